@@ -1,0 +1,165 @@
+"""How each kind of feature fills its columns of the model.
+
+A dense feature gives one number for each column, NaN where it is missing. A sparse feature gives
+only its non-zero columns. Hashing uses CRC-32, so every process and language agrees.
+"""
+
+import math
+import re
+import unicodedata
+import zlib
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from gossip_learning.protocol.errors import InputError, quoted
+from gossip_learning.protocol.task import Category, Feature, Number, Sparse, Text, Vector
+from gossip_learning.protocol.values import MAX_VALUE, Scalar, as_number, is_missing, spelling
+
+DEFAULT_CATEGORY_BUCKETS = 64
+# A category with more columns than this is too rare in each of them to be worth scaling.
+MAX_DENSE_CATEGORIES = 64
+
+# Scripts written without spaces count a character as a word.
+_UNSPACED = "\u0e00-\u0e7f\u3040-\u30ff\u3400-\u9fff"
+# Combining marks and Indic vowel signs are parts of a word, though `\w` does not match them.
+_MARKS = "\u0300-\u036f\u0900-\u0963\u0966-\u0dff"
+_WORD = re.compile(f"[{_UNSPACED}]|(?:[^\\W{_UNSPACED}]|[{_MARKS}])+")
+_INDEX = re.compile(r"\d{1,19}", re.ASCII)
+
+
+@dataclass(frozen=True)
+class DenseColumns:
+    width: int
+    read: Callable[[object], list[float]]
+
+
+@dataclass(frozen=True)
+class SparseColumns:
+    width: int
+    read: Callable[[object], dict[int, float]]
+
+
+def columns_for(feature: Feature, unit_length: bool) -> DenseColumns | SparseColumns:
+    match feature:
+        case Number():
+            return DenseColumns(1, lambda value: [read_number(value)])
+        case Category():
+            return _category(feature)
+        case Text():
+            return SparseColumns(feature.buckets, lambda value: _text(value, feature.buckets))
+        case Vector():
+            return _vector(feature)
+        case Sparse():
+            return SparseColumns(
+                feature.buckets, lambda value: _sparse(value, feature.buckets, unit_length)
+            )
+
+
+def read_number(value: object) -> float:
+    number = as_number(value)
+    if number is not None:
+        return number
+    if is_missing(value):
+        return math.nan
+    raise InputError(f"expected a number between -{MAX_VALUE:g} and {MAX_VALUE:g}, or null")
+
+
+def bucket(token: str, buckets: int) -> int:
+    return zlib.crc32(token.encode(errors="replace")) % buckets
+
+
+def _category(feature: Category) -> DenseColumns | SparseColumns:
+    listed = {spelling(value): column for column, value in enumerate(feature.values or ())}
+    width = len(listed) or feature.buckets or DEFAULT_CATEGORY_BUCKETS
+
+    def column_of(value: object) -> int | None:
+        """None if the value is missing or unlisted: either way the model knows nothing of it."""
+        if value is None:
+            return None
+        if not isinstance(value, Scalar):
+            raise InputError("expected a category: a string, a number or a boolean")
+        if listed:
+            return listed.get(spelling(value))
+        return None if is_missing(value) else bucket(spelling(value), width)
+
+    def sign(value: object) -> list[float]:
+        column = column_of(value)
+        return [math.nan if column is None else 2.0 * column - 1.0]
+
+    def one_hot(value: object) -> list[float]:
+        column = column_of(value)
+        if column is None:
+            return [math.nan] * width
+        return [0.0] * column + [1.0] + [0.0] * (width - column - 1)
+
+    def entry(value: object) -> dict[int, float]:
+        column = column_of(value)
+        return {} if column is None else {column: 1.0}
+
+    if len(listed) == 2:
+        return DenseColumns(1, sign)
+    if width <= MAX_DENSE_CATEGORIES:
+        return DenseColumns(width, one_hot)
+    return SparseColumns(width, entry)
+
+
+def _text(value: object, buckets: int) -> dict[int, float]:
+    if value is None:
+        return {}
+    if not isinstance(value, Scalar):
+        raise InputError("expected text")
+    words = _WORD.findall(unicodedata.normalize("NFKC", str(value)).casefold())
+    entries: dict[int, float] = {}
+    for word, count in Counter(words).items():
+        column = bucket(word, buckets)
+        entries[column] = entries.get(column, 0.0) + count
+    return _to_unit_length({column: 1 + math.log(n) for column, n in entries.items()})
+
+
+def _vector(feature: Vector) -> DenseColumns:
+    last = feature.first + feature.size - 1
+    kept = {index: column for column, index in enumerate(feature.keep or ())}
+    width = len(kept) or feature.size
+
+    def read(value: object) -> list[float]:
+        if value is None:
+            return [math.nan] * width
+        if isinstance(value, list) and len(value) != feature.size:
+            raise InputError(f"expected {feature.size} numbers, got {len(value)}")
+        row = [0.0] * width
+        for key, number in _entries(value, feature.first):
+            if isinstance(key, str) or not feature.first <= key <= last:
+                raise InputError(f"{quoted(key)} is not an index from {feature.first} to {last}")
+            column = kept.get(key) if kept else key - feature.first
+            if column is not None:
+                row[column] = number
+        return row
+
+    return DenseColumns(width, read)
+
+
+def _sparse(value: object, buckets: int, unit_length: bool) -> dict[int, float]:
+    """An index below `buckets` is its own column, so a vector that fits has no collisions."""
+    entries: dict[int, float] = {}
+    for key, number in () if value is None else _entries(value, first=1):
+        column = key if isinstance(key, int) and key < buckets else bucket(str(key), buckets)
+        if number and not math.isnan(number):
+            entries[column] = entries.get(column, 0.0) + number
+    return _to_unit_length(entries) if unit_length else entries
+
+
+def _entries(value: object, first: int) -> Iterable[tuple[int | str, float]]:
+    if isinstance(value, list):
+        return enumerate(map(read_number, value), first)
+    if isinstance(value, dict):
+        return (
+            (int(key) if _INDEX.fullmatch(str(key)) else str(key), read_number(number))
+            for key, number in value.items()
+        )
+    raise InputError("expected a list of numbers, or an object from index to number")
+
+
+def _to_unit_length(entries: dict[int, float]) -> dict[int, float]:
+    length = math.hypot(*entries.values()) or 1.0
+    return {column: number / length for column, number in entries.items()}

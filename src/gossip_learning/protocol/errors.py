@@ -1,0 +1,79 @@
+"""The errors: the caller's mistakes, the remote side's, and what a peer cannot do just now."""
+
+import difflib
+from collections.abc import Iterable
+from enum import StrEnum
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pydantic import ValidationError
+
+MAX_QUOTED = 60
+
+
+class InputError(ValueError):
+    """A mistake in a task, record, setting or file. The message is meant for the user.
+
+    A message may quote names but never a value from a record, because it can end up in a log.
+    """
+
+
+class NotReadyError(RuntimeError):
+    """The peer has no trained model yet."""
+
+
+class StorageError(OSError):
+    """The state folder cannot be read or written. What it held is unchanged."""
+
+
+class Reason(StrEnum):
+    """Why a datagram was dropped. The values are keys of `rejected` in a peer's status."""
+
+    JUNK = "junk"
+    TRUNCATED = "truncated"
+    OVERSIZED = "oversized"
+    NEWER_VERSION = "newer_version"
+    WRONG_TASK = "wrong_task"
+    WRONG_KEY = "wrong_key"
+    CORRUPT = "corrupt"
+    MALFORMED = "malformed"
+    BAD_WEIGHTS = "bad_weights"
+    BAD_AGE = "bad_age"
+    BAD_ADDRESS = "bad_address"
+    REPLAYED = "replayed"
+    STALE = "stale"
+
+
+class DatagramError(Exception):
+    """A datagram must be dropped. Raised before any state changes."""
+
+    def __init__(self, reason: Reason) -> None:
+        self.reason = reason
+
+
+def quoted(name: object) -> str:
+    """A name from outside, made safe for one line of a message."""
+    text = repr(name)
+    return text if len(text) <= MAX_QUOTED else text[:MAX_QUOTED] + "..."
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """The end of a message about a misspelt name: the closest known one, or the first few."""
+    by_folded = {candidate.casefold(): candidate for candidate in known}
+    close = difflib.get_close_matches(name[:MAX_QUOTED].casefold(), by_folded, n=1)
+    if close:
+        return f"did you mean {by_folded[close[0]]!r}?"
+    names = [quoted(candidate) for candidate in by_folded.values()]
+    return "expected one of " + ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
+
+
+def explain(error: "ValidationError") -> str:
+    """The first problem that pydantic found and its place, without the offending input."""
+    first = error.errors(include_input=False)[0]
+    place = "".join(
+        f"[{step}]" if isinstance(step, int) else f".{step[:MAX_QUOTED]}" for step in first["loc"]
+    )
+    problem = first["msg"].removeprefix("Value error, ")
+    if first["type"] == "extra_forbidden":
+        problem = "unknown key"
+    return f"{place.removeprefix('.')}: {problem}" if place else problem

@@ -1,0 +1,134 @@
+"""From records in the user's names, units and spellings to rows of the model's columns.
+
+The columns are those of the dense features in the task's order, then those of the sparse ones.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from gossip_learning.protocol.columns import DenseColumns, columns_for
+from gossip_learning.protocol.errors import InputError, quoted, suggestion
+from gossip_learning.protocol.model import Rows
+from gossip_learning.protocol.plain import PlainNumbers
+from gossip_learning.protocol.task import MAX_COLUMNS, Sparse, Task, Vector
+from gossip_learning.protocol.values import Scalar, as_number, spelling
+
+Record: TypeAlias = dict[str, Any]
+
+
+@dataclass(frozen=True, slots=True)
+class Example:
+    """One encoded record."""
+
+    row: Rows
+    # The position of its class in the task, or the number to predict.
+    label: float
+    # Whether it is a randomised copy; see `privacy`.
+    noisy: bool = False
+
+
+class Encoder:
+    """`self_scaling` learners get missing numbers as NaN and sparse vectors at unit length.
+
+    The others get zeros, and sparse vectors as given.
+    """
+
+    def __init__(self, task: Task, self_scaling: bool) -> None:
+        self._task = task
+        self._self_scaling = self_scaling
+        self._names = [feature.name for feature in task.features]
+        self._known = frozenset(self._names) | frozenset(task.ignored)
+        self._columns = [columns_for(feature, self_scaling) for feature in task.features]
+        self._one_vector = len(task.features) == 1 and isinstance(task.features[0], Vector | Sparse)
+        self._classes = {spelling(name): i for i, name in enumerate(task.label.classes or ())}
+        self.dense_width = sum(c.width for c in self._columns if isinstance(c, DenseColumns))
+        self.width = sum(columns.width for columns in self._columns)
+        if self.width > MAX_COLUMNS:
+            raise InputError(f"the features need {self.width} columns; the limit is {MAX_COLUMNS}")
+        self._plain = PlainNumbers.of(task)
+
+    def rows(self, instances: Sequence[object], place: str = "instances[{}]") -> Rows:
+        """Encode the features of many records. `place` names one of them in an error."""
+        dense = self._plain.read(instances) if self._plain else None
+        if dense is not None:
+            return Rows(dense, complete=True)
+        encoded = []
+        for position, features in enumerate(instances):
+            try:
+                encoded.append(self._row(features))
+            except InputError as error:
+                raise InputError(f"{place.format(position)}: {error}") from None
+        return self._stack(encoded)
+
+    def example(self, record: object, noisy: bool = False) -> Example:
+        if not isinstance(record, dict) or record.keys() != {"features", "label"}:
+            raise InputError('a record is an object with exactly the keys "features" and "label"')
+        row = self.rows([record["features"]], "features")
+        return Example(row, self.label(record["label"]), noisy)
+
+    def label(self, value: object) -> float:
+        if not self._classes:
+            number = as_number(value)
+            if number is None:
+                raise InputError("the label must be a number")
+            return number
+        if isinstance(value, Scalar) and spelling(value) in self._classes:
+            return self._classes[spelling(value)]
+        raise InputError(f"unknown label; {suggestion(str(value), self._classes)}")
+
+    def in_order(self, features: object) -> list[Any]:
+        """One value for each of the task's features, None where absent."""
+        if self._one_vector and not self._names_the_vector(features):
+            return [features]
+        if isinstance(features, dict):
+            if not self._known.issuperset(features):
+                unknown = next(name for name in features if name not in self._known)
+                hint = suggestion(str(unknown), self._names)
+                if unknown == self._task.label.name:
+                    hint = "it is the label"
+                raise InputError(f"unknown feature {quoted(unknown)}; {hint}")
+            return list(map(features.get, self._names))
+        if not isinstance(features, list):
+            raise InputError("features must be an object of names and values, or a list")
+        if len(features) != len(self._names):
+            raise InputError(f"expected {len(self._names)} features, got {len(features)}")
+        return features
+
+    def _names_the_vector(self, features: object) -> bool:
+        """A task with one vector also takes its entries bare, as the features themselves."""
+        if not isinstance(features, dict):
+            return features is None
+        return isinstance(features.get(self._names[0], 0), dict | list | None)
+
+    def _row(self, features: object) -> tuple[list[float], dict[int, float]]:
+        dense: list[float] = []
+        sparse: dict[int, float] = {}
+        offset = self.dense_width
+        values = self.in_order(features)
+        for name, columns, value in zip(self._names, self._columns, values, strict=True):
+            try:
+                if isinstance(columns, DenseColumns):
+                    dense += columns.read(value)
+                else:
+                    sparse.update((offset + c, x) for c, x in columns.read(value).items())
+                    offset += columns.width
+            except InputError as error:
+                raise InputError(f"{quoted(name)}: {error}") from None
+        return dense, sparse
+
+    def _stack(self, encoded: list[tuple[list[float], dict[int, float]]]) -> Rows:
+        dense = np.array([row for row, _ in encoded], np.float64)
+        dense = dense.reshape(len(encoded), self.dense_width)
+        if not self._self_scaling:
+            dense[np.isnan(dense)] = 0.0
+        entries = [row for _, row in encoded]
+        if not any(entries):
+            return Rows(dense)
+        owners = np.repeat(np.arange(len(entries)), np.fromiter(map(len, entries), np.intp))
+        columns = np.fromiter(chain.from_iterable(entries), np.intp)
+        values = np.fromiter(chain.from_iterable(row.values() for row in entries), np.float64)
+        return Rows(dense, owners, columns, values)

@@ -1,0 +1,63 @@
+"""The interface of a learner. Its defaults are the paper's, so a learner may be just `update`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from gossip_learning.protocol.linear import NO_COLUMNS, Linear
+from gossip_learning.protocol.model import Block, Floats, Slice, Span
+
+# Up to this many weights travel at full precision; more travel in 16 bits each.
+MAX_EXACT_WEIGHTS = 200
+
+
+class Learner(ABC):
+    """Works on one slice at a time and never changes its arguments."""
+
+    # The settings that a task may give, each a positive number, with their defaults.
+    defaults: ClassVar[Mapping[str, float]] = {}
+    regresses: ClassVar[bool] = False
+    # Whether scores are log-odds, so that predictions come with probabilities.
+    probabilistic: ClassVar[bool] = False
+    # Whether it takes raw numbers, with NaN for missing ones; see `features.Encoder`.
+    self_scaling: ClassVar[bool] = False
+    # The paper merges a received model with the one received before it, not with the peer's own.
+    merges_with_own: ClassVar[bool] = False
+
+    def __init__(self, settings: Mapping[str, float], outputs: int, regression: bool) -> None:
+        self.settings = settings
+        self.outputs = outputs
+        self.regression = regression
+
+    def initial(self, span: Span) -> Slice:
+        return Slice(0, np.zeros((self.outputs, span.width), np.float32))
+
+    @abstractmethod
+    def update(self, model: Slice, block: Block, rest: Floats | float) -> Slice:
+        """One step on the block's records, to which the model's other slices give score `rest`."""
+
+    def merge(self, received: Slice, partner: Slice) -> Slice:
+        return Slice(max(received.age, partner.age), (received.weights + partner.weights) * 0.5)
+
+    def score(self, model: Slice, block: Block) -> Floats:
+        """This slice's part of the scores, a row for each record."""
+        scores: Floats = block.values.dot(model.weights[:, block.columns].T)
+        return scores
+
+    def prepare(self, block: Block) -> Block:
+        """Work that is done once for a peer's records, rather than at every update."""
+        return replace(block, values=block.values.astype(np.float32))
+
+    def snapshot(self, model: Slice, previous: Slice) -> Slice:
+        """What the model cache keeps of a new model, given what it kept of the one before."""
+        return model
+
+    def linear(self, snapshot: Slice, span: Span) -> Linear:
+        return Linear(snapshot.weights, np.zeros(self.outputs), NO_COLUMNS, NO_COLUMNS)
+
+    def wire_type(self, span: Span) -> str:
+        """The numpy type in which weights travel. Integers are multiples of a step sent along."""
+        return "<f4" if span.total_width * self.outputs <= MAX_EXACT_WEIGHTS else "<i2"

@@ -1,0 +1,81 @@
+"""The paper's selectPeer: the view, the contacts behind it, and when to ask for more."""
+
+import random
+from collections.abc import Collection, Sequence
+
+from gossip_learning.protocol.address import V4_SIZE, V6_SIZE, Address, is_loopback
+from gossip_learning.protocol.contacts import Contacts
+from gossip_learning.protocol.view import VIEW_SIZE, Entry, View
+from gossip_learning.protocol.wire.message import Kind, Message
+
+PIGGYBACKED_ENTRIES = 9
+# A peer that hears nothing for this many cycles may be forgotten, or its clock may lag.
+SILENT_CYCLES = 20
+# In a swarm smaller than a view, asking never helps; the pause between requests doubles to this.
+MAX_JOIN_PAUSE = 512
+BOTH_FAMILIES = (V4_SIZE, V6_SIZE)
+
+
+class Membership:
+    """`families` holds the address sizes that this peer's socket can send to."""
+
+    def __init__(self, rng: random.Random, period: float, families: Collection[int]) -> None:
+        self._rng = rng
+        self._families = families
+        self.view = View(period)
+        self.contacts = Contacts(rng)
+        self._silence = 0
+        self._join_pause = self._next_join_pause = 0
+        self._acquainted = False
+
+    def introduce(self, addresses: Sequence[Address], alive_at: int) -> None:
+        """Start from peers known in advance, or from before a restart."""
+        usable = [address for address in addresses if len(address) in self._families]
+        self.view.merge(((address, 0) for address in usable[:VIEW_SIZE]), alive_at)
+        self.contacts.remember(reversed(usable))
+        self._acquainted = bool(usable)
+
+    def select_peer(self, now: int) -> tuple[Address | None, list[Entry]]:
+        """Begin a cycle: choose where its message goes, and the entries that ride along."""
+        self._silence += 1
+        self._join_pause -= 1
+        if expired := self.view.expire(now):
+            self.contacts.remember(expired)
+        known = self.view.addresses()
+        if not known or self.contacts.is_due(len(known) < VIEW_SIZE):
+            contact = self.contacts.select(known, self.view.own)
+            if contact or not known:
+                return contact, self.view.entries(now)[:PIGGYBACKED_ENTRIES]
+        return self.view.select(self._rng, now, PIGGYBACKED_ENTRIES)
+
+    def wants_view(self) -> bool:
+        known = len(self.view)
+        if self._silence > SILENT_CYCLES or not known:
+            return True
+        return known < VIEW_SIZE and self._join_pause <= 0
+
+    def on_message(self, message: Message, source: Address, sent_at: int) -> None:
+        self._silence = 0
+        self.view.claim(message.destination)
+        sender = message.advertised or source
+        if sender in self.view.own and sender != message.destination:
+            self.view.own.remove(sender)  # the address has passed to another peer
+        entries = [(sender, 0), *message.entries]
+        if not is_loopback(source):
+            # Another host's loopback addresses would point at strangers here.
+            entries = [entry for entry in entries if not is_loopback(entry[0])]
+        if len(self._families) == 1:
+            entries = [entry for entry in entries if len(entry[0]) in self._families]
+        if message.kind is Kind.VIEW:
+            self._on_reply(entries, sent_at)
+        else:
+            self.view.merge(entries, sent_at)
+
+    def _on_reply(self, entries: list[Entry], sent_at: int) -> None:
+        size = len(self.view)
+        self.view.merge(entries, sent_at)
+        self._join_pause = 0 if len(self.view) > size else self._next_join_pause
+        self._next_join_pause = min(max(2 * self._join_pause, 1), MAX_JOIN_PAUSE)
+        if not self._acquainted:
+            self.contacts.remember(self.view.addresses())
+            self._acquainted = len(self.view) == VIEW_SIZE

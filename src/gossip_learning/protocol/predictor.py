@@ -1,0 +1,102 @@
+"""Local prediction: the paper's Algorithm 4, for any number of classes and for numbers."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gossip_learning.protocol.compiled import CompiledTask
+from gossip_learning.protocol.linear import Linear, softmax
+from gossip_learning.protocol.model import Floats, Indices, Rows, Slice
+
+
+class Answers(NamedTuple):
+    # Positions of classes in the task, or the predicted numbers.
+    labels: Floats | Indices
+    scores: Floats
+
+
+def decide(scores: Floats, regression: bool) -> Answers:
+    if regression:
+        return Answers(scores[:, 0], scores[:, 0])
+    if scores.shape[1] == 1:
+        return Answers((scores[:, 0] >= 0).astype(np.intp), scores[:, 0])
+    return Answers(scores.argmax(axis=1), scores.max(axis=1))
+
+
+def vote(scores: Sequence[Floats], regression: bool) -> Answers:
+    """The majority's class, scored by its share of the votes (less a half, for two classes)."""
+    if regression:
+        return decide(np.mean(scores, axis=0), regression)
+    stacked = np.stack(scores)
+    if stacked.shape[2] == 1:
+        return decide((stacked >= 0).mean(axis=0) - 0.5, regression)
+    ballots = stacked.argmax(axis=2)[..., None] == np.arange(stacked.shape[2])
+    return decide(ballots.mean(axis=0), regression)
+
+
+class Predictor:
+    """A model cache as it was at one moment."""
+
+    def __init__(self, compiled: CompiledTask, cache: Sequence[Sequence[Slice]]) -> None:
+        self._compiled = compiled
+        self._cache = [list(snapshots) for snapshots in cache]
+        self.age = max(snapshots[-1].age for snapshots in cache)
+
+    @cached_property
+    def freshest(self) -> Linear:
+        return self._model(back=1)
+
+    @cached_property
+    def voters(self) -> list[Linear]:
+        return [self._model(back + 1) for back in range(max(map(len, self._cache)))]
+
+    def predict(self, rows: Rows, voted: bool = False) -> list[dict[str, Any]]:
+        """One answer for each row, in the task's own spellings."""
+        classes = self._compiled.classes
+        if voted:
+            scores = [model.scores(rows) for model in self.voters]
+            return self._spelled(vote(scores, not classes), scores)
+        only = self.freshest.scores(rows)
+        if len(classes) == 2:
+            return list(map(self._one_of_two, only.ravel().tolist()))
+        return self._spelled(decide(only, not classes), [only])
+
+    def _spelled(self, answers: Answers, scores: list[Floats]) -> list[dict[str, Any]]:
+        classes, names = self._compiled.classes, self._compiled.class_names
+        predictions = [
+            {"label": classes[label] if classes else label, "score": score}
+            for label, score in zip(answers.labels.tolist(), answers.scores.tolist(), strict=True)
+        ]
+        if classes and self._compiled.learner.probabilistic:
+            chances = sum(map(probabilities, scores[1:]), probabilities(scores[0])) / len(scores)
+            for prediction, row in zip(predictions, chances.tolist(), strict=True):
+                prediction["probabilities"] = dict(zip(names, row, strict=True))
+        return predictions
+
+    def _one_of_two(self, score: float) -> dict[str, Any]:
+        """The commonest question, without the arrays that would cost more than its answer."""
+        prediction: dict[str, Any] = {"label": self._compiled.classes[score >= 0], "score": score}
+        if self._compiled.learner.probabilistic:
+            (first, second), lean = self._compiled.class_names, math.tanh(score * 0.5) * 0.5
+            prediction["probabilities"] = {first: 0.5 - lean, second: 0.5 + lean}
+        return prediction
+
+    def _model(self, back: int) -> Linear:
+        """The model made of each slice's `back`-th freshest snapshot, or else its oldest."""
+        linear = self._compiled.learner.linear
+        return Linear.join(
+            [
+                linear(snapshots[-min(back, len(snapshots))], span)
+                for snapshots, span in zip(self._cache, self._compiled.spans, strict=True)
+            ]
+        )
+
+
+def probabilities(scores: Floats) -> Floats:
+    if scores.shape[1] > 1:
+        return softmax(scores)
+    chances: Floats = np.tanh(scores * 0.5) * (-0.5, 0.5) + 0.5
+    return chances

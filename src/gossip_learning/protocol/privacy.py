@@ -1,0 +1,110 @@
+"""Local differential privacy: a record is randomised once, and only that copy is ever learned from.
+
+The label gets a share of epsilon. The rest is split evenly among a few features, chosen without
+looking at the record; all others become missing. By composition, any two records give any
+randomised copy with probabilities within a factor of exp(epsilon).
+
+Every output comes from a finite public set, so no floating-point pattern betrays an input.
+"""
+
+import math
+import random
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+from gossip_learning.protocol.columns import read_number
+from gossip_learning.protocol.compiled import CompiledTask
+from gossip_learning.protocol.errors import InputError, quoted
+from gossip_learning.protocol.features import Record
+from gossip_learning.protocol.task import Category, Number, Task, Vector
+from gossip_learning.protocol.values import spelling
+
+T = TypeVar("T")
+
+MIN_EPSILON = 0.01
+MAX_EPSILON = 1000.0
+# Below about this much each, more features add more noise than information.
+EPSILON_PER_FEATURE = 2.0
+# Larger budgets for one value are not spent: its chance of changing must stay a real number.
+MAX_EPSILON_PER_VALUE = 20.0
+
+
+def require_public_ranges(task: Task) -> None:
+    for feature in task.features:
+        name = quoted(feature.name)
+        if isinstance(feature, Number | Vector) and feature.range is None:
+            raise InputError(f"--epsilon needs a public range for feature {name} in the task")
+        if isinstance(feature, Category) and not feature.values:
+            raise InputError(f"--epsilon needs the public values of feature {name} in the task")
+        if not isinstance(feature, Number | Vector | Category):
+            raise InputError(f"--epsilon cannot randomise the {feature.kind} feature {name}")
+    if task.label.kind == "number" and task.label.range is None:
+        raise InputError(f"--epsilon needs a public range for the label {quoted(task.label.name)}")
+
+
+def budget(epsilon: float, values: int) -> tuple[int, float]:
+    """How many of a record's values are reported, and the epsilon of each and of the label."""
+    reported = min(max(int(epsilon / EPSILON_PER_FEATURE) - 1, 1), values)
+    return reported, min(epsilon / (reported + 1), MAX_EPSILON_PER_VALUE)
+
+
+def randomise(compiled: CompiledTask, record: Record, epsilon: float, rng: random.Random) -> Record:
+    """`record` must be valid, and the task must pass `require_public_ranges`."""
+    task = compiled.task
+    given = compiled.encoder.in_order(record["features"])
+    places = [
+        (position, index)
+        for position, feature in enumerate(task.features)
+        for index in (_indices(feature) if isinstance(feature, Vector) else [None])
+    ]
+    reported, each = budget(epsilon, len(places))
+    chosen = set(rng.sample(places, reported))
+    features: dict[str, Any] = {}
+    for position, index in places:
+        feature, value, shown = (
+            task.features[position],
+            given[position],
+            (position, index) in chosen,
+        )
+        if isinstance(feature, Vector) and feature.range:
+            entry = _entry(feature, value, index or 0)
+            noisy = _number(entry, feature.range, each, rng) if shown else None
+            features.setdefault(feature.name, {})[str(index)] = noisy
+        elif shown and isinstance(feature, Number) and feature.range:
+            features[feature.name] = _number(read_number(value), feature.range, each, rng)
+        elif shown and isinstance(feature, Category) and feature.values:
+            listed = [spelling(choice) for choice in feature.values]
+            known = value is not None and spelling(value) in listed
+            true = listed.index(spelling(value)) if known else rng.randrange(len(listed))
+            features[feature.name] = _respond(feature.values, true, each, rng)
+    label = compiled.encoder.label(record["label"])
+    if task.label.range and not compiled.classes:
+        return {"features": features, "label": _number(label, task.label.range, each, rng)}
+    return {"features": features, "label": _respond(compiled.classes, int(label), each, rng)}
+
+
+def _indices(feature: Vector) -> Sequence[int]:
+    return feature.keep or range(feature.first, feature.first + feature.size)
+
+
+def _entry(feature: Vector, vector: Any, index: int) -> float:
+    if isinstance(vector, dict):
+        return read_number({int(key): x for key, x in vector.items()}.get(index, 0))
+    return read_number(None if vector is None else vector[index - feature.first])
+
+
+def _respond(choices: Sequence[T], true: int, epsilon: float, rng: random.Random) -> T:
+    """Randomised response: the truth is exp(epsilon) times as likely as each other choice."""
+    at_random = len(choices) / (math.exp(epsilon) + len(choices) - 1)
+    return choices[rng.randrange(len(choices)) if rng.random() < at_random else true]
+
+
+def _number(x: float, bounds: tuple[float, float], epsilon: float, rng: random.Random) -> float:
+    """Round at random to a grid over the range, respond, and stretch so that the mean is x."""
+    low, high = bounds
+    points = max(2, round(math.exp(epsilon / 3)))
+    share = 0.5 if math.isnan(x) or low == high else min(max((x - low) / (high - low), 0.0), 1.0)
+    nearest = min(int(share * (points - 1) + rng.random()), points - 1)
+    answer = _respond(range(points), nearest, epsilon, rng) / (points - 1)
+    stretch = (math.exp(epsilon) + points - 1) / math.expm1(epsilon)
+    return low + (high - low) * (0.5 + (answer - 0.5) * stretch)

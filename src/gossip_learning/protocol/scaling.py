@@ -1,0 +1,78 @@
+"""Each column's center and scale, learned by gossip.
+
+One wild value must not decide a column's scale. So a record counts as at most `MAX_DEVIATIONS`
+from the center, and merging takes the geometric mean of scales and trusts the tighter center. A
+first value of 1e12 then costs the swarm 28 nats once, shared among all its peers.
+"""
+
+import numpy as np
+
+from gossip_learning.protocol.linear import standardise
+from gossip_learning.protocol.model import Floats, Scaling
+
+MAX_DEVIATIONS = 10.0
+# A smaller scale counts as none. The next differing value starts it afresh.
+MIN_SCALE = 1e-24
+UNSEEN = -1.0
+
+
+def initial(columns: int) -> Scaling:
+    return Scaling(np.zeros(columns), np.full(columns, UNSEEN))
+
+
+def observe(scaling: Scaling, x: Floats, rate: float, complete: bool) -> tuple[Scaling, Floats]:
+    """Move towards the rows of `x`. Also returns them in deviations from the center."""
+    center, scale = scaling.center, scaling.scale
+    least = scale[scale.argmin()]
+    flat = least < MIN_SCALE
+    begins = least < 0 or (flat and np.count_nonzero((x != center) & (scale < MIN_SCALE)))
+    if begins or not complete:
+        scaling = _observe_with_gaps(scaling, x, rate)
+        return scaling, standardise(x, scaling.center, scaling.scale, MAX_DEVIATIONS)
+    z = (x - center) / (np.maximum(scale, MIN_SCALE) if flat else scale)
+    np.minimum(np.maximum(z, -MAX_DEVIATIONS, out=z), MAX_DEVIATIONS, out=z)
+    shares = np.full(len(x), rate / len(x))
+    growth = np.sqrt(shares.dot(z * z) + (1 - rate))
+    return Scaling(center + shares.dot(z) * scale, scale * growth), z
+
+
+def _observe_with_gaps(scaling: Scaling, x: Floats, rate: float) -> Scaling:
+    """The same step, where some values are missing or a column gets its first center or scale."""
+    present = ~np.isnan(x)
+    first = (scaling.scale < 0) & present.any(axis=0)
+    center = np.where(first, np.fmin.reduce(x), scaling.center)
+    scale = np.where(scaling.scale < MIN_SCALE, 0.0, scaling.scale)
+    limit = np.where(scale > 0, MAX_DEVIATIONS * scale, np.inf)
+    deviation = np.where(present, np.minimum(np.maximum(x - center, -limit), limit), 0.0)
+    share = np.where(first, 1 / np.maximum(present.sum(axis=0), 1), rate / len(x))
+    variance = scale**2 + share * (present * (deviation**2 - scale**2)).sum(axis=0)
+    unseen = (scaling.scale < 0) & ~first
+    return Scaling(
+        center + share * deviation.sum(axis=0), np.where(unseen, UNSEEN, np.sqrt(variance))
+    )
+
+
+def merge(a: Scaling, b: Scaling, share: float) -> Scaling:
+    """Combine two scalings, of which `a` has the given share, strictly between 0 and 1."""
+    least = np.minimum(a.scale, b.scale)
+    if least[least.argmin()] >= MIN_SCALE:
+        return _merge_spread(a, b, a.scale / b.scale, share)
+    spread = least >= MIN_SCALE
+    usual = _merge_spread(
+        a, b, np.divide(a.scale, b.scale, np.ones(len(least)), where=spread), share
+    )
+    if not np.count_nonzero(((a.scale != b.scale) | (a.center != b.center)) & ~spread):
+        return usual  # both agree on the columns without a scale, such as constant ones
+    # Without two scales to compare, pool the variances; a column that one side lacks is copied.
+    part = np.where(a.scale < 0, 0.0, np.where(b.scale < 0, 1.0, share))
+    gap = a.center - b.center
+    pooled = np.sqrt(part * a.scale**2 + (1 - part) * (b.scale**2 + part * gap**2))
+    pooled[(a.scale < 0) & (b.scale < 0)] = UNSEEN
+    return Scaling(
+        np.where(spread, usual.center, b.center + part * gap), np.where(spread, usual.scale, pooled)
+    )
+
+
+def _merge_spread(a: Scaling, b: Scaling, ratio: Floats, share: float) -> Scaling:
+    center = b.center + (a.center - b.center) / (1 + ratio * ((1 - share) / share))
+    return Scaling(center, b.scale * ratio**share)

@@ -1,0 +1,225 @@
+"""The task: all that peers agree on in advance. It holds no statistic of anyone's data."""
+
+import hashlib
+import tomllib
+from collections import Counter
+from collections.abc import Iterable
+from typing import Annotated, Any, Literal, Self
+
+import msgpack
+import tomli_w
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
+
+from gossip_learning.protocol.errors import InputError, explain, quoted
+from gossip_learning.protocol.learners import learner_class
+from gossip_learning.protocol.values import MAX_VALUE, Scalar, spelling
+
+FORMAT = 1
+MAX_CLASSES = 256
+MAX_COLUMNS = 1 << 20
+MIN_PERIOD = 0.002
+# Twice this would overflow the 32-bit ages of view entries.
+MAX_PERIOD = 43_200.0
+
+
+def _ordered(bounds: tuple[float, float]) -> tuple[float, float]:
+    if not -MAX_VALUE <= bounds[0] <= bounds[1] <= MAX_VALUE:
+        raise ValueError("a range is [low, high]")
+    return bounds
+
+
+def _require_distinct(names: Iterable[str]) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise ValueError(f"{quoted(name)} is listed twice")
+
+
+def _distinct(values: tuple[Scalar, ...]) -> tuple[Scalar, ...]:
+    _require_distinct(map(spelling, values))
+    return values
+
+
+Name = Annotated[str, Field(min_length=1)]
+Range = Annotated[tuple[float, float], AfterValidator(_ordered)]
+Choices = Annotated[tuple[Scalar, ...], Field(min_length=1), AfterValidator(_distinct)]
+Width = Annotated[int, Field(ge=1, le=MAX_COLUMNS)]
+Period = Annotated[float, Field(ge=MIN_PERIOD, le=MAX_PERIOD)]
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Number(_Table):
+    name: Name
+    kind: Literal["number"] = "number"
+    range: Range | None = None
+
+
+class Category(_Table):
+    """One of the listed `values`. Without a list, any value is hashed into `buckets`."""
+
+    name: Name
+    kind: Literal["category"] = "category"
+    values: Choices | None = None
+    buckets: Width | None = None
+
+    @model_validator(mode="after")
+    def _listed_or_hashed(self) -> Self:
+        if self.values and self.buckets:
+            raise ValueError("give either values or buckets")
+        return self
+
+
+class Text(_Table):
+    name: Name
+    kind: Literal["text"] = "text"
+    buckets: Width = 8192
+
+
+class Vector(_Table):
+    """Numbers indexed from `first`, zero where absent. With `keep`, only those indices count."""
+
+    name: Name
+    kind: Literal["vector"] = "vector"
+    size: Annotated[int, Field(ge=1, le=1 << 62)]
+    first: Literal[0, 1] = 1
+    keep: Annotated[tuple[int, ...], Field(min_length=1)] | None = None
+    range: Range | None = None
+
+    @model_validator(mode="after")
+    def _keeps_own_indices(self) -> Self:
+        _require_distinct(map(str, self.keep or ()))
+        if any(not 0 <= index - self.first < self.size for index in self.keep or ()):
+            raise ValueError("keep names an index outside the vector")
+        return self
+
+
+class Sparse(_Table):
+    """A few non-zero numbers under any indices or names, hashed into `buckets`."""
+
+    name: Name
+    kind: Literal["sparse"] = "sparse"
+    buckets: Width = 8192
+
+
+Feature = Number | Category | Text | Vector | Sparse
+
+
+def _number_by_default(table: Any) -> Any:
+    return {"kind": "number"} | table if isinstance(table, dict) else table
+
+
+AnyFeature = Annotated[Feature, Field(discriminator="kind"), BeforeValidator(_number_by_default)]
+
+
+class Label(_Table):
+    """One of `classes`, of which the second is the positive one if there are two; or a number."""
+
+    name: Name = "label"
+    kind: Literal["class", "number"] = "class"
+    classes: Choices | None = None
+    range: Range | None = None
+
+    @model_validator(mode="after")
+    def _has_classes_or_is_a_number(self) -> Self:
+        if self.kind == "number" and self.classes:
+            raise ValueError('a label of kind "number" has no classes')
+        if self.kind == "class" and not 2 <= len(self.classes or ()) <= MAX_CLASSES:
+            raise ValueError(f'list 2 to {MAX_CLASSES} classes, or set kind = "number"')
+        return self
+
+
+class LearnerChoice(_Table):
+    """The learner's name, the paper's variant, and any settings that the learner declares."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, float]
+
+    name: str = "auto"
+    variant: Literal["rw", "mu", "um"] = "mu"
+
+    @property
+    def settings(self) -> dict[str, float]:
+        return {**learner_class(self.name).defaults, **self.__pydantic_extra__}
+
+    @model_validator(mode="after")
+    def _settings_belong_to_the_learner(self) -> Self:
+        declared = learner_class(self.name).defaults
+        for key, value in self.__pydantic_extra__.items():
+            if key not in declared:
+                known = ", ".join(declared) or "none"
+                raise ValueError(f"{self.name} has no setting {quoted(key)} (it has: {known})")
+            if not 1e-12 <= value <= 1e6:
+                raise ValueError(f"{key} must be between 1e-12 and 1e6")
+        return self
+
+
+class Task(_Table):
+    format: Literal[1] = 1
+    name: Name
+    # Seconds between a peer's messages.
+    period: Period = 1.0
+    # Bytes. The default passes any IPv4 or IPv6 path unfragmented.
+    max_datagram: Annotated[int, Field(ge=512, le=65_000)] = 1200
+    # A model that needs more datagrams than this is sent in turns, over several cycles.
+    datagrams_per_cycle: Annotated[int, Field(ge=1, le=1024)] = 64
+    # Names that records may carry and the model does not use, such as an id.
+    ignored: tuple[str, ...] = ()
+    label: Label
+    learner: LearnerChoice = LearnerChoice()
+    features: tuple[AnyFeature, ...] = Field(min_length=1)
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        _require_distinct(feature.name for feature in self.features)
+        if self.label.kind == "number" and not learner_class(self.learner.name).regresses:
+            raise ValueError(f"{self.learner.name} cannot predict a number; use auto or adaline")
+        return self
+
+    @classmethod
+    def from_dict(cls, table: dict[str, Any]) -> Self:
+        if isinstance(table.get("format"), int) and table["format"] > FORMAT:
+            raise InputError(f"the task has format {table['format']}; upgrade gossip-learning")
+        try:
+            return cls.model_validate(table)
+        except ValidationError as error:
+            raise InputError(explain(error)) from None
+
+    @classmethod
+    def from_toml(cls, text: str) -> Self:
+        try:
+            return cls.from_dict(tomllib.loads(text))
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            raise InputError(f"not valid TOML: {error}") from None
+
+    def to_dict(self) -> dict[str, Any]:
+        table = self.model_dump(mode="json", exclude_none=True)
+        table["learner"].update(self.learner.settings)
+        return table
+
+    def to_toml(self) -> str:
+        return tomli_w.dumps(self.to_dict())
+
+    def fingerprint(self) -> bytes:
+        """Covers what gives a model its meaning, so pace and ignored names can change freely."""
+        table = self.to_dict()
+        for key in ("format", "period", "datagrams_per_cycle", "ignored"):
+            del table[key]
+        return hashlib.sha256(msgpack.packb(_canonical(table))).digest()[:8]
+
+
+def _canonical(value: Any, key: str = "") -> Any:
+    if isinstance(value, dict):
+        return {name: _canonical(value[name], name) for name in sorted(value)}
+    if isinstance(value, list):
+        return [spelling(v) if key in ("classes", "values") else _canonical(v) for v in value]
+    return value

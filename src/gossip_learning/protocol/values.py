@@ -1,0 +1,62 @@
+"""How a user's spellings of numbers, labels and categories are read."""
+
+import json
+import math
+import re
+import unicodedata
+from collections.abc import Collection
+from decimal import Decimal
+from typing import Any, TypeAlias
+
+from gossip_learning.protocol.errors import InputError
+
+Scalar: TypeAlias = bool | int | float | str
+
+# Far above any real measurement, and low enough to square in float64 and to send in float32.
+MAX_VALUE = 1e30
+
+MISSING = frozenset({"", "?", "na", "n/a", "#n/a", "nan", "null"})
+_NUMBER = re.compile(r"[+-]?(\d{1,400}(\.\d{0,400})?|\.\d{1,400})([eE][+-]?\d{1,3})?", re.ASCII)
+
+
+def as_plain(value: object) -> Any:
+    """What JSON would make of it, so that tuples, decimals and numpy's values are welcome."""
+
+    def unboxed(item: Any) -> Any:
+        return item.tolist() if hasattr(item, "tolist") else float(item)
+
+    try:
+        return json.loads(json.dumps(value, default=unboxed))
+    except (TypeError, ValueError, RecursionError):
+        raise InputError("features and labels are made of numbers, text, lists and dicts") from None
+
+
+def is_missing(value: object) -> bool:
+    if isinstance(value, str):
+        return value.strip().lower() in MISSING
+    return value is None or (isinstance(value, float) and math.isnan(value))
+
+
+def is_unlisted(value: Scalar, listed: Collection[str]) -> bool:
+    """Whether a category is given, yet is none of these spellings."""
+    return not is_missing(value) and spelling(value) not in listed
+
+
+def as_number(value: object) -> float | None:
+    """The value as a number within the limit, or None if it is not one."""
+    if isinstance(value, str):
+        value = float(value) if _NUMBER.fullmatch(value.strip()) else None
+    if isinstance(value, int | float) and abs(value) <= MAX_VALUE:
+        return float(value)
+    return None
+
+
+def spelling(value: Scalar) -> str:
+    """One spelling for each label or category: 1, "+1" and "1.0" all give "1"."""
+    text = " ".join(unicodedata.normalize("NFC", str(value)).split())
+    if text.lower() in ("true", "false"):
+        return text.lower()
+    if not _NUMBER.fullmatch(text):
+        return text
+    number = Decimal(text)
+    return str(int(number)) if number == int(number) else format(number, "f").rstrip("0")

@@ -1,0 +1,1 @@
+"""The datagram: a frame around a message around packed slices. See docs/wire-format.md."""

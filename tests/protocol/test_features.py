@@ -1,0 +1,129 @@
+import math
+from contextlib import suppress
+
+import numpy as np
+import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
+
+from gossip_learning.protocol.compiled import CompiledTask
+from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.plain import PlainNumbers
+from gossip_learning.protocol.values import spelling
+from support.tasks import make_task
+
+MIXED = CompiledTask(
+    make_task(
+        ignored=["id"],
+        features=[
+            {"name": "age"},
+            {"name": "colour", "kind": "category", "values": ["red", "green", 3]},
+            {"name": "pair", "kind": "vector", "size": 2},
+            {"name": "note", "kind": "text", "buckets": 1000},
+            {"name": "town", "kind": "category", "buckets": 100},
+            {"name": "links", "kind": "sparse", "buckets": 10},
+        ],
+    )
+)
+NAMES = st.sampled_from(["age", "colour", "pair", "note", "town", "links", "1", "2"]) | st.text(
+    max_size=4
+)
+JSON = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text() | st.floats().map(str),
+    lambda inner: st.lists(inner, max_size=6) | st.dictionaries(NAMES, inner, max_size=4),
+    max_leaves=10,
+)
+
+
+def test_each_kind_fills_its_columns():
+    features = {
+        "age": "41.5",
+        "colour": 3.0,
+        "pair": {"2": 7},
+        "links": {"2": 3, "5": 4},
+        "id": "x",
+    }
+    rows = MIXED.encoder.rows([features | {"note": "Hello, HELLO!"}])
+    assert rows.dense.tolist() == [[41.5, 0, 0, 1, 0, 7]]
+    # The CRC-32 of "hello" is 907060870.
+    assert dict(zip(rows.columns, rows.values, strict=True)) == {6 + 870: 1, 1108: 0.6, 1111: 0.8}
+
+
+def test_missing_values_and_unlisted_categories_are_unknown():
+    rows = MIXED.encoder.rows([{"age": "NA", "colour": "mauve"}, {}])
+    assert np.isnan(rows.dense).all()
+
+
+def test_a_hashed_category_takes_any_value():
+    rows = MIXED.encoder.rows([{"town": "Szeged"}, {"town": "Oulu"}, {"town": " Szeged "}])
+    assert rows.columns[0] == rows.columns[2] != rows.columns[1]
+
+
+def test_text_without_spaces_is_split_into_characters():
+    assert len(MIXED.encoder.rows([{"note": "今天下雨"}]).columns) == 4
+
+
+def test_a_sole_vector_takes_its_entries_bare_or_named():
+    task = make_task(features=[{"name": "x", "kind": "vector", "size": 3}])
+    forms = [[0, 5, 0], {"2": 5}, {"x": {"2": 5}}, {"x": [0, 5, 0]}]
+    assert CompiledTask(task).encoder.rows(forms).dense.tolist() == [[0, 5, 0]] * 4
+
+
+@pytest.mark.parametrize(
+    ("features", "message"),
+    [
+        ({"color": "red"}, "unknown feature 'color'; did you mean 'colour'"),
+        ({"size": "large"}, "it is the label"),
+        ({"age": "SECRET"}, "'age': expected a number"),
+        ({"age": math.inf}, "'age': expected a number"),
+        ({"age": 10**400}, "'age': expected a number"),
+        ({"pair": [1]}, "expected 2 numbers, got 1"),
+        ({"pair": {"3": 1}}, "not an index from 1 to 2"),
+        ([1, 2], "expected 6 features, got 2"),
+        ("SECRET", "must be an object"),
+    ],
+)
+def test_a_bad_instance_is_explained_without_its_values(features, message):
+    with pytest.raises(InputError, match=rf"instances\[1\]: .*{message}") as caught:
+        MIXED.encoder.rows([{}, features])
+    assert "SECRET" not in str(caught.value)
+
+
+def test_spellings_of_one_number_are_one_label_and_long_codes_stay_apart():
+    assert {spelling(value) for value in (1, 1.0, "+1", " 1.00", "1e0")} == {"1"}
+    assert spelling("90071992547409931") != spelling("90071992547409932")
+
+
+@given(st.dictionaries(NAMES, JSON, max_size=3) | JSON, st.just("small") | JSON)
+def test_fuzzed_records_are_refused_cleanly_or_learned_safely(features, label):
+    for compiled in (MIXED, CompiledTask(make_task())):
+        with suppress(InputError):
+            blocks = compiled.blocks(
+                [compiled.encoder.example({"features": features, "label": label})]
+            )
+            for model, block in zip(compiled.initial, blocks, strict=True):
+                assert np.isfinite(compiled.learner.update(model, block, 0.0).weights).all()
+
+
+@pytest.mark.parametrize(
+    "features", [[{"name": "1"}, {"name": "2"}], [{"name": "pair", "kind": "vector", "size": 2}]]
+)
+@given(
+    st.recursive(
+        st.floats() | st.integers() | st.booleans() | st.none() | st.just("1"),
+        lambda inner: (
+            st.lists(inner, min_size=1, max_size=3)
+            | st.dictionaries(st.sampled_from(["1", "2", "3", "pair"]), inner)
+        ),
+        max_leaves=3,
+    )
+    | st.lists(st.floats(-9, 9), min_size=2, max_size=2)
+)
+def test_the_short_cut_for_plain_numbers_agrees_with_the_careful_path(features, instance):
+    task = make_task(features=features)
+    quick = PlainNumbers.of(task).read([instance])
+    assume(quick is not None)
+    # The null makes the whole batch take the careful path.
+    careful = CompiledTask(task).encoder.rows([instance, [None, 0]])
+    assert not careful.complete
+    np.testing.assert_array_equal(quick[0], careful.dense[0])

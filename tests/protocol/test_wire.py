@@ -1,0 +1,181 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gossip_learning.protocol import address
+from gossip_learning.protocol.compiled import CompiledTask
+from gossip_learning.protocol.errors import DatagramError, InputError
+from gossip_learning.protocol.model import MAX_AGE, Scaling, Slice
+from gossip_learning.protocol.wire import envelope
+from gossip_learning.protocol.wire.keys import Keyring, parse_keys
+from support.datagrams import bad_datagrams, fields, frame, slice_of
+from support.tasks import TALL, at, make_node, make_task, people
+
+OLD, NEW = b"o" * 32, b"n" * 32
+ANYTHING = st.recursive(
+    st.none()
+    | st.booleans()
+    | st.integers(-(1 << 63), 1 << 63)
+    | st.floats()
+    | st.binary(max_size=40)
+    | st.text(max_size=4),
+    lambda inner: st.lists(inner, max_size=6),
+    max_leaves=8,
+)
+
+
+def state(node):
+    return node.trainer.revision, node.membership.view.addresses(), node.counters.received
+
+
+def keyed(number, *keys, **options):
+    return make_node(number, keyring=Keyring(keys, bytes([number]) * 16), **options)
+
+
+def test_a_datagram_built_from_the_documentation_is_understood():
+    node = make_node()
+    node.receive(0.05, frame(fields()), at(1))
+    assert node.membership.view.entries(50) == [(at(1), 50), (at(9), 90)]
+    assert node.trainer.freshest[0].weights[0].tolist() == [[1, 2, 3]]
+    assert node.trainer.freshest[0].scaling.center.tolist() == [170, 70]
+
+
+def test_further_fields_from_a_later_version_are_ignored():
+    node = make_node()
+    node.receive(0, frame([*fields(slices=[[*slice_of(), "new"]]), b"", {"a": 1}]), at(1))
+    assert node.counters.received == 1
+
+
+@pytest.mark.parametrize(("reason", "datagram"), bad_datagrams(), ids=lambda value: str(value)[:14])
+def test_a_bad_datagram_is_counted_and_changes_nothing(reason, datagram):
+    node = make_node(records=people(1), knows=[1, 2])
+    before = state(node)
+    assert not node.receive(0, datagram, at(1))
+    assert node.counters.rejected == {reason: 1}
+    assert state(node) == before
+
+
+@given(st.data())
+def test_fuzzed_datagrams_are_dropped_or_leave_a_working_node(data):
+    kind = data.draw(
+        st.sampled_from([{}, {"features": [{"name": "height", "kind": "sparse", "buckets": 4}]}])
+    )
+    task = make_task(**kind)
+    node = make_node(
+        task=task, records=[{"features": {"height": [1] if kind else 1}, "label": "small"}]
+    )
+    sizes = (8 + 10, 0) if kind else (12, data.draw(st.sampled_from([16, 24])))
+    weights, scaling = (data.draw(st.binary(min_size=size, max_size=size)) for size in sizes)
+    model = [0, data.draw(st.integers(0, MAX_AGE)), weights, b"", scaling]
+    body = fields(kind=data.draw(st.integers(0, 2)), slices=[model])
+    for place in data.draw(st.lists(st.integers(0, 14), max_size=2)):
+        (body if place < 10 else model)[place % 10] = data.draw(ANYTHING)
+    raw = data.draw(st.binary(max_size=60))
+    for datagram in (frame(body, task), frame(raw, task), raw):
+        node.receive(1, datagram, at(1))
+    assert node.counters.received + node.counters.rejected.total() == 3
+    other = make_node(1, task)
+    for _, datagram in node.tick(2):
+        other.receive(2, datagram, at(0))
+    assert not other.counters.rejected
+
+
+@given(
+    st.sampled_from(["auto", "pegasos"]),
+    st.integers(1, 300),
+    st.integers(1, 3000),
+    st.integers(2, 12),
+    st.sampled_from([512, 1200, 9000]),
+    st.sampled_from([0.02, 0.5, 1.0]),
+)
+def test_no_datagram_outgrows_the_limit_and_every_slice_arrives(
+    learner, dense, wide, classes, limit, fill
+):
+    features = [
+        {"name": "a", "kind": "vector", "size": dense},
+        {"name": "b", "kind": "text", "buckets": wide},
+    ]
+    task = make_task(
+        learner={"name": learner, "variant": "rw"},
+        features=features,
+        label={"classes": list(range(classes))},
+        max_datagram=limit,
+        datagrams_per_cycle=1024,
+    )
+    v6 = [address.pack("::1", port) for port in range(1, 22)]
+    sender, receiver = keyed(1, OLD, task=task, advertise=v6[0], now=4e9), keyed(2, OLD, task=task)
+    sender.membership.introduce(v6[1:], 4 * 10**12)
+    rng = np.random.default_rng(0)
+    for index, blank in enumerate(sender.compiled.initial):
+        weights = rng.normal(size=blank.weights.shape) * (rng.random(blank.weights.shape) < fill)
+        scaling = blank.scaling and Scaling(
+            *rng.random((2, len(blank.scaling.center))) + np.array([[1e9], [0]])
+        )
+        sender.trainer.freshest[index] = Slice(MAX_AGE, weights.astype(np.float32), scaling)
+    for target, datagram in sender.tick(4e9):
+        assert len(envelope.wrap(target, v6[0], datagram)) <= limit
+        receiver.receive(0, datagram, v6[0])
+    for sent, got in zip(sender.trainer.freshest, receiver.trainer.freshest, strict=True):
+        np.testing.assert_allclose(got.weights, sent.weights, atol=np.abs(sent.weights).max() / 250)
+        if sent.scaling:
+            np.testing.assert_array_equal(got.scaling.center, sent.scaling.center)
+
+
+def test_the_cap_sends_a_wide_model_in_turns():
+    features = [{"name": "a", "kind": "vector", "size": 700}]
+    task = make_task(features=features, datagrams_per_cycle=2)
+    sender = make_node(1, task, [{"features": [1] * 700, "label": "small"}], knows=[0])
+    sender.trainer.train_alone()
+    receiver, slices = make_node(0, task), len(CompiledTask(task).spans)
+    for cycle in range((slices + 1) // 2):
+        assert not all(model.age for model in receiver.trainer.freshest)
+        burst = sender.tick(cycle)
+        assert len(burst) == 2
+        for _, datagram in burst:
+            receiver.receive(cycle, datagram, at(1))
+    assert all(model.age for model in receiver.trainer.freshest)
+
+
+def test_only_holders_of_a_key_are_heard():
+    [(_, datagram)] = keyed(1, NEW, OLD, knows=[0]).tick(0)
+    [(_, plain)] = make_node(1, knows=[0]).tick(0)
+    for receiver, data, outcome in [
+        (keyed(0, OLD, NEW), datagram, {}),
+        (keyed(0, OLD), datagram, {"wrong_key": 1}),
+        (make_node(0), datagram, {"wrong_key": 1}),
+        (keyed(0, NEW), plain, {"wrong_key": 1}),
+    ]:
+        receiver.receive(0, data, at(1))
+        assert (receiver.counters.rejected, receiver.counters.received) == (outcome, not outcome)
+
+
+def test_a_sealed_datagram_hides_its_model_and_any_change_to_it_is_noticed():
+    sender = keyed(1, OLD, knows=[0], records=[{"features": TALL, "label": "large"}])
+    sender.trainer.train_alone()
+    [(_, datagram)] = sender.tick(0)
+    assert np.array([195, 95], "<f4").tobytes() not in datagram
+    assert datagram[15:39] != sender.tick(0)[0][1][15:39]
+    receiver = keyed(0, OLD)
+    for place in range(len(datagram)):
+        receiver.receive(
+            0, datagram[:place] + bytes([datagram[place] ^ 1]) + datagram[place + 1 :], at(1)
+        )
+        receiver.receive(0, datagram[:place], at(1))
+    assert receiver.counters.rejected.total() == 2 * len(datagram)
+
+
+def test_a_bad_key_is_named_by_line_and_not_shown():
+    with pytest.raises(InputError, match="line 2 is not a key") as caught:
+        parse_keys("# ours\nSECRET\n")
+    assert "SECRET" not in str(caught.value)
+
+
+@given(st.binary(max_size=50))
+def test_fuzzed_envelopes_are_refused_or_round_trip(tail):
+    for data in (b"GP" + tail, b"GP\6\0" + tail, b"GP\6\22" + tail):
+        try:
+            opened = envelope.unwrap(data)
+        except DatagramError:
+            continue
+        assert envelope.wrap(*opened) == data
