@@ -1,0 +1,3 @@
+from gossip_learning.peer.cli import main
+
+main()

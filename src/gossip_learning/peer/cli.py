@@ -1,0 +1,209 @@
+"""`gossip-peer`. Heavy modules are imported by the commands that need them."""
+
+import base64
+import json
+import os
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gossip_learning.peer import options as shared
+from gossip_learning.peer.client import Client
+from gossip_learning.peer.files.table import Hints
+from gossip_learning.peer.options import setting
+from gossip_learning.peer.running import run_command, run_loop, start_logging
+from gossip_learning.protocol.errors import InputError, suggestion
+from gossip_learning.protocol.values import is_unlisted, spelling
+
+DEFAULT_URL = "http://127.0.0.1:7471"
+BATCH_SIZE = 200
+
+Url = Annotated[str, setting("url", "The peer's HTTP address.", "URL")]
+Features = Annotated[
+    list[str] | None,
+    typer.Argument(help="NAME=VALUE pairs, or JSON. Without any, standard input is the file."),
+]
+File = Annotated[Path | None, typer.Option(help="A CSV, SVM-light, ARFF or JSON Lines file.")]
+
+app = shared.new_app("One gossip-learning peer, and the commands that talk to it.")
+
+
+@app.command()
+def run(
+    task: Annotated[Path, setting("task", "The swarm's task.toml.", "FILE")],
+    state: Annotated[Path, setting("state", "Where records, models and the view are kept.", "DIR")],
+    records: Annotated[Path | None, setting("records", "Records to start with.", "FILE")] = None,
+    capacity: Annotated[int, setting("capacity", "How many records to hold.")] = 1,
+    period: Annotated[float | None, setting("period", "Overrides the task's.", "SECONDS")] = None,
+    listen: Annotated[str, setting("listen", "For gossip.", "HOST:PORT")] = "127.0.0.1:7470",
+    http: Annotated[str, setting("http", "For the API.", "HOST:PORT")] = "127.0.0.1:7471",
+    advertise: Annotated[
+        str | None, setting("advertise", "Where others reach it, behind NAT.", "HOST:PORT")
+    ] = None,
+    join: shared.Join = None,
+    via: shared.Via = None,
+    key_file: shared.KeyFile = None,
+    token_file: shared.TokenFile = None,
+    insecure: shared.Insecure = False,
+    public_predict: Annotated[bool, setting("public-predict", "Predict without a token.")] = False,
+    epsilon: Annotated[
+        float | None, setting("epsilon", "Randomise each record: local differential privacy.", "E")
+    ] = None,
+    save_interval: Annotated[
+        float, setting("save-interval", "The longest time between saves of the model.", "SECONDS")
+    ] = 10.0,
+    log_level: Annotated[str, setting("log-level", "debug, info, warning or error.")] = "info",
+) -> None:
+    """Run one peer until SIGTERM or Ctrl-C. SIGHUP reads the key and token files again."""
+    settings = {name: value for name, value in locals().items() if value is not None}
+    start_logging(settings.pop("log_level"))
+    # The daemon makes no TLS connection, but importing aiohttp would load every certificate twice.
+    os.environ["SSL_CERT_FILE"] = os.devnull
+    from gossip_learning.peer.daemon import serve
+
+    run_loop(serve(settings.pop("task"), settings))
+
+
+@app.command()
+def predict(
+    features: Features = None,
+    file: File = None,
+    voted: Annotated[bool, typer.Option("--voted", help="Let the model cache vote.")] = False,
+    url: Url = DEFAULT_URL,
+    token_file: shared.TokenFile = None,
+    as_json: shared.Json = False,
+    encoding: shared.Encoding = None,
+    header: shared.Header = None,
+    decimal: shared.Decimal = None,
+    missing: shared.Missing = None,
+) -> None:
+    """Ask a running peer for predictions: one line for each case."""
+    client = Client(url, shared.token_in(token_file))
+    hints = shared.hints(encoding, header, decimal, missing)
+    instances = [case["features"] for case in _cases(client, features, file, hints, labelled=False)]
+    predictions = []
+    for start in range(0, len(instances), BATCH_SIZE):
+        question = {"instances": instances[start : start + BATCH_SIZE], "voted": voted}
+        answer = client.call("POST", "/v1/predict", question)
+        predictions += answer["predictions"]
+    if as_json:
+        print(json.dumps(answer | {"predictions": predictions}))
+        return
+    for prediction in predictions:
+        chances = prediction.get("probabilities")
+        detail = f"probability {max(chances.values()):.3f}" if chances else ""
+        print(f"{prediction['label']}\tscore {prediction['score']:.4g}\t{detail}".rstrip())
+
+
+@app.command()
+def teach(
+    features: Features = None,
+    label: Annotated[str | None, typer.Option(help="The label of the given features.")] = None,
+    file: File = None,
+    url: Url = DEFAULT_URL,
+    token_file: shared.TokenFile = None,
+    as_json: shared.Json = False,
+    encoding: shared.Encoding = None,
+    header: shared.Header = None,
+    decimal: shared.Decimal = None,
+    missing: shared.Missing = None,
+) -> None:
+    """Give a running peer a record, or each one in a file."""
+    client = Client(url, shared.token_in(token_file))
+    hints = shared.hints(encoding, header, decimal, missing)
+    if label is not None and features in (None, [], ["-"]):
+        raise InputError("--label goes with features as arguments; a file has its own labels")
+    records = _cases(client, features, file, hints, labelled=True)
+    for record in records:
+        if label is None and "label" not in record:
+            raise InputError("give the record's label with --label")
+        answer = client.call(
+            "POST", "/v1/records", record | ({} if label is None else {"label": label})
+        )
+    if features and isinstance(records[0]["features"], dict):
+        _warn_of_unlisted(client.call("GET", "/v1/task"), records[0]["features"])
+    if len(records) > answer["records"]:
+        print(f"only the last {answer['records']} fit the peer's --capacity", file=sys.stderr)
+    print(json.dumps(answer) if as_json else f"records held: {answer['records']}")
+
+
+@app.command()
+def forget(
+    url: Url = DEFAULT_URL, token_file: shared.TokenFile = None, as_json: shared.Json = False
+) -> None:
+    """Erase a running peer's records."""
+    answer = Client(url, shared.token_in(token_file)).call("DELETE", "/v1/records")
+    print(json.dumps(answer) if as_json else "records held: 0")
+
+
+@app.command()
+def status(
+    url: Url = DEFAULT_URL, token_file: shared.TokenFile = None, as_json: shared.Json = False
+) -> None:
+    """Show a running peer's counters and view."""
+    answer = Client(url, shared.token_in(token_file)).call("GET", "/v1/status")
+    if as_json:
+        print(json.dumps(answer))
+        return
+    answer["rejected"] = [f"{reason} {count}" for reason, count in answer["rejected"].items()]
+    for name, value in answer.items():
+        shown = ", ".join(value) if isinstance(value, list) else value
+        print(f"{name:12} {'none' if shown in (None, '') else shown}")
+
+
+@app.command()
+def keygen() -> None:
+    """Print a new key. It also serves as a token."""
+    print(base64.b64encode(os.urandom(32)).decode())
+
+
+def _cases(
+    client: Client, words: list[str] | None, file: Path | None, hints: Hints, labelled: bool
+) -> list[dict[str, Any]]:
+    if words and file:
+        raise InputError("give either features or --file")
+    if words and words != ["-"]:
+        return [_case(words)]
+    if not file and not words and sys.stdin.isatty():
+        raise InputError("give features as NAME=VALUE pairs or JSON, or give --file")
+    from gossip_learning.peer.files.records import read_records
+    from gossip_learning.protocol.compiled import CompiledTask
+    from gossip_learning.protocol.task import Task
+
+    compiled = CompiledTask(Task.from_dict(client.call("GET", "/v1/task")))
+    records, notes = read_records(file or Path("-"), compiled, hints, labelled)
+    for note in notes:
+        print(note, file=sys.stderr)
+    return records
+
+
+def _case(words: list[str]) -> dict[str, Any]:
+    if len(words) == 1 and words[0].lstrip().startswith(("{", "[")):
+        try:
+            given = json.loads(words[0])
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"the features are not valid JSON: {error}") from None
+        return given if isinstance(given, dict) and "features" in given else {"features": given}
+    features = {}
+    for position, word in enumerate(words, 1):
+        name, equals, value = word.partition("=")
+        if not equals or name in features:
+            problem = "repeats a name" if equals else "is not NAME=VALUE; for a file, give --file"
+            raise InputError(f"argument {position} {problem}")
+        features[name] = value
+    return {"features": features}
+
+
+def _warn_of_unlisted(task: dict[str, Any], features: dict[str, Any]) -> None:
+    for feature in task["features"]:
+        value = features.get(feature["name"], "")
+        listed = [*map(spelling, feature.get("values", ()))]
+        if listed and is_unlisted(value, listed):
+            hint = suggestion(str(value), listed)
+            print(f"the value of {feature['name']!r} counts as missing; {hint}", file=sys.stderr)
+
+
+def main() -> None:
+    run_command(app)

@@ -1,0 +1,57 @@
+"""A small blocking client of the JSON APIs, for the command line."""
+
+import http.client
+import json
+from typing import Any
+from urllib.parse import urlsplit
+
+from gossip_learning.protocol.errors import InputError, quoted
+
+TIMEOUT = 30.0
+
+
+def base_url(text: str) -> str:
+    url = (text if "://" in text else f"http://{text}").rstrip("/")
+    try:
+        parts = urlsplit(url)
+        if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
+            return url
+    except ValueError:
+        pass
+    raise InputError(f"{quoted(text)} is not a URL like http://127.0.0.1:7471")
+
+
+class Client:
+    """Follows no redirect and uses no proxy, so the token and records go nowhere else."""
+
+    def __init__(self, url: str, token: str | None = None) -> None:
+        self._url = base_url(url)
+        self._headers = {"Content-Type": "application/json"}
+        if token:
+            self._headers["Authorization"] = f"Bearer {token}"
+
+    def call(self, method: str, path: str, content: Any = None) -> Any:
+        parts = urlsplit(self._url)
+        connect = (
+            http.client.HTTPSConnection if parts.scheme == "https" else http.client.HTTPConnection
+        )
+        body = None if content is None else json.dumps(content).encode()
+        try:
+            connection = connect(parts.netloc, timeout=TIMEOUT)
+            try:
+                connection.request(method, parts.path + path, body, self._headers)
+                response = connection.getresponse()
+                answer = json.loads(response.read())
+            finally:
+                connection.close()
+        except OSError as error:
+            raise InputError(f"no answer from {self._url}: {error.strerror or error}") from None
+        except (http.client.HTTPException, ValueError):
+            answer = None
+        if not isinstance(answer, dict):
+            raise InputError(f"{self._url} is not a gossip-learning server")
+        if response.status == 401:
+            raise InputError(f"{self._url} needs its token; give the right --token-file")
+        if response.status != 200:
+            raise InputError(str(answer.get("error", response.reason)))
+        return answer

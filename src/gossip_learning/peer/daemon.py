@@ -1,0 +1,41 @@
+"""`gossip-peer run`: one peer until it is told to stop."""
+
+import asyncio
+import signal
+import sys
+from pathlib import Path
+from typing import Any
+
+from gossip_learning.peer.monitor import log
+from gossip_learning.peer.peer import Peer
+from gossip_learning.peer.running import stop_signal
+from gossip_learning.protocol.errors import InputError
+
+
+async def serve(task: Path, settings: dict[str, Any]) -> None:
+    stop = stop_signal()
+    async with Peer(task, **settings) as peer:
+        if sys.platform != "win32":
+            asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, _reload, peer)
+        status = peer.status()
+        log.info(
+            "swarm %r (task %s): gossip on %s, %s; API on %s; records: %d; model age: %d",
+            status["swarm"],
+            status["fingerprint"],
+            peer.address,
+            "encrypted" if status["keys"] else "not encrypted",
+            peer.url,
+            status["records"],
+            status["model_age"],
+        )
+        await stop.wait()
+    log.info("stopped")
+
+
+def _reload(peer: Peer) -> None:
+    try:
+        peer.reload_secrets()
+    except InputError as error:
+        log.error("kept the old keys and token: %s", error)
+    else:
+        log.info("reloaded; key ids: %s", ", ".join(peer.status()["keys"]) or "none")

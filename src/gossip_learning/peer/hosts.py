@@ -1,0 +1,103 @@
+"""HOST:PORT as users write it, and the sockets and addresses behind it."""
+
+import asyncio
+import errno
+import ipaddress
+import socket
+import threading
+from contextlib import suppress
+from typing import NamedTuple
+
+from gossip_learning.protocol import address
+from gossip_learning.protocol.address import Address
+from gossip_learning.protocol.errors import InputError, quoted
+
+
+class HostPort(NamedTuple):
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> "HostPort":
+        host, _, port = text.strip().rpartition(":")
+        bracketed = host.startswith("[") and host.endswith("]")
+        host = host[1:-1] if bracketed else host
+        if not host or (":" in host) != bracketed or "/" in host or not port.isdecimal():
+            raise InputError(f"{quoted(text)} is not HOST:PORT, as in 127.0.0.1:7470 or [::1]:7470")
+        if len(port) > 5 or int(port) > 65535:
+            raise InputError(f"the port in {quoted(text)} is above 65535")
+        return cls(host, int(port))
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host.lower() == "localhost"
+
+
+ANY_PORT = HostPort("127.0.0.1", 0)
+
+
+def bind(where: HostPort, kind: socket.SocketKind) -> socket.socket:
+    """A bound, non-blocking socket. One on [::] takes IPv4 as well."""
+    protocol = "UDP" if kind == socket.SOCK_DGRAM else "HTTP"
+    sock = None
+    try:
+        family = socket.AF_INET6 if ":" in where.host else socket.AF_INET
+        sock = socket.socket(family, kind)
+        if family == socket.AF_INET6:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, where.host != "::")
+        if kind == socket.SOCK_STREAM:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        sock.bind(where)
+        if kind == socket.SOCK_STREAM:
+            sock.listen(1024)
+    except (OSError, TypeError, UnicodeError) as error:
+        if sock:
+            sock.close()
+        cause = {
+            errno.EADDRINUSE: "the port is already in use",
+            errno.EADDRNOTAVAIL: "this machine has no such address",
+        }.get(getattr(error, "errno", 0), getattr(error, "strerror", None) or "bad host name")
+        raise InputError(f"cannot listen for {protocol} on {where}: {cause}") from None
+    sock.setblocking(False)
+    return sock
+
+
+def bound_to(sock: socket.socket) -> HostPort:
+    return HostPort(*sock.getsockname()[:2])
+
+
+def families(sock: socket.socket) -> tuple[int, ...]:
+    """The sizes of the addresses that a bound socket can send to."""
+    if sock.family == socket.AF_INET:
+        return (address.V4_SIZE,)
+    return (address.V4_SIZE, address.V6_SIZE) if bound_to(sock).host == "::" else (address.V6_SIZE,)
+
+
+async def resolve(where: HostPort) -> list[Address]:
+    """All of a name's addresses; none if it does not resolve just now."""
+    with suppress(ValueError):
+        return [address.pack(*where)]
+    loop = asyncio.get_running_loop()
+    answer: asyncio.Future[list[Address]] = loop.create_future()
+
+    def deliver(found: list[Address]) -> None:
+        if not answer.done():
+            answer.set_result(found)
+
+    def look_up() -> None:
+        found = []
+        with suppress(OSError, ValueError):
+            records = socket.getaddrinfo(where.host, None, type=socket.SOCK_DGRAM)
+            found = sorted({address.pack(str(record[4][0]), where.port) for record in records})
+        with suppress(RuntimeError):  # the loop may have closed meanwhile
+            loop.call_soon_threadsafe(deliver, found)
+
+    # Not the loop's executor, which would hold up an exit for as long as a name server is silent.
+    threading.Thread(target=look_up, daemon=True).start()
+    return await answer

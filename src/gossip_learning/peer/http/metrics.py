@@ -1,0 +1,46 @@
+"""A peer's status in Prometheus's text format."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from gossip_learning.protocol.errors import Reason
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+_COUNTERS = {
+    "cycle": ("cycles", "Gossip cycles since the start"),
+    "sent": ("datagrams_sent", "Datagrams sent"),
+    "sent_bytes": ("sent_bytes", "Bytes of UDP payload sent"),
+    "send_errors": ("send_errors", "Datagrams that could not be sent"),
+    "received": ("datagrams_received", "Datagrams accepted"),
+}
+
+
+class _StatusCollector(Collector):
+    def __init__(self, status: dict[str, Any]) -> None:
+        self._status = status
+
+    def collect(self) -> Iterator[Metric]:
+        status = self._status
+        for key, (name, meaning) in _COUNTERS.items():
+            yield CounterMetricFamily(f"gossip_{name}", meaning, status[key])
+        rejected = CounterMetricFamily(
+            "gossip_datagrams_rejected", "Datagrams dropped", labels=["reason"]
+        )
+        for reason in Reason:
+            rejected.add_metric([reason], status["rejected"].get(reason, 0))
+        yield rejected
+        yield GaugeMetricFamily("gossip_model_age", "The freshest model's age", status["model_age"])
+        yield GaugeMetricFamily("gossip_records", "Records held", status["records"])
+        yield GaugeMetricFamily("gossip_view_size", "Peers in the view", len(status["view"]))
+
+
+def exposition(status: dict[str, Any]) -> bytes:
+    registry = CollectorRegistry()
+    registry.register(_StatusCollector(status))
+    ProcessCollector(registry=registry)
+    return generate_latest(registry)

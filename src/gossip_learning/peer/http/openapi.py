@@ -1,0 +1,138 @@
+"""The API's OpenAPI description, with the names and classes of the peer's own task."""
+
+from importlib.metadata import version
+from typing import Any, TypeAlias
+
+from gossip_learning.protocol.task import Category, Feature, Number, Sparse, Task, Vector
+from gossip_learning.protocol.values import MAX_VALUE
+
+Schema: TypeAlias = dict[str, Any]
+
+MAX_BATCH = 10_000
+
+_COUNT = {"type": "integer", "minimum": 0}
+_NUMBER = {"type": "number"}
+_STRING = {"type": "string"}
+_SCALAR = {"type": ["string", "number", "boolean"]}
+_VALUE = {"type": ["number", "null"], "minimum": -MAX_VALUE, "maximum": MAX_VALUE}
+_ERRORS = {
+    "400": "The request is wrong; the message says where",
+    "401": "The bearer token is missing or wrong",
+    "403": "The request came from another site's page",
+    "408": "The body took too long",
+    "413": "The body is too large",
+    "503": "There is no trained model yet",
+    "507": "The store cannot be written; nothing changed",
+}
+
+
+def describe(task: Task) -> Schema:
+    features = _features(task)
+    label = {"enum": list(task.label.classes)} if task.label.classes else _VALUE | _NUMBER
+    instances = _array(features) | {"maxItems": MAX_BATCH}
+    question = _closed({"instances": instances}, voted={"type": "boolean", "default": False})
+    prediction = _object({"label": _SCALAR, "score": _NUMBER}, probabilities=_mapping(_NUMBER))
+    answer = _object({"predictions": _array(prediction), "model_age": _COUNT})
+    count, ok = _object({"records": _COUNT}), _object({"status": _STRING})
+    lesson = _closed({"features": features, "label": label})
+    voters = {"name": "voters", "in": "query", "schema": {"type": "boolean"}}
+    text = {"description": "Prometheus text", "content": {"text/plain": {"schema": _STRING}}}
+    metrics = _operation("Metrics", {})
+    metrics["responses"]["200"] = text
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "gossip-learning peer", "version": version("gossip-learning")},
+        "components": {"securitySchemes": {"token": {"type": "http", "scheme": "bearer"}}},
+        "security": [{"token": []}, {}],
+        "paths": {
+            "/v1/predict": {"post": _operation("Predict locally", answer, question, "503")},
+            "/v1/records": {
+                "post": _operation("Add a record", count, lesson, "507"),
+                "delete": _operation("Forget all records", count, None, "507"),
+            },
+            "/v1/model": {
+                "get": _operation("The model", _model(), None, "400", "503")
+                | {"parameters": [voters]}
+            },
+            "/v1/task": {"get": _operation("The task", {"type": "object"})},
+            "/v1/status": {"get": _operation("Counters and the view", _status())},
+            "/metrics": {"get": metrics},
+            "/healthz": {"get": _operation("Alive", ok)},
+            "/readyz": {"get": _operation("Has a trained model", ok, None, "503")},
+            "/openapi.json": {"get": _operation("This description", {"type": "object"})},
+        },
+    }
+
+
+def _operation(summary: str, answer: Schema, body: Schema | None = None, *errors: str) -> Schema:
+    def content(schema: Schema) -> Schema:
+        return {"content": {"application/json": {"schema": schema}}}
+
+    statuses = sorted({"401", "403", *errors, *(("400", "408", "413") if body else ())})
+    responses = {"200": {"description": summary} | content(answer)}
+    for status in statuses:
+        responses[status] = {"description": _ERRORS[status]} | content(_object({"error": _STRING}))
+    request = {"requestBody": {"required": True} | content(body)} if body else {}
+    return {"summary": summary, "responses": responses} | request
+
+
+def _features(task: Task) -> Schema:
+    schemas = {feature.name: _feature(feature) for feature in task.features}
+    named = _closed({}) | {"properties": {name: {} for name in task.ignored} | schemas}
+    if len(task.features) == 1 and isinstance(task.features[0], Vector | Sparse):
+        return {"anyOf": [named, *schemas.values()]}
+    size = len(schemas)
+    listed = {
+        "type": "array",
+        "prefixItems": [*schemas.values()],
+        "minItems": size,
+        "maxItems": size,
+    }
+    return {"anyOf": [named, listed]}
+
+
+def _feature(feature: Feature) -> Schema:
+    if isinstance(feature, Number):
+        return _VALUE
+    if isinstance(feature, Vector):
+        listed = _array(_VALUE) | {"minItems": feature.size, "maxItems": feature.size}
+        indexed = _mapping(_VALUE) | {"propertyNames": {"pattern": "^[0-9]+$"}}
+        return {"anyOf": [listed, indexed, {"type": "null"}]}
+    if isinstance(feature, Sparse):
+        return {"anyOf": [_array(_VALUE), _mapping(_VALUE), {"type": "null"}]}
+    examples = {"examples": list(feature.values or ())} if isinstance(feature, Category) else {}
+    return {"type": [*_SCALAR["type"], "null"]} | examples
+
+
+def _model() -> Schema:
+    numbers = _array(_NUMBER)
+    linear = {"weights": _array(numbers), "bias": numbers, "center": numbers, "scale": numbers}
+    linear["clip"] = {"type": ["number", "null"]}
+    about: Schema = {"model_age": _COUNT, "task": {"type": "object"}, "fingerprint": _STRING}
+    return _object(about | linear, voters=_array(_object(linear)))
+
+
+def _status() -> Schema:
+    counts = "cycle model_age records capacity sent sent_bytes send_errors received"
+    fields: Schema = dict.fromkeys(counts.split(), _COUNT)
+    fields |= dict.fromkeys(("swarm", "fingerprint", "address"), _STRING)
+    fields |= {"period": _NUMBER, "epsilon": {"type": ["number", "null"]}}
+    return _object(
+        fields | {"keys": _array(_STRING), "view": _array(_STRING), "rejected": _mapping(_COUNT)}
+    )
+
+
+def _object(required: Schema, **optional: Schema) -> Schema:
+    return {"type": "object", "properties": required | optional, "required": list(required)}
+
+
+def _closed(required: Schema, **optional: Schema) -> Schema:
+    return _object(required, **optional) | {"additionalProperties": False}
+
+
+def _array(items: Schema) -> Schema:
+    return {"type": "array", "items": items}
+
+
+def _mapping(values: Schema) -> Schema:
+    return {"type": "object", "additionalProperties": values}

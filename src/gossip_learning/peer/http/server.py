@@ -1,0 +1,77 @@
+"""JSON in and out, and serving an application on a socket that is already bound."""
+
+import asyncio
+import logging
+import socket
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Any, TypeVar, cast
+
+from aiohttp import web
+from aiohttp.http import HttpProcessingError
+from pydantic import BaseModel, ValidationError
+from pydantic_core import from_json, to_json
+
+from gossip_learning.peer.hosts import bound_to
+from gossip_learning.protocol.errors import InputError, explain
+
+Body = TypeVar("Body", bound=BaseModel)
+
+MAX_BODY = 8 << 20
+BODY_TIMEOUT = 30.0
+SHUTDOWN_TIMEOUT = 1.0
+
+# aiohttp logs a request that it cannot parse, token and record included.
+_SILENT = logging.Logger("aiohttp", logging.CRITICAL + 1)
+
+
+def reply(content: Any, status: int = 200) -> web.Response:
+    body = to_json(content, inf_nan_mode="null")
+    return web.Response(body=body, status=status, content_type="application/json")
+
+
+def failure(message: str, status: int) -> web.Response:
+    return reply({"error": message}, status)
+
+
+async def read_body(request: web.Request, shape: type[Body]) -> Body:
+    """Any content type is taken for JSON, so that a bare `curl -d` works."""
+    try:
+        if request.content.is_eof() and request.content.total_bytes <= MAX_BODY:
+            data = request.content.read_nowait()
+        elif (request.content_length or 0) > MAX_BODY:
+            raise web.HTTPRequestEntityTooLarge(MAX_BODY, request.content_length or 0)
+        else:
+            data = await asyncio.wait_for(request.read(), BODY_TIMEOUT)
+    except TimeoutError:
+        raise web.HTTPRequestTimeout from None
+    except (HttpProcessingError, web.RequestPayloadError, ConnectionError):
+        raise InputError("the body is cut short or badly framed") from None
+    try:
+        content = from_json(data.removeprefix(b"\xef\xbb\xbf"), allow_inf_nan=False)
+    except ValueError as error:
+        raise InputError(f"the body is not valid JSON: {error}") from None
+    if not isinstance(content, dict):
+        raise InputError(f"the body must be a JSON object with {', '.join(shape.model_fields)}")
+    try:
+        return cast(Body, shape.__pydantic_validator__.validate_python(content))
+    except ValidationError as error:
+        raise InputError(explain(error)) from None
+
+
+@asynccontextmanager
+async def serving(app: web.Application, sock: socket.socket) -> AsyncIterator[str]:
+    """Yields the URL."""
+    runner = web.AppRunner(
+        app,
+        access_log=None,
+        logger=_SILENT,
+        auto_decompress=False,
+        shutdown_timeout=SHUTDOWN_TIMEOUT,
+    )
+    await runner.setup()
+    try:
+        await web.SockSite(runner, sock).start()
+        yield f"http://{bound_to(sock)}"
+    finally:
+        await runner.cleanup()

@@ -1,0 +1,163 @@
+"""Keeps a node's records and models in step with its store, without blocking the loop."""
+
+import asyncio
+import json
+import os
+from collections import Counter
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import TypeVar
+
+from gossip_learning.peer.checkpoint import Checkpoint
+from gossip_learning.peer.noise import SECRET_SIZE, RecordNoise
+from gossip_learning.peer.settings import Settings
+from gossip_learning.peer.store import Store
+from gossip_learning.peer.udp import now
+from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.features import Example, Record
+from gossip_learning.protocol.node import Node
+from gossip_learning.protocol.privacy import randomise
+from gossip_learning.protocol.trainer import Trainer
+
+T = TypeVar("T")
+
+
+class Memory:
+    """A record reaches the node only after it has reached the disk."""
+
+    def __init__(self, node: Node, settings: Settings) -> None:
+        self.examples: list[Example] = []
+        self._node = node
+        self._compiled = node.compiled
+        self._settings = settings
+        self._thread = ThreadPoolExecutor(1, "store")
+        self._changing = asyncio.Lock()
+        self._store: Store | None = None
+        self._entries: dict[str, bytes] = {}
+        self._saved: object = None
+
+    async def open(self) -> None:
+        self._store = store = await self._off_loop(lambda: Store(self._settings.state))
+        self._entries = await self._off_loop(store.entries)
+        if not self._entries:
+            self._entries = self._identity() | {"secret": os.urandom(SECRET_SIZE)}
+            await self._off_loop(lambda: store.write(self._entries))
+        self._check_identity(store)
+        records = await self._off_loop(store.records)
+        if len(records) > self._settings.capacity:
+            raise InputError(
+                f"{store.folder} holds more records than fit; give --capacity {len(records)}"
+            )
+        if "checkpoint" in self._entries:
+            Checkpoint.unpack(self._entries.pop("checkpoint")).restore(self._node, now())
+        noisy = bool(self._settings.epsilon)
+        self._use([self._compiled.encoder.example(record, noisy) for record in records])
+
+    async def close(self) -> None:
+        if self._store:
+            await self._off_loop(self._store.close)
+        self._thread.shutdown()
+
+    async def teach(self, record: object) -> None:
+        # Shielded: a caller that gives up must not leave the disk ahead of the node.
+        await asyncio.shield(self._add([self._as_kept(record)], {}))
+
+    async def teach_file(self, records: Sequence[Record], version: bytes) -> bool:
+        """For a file that is named at every start, yet must not undo teaching or forgetting.
+
+        Its version is no digest of its content, from which a forgotten record could be guessed.
+        """
+        if version == self._entries.get("records file"):
+            return False
+        assert self._store
+        held = Counter(map(json.dumps, await self._off_loop(self._store.records)))
+        new = []
+        for record, example in map(self._as_kept, records[-self._settings.capacity :]):
+            held[json.dumps(record)] -= 1
+            if held[json.dumps(record)] < 0:
+                new.append((record, example))
+        await self._add(new, {"records file": version})
+        return True
+
+    async def forget(self) -> None:
+        await asyncio.shield(self._erase())
+
+    async def save(self) -> None:
+        """Write the models and the known peers, if they have changed."""
+        async with self._changing:
+            checkpoint = Checkpoint.of(self._node)
+            state = (self._node.trainer.revision, set(checkpoint.peers))
+            if state != self._saved and self._settings.state:
+                await self._write(lambda store: store.write({"checkpoint": checkpoint.pack()}))
+                self._saved = state
+
+    async def _add(self, kept: list[tuple[Record, Example]], entries: dict[str, bytes]) -> None:
+        capacity = self._settings.capacity
+        async with self._changing:
+            await self._write(lambda store: store.write(entries, [r for r, _ in kept], capacity))
+            self._use((self.examples + [example for _, example in kept])[-capacity:])
+
+    async def _erase(self) -> None:
+        async with self._changing:
+            checkpoint = Checkpoint.of(self._node)
+            solitary = not checkpoint.has_merged
+            if solitary:  # such a model is the records in another form
+                freshest, cache = Trainer.blank(self._compiled)
+                checkpoint = replace(checkpoint, freshest=freshest, cache=cache)
+            await self._write(lambda store: store.write({"checkpoint": checkpoint.pack()}, keep=0))
+            self._use([])
+            if solitary:
+                self._node.trainer.restore(checkpoint.freshest, checkpoint.cache, has_merged=False)
+
+    def _use(self, examples: list[Example]) -> None:
+        self.examples = examples
+        self._node.trainer.set_examples(examples)
+        if not self._node.membership.view:
+            self._node.trainer.train_alone()
+
+    def _as_kept(self, record: object) -> tuple[Record, Example]:
+        """What is stored and learned: no ignored names, and with --epsilon only the noisy copy."""
+        encoder, task = self._compiled.encoder, self._compiled.task
+        example = encoder.example(record)
+        assert isinstance(record, dict)
+        if self._settings.epsilon:
+            noise = RecordNoise(self._entries["secret"], example)
+            noisy = randomise(self._compiled, record, self._settings.epsilon, noise)
+            return noisy, encoder.example(noisy, noisy=True)
+        names = (feature.name for feature in task.features)
+        features = dict(zip(names, encoder.in_order(record["features"]), strict=True))
+        return {"features": features, "label": record["label"]}, example
+
+    def _identity(self) -> dict[str, bytes]:
+        return {
+            "fingerprint": self._compiled.fingerprint,
+            "name": self._compiled.task.name.encode(),
+            "epsilon": json.dumps(self._settings.epsilon).encode(),
+        }
+
+    def _check_identity(self, store: Store) -> None:
+        stored, wanted = self._entries, self._identity()
+        if not stored.keys() >= {*wanted, "secret"}:
+            raise store.damaged()
+        if stored["fingerprint"] != wanted["fingerprint"]:
+            raise InputError(
+                f"the state folder {store.folder} belongs to another task "
+                f"({stored['name'].decode()!r}, fingerprint {stored['fingerprint'].hex()}); "
+                "use that task or another folder"
+            )
+        if stored["epsilon"] != wanted["epsilon"]:
+            epsilon = json.loads(stored["epsilon"])
+            made = f"with --epsilon {epsilon:g}" if epsilon else "without --epsilon"
+            raise InputError(
+                f"the state folder {store.folder} was made {made}, and changing that would void "
+                "the privacy guarantee; keep the setting or use another folder"
+            )
+
+    async def _write(self, change: Callable[[Store], None]) -> None:
+        store = self._store
+        assert store
+        await self._off_loop(lambda: change(store))
+
+    async def _off_loop(self, work: Callable[[], T]) -> T:
+        return await asyncio.get_running_loop().run_in_executor(self._thread, work)

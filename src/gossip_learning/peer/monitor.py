@@ -1,0 +1,73 @@
+"""Tells the operator, in the log, what changes and what is wrong, without flooding it."""
+
+import logging
+import time
+
+from gossip_learning.peer.udp import Endpoint
+from gossip_learning.protocol import address
+from gossip_learning.protocol.address import Address
+from gossip_learning.protocol.errors import Reason
+
+log = logging.getLogger("gossip_learning")
+
+QUIET_SECONDS = 60.0
+LONELY_CYCLES = 10
+
+_ADVICE = {
+    Reason.WRONG_KEY: "the sender uses a key that this peer lacks, or only one of them has a key",
+    Reason.WRONG_TASK: "the sender runs another task; give every peer the same task file",
+    Reason.NEWER_VERSION: "the sender runs a newer protocol; upgrade this peer",
+    Reason.JUNK: "it is not gossip, or it came through a fault proxy that --via does not name",
+    Reason.STALE: "it is a replay or very late, or the sender's clock is behind and will catch up",
+}
+
+
+class Monitor:
+    def __init__(self, endpoint: Endpoint) -> None:
+        self._endpoint = endpoint
+        self._node = endpoint.node
+        self._quiet_until: dict[str, float] = {}
+        self._connected = self._trained = False
+        self._send_errors = self._diverged = 0
+
+    def warn(self, topic: str, message: str) -> None:
+        """At most once a minute for each topic."""
+        if self._is_due(topic):
+            log.warning("%s", message)
+
+    def on_reject(self, reason: Reason, source: Address) -> None:
+        if self._is_due(reason):
+            log.warning(
+                "dropped a datagram from %s (%s, %d so far)%s",
+                address.show(source) if source else "nowhere",
+                reason,
+                self._node.counters.rejected[reason],
+                f": {_ADVICE[reason]}" if reason in _ADVICE else "",
+            )
+
+    def check(self) -> None:
+        node, known = self._node, len(self._node.membership.view)
+        connected = known > 0 and node.counters.received > 0
+        if connected and not self._connected:
+            log.info("joined the swarm; peers in view: %d", known)
+        elif self._connected and not connected:
+            log.warning("lost contact with all peers; still trying")
+        elif node.counters.sent > LONELY_CYCLES and not node.counters.received:
+            self.warn("lonely", "no peer has answered yet; check --join, the key and the task")
+        self._connected = connected
+        if not self._trained and node.trainer.age:
+            self._trained = True
+            log.info("ready to predict; model age: %d", node.trainer.age)
+        if self._endpoint.send_errors > self._send_errors:
+            self._send_errors = self._endpoint.send_errors
+            cause = self._endpoint.last_send_error or "the link or the proxy is not taking them"
+            self.warn("send", f"{self._send_errors} datagrams could not be sent: {cause}")
+        if node.trainer.diverged > self._diverged:
+            self._diverged = node.trainer.diverged
+            self.warn("diverged", "updates overflow; lower the learner's step or use auto")
+
+    def _is_due(self, topic: str) -> bool:
+        if time.monotonic() < self._quiet_until.get(topic, 0.0):
+            return False
+        self._quiet_until[topic] = time.monotonic() + QUIET_SECONDS
+        return True

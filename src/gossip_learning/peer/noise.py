@@ -1,0 +1,36 @@
+"""The randomness behind `--epsilon`: unpredictable, yet always the same for the same record.
+
+It is drawn from a secret that the operating system supplied when the state folder was made. So
+teaching a record again, even after forgetting it, gives an observer no second sample to average.
+"""
+
+import hmac
+import random
+
+import numpy as np
+
+from gossip_learning.protocol.features import Example
+
+SECRET_SIZE = 32
+
+
+class RecordNoise(random.Random):
+    """HMAC-SHA-256 in counter mode, keyed by the secret and the record."""
+
+    def __init__(self, secret: bytes, example: Example) -> None:
+        super().__init__()
+        # The encoded form, so that spelling and the order of names make no new record.
+        row = example.row
+        values = np.concatenate([row.dense[0], [example.label], row.columns, row.values]) + 0.0
+        content = np.nan_to_num(values, nan=np.inf).astype("<f8").tobytes()
+        self._key = hmac.digest(secret, b"noise" + content, "sha256")
+        self._counter = 0
+
+    def getrandbits(self, k: int) -> int:
+        self._counter += 1
+        return (
+            int.from_bytes(hmac.digest(self._key, self._counter.to_bytes(8), "sha256")) >> 256 - k
+        )
+
+    def random(self) -> float:
+        return self.getrandbits(53) / (1 << 53)

@@ -1,0 +1,78 @@
+"""Command-line options that `gossip-peer` and `gossip-testbed` share."""
+
+from importlib.metadata import version
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from gossip_learning.peer.files.table import Hints
+
+FILES = "Reading files"
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
+Encoding = Annotated[
+    str | None, typer.Option(help="The file's encoding, if not Unicode.", rich_help_panel=FILES)
+]
+Header = Annotated[
+    bool | None,
+    typer.Option(
+        "--header/--no-header",
+        help="Whether the first row names the columns.",
+        rich_help_panel=FILES,
+    ),
+]
+Decimal = Annotated[
+    Literal["point", "comma"] | None,
+    typer.Option(help="The decimal mark, where 1,234 could be either.", rich_help_panel=FILES),
+]
+Missing = Annotated[
+    list[str] | None,
+    typer.Option(help="A further spelling of a missing value.", rich_help_panel=FILES),
+]
+
+
+def setting(name: str, meaning: str, metavar: str | None = None) -> Any:
+    """An option that is also a GOSSIP_* environment variable."""
+    variable = "GOSSIP_" + name.upper().replace("-", "_")
+    return typer.Option(f"--{name}", help=meaning, envvar=variable, metavar=metavar)
+
+
+KeyFile = Annotated[
+    Path | None, setting("key-file", "The swarm's keys; the first encrypts.", "FILE")
+]
+TokenFile = Annotated[Path | None, setting("token-file", "The HTTP bearer token.", "FILE")]
+Join = Annotated[list[str] | None, setting("join", "A seed; may be repeated.", "HOST:PORT")]
+Via = Annotated[str | None, setting("via", "Send through this fault proxy.", "HOST:PORT")]
+Insecure = Annotated[bool, setting("insecure", "Gossip beyond loopback without a key.")]
+
+
+def hints(
+    encoding: str | None,
+    header: bool | None,
+    decimal: Literal["point", "comma"] | None,
+    missing: list[str] | None,
+) -> Hints:
+    return Hints(encoding, header, decimal, tuple(missing or ()))
+
+
+def token_in(path: Path | None) -> str | None:
+    if path is None:
+        return None
+    from gossip_learning.peer.config_files import read_token
+
+    return read_token(path)
+
+
+def new_app(summary: str) -> typer.Typer:
+    app = typer.Typer(
+        help=summary, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+    )
+
+    @app.callback(invoke_without_command=True)
+    def main(show_version: Annotated[bool, typer.Option("--version")] = False) -> None:
+        if show_version:
+            print(version("gossip-learning"))
+            raise typer.Exit
+
+    return app

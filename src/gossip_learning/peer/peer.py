@@ -1,0 +1,227 @@
+"""A whole peer: a node on a UDP socket, with its store and, if asked for, its HTTP API."""
+
+import asyncio
+import os
+import random
+import socket
+import time
+from collections.abc import Coroutine, Sequence
+from contextlib import AsyncExitStack
+from pathlib import Path
+from typing import Any, Self
+
+from gossip_learning.peer import hosts
+from gossip_learning.peer.config_files import new_keyring, read_keys, read_task, read_token
+from gossip_learning.peer.files.records import read_records
+from gossip_learning.peer.http.api import create_app
+from gossip_learning.peer.http.guard import Guard
+from gossip_learning.peer.http.server import serving
+from gossip_learning.peer.lookup import keep_resolving
+from gossip_learning.peer.memory import Memory
+from gossip_learning.peer.monitor import Monitor, log
+from gossip_learning.peer.settings import Settings
+from gossip_learning.peer.udp import Endpoint, now
+from gossip_learning.protocol import address
+from gossip_learning.protocol.address import Address
+from gossip_learning.protocol.compiled import CompiledTask
+from gossip_learning.protocol.errors import InputError, NotReadyError, StorageError
+from gossip_learning.protocol.features import Record
+from gossip_learning.protocol.node import Node
+from gossip_learning.protocol.predictor import Predictor
+from gossip_learning.protocol.privacy import require_public_ranges
+from gossip_learning.protocol.task import Task
+from gossip_learning.protocol.values import as_plain
+
+FIRST_SAVE_PAUSE = 0.2
+CHECK_INTERVAL = 1.0
+
+
+class Peer:
+    """Use as `async with Peer("task.toml", join=["host:7470"]) as peer`.
+
+    The keywords are the flags of `gossip-peer run`. Without `state` nothing is stored, and without
+    `http` no API is served.
+    """
+
+    # Where it listens, once started: "host:port" for gossip, and the API's URL or None.
+    address: str
+    url: str | None = None
+
+    def __init__(self, task: str | os.PathLike[str] | Task, **settings: Any) -> None:
+        self._settings = Settings.checked(settings)
+        self._compiled = CompiledTask(task if isinstance(task, Task) else read_task(Path(task)))
+        if self._settings.epsilon:
+            require_public_ranges(self._compiled.task)
+        self._guard = Guard(open_paths={"/healthz", "/readyz"})
+        if self._settings.public_predict:
+            self._guard.public_paths.add("/v1/predict")
+        self._predictor: tuple[int, Predictor] | None = None
+
+    async def __aenter__(self) -> Self:
+        async with AsyncExitStack() as stack:
+            await self._start(stack)
+            self._stack = stack.pop_all()
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self._stack.aclose()
+
+    async def teach(self, features: Any, label: Any) -> None:
+        """Add a record; past the capacity the oldest goes. It is on disk when this returns."""
+        await self._memory.teach(as_plain({"features": features, "label": label}))
+
+    async def forget(self) -> None:
+        await self._memory.forget()
+
+    def predict(self, instances: Sequence[Any], voted: bool = False) -> list[dict[str, Any]]:
+        """A label and a score for each instance. Raises NotReadyError until there is a model."""
+        if type(instances) is not list and type(instances := as_plain(instances)) is not list:
+            raise InputError("instances must be a list, with the features of one case in each item")
+        try:
+            rows = self._compiled.encoder.rows(instances)
+        except InputError:
+            rows = self._compiled.encoder.rows(as_plain(instances))
+        return self._trained().predict(rows, voted)
+
+    @property
+    def model_age(self) -> int:
+        """Zero until there is a trained model."""
+        return self._latest().age
+
+    def model(self, voters: bool = False) -> dict[str, Any]:
+        predictor = self._trained()
+        model = {"model_age": predictor.age, "task": self._compiled.task.to_dict()}
+        model |= {"fingerprint": self._compiled.fingerprint.hex()} | predictor.freshest.to_dict()
+        if voters:
+            model["voters"] = [voter.to_dict() for voter in predictor.voters]
+        return model
+
+    def status(self) -> dict[str, Any]:
+        node, counters = self._node, self._node.counters
+        return {
+            "swarm": self._compiled.task.name,
+            "fingerprint": self._compiled.fingerprint.hex(),
+            "address": self.address,
+            "period": node.period,
+            "cycle": counters.cycle,
+            "model_age": self.model_age,
+            "records": len(self._memory.examples),
+            "capacity": self._settings.capacity,
+            "epsilon": self._settings.epsilon,
+            "keys": [key.hex() for key in node.framer.keyring.ids] if node.framer.keyring else [],
+            "view": [address.show(peer) for peer in node.membership.view.addresses()],
+            "sent": counters.sent,
+            "sent_bytes": counters.sent_bytes,
+            "send_errors": self._endpoint.send_errors,
+            "received": counters.received,
+            "rejected": {str(reason): count for reason, count in counters.rejected.items()},
+        }
+
+    def reload_secrets(self) -> None:
+        """Read the key and token files again. If either is bad, both stay as they were."""
+        key_file, token_file = self._settings.key_file, self._settings.token_file
+        keyring = new_keyring(read_keys(key_file)) if key_file else None
+        self._guard.token = read_token(token_file) if token_file else None
+        self._node.framer.keyring = keyring
+
+    def _latest(self) -> Predictor:
+        revision = self._node.trainer.revision
+        if self._predictor is None or self._predictor[0] != revision:
+            self._predictor = revision, self._node.predictor()
+        return self._predictor[1]
+
+    def _trained(self) -> Predictor:
+        predictor = self._latest()
+        if not predictor.age:
+            raise NotReadyError("no trained model yet: teach this peer, or let it join a swarm")
+        return predictor
+
+    async def _start(self, stack: AsyncExitStack) -> None:
+        settings = self._settings
+        sock = stack.enter_context(hosts.bind(settings.listen, socket.SOCK_DGRAM))
+        web = settings.http and stack.enter_context(hosts.bind(settings.http, socket.SOCK_STREAM))
+        self.address = str(hosts.bound_to(sock))
+        families = hosts.families(sock)
+        self._node = Node(
+            self._compiled,
+            random.Random(),
+            now(),
+            period=settings.period,
+            advertise=await self._advertised(families),
+            families=families,
+        )
+        self.reload_secrets()
+        self._endpoint = Endpoint(self._node, sock, via=b"" if settings.via else None)
+        self._monitor = Monitor(self._endpoint)
+        self._node.on_reject = self._monitor.on_reject
+        await self._open_memory(stack)
+        await self._endpoint.open()
+        stack.callback(self._endpoint.close)
+        self._keep_running(stack, self._upkeep())
+        for names, use in ((settings.join, self._use_seeds), ([settings.via], self._use_proxy)):
+            known = [name for name in names if name]
+            self._keep_running(stack, keep_resolving(known, families, use, self._monitor.warn))
+        self._endpoint.arm()
+        if web:
+            app = create_app(self, self._compiled.task, self._guard)
+            self.url = await stack.enter_async_context(serving(app, web))
+
+    async def _open_memory(self, stack: AsyncExitStack) -> None:
+        path, capacity = self._settings.records, self._settings.capacity
+        records, notes, version = (
+            await asyncio.to_thread(self._read, path) if path else ([], [], b"")
+        )
+        self._memory = Memory(self._node, self._settings)
+        stack.push_async_callback(self._memory.close)
+        await self._memory.open()
+        stack.push_async_callback(self._save)
+        if records and await self._memory.teach_file(records, version):
+            if len(records) > capacity:
+                notes.append(f"kept the last {capacity} of {len(records)} records; see --capacity")
+            for note in notes:
+                log.warning("%s: %s", path, note)
+
+    def _read(self, path: Path) -> tuple[list[Record], list[str], bytes]:
+        try:
+            records, notes = read_records(path, self._compiled)
+        except InputError as error:
+            where = " to `gossip-peer teach --file`" if "give --" in str(error) else ""
+            raise InputError(f"{error}{where}") from None
+        changed = path.stat().st_mtime_ns if path.is_file() else time.time_ns()
+        return records, notes, os.fsencode(f"{changed} {path.name}")
+
+    async def _advertised(self, families: Sequence[int]) -> Address:
+        if not self._settings.advertise:
+            return b""
+        found = filter(address.is_possible, await hosts.resolve(self._settings.advertise))
+        best = min(found, key=lambda candidate: len(candidate) not in families, default=None)
+        if best is None:
+            raise InputError(f"--advertise {self._settings.advertise} gives no usable address")
+        return best
+
+    def _use_seeds(self, addresses: list[Address]) -> None:
+        self._node.membership.contacts.seeds = addresses
+
+    def _use_proxy(self, addresses: list[Address]) -> None:
+        self._endpoint.via = addresses[0]
+
+    async def _upkeep(self) -> None:
+        """Saves often while the model is young and changing fast, then seldom, to spare flash."""
+        started = saved = time.monotonic()
+        while True:
+            pause = min(max((saved - started) / 10, FIRST_SAVE_PAUSE), self._settings.save_interval)
+            await asyncio.sleep(min(pause, CHECK_INTERVAL))
+            self._monitor.check()
+            if time.monotonic() - saved >= pause * 0.9:
+                saved = time.monotonic()
+                await asyncio.shield(self._save())
+
+    async def _save(self) -> None:
+        try:
+            await self._memory.save()
+        except StorageError as error:
+            self._monitor.warn("save", f"the model could not be saved: {error}")
+
+    @staticmethod
+    def _keep_running(stack: AsyncExitStack, work: Coroutine[Any, Any, None]) -> None:
+        stack.callback(asyncio.create_task(work).cancel)

@@ -1,0 +1,63 @@
+"""What every long-running command needs: a loop, a way to be stopped, and one-line failures."""
+
+import asyncio
+import io
+import logging
+import os
+import signal
+import sys
+from collections.abc import Callable, Coroutine
+from typing import Any, TypeVar
+
+from gossip_learning.protocol.errors import InputError, StorageError
+
+T = TypeVar("T")
+
+
+def run_loop(work: Coroutine[Any, Any, T]) -> T:
+    if sys.platform == "win32":
+        return asyncio.run(work)
+    import uvloop
+
+    return uvloop.run(work)
+
+
+def stop_signal() -> asyncio.Event:
+    """An event that SIGTERM or Ctrl-C sets."""
+    stop = asyncio.Event()
+    if sys.platform != "win32":  # there, Ctrl-C cancels the main task instead
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    return stop
+
+
+async def until_stopped(work: Coroutine[Any, Any, T]) -> T | None:
+    """The work's result, or None if a signal came first and the work was cancelled."""
+    stopping, working = asyncio.create_task(stop_signal().wait()), asyncio.create_task(work)
+    await asyncio.wait([stopping, working], return_when=asyncio.FIRST_COMPLETED)
+    stopping.cancel()
+    working.cancel()
+    await asyncio.wait([working])
+    return None if working.cancelled() else working.result()
+
+
+def start_logging(level: str) -> None:
+    if level.upper() not in ("DEBUG", "INFO", "WARNING", "ERROR"):
+        raise InputError("--log-level is one of debug, info, warning and error")
+    logging.basicConfig(level=level.upper(), format="%(asctime)s %(levelname)s %(message)s")
+
+
+def run_command(command: Callable[[], object]) -> None:
+    # A model is far too small to gain from BLAS threads, and idle ones spin.
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for labels that the locale lacks
+    try:
+        command()
+    except (InputError, StorageError) as error:
+        sys.exit(f"error: {error}")
+    except OSError as error:
+        sys.exit(
+            f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}"
+        )

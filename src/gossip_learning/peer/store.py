@@ -1,0 +1,154 @@
+"""The state folder: one SQLite file with the records, the models and the known peers.
+
+Every change is one transaction that is on disk when the call returns. Calls block, so a peer makes
+them from a thread of their own. A store that cannot be trusted is refused and left as it is.
+"""
+
+import json
+import os
+import sqlite3
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from gossip_learning.protocol.errors import InputError, StorageError
+from gossip_learning.protocol.features import Record
+
+FILE_NAME = "peer.sqlite3"
+APPLICATION_ID = 0x474C524E
+FORMAT = 1
+# SQLite does not notice a changed byte inside a value, hence the checksums.
+SCHEMA = (
+    "CREATE TABLE entries (name TEXT PRIMARY KEY, value BLOB NOT NULL, crc INTEGER NOT NULL)",
+    "CREATE TABLE records (id INTEGER PRIMARY KEY, value BLOB NOT NULL, crc INTEGER NOT NULL)",
+    f"PRAGMA application_id = {APPLICATION_ID}",
+    f"PRAGMA user_version = {FORMAT}",
+)
+
+
+class Store:
+    def __init__(self, folder: Path | None) -> None:
+        self.folder = folder
+        with self._explained():
+            path = _private_file(folder) if folder else ":memory:"
+            self._db = sqlite3.connect(path, timeout=0, isolation_level=None)
+            try:
+                self._open()
+            except BaseException:
+                self._db.close()
+                raise
+
+    def close(self) -> None:
+        self._db.close()
+
+    def entries(self) -> dict[str, bytes]:
+        with self._explained():
+            rows = self._db.execute("SELECT name, value, crc FROM entries").fetchall()
+        return {name: self._verified(value, crc) for name, value, crc in rows}
+
+    def records(self) -> list[Record]:
+        """Oldest first."""
+        with self._explained():
+            rows = self._db.execute("SELECT value, crc FROM records ORDER BY id").fetchall()
+        return [json.loads(self._verified(value, crc)) for value, crc in rows]
+
+    def write(
+        self, entries: Mapping[str, bytes], records: Sequence[Record] = (), keep: int | None = None
+    ) -> None:
+        """Set entries and append records; with `keep`, erase all but that many of the newest."""
+        packed = [json.dumps(record).encode() for record in records]
+        with self._explained(), self._transaction():
+            self._db.executemany(
+                "REPLACE INTO entries VALUES (?, ?, ?)",
+                [(name, value, zlib.crc32(value)) for name, value in entries.items()],
+            )
+            self._db.executemany(
+                "INSERT INTO records (value, crc) VALUES (?, ?)",
+                [(value, zlib.crc32(value)) for value in packed],
+            )
+            if keep is not None:
+                newest = "SELECT max(id) FROM records"
+                self._db.execute(f"DELETE FROM records WHERE id <= ({newest}) - ?", [keep])
+
+    def damaged(self) -> StorageError:
+        return StorageError(
+            f"the store in {self.folder} is damaged and was left as it is; "
+            "restore it from a backup, or move it away to start afresh"
+        )
+
+    def _open(self) -> None:
+        # The lock is held until the process ends. Erased records are overwritten with zeros, and
+        # the journal that briefly holds their pages is emptied at each commit.
+        for pragma in ("locking_mode = EXCLUSIVE", "secure_delete = ON", "synchronous = FULL"):
+            self._db.execute(f"PRAGMA {pragma}")
+        with self._transaction():
+            application, version, tables = (
+                self._db.execute(query).fetchone()[0]
+                for query in (
+                    "PRAGMA application_id",
+                    "PRAGMA user_version",
+                    "SELECT count(*) FROM sqlite_master",
+                )
+            )
+            if (application, version, tables) == (0, 0, 0):
+                for statement in SCHEMA:
+                    self._db.execute(statement)
+            elif version > FORMAT:
+                raise InputError(
+                    f"the store in {self.folder} has format {version}, from a newer version of "
+                    "gossip-learning, and was left as it is; upgrade to open it"
+                )
+            elif (application, version) != (APPLICATION_ID, FORMAT) or self._db.execute(
+                "PRAGMA quick_check"
+            ).fetchone() != ("ok",):
+                raise self.damaged()
+        self._db.execute("PRAGMA journal_mode = TRUNCATE")
+
+    def _verified(self, value: object, crc: object) -> bytes:
+        if not isinstance(value, bytes) or zlib.crc32(value) != crc:
+            raise self.damaged()
+        return value
+
+    @contextmanager
+    def _transaction(self) -> Iterator[None]:
+        self._db.execute("BEGIN EXCLUSIVE")
+        with self._db:
+            yield
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except StorageError:
+            raise
+        except OSError as error:
+            raise StorageError(
+                f"cannot use the state folder {self.folder}: {error.strerror}"
+            ) from None
+        except UnicodeDecodeError:
+            raise self.damaged() from None
+        except sqlite3.Error as error:
+            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+            if code == sqlite3.SQLITE_BUSY:
+                raise InputError(
+                    f"another peer is running on the state folder {self.folder}"
+                ) from None
+            if code == sqlite3.SQLITE_FULL:
+                raise StorageError(f"the disk that holds {self.folder} is full") from None
+            if code in (sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY):
+                raise StorageError(f"cannot write to {self.folder}: {error}") from None
+            raise self.damaged() from None
+
+
+def _private_file(folder: Path) -> Path:
+    if folder.is_file():
+        raise InputError(f"the state folder {folder} is a file")
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    path = folder / FILE_NAME
+    # Opening and closing an existing file would drop the locks that this process holds on it.
+    if not path.exists():
+        os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
+    if path.stat().st_mode & 0o077:
+        path.chmod(0o600)
+    return path

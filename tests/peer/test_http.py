@@ -1,0 +1,137 @@
+"""The API of a real daemon."""
+
+import jsonschema
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from prometheus_client.parser import text_string_to_metric_families
+
+from support.processes import Processes, http, wait_for
+from support.tasks import SHORT, TALL, make_task, people
+
+TOKEN = "correct-horse"
+
+
+@pytest.fixture(scope="module")
+def url(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("api")
+    (folder / "task.toml").write_text(make_task(period=0.01).to_toml())
+    with Processes(folder) as processes:
+        daemon = processes.daemon(folder / "task.toml", "state", "--capacity", 6).ready()
+        assert http(f"{daemon.url}/readyz")[0] == 503
+        assert http(f"{daemon.url}/v1/predict", {"instances": [TALL]})[0] == 503
+        for record in people(6):
+            http(f"{daemon.url}/v1/records", record)
+        wait_for(lambda: daemon.status()["model_age"] >= 36)
+        yield daemon.url
+        assert "ERROR" not in daemon.log
+
+
+def check_against_description(url, method, path, body=None):
+    operation = http(f"{url}/openapi.json")[1]["paths"][path][method]
+    status, answer = http(url + path, body, method.upper())
+    [content] = operation["responses"][str(status)]["content"].values()
+    jsonschema.validate(answer, content["schema"])
+    if body is not None:
+        schema = operation["requestBody"]["content"]["application/json"]["schema"]
+        assert status == 200 or not jsonschema.Draft202012Validator(schema).is_valid(body)
+    return status
+
+
+def test_the_published_model_predicts_elsewhere_as_it_does_here(url):
+    def agrees():
+        model = http(f"{url}/v1/model")[1]
+        answer = http(f"{url}/v1/predict", {"instances": [[160, 900], SHORT]})[1]
+        z = (np.array([160, 900]) - model["center"]) / model["scale"]
+        score = (
+            np.dot(model["weights"][0], z.clip(-model["clip"], model["clip"])) + model["bias"][0]
+        )
+        assert answer["predictions"][1]["label"] == "small"
+        return answer["predictions"][0]["score"] == pytest.approx(score)
+
+    assert wait_for(agrees)
+
+
+def test_every_route_keeps_to_its_description(url):
+    paths = http(f"{url}/openapi.json")[1]["paths"]
+    readable = [path for path, methods in paths.items() if "get" in methods]
+    assert {check_against_description(url, "get", path) for path in readable} == {200}
+    assert check_against_description(url, "post", "/v1/records", people(1)[0]) == 200
+    assert check_against_description(url, "post", "/v1/records", {"features": TALL}) == 400
+
+
+VALUES = (
+    st.none()
+    | st.floats(allow_nan=False, allow_infinity=False)
+    | st.integers()
+    | st.text(max_size=3)
+)
+INSTANCES = (
+    st.lists(VALUES, max_size=3) | st.dictionaries(st.sampled_from([*TALL, "x"]), VALUES) | VALUES
+)
+
+
+@given(
+    st.fixed_dictionaries(
+        {"instances": st.lists(INSTANCES, max_size=2)}, optional={"voted": st.booleans() | VALUES}
+    )
+)
+def test_any_question_is_answered_as_described(url, body):
+    assert check_against_description(url, "post", "/v1/predict", body) in (200, 400)
+
+
+def test_metrics_parse(url):
+    families = text_string_to_metric_families(http(f"{url}/metrics")[1])
+    assert {family.name: family.samples[0].value for family in families}["gossip_records"] == 6
+
+
+@pytest.mark.parametrize(
+    ("path", "body", "status", "message"),
+    [
+        ("/v1/predict", b"{", 400, "not valid JSON"),
+        ("/v1/predict", b'{"instances": [[NaN, 1]]}', 400, "not valid JSON"),
+        ("/v1/predict", b'{"instances": [[1e999, 1]]}', 400, "expected a number"),
+        ("/v1/predict", b"[" * 100_000, 400, "recursion limit"),
+        ("/v1/predict", [], 400, "JSON object"),
+        ("/v1/predict", {"instances": [[1, 2]] * 10_001}, 400, "at most 10000"),
+        ("/v1/predict", {"instances": [{"hieght": 1}]}, 400, "did you mean 'height'"),
+        ("/v1/predict", b" " * (9 << 20), 413, "8 MiB"),
+        ("/v1/records", {"features": TALL, "label": "larg"}, 400, "did you mean 'large'"),
+        ("/v1/records", None, 405, "method"),
+        ("/nowhere", None, 404, "no such route"),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_a_bad_request_is_explained(url, path, body, status, message):
+    answer = http(url + path, body)
+    assert answer[0] == status
+    assert message in answer[1]["error"]
+
+
+@pytest.mark.parametrize(
+    "headers",
+    [{"Origin": "http://site.example"}, {"Origin": "null"}, {"Host": "site.example:7471"}],
+)
+def test_a_web_page_can_neither_read_nor_teach(url, headers):
+    assert http(f"{url}/v1/model", headers=headers)[0] == 403
+    assert http(f"{url}/v1/records", people(1)[0], headers=headers)[0] == 403
+
+
+@pytest.mark.parametrize("public", [False, True])
+def test_a_token_guards_all_but_health_and_public_prediction(
+    processes, task_file, tmp_path, public
+):
+    (tmp_path / "token").write_text(TOKEN + "\n")
+    flags = ["--token-file", tmp_path / "token", *["--public-predict"] * public]
+    daemon = processes.daemon(task_file, "state", *flags).ready()
+    right, wrong = ({"Authorization": f"Bearer {token}"} for token in (TOKEN, TOKEN + "é"))
+    assert http(f"{daemon.url}/v1/records", people(1)[0], headers=right)[0] == 200
+    for path, methods in http(f"{daemon.url}/openapi.json", headers=right)[1]["paths"].items():
+        is_open = path in ("/healthz", "/readyz") or (public and path == "/v1/predict")
+        for method in methods:
+            body = {"instances": []} if method == "post" else None
+            assert http(daemon.url + path, body, method.upper(), wrong)[0] == (
+                200 if is_open else 401
+            )
+    assert TOKEN not in daemon.log

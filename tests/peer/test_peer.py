@@ -1,0 +1,143 @@
+"""Embedded peers on real sockets."""
+
+import asyncio
+import socket
+import threading
+
+import numpy as np
+import pytest
+
+from gossip_learning.peer import InputError, NotReadyError, Peer
+from gossip_learning.peer.store import Store
+from gossip_learning.protocol.wire.keys import spell_key
+from support.processes import eventually
+from support.tasks import SHORT, TALL, make_task, people
+
+TASK = make_task(period=0.01)
+
+
+def peer(**settings):
+    return Peer(TASK, **{"listen": "127.0.0.1:0"} | settings)
+
+
+def has_ipv6():
+    try:
+        with socket.socket(socket.AF_INET6, socket.SOCK_DGRAM) as sock:
+            sock.bind(("::1", 0))
+    except OSError:
+        return False
+    return True
+
+
+def is_right(learner):
+    if not learner.model_age:
+        return False
+    return [answer["label"] for answer in learner.predict([SHORT, TALL])] == ["small", "large"]
+
+
+def write_keys(path, *letters):
+    path.write_text("\n".join(spell_key(letter.encode() * 32) for letter in letters))
+    return path
+
+
+@pytest.mark.parametrize("host", ["127.0.0.1", "[::1]"])
+async def test_a_peer_without_a_record_relays_and_predicts(host):
+    if "[" in host and not has_ipv6():
+        pytest.skip("no IPv6 on loopback")
+    async with (
+        peer(listen=f"{host}:0") as relay,
+        peer(listen=f"{host}:0", join=relay.address) as one,
+        peer(listen=f"{host}:0", join=[relay.address]) as other,
+    ):
+        with pytest.raises(NotReadyError):
+            relay.predict([TALL])
+        await one.teach(SHORT, "small")
+        await other.teach(TALL, "large")
+        await eventually(lambda: all(map(is_right, (relay, one, other))))
+        assert sorted(one.status()["view"]) == sorted([relay.address, other.address])
+
+
+async def test_a_peer_alone_trains_on_what_it_has_and_keeps_the_newest_records():
+    async with peer(capacity=40) as alone:
+        for record in people(50):
+            await alone.teach(**record)
+        await eventually(lambda: is_right(alone))
+        assert alone.status()["records"] == 40
+
+
+async def test_a_seed_may_be_a_name_and_may_come_up_late():
+    async with peer() as seed:
+        address = seed.address
+    names = [address.replace("127.0.0.1", "localhost")]
+    async with peer(join=names) as early:
+        await eventually(lambda: early.status()["sent"] > 5)
+        async with peer(listen=address):
+            await eventually(lambda: early.status()["view"] == [address])
+
+
+async def test_a_restarted_peer_predicts_at_once_and_rejoins_without_its_seed(tmp_path):
+    async with peer() as survivor:
+        async with (
+            peer(join=survivor.address) as seed,
+            peer(state=tmp_path, join=seed.address) as first,
+        ):
+            await survivor.teach(SHORT, "small")
+            await first.teach(TALL, "large")
+            await eventually(lambda: is_right(first) and first.model_age > 30)
+        async with peer(state=tmp_path, join=seed.address) as again:
+            assert is_right(again)
+            await eventually(lambda: again.address in survivor.status()["view"])
+
+
+async def test_a_peer_with_the_wrong_key_learns_nothing_and_teaches_nothing(tmp_path, caplog):
+    ours, theirs = write_keys(tmp_path / "a", "a"), write_keys(tmp_path / "b", "b")
+    async with (
+        peer(key_file=ours) as member,
+        peer(key_file=theirs, join=member.address) as teacher,
+        peer(key_file=ours, join=teacher.address) as pupil,
+    ):
+        await teacher.teach(TALL, "large")
+        await eventually(
+            lambda: all(p.status()["rejected"].get("wrong_key", 0) > 20 for p in (member, teacher))
+        )
+        assert member.model_age == pupil.model_age == teacher.status()["received"] == 0
+    assert sum("uses a key" in message for message in caplog.messages) == 2
+
+
+async def test_a_slow_disk_does_not_stall_gossip(tmp_path, monkeypatch):
+    disk, write = threading.Event(), Store.write
+    async with peer() as seed, peer(state=tmp_path, join=seed.address) as slow:
+        monkeypatch.setattr(Store, "write", lambda *a, **k: disk.wait(60) and write(*a, **k))
+        teaching = asyncio.create_task(slow.teach(TALL, "large"))
+        received = seed.status()["received"]
+        await eventually(lambda: seed.status()["received"] > received + 20)
+        assert not teaching.done()
+        disk.set()
+        await teaching
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"listen": "0.0.0.0:0"}, "--key-file .* or --insecure"),
+        ({"http": "0.0.0.0:0", "insecure": True}, "needs --token-file"),
+        ({"join": "seed"}, "not HOST:PORT"),
+        ({"join": "127.0.0.1:70000"}, "above 65535"),
+        ({"via": "127.0.0.1:0"}, "nothing can be sent"),
+        ({"capacity": 0}, "capacity"),
+        ({"epsilon": float("nan")}, "epsilon"),
+        ({"lisen": "x"}, "lisen: unknown key"),
+    ],
+)
+def test_bad_settings_are_explained(settings, message):
+    with pytest.raises(InputError, match=message):
+        peer(**settings)
+
+
+async def test_numpy_values_are_taken_as_plain_ones(tmp_path):
+    async with Peer(make_task(), state=tmp_path, listen="127.0.0.1:0") as peer:
+        await peer.teach({"height": np.int64(195), "weight": np.float32(95)}, np.str_("large"))
+        rows = np.array([[195, 95], [150, np.nan]])
+        assert peer.predict(rows) == peer.predict(list(rows)) == peer.predict(rows.tolist())
+        with pytest.raises(InputError, match="numbers, text"):
+            await peer.teach({"height": object()}, "large")

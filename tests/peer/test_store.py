@@ -1,0 +1,150 @@
+"""What a state folder keeps, erases and refuses."""
+
+import json
+import os
+import sqlite3
+import struct
+from contextlib import closing
+
+import pytest
+
+from gossip_learning.peer import InputError, Peer, StorageError
+from gossip_learning.peer.noise import RecordNoise
+from gossip_learning.peer.store import FILE_NAME, Store
+from gossip_learning.protocol.compiled import CompiledTask
+from support.tasks import TALL, make_task, people
+
+MARK = 187.654321
+
+
+def peer(folder, task=None, **settings):
+    return Peer(task or make_task(), state=folder, listen="127.0.0.1:0", **settings)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.stat().st_size}
+
+
+def holds_mark(folder):
+    data = b"".join(contents(folder).values())
+    return str(MARK).encode() in data or struct.pack("<d", MARK) in data
+
+
+def stored_records(folder):
+    with closing(Store(folder)) as store:
+        return store.records()
+
+
+@pytest.fixture
+async def folder(tmp_path):
+    async with peer(tmp_path / "state", capacity=2) as first:
+        await first.teach({"height": MARK}, "large")
+        await first.teach(TALL, "large")
+    return tmp_path / "state"
+
+
+async def refused(folder, message, **settings):
+    before = contents(folder)
+    with pytest.raises((InputError, StorageError), match=message):
+        async with peer(folder, **{"capacity": 2} | settings):
+            pass
+    assert contents(folder) == before
+
+
+def test_the_files_are_private(folder):
+    assert {path.stat().st_mode & 0o077 for path in (folder, *folder.iterdir())} == {0}
+
+
+async def test_a_forgotten_record_is_gone_from_the_files_at_once(folder):
+    assert holds_mark(folder)
+    async with peer(folder, capacity=2) as again:
+        await again.forget()
+        assert not holds_mark(folder)
+    assert not holds_mark(folder)
+
+
+async def test_a_displaced_record_is_erased(folder):
+    async with peer(folder, capacity=2) as again:
+        await again.teach(TALL, "large")
+        assert str(MARK).encode() not in b"".join(contents(folder).values())
+
+
+async def test_other_settings_that_would_lose_something_are_refused(folder):
+    await refused(folder, "belongs to another task", task=make_task(name="other"))
+    await refused(folder, "give --capacity 2", capacity=1)
+    await refused(folder, "made without --epsilon", epsilon=1)
+
+
+async def test_a_newer_store_is_left_alone(folder):
+    with closing(sqlite3.connect(folder / FILE_NAME)) as db:
+        db.execute("PRAGMA user_version = 99")
+    await refused(folder, "newer version")
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: b"junk" * 2000,
+        lambda data: data[:5000],
+        lambda data: data[:4096] + b"\xff" * 64 + data[4160:],
+        lambda data: data.replace(b"187.6", b"987.6"),
+    ],
+    ids=["overwritten", "cut short", "broken page", "changed digit"],
+)
+async def test_a_damaged_store_is_left_alone(folder, damage):
+    (folder / FILE_NAME).write_bytes(damage((folder / FILE_NAME).read_bytes()))
+    await refused(folder, "is damaged")
+
+
+def test_a_full_disk_loses_nothing(folder):
+    before = stored_records(folder)
+    with closing(Store(folder)) as store:
+        store._db.execute("PRAGMA max_page_count = 1")
+        with pytest.raises(StorageError, match="is full"):
+            store.write({}, people(500), keep=500)
+    assert stored_records(folder) == before
+
+
+async def test_a_records_file_is_read_once_and_does_not_undo_forgetting(tmp_path):
+    path = tmp_path / "mine.jsonl"
+    path.write_text(json.dumps(people(1)[0]))
+    for expected in (1, 0):
+        async with peer(tmp_path / "state", records=path) as running:
+            assert running.status()["records"] == expected
+            await running.forget()
+
+
+async def test_with_epsilon_only_one_noisy_copy_of_a_record_ever_exists(tmp_path):
+    task = make_task(features=[{"name": f"x{n}", "range": [0, 200]} for n in range(40)])
+    copies = []
+    for name, features in [("a", [MARK] * 40), ("a", [str(MARK)] * 40), ("b", [MARK] * 40)]:
+        async with peer(tmp_path / name, task, epsilon=30) as private:
+            await private.forget()
+            await private.teach(features, "large")
+            assert MARK not in private.model()["center"]
+        assert not holds_mark(tmp_path / name)
+        copies.append(stored_records(tmp_path / name))
+    assert copies[0] == copies[1] != copies[2]
+
+
+async def test_a_records_file_that_grew_adds_only_its_new_rows(tmp_path):
+    path = tmp_path / "rows.csv"
+    settings = {
+        "state": tmp_path / "state",
+        "records": path,
+        "capacity": 9,
+        "listen": "127.0.0.1:0",
+    }
+    for count, text in ((2, "150,50,small\n" * 2), (3, "150,50,small\n" * 2 + "190,90,large\n")):
+        path.write_text(text)
+        os.utime(path, (count, count))
+        async with Peer(make_task(), **settings) as peer:
+            assert peer.status()["records"] == count
+
+
+def test_records_that_differ_only_in_a_wide_category_get_independent_noise():
+    feature = {"name": "town", "kind": "category", "values": list(range(100))}
+    encoder = CompiledTask(make_task(features=[feature])).encoder
+    examples = [encoder.example({"features": [town], "label": "small"}) for town in (1, 2, 1)]
+    first, second, again = (RecordNoise(bytes(32), example).random() for example in examples)
+    assert again == first != second

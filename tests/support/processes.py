@@ -1,0 +1,126 @@
+"""Real processes, and waiting on conditions."""
+
+import asyncio
+import json
+import re
+import subprocess
+import sys
+import time
+import urllib.error
+import urllib.request
+from pathlib import Path
+
+BIN = Path(sys.executable).parent
+ROOT = Path(__file__).parents[2]
+_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+def wait_for(condition, timeout=60, pause=0.02):
+    deadline = time.monotonic() + timeout
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(pause)
+    return value
+
+
+async def eventually(condition):
+    async with asyncio.timeout(60):
+        while not condition():  # noqa: ASYNC110 - the peers offer no event to wait on
+            await asyncio.sleep(0.01)
+
+
+def http(url, body=None, method=None, headers=None):
+    """The status and the answer, which is parsed if it is JSON."""
+    data = body if body is None or isinstance(body, bytes) else json.dumps(body).encode()
+    try:
+        response = _DIRECT.open(
+            urllib.request.Request(url, data, headers or {}, method=method), timeout=20
+        )
+    except urllib.error.HTTPError as error:
+        response = error
+    with response:
+        text = response.read().decode()
+        is_json = response.headers.get_content_type() == "application/json"
+        return response.status, json.loads(text) if is_json else text
+
+
+def command(program, *arguments, **options):
+    options.setdefault("input", "")
+    words = [BIN / program, *map(str, arguments)]
+    return subprocess.run(words, capture_output=True, text=True, check=False, **options)
+
+
+def testbed_json(*arguments):
+    done = command("gossip-testbed", *arguments, "--json")
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+testbed_json.__test__ = False
+
+
+def refusal(done):
+    """The one line with which a command turned down a mistake."""
+    assert done.returncode != 0
+    assert done.stdout == ""
+    assert "Traceback" not in done.stderr
+    assert done.stderr.splitlines()[-1].startswith("error: ")
+    return done.stderr.splitlines()[-1]
+
+
+class Process(subprocess.Popen):
+    def __init__(self, words, log_path, **options):
+        self.log_path = log_path
+        with log_path.open("w") as log:
+            super().__init__(words, stdin=subprocess.DEVNULL, stdout=log, stderr=log, **options)
+
+    @property
+    def log(self):
+        return self.log_path.read_text()
+
+    def expect(self, pattern):
+        def found():
+            ended = self.poll() is not None
+            match = re.search(pattern, self.log)
+            assert match or not ended, self.log
+            return match
+
+        return wait_for(found)
+
+    def ready(self):
+        self.address, self.url = self.expect(r"gossip on (\S+),.* API on (\S+);").groups()
+        return self
+
+    def status(self):
+        return http(f"{self.url}/v1/status")[1]
+
+
+class Processes:
+    """Ends what it started."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        self.started = []
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        for process in self.started:
+            process.terminate()
+        for process in self.started:
+            try:
+                process.wait(10)
+            except subprocess.TimeoutExpired:
+                process.kill()
+
+    def start(self, program, *arguments, prefix=(), **options):
+        log_path = self.folder / f"process-{len(self.started)}.log"
+        words = [*prefix, BIN / program, *map(str, arguments)]
+        self.started.append(Process(words, log_path, **options))
+        return self.started[-1]
+
+    def daemon(self, task, name, *arguments, **options):
+        ports = ["--listen", "127.0.0.1:0", "--http", "127.0.0.1:0"]
+        files = ["--task", task, "--state", self.folder / name]
+        return self.start("gossip-peer", "run", *files, *ports, *arguments, **options)
