@@ -1,0 +1,1 @@
+"""Benchmarks, each beside the floor that the machine and the libraries set."""

@@ -1,0 +1,128 @@
+"""The measurements of `gossip-testbed bench`, in order."""
+
+import itertools
+import json
+import statistics
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+from gossip_learning.peer.hosts import HostPort
+from gossip_learning.peer.running import run_loop
+from gossip_learning.protocol.task import LearnerChoice
+from gossip_learning.testbed.bench import floors
+from gossip_learning.testbed.bench.daemon import daemon, import_seconds
+from gossip_learning.testbed.bench.load import requests_per_second
+from gossip_learning.testbed.child import Child
+from gossip_learning.testbed.data.dataset import Dataset, load
+from gossip_learning.testbed.data.options import DataOptions
+from gossip_learning.testbed.experiment import Experiment
+from gossip_learning.testbed.kernel import raise_open_file_limit
+from gossip_learning.testbed.results import Result
+from gossip_learning.testbed.simulator import simulate
+from gossip_learning.testbed.swarm.coordinator import Hosting, Swarm
+
+BATCH = 1000
+ROUNDS = 7
+
+
+class Figure(NamedTuple):
+    key: str
+    value: float
+    remark: str = ""
+
+
+def measure_all(options: DataOptions, scale: bool, quick: bool) -> Iterator[Figure]:
+    dataset = load(options)
+    yield from _gossip(dataset, scale, cycles=5 if quick else 20)
+    yield from _http(dataset, seconds=0.3 if quick else 5.0)
+    yield from _idle(dataset, seconds=1.0 if quick else 20.0)
+
+
+def _gossip(auto: Dataset, scale: bool, cycles: int) -> Iterator[Figure]:
+    raise_open_file_limit()
+    floor = 1e6 * statistics.median(
+        run_loop(floors.seconds_per_datagram(5 * cycles)) for _ in range(ROUNDS)
+    )
+    yield Figure("floor_us_per_datagram", floor)
+
+    def cost(key: str, result: Result) -> Figure:
+        each = result["cpu_seconds"] / result["sent"] * 1e6
+        return Figure(key, each, f"{each / floor:.1f} x the floor")
+
+    def memory(key: str, result: Result) -> Figure:
+        return Figure(key, result["peer_memory_bytes"] / result["peers"] / 1024)
+
+    sets = {"auto": auto}
+    if auto.task.label.classes:
+        task = auto.task.model_copy(update={"learner": LearnerChoice(name="pegasos")})
+        sets["pegasos"] = replace(auto, task=task)
+    if scale:
+        sets["auto_tenfold"] = replace(auto, shares=auto.shares * 10)
+    for name, dataset in sets.items():
+        result = run_loop(_run(dataset, Experiment(cycles)))
+        yield cost(f"udp_us_per_datagram_{name}", result)
+        yield memory(f"kib_per_peer_{name}", result)
+        if name != "auto_tenfold":
+            yield cost(f"simulated_us_per_datagram_{name}", simulate(dataset, Experiment(cycles)))
+
+
+async def _run(dataset: Dataset, experiment: Experiment) -> Result:
+    async with Swarm(dataset, experiment, Hosting()) as swarm:
+        return await swarm.measure()
+
+
+def _http(dataset: Dataset, seconds: float) -> Iterator[Figure]:
+    # As lists where they can be: a client that wants speed does not repeat the names.
+    rows = [
+        [record["features"].get(f.name) for f in dataset.task.features] for record in dataset.test
+    ]
+    instances = [
+        row[0] if isinstance(row[0], dict | list) and len(row) == 1 else row for row in rows
+    ]
+    one, batch = (
+        json.dumps({"instances": list(itertools.islice(itertools.cycle(instances), n))}).encode()
+        for n in (1, BATCH)
+    )
+
+    async def in_turns(peer: HostPort) -> list[float]:
+        """Medians over alternating rounds, so that a drift in speed hits all alike."""
+        child = Child(floors.serve_constant)
+        try:
+            loads = [(await child.receive(), one), (peer, one), (peer, batch)]
+            rounds = [
+                [await requests_per_second(where, body, seconds / ROUNDS) for where, body in loads]
+                for _ in range(ROUNDS)
+            ]
+        finally:
+            child.stop()
+        return [statistics.median(rates) for rates in zip(*rounds, strict=True)]
+
+    with daemon(dataset.task, dataset.train[:100]) as peer:
+        floor, single, batches = run_loop(in_turns(peer.http))
+    yield Figure("floor_requests_per_second", floor)
+    yield Figure("predictions_per_second", single, f"{single / floor:.2f} x the floor")
+    batched = BATCH * batches
+    yield Figure("batched_predictions_per_second", batched, f"{batched / single:.1f} x single")
+
+
+def _idle(dataset: Dataset, seconds: float) -> Iterator[Figure]:
+    """Idle means that nobody queries it. It gossips with one other daemon, once a second."""
+    floor = min(import_seconds() for _ in range(3))
+    yield Figure("floor_import_seconds", floor)
+    with (
+        daemon(dataset.task, dataset.train[:1], "--key-file=key") as seed,
+        daemon(dataset.task, dataset.train[1:2], "--key-file=key", f"--join={seed.gossip}") as peer,
+        daemon(dataset.task, dataset.train[:1]) as keyless,
+    ):
+        start = min(seed.start_seconds, peer.start_seconds)
+        yield Figure("daemon_start_seconds", start, f"{start / floor:.1f} x the floor")
+        time.sleep(seconds / 2)
+        before = sum(peer.process.cpu_times()[:2])
+        time.sleep(seconds)
+        yield Figure(
+            "daemon_cpu_percent", (sum(peer.process.cpu_times()[:2]) - before) / seconds * 100
+        )
+        yield Figure("daemon_resident_mib", peer.process.memory_info().rss / 2**20)
+        yield Figure("keyless_daemon_resident_mib", keyless.process.memory_info().rss / 2**20)

@@ -1,0 +1,222 @@
+"""The commands that take a data set: prepare, run, simulate and swarm."""
+
+import asyncio
+import shlex
+import signal
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+
+from gossip_learning.peer import options as shared
+from gossip_learning.peer.config_files import read_keys
+from gossip_learning.peer.running import run_loop, until_stopped
+from gossip_learning.peer.settings import Settings
+from gossip_learning.protocol.errors import InputError
+from gossip_learning.testbed import console
+from gossip_learning.testbed.cli import groups
+from gossip_learning.testbed.cli.groups import with_groups
+from gossip_learning.testbed.data.options import DataOptions
+from gossip_learning.testbed.experiment import Experiment
+
+if TYPE_CHECKING:
+    from gossip_learning.testbed.data.dataset import Dataset
+    from gossip_learning.testbed.results import Result
+    from gossip_learning.testbed.swarm.coordinator import Hosting, Swarm
+
+_EXPERIMENT_GROUPS: dict[str, Callable[..., Any]] = {
+    "data": groups.data_options,
+    "task": groups.task_options,
+    "experiment": groups.experiment_options,
+}
+
+
+@with_groups(data=groups.data_options, task=groups.task_options)
+def prepare(
+    data: DataOptions,
+    task: dict[str, Any],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder.")],
+    period: groups.Period = None,
+    ranges: Annotated[
+        bool, typer.Option("--ranges", help="Put the data's ranges in the task, for --epsilon.")
+    ] = False,
+    as_json: shared.Json = False,
+) -> None:
+    """Write a task file, a test set, and a file of records for each peer."""
+    from gossip_learning.testbed.data.folder import write_folder
+
+    dataset = _load(replace(data, ranges=ranges), task | ({"period": period} if period else {}))
+    write_folder(dataset, out)
+    peers = len(dataset.shares)
+    if as_json:
+        sizes = {"peers": peers, "test_rows": len(dataset.test)}
+        task = dataset.task.to_dict()
+        console.print_json(sizes | {"baseline_error": dataset.baseline_error, "task": task})
+    else:
+        print(f"wrote task.toml, test.jsonl and records/0.jsonl to {peers - 1}.jsonl in {out}")
+
+
+@with_groups(**_EXPERIMENT_GROUPS)
+def run(
+    data: DataOptions,
+    task: dict[str, Any],
+    experiment: Experiment,
+    workers: groups.Workers = None,
+    report: groups.Report = None,
+    as_json: shared.Json = False,
+) -> None:
+    """Measure convergence with real UDP peers on loopback."""
+    from gossip_learning.testbed.swarm.coordinator import Hosting
+
+    dataset, experiment = _set_up(data, task, experiment, report)
+    result = run_loop(until_stopped(_host(dataset, experiment, Hosting(workers=workers), as_json)))
+    if result is None:
+        raise typer.Exit(130)
+    _finish(dataset, result, report, as_json)
+
+
+@with_groups(**_EXPERIMENT_GROUPS)
+def simulate(
+    data: DataOptions,
+    task: dict[str, Any],
+    experiment: Experiment,
+    baseline: Annotated[
+        Literal["sequential", "wb1", "wb2", "matching"] | None,
+        typer.Option(help="Run one of the paper's baselines instead."),
+    ] = None,
+    report: groups.Report = None,
+    as_json: shared.Json = False,
+) -> None:
+    """Measure convergence on virtual time. The same seed gives the same curve."""
+    from gossip_learning.testbed.baselines import simulate_or_baseline
+
+    dataset, experiment = _set_up(data, task, experiment, report)
+    show = console.LiveCurve(dataset.baseline_error, as_json)
+    result = simulate_or_baseline(dataset, experiment, baseline, show)
+    _finish(dataset, result, report, as_json)
+
+
+@with_groups()
+def swarm(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Made by `prepare`.")],
+    first: Annotated[int, typer.Option(min=0, help="The first peer to host.")] = 0,
+    count: Annotated[int | None, typer.Option(min=1, help="How many; by default the rest.")] = None,
+    listen: Annotated[
+        str, typer.Option(metavar="HOST:PORT", help="For the first peer; others get free ports.")
+    ] = "127.0.0.1:0",
+    join: shared.Join = None,
+    via: shared.Via = None,
+    key_file: shared.KeyFile = None,
+    insecure: shared.Insecure = False,
+    period: groups.Period = None,
+    cycles: Annotated[
+        int | None, typer.Option(min=1, help="Default: until stopped, or 100 with --json.")
+    ] = None,
+    bootstrap: groups.Bootstrap = "random",
+    epsilon: groups.Epsilon = None,
+    workers: groups.Workers = None,
+    as_json: shared.Json = False,
+) -> None:
+    """Host a range of a prepared folder's peers. Daemons and other swarms can join them."""
+    from gossip_learning.protocol.privacy import require_public_ranges
+    from gossip_learning.testbed.data.folder import read_folder
+    from gossip_learning.testbed.swarm.coordinator import Hosting
+
+    network = Settings.checked(
+        {
+            "listen": listen,
+            "join": join or (),
+            "via": via,
+            "key_file": key_file,
+            "insecure": insecure,
+        }
+    )
+    if network.listen.host in ("0.0.0.0", "::"):
+        raise InputError(
+            "hosted peers tell each other their address; give --listen this host's own"
+        )
+    keys = read_keys(key_file) if key_file else []
+    dataset = read_folder(folder, first, count)
+    if epsilon:
+        require_public_ranges(dataset.task)
+    experiment = Experiment(
+        cycles or (100 if as_json else None),
+        period or dataset.task.period,
+        bootstrap=bootstrap,
+        epsilon=epsilon,
+        seed=None,
+    )
+    hosting = Hosting(network.listen, keys, network.join, network.via, workers=workers)
+
+    def announce(started: "Swarm") -> None:
+        console.note([f"join with: --join {started.addresses[0]}"])
+        if key_file and sys.platform != "win32":
+            asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, _reload, started, key_file)
+
+    result = run_loop(until_stopped(_host(dataset, experiment, hosting, as_json, announce)))
+    if result:
+        _finish(dataset, result, None, as_json)
+
+
+def _reload(running: "Swarm", key_file: Path) -> None:
+    try:
+        running.use_keys(read_keys(key_file))
+    except InputError as error:
+        console.warn(f"kept the old keys: {error}")
+    else:
+        console.note(["reloaded the keys"])
+
+
+def _load(data: DataOptions, task: dict[str, Any]) -> "Dataset":
+    from gossip_learning.testbed.data.dataset import load
+
+    dataset = load(data, task)
+    console.note(dataset.notes)
+    return dataset
+
+
+def _set_up(
+    data: DataOptions, task: dict[str, Any], experiment: Experiment, report: Path | None
+) -> tuple["Dataset", Experiment]:
+    groups.require_writable(report, data.data, data.test)
+    dataset = _load(replace(data, ranges=bool(experiment.epsilon)), task)
+    return dataset, replace(experiment, seed=data.seed)
+
+
+async def _host(
+    dataset: "Dataset",
+    experiment: Experiment,
+    hosting: "Hosting",
+    as_json: bool,
+    on_start: Callable[["Swarm"], None] | None = None,
+) -> "Result":
+    from gossip_learning.testbed.swarm.coordinator import Swarm
+
+    show = console.LiveCurve(dataset.baseline_error, as_json)
+    async with Swarm(dataset, experiment, hosting) as running:
+        length = f", about {experiment.cycles * running.period:.0f} s" if experiment.cycles else ""
+        peers = f"{len(running.addresses)} UDP peers in {running.workers} worker process(es)"
+        console.note([f"{peers}; period {running.period:g} s{length}"])
+        if on_start:
+            on_start(running)
+        return await running.measure(show, console.warn)
+
+
+def _finish(dataset: "Dataset", result: "Result", report: Path | None, as_json: bool) -> None:
+    if as_json:
+        console.print_json(result)
+    else:
+        console.summarise(result)
+    for warning in result["warnings"]:
+        console.warn(warning)
+    if report:
+        from gossip_learning.testbed.reports.run_report import write_report
+
+        command = ["gossip-testbed", *sys.argv[1:]]
+        if "seconds" in result and not any(word.startswith("--period") for word in command):
+            command += ["--period", f"{result['period']:g}"]
+        write_report(report, dataset.task, result, shlex.join(command), dataset.notes)
+        console.note([f"wrote {report}"])

@@ -1,0 +1,201 @@
+"""Groups of options that several commands share, each turned into one value."""
+
+import functools
+import inspect
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from gossip_learning.peer import options as shared
+from gossip_learning.protocol.errors import InputError, quoted
+from gossip_learning.protocol.privacy import MAX_EPSILON, MIN_EPSILON
+from gossip_learning.protocol.task import MAX_COLUMNS, MAX_PERIOD, MIN_PERIOD
+from gossip_learning.testbed.data.options import DataOptions
+from gossip_learning.testbed.experiment import Experiment
+from gossip_learning.testbed.faults import Churn
+
+Command = Callable[..., None]
+
+_data = functools.partial(typer.Option, rich_help_panel="Data")
+_task = functools.partial(typer.Option, rich_help_panel="Learner")
+_trial = functools.partial(typer.Option, rich_help_panel="Experiment")
+
+Period = Annotated[
+    float | None, _trial(min=MIN_PERIOD, max=MAX_PERIOD, help="Seconds between a peer's messages.")
+]
+Bootstrap = Annotated[
+    Literal["random", "seed"], _trial(help="Start with random views, or join through peer 0.")
+]
+Epsilon = Annotated[
+    float | None,
+    _trial(min=MIN_EPSILON, max=MAX_EPSILON, help="Randomise each record, for privacy."),
+]
+Workers = Annotated[
+    int | None, typer.Option(min=1, max=64, help="Processes; by default, the cores.")
+]
+Report = Annotated[
+    Path | None, typer.Option(metavar="FILE.html", help="Write a report with plots.")
+]
+
+
+def with_groups(**groups: Callable[..., Any]) -> Callable[[Command], Command]:
+    """Replace each named parameter of a command by the options of the function that builds it."""
+
+    def decorate(command: Command) -> Command:
+        members = {name: inspect.signature(group).parameters for name, group in groups.items()}
+
+        @functools.wraps(command)
+        def expanded(**given: Any) -> None:
+            for name, value in given.items():
+                if isinstance(value, float) and not math.isfinite(value):
+                    raise InputError(
+                        f"--{name.strip('_').replace('_', '-')} must be a finite number"
+                    )
+            built = {
+                name: groups[name](**{option: given.pop(option) for option in options})
+                for name, options in members.items()
+            }
+            command(**built, **given)
+
+        parameters = [
+            member.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+            for name, own in inspect.signature(command).parameters.items()
+            for member in members.get(name, {name: own}).values()
+        ]
+        expanded.__dict__["__signature__"] = inspect.Signature(parameters)
+        expanded.__annotations__ = {
+            parameter.name: parameter.annotation for parameter in parameters
+        }
+        return expanded
+
+    return decorate
+
+
+def data_options(
+    data: Annotated[
+        str,
+        typer.Argument(
+            help="A CSV, TSV, SVM-light, ARFF or JSON Lines file; or one of the bundled "
+            "breast-cancer, diabetes, digits, iris and wine."
+        ),
+    ],
+    test: Annotated[Path | None, _data(help="Test rows; else a seeded tenth is held out.")] = None,
+    label: Annotated[str | None, _data(help="Name, or position from 1; default last.")] = None,
+    ignore: Annotated[list[str] | None, _data(help="A column to leave out.")] = None,
+    kind: Annotated[
+        list[str] | None, _data(metavar="COLUMN=KIND", help="number, category or text.")
+    ] = None,
+    peers: Annotated[int | None, _data(min=1, help="Default: one for each training row.")] = None,
+    records_per_peer: Annotated[int, _data(min=1)] = 1,
+    top_features: Annotated[
+        int | None, _data(min=1, metavar="K", help="Keep the K best by correlation, offline.")
+    ] = None,
+    buckets: Annotated[
+        int | None, _data(min=1, max=MAX_COLUMNS, help="Columns to hash text or sparse data into.")
+    ] = None,
+    seed: Annotated[int, _data(help="Fixes the split, the peers and the faults.")] = 0,
+    encoding: shared.Encoding = None,
+    header: shared.Header = None,
+    decimal: shared.Decimal = None,
+    missing: shared.Missing = None,
+) -> DataOptions:
+    for text in kind or ():
+        if "=" not in text:
+            raise InputError(f"--kind takes COLUMN=KIND, not {quoted(text)}")
+    return DataOptions(
+        data=data,
+        test=test,
+        label=label,
+        ignore=tuple(ignore or ()),
+        kinds=dict(text.rsplit("=", 1) for text in kind or ()),
+        peers=peers,
+        records_per_peer=records_per_peer,
+        top_features=top_features,
+        buckets=buckets,
+        seed=seed,
+        hints=shared.hints(encoding, header, decimal, missing),
+    )
+
+
+def task_options(
+    learner: Annotated[str, _task(help="auto, pegasos or adaline.")] = "auto",
+    variant: Annotated[Literal["rw", "mu", "um"], _task(help="The paper's createModel.")] = "mu",
+    lambda_: Annotated[float | None, _task("--lambda", help="For pegasos; default 1e-4.")] = None,
+    eta: Annotated[float | None, _task(help="For adaline; default 0.1.")] = None,
+    max_datagram: Annotated[int, _task(help="Bytes.")] = 1200,
+    datagrams_per_cycle: Annotated[int, _task(help="A wider model is sent in turns.")] = 64,
+) -> dict[str, Any]:
+    choice = {"name": learner, "variant": variant, "lambda": lambda_, "eta": eta}
+    return {
+        "learner": {key: value for key, value in choice.items() if value is not None},
+        "max_datagram": max_datagram,
+        "datagrams_per_cycle": datagrams_per_cycle,
+    }
+
+
+def experiment_options(
+    cycles: Annotated[int, _trial(min=1)] = 100,
+    period: Period = None,
+    drop: Annotated[float, _trial(min=0, max=1, help="The share of datagrams lost.")] = 0.0,
+    delay: Annotated[str, _trial(metavar="LOW:HIGH", help="Uniform, in periods.")] = "0:0",
+    duplicate: Annotated[float, _trial(min=0, max=1, help="The share sent twice.")] = 0.0,
+    corrupt: Annotated[float, _trial(min=0, max=1, help="The share with a flipped bit.")] = 0.0,
+    partition: Annotated[
+        str | None, _trial(metavar="FROM:TO", help="Cut the swarm in two between these cycles.")
+    ] = None,
+    churn: Annotated[bool, _trial("--churn", help="Peers come and go; 90% are online.")] = False,
+    churn_median: Annotated[float, _trial(min=0.1, help="Median online time, in periods.")] = 50.0,
+    churn_sigma: Annotated[float, _trial(min=0, max=5, help="Of its logarithm.")] = 1.0,
+    bootstrap: Bootstrap = "random",
+    flip_labels_at: Annotated[
+        int | None, _trial(min=1, metavar="CYCLE", help="Then every label changes.")
+    ] = None,
+    epsilon: Epsilon = None,
+) -> Experiment:
+    if not churn and Churn(churn_median, churn_sigma) != Churn():
+        raise InputError("--churn-median and --churn-sigma need --churn")
+    cut = interval("--partition", partition) if partition else None
+    if cut and not int(cut[0]) < int(cut[1]):
+        raise InputError("--partition must end after it starts")
+    return Experiment(
+        cycles=cycles,
+        period=period,
+        drop=drop,
+        delay=interval("--delay", delay),
+        duplicate=duplicate,
+        corrupt=corrupt,
+        partition=(int(cut[0]), int(cut[1])) if cut else None,
+        churn=Churn(churn_median, churn_sigma) if churn else None,
+        bootstrap=bootstrap,
+        flip_labels_at=flip_labels_at,
+        epsilon=epsilon,
+    )
+
+
+def interval(option: str, text: str) -> tuple[float, float]:
+    """LOW:HIGH, or one number for both."""
+    low, _, high = text.partition(":")
+    try:
+        bounds = float(low), float(high or low)
+    except ValueError:
+        bounds = math.nan, math.nan
+    if not 0 <= bounds[0] <= bounds[1] < math.inf:
+        raise InputError(f"{option} takes LOW:HIGH with 0 <= LOW <= HIGH, not {quoted(text)}")
+    return bounds
+
+
+def require_writable(output: Path | None, *inputs: Path | str | None) -> None:
+    """Before the work, so that no result is lost to a mistyped path and no input overwritten."""
+    if output is None:
+        return
+    special = output.exists() and not output.is_file()
+    if special or not output.parent.is_dir() or not os.access(output.parent, os.W_OK):
+        raise InputError(
+            f"cannot write {output}: it must be a file in a folder that you can write to"
+        )
+    if any(path and Path(path).resolve() == output.resolve() for path in inputs):
+        raise InputError(f"{output} is an input and would be overwritten")

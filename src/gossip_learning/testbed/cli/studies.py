@@ -1,0 +1,92 @@
+"""The commands that run ready-made experiments: demo, paper and bench."""
+
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gossip_learning.peer import options as shared
+from gossip_learning.peer.running import run_loop, until_stopped
+from gossip_learning.testbed import console
+from gossip_learning.testbed.cli import groups
+from gossip_learning.testbed.cli.groups import with_groups
+from gossip_learning.testbed.data.options import DataOptions
+
+FULL_CYCLES = 1000
+QUICK_CYCLES = 30
+QUICK_PEERS = 300
+
+
+def demo(
+    stay: Annotated[
+        bool | None, typer.Option(help="Stay up for queries; by default, only in a terminal.")
+    ] = None,
+) -> None:
+    """Watch several hundred real UDP peers learn from bundled data."""
+    from gossip_learning.testbed.demo import run_demo
+
+    in_terminal = sys.stdin.isatty() and sys.stdout.isatty()
+    run_loop(until_stopped(run_demo(in_terminal if stay is None else stay)))
+
+
+def paper(
+    data: Annotated[
+        list[Path],
+        typer.Argument(help='Data files. One named "train" is tested on its "test" neighbour.'),
+    ],
+    out: Annotated[Path, typer.Option(help="Runs found here are not repeated.")] = Path("paper"),
+    quick: Annotated[
+        bool, typer.Option("--quick", help=f"{QUICK_PEERS} peers and {QUICK_CYCLES} cycles.")
+    ] = False,
+    cycles: Annotated[int | None, typer.Option(min=1, help=f"Default {FULL_CYCLES}.")] = None,
+    seed: int = 0,
+    workers: groups.Workers = None,
+    as_json: shared.Json = False,
+) -> None:
+    """Reproduce the paper's Table I and Figures 1 to 3 in the simulator."""
+    from gossip_learning.testbed.reports import paper_report, paper_runs
+
+    sets = paper_runs.load_sets(data, seed)
+    for dataset in sets.values():
+        console.note(dataset.notes)
+    out.mkdir(parents=True, exist_ok=True)
+    cycles = cycles or (QUICK_CYCLES if quick else FULL_CYCLES)
+    jobs = paper_runs.plan(sets, cycles, QUICK_PEERS if quick else None, seed, out)
+    paper_runs.run_missing(jobs, workers, lambda line: console.note([line]))
+    results = {
+        name: {job.run.name: job.saved() or {} for job in jobs if job.set_name == name}
+        for name in sets
+    }
+    table = paper_report.table_one(sets, results)
+    command = shlex.join(["gossip-testbed", *sys.argv[1:]])
+    paper_report.write_paper_report(out, table, results, command)
+    if as_json:
+        console.print_json({"table": table, "runs": results})
+        return
+    for row in table:
+        ours, theirs = console.figure(row["error"]), console.figure(row["paper_error"])
+        print(f"{row['data']}: sequential Pegasos {ours}, the paper {theirs}")
+    print(f"wrote {out / 'index.html'}")
+
+
+@with_groups(data=groups.data_options)
+def bench(
+    data: DataOptions,
+    scale: Annotated[bool, typer.Option("--scale", help="Also run ten times the peers.")] = False,
+    quick: Annotated[bool, typer.Option("--quick", help="Shorter and noisier.")] = False,
+    as_json: shared.Json = False,
+) -> None:
+    """Measure speed and memory beside the machine's floor. Run nothing else meanwhile."""
+    from gossip_learning.testbed.bench.suite import measure_all
+
+    stream = sys.stderr if as_json else sys.stdout
+    figures = {}
+    for found in measure_all(data, scale, quick):
+        figures[found.key] = found.value
+        print(
+            f"{found.key:44} {found.value:12,.2f} {found.remark}".rstrip(), file=stream, flush=True
+        )
+    if as_json:
+        console.print_json(figures)

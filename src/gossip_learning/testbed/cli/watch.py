@@ -1,0 +1,150 @@
+"""The command that measures live peers."""
+
+import shlex
+import sys
+from collections.abc import Sequence
+from contextlib import AsyncExitStack, aclosing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from gossip_learning.peer import options as shared
+from gossip_learning.peer.client import base_url
+from gossip_learning.peer.files.records import read_records
+from gossip_learning.peer.hosts import HostPort
+from gossip_learning.peer.running import run_loop, until_stopped
+from gossip_learning.protocol.compiled import CompiledTask
+from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.features import Record
+from gossip_learning.testbed import console
+from gossip_learning.testbed.cli import groups
+from gossip_learning.testbed.cli.groups import with_groups
+
+if TYPE_CHECKING:
+    from gossip_learning.testbed.watch.watcher import TestLoader, Watcher
+
+DEFAULT_JSON_DURATION = 10.0
+
+
+def yardstick_options(
+    test: Annotated[Path, typer.Option(help="Labelled rows to measure the error on.")],
+    train: Annotated[Path | None, typer.Option(help="Rows for the central baseline.")] = None,
+    encoding: shared.Encoding = None,
+    header: shared.Header = None,
+    decimal: shared.Decimal = None,
+    missing: shared.Missing = None,
+) -> tuple["TestLoader", Sequence[Path]]:
+    from gossip_learning.testbed.data.baseline import baseline_error
+    from gossip_learning.testbed.data.folder import stored_baseline
+
+    hints = shared.hints(encoding, header, decimal, missing)
+    paths = [path for path in (test, train) if path]
+    for path in paths:
+        path.open("rb").close()  # they are read once a peer has told the task
+
+    def load(compiled: CompiledTask) -> tuple[Sequence[Record], float | None]:
+        records, notes = read_records(test, compiled, hints)
+        console.note(f"{test}: {note}" for note in notes)
+        if train is None:
+            return records, stored_baseline(test.parent) if test.name == "test.jsonl" else None
+        return records, baseline_error(
+            compiled.task, read_records(train, compiled, hints)[0], records
+        )
+
+    return load, paths
+
+
+@with_groups(tests=yardstick_options)
+def watch(
+    tests: "tuple[TestLoader, Sequence[Path]]",
+    urls: Annotated[list[str] | None, typer.Argument(help="Peers' HTTP addresses.")] = None,
+    urls_file: Annotated[Path | None, typer.Option(help="More of them, one a line.")] = None,
+    dns: Annotated[
+        list[str] | None, typer.Option(metavar="NAME[:PORT]", help="Every address of it is a peer.")
+    ] = None,
+    interval: Annotated[float, typer.Option(min=0.05, help="Seconds between samples.")] = 1.0,
+    duration: Annotated[
+        float | None, typer.Option(min=0, help="Seconds; default until stopped, or 10 with --json.")
+    ] = None,
+    dashboard: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Serve the live page here.")
+    ] = None,
+    open_dashboard: Annotated[
+        bool, typer.Option("--open-dashboard", help="Beyond loopback, ask visitors for no token.")
+    ] = False,
+    proxy_url: Annotated[str | None, typer.Option("--proxy", help="Its control URL.")] = None,
+    token_file: shared.TokenFile = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE.json", help="Write the result.")] = None,
+    csv: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write the curve.")] = None,
+    report: groups.Report = None,
+    as_json: shared.Json = False,
+) -> None:
+    """Measure live peers' convergence and health."""
+    from gossip_learning.testbed.watch import peers, session
+    from gossip_learning.testbed.watch.watcher import Watcher
+
+    load_test, inputs = tests
+    listed = [*map(base_url, urls or ()), *(peers.urls_in(urls_file) if urls_file else ())]
+    sources = peers.Sources(tuple(listed), tuple(map(peers.Sources.parse_name, dns or ())))
+    if not (sources.urls or sources.names):
+        raise InputError("name some peers: URLs, --urls-file or --dns")
+    for output in (out, csv, report):
+        groups.require_writable(output, urls_file, *inputs)
+    token = shared.token_in(token_file)
+    where = HostPort.parse(dashboard) if dashboard else None
+    guarded = bool(where and not where.is_loopback and not open_dashboard)
+    if guarded and not token:
+        raise InputError(f"a dashboard on {where} is beyond loopback and needs --token-file")
+    duration = DEFAULT_JSON_DURATION if as_json and duration is None else duration
+    show = console.LiveCurve(None, as_json)
+
+    async def observe() -> Watcher:
+        async with AsyncExitStack() as stack:
+            watcher = Watcher(
+                sources, await stack.enter_async_context(aclosing(peers.Caller(token))), load_test
+            )
+            if where:
+                control = base_url(proxy_url) if proxy_url else None
+                page = session.dashboard(watcher, where, control, token if guarded else None)
+                console.note([f"dashboard on {await stack.enter_async_context(page)}"])
+
+            def on_point(point: dict[str, Any]) -> None:
+                show.baseline = watcher.baseline_error
+                show(point)
+                _write_curve(watcher, out, csv)
+
+            await until_stopped(session.keep_sampling(watcher, interval, duration, on_point))
+            return watcher
+
+    _conclude(run_loop(observe()), report, as_json)
+
+
+def _write_curve(watcher: "Watcher", out: Path | None, csv: Path | None) -> None:
+    """After every sample, and whole or not at all, so that a crash loses nothing."""
+    for path, text in (
+        (out, out and console.to_json(watcher.result())),
+        (csv, csv and watcher.to_csv()),
+    ):
+        if path and text:
+            draft = path.with_name(path.name + ".part")
+            draft.write_text(text, encoding="utf-8")
+            draft.replace(path)
+
+
+def _conclude(watcher: "Watcher", report: Path | None, as_json: bool) -> None:
+    from gossip_learning.testbed.reports.run_report import write_report
+
+    result = watcher.result()
+    down = [
+        f"{peer['url']} is down: {peer['problem']}" for peer in result["peers"] if not peer["up"]
+    ]
+    console.note(down)
+    if as_json:
+        console.print_json(result)
+    if watcher.evaluator is None:
+        raise InputError("no peer answered")
+    if report:
+        command = shlex.join(["gossip-testbed", *sys.argv[1:]])
+        result |= {"peers": len(result["peers"])}
+        write_report(report, watcher.evaluator.compiled.task, result, command, down)

@@ -1,0 +1,76 @@
+"""What commands show in a terminal. Results go to standard output, the rest to standard error."""
+
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+import pydantic_core
+
+BAR_WIDTH = 28
+
+
+def note(lines: Iterable[str]) -> None:
+    for line in lines:
+        print(line, file=sys.stderr)
+
+
+def warn(message: str) -> None:
+    note([f"warning: {message}"])
+
+
+def to_json(document: Any) -> str:
+    return pydantic_core.to_json(document, inf_nan_mode="null").decode()
+
+
+def print_json(document: Any) -> None:
+    print(to_json(document), flush=True)
+
+
+def figure(value: float | None) -> str:
+    return "-" if value is None else f"{value:.3f}" if abs(value) < 100 else f"{value:.5g}"
+
+
+class LiveCurve:
+    """Prints each point as it comes: a bar for the error, with a mark for the baseline."""
+
+    def __init__(self, baseline: float | None, as_json: bool) -> None:
+        self.baseline = baseline
+        self._stream = sys.stderr if as_json else sys.stdout
+        self._full = 0.0
+        self._started = False
+
+    def __call__(self, point: dict[str, Any]) -> None:
+        if not self._started:
+            self._started = True
+            legend = "" if self.baseline is None else "  (| is the baseline)"
+            self._print(f"cycle    error    voted  baseline  similarity  datagrams{legend}")
+        cycle = "-" if point["cycle"] is None else point["cycle"]
+        row = f"{cycle:>5} {figure(point['error']):>8} {figure(point['voted_error']):>8}"
+        row += f" {figure(self.baseline):>9} {figure(point['similarity']):>11}"
+        row += f" {point['datagrams_per_peer'] or 0:10.1f}  {self._bar(point['error'])}"
+        if "up" in point:
+            row += f" {point['up']} up" + (f", {point['down']} down" if point["down"] else "")
+        self._print(row.rstrip())
+
+    def _bar(self, error: float | None) -> str:
+        cells = [" "] * (BAR_WIDTH + 1)
+        if error is not None:
+            self._full = self._full or max(error, 1.5 * (self.baseline or 0), 1e-9)
+            length = round(min(error / self._full, 1) * BAR_WIDTH)
+            cells[:length] = "=" * length
+            if self.baseline is not None:
+                cells[round(self.baseline / self._full * BAR_WIDTH)] = "|"
+        return "".join(cells)
+
+    def _print(self, line: str) -> None:
+        print(line, file=self._stream, flush=True)
+
+
+def summarise(result: dict[str, Any]) -> None:
+    print(
+        f"{result['peers']} peers sent {result['sent']} datagrams of up to "
+        f"{result['largest_datagram']} bytes and accepted {result['received']}, "
+        f"in {result['cpu_seconds']:.1f} s of CPU"
+    )
+    if result["rejected"]:
+        print("rejected: " + ", ".join(f"{n} {reason}" for reason, n in result["rejected"].items()))

@@ -1,0 +1,25 @@
+"""The user's choices about a data file."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from gossip_learning.peer.files.table import Hints
+
+
+@dataclass(frozen=True)
+class DataOptions:
+    data: str
+    test: Path | None = None
+    label: str | None = None
+    ignore: tuple[str, ...] = ()
+    # From a column's name or position to one of `kinds.KINDS`.
+    kinds: Mapping[str, str] = field(default_factory=dict)
+    peers: int | None = None
+    records_per_peer: int = 1
+    top_features: int | None = None
+    buckets: int | None = None
+    seed: int = 0
+    # Whether the task must state a range for every number, as --epsilon needs.
+    ranges: bool = False
+    hints: Hints = field(default_factory=Hints)

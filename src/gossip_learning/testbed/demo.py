@@ -1,0 +1,136 @@
+"""A swarm on the bundled breast-cancer data: one patient a peer, on real UDP sockets."""
+
+import asyncio
+import json
+import shlex
+import socket
+from contextlib import AsyncExitStack, aclosing
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from gossip_learning.peer import hosts
+from gossip_learning.peer.hosts import HostPort
+from gossip_learning.peer.peer import Peer
+from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.features import Record
+from gossip_learning.protocol.wire.keys import spell_key
+from gossip_learning.testbed import console
+from gossip_learning.testbed.data.dataset import Dataset, load
+from gossip_learning.testbed.data.options import DataOptions
+from gossip_learning.testbed.experiment import Experiment
+from gossip_learning.testbed.results import Point
+from gossip_learning.testbed.swarm.coordinator import Hosting, Swarm
+from gossip_learning.testbed.watch.peers import Caller, Sources, UnreachableError
+from gossip_learning.testbed.watch.session import dashboard, keep_sampling
+from gossip_learning.testbed.watch.watcher import Watcher
+
+CYCLES = 50
+# More than the usual tenth, and a typical split: on seed 0's, the baseline makes no mistake at all.
+TEST_PATIENTS = 150
+SEED = 6
+# These also serve HTTP, for the dashboard and for questions. The rest live in a worker process.
+WHOLE_PEERS = 12
+API_PORT = 7471
+DASHBOARD_PORT = 7480
+
+
+async def run_demo(stay: bool) -> None:
+    whole = load(DataOptions("breast-cancer", seed=SEED))
+    records = whole.test + whole.train
+    dataset = Dataset(whole.task, [[r] for r in records[TEST_PATIENTS:]], records[:TEST_PATIENTS])
+    print(
+        f"{len(dataset.shares)} peers each hold one patient's raw measurements (Wisconsin breast "
+        f"cancer data) and gossip\nover encrypted UDP. Error is measured on {len(dataset.test)} "
+        "other patients. The baseline is logistic\nregression on a server that has every record.\n"
+    )
+    hosting = Hosting(always_proxy=True, workers=1)
+    hosted = replace(dataset, shares=dataset.shares[WHOLE_PEERS:])
+    show, converged = console.LiveCurve(dataset.baseline_error, as_json=False), asyncio.Event()
+
+    def on_point(point: Point) -> None:
+        if not converged.is_set():
+            show(point)
+        if point["cycle"] >= CYCLES:
+            loop.call_soon_threadsafe(converged.set)
+
+    loop = asyncio.get_running_loop()
+    async with AsyncExitStack() as stack:
+        swarm = await stack.enter_async_context(Swarm(hosted, Experiment(cycles=None), hosting))
+        urls = await _start_whole_peers(stack, dataset, swarm, hosting.keys[0])
+        caller = await stack.enter_async_context(aclosing(Caller(None)))
+        watcher = Watcher(Sources(urls), caller, lambda _: (dataset.test, dataset.baseline_error))
+        page = await stack.enter_async_context(
+            dashboard(watcher, _free(DASHBOARD_PORT), swarm.proxy_url)
+        )
+        print(f"Dashboard: {page}\n", flush=True)
+        measuring = asyncio.create_task(swarm.measure(on_point, _warn))
+        sampling = asyncio.create_task(keep_sampling(watcher, max(swarm.period, 0.5)))
+        waiting = asyncio.create_task(converged.wait())
+        for task in (measuring, sampling, waiting):
+            stack.callback(task.cancel)
+        await _first_of(measuring, sampling, waiting)
+        await _ask(caller, urls[0], dataset.test[0])
+        if stay:
+            print(f"\nThe swarm stays up. Add faults and watch it cope at {page}; Ctrl-C ends it.")
+            await _first_of(measuring, sampling)
+
+
+def _warn(message: str) -> None:
+    """Without the advice, which names options that the demo lacks."""
+    console.warn(message.partition(";")[0])
+
+
+async def _first_of(*tasks: "asyncio.Task[object]") -> None:
+    done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    for task in done:
+        task.result()
+
+
+async def _start_whole_peers(
+    stack: AsyncExitStack, dataset: Dataset, swarm: Swarm, key: bytes
+) -> tuple[str, ...]:
+    key_file = Path(stack.enter_context(TemporaryDirectory())) / "swarm.key"
+    key_file.write_text(spell_key(key))
+    urls = []
+    for number, [record] in enumerate(dataset.shares[:WHOLE_PEERS]):
+        peer = Peer(
+            dataset.task,
+            listen="127.0.0.1:0",
+            http=_free(0 if number else API_PORT),
+            join=swarm.addresses[number],
+            via=swarm.via,
+            key_file=key_file,
+            period=swarm.period,
+        )
+        await stack.enter_async_context(peer)
+        await peer.teach(record["features"], record["label"])
+        urls.append(str(peer.url))
+    return tuple(urls)
+
+
+def _free(port: int) -> HostPort:
+    """That port on loopback, or any if it is taken."""
+    try:
+        hosts.bind(HostPort("127.0.0.1", port), socket.SOCK_STREAM).close()
+    except InputError:
+        port = 0
+    return HostPort("127.0.0.1", port)
+
+
+async def _ask(caller: Caller, url: str, record: Record) -> None:
+    question = {"instances": [list(record["features"].values())]}
+    try:
+        status, answer = await caller.call("POST", f"{url}/v1/predict", question)
+    except UnreachableError as error:
+        raise InputError(f"the peer at {url} did not answer: {error}") from None
+    if status != 200:
+        raise InputError(f"the peer at {url} answered: {answer['error']}")
+    prediction = answer["predictions"][0]
+    print(
+        f"\nAsked about a patient that no peer has seen, one peer says {prediction['label']} "
+        f"(probability {max(prediction['probabilities'].values()):.3f}).\n"
+        f"The true diagnosis is {record['label']}. To ask it yourself:\n"
+    )
+    body = json.dumps(question, separators=(",", ":"))
+    print(shlex.join(["curl", "-s", f"{url}/v1/predict", "-d", body]), flush=True)

@@ -1,0 +1,74 @@
+"""The settings of one experiment, the same for real sockets and for the simulator."""
+
+import itertools
+import random
+from dataclasses import dataclass
+from typing import Literal
+
+from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.view import VIEW_SIZE
+from gossip_learning.testbed.faults import MAX_DELAY, Churn, Faults
+
+SAMPLED_PEERS = 100
+
+
+@dataclass(frozen=True)
+class Experiment:
+    # None runs until stopped.
+    cycles: int | None = 100
+    # Seconds. None lets `run` choose what the machine can hold.
+    period: float | None = None
+    drop: float = 0.0
+    delay: tuple[float, float] = (0.0, 0.0)  # in periods
+    duplicate: float = 0.0
+    corrupt: float = 0.0
+    # The cycles between which the swarm is cut into two halves.
+    partition: tuple[int, int] | None = None
+    churn: Churn | None = None
+    bootstrap: Literal["random", "seed"] = "random"
+    flip_labels_at: int | None = None
+    epsilon: float | None = None
+    # None is for peers that meet real ones: they draw fresh identities and unpredictable noise.
+    seed: int | None = 0
+
+    def faults(self, period: float) -> Faults:
+        delay = (self.delay[0] * period, self.delay[1] * period)
+        if delay[1] > MAX_DELAY:
+            raise InputError(f"the delay is over {MAX_DELAY} seconds; shorten it or the period")
+        return Faults(drop=self.drop, delay=delay, duplicate=self.duplicate, corrupt=self.corrupt)
+
+    @property
+    def has_faults(self) -> bool:
+        return any((self.drop, self.delay[1], self.duplicate, self.corrupt, self.partition))
+
+    def is_checkpoint(self, cycle: int) -> bool:
+        return cycle in checkpoints(self.cycles or cycle * 2, self._events) or (
+            self.cycles is None and cycle % 100 == 0
+        )
+
+    def is_flipped(self, cycle: int) -> bool:
+        """The measurement at the cycle of the flip is the last one with the old labels."""
+        return self.flip_labels_at is not None and cycle > self.flip_labels_at
+
+    def rng(self, purpose: str) -> random.Random:
+        return random.Random(None if self.seed is None else f"{purpose} {self.seed}")
+
+    def first_view(self, peer: int, peers: int) -> list[int]:
+        """The peers that one starts with under the random bootstrap."""
+        rng = self.rng(f"view {peer}")
+        others = rng.sample(range(peers - 1), min(VIEW_SIZE, peers - 1))
+        return [other + (other >= peer) for other in others]
+
+    @property
+    def _events(self) -> list[int]:
+        events = [self.flip_labels_at] if self.flip_labels_at else []
+        return events + list(self.partition or ())
+
+
+def checkpoints(cycles: int, events: list[int] | None = None) -> list[int]:
+    """1, 2, 3, 5, 10, 15, 20, 30, 50, 100, ... and the last; also at and soon after each event."""
+    decades = itertools.takewhile(lambda decade: decade <= cycles, (10**n for n in range(1, 10)))
+    marks = {1, 2, 3, 5, cycles}
+    marks |= {decade * step // 10 for decade in decades for step in (10, 15, 20, 30, 50)}
+    marks |= {event + after for event in events or () for after in (0, 1, 10, 20, 50, 100, 200)}
+    return sorted(mark for mark in marks if 1 <= mark <= cycles)

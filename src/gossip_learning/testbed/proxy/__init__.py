@@ -1,0 +1,1 @@
+"""The fault proxy: a UDP relay that mistreats datagrams on request."""

@@ -1,0 +1,101 @@
+"""A running proxy: the relay, and the HTTP routes that read and change its faults."""
+
+import socket
+import time
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from aiohttp import web
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from gossip_learning.peer import hosts
+from gossip_learning.peer.hosts import ANY_PORT, HostPort
+from gossip_learning.peer.http.guard import Guard
+from gossip_learning.peer.http.server import read_body, reply, serving
+from gossip_learning.protocol.errors import InputError, explain
+from gossip_learning.testbed.child import Link
+from gossip_learning.testbed.kernel import kernel_drops
+from gossip_learning.testbed.proxy.relay import LOOPBACK, ProxyFaults, Relay
+
+
+class Changes(BaseModel):
+    """Some keys of `ProxyFaults`; they are checked together with the ones that stay."""
+
+    model_config = ConfigDict(extra="allow")
+
+
+@dataclass(frozen=True)
+class ProxySettings:
+    listen: HostPort = ANY_PORT
+    control: HostPort = ANY_PORT
+    faults: ProxyFaults = field(default_factory=ProxyFaults)
+    allow: Sequence[str] = LOOPBACK
+    token: str | None = None
+    seed: int | None = 0
+
+
+def changed(faults: ProxyFaults, changes: dict[str, Any]) -> ProxyFaults:
+    try:
+        return ProxyFaults.model_validate(faults.model_dump() | changes)
+    except ValidationError as error:
+        raise InputError(explain(error)) from None
+
+
+def state(relay: Relay) -> dict[str, Any]:
+    counts = relay.statistics() | {"kernel_drops": kernel_drops([relay.sock])}
+    return {"faults": relay.faults.model_dump(mode="json"), "counts": counts}
+
+
+@asynccontextmanager
+async def running(settings: ProxySettings) -> AsyncIterator[tuple[Relay, str]]:
+    """Yields the relay and the URL of its controls."""
+    if not (settings.control.is_loopback or settings.token):
+        raise InputError(f"control on {settings.control} is beyond loopback and needs --token-file")
+    with (
+        hosts.bind(settings.listen, socket.SOCK_DGRAM) as sock,
+        hosts.bind(settings.control, socket.SOCK_STREAM) as control,
+    ):
+        relay = Relay(sock, settings.faults, settings.allow, settings.seed)
+        await relay.open()
+        try:
+            async with serving(_application(relay, settings.token), control) as url:
+                yield relay, url
+        finally:
+            relay.close()
+
+
+async def serve_for_parent(link: Link) -> None:
+    """As a child process: takes settings, then changes of faults, and answers with counts."""
+    async with running(await link.receive()) as (relay, url):
+        link.send((hosts.bound_to(relay.sock), url))
+        started = time.process_time()
+        while True:
+            changes = await link.receive()
+            relay.set_faults(changed(relay.faults, changes))
+            link.send(state(relay)["counts"] | {"cpu_seconds": time.process_time() - started})
+
+
+def _application(relay: Relay, token: str | None) -> web.Application:
+    async def show(request: web.Request) -> web.Response:
+        return reply(state(relay))
+
+    async def change(request: web.Request) -> web.Response:
+        changes = (await read_body(request, Changes)).model_dump()
+        relay.set_faults(
+            changed(ProxyFaults() if request.method == "PUT" else relay.faults, changes)
+        )
+        return reply(state(relay))
+
+    async def health(request: web.Request) -> web.Response:
+        return reply({"status": "ok"})
+
+    return Guard(token, open_paths={"/healthz"}).application(
+        [
+            web.get("/v1/faults", show),
+            web.patch("/v1/faults", change),
+            web.put("/v1/faults", change),
+            web.get("/healthz", health),
+        ]
+    )

@@ -1,0 +1,57 @@
+"""Collects an experiment's samples into the document that `run` and `simulate` print."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from gossip_learning.protocol.compiled import CompiledTask
+from gossip_learning.testbed.data.dataset import Dataset
+from gossip_learning.testbed.evaluation import Evaluator
+from gossip_learning.testbed.experiment import Experiment
+from gossip_learning.testbed.population import Sample
+
+Point: TypeAlias = dict[str, Any]
+Result: TypeAlias = dict[str, Any]
+OnPoint: TypeAlias = Callable[[Point], None]
+
+
+class Recorder:
+    def __init__(self, dataset: Dataset, experiment: Experiment, on_point: OnPoint | None) -> None:
+        self.evaluator = Evaluator(CompiledTask(dataset.task), dataset.test)
+        self.curve: list[Point] = []
+        self._dataset = dataset
+        self._experiment = experiment
+        self._on_point = on_point
+        self._last = Sample(0)
+
+    def record(self, sample: Sample) -> None:
+        self.add(self.evaluator.point(sample, self._experiment.is_flipped(sample.cycle)))
+        sample.caches = []
+        self._last = sample
+
+    def add(self, point: Point) -> None:
+        self.curve.append(point)
+        if self._on_point:
+            self._on_point(point)
+
+    def result(self, more: Result, warnings: list[str] | None = None) -> Result:
+        last, peers = self._last, len(self._dataset.shares)
+        warnings = list(warnings or ())
+        if last.totals["diverged"]:
+            warnings.append(
+                f"{last.totals['diverged']} updates overflowed and were skipped: "
+                "lower --eta, or use the auto learner on raw features"
+            )
+        result = {
+            "peers": peers,
+            "metric": self.evaluator.metric,
+            "baseline_error": self._dataset.baseline_error,
+            "sent": last.totals["sent"],
+            "received": last.totals["received"],
+            "rejected": dict(last.rejected),
+            "largest_datagram": last.largest_datagram,
+            "cpu_seconds": round(last.cpu_seconds, 3),
+        }
+        if last.in_degrees is not None:
+            degrees = last.in_degrees.values()
+            result["views"] = {"known": len(degrees), "max_in_degree": max(degrees, default=0)}
+        return result | more | {"warnings": warnings, "curve": self.curve}

@@ -1,0 +1,1 @@
+"""Many real peers to a process, each with its own UDP socket, timer and record."""

@@ -1,0 +1,58 @@
+"""Chooses how many processes a swarm needs, and a period that the machine can hold."""
+
+import math
+import time
+from dataclasses import replace
+
+from gossip_learning.protocol.errors import InputError
+from gossip_learning.testbed.data.dataset import Dataset
+from gossip_learning.testbed.experiment import Experiment
+from gossip_learning.testbed.kernel import cores, raise_open_file_limit
+from gossip_learning.testbed.simulator import Simulation
+
+SPARE_FILES = 64
+MAX_WORKERS = 64
+# Each worker has one loopback address, and an address has about 28,000 ephemeral ports.
+MAX_PEERS_PER_WORKER = 20_000
+# Below this many datagrams a cycle, a further process costs more to start than it saves.
+DATAGRAMS_PER_WORKER = 300
+TRIAL_PEERS = 32
+TRIAL_CYCLES = 5
+# Against the trial's work: what sockets, encryption and cold caches add, and what the proxy costs.
+SOCKET_SHARE = 0.9
+PROXY_SHARE = 0.4
+# The rest is for evaluation, bursts and other programs.
+LOAD = 0.7
+MIN_PERIOD = 0.05
+
+
+def worker_count(peers: int, datagrams_each: int, asked: int | None) -> int:
+    limit = raise_open_file_limit()
+    room = min(limit - SPARE_FILES, MAX_PEERS_PER_WORKER)
+    needed = math.ceil(peers / max(room, 1))
+    if needed > (asked or MAX_WORKERS):
+        raise InputError(
+            f"{peers} peers need {needed} processes, as each may open {limit} files; "
+            "raise --workers or `ulimit -Hn`, or lower --peers"
+        )
+    useful = min(cores(), math.ceil(peers * datagrams_each / DATAGRAMS_PER_WORKER))
+    return min(asked or max(needed, useful), peers)
+
+
+def seconds_per_cycle(dataset: Dataset) -> float:
+    """The CPU time of one simulated cycle: measured on a few peers, and scaled up."""
+    shares = [dataset.shares[i % len(dataset.shares)] for i in range(TRIAL_PEERS)]
+    trial = Simulation(replace(dataset, shares=shares), Experiment(cycles=None))
+    trial.run_until(TRIAL_CYCLES)
+    started = time.thread_time()
+    trial.run_until(2 * TRIAL_CYCLES)
+    return (time.thread_time() - started) / (TRIAL_CYCLES * TRIAL_PEERS) * len(dataset.shares)
+
+
+def choose_period(dataset: Dataset, experiment: Experiment, workers: int, proxied: bool) -> float:
+    cycle = seconds_per_cycle(dataset)
+    # Receiving is over half the work, and a dropped datagram is spared it.
+    peers_work = cycle * (1 + SOCKET_SHARE) * (1 - experiment.drop / 2)
+    proxy_work = cycle * PROXY_SHARE * proxied
+    busiest = max(peers_work / workers, proxy_work, (peers_work + proxy_work) / cores())
+    return max(float(f"{busiest / LOAD:.2g}"), MIN_PERIOD)

@@ -1,0 +1,196 @@
+"""One process's share of a swarm. Its peers share the task, the loop, and datagrams."""
+
+import asyncio
+import gc
+import socket
+import sys
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import psutil
+
+from gossip_learning.peer import hosts
+from gossip_learning.peer.config_files import new_keyring
+from gossip_learning.peer.hosts import HostPort
+from gossip_learning.peer.lookup import keep_resolving
+from gossip_learning.peer.udp import Endpoint, now
+from gossip_learning.protocol import address
+from gossip_learning.protocol.address import Address
+from gossip_learning.protocol.compiled import CompiledTask
+from gossip_learning.protocol.features import Record
+from gossip_learning.protocol.node import Node
+from gossip_learning.protocol.task import Task
+from gossip_learning.testbed.child import Link
+from gossip_learning.testbed.experiment import Experiment
+from gossip_learning.testbed.kernel import kernel_drops
+from gossip_learning.testbed.population import Population
+
+
+@dataclass(frozen=True)
+class Assignment:
+    task: Task
+    experiment: Experiment
+    period: float
+    numbers: range
+    shares: Sequence[Sequence[Record]]
+    sample_size: int
+    # The first peer listens here, the others on free ports of the same host.
+    listen: HostPort
+    keys: list[bytes]
+    join: Sequence[HostPort]
+    via: HostPort | None
+
+
+class HostedPeer(Endpoint):
+    """An endpoint that its worker can take offline, count, and stop after the last cycle."""
+
+    def __init__(self, node: Node, sock: socket.socket, worker: "Worker", place: int) -> None:
+        super().__init__(node, sock, via=b"" if worker.assignment.via else None)
+        self._worker, self._place = worker, place
+
+    def on_timer(self) -> None:
+        moment = now()
+        self._worker.late_ticks += moment - self.node.next_tick > self.node.period / 2
+        if self._worker.is_online(self._place):
+            self.send(self.node.tick(moment))
+        else:
+            self.node.skip_tick(moment)
+        if self.node.counters.cycle != self._worker.last_cycle:
+            self.arm()
+        self._worker.count_tick()
+
+    def datagram_received(self, data: bytes, addr: tuple[str, int]) -> None:
+        if self._worker.is_online(self._place):
+            super().datagram_received(data, addr)
+
+
+class Worker:
+    """Cycles are counted in ticks and not in seconds, so a slow machine distorts no curve."""
+
+    def __init__(self, assignment: Assignment, link: Link) -> None:
+        self.assignment = assignment
+        self.last_cycle = assignment.experiment.cycles
+        self._link = link
+        self._memory_before = psutil.Process().memory_info().rss
+        self._population = Population(
+            CompiledTask(assignment.task),
+            assignment.experiment,
+            assignment.numbers,
+            assignment.shares,
+        )
+        self._peers: list[HostedPeer] = []
+        self._tasks: list[asyncio.Task[None]] = []
+        self._ticks = self.late_ticks = 0
+
+    async def open(self) -> list[Address]:
+        assignment = self.assignment
+        for place in range(len(assignment.numbers)):
+            where = assignment.listen if place == 0 else assignment.listen._replace(port=0)
+            sock = hosts.bind(where, socket.SOCK_DGRAM)
+            node = self._population.create_node(
+                0.0, assignment.period, families=hosts.families(sock)
+            )
+            self._peers.append(HostedPeer(node, sock, self, place))
+            await self._peers[-1].open()
+        self.use_keys(assignment.keys)
+        return [address.pack(*hosts.bound_to(peer.sock)) for peer in self._peers]
+
+    def introduce(self, everyone: list[Address]) -> None:
+        assignment = self.assignment
+        self._first_peer = everyone[0]
+        if assignment.join:
+            self._follow(assignment.join, self._use_seeds)
+        elif assignment.experiment.bootstrap == "seed":
+            self._use_seeds([])
+        if assignment.via:
+            self._follow([assignment.via], self._use_proxy)
+        self._views: list[list[Address]] = []
+        for number, peer in zip(assignment.numbers, self._peers, strict=True):
+            peer.node.membership.view.claim(everyone[number])
+            if not assignment.join and assignment.experiment.bootstrap == "random":
+                others = assignment.experiment.first_view(number, len(everyone))
+                self._views.append([everyone[other] for other in others])
+        # Nothing here forms cycles, and a full collection would walk every peer's state.
+        gc.freeze()
+        gc.set_threshold(200_000)
+
+    def start(self, at: float) -> None:
+        for peer, view in zip(self._peers, self._views, strict=False):
+            peer.node.membership.introduce(view, int(now() * 1000))
+        self._views = []
+        started = max(at, now())
+        for peer in self._peers:
+            peer.node.next_tick += started
+            peer.arm()
+        self._cpu_offset = time.thread_time()
+
+    def use_keys(self, keys: list[bytes]) -> None:
+        for peer in self._peers:
+            peer.node.framer.keyring = new_keyring(keys) if keys else None
+
+    def is_online(self, place: int) -> bool:
+        return self._population.is_online(place, self._ticks / len(self._peers))
+
+    def count_tick(self) -> None:
+        self._ticks += 1
+        cycle, within = divmod(self._ticks, len(self._peers))
+        if within:
+            return
+        if cycle == self.last_cycle:
+            self._link.send(None)  # the last sample waits for the other workers' datagrams
+            return
+        if self.assignment.experiment.is_checkpoint(cycle):
+            self.report(cycle)
+        if cycle == self.assignment.experiment.flip_labels_at:
+            self._population.flip_labels()
+
+    def report(self, cycle: int) -> None:
+        began = time.thread_time()
+        sample = self._population.sample(cycle, self.assignment.sample_size)
+        sample.cpu_seconds = began - self._cpu_offset
+        memory = psutil.Process().memory_info().rss
+        sample.totals.update(
+            kernel_drops=kernel_drops(peer.sock for peer in self._peers),
+            send_errors=sum(peer.send_errors for peer in self._peers),
+            late_ticks=self.late_ticks,
+            ticks=self._ticks,
+            memory=memory,
+            peer_memory=memory - self._memory_before,
+        )
+        self._link.send(sample)
+        self._cpu_offset += time.thread_time() - began
+
+    def _follow(self, names: Sequence[HostPort], use: Callable[[list[Address]], None]) -> None:
+        def warn(topic: str, message: str) -> None:
+            if topic not in warned:
+                warned.add(topic)
+                print(f"warning: {message}", file=sys.stderr)
+
+        warned: set[str] = set()
+        families = hosts.families(self._peers[0].sock)
+        self._tasks.append(asyncio.create_task(keep_resolving(names, families, use, warn)))
+
+    def _use_seeds(self, addresses: list[Address]) -> None:
+        seeds = [*addresses, self._first_peer]
+        for peer in self._peers:
+            peer.node.membership.contacts.seeds = seeds
+
+    def _use_proxy(self, addresses: list[Address]) -> None:
+        for peer in self._peers:
+            peer.via = addresses[0]
+
+
+async def serve_for_parent(link: Link) -> None:
+    worker = Worker(await link.receive(), link)
+    link.send(await worker.open())
+    worker.introduce(await link.receive())
+    link.send(None)
+    commands: dict[str, Callable[..., None]] = {
+        "start": worker.start,
+        "keys": worker.use_keys,
+        "report": worker.report,
+    }
+    while True:
+        command, argument = await link.receive()
+        commands[command](argument)

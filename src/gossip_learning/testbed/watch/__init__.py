@@ -1,0 +1,1 @@
+"""Measuring live peers over HTTP, and the dashboard that shows them."""

@@ -1,0 +1,105 @@
+"""The live page. It reaches peers and the proxy through these routes, so their token stays here."""
+
+import random
+from importlib.resources import files
+from typing import Any
+
+from aiohttp import web
+from aiohttp.typedefs import Handler
+from pydantic import BaseModel
+
+from gossip_learning.peer.http.guard import Guard
+from gossip_learning.peer.http.server import failure, read_body, reply
+from gossip_learning.protocol.errors import InputError, NotReadyError
+from gossip_learning.testbed.proxy.service import Changes
+from gossip_learning.testbed.watch.peers import UnreachableError
+from gossip_learning.testbed.watch.watcher import Watcher
+
+PAGES = {
+    "/": ("index.html", "text/html"),
+    "/style.css": ("style.css", "text/css"),
+    "/chart.js": ("chart.js", "text/javascript"),
+    "/app.js": ("app.js", "text/javascript"),
+    "/icon.svg": ("icon.svg", "image/svg+xml"),
+}
+POLICY = "default-src 'self'; frame-ancestors 'none'; base-uri 'none'; form-action 'none'"
+
+
+class Question(BaseModel):
+    peer: str
+    features: Any
+    voted: bool = False
+
+
+class Dashboard:
+    def __init__(self, watcher: Watcher, proxy_url: str | None) -> None:
+        self._watcher = watcher
+        self._proxy_url = proxy_url
+
+    def application(self, token: str | None) -> web.Application:
+        return Guard(token, open_paths={*PAGES, "/healthz"}).application(
+            [
+                *(web.get(path, _page(*page)) for path, page in PAGES.items()),
+                web.get("/healthz", self._health),
+                web.get("/api/state", self._state),
+                web.get("/api/curve.csv", self._csv),
+                web.get("/api/task", self._task),
+                web.get("/api/example", self._example),
+                web.post("/api/predict", self._predict),
+                web.get("/api/faults", self._faults),
+                web.patch("/api/faults", self._faults),
+            ]
+        )
+
+    async def _health(self, request: web.Request) -> web.Response:
+        return reply({"status": "ok"})
+
+    async def _state(self, request: web.Request) -> web.Response:
+        return reply(self._watcher.result() | {"has_proxy": self._proxy_url is not None})
+
+    async def _csv(self, request: web.Request) -> web.Response:
+        return web.Response(text=self._watcher.to_csv(), content_type="text/csv")
+
+    async def _task(self, request: web.Request) -> web.Response:
+        if self._watcher.evaluator is None:
+            raise NotReadyError("no peer has answered yet")
+        return reply(self._watcher.evaluator.compiled.task.to_dict())
+
+    async def _example(self, request: web.Request) -> web.Response:
+        if not self._watcher.test:
+            raise NotReadyError("no peer has answered yet")
+        return reply(random.choice(self._watcher.test))
+
+    async def _predict(self, request: web.Request) -> web.Response:
+        question = await read_body(request, Question)
+        if question.peer not in self._watcher.peers:
+            raise InputError("that is not one of the watched peers")
+        body = {"instances": [question.features], "voted": question.voted}
+        return await self._relay("POST", f"{question.peer}/v1/predict", body)
+
+    async def _faults(self, request: web.Request) -> web.Response:
+        if self._proxy_url is None:
+            return failure("there is no fault proxy; give --proxy", 404)
+        changes = (
+            (await read_body(request, Changes)).model_dump() if request.method == "PATCH" else None
+        )
+        return await self._relay(
+            "GET" if changes is None else "PATCH", f"{self._proxy_url}/v1/faults", changes
+        )
+
+    async def _relay(self, method: str, url: str, body: Any) -> web.Response:
+        try:
+            status, answer = await self._watcher.caller.call(method, url, body)
+        except UnreachableError as error:
+            return failure(f"{url}: {error}", 502)
+        return reply(answer, 502 if status == 401 else status)
+
+
+def _page(name: str, content_type: str) -> Handler:
+    text = files(__package__).joinpath("static", name).read_text(encoding="utf-8")
+    headers = {"Content-Security-Policy": POLICY, "X-Content-Type-Options": "nosniff"}
+
+    async def serve(request: web.Request) -> web.Response:
+        return web.Response(text=text, content_type=content_type, headers=headers)
+
+    return serve

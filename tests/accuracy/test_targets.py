@@ -1,0 +1,156 @@
+"""The error targets on public data. These take about two hours of CPU; `-k` picks some.
+
+GOSSIP_TEST_DATA names a folder laid out as docs/results.md describes. Each test prints its figures.
+"""
+
+import functools
+import os
+import random
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from support.processes import testbed_json
+from support.tasks import errors
+
+pytestmark = [pytest.mark.accuracy, pytest.mark.timeout(7200)]
+
+SEEDS = range(int(os.environ.get("GOSSIP_TEST_SEEDS", 3)))
+FAULTS = ("--drop", 0.5, "--delay", "1:10")
+SPAMBASE = ("spambase/spambase_train.dat", "spambase/spambase_test.dat")
+REUTERS = ("reuters/train.dat", "reuters/test.dat")
+# A throwaway simulator's errors at cycles 30, 100 and 300, with uniform sampling and no churn.
+REFERENCE = {
+    ("rw", ()): (0.312, 0.252, 0.203),
+    ("mu", ()): (0.162, 0.129, 0.118),
+    ("um", ()): (0.156, 0.130, 0.120),
+    ("rw", FAULTS): (0.420, 0.350, 0.300),
+    ("mu", FAULTS): (0.379, 0.229, 0.176),
+}
+
+
+def data(train, test=None):
+    folder = Path(os.environ.get("GOSSIP_TEST_DATA", ""))
+    if not (folder / train).is_file():
+        pytest.skip(f"GOSSIP_TEST_DATA names no folder with {train}")
+    return (folder / train, "--test", folder / test) if test else (folder / train,)
+
+
+@functools.cache
+def mean(*arguments, seeds=SEEDS):
+    """The mean error at each cycle, and the mean baseline."""
+    results = [testbed_json(*arguments, "--seed", seed) for seed in seeds]
+    curve = {cycle: np.mean([errors(r)[cycle] for r in results]) for cycle in errors(results[0])}
+    baseline = np.mean([result["baseline_error"] for result in results])
+    shown = " ".join(f"{cycle}: {error:.4f}" for cycle, error in curve.items() if cycle >= 10)
+    print("\n", *arguments, f"({len(seeds)} seeds)\n  baseline {baseline:.4f}; {shown}")
+    return curve, baseline
+
+
+def altered_spambase(folder, alter):
+    table = np.loadtxt(*data("spambase/spambase.data"), delimiter=",")
+    alter(table[:, :-1])
+    np.savetxt(folder / "altered.csv", table, "%.17g", ",")
+    return mean("simulate", folder / "altered.csv")[0][100]
+
+
+def raw_spambase():
+    return mean("simulate", *data("spambase/spambase.data"))
+
+
+def test_spambase_authors_split():
+    curve, _ = mean("simulate", *data(*SPAMBASE))
+    assert curve[20] <= 0.085
+    assert curve[100] <= 0.070
+
+
+def test_spambase_raw():
+    curve, baseline = raw_spambase()
+    assert curve[100] <= baseline + 0.01
+
+
+def test_spambase_raw_in_other_units(tmp_path):
+    def rescale(x):
+        x *= 10.0 ** (np.arange(57) % 13 - 6)
+        x[:, 6] += 1.7e9
+
+    assert altered_spambase(tmp_path, rescale) == pytest.approx(raw_spambase()[0][100], abs=0.01)
+
+
+def test_spambase_raw_with_broken_sensors(tmp_path):
+    def damage(x):
+        x[random.Random(0).sample(range(len(x)), 5), 51] = 1e12
+
+    assert altered_spambase(tmp_path, damage) <= raw_spambase()[0][100] + 0.01
+
+
+@pytest.mark.parametrize("name", ["phishing", "pendigits", "breast-cancer", "digits"])
+def test_near_the_baseline(name):
+    files = {
+        "phishing": ["phishing/phishing.arff"],
+        "pendigits": ["pendigits/pendigits.tra", "pendigits/pendigits.tes"],
+    }
+    curve, baseline = mean(
+        "simulate", *(data(*files[name]) if name in files else [name]), "--cycles", 200
+    )
+    assert curve[200] <= baseline + 0.02
+
+
+def test_drift():
+    curve, _ = mean(
+        "simulate", *data(*SPAMBASE), "--cycles", 1200, "--flip-labels-at", 1000, seeds=range(1)
+    )
+    assert curve[1200] <= curve[1000] + 0.02
+
+
+def test_privacy():
+    curve, _ = mean(
+        "simulate", *data("phishing/phishing.arff"), "--cycles", 300, "--epsilon", 8, seeds=range(1)
+    )
+    assert curve[300] <= 0.13
+
+
+@pytest.mark.parametrize(
+    ("variant", "faults"), REFERENCE, ids=["rw", "mu", "um", "rw-faults", "mu-faults"]
+)
+def test_pegasos_matches_the_reference(variant, faults):
+    options = ["--learner", "pegasos", "--variant", variant, "--cycles", 300, *faults]
+    curve, _ = mean("simulate", *data(*SPAMBASE), *options, seeds=range(1))
+    measured = [curve[cycle] for cycle in (30, 100, 300)]
+    assert measured == pytest.approx(REFERENCE[variant, faults], abs=0.035 if faults else 0.025)
+
+
+@pytest.mark.parametrize(
+    ("files", "published"), [(SPAMBASE, 0.111), (REUTERS, 0.025)], ids=["spambase", "reuters"]
+)
+def test_sequential_pegasos_matches_table_one(files, published):
+    options = ["--learner", "pegasos", "--baseline", "sequential", "--cycles", 20_000]
+    assert mean("simulate", *data(*files), *options, seeds=range(1))[0][20_000] == pytest.approx(
+        published, abs=0.01
+    )
+
+
+@pytest.mark.parametrize("faults", [(), FAULTS], ids=["clean", "faults"])
+def test_udp_agrees_with_the_simulator(faults):
+    options = [*data(*SPAMBASE), "--learner", "pegasos", *faults]
+    real, simulated = (
+        mean(command, *options, seeds=range(1))[0][100] for command in ("run", "simulate")
+    )
+    assert real == pytest.approx(simulated, abs=0.02)
+
+
+def test_udp_spambase_under_all_failures():
+    assert (
+        mean("run", *data(*SPAMBASE), *FAULTS, "--churn", "--cycles", 150, seeds=range(1))[0][150]
+        <= 0.10
+    )
+
+
+@pytest.mark.parametrize(("drop", "cycles", "target"), [(0, 30, 0.04), (0.5, 50, 0.05)])
+def test_udp_reuters(drop, cycles, target):
+    result = testbed_json("run", *data(*REUTERS), "--drop", drop, "--cycles", cycles)
+    print("\n", errors(result), result["memory_bytes"] >> 20, "MiB", result["largest_datagram"])
+    assert errors(result)[cycles] <= target
+    assert result["largest_datagram"] <= 1200
+    assert result["memory_bytes"] < 2 << 30

@@ -1,0 +1,142 @@
+"""`gossip-testbed` as users run it."""
+
+import json
+import os
+import resource
+import shlex
+import signal
+
+import psutil
+import pytest
+
+from support.processes import command, http, refusal, testbed_json, wait_for
+from support.tasks import errors
+
+
+def test_real_peers_converge_at_one_datagram_a_cycle_as_simulated_ones_do():
+    arguments = ["breast-cancer", "--cycles", 50]
+    real, simulated = testbed_json("run", *arguments), testbed_json("simulate", *arguments)
+    assert (real["peers"], real["sent"]) == (512, 512 * 50)
+    assert real["received"] + real["kernel_drops"] > 0.99 * real["sent"]
+    assert real["largest_datagram"] <= 1200
+    assert list(errors(real)) == [1, 2, 3, 5, 10, 15, 20, 30, 50]
+    assert errors(real)[50] < real["baseline_error"] + 0.03
+    assert errors(real)[50] == pytest.approx(errors(simulated)[50], abs=0.02)
+
+
+def test_faults_go_through_the_proxy():
+    faults = ["--drop", 0.5, "--delay", "1:3", "--churn", "--partition", "10:20"]
+    result = testbed_json(
+        "run", "breast-cancer", "--peers", 150, "--cycles", 50, "--bootstrap", "seed", *faults
+    )
+    counts = result["faults"]
+    assert counts["offered"] + counts["kernel_drops"] == result["sent"]
+    assert counts["dropped"] / (counts["offered"] - counts["partitioned"]) == pytest.approx(
+        0.5, abs=0.03
+    )
+    assert counts["partitioned"] > 0
+    assert counts["measured_delay"]["min"] >= result["period"]
+    assert 110 < result["curve"][-1]["online"] < 150
+
+
+def test_a_low_open_file_limit_means_more_processes_or_a_clear_message():
+    def limit():
+        resource.setrlimit(resource.RLIMIT_NOFILE, (100, 200))
+
+    arguments = ["run", "breast-cancer", "--cycles", 3, "--json"]
+    assert (
+        json.loads(command("gossip-testbed", *arguments, preexec_fn=limit).stdout)["workers"] == 4
+    )
+    assert "ulimit" in refusal(
+        command("gossip-testbed", *arguments, "--workers", 1, preexec_fn=limit)
+    )
+
+
+def test_it_says_when_it_falls_behind():
+    result = testbed_json("run", "breast-cancer", "--peers", 2000, "--cycles", 6, "--period", 0.002)
+    assert any("falling behind" in warning for warning in result["warnings"])
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+def test_a_daemon_joins_a_swarm_that_leaves_no_process_behind(processes, tmp_path, number):
+    data = tmp_path / "data"
+    testbed_json("prepare", "iris", "--out", data, "--period", 0.05)
+    swarm = processes.start("gossip-testbed", "swarm", data, "--first", 1, "--count", 100)
+    seed = swarm.expect(r"--join (\S+)")[1]
+    daemon = processes.daemon(data / "task.toml", "state", "--join", seed).ready()
+    wait_for(lambda: daemon.status()["model_age"] > 40 and len(daemon.status()["view"]) == 20)
+    answer = http(f"{daemon.url}/v1/predict", {"instances": [[5.0, 3.4, 1.4, 0.2]]})[1]
+    assert answer["predictions"][0]["label"] == "setosa"
+    children = psutil.Process(swarm.pid).children()
+    swarm.send_signal(number)
+    assert swarm.wait(20) in (0, -signal.SIGKILL)
+
+    def is_gone(child):
+        try:
+            return child.status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    wait_for(lambda: all(map(is_gone, children)))
+    assert "Traceback" not in swarm.log
+
+
+def test_the_demo_stays_up_for_its_curl_line_until_ctrl_c(processes):
+    demo = processes.start("gossip-testbed", "demo", "--stay", start_new_session=True)
+    _, _, url, _, body = shlex.split(demo.expect(r"(curl .*)\n")[1])
+    assert (
+        http(url, body.encode())[1]["predictions"][0]["label"]
+        == demo.expect(r"diagnosis is (\w+)")[1]
+    )
+    state = http(demo.expect(r"Dashboard: (\S+)")[1] + "/api/state")[1]
+    assert state["curve"][-1]["error"] < state["baseline_error"] + 0.05
+    os.killpg(demo.pid, signal.SIGINT)
+    assert demo.wait(20) == 0
+    assert "Traceback" not in demo.log
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run", "nowhere.csv"], "No such file"),
+        (["run", "iris", "--delay", "5:1"], "LOW:HIGH"),
+        (["run", "iris", "--eta", "nan"], "finite"),
+        (["simulate", "iris", "--lambda", 1], "auto has no setting"),
+        (["simulate", "iris", "--baseline", "wb1"], "--learner pegasos"),
+        (["simulate", "iris", "--report", "/nowhere/r.html"], "cannot write"),
+        (["swarm", "."], "no task.toml"),
+        (["watch", "--test", __file__], "name some peers"),
+    ],
+)
+def test_mistakes_are_explained(arguments, message):
+    assert message in refusal(command("gossip-testbed", *arguments))
+
+
+def test_the_paper_command_draws_its_figures_and_resumes(tmp_path):
+    rows = [f"{n % 2} 1:{n % 2 + n / 100} 2:{1 - n % 2}\n" for n in range(60)]
+    (tmp_path / "toy_train.dat").write_text("".join(rows[:40]))
+    (tmp_path / "toy_test.dat").write_text("".join(rows[40:]))
+    arguments = ["paper", *tmp_path.iterdir(), "--quick", "--out", tmp_path / "out"]
+    first = testbed_json(*arguments)
+    assert first["table"] == [
+        {"data": "toy", "training_rows": 40, "test_rows": 20, "error": 0, "paper_error": None}
+    ]
+    assert len(list((tmp_path / "out").glob("figure?.png"))) == 3
+    next((tmp_path / "out" / "runs").glob("*-um-*")).unlink()
+    again = command("gossip-testbed", *arguments, "--json")
+    assert "1 of 9 runs to do" in again.stderr
+    assert (
+        json.loads(again.stdout)["runs"]["toy"]["um"]["curve"]
+        == first["runs"]["toy"]["um"]["curve"]
+    )
+
+
+def test_the_benchmark_measures_everything_beside_its_floor():
+    figures = testbed_json("bench", "iris", "--quick", "--peers", 50)
+    for key in (
+        "floor_us_per_datagram",
+        "udp_us_per_datagram_auto",
+        "predictions_per_second",
+        "daemon_resident_mib",
+    ):
+        assert figures[key] > 0

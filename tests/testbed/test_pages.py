@@ -1,0 +1,135 @@
+"""`watch`, its dashboard and the reports, in a real browser."""
+
+import csv
+import json
+import shutil
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from support.processes import command, http, testbed_json, wait_for
+from support.tasks import make_task, people
+
+HOSTILE = '<img src=x onerror="document.title=1">$\\frac$'
+
+
+@pytest.fixture
+def page():
+    browser_path = next(
+        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+    )
+    if not browser_path:
+        pytest.skip("Chromium is not installed")
+    expect.set_options(timeout=30_000)
+    with (
+        sync_playwright() as playwright,
+        playwright.chromium.launch(executable_path=browser_path) as browser,
+    ):
+        tab, problems, requests = browser.new_page(), [], []
+        tab.on("pageerror", lambda error: problems.append(error))
+        tab.on("request", lambda request: requests.append(request.url))
+        yield tab
+        assert problems == []
+        assert all(
+            url.startswith(("http://127.0.0.1:", "file:", "data:", "blob:")) for url in requests
+        )
+
+
+@pytest.fixture
+def swarm(processes, tmp_path):
+    """Three taught daemons behind a proxy, and the arguments that watch them."""
+    features = [{"name": "height"}, {"name": "weight"}, {"name": HOSTILE}]
+    (tmp_path / "task.toml").write_text(
+        make_task(name=HOSTILE, features=features, period=0.05).to_toml()
+    )
+    (tmp_path / "rows.jsonl").write_text("\n".join(map(json.dumps, people(40, seed=1))))
+    proxy = processes.start(
+        "gossip-testbed", "proxy", "--listen=127.0.0.1:0", "--control=127.0.0.1:0"
+    )
+    via, control = proxy.expect(r"relaying on (\S+) .* control on (\S+)").groups()
+    daemons = []
+    for n, record in enumerate(people(3)):
+        join = ["--join", daemons[0].address] if daemons else []
+        daemons.append(
+            processes.daemon(tmp_path / "task.toml", str(n), "--via", via, *join).ready()
+        )
+        http(f"{daemons[-1].url}/v1/records", record)
+    rows = ["--test", tmp_path / "rows.jsonl", "--train", tmp_path / "rows.jsonl"]
+    return daemons, control, ["watch", "--interval", 0.2, *rows]
+
+
+def test_the_dashboard_shows_steers_and_asks(swarm, processes, page):
+    daemons, control, arguments = swarm
+    urls = [daemon.url for daemon in daemons]
+    watch = processes.start(
+        "gossip-testbed", *arguments, *urls, "--proxy", control, "--dashboard=127.0.0.1:0"
+    )
+    url = watch.expect(r"dashboard on (\S+)")[1]
+    page.goto(url)
+    expect(page.locator("#up")).to_have_text("3 of 3")
+    expect(page.locator("#error")).to_have_text("0.000")
+    expect(page.locator("#chart path.error")).to_have_count(1)
+    expect(page.locator("#swarm")).to_have_text(HOSTILE)
+    expect(page.locator("img")).to_have_count(0)
+
+    expect(page.get_by_label("height")).not_to_have_value("")
+    page.get_by_label("height").fill("tall")
+    page.get_by_role("button", name="Predict").click()
+    expect(page.locator("#answer")).to_contain_text("'height': expected a number")
+    page.get_by_label("height").fill("196")
+    page.get_by_label("weight").fill("99")
+    page.get_by_role("button", name="Predict").click()
+    expect(page.locator("#answer strong")).to_have_text("large")
+
+    page.get_by_label("Drop").fill("40")
+    page.get_by_role("button", name="Apply").click()
+    wait_for(lambda: http(f"{control}/v1/faults")[1]["faults"]["drop"] == 0.4)
+    daemons[2].kill()
+    expect(page.locator("#peers tr").first).to_contain_text("down")
+
+    assert http(f"{url}/api/state", headers={"Host": "site.example"})[0] == 403
+    assert (
+        http(f"{url}/api/faults", {"drop": 1}, "PATCH", {"Origin": "http://site.example"})[0] == 403
+    )
+    assert http(f"{url}/api/predict", {"peer": control, "features": {}})[0] == 400
+    watch.terminate()
+    expect(page.locator("#connection")).to_contain_text("connection lost")
+
+
+def test_watch_finds_peers_in_a_file_and_by_name_and_records_the_curve(swarm, tmp_path):
+    daemons, _, arguments = swarm
+    daemons[2].kill()
+    (tmp_path / "urls").write_text(f"# ours\n{daemons[1].url}\n\n{daemons[2].url}\n")
+    name = daemons[0].url.replace("http://127.0.0.1", "localhost")
+    outputs = [
+        "--csv",
+        tmp_path / "c.csv",
+        "--out",
+        tmp_path / "r.json",
+        "--report",
+        tmp_path / "r.html",
+    ]
+    result = testbed_json(
+        *arguments, "--urls-file", tmp_path / "urls", "--dns", name, "--duration", 1, *outputs
+    )
+    health = {peer["url"]: peer["up"] for peer in result["peers"]}
+    assert [health[daemon.url] for daemon in daemons] == [True, True, False]
+    assert json.loads((tmp_path / "r.json").read_text()) == result
+    with (tmp_path / "c.csv").open() as file:
+        assert [float(row["error"]) for row in csv.DictReader(file)] == [
+            p["error"] for p in result["curve"]
+        ]
+
+
+def test_a_report_stands_alone_and_keeps_names_as_text(tmp_path, page):
+    rows = [{HOSTILE: r["features"]["height"], "label": r["label"]} for r in people(60)]
+    (tmp_path / "d.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    done = command(
+        "gossip-testbed", "simulate", "d.jsonl", "--cycles=10", "--report=r.html", cwd=tmp_path
+    )
+    assert done.returncode == 0
+    page.goto((tmp_path / "r.html").as_uri())
+    expect(page.locator("img")).to_have_count(1)
+    assert page.evaluate("document.images[0].naturalWidth") > 500
+    expect(page.locator("pre").first).to_contain_text("gossip-testbed simulate d.jsonl --cycles=10")
+    expect(page.locator("body")).to_contain_text("<img src=x")
