@@ -1,0 +1,36 @@
+# Build from the repository's root. `--target peer` gives a device's image, without the testbed.
+ARG BASE_IMAGE=python:3.12-slim
+
+FROM ${BASE_IMAGE} AS build-peer
+ARG PIP_OPTIONS=""
+ENV PIP_FIND_LINKS=/build/wheels PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
+WORKDIR /build
+COPY deploy/wheels wheels
+COPY pyproject.toml README.md LICENSE ./
+COPY src src
+RUN python3 -m venv --without-pip /opt/gossip \
+    && python3 -m pip --python /opt/gossip/bin/python install ${PIP_OPTIONS} . \
+    && find /opt/gossip -type d -name tests -prune -exec rm -r {} +
+
+FROM build-peer AS build-testbed
+ARG PIP_OPTIONS=""
+RUN python3 -m pip --python /opt/gossip/bin/python install ${PIP_OPTIONS} '.[testbed]' \
+    && find /opt/gossip -type d -name tests -prune -exec rm -r {} + \
+    && /opt/gossip/bin/gossip-testbed prepare breast-cancer --out /prepared
+
+FROM ${BASE_IMAGE} AS runtime
+RUN useradd --uid 10001 --no-create-home gossip && install -d -o gossip -m 700 /state /swarm
+COPY deploy/healthcheck.py deploy/roles.py /opt/deploy/
+ENV PATH=/opt/gossip/bin:$PATH PYTHONUNBUFFERED=1
+USER 10001
+HEALTHCHECK --interval=20s --timeout=10s --start-period=60s \
+    CMD ["python3", "-I", "-S", "/opt/deploy/healthcheck.py"]
+ENV GOSSIP_STATE=/state GOSSIP_LISTEN=0.0.0.0:7470
+CMD ["gossip-peer", "run"]
+
+FROM runtime AS peer
+COPY --from=build-peer /opt/gossip /opt/gossip
+
+FROM runtime AS testbed
+COPY --from=build-testbed /opt/gossip /opt/gossip
+COPY --from=build-testbed /prepared /prepared

@@ -1,0 +1,155 @@
+"""What the containers of docker-compose.yml and stack.yml do before they become a command."""
+
+import fcntl
+import hashlib
+import ipaddress
+import itertools
+import os
+import shlex
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import NoReturn
+
+SWARM = Path("/swarm")
+INPUT = Path("/input/data")
+# Compose keeps each data set and its peers' state apart, so changing the data loses nothing.
+CURRENT = SWARM / "current"
+PREPARED = Path(os.environ.get("GOSSIP_PREPARED", CURRENT / "prepared"))
+SLOTS = CURRENT / "slots"
+SETTLE_SECONDS = 3
+# Each peer takes about four entries of the host's neighbour table, which by default holds 1024.
+MAX_QUIET_SLOT = 200
+
+
+def setup() -> None:
+    """Make the key and the token at first start, and deal the data out."""
+    for variable in ("GOSSIP_KEY_FILE", "GOSSIP_TOKEN_FILE"):
+        path = Path(os.environ[variable])
+        if not path.exists():
+            draft = path.with_suffix(".part")
+            draft.touch(0o600)
+            draft.write_bytes(subprocess.check_output(["gossip-peer", "keygen"]))
+            draft.replace(path)
+    data, content = "breast-cancer", b""
+    if given := os.environ.get("GOSSIP_DATA"):
+        if not (INPUT.is_file() and os.access(INPUT, os.R_OK)):
+            sys.exit(f"error: GOSSIP_DATA must be a file that everyone may read; {given} is not")
+        # Under its own name, which becomes the swarm's.
+        link = Path("/tmp") / Path(given).name
+        link.unlink(missing_ok=True)
+        link.symlink_to(INPUT)
+        data, content = str(link), INPUT.read_bytes()
+    arguments = [data, *shlex.split(os.environ.get("GOSSIP_PREPARE", ""))]
+    folder = SWARM / hashlib.sha256(repr(arguments).encode() + content).hexdigest()[:16]
+    if not (folder / "prepared" / "task.toml").exists():
+        shutil.rmtree(folder / "prepared", ignore_errors=True)
+        if subprocess.call(["gossip-testbed", "prepare", *arguments, "--out", folder / "prepared"]):
+            sys.exit(1)
+    (folder / "slots").mkdir(exist_ok=True)
+    CURRENT.unlink(missing_ok=True)
+    CURRENT.symlink_to(folder.name)
+
+
+def peer() -> NoReturn:
+    """Become the peer with the record of this container's slot."""
+    slot = int(os.environ.get("GOSSIP_SLOT") or _claim_slot())
+    records = PREPARED / "records" / f"{slot}.jsonl"
+    arguments = ["--task", str(PREPARED / "task.toml")]
+    if SLOTS.exists():
+        arguments += ["--state", str(SLOTS / str(slot) / "state")]
+    if records.exists():
+        held = max(
+            len(records.read_bytes().splitlines()), int(os.environ.get("GOSSIP_CAPACITY", 1))
+        )
+        arguments += ["--records", str(records), "--capacity", str(held)]
+    print(f"slot {slot}: " + (str(records) if records.exists() else "no record is left; relaying"))
+    if slot > MAX_QUIET_SLOT:
+        print("warning: this many containers need a larger neighbour table; see docs/deployment.md")
+    _become("gossip-peer", "run", *arguments)
+
+
+def _claim_slot() -> int:
+    """Compose tells a replica no index, so it locks one: its earlier one, or the lowest free."""
+    me = socket.gethostname()
+    mine = [int(path.parent.name) for path in SLOTS.glob("*/owner") if path.read_text() == me]
+    for slot in itertools.chain(mine, itertools.count(1)):
+        (SLOTS / str(slot)).mkdir(exist_ok=True)
+        lock = os.open(SLOTS / str(slot) / "owner", os.O_CREAT | os.O_RDWR, 0o600)
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(lock)
+            continue
+        os.ftruncate(lock, 0)
+        os.write(lock, me.encode())
+        os.set_inheritable(lock, True)  # the daemon holds it for as long as it lives
+        return slot
+    raise AssertionError("the slots never run out")
+
+
+def crowd() -> NoReturn:
+    """Host the records that no container has, and give some up when containers are added."""
+    child: subprocess.Popen[bytes] | None = None
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    total, hosted_from, seen = len(list((PREPARED / "records").iterdir())), None, None
+    try:
+        while child is None or child.poll() is None:
+            first = _first_free_slot()
+            if first == seen != hosted_from:
+                _stop(child)
+                hosted_from, child = first, None
+                print(f"hosting {max(total - first, 0)} peers, from record {first}")
+                if first < total:
+                    place = ["--first", str(first), "--listen", f"{_own_interface().ip}:0"]
+                    period = ["--period", os.environ["GOSSIP_PERIOD"]]
+                    child = subprocess.Popen(["gossip-testbed", "swarm", PREPARED, *place, *period])
+            seen = first
+            time.sleep(SETTLE_SECONDS)
+        sys.exit(child.returncode)
+    finally:
+        _stop(child)
+
+
+def _first_free_slot() -> int:
+    if "GOSSIP_REPLICAS" in os.environ:
+        return int(os.environ["GOSSIP_REPLICAS"]) + 1
+    return max((int(path.name) for path in SLOTS.iterdir()), default=0) + 1
+
+
+def _stop(child: "subprocess.Popen[bytes] | None") -> None:
+    if child:
+        child.terminate()
+        child.wait()
+
+
+def proxy() -> NoReturn:
+    """Relay within the containers' own network, and nowhere else."""
+    _become("gossip-testbed", "proxy", "--allow", str(_own_interface().network), *sys.argv[2:])
+
+
+def _own_interface() -> ipaddress.IPv4Interface:
+    import psutil  # the peer role must work without the testbed's libraries
+
+    ip = socket.gethostbyname(socket.gethostname())
+    everything = itertools.chain.from_iterable(psutil.net_if_addrs().values())
+    return next(ipaddress.IPv4Interface(f"{ip}/{a.netmask}") for a in everything if a.address == ip)
+
+
+def _become(*command: str) -> NoReturn:
+    os.execvp(command[0], command)
+
+
+if __name__ == "__main__":
+    roles: dict[str, Callable[[], None]] = {
+        "setup": setup,
+        "peer": peer,
+        "crowd": crowd,
+        "proxy": proxy,
+    }
+    roles[sys.argv[1]]()

@@ -1,0 +1,174 @@
+"""The users' compose file, on a real Docker Engine."""
+
+import json
+import re
+import shutil
+import time
+import warnings
+
+import pytest
+
+from support.containers import IMAGE, NAME, build_image, converged, free_port, run, succeeds
+from support.processes import http, wait_for
+from support.tasks import TALL, people
+
+pytestmark = [pytest.mark.docker, pytest.mark.timeout(1500)]
+
+READ_RECORDS = """
+import glob, json, sqlite3
+paths = glob.glob('/swarm/current/slots/*/state/peer.sqlite3')
+query = 'SELECT value FROM records'
+rows = {p: sqlite3.connect(f'file:{p}?immutable=1', uri=True).execute(query) for p in paths}
+print(json.dumps({path: [row[0].decode() for row in found] for path, found in rows.items()}))
+"""
+
+
+class Compose:
+    def __init__(self, folder, environment):
+        ports = {"GOSSIP_PREDICT_PORT": str(free_port()), "GOSSIP_DASHBOARD_PORT": str(free_port())}
+        self.peer, self.dashboard = (f"http://127.0.0.1:{port}" for port in ports.values())
+        self.folder = folder
+        self.environment = environment | ports | {"COMPOSE_HTTP_TIMEOUT": "600"}
+        self._program = ["docker", "compose"]
+        if not succeeds(*self._program, "version"):
+            self._program = [
+                shutil.which("docker-compose") or pytest.skip("Compose is not installed")
+            ]
+
+    def __call__(self, *words):
+        return run(*self._program, "-p", NAME, *words, cwd=self.folder, env=self.environment)
+
+    def containers(self, *services):
+        return self("ps", "-q", *services).split()
+
+    def wait_until_converged(self, peers):
+        return wait_for(lambda: converged(self.dashboard, peers), timeout=400, pause=1)
+
+    def state(self):
+        return http(f"{self.dashboard}/api/state")[1]
+
+    def records(self):
+        return json.loads(self("exec", "-T", "proxy", "python3", "-c", READ_RECORDS))
+
+
+@pytest.fixture
+def compose(checkout):
+    project = Compose(*checkout)
+    yield project
+    try:
+        project("down", "--volumes")
+    except AssertionError as error:
+        # Engines lose count of endpoints when many containers stop at once (moby/moby#42119).
+        if "has active endpoints" not in str(error):
+            raise
+        warnings.warn(f"the engine will not remove the empty network {NAME}_default", stacklevel=1)
+        run("docker", "volume", "rm", f"{NAME}_swarm")
+    assert run("docker", "ps", "-aq", "--filter", f"label=com.docker.compose.project={NAME}") == ""
+
+
+def inspect(template, containers):
+    return set(run("docker", "inspect", "--format", template, *containers).split())
+
+
+def test_the_swarm_learns_through_faults_and_crashes(compose):
+    compose("up", "-d")
+    compose.wait_until_converged(17)
+    example = json.loads(
+        compose("exec", "-T", "seed", "head", "-n1", "/swarm/current/prepared/test.jsonl")
+    )
+    answer = http(f"{compose.peer}/v1/predict", {"instances": [example["features"]]})[1]
+    assert answer["predictions"][0]["label"] == example["label"]
+    assert http(f"{compose.peer}/v1/model")[0] == 401
+    assert inspect(
+        "{{range .HostConfig.PortBindings}}{{(index . 0).HostIp}}{{end}}", compose.containers()
+    ) == {"127.0.0.1"}
+    assert compose("exec", "-T", "seed", "id", "-u").strip() != "0"
+    checked = compose.containers("seed", "peer", "proxy", "dashboard")
+    wait_for(lambda: inspect("{{.State.Health.Status}}", checked) == {"healthy"}, 120, pause=1)
+
+    def youngest():
+        return min(peer["model_age"] for peer in compose.state()["peers"] if peer["up"])
+
+    faults = f"{compose.dashboard}/api/faults"
+    assert http(faults, {"drop": 0.5, "delay": [0.5, 5]}, "PATCH")[0] == 200
+    age = youngest()
+    wait_for(lambda: youngest() > age + 15, timeout=200, pause=1)
+    assert http(faults)[1]["counts"]["dropped"] > 1000
+    compose.wait_until_converged(17)
+
+    victims = [*compose.containers("seed"), *compose.containers("peer")[:6]]
+    records = compose.records()
+    run("docker", "kill", *victims)
+    compose.wait_until_converged(10)
+    run("docker", "start", *reversed(victims))
+    compose.wait_until_converged(17)
+    assert compose.records() == records
+    for victim in victims:
+        log = run("sh", "-c", 'docker logs "$0" 2>&1', victim)
+        before, after = re.findall(r"slot (\d+):", log)
+        assert before == after
+        assert int(re.findall(r"records: 1; model age: (\d+)", log)[1]) > 0
+
+    running = compose.containers("seed", "peer", "crowd", "proxy", "dashboard")
+    compose("stop")
+    assert inspect("{{.State.ExitCode}}", running) == {"0"}
+
+
+def test_fifty_replicas_hold_fifty_records_and_converge(compose):
+    compose("build")
+    started = time.monotonic()
+    compose("up", "-d", "--scale", "peer=50")
+    created = time.monotonic() - started
+    compose.wait_until_converged(51)
+    learned = time.monotonic() - started
+    assert len({record for [record] in compose.records().values()}) == 51
+    wait_for(lambda: "from record 51" in compose("logs", "crowd"), pause=1)
+    running = compose.containers("seed", "peer", "crowd", "proxy", "dashboard")
+    neighbours = memory = 0
+    for pid in inspect("{{.State.Pid}}", running):
+        neighbours += len(run("cat", f"/proc/{pid}/net/arp").splitlines()) - 1
+    for usage in run(
+        "docker", "stats", "--no-stream", "--format", "{{.MemUsage}}", *running
+    ).splitlines():
+        number, unit = re.match(r"([\d.]+)(\w+)", usage).groups()
+        memory += float(number) * {"GiB": 1024, "MiB": 1}.get(unit, 0)
+    assert neighbours < 6 * len(running)
+    print(
+        f"\nup in {created:.0f} s, converged in {learned:.0f} s, "
+        f"{memory:.0f} MiB, {neighbours} neighbour entries"
+    )
+
+
+def test_variables_choose_the_data_and_the_faults(compose):
+    rows = [
+        f"{r['features']['height']},{r['features']['weight']},{r['label']}" for r in people(100)
+    ]
+    (compose.folder / "my people.csv").write_text("height,weight,size\n" + "\n".join(rows))
+    compose.environment |= {
+        "GOSSIP_DATA": "./my people.csv",
+        "GOSSIP_PERIOD": "0.2",
+        "GOSSIP_DROP": "0.25",
+    }
+    compose("up", "-d", "--scale", "peer=2")
+    state = compose.wait_until_converged(3)
+    assert (state["swarm"], state["period"]) == ("my people", 0.2)
+    assert http(f"{compose.dashboard}/api/faults")[1]["faults"]["drop"] == 0.25
+    assert (
+        http(f"{compose.peer}/v1/predict", {"instances": [TALL]})[1]["predictions"][0]["label"]
+        == "large"
+    )
+
+
+def test_the_peer_image_carries_no_testbed_library(checkout):
+    image = f"{IMAGE}-peer"
+    build_image(checkout, "peer", image)
+    try:
+        inside = ["docker", "run", "--rm", "--network=none", image]
+        assert succeeds(*inside, "python3", "-c", "from gossip_learning.peer import Peer")
+        assert not any(
+            succeeds(*inside, "python3", "-c", f"import {name}")
+            for name in ("sklearn", "scipy", "matplotlib")
+        )
+        print("\npeer image adds", run(*inside, "du", "-sh", "/opt/gossip").split()[0])
+    finally:
+        run("docker", "image", "rm", image)

@@ -1,0 +1,46 @@
+"""Running the system's own tools."""
+
+import os
+import socket
+import subprocess
+from contextlib import suppress
+from http.client import HTTPException
+
+from support.processes import http
+
+NAME = f"gossiptest{os.getpid()}"
+IMAGE = f"gossip-learning:{NAME}"
+
+
+def run(*words, **options):
+    done = subprocess.run(list(map(str, words)), capture_output=True, text=True, **options)
+    assert done.returncode == 0, (done.stdout + done.stderr)[-4000:]
+    return done.stdout
+
+
+def succeeds(*words):
+    return subprocess.run(list(map(str, words)), capture_output=True).returncode == 0
+
+
+def build_image(checkout, target, tag):
+    folder, environment = checkout
+    given = [name for name in ("BASE_IMAGE", "PIP_OPTIONS") if f"GOSSIP_{name}" in environment]
+    options = [f"--build-arg={name}={environment['GOSSIP_' + name]}" for name in given]
+    options += ["--file=deploy/Dockerfile", f"--target={target}", f"--tag={tag}"]
+    run("docker", "build", *options, folder, cwd=folder)
+
+
+def free_port():
+    with socket.socket() as sock:
+        sock.bind(("127.0.0.1", 0))
+        return sock.getsockname()[1]
+
+
+def converged(dashboard, peers, headers=None):
+    """The dashboard's state, if that many peers are up and within 0.03 of the baseline."""
+    with suppress(OSError, HTTPException):
+        state = http(f"{dashboard}/api/state", headers=headers)[1]
+        last = state["curve"][-1] if state["curve"] else {}
+        if last.get("sampled") == peers and last["error"] <= state["baseline_error"] + 0.03:
+            return state
+    return None
