@@ -1,0 +1,79 @@
+"""The manual's examples, test vectors and links."""
+
+import configparser
+import hashlib
+import json
+import re
+import subprocess
+import sys
+
+import msgpack
+import numpy as np
+import pytest
+
+from gossip_learning.protocol import address, learners
+from gossip_learning.protocol.model import Scaling, Slice
+from gossip_learning.protocol.task import Task
+from gossip_learning.protocol.wire import message
+from gossip_learning.protocol.wire.keys import Keyring, key_id
+from gossip_learning.testbed.experiment import Experiment
+from gossip_learning.testbed.simulator import simulate
+from support.processes import ROOT
+from support.tasks import at, dataset_of, errors, make_node, make_task
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def example(page, language):
+    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    return re.search(rf"```{language}\n(.*?)```", text, re.DOTALL)[1]
+
+
+@pytest.mark.parametrize("form", ["plain", "sealed"])
+def test_the_wire_vectors_are_what_a_node_writes_and_reads(form):
+    parser = configparser.ConfigParser()
+    parser.read_string("[v]\n" + example("wire-format.md", "ini"))
+    vector = {name: bytes.fromhex(text) for name, text in parser["v"].items()}
+    task = Task.from_toml(example("wire-format.md", "toml"))
+    covered = msgpack.packb(json.loads(example("wire-format.md", "json")))
+    assert task.fingerprint() == hashlib.sha256(covered).digest()[:8] == vector["fingerprint"]
+    assert key_id(vector["key"]) == vector["key_id"]
+
+    keyring = Keyring([vector["key"]], vector["salt"]) if form == "sealed" else None
+    node = make_node(task=task, keyring=keyring)
+    to, other = (address.pack("127.0.0.1", port) for port in (7470, 7475))
+    head = message.Message(message.Kind.MODEL, 7, 1, 0, 1000, to, b"", [(other, 40)])
+    weights = np.array([[[1, 2, -0.5]], [[0, 0.25, 0]]], np.float32)
+    model = Slice(5, weights, Scaling(np.array([170.0, 70]), np.array([10.0, 20])))
+    assert message.pack(head, [(0, *node.compiled.codecs[0].pack(model))], 1000) == vector["body"]
+    assert node.framer.wrap(vector["body"]) == vector[form]
+
+    node.receive(1, vector[form], at(1))
+    assert node.membership.view.entries(1000) == [(at(1), 0), (other, 40)]
+    np.testing.assert_array_equal(node.trainer.freshest[0].weights, weights)
+
+
+def test_the_embedded_peer_runs_on_the_example_task(tmp_path):
+    (tmp_path / "task.toml").write_text(example("data.md", "toml"))
+    program = [sys.executable, "-c", example("api.md", "python")]
+    assert subprocess.check_output(program, cwd=tmp_path, text=True) == "apple\n"
+
+
+def test_a_new_learner_is_one_file(tmp_path, monkeypatch, request):
+    (tmp_path / "perceptron.py").write_text(example("architecture.md", "python"))
+    monkeypatch.setattr(learners, "__path__", [*learners.__path__, str(tmp_path)])
+    learners.available.cache_clear()
+    request.addfinalizer(learners.available.cache_clear)
+    records = [{"features": [x, 1], "label": "large" if x > 0 else "small"} for x in (-3, 2) * 70]
+    dataset = dataset_of(make_task(learner={"name": "perceptron"}), records)
+    assert errors(simulate(dataset, Experiment(15)))[15] == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
