@@ -78,7 +78,8 @@ def _operation(summary: str, answer: Schema, body: Schema | None = None, *errors
 
 def _features(task: Task) -> Schema:
     schemas = {feature.name: _feature(feature) for feature in task.features}
-    named = _closed({}) | {"properties": {name: {} for name in task.ignored} | schemas}
+    ignored: dict[str, Schema] = {name: {} for name in task.ignored}
+    named = _closed({}) | {"properties": ignored | schemas}
     if len(task.features) == 1 and isinstance(task.features[0], Vector | Sparse):
         return {"anyOf": [named, *schemas.values()]}
     size = len(schemas)
