@@ -19,7 +19,7 @@ from gossip_learning.protocol.wire.keys import Keyring, key_id
 from gossip_learning.testbed.experiment import Experiment
 from gossip_learning.testbed.simulator import simulate
 from support.processes import ROOT
-from support.tasks import at, dataset_of, errors, make_node, make_task
+from support.tasks import ages_in_view, at, dataset_of, errors, make_node, make_task
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -42,14 +42,15 @@ def test_the_wire_vectors_are_what_a_node_writes_and_reads(form):
     keyring = Keyring([vector["key"]], vector["salt"]) if form == "sealed" else None
     node = make_node(task=task, keyring=keyring)
     to, other = (address.pack("127.0.0.1", port) for port in (7470, 7475))
-    head = message.Message(message.Kind.MODEL, 7, 1, 0, 1000, to, b"", [(other, 40)])
+    head, entries = (message.MODEL, 7, 1, 0, 1000, to, b""), [other + (40).to_bytes(4)]
     weights = np.array([[[1, 2, -0.5]], [[0, 0.25, 0]]], np.float32)
     model = Slice(5, weights, Scaling(np.array([170.0, 70]), np.array([10.0, 20])))
-    assert message.pack(head, [(0, *node.compiled.codecs[0].pack(model))], 1000) == vector["body"]
+    slices = [node.compiled.codecs[0].pack(0, model)]
+    assert message.pack(head, entries, slices, 1000) == vector["body"]
     assert node.framer.wrap(vector["body"]) == vector[form]
 
     node.receive(1, vector[form], at(1))
-    assert node.membership.view.entries(1000) == [(at(1), 0), (other, 40)]
+    assert ages_in_view(node, 1000) == [(at(1), 0), (other, 40)]
     np.testing.assert_array_equal(node.trainer.freshest[0].weights, weights)
 
 

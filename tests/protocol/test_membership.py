@@ -9,7 +9,7 @@ from gossip_learning.protocol import address, freshness
 from gossip_learning.testbed.experiment import Experiment
 from gossip_learning.testbed.simulator import Simulation
 from support.datagrams import fields, frame
-from support.tasks import at, crowd, make_node
+from support.tasks import ages_in_view, at, crowd, make_node
 
 
 def swarm(peers, **settings):
@@ -113,7 +113,7 @@ def test_replays_neither_train_a_model_nor_keep_a_dead_peer_alive():
     assert set(first.counters.rejected) == {"replayed", "stale"}
     assert not first.membership.view
     late.receive(45, datagram, at(1))
-    assert late.membership.view.entries(45_000) == [(at(1), 45_000)]
+    assert ages_in_view(late, 45_000) == [(at(1), 45_000)]
 
 
 def test_a_flood_cannot_push_a_datagram_out_of_the_replay_memory(monkeypatch):

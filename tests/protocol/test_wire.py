@@ -1,3 +1,5 @@
+import ipaddress
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -10,7 +12,7 @@ from gossip_learning.protocol.model import MAX_AGE, Scaling, Slice
 from gossip_learning.protocol.wire import envelope
 from gossip_learning.protocol.wire.keys import Keyring, parse_keys
 from support.datagrams import bad_datagrams, fields, frame, slice_of
-from support.tasks import TALL, at, make_node, make_task, people
+from support.tasks import TALL, ages_in_view, at, make_node, make_task, people
 
 OLD, NEW = b"o" * 32, b"n" * 32
 ANYTHING = st.recursive(
@@ -36,7 +38,7 @@ def keyed(number, *keys, **options):
 def test_a_datagram_built_from_the_documentation_is_understood():
     node = make_node()
     node.receive(0.05, frame(fields()), at(1))
-    assert node.membership.view.entries(50) == [(at(1), 50), (at(9), 90)]
+    assert ages_in_view(node, 50) == [(at(1), 50), (at(9), 90)]
     assert node.trainer.freshest[0].weights[0].tolist() == [[1, 2, 3]]
     assert node.trainer.freshest[0].scaling.center.tolist() == [170, 70]
 
@@ -120,6 +122,35 @@ def test_no_datagram_outgrows_the_limit_and_every_slice_arrives(
         np.testing.assert_allclose(got.weights, sent.weights, atol=np.abs(sent.weights).max() / 250)
         if sent.scaling:
             np.testing.assert_array_equal(got.scaling.center, sent.scaling.center)
+
+
+@given(
+    st.one_of(st.binary(min_size=n, max_size=n) for n in (4, 16))
+    | st.sampled_from([bytes(4), bytes(16), bytes(15) + b"\1", b"\n" * 4, b"\xdf\xff\xff\xff"]),
+    st.sampled_from([0, 1, 10, 256, 65535]),
+)
+def test_an_entry_is_accepted_exactly_if_a_peer_could_listen_there(ip, port):
+    host, entry = ipaddress.ip_address(ip), ip + port.to_bytes(2)
+    ranges = ["0.0.0.0/8", "224.0.0.0/3", "::/8", "fe00::/7"]
+    unusable = any(host in ipaddress.ip_network(network) for network in ranges)
+    possible = port != 0 and (host.is_loopback or not unusable)
+    assert bool(address.is_possible(entry)) == possible
+    node, family = make_node(), "v4" if len(ip) == 4 else "v6"
+    good = at(9) if len(ip) == 4 else address.pack("::1", 9)
+    node.receive(0, frame(fields(**{family: good + bytes(4) + entry + bytes(4)})), at(1))
+    assert node.counters.rejected == ({} if possible else {"bad_address": 1})
+
+
+@pytest.mark.parametrize("families", [(6, 18), (6,), (18,)])
+def test_entries_of_both_families_travel_and_a_peer_keeps_those_it_can_reach(families):
+    known = [at(5), address.pack("::1", 9), at(6)]
+    sender, receiver = make_node(1), make_node(0, families=families)
+    sender.membership.introduce(known, 0)
+    [(_, request)] = make_node(2, knows=[1]).tick(0)
+    [(_, reply)] = sender.receive(0, request, at(0))
+    receiver.receive(0, reply, at(1))
+    reachable = {peer for peer in [at(1), *known] if len(peer) in families}
+    assert set(receiver.membership.view.addresses()) == reachable
 
 
 def test_the_cap_sends_a_wide_model_in_turns():

@@ -53,5 +53,12 @@ def make_node(number=0, task=None, records=(), knows=(), now=0.0, **options):
     return node
 
 
+def ages_in_view(node, now):
+    """Pairs of an address and its age in milliseconds, freshest first."""
+    view = node.membership.view
+    entries = view.entries(view.addresses(), now)
+    return [(entry[:-4], int.from_bytes(entry[-4:])) for entry in entries]
+
+
 def errors(result):
     return {point["cycle"]: point["error"] for point in result["curve"]}

@@ -122,7 +122,7 @@ class Peer:
         key_file, token_file = self._settings.key_file, self._settings.token_file
         keyring = new_keyring(read_keys(key_file)) if key_file else None
         self._guard.token = read_token(token_file) if token_file else None
-        self._node.framer.keyring = keyring
+        self._node.framer.use_keys(keyring)
 
     def _latest(self) -> Predictor:
         revision = self._node.trainer.revision

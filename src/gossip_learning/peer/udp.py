@@ -8,7 +8,8 @@ from typing import Any, cast
 from gossip_learning.protocol import address
 from gossip_learning.protocol.address import V4_SIZE, Address
 from gossip_learning.protocol.errors import DatagramError, Reason
-from gossip_learning.protocol.node import Node, Outgoing
+from gossip_learning.protocol.node import Node
+from gossip_learning.protocol.outbox import Outgoing
 from gossip_learning.protocol.wire import envelope
 
 # Room for several bursts of a wide model. The kernel only uses what is waiting.
@@ -69,6 +70,7 @@ class Endpoint(asyncio.DatagramProtocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.DatagramTransport, transport)
+        self._queued = cast(asyncio.WriteTransport, transport).get_write_buffer_size
 
     def datagram_received(self, data: bytes, addr: tuple[Any, ...]) -> None:
         source = from_socket_address(addr, self._family)
@@ -88,8 +90,7 @@ class Endpoint(asyncio.DatagramProtocol):
         self.last_send_error = exc
 
     def send(self, outgoing: Outgoing) -> None:
-        queued = cast(asyncio.WriteTransport, self._transport).get_write_buffer_size()
-        if queued > MAX_SEND_QUEUE or self.via == b"":
+        if self._queued() > MAX_SEND_QUEUE or self.via == b"":
             self.send_errors += len(outgoing)
             return
         for target, datagram in outgoing:

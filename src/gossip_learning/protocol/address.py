@@ -1,6 +1,7 @@
 """Peer addresses, held as they travel: 4 or 16 bytes of IP address, then a big-endian port."""
 
 import ipaddress
+import re
 from typing import TypeAlias
 
 Address: TypeAlias = bytes
@@ -9,6 +10,13 @@ V4_SIZE = 6
 V6_SIZE = 18
 _V6_LOOPBACK = ipaddress.ip_address("::1").packed
 _V4_MAPPED = bytes(10) + b"\xff\xff"
+
+# Where a peer can listen: unicast, meaningful without a scope, and with a port. These are patterns
+# so that a datagram's view entries can be checked in one call.
+_PORT = rb"(?!\0\0).."
+POSSIBLE_V4 = rb"[\x01-\xdf]..." + _PORT
+POSSIBLE_V6 = rb"(?:[\x01-\xfd].{15}|\0{15}\x01)" + _PORT
+is_possible = re.compile(POSSIBLE_V4 + b"|" + POSSIBLE_V6, re.DOTALL).fullmatch
 
 
 def from_ip(ip: bytes, port: int) -> Address:
@@ -27,15 +35,6 @@ def unpack(address: Address) -> tuple[str, int]:
 def show(address: Address) -> str:
     host, port = unpack(address)
     return f"{host}:{port}" if len(address) == V4_SIZE else f"[{host}]:{port}"
-
-
-def is_possible(address: Address) -> bool:
-    """Whether a peer can listen there: unicast, with a port, and meaningful without a scope."""
-    if len(address) == V4_SIZE:
-        return 0 < address[0] < 224 and (address[4] or address[5]) != 0
-    if len(address) != V6_SIZE or address.endswith(b"\0\0"):
-        return False
-    return 0 < address[0] < 0xFE or address.startswith(_V6_LOOPBACK)
 
 
 def is_loopback(address: Address) -> bool:

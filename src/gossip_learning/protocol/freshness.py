@@ -28,7 +28,8 @@ class Freshness:
         self._forgotten_until = -1
 
     def stamp(self, now: int) -> int:
-        return min(now + self._offset, MAX_STAMP)
+        time = now + self._offset
+        return time if time < MAX_STAMP else MAX_STAMP
 
     def admit(self, message: Message, now: int) -> int:
         """Remember a datagram and return how long it has been under way, or refuse it."""

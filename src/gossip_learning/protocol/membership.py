@@ -5,8 +5,8 @@ from collections.abc import Collection, Sequence
 
 from gossip_learning.protocol.address import V4_SIZE, V6_SIZE, Address, is_loopback
 from gossip_learning.protocol.contacts import Contacts
-from gossip_learning.protocol.view import VIEW_SIZE, Entry, View
-from gossip_learning.protocol.wire.message import Kind, Message
+from gossip_learning.protocol.view import VIEW_SIZE, Entry, PackedEntry, View
+from gossip_learning.protocol.wire.message import VIEW, Message
 
 PIGGYBACKED_ENTRIES = 9
 # A peer that hears nothing for this many cycles may be forgotten, or its clock may lag.
@@ -24,6 +24,8 @@ class Membership:
         self._families = families
         self.view = View(period)
         self.contacts = Contacts(rng)
+        # What `select_peer` found in this cycle.
+        self.is_alone = self.wants_view = True
         self._silence = 0
         self._join_pause = self._next_join_pause = 0
         self._acquainted = False
@@ -35,41 +37,51 @@ class Membership:
         self.contacts.remember(reversed(usable))
         self._acquainted = bool(usable)
 
-    def select_peer(self, now: int) -> tuple[Address | None, list[Entry]]:
+    def select_peer(self, now: int) -> tuple[Address | None, list[PackedEntry]]:
         """Begin a cycle: choose where its message goes, and the entries that ride along."""
+        view = self.view
+        if expired := view.expire(now):
+            self.contacts.remember(expired)
+        known = view.addresses()
+        short = len(known) < VIEW_SIZE
         self._silence += 1
         self._join_pause -= 1
-        if expired := self.view.expire(now):
-            self.contacts.remember(expired)
-        known = self.view.addresses()
-        if not known or self.contacts.is_due(len(known) < VIEW_SIZE):
-            contact = self.contacts.select(known, self.view.own)
-            if contact or not known:
-                return contact, self.view.entries(now)[:PIGGYBACKED_ENTRIES]
-        return self.view.select(self._rng, now, PIGGYBACKED_ENTRIES)
+        self.is_alone = not known
+        self.wants_view = (
+            self.is_alone or self._silence > SILENT_CYCLES or (short and self._join_pause <= 0)
+        )
+        if self.is_alone or self.contacts.is_due(short):
+            contact = self.contacts.select(known, view.own)
+            if contact or self.is_alone:
+                return contact, view.entries(known[:PIGGYBACKED_ENTRIES], now)
+        others = known.copy()
+        target = others.pop(int(self._rng.random() * len(others)))
+        return target, view.entries(others[:PIGGYBACKED_ENTRIES], now)
 
-    def wants_view(self) -> bool:
-        known = len(self.view)
-        if self._silence > SILENT_CYCLES or not known:
-            return True
-        return known < VIEW_SIZE and self._join_pause <= 0
+    def whole_view(self, now: int) -> list[PackedEntry]:
+        """The answer to a peer that asks for a view."""
+        self.contacts.remember(self.view.expire(now))
+        return self.view.entries(self.view.addresses(), now)
 
     def on_message(self, message: Message, source: Address, sent_at: int) -> None:
         self._silence = 0
-        self.view.claim(message.destination)
+        view, families = self.view, self._families
+        view.claim(message.destination)
         sender = message.advertised or source
-        if sender in self.view.own and sender != message.destination:
-            self.view.own.remove(sender)  # the address has passed to another peer
-        entries = [(sender, 0), *message.entries]
+        if sender in view.own and sender != message.destination:
+            view.own.remove(sender)  # the address has passed to another peer
+        entries = [(sender, 0)] if len(sender) in families else []
+        if V4_SIZE in families:
+            entries += message.v4_entries
+        if V6_SIZE in families:
+            entries += message.v6_entries
         if not is_loopback(source):
             # Another host's loopback addresses would point at strangers here.
             entries = [entry for entry in entries if not is_loopback(entry[0])]
-        if len(self._families) == 1:
-            entries = [entry for entry in entries if len(entry[0]) in self._families]
-        if message.kind is Kind.VIEW:
+        if message.kind == VIEW:
             self._on_reply(entries, sent_at)
         else:
-            self.view.merge(entries, sent_at)
+            view.merge(entries, sent_at)
 
     def _on_reply(self, entries: list[Entry], sent_at: int) -> None:
         size = len(self.view)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Indices: TypeAlias = NDArray[np.intp]
@@ -73,6 +73,11 @@ class Slice:
     age: int
     weights: Floats
     scaling: Scaling | None = None
+
+
+def constant(value: float, dtype: DTypeLike = np.float32) -> Floats:
+    """Arithmetic on a short array takes half as long with this as with a Python number."""
+    return np.array(value, dtype)
 
 
 def is_sound(weights: Floats) -> bool:

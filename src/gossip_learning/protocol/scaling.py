@@ -5,15 +5,18 @@ from the center, and merging takes the geometric mean of scales and trusts the t
 first value of 1e12 then costs the swarm 28 nats once, shared among all its peers.
 """
 
+import functools
+
 import numpy as np
 
 from gossip_learning.protocol.linear import standardise
-from gossip_learning.protocol.model import Floats, Scaling
+from gossip_learning.protocol.model import Floats, Scaling, constant
 
 MAX_DEVIATIONS = 10.0
 # A smaller scale counts as none. The next differing value starts it afresh.
 MIN_SCALE = 1e-24
 UNSEEN = -1.0
+_ONE, _LOWEST, _HIGHEST = (constant(n, np.float64) for n in (1, -MAX_DEVIATIONS, MAX_DEVIATIONS))
 
 
 def initial(columns: int) -> Scaling:
@@ -23,17 +26,24 @@ def initial(columns: int) -> Scaling:
 def observe(scaling: Scaling, x: Floats, rate: float, complete: bool) -> tuple[Scaling, Floats]:
     """Move towards the rows of `x`. Also returns them in deviations from the center."""
     center, scale = scaling.center, scaling.scale
-    least = scale[scale.argmin()]
+    least = scale.item(scale.argmin())
     flat = least < MIN_SCALE
     begins = least < 0 or (flat and np.count_nonzero((x != center) & (scale < MIN_SCALE)))
     if begins or not complete:
         scaling = _observe_with_gaps(scaling, x, rate)
         return scaling, standardise(x, scaling.center, scaling.scale, MAX_DEVIATIONS)
-    z = (x - center) / (np.maximum(scale, MIN_SCALE) if flat else scale)
-    np.minimum(np.maximum(z, -MAX_DEVIATIONS, out=z), MAX_DEVIATIONS, out=z)
-    shares = np.full(len(x), rate / len(x))
-    growth = np.sqrt(shares.dot(z * z) + (1 - rate))
+    # As rows, which spares a single record numpy's broadcasting.
+    z = (x - center[None]) / (np.maximum(scale, MIN_SCALE) if flat else scale)[None]
+    z = np.minimum(np.maximum(z, _LOWEST), _HIGHEST)
+    shares, kept = _shares(len(x), rate)
+    growth = np.sqrt(shares.dot(z * z) + kept)
     return Scaling(center + shares.dot(z) * scale, scale * growth), z
+
+
+@functools.lru_cache(maxsize=1024)
+def _shares(rows: int, rate: float) -> tuple[Floats, Floats]:
+    """How much each new row counts, and how much the past does."""
+    return np.full(rows, rate / rows), constant(1 - rate, np.float64)
 
 
 def _observe_with_gaps(scaling: Scaling, x: Floats, rate: float) -> Scaling:
@@ -55,7 +65,7 @@ def _observe_with_gaps(scaling: Scaling, x: Floats, rate: float) -> Scaling:
 def merge(a: Scaling, b: Scaling, share: float) -> Scaling:
     """Combine two scalings, of which `a` has the given share, strictly between 0 and 1."""
     least = np.minimum(a.scale, b.scale)
-    if least[least.argmin()] >= MIN_SCALE:
+    if least.item(least.argmin()) >= MIN_SCALE:
         return _merge_spread(a, b, a.scale / b.scale, share)
     spread = least >= MIN_SCALE
     usual = _merge_spread(
@@ -74,5 +84,5 @@ def merge(a: Scaling, b: Scaling, share: float) -> Scaling:
 
 
 def _merge_spread(a: Scaling, b: Scaling, ratio: Floats, share: float) -> Scaling:
-    center = b.center + (a.center - b.center) / (1 + ratio * ((1 - share) / share))
+    center = b.center + (a.center - b.center) / (_ONE + ratio * ((1 - share) / share))
     return Scaling(center, b.scale * ratio**share)

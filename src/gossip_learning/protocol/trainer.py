@@ -7,12 +7,13 @@ import numpy as np
 
 from gossip_learning.protocol.compiled import CompiledTask
 from gossip_learning.protocol.features import Example
-from gossip_learning.protocol.model import MAX_AGE, Block, Floats, Slice, is_sound
+from gossip_learning.protocol.model import MAX_AGE, Block, Floats, Slice, constant, is_sound
 
 CACHE_SIZE = 10
 # A peer with more records than this trains on a fresh sample of them each cycle.
 BATCH_SIZE = 32
 MAX_STEPS_ALONE_PER_RECORD = 50
+_NO_SCORES = constant(0)
 
 
 class Trainer:
@@ -89,7 +90,7 @@ class Trainer:
         if not self._blocks:
             return model
         block = self._blocks[index]
-        rest: Floats | float = 0.0
+        rest = _NO_SCORES
         if self._scores is not None:
             # Scores from before the update: every slice of a burst then sees the same gradient,
             # as it would in a whole model, and the first cannot take the step for all of them.
@@ -108,7 +109,8 @@ class Trainer:
         self.freshest[index] = model
         cache = self.cache[index]
         cache.append(self._learner.snapshot(model, cache[-1]))
-        del cache[:-CACHE_SIZE]
+        if len(cache) > CACHE_SIZE:
+            del cache[0]
         self.revision += 1
 
     def _draw_batch(self) -> None:

@@ -1,6 +1,5 @@
 """NewsCast: a peer knows the few peers that it has had the freshest news of."""
 
-import random
 from collections.abc import Iterable
 from typing import TypeAlias
 
@@ -8,11 +7,14 @@ from gossip_learning.protocol.address import Address
 
 # An address, and how many milliseconds ago that peer was last known to be alive.
 Entry: TypeAlias = tuple[Address, int]
+# The same as it travels, with the age in four big-endian bytes.
+PackedEntry: TypeAlias = bytes
 
 VIEW_SIZE = 20
 # In a large swarm fresher news pushes a dead peer out. In a small one it has to expire.
 LIFETIME_IN_PERIODS = 50
 MAX_OWN_ADDRESSES = 8
+MAX_UNSORTED = 4 * VIEW_SIZE
 
 
 class View:
@@ -38,8 +40,9 @@ class View:
             del ranked[VIEW_SIZE:]
         return self._sorted
 
-    def entries(self, now: int) -> list[Entry]:
-        return [(address, now - self._alive_at[address]) for address in self.addresses()]
+    def entries(self, addresses: Iterable[Address], now: int) -> list[PackedEntry]:
+        known = self._alive_at
+        return [address + (now - known[address]).to_bytes(4) for address in addresses]
 
     def claim(self, address: Address) -> None:
         if address not in self.own:
@@ -48,28 +51,20 @@ class View:
             self._sorted = None
 
     def merge(self, entries: Iterable[Entry], sent_at: int) -> None:
-        known, own = self._alive_at, self.own
+        known = self._alive_at
         for address, age in entries:
-            alive_at = sent_at - age
-            if (address not in known or alive_at > known[address]) and address not in own:
-                known[address] = alive_at
+            if address not in known or sent_at - age > known[address]:
+                known[address] = sent_at - age
+        for address in self.own:
+            known.pop(address, None)
         self._sorted = None
-        if len(known) > 4 * VIEW_SIZE:
+        if len(known) > MAX_UNSORTED:
             self.addresses()
 
     def expire(self, now: int) -> list[Address]:
         """Drop and return the peers that nobody has heard of for too long."""
-        expired = []
-        for address in reversed(self.addresses()):
-            if self._alive_at[address] >= now - self.lifetime:
-                break
-            expired.append(address)
-            del self._alive_at[address]
-            self._sorted = None
+        ranked, expired = self.addresses(), []
+        while ranked and self._alive_at[ranked[-1]] < now - self.lifetime:
+            expired.append(ranked.pop())
+            del self._alive_at[expired[-1]]
         return expired
-
-    def select(self, rng: random.Random, now: int, count: int) -> tuple[Address, list[Entry]]:
-        """A random peer, and up to `count` entries to tell it of."""
-        others, known = self.addresses().copy(), self._alive_at
-        target = others.pop(int(rng.random() * len(others)))
-        return target, [(address, now - known[address]) for address in others[:count]]

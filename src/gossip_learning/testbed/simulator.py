@@ -7,7 +7,7 @@ from dataclasses import asdict
 
 from gossip_learning.protocol.address import Address, from_ip
 from gossip_learning.protocol.compiled import CompiledTask
-from gossip_learning.protocol.node import Outgoing
+from gossip_learning.protocol.outbox import Outgoing
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment import SAMPLED_PEERS, Experiment
 from gossip_learning.testbed.faults import Channel
@@ -38,6 +38,7 @@ class Simulation:
         self._matching = matching and count > 1
         self._matchings: dict[int, list[int]] = {}
         self._faulty = experiment.has_faults
+        self._churning = experiment.churn is not None
         for place, node in enumerate(self.nodes):
             if experiment.bootstrap == "random":
                 view = [self.addresses[other] for other in experiment.first_view(place, count)]
@@ -49,13 +50,15 @@ class Simulation:
         """In the last cycle, run on until every peer has sent as often as the others."""
         ticks, in_flight, last = self._ticks, self._in_flight, self._experiment.cycles
         end = float("inf") if cycle == last else cycle * self.period
-        while ticks and (now := ticks[0][0]) < end:
+        while ticks:
+            now, place = ticks[0]
+            if now >= end:
+                break
             while in_flight and in_flight[0][0] <= now:
-                arrival, _, place, source, datagram = heapq.heappop(in_flight)
-                self._deliver(arrival, place, source, datagram)
-            place = ticks[0][1]
+                arrival, _, receiver, source, datagram = heapq.heappop(in_flight)
+                self._deliver(arrival, receiver, source, datagram)
             node = self.nodes[place]
-            if not self._is_online(place, now):
+            if (self._churning or self.killed) and not self._is_online(place, now):
                 node.skip_tick(now)
             else:
                 target = self._match(place, node.counters.cycle) if self._matching else None
@@ -78,9 +81,9 @@ class Simulation:
                 )
 
     def _deliver(self, now: float, place: int, source: Address, datagram: bytes) -> None:
-        if self._is_online(place, now) and (
-            reply := self.nodes[place].receive(now, datagram, source)
-        ):
+        if (self._churning or self.killed) and not self._is_online(place, now):
+            return
+        if reply := self.nodes[place].receive(now, datagram, source):
             self._send(now, place, reply)
 
     def _is_online(self, place: int, now: float) -> bool:

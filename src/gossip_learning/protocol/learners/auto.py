@@ -14,9 +14,9 @@ from dataclasses import replace
 import numpy as np
 
 from gossip_learning.protocol import scaling
-from gossip_learning.protocol.learners.base import Learner
+from gossip_learning.protocol.learners.base import HALF, Learner
 from gossip_learning.protocol.linear import NO_COLUMNS, Linear, softmax, standardise
-from gossip_learning.protocol.model import Block, Floats, Scaling, Slice, Span
+from gossip_learning.protocol.model import Block, Floats, Scaling, Slice, Span, constant
 
 # No rule sees an age above this, so an old swarm still learns and a forged age freezes nothing.
 HORIZON = 250
@@ -49,6 +49,8 @@ RECEIVED_WEIGHT = 2.0
 AVERAGE_SPEED = 8
 MAX_AVERAGED = 12
 
+_LOWEST, _HIGHEST = constant(-CLASS_CLIP, np.float64), constant(CLASS_CLIP, np.float64)
+
 
 class Auto(Learner):
     """Weights have the shape (weight or velocity, output, column), and the bias comes last.
@@ -74,15 +76,17 @@ class Auto(Learner):
         t = min(model.age + 1, HORIZON)
         step, coast = _schedule(t, block.span, self.outputs, self.regression)
         step *= NOISY_STEP if block.noisy else 1.0
-        learned, z, targets = self._observe(model.scaling, block, rate=1 / max(t, 2))
-        residual = self._residual(z.dot(model.weights[0][:, block.columns].T) + rest, targets)
+        learned, z, targets = self._observe(model.scaling, block, 1 / t if t > 2 else 0.5)
+        scores = z.dot(model.weights[0][:, block.columns].T) + rest
+        change = (self._residual(scores, targets) * (step / len(z))).T.dot(z)
         weights = coast.dot(model.weights.reshape(2, -1)).reshape(model.weights.shape)
-        change = (residual * (step / len(z))).T.dot(z)
         if block.span.sparse:
             change[:, -1] *= min((t / BIAS_AGE) ** 2, MAX_BIAS_GAIN)
-        elif block.noisy:
-            change[:, -1] -= model.weights[0, :, -1] * (step * NOISY_BIAS_PENALTY)
-        weights[:, :, block.columns] += change
+            weights[:, :, block.columns] += change
+        else:
+            if block.noisy:
+                change[:, -1] -= model.weights[0, :, -1] * (step * NOISY_BIAS_PENALTY)
+            weights += change
         return Slice(model.age + 1, weights, learned)
 
     def merge(self, received: Slice, partner: Slice) -> Slice:
@@ -104,7 +108,7 @@ class Auto(Learner):
         z = block.values
         if model.scaling and not block.span.sparse:
             center, scale = model.scaling.center[: z.shape[1]], model.scaling.scale[: z.shape[1]]
-            z = self._dense_inputs(standardise(z, center, scale, self._clip), block.span)
+            z = _with_bias(standardise(z, center, scale, self._clip), block.span)
         scores: Floats = z.dot(model.weights[0][:, block.columns].T)
         return scores
 
@@ -150,24 +154,17 @@ class Auto(Learner):
         if self.regression:
             both = np.hstack([block.values, block.targets])
             learned, z = scaling.observe(known, both, rate, block.complete)
-            return learned, self._dense_inputs(z[:, :-1], block.span), z[:, -1:]
+            return learned, _with_bias(z[:, :-1], block.span), z[:, -1:]
         learned, z = scaling.observe(known, block.values, rate, block.complete)
-        np.minimum(np.maximum(z, -CLASS_CLIP, out=z), CLASS_CLIP, out=z)
-        return learned, self._dense_inputs(z, block.span), block.targets
-
-    @staticmethod
-    def _dense_inputs(z: Floats, span: Span) -> Floats:
-        inputs = np.empty((len(z), span.width + 1), np.float32)
-        inputs[:, :-1] = z
-        inputs[:, -1] = _bias_input(span)
-        return inputs
+        z = np.minimum(np.maximum(z, _LOWEST), _HIGHEST)
+        return learned, _with_bias(z, block.span), block.targets
 
     def _residual(self, scores: Floats, targets: Floats) -> Floats:
         residual: Floats
         if self.regression:
             residual = (targets - scores).clip(-MAX_RESIDUAL, MAX_RESIDUAL)
         elif self.outputs == 1:
-            residual = (targets - np.tanh(scores * 0.5)) * 0.5
+            residual = (targets - np.tanh(scores * HALF)) * HALF
         else:
             residual = (targets + 1) * 0.5 - softmax(scores)
         return residual
@@ -175,6 +172,17 @@ class Auto(Learner):
 
 def _bias_input(span: Span) -> float:
     return (SPARSE_BIAS if span.sparse else 1.0) / math.sqrt(span.siblings)
+
+
+def _with_bias(z: Floats, span: Span) -> Floats:
+    inputs = _all_bias(len(z), span).copy()
+    inputs[:, :-1] = z
+    return inputs
+
+
+@functools.lru_cache(maxsize=256)
+def _all_bias(rows: int, span: Span) -> Floats:
+    return np.full((rows, span.width + 1), _bias_input(span), np.float32)
 
 
 @functools.lru_cache(maxsize=1 << 14)

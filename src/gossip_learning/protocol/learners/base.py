@@ -8,10 +8,11 @@ from typing import ClassVar
 import numpy as np
 
 from gossip_learning.protocol.linear import NO_COLUMNS, Linear
-from gossip_learning.protocol.model import Block, Floats, Slice, Span
+from gossip_learning.protocol.model import Block, Floats, Slice, Span, constant
 
 # Up to this many weights travel at full precision; more travel in 16 bits each.
 MAX_EXACT_WEIGHTS = 200
+HALF = constant(0.5)
 
 
 class Learner(ABC):
@@ -40,7 +41,8 @@ class Learner(ABC):
         """One step on the block's records, to which the model's other slices give score `rest`."""
 
     def merge(self, received: Slice, partner: Slice) -> Slice:
-        return Slice(max(received.age, partner.age), (received.weights + partner.weights) * 0.5)
+        age = received.age if received.age > partner.age else partner.age
+        return Slice(age, (received.weights + partner.weights) * HALF)
 
     def score(self, model: Slice, block: Block) -> Floats:
         """This slice's part of the scores, a row for each record."""

@@ -7,8 +7,6 @@ the rest. Several records make one step along their mean gradient.
 from collections.abc import Mapping
 from typing import ClassVar
 
-import numpy as np
-
 from gossip_learning.protocol.learners.base import Learner
 from gossip_learning.protocol.model import Block, Floats, Slice
 
@@ -18,12 +16,12 @@ class Pegasos(Learner):
 
     def update(self, model: Slice, block: Block, rest: Floats | float) -> Slice:
         t = model.age + 1
-        eta = 1 / (self.settings["lambda"] * t)
         x, y = block.values, block.targets
-        within_margin = y * (self.score(model, block) + rest) < 1
+        margins = y * (self.score(model, block) + rest)
         weights = model.weights * (1 - 1 / t)  # 1 - eta * lambda, exactly zero at t = 1
-        if np.count_nonzero(within_margin):
-            weights[:, block.columns] += (y * within_margin).T.dot(x) * (eta / len(x))
+        if margins.item(margins.argmin()) < 1:
+            eta = 1 / (self.settings["lambda"] * t)
+            weights[:, block.columns] += (y * (margins < 1)).T.dot(x) * (eta / len(x))
         return Slice(t, weights)
 
 

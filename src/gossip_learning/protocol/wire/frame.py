@@ -14,47 +14,49 @@ VERSION = 1
 PREFIX_SIZE = 11
 HEADER_SIZE = 15
 CHECKSUM_SIZE = 4
+MIN_SIZE = HEADER_SIZE + CHECKSUM_SIZE
 
 
 class Framer:
     def __init__(self, fingerprint: bytes, max_datagram: int, keyring: Keyring | None) -> None:
         self._prefix = MAGIC + bytes([VERSION]) + fingerprint
         self._max_datagram = max_datagram
-        self.keyring = keyring
+        self.use_keys(keyring)
 
-    @property
-    def overhead(self) -> int:
-        sealing = SALT_SIZE + COUNTER_SIZE + TAG_SIZE if self.keyring else CHECKSUM_SIZE
-        return HEADER_SIZE + sealing
+    def use_keys(self, keyring: Keyring | None) -> None:
+        self.keyring = keyring
+        self._header = self._prefix + (keyring.ids[0] if keyring else NO_KEY)
+        sealing = SALT_SIZE + COUNTER_SIZE + TAG_SIZE if keyring else CHECKSUM_SIZE
+        self.overhead = HEADER_SIZE + sealing
 
     def wrap(self, body: bytes) -> bytes:
         if self.keyring:
-            header = self._prefix + self.keyring.ids[0]
-            return header + self.keyring.seal(header, body)
-        framed = self._prefix + NO_KEY + body
+            return self.keyring.seal(self._header, body)
+        framed = self._header + body
         return framed + zlib.crc32(framed).to_bytes(CHECKSUM_SIZE)
 
     def unwrap(self, datagram: bytes) -> bytes:
-        if not (
-            datagram.startswith(self._prefix)
-            and HEADER_SIZE + CHECKSUM_SIZE <= len(datagram) <= self._max_datagram
-        ):
-            raise DatagramError(self._diagnose(datagram))
-        key = datagram[PREFIX_SIZE:HEADER_SIZE]
+        header = datagram[:HEADER_SIZE]
+        if header != self._header or not MIN_SIZE <= len(datagram) <= self._max_datagram:
+            self._check_unusual(datagram)
         if self.keyring:
-            return self.keyring.open(key, datagram[:HEADER_SIZE], datagram[HEADER_SIZE:])
-        if key != NO_KEY:
-            raise DatagramError(Reason.WRONG_KEY)
-        if zlib.crc32(datagram[:-CHECKSUM_SIZE]).to_bytes(4) != datagram[-CHECKSUM_SIZE:]:
+            return self.keyring.open(header[PREFIX_SIZE:], header, datagram[HEADER_SIZE:])
+        framed = datagram[:-CHECKSUM_SIZE]
+        if not datagram.endswith(zlib.crc32(framed).to_bytes(CHECKSUM_SIZE)):
             raise DatagramError(Reason.CORRUPT)
-        return datagram[HEADER_SIZE:-CHECKSUM_SIZE]
+        return framed[HEADER_SIZE:]
 
-    def _diagnose(self, datagram: bytes) -> Reason:
+    def _check_unusual(self, datagram: bytes) -> None:
+        """Passes only a datagram that may be sealed with another key of the ring."""
         if not datagram.startswith(MAGIC):
-            return Reason.JUNK
-        if len(datagram) < HEADER_SIZE + CHECKSUM_SIZE:
-            return Reason.TRUNCATED
-        version = datagram[len(MAGIC)]
-        if version != VERSION:
-            return Reason.NEWER_VERSION if version > VERSION else Reason.JUNK
-        return Reason.OVERSIZED if datagram.startswith(self._prefix) else Reason.WRONG_TASK
+            raise DatagramError(Reason.JUNK)
+        if len(datagram) < MIN_SIZE:
+            raise DatagramError(Reason.TRUNCATED)
+        if (version := datagram[len(MAGIC)]) != VERSION:
+            raise DatagramError(Reason.NEWER_VERSION if version > VERSION else Reason.JUNK)
+        if not datagram.startswith(self._prefix):
+            raise DatagramError(Reason.WRONG_TASK)
+        if len(datagram) > self._max_datagram:
+            raise DatagramError(Reason.OVERSIZED)
+        if not self.keyring:
+            raise DatagramError(Reason.WRONG_KEY)

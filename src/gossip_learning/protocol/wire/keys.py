@@ -60,9 +60,11 @@ class Keyring:
         self._counter = 0
 
     def seal(self, header: bytes, body: bytes) -> bytes:
+        """The whole datagram. The header stays readable, but cannot be changed unnoticed."""
         self._counter += 1
         counter = self._counter.to_bytes(COUNTER_SIZE)
-        return self._salt + counter + self._cipher.encrypt(b"\0\0\0\0" + counter, body, header)
+        sealed = self._cipher.encrypt(b"\0\0\0\0" + counter, body, header)
+        return b"".join((header, self._salt, counter, sealed))
 
     def open(self, key: bytes, header: bytes, sealed: bytes) -> bytes:
         if key not in self._keys:

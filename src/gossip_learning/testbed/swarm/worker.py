@@ -25,6 +25,7 @@ from gossip_learning.testbed.child import Link
 from gossip_learning.testbed.experiment import Experiment
 from gossip_learning.testbed.kernel import kernel_drops
 from gossip_learning.testbed.population import Population
+from gossip_learning.testbed.swarm.timers import Timers
 
 
 @dataclass(frozen=True)
@@ -49,20 +50,23 @@ class HostedPeer(Endpoint):
         super().__init__(node, sock, via=b"" if worker.assignment.via else None)
         self._worker, self._place = worker, place
 
+    def arm(self) -> None:
+        self._worker.timers.call_at(self.node.next_tick, self.on_timer)
+
     def on_timer(self) -> None:
-        moment = now()
-        self._worker.late_ticks += moment - self.node.next_tick > self.node.period / 2
-        if self._worker.is_online(self._place):
-            self.send(self.node.tick(moment))
+        moment, node, worker = now(), self.node, self._worker
+        worker.late_ticks += moment - node.next_tick > node.period / 2
+        if worker.churning and not worker.is_online(self._place):
+            node.skip_tick(moment)
         else:
-            self.node.skip_tick(moment)
-        if self.node.counters.cycle != self._worker.last_cycle:
+            self.send(node.tick(moment))
+        if node.counters.cycle != worker.last_cycle:
             self.arm()
-        self._worker.count_tick()
+        worker.count_tick()
 
     def datagram_received(self, data: bytes, addr: tuple[str, int]) -> None:
-        if self._worker.is_online(self._place):
-            super().datagram_received(data, addr)
+        if not self._worker.churning or self._worker.is_online(self._place):
+            Endpoint.datagram_received(self, data, addr)
 
 
 class Worker:
@@ -71,6 +75,8 @@ class Worker:
     def __init__(self, assignment: Assignment, link: Link) -> None:
         self.assignment = assignment
         self.last_cycle = assignment.experiment.cycles
+        self.churning = assignment.experiment.churn is not None
+        self.timers = Timers(assignment.period)
         self._link = link
         self._memory_before = psutil.Process().memory_info().rss
         self._population = Population(
@@ -127,7 +133,7 @@ class Worker:
 
     def use_keys(self, keys: list[bytes]) -> None:
         for peer in self._peers:
-            peer.node.framer.keyring = new_keyring(keys) if keys else None
+            peer.node.framer.use_keys(new_keyring(keys) if keys else None)
 
     def is_online(self, place: int) -> bool:
         return self._population.is_online(place, self._ticks / len(self._peers))
