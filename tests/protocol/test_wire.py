@@ -196,6 +196,13 @@ def test_a_sealed_datagram_hides_its_model_and_any_change_to_it_is_noticed():
     assert receiver.counters.rejected.total() == 2 * len(datagram)
 
 
+def test_a_sealed_datagram_cannot_be_relabelled_for_another_task_with_the_same_key():
+    [(_, datagram)] = keyed(1, OLD, knows=[0]).tick(0)
+    other = keyed(0, OLD, task=make_task(name="other"))
+    other.receive(0, datagram[:3] + other.compiled.fingerprint + datagram[11:], at(1))
+    assert other.counters.rejected == {"corrupt": 1}
+
+
 def test_a_bad_key_is_named_by_line_and_not_shown():
     with pytest.raises(InputError, match="line 2 is not a key") as caught:
         parse_keys("# ours\nSECRET\n")

@@ -7,11 +7,10 @@ and optional, and one flipped exponent would spread to every model.
 import zlib
 
 from gossip_learning.protocol.errors import DatagramError, Reason
-from gossip_learning.protocol.wire.keys import COUNTER_SIZE, NO_KEY, SALT_SIZE, TAG_SIZE, Keyring
+from gossip_learning.protocol.wire.keys import NO_KEY, SEALING_SIZE, Keyring
 
 MAGIC = b"GL"
 VERSION = 1
-PREFIX_SIZE = 11
 HEADER_SIZE = 15
 CHECKSUM_SIZE = 4
 MIN_SIZE = HEADER_SIZE + CHECKSUM_SIZE
@@ -26,8 +25,7 @@ class Framer:
     def use_keys(self, keyring: Keyring | None) -> None:
         self.keyring = keyring
         self._header = self._prefix + (keyring.ids[0] if keyring else NO_KEY)
-        sealing = SALT_SIZE + COUNTER_SIZE + TAG_SIZE if keyring else CHECKSUM_SIZE
-        self.overhead = HEADER_SIZE + sealing
+        self.overhead = HEADER_SIZE + (SEALING_SIZE if keyring else CHECKSUM_SIZE)
 
     def wrap(self, body: bytes) -> bytes:
         if self.keyring:
@@ -40,7 +38,7 @@ class Framer:
         if header != self._header or not MIN_SIZE <= len(datagram) <= self._max_datagram:
             self._check_unusual(datagram)
         if self.keyring:
-            return self.keyring.open(header[PREFIX_SIZE:], header, datagram[HEADER_SIZE:])
+            return self.keyring.open(header, datagram[HEADER_SIZE:])
         framed = datagram[:-CHECKSUM_SIZE]
         if not datagram.endswith(zlib.crc32(framed).to_bytes(CHECKSUM_SIZE)):
             raise DatagramError(Reason.CORRUPT)

@@ -1,12 +1,15 @@
 """The swarm's keys, and authenticated encryption under them.
 
-Each sender encrypts with AES-256-GCM under a key of its own, derived from the swarm's key and a
-random 128-bit salt, and counts its nonces. So nonces never repeat however many peers share a key.
+A body travels in a NaCl secret box, which is fast also on processors without AES instructions. Its
+nonce is the sender's random 128-bit salt and a count, so it never repeats among a key's holders.
 """
 
 import base64
 import hashlib
 from collections.abc import Sequence
+
+from nacl.bindings import crypto_secretbox_easy, crypto_secretbox_open_easy
+from nacl.exceptions import CryptoError
 
 from gossip_learning.protocol.errors import DatagramError, InputError, Reason
 
@@ -14,7 +17,9 @@ KEY_SIZE = 32
 KEY_ID_SIZE = 4
 SALT_SIZE = 16
 COUNTER_SIZE = 8
+NONCE_SIZE = SALT_SIZE + COUNTER_SIZE
 TAG_SIZE = 16
+SEALING_SIZE = NONCE_SIZE + TAG_SIZE
 NO_KEY = bytes(KEY_ID_SIZE)
 
 
@@ -48,36 +53,32 @@ class Keyring:
     """The first key encrypts and all decrypt. `salt` must be fresh from the operating system."""
 
     def __init__(self, keys: Sequence[bytes], salt: bytes) -> None:
-        # Not before it is needed: the library takes a tenth of a daemon's memory.
-        from cryptography.exceptions import InvalidTag
-        from cryptography.hazmat.primitives.ciphers.aead import AESGCM
-
-        self._aead, self._forgery = AESGCM, InvalidTag
         self._keys = {key_id(key): key for key in keys}
         self.ids = list(self._keys)
         self._salt = salt
-        self._cipher = AESGCM(_derive(keys[0], salt))
         self._counter = 0
+        self._by_header: dict[bytes, bytes] = {}
 
     def seal(self, header: bytes, body: bytes) -> bytes:
-        """The whole datagram. The header stays readable, but cannot be changed unnoticed."""
+        """The whole datagram. `header` ends with a key id."""
         self._counter += 1
-        counter = self._counter.to_bytes(COUNTER_SIZE)
-        sealed = self._cipher.encrypt(b"\0\0\0\0" + counter, body, header)
-        return b"".join((header, self._salt, counter, sealed))
+        nonce = self._salt + self._counter.to_bytes(COUNTER_SIZE)
+        key = self._by_header.get(header) or self._derive(header)
+        return header + nonce + crypto_secretbox_easy(body, nonce, key)
 
-    def open(self, key: bytes, header: bytes, sealed: bytes) -> bytes:
-        if key not in self._keys:
-            raise DatagramError(Reason.WRONG_KEY)
-        start = SALT_SIZE + COUNTER_SIZE
-        if len(sealed) < start + TAG_SIZE:
+    def open(self, header: bytes, sealed: bytes) -> bytes:
+        key = self._by_header.get(header) or self._derive(header)
+        if len(sealed) < SEALING_SIZE:
             raise DatagramError(Reason.TRUNCATED)
-        cipher = self._aead(_derive(self._keys[key], sealed[:SALT_SIZE]))
         try:
-            return cipher.decrypt(b"\0\0\0\0" + sealed[SALT_SIZE:start], sealed[start:], header)
-        except self._forgery:
+            return crypto_secretbox_open_easy(sealed[NONCE_SIZE:], sealed[:NONCE_SIZE], key)
+        except CryptoError:
             raise DatagramError(Reason.CORRUPT) from None
 
-
-def _derive(key: bytes, salt: bytes) -> bytes:
-    return hashlib.blake2s(salt, key=key, person=b"gl-sendr").digest()
+    def _derive(self, header: bytes) -> bytes:
+        """The key depends on the header, so a box cannot be passed off as another task's."""
+        key = self._keys.get(header[-KEY_ID_SIZE:])
+        if key is None:
+            raise DatagramError(Reason.WRONG_KEY)
+        self._by_header[header] = hashlib.blake2s(header, key=key, person=b"gl-frame").digest()
+        return self._by_header[header]

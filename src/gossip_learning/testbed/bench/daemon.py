@@ -22,10 +22,7 @@ from gossip_learning.protocol.wire.keys import KEY_SIZE, spell_key
 
 # Every daemon finds it in a file named "key".
 KEY = os.urandom(KEY_SIZE)
-DEPENDENCIES = (
-    "import numpy, msgpack, uvloop, aiohttp.web, sqlite3, pydantic.main, "
-    "cryptography.hazmat.primitives.ciphers.aead"
-)
+DEPENDENCIES = "import numpy, msgpack, uvloop, aiohttp.web, sqlite3, pydantic.main, nacl.bindings"
 
 
 @dataclass(frozen=True)

@@ -114,7 +114,6 @@ def _idle(dataset: Dataset, seconds: float) -> Iterator[Figure]:
     with (
         daemon(dataset.task, dataset.train[:1], "--key-file=key") as seed,
         daemon(dataset.task, dataset.train[1:2], "--key-file=key", f"--join={seed.gossip}") as peer,
-        daemon(dataset.task, dataset.train[:1]) as keyless,
     ):
         start = min(seed.start_seconds, peer.start_seconds)
         yield Figure("daemon_start_seconds", start, f"{start / floor:.1f} x the floor")
@@ -125,4 +124,3 @@ def _idle(dataset: Dataset, seconds: float) -> Iterator[Figure]:
             "daemon_cpu_percent", (sum(peer.process.cpu_times()[:2]) - before) / seconds * 100
         )
         yield Figure("daemon_resident_mib", peer.process.memory_info().rss / 2**20)
-        yield Figure("keyless_daemon_resident_mib", keyless.process.memory_info().rss / 2**20)
