@@ -1,5 +1,10 @@
 """The API of a real daemon."""
 
+import json
+import socket
+from http.client import HTTPConnection
+from urllib.parse import urlsplit
+
 import jsonschema
 import numpy as np
 import pytest
@@ -107,6 +112,33 @@ def test_a_bad_request_is_explained(url, path, body, status, message):
     answer = http(url + path, body)
     assert answer[0] == status
     assert message in answer[1]["error"]
+
+
+def test_a_client_that_waits_before_its_body_is_told_to_go_on(url):
+    body, where = json.dumps({"instances": [TALL]}).encode(), urlsplit(url)
+    head = f"POST /v1/predict HTTP/1.1\r\nHost: {where.netloc}\r\nExpect: 100-continue\r\n"
+    with socket.create_connection((where.hostname, where.port), 10) as sock:
+        sock.sendall(f"{head}Content-Length: {len(body)}\r\n\r\n".encode())
+        assert sock.recv(1000) == b"HTTP/1.1 100 Continue\r\n\r\n"
+        sock.sendall(body)
+        assert sock.recv(1000).startswith(b"HTTP/1.1 200")
+
+
+@pytest.mark.parametrize(("mebibytes", "status"), [(7, 200), (9, 413)])
+def test_a_chunked_body_has_the_same_limit(url, mebibytes, status):
+    connection = HTTPConnection(urlsplit(url).netloc, timeout=30)
+    connection.request("POST", "/v1/predict", [b'{"instances": []}', *[b" " * 2**20] * mebibytes])
+    assert connection.getresponse().status == status
+    connection.close()
+
+
+def test_head_works_and_a_wrong_method_is_told_the_right_ones(url):
+    connection = HTTPConnection(urlsplit(url).netloc, timeout=30)
+    for path, status, allowed in [("/healthz", 200, None), ("/v1/records", 405, "DELETE,POST")]:
+        connection.request("HEAD", path)
+        answer = connection.getresponse()
+        assert (answer.status, answer.headers["Allow"], answer.read()) == (status, allowed, b"")
+    connection.close()
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from typing import Any, Self
 from gossip_learning.peer import hosts
 from gossip_learning.peer.config_files import new_keyring, read_keys, read_task, read_token
 from gossip_learning.peer.files.records import read_records
-from gossip_learning.peer.http.api import create_app
+from gossip_learning.peer.http.api import create_api
 from gossip_learning.peer.http.guard import Guard
 from gossip_learning.peer.http.server import serving
 from gossip_learning.peer.lookup import keep_resolving
@@ -163,8 +163,8 @@ class Peer:
             self._keep_running(stack, keep_resolving(known, families, use, self._monitor.warn))
         self._endpoint.arm()
         if web:
-            app = create_app(self, self._compiled.task, self._guard)
-            self.url = await stack.enter_async_context(serving(app, web))
+            api = create_api(self, self._compiled.task, self._guard)
+            self.url = await stack.enter_async_context(serving(api, web))
 
     async def _open_memory(self, stack: AsyncExitStack) -> None:
         path, capacity = self._settings.records, self._settings.capacity

@@ -44,11 +44,11 @@ class Linear:
         if self.clip is None:
             scores: Floats = x.dot(self.weights[:, : x.shape[1]].T) + self.bias
         else:
-            low, high, center, gains = self._in_raw_units
+            low, high, center, gains, bias = self._in_raw_units
             deviations = np.minimum(np.maximum(x - center, low), high)
             if not rows.complete:
                 deviations[np.isnan(deviations)] = 0.0
-            scores = deviations.dot(gains) + self.bias[None]
+            scores = deviations.dot(gains) + bias
         if len(rows.values):
             for output, weights in enumerate(self.weights):
                 terms = weights[rows.columns] * rows.values
@@ -56,14 +56,14 @@ class Linear:
         return scores
 
     @cached_property
-    def _in_raw_units(self) -> tuple[Floats, Floats, Floats, Floats]:
+    def _in_raw_units(self) -> tuple[Floats, Floats, Floats, Floats, Floats]:
         """The dense columns' limits around their centers, and their weights for one raw unit.
 
         As rows, which spares a single instance numpy's broadcasting.
         """
         limit = self.scale[None] * (self.clip or 0.0)
         gains = self.weights[:, : limit.size] / np.where(self.scale > 0, self.scale, np.inf)
-        return -limit, limit, self.center[None], gains.T
+        return -limit, limit, self.center[None], gains.T, self.bias[None]
 
     def to_dict(self) -> dict[str, Any]:
         return {

@@ -7,7 +7,8 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from gossip_learning.peer.http import openapi
 from gossip_learning.peer.http.guard import Guard
-from gossip_learning.peer.http.server import failure, read_body, reply
+from gossip_learning.peer.http.router import router
+from gossip_learning.peer.http.server import Handler, failure, read_body, reply
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task import Task
 
@@ -34,65 +35,65 @@ class Routes:
         self._peer = peer
         self._task = task
 
-    async def predict(self, request: web.Request) -> web.Response:
+    async def predict(self, request: web.BaseRequest) -> web.Response:
         question = await read_body(request, Question)
         predictions = self._peer.predict(question.instances, question.voted)
         return reply({"predictions": predictions, "model_age": self._peer.model_age})
 
-    async def teach(self, request: web.Request) -> web.Response:
+    async def teach(self, request: web.BaseRequest) -> web.Response:
         lesson = await read_body(request, Lesson)
         await self._peer.teach(lesson.features, lesson.label)
         return reply({"records": self._peer.status()["records"]})
 
-    async def forget(self, request: web.Request) -> web.Response:
+    async def forget(self, request: web.BaseRequest) -> web.Response:
         await self._peer.forget()
         return reply({"records": 0})
 
-    async def model(self, request: web.Request) -> web.Response:
+    async def model(self, request: web.BaseRequest) -> web.Response:
         voters = request.query.get("voters", "false")
         if voters not in ("true", "false"):
             raise InputError("voters must be true or false")
         return reply(self._peer.model(voters == "true"))
 
-    async def task(self, request: web.Request) -> web.Response:
+    async def task(self, request: web.BaseRequest) -> web.Response:
         return reply(self._task.to_dict())
 
-    async def status(self, request: web.Request) -> web.Response:
+    async def status(self, request: web.BaseRequest) -> web.Response:
         return reply(self._peer.status())
 
-    async def metrics(self, request: web.Request) -> web.Response:
+    async def metrics(self, request: web.BaseRequest) -> web.Response:
         from gossip_learning.peer.http import metrics  # most peers are never scraped
 
         body = metrics.exposition(self._peer.status())
         return web.Response(body=body, headers={"Content-Type": metrics.CONTENT_TYPE})
 
-    async def health(self, request: web.Request) -> web.Response:
+    async def health(self, request: web.BaseRequest) -> web.Response:
         return reply({"status": "ok"})
 
-    async def readiness(self, request: web.Request) -> web.Response:
+    async def readiness(self, request: web.BaseRequest) -> web.Response:
         return (
             reply({"status": "ok"})
             if self._peer.model_age
             else failure("no trained model yet", 503)
         )
 
-    async def description(self, request: web.Request) -> web.Response:
+    async def description(self, request: web.BaseRequest) -> web.Response:
         return reply(openapi.describe(self._task))
 
 
-def create_app(peer: "Peer", task: Task, guard: Guard) -> web.Application:
+def create_api(peer: "Peer", task: Task, guard: Guard) -> Handler:
     routes = Routes(peer, task)
-    return guard.application(
-        [
-            web.post("/v1/predict", routes.predict),
-            web.post("/v1/records", routes.teach),
-            web.delete("/v1/records", routes.forget),
-            web.get("/v1/model", routes.model),
-            web.get("/v1/task", routes.task),
-            web.get("/v1/status", routes.status),
-            web.get("/metrics", routes.metrics),
-            web.get("/healthz", routes.health),
-            web.get("/readyz", routes.readiness),
-            web.get("/openapi.json", routes.description),
-        ]
+    return router(
+        guard,
+        {
+            "/v1/predict": {"POST": routes.predict},
+            "/v1/records": {"POST": routes.teach, "DELETE": routes.forget},
+            "/v1/model": {"GET": routes.model},
+            "/v1/task": {"GET": routes.task},
+            "/v1/status": {"GET": routes.status},
+            "/metrics": {"GET": routes.metrics},
+            "/healthz": {"GET": routes.health},
+            "/readyz": {"GET": routes.readiness},
+            "/openapi.json": {"GET": routes.description},
+        },
     )

@@ -1,13 +1,13 @@
-"""JSON in and out, and serving an application on a socket that is already bound."""
+"""JSON in and out, and serving on a socket that is already bound."""
 
 import asyncio
 import logging
 import socket
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
-from aiohttp import web
+from aiohttp import HttpVersion11, web
 from aiohttp.http import HttpProcessingError
 from pydantic import BaseModel, ValidationError
 from pydantic_core import from_json, to_json
@@ -16,6 +16,7 @@ from gossip_learning.peer.hosts import bound_to
 from gossip_learning.protocol.errors import InputError, explain
 
 Body = TypeVar("Body", bound=BaseModel)
+Handler: TypeAlias = Callable[[web.BaseRequest], Awaitable[web.Response]]
 
 MAX_BODY = 8 << 20
 BODY_TIMEOUT = 30.0
@@ -34,15 +35,13 @@ def failure(message: str, status: int) -> web.Response:
     return reply({"error": message}, status)
 
 
-async def read_body(request: web.Request, shape: type[Body]) -> Body:
+async def read_body(request: web.BaseRequest, shape: type[Body]) -> Body:
     """Any content type is taken for JSON, so that a bare `curl -d` works."""
     try:
         if request.content.is_eof() and request.content.total_bytes <= MAX_BODY:
             data = request.content.read_nowait()
-        elif (request.content_length or 0) > MAX_BODY:
-            raise web.HTTPRequestEntityTooLarge(MAX_BODY, request.content_length or 0)
         else:
-            data = await asyncio.wait_for(request.read(), BODY_TIMEOUT)
+            data = await asyncio.wait_for(_rest_of(request), BODY_TIMEOUT)
     except TimeoutError:
         raise web.HTTPRequestTimeout from None
     except (HttpProcessingError, web.RequestPayloadError, ConnectionError):
@@ -59,16 +58,20 @@ async def read_body(request: web.Request, shape: type[Body]) -> Body:
         raise InputError(explain(error)) from None
 
 
+async def _rest_of(request: web.BaseRequest) -> bytes:
+    if (request.content_length or 0) > MAX_BODY:
+        raise web.HTTPRequestEntityTooLarge(MAX_BODY, request.content_length or 0)
+    expectation = request.headers.get("Expect", "").lower()
+    if expectation == "100-continue" and request.version == HttpVersion11 and request.transport:
+        request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+    return await request.clone(client_max_size=MAX_BODY).read()
+
+
 @asynccontextmanager
-async def serving(app: web.Application, sock: socket.socket) -> AsyncIterator[str]:
+async def serving(handler: Handler, sock: socket.socket) -> AsyncIterator[str]:
     """Yields the URL."""
-    runner = web.AppRunner(
-        app,
-        access_log=None,
-        logger=_SILENT,
-        auto_decompress=False,
-        shutdown_timeout=SHUTDOWN_TIMEOUT,
-    )
+    server = web.Server(handler, access_log=None, logger=_SILENT, auto_decompress=False)
+    runner = web.ServerRunner(server, shutdown_timeout=SHUTDOWN_TIMEOUT)
     await runner.setup()
     try:
         await web.SockSite(runner, sock).start()

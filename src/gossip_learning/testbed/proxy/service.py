@@ -13,7 +13,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from gossip_learning.peer import hosts
 from gossip_learning.peer.hosts import ANY_PORT, HostPort
 from gossip_learning.peer.http.guard import Guard
-from gossip_learning.peer.http.server import read_body, reply, serving
+from gossip_learning.peer.http.router import router
+from gossip_learning.peer.http.server import Handler, read_body, reply, serving
 from gossip_learning.protocol.errors import InputError, explain
 from gossip_learning.testbed.child import Link
 from gossip_learning.testbed.kernel import kernel_drops
@@ -60,7 +61,7 @@ async def running(settings: ProxySettings) -> AsyncIterator[tuple[Relay, str]]:
         relay = Relay(sock, settings.faults, settings.allow, settings.seed)
         await relay.open()
         try:
-            async with serving(_application(relay, settings.token), control) as url:
+            async with serving(_controls(relay, settings.token), control) as url:
                 yield relay, url
         finally:
             relay.close()
@@ -77,25 +78,21 @@ async def serve_for_parent(link: Link) -> None:
             link.send(state(relay)["counts"] | {"cpu_seconds": time.process_time() - started})
 
 
-def _application(relay: Relay, token: str | None) -> web.Application:
-    async def show(request: web.Request) -> web.Response:
+def _controls(relay: Relay, token: str | None) -> Handler:
+    async def show(request: web.BaseRequest) -> web.Response:
         return reply(state(relay))
 
-    async def change(request: web.Request) -> web.Response:
+    async def change(request: web.BaseRequest) -> web.Response:
         changes = (await read_body(request, Changes)).model_dump()
         relay.set_faults(
             changed(ProxyFaults() if request.method == "PUT" else relay.faults, changes)
         )
         return reply(state(relay))
 
-    async def health(request: web.Request) -> web.Response:
+    async def health(request: web.BaseRequest) -> web.Response:
         return reply({"status": "ok"})
 
-    return Guard(token, open_paths={"/healthz"}).application(
-        [
-            web.get("/v1/faults", show),
-            web.patch("/v1/faults", change),
-            web.put("/v1/faults", change),
-            web.get("/healthz", health),
-        ]
+    return router(
+        Guard(token, open_paths={"/healthz"}),
+        {"/v1/faults": {"GET": show, "PATCH": change, "PUT": change}, "/healthz": {"GET": health}},
     )

@@ -5,11 +5,11 @@ from importlib.resources import files
 from typing import Any
 
 from aiohttp import web
-from aiohttp.typedefs import Handler
 from pydantic import BaseModel
 
 from gossip_learning.peer.http.guard import Guard
-from gossip_learning.peer.http.server import failure, read_body, reply
+from gossip_learning.peer.http.router import router
+from gossip_learning.peer.http.server import Handler, failure, read_body, reply
 from gossip_learning.protocol.errors import InputError, NotReadyError
 from gossip_learning.testbed.proxy.service import Changes
 from gossip_learning.testbed.watch.peers import UnreachableError
@@ -36,48 +36,48 @@ class Dashboard:
         self._watcher = watcher
         self._proxy_url = proxy_url
 
-    def application(self, token: str | None) -> web.Application:
-        return Guard(token, open_paths={*PAGES, "/healthz"}).application(
-            [
-                *(web.get(path, _page(*page)) for path, page in PAGES.items()),
-                web.get("/healthz", self._health),
-                web.get("/api/state", self._state),
-                web.get("/api/curve.csv", self._csv),
-                web.get("/api/task", self._task),
-                web.get("/api/example", self._example),
-                web.post("/api/predict", self._predict),
-                web.get("/api/faults", self._faults),
-                web.patch("/api/faults", self._faults),
-            ]
+    def handler(self, token: str | None) -> Handler:
+        return router(
+            Guard(token, open_paths={*PAGES, "/healthz"}),
+            {
+                **{path: {"GET": _page(*page)} for path, page in PAGES.items()},
+                "/healthz": {"GET": self._health},
+                "/api/state": {"GET": self._state},
+                "/api/curve.csv": {"GET": self._csv},
+                "/api/task": {"GET": self._task},
+                "/api/example": {"GET": self._example},
+                "/api/predict": {"POST": self._predict},
+                "/api/faults": {"GET": self._faults, "PATCH": self._faults},
+            },
         )
 
-    async def _health(self, request: web.Request) -> web.Response:
+    async def _health(self, request: web.BaseRequest) -> web.Response:
         return reply({"status": "ok"})
 
-    async def _state(self, request: web.Request) -> web.Response:
+    async def _state(self, request: web.BaseRequest) -> web.Response:
         return reply(self._watcher.result() | {"has_proxy": self._proxy_url is not None})
 
-    async def _csv(self, request: web.Request) -> web.Response:
+    async def _csv(self, request: web.BaseRequest) -> web.Response:
         return web.Response(text=self._watcher.to_csv(), content_type="text/csv")
 
-    async def _task(self, request: web.Request) -> web.Response:
+    async def _task(self, request: web.BaseRequest) -> web.Response:
         if self._watcher.evaluator is None:
             raise NotReadyError("no peer has answered yet")
         return reply(self._watcher.evaluator.compiled.task.to_dict())
 
-    async def _example(self, request: web.Request) -> web.Response:
+    async def _example(self, request: web.BaseRequest) -> web.Response:
         if not self._watcher.test:
             raise NotReadyError("no peer has answered yet")
         return reply(random.choice(self._watcher.test))
 
-    async def _predict(self, request: web.Request) -> web.Response:
+    async def _predict(self, request: web.BaseRequest) -> web.Response:
         question = await read_body(request, Question)
         if question.peer not in self._watcher.peers:
             raise InputError("that is not one of the watched peers")
         body = {"instances": [question.features], "voted": question.voted}
         return await self._relay("POST", f"{question.peer}/v1/predict", body)
 
-    async def _faults(self, request: web.Request) -> web.Response:
+    async def _faults(self, request: web.BaseRequest) -> web.Response:
         if self._proxy_url is None:
             return failure("there is no fault proxy; give --proxy", 404)
         changes = (
@@ -99,7 +99,7 @@ def _page(name: str, content_type: str) -> Handler:
     text = files(__package__).joinpath("static", name).read_text(encoding="utf-8")
     headers = {"Content-Security-Policy": POLICY, "X-Content-Type-Options": "nosniff"}
 
-    async def serve(request: web.Request) -> web.Response:
+    async def serve(request: web.BaseRequest) -> web.Response:
         return web.Response(text=text, content_type=content_type, headers=headers)
 
     return serve

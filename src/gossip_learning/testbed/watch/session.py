@@ -19,7 +19,7 @@ async def dashboard(
     watcher: Watcher, where: HostPort, proxy_url: str | None, token: str | None = None
 ) -> AsyncIterator[str]:
     with hosts.bind(where, socket.SOCK_STREAM) as sock:
-        async with serving(Dashboard(watcher, proxy_url).application(token), sock) as url:
+        async with serving(Dashboard(watcher, proxy_url).handler(token), sock) as url:
             yield url
 
 
