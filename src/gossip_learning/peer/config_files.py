@@ -1,7 +1,6 @@
 """Reads the task, key and token files."""
 
 import os
-import re
 from pathlib import Path
 
 from gossip_learning.peer.files.decoding import read_text
@@ -50,7 +49,7 @@ def _unicode_text(path: Path) -> str:
     try:
         text, guesses = read_text(path)
     except InputError as error:
-        raise InputError(re.sub("give --encoding.*", "save it as UTF-8", str(error))) from None
+        raise InputError(error.cause, error.advice and "save it as UTF-8") from None
     if guesses:
         raise InputError("save it as UTF-8")
     return text

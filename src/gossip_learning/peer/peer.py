@@ -185,8 +185,8 @@ class Peer:
         try:
             records, notes = read_records(path, self._compiled)
         except InputError as error:
-            where = " to `gossip-peer teach --file`" if "give --" in str(error) else ""
-            raise InputError(f"{error}{where}") from None
+            advice = error.advice and f"{error.advice} to `gossip-peer teach --file`"
+            raise InputError(error.cause, advice) from None
         changed = path.stat().st_mtime_ns if path.is_file() else time.time_ns()
         return records, notes, os.fsencode(f"{changed} {path.name}")
 

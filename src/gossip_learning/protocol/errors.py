@@ -15,7 +15,12 @@ class InputError(ValueError):
     """A mistake in a task, record, setting or file. The message is meant for the user.
 
     A message may quote names but never a value from a record, because it can end up in a log.
+    `advice` that names an option is kept apart, for callers that lack the option.
     """
+
+    def __init__(self, cause: str, advice: str = "") -> None:
+        super().__init__(f"{cause}; {advice}" if advice else cause)
+        self.cause, self.advice = cause, advice
 
 
 class NotReadyError(RuntimeError):

@@ -64,7 +64,7 @@ async def run_demo(stay: bool) -> None:
             dashboard(watcher, _free(DASHBOARD_PORT), swarm.proxy_url)
         )
         print(f"Dashboard: {page}\n", flush=True)
-        measuring = asyncio.create_task(swarm.measure(on_point, _warn))
+        measuring = asyncio.create_task(swarm.measure(on_point, console.warn))
         sampling = asyncio.create_task(keep_sampling(watcher, max(swarm.period, 0.5)))
         waiting = asyncio.create_task(converged.wait())
         for task in (measuring, sampling, waiting):
@@ -74,11 +74,6 @@ async def run_demo(stay: bool) -> None:
         if stay:
             print(f"\nThe swarm stays up. Add faults and watch it cope at {page}; Ctrl-C ends it.")
             await _first_of(measuring, sampling)
-
-
-def _warn(message: str) -> None:
-    """Without the advice, which names options that the demo lacks."""
-    console.warn(message.partition(";")[0])
 
 
 async def _first_of(*tasks: "asyncio.Task[object]") -> None:

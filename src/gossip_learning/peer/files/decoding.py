@@ -44,7 +44,7 @@ def read_text(path: Path, encoding: str | None = None) -> tuple[str, list[str]]:
         raise InputError(f"unknown encoding {encoding!r}") from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"line {line} is not valid {encoding}; give --encoding") from None
+        raise InputError(f"line {line} is not valid {encoding}", "give --encoding") from None
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError("it is not a text file")
@@ -88,7 +88,7 @@ def _guess_code_page(data: bytes) -> str:
     if b"\0" in data:
         raise InputError("it is not a text file")
     unusual = [(n, line) for n, line in enumerate(data.splitlines(), 1) if not line.isascii()]
-    problem = InputError(f"line {unusual[0][0]} is not UTF-8; give --encoding, such as cp1252")
+    problem = InputError(f"line {unusual[0][0]} is not UTF-8", "give --encoding, such as cp1252")
     try:
         from charset_normalizer import from_bytes  # comes with the testbed extra
     except ImportError:

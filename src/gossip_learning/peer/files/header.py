@@ -33,7 +33,7 @@ def is_header(rows: list[list[str]], line: int, known: Collection[str]) -> bool:
         return False
     if not for_header and any(map(looks_numeric, first)):
         return False
-    raise InputError(f"cannot tell whether line {line} is a header; give --header or --no-header")
+    raise InputError(f"cannot tell whether line {line} is a header", "give --header or --no-header")
 
 
 def _vote(cell: str, below: list[str]) -> str:

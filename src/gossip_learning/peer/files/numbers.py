@@ -82,7 +82,8 @@ def _ambiguity(table: Table, name: str, styles: dict[str, dict[str, str]]) -> In
     row = next(i for i, cell in enumerate(table.column(name)) if point.get(cell) != comma.get(cell))
     return InputError(
         f"line {table.lines[row]}: the number in column {quoted(name)} reads differently with a "
-        "decimal point and a decimal comma; give --decimal point or --decimal comma"
+        "decimal point and a decimal comma",
+        "give --decimal point or --decimal comma",
     )
 
 

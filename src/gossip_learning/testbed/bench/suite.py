@@ -4,8 +4,9 @@ import itertools
 import json
 import statistics
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from gossip_learning.peer.hosts import HostPort
@@ -41,36 +42,44 @@ def measure_all(options: DataOptions, scale: bool, quick: bool) -> Iterator[Figu
 
 
 def _gossip(auto: Dataset, scale: bool, cycles: int) -> Iterator[Figure]:
+    """A shared machine's speed drifts, so the floor is taken before and after every run."""
     raise_open_file_limit()
-    floor = 1e6 * statistics.median(
-        run_loop(floors.seconds_per_datagram(5 * cycles)) for _ in range(ROUNDS)
-    )
-    yield Figure("floor_us_per_datagram", floor)
-
-    def cost(key: str, result: Result) -> Figure:
-        each = result["cpu_seconds"] / result["sent"] * 1e6
-        return Figure(key, each, f"{each / floor:.1f} x the floor")
-
-    def memory(key: str, result: Result) -> Figure:
-        return Figure(key, result["peer_memory_bytes"] / result["peers"] / 1024)
-
     sets = {"auto": auto}
     if auto.task.label.classes:
         task = auto.task.model_copy(update={"learner": LearnerChoice(name="pegasos")})
         sets["pegasos"] = replace(auto, task=task)
-    if scale:
-        sets["auto_tenfold"] = replace(auto, shares=auto.shares * 10)
+    runs: dict[tuple[str, str], Callable[[], Result]] = {}
     for name, dataset in sets.items():
-        result = run_loop(_run(dataset, Experiment(cycles)))
-        yield cost(f"udp_us_per_datagram_{name}", result)
-        yield memory(f"kib_per_peer_{name}", result)
-        if name != "auto_tenfold":
-            yield cost(f"simulated_us_per_datagram_{name}", simulate(dataset, Experiment(cycles)))
+        runs["udp", name] = partial(_over_udp, dataset, Experiment(cycles))
+        runs["simulated", name] = partial(simulate, dataset, Experiment(cycles))
+    if scale:
+        tenfold = replace(auto, shares=auto.shares * 10)
+        runs["udp", "auto_tenfold"] = partial(_over_udp, tenfold, Experiment(cycles))
+
+    def take_floor() -> float:
+        return 1e6 * run_loop(floors.seconds_per_datagram(10 * cycles))
+
+    results, floor_samples = {}, [take_floor()]
+    for key, run in runs.items():
+        results[key] = run()
+        floor_samples.append(take_floor())
+    floor = statistics.fmean(floor_samples)
+    spread = f"from {min(floor_samples):.1f} to {max(floor_samples):.1f}"
+    yield Figure("floor_us_per_datagram", floor, spread)
+    for (mode, name), result in results.items():
+        each = result["cpu_seconds"] / result["sent"] * 1e6
+        yield Figure(f"{mode}_us_per_datagram_{name}", each, f"{each / floor:.1f} x the floor")
+        if mode == "udp":
+            memory = result["peer_memory_bytes"] / result["peers"] / 1024
+            yield Figure(f"kib_per_peer_{name}", memory)
 
 
-async def _run(dataset: Dataset, experiment: Experiment) -> Result:
-    async with Swarm(dataset, experiment, Hosting()) as swarm:
-        return await swarm.measure()
+def _over_udp(dataset: Dataset, experiment: Experiment) -> Result:
+    async def run() -> Result:
+        async with Swarm(dataset, experiment, Hosting()) as swarm:
+            return await swarm.measure()
+
+    return run_loop(run())
 
 
 def _http(dataset: Dataset, seconds: float) -> Iterator[Figure]:

@@ -82,6 +82,7 @@ def bench(
     from gossip_learning.testbed.bench.suite import measure_all
 
     stream = sys.stderr if as_json else sys.stdout
+    console.note(["measuring; the first figures come after all the gossip runs"])
     figures = {}
     for found in measure_all(data, scale, quick):
         figures[found.key] = found.value

@@ -20,7 +20,7 @@ from gossip_learning.testbed.experiment import Experiment
 from gossip_learning.testbed.faults import Churn
 from gossip_learning.testbed.kernel import cores
 from gossip_learning.testbed.results import Result
-from gossip_learning.testbed.swarm.pace import seconds_per_cycle
+from gossip_learning.testbed.swarm.pace import cost_of_a_cycle
 
 TABLE_STEPS = 20_000
 MAX_PEERS = 10_000
@@ -105,7 +105,7 @@ def plan(
     jobs = []
     for name, whole in sets.items():
         dataset = replace(whole, shares=whole.shares[: peers or MAX_PEERS])
-        cycle_cost = seconds_per_cycle(dataset)
+        cycle_cost, _ = cost_of_a_cycle(dataset)
         content = json.dumps([dataset.shares, whole.test, cycles, seed]).encode()
         digest = hashlib.sha256(CompiledTask(whole.task).fingerprint + content).hexdigest()[:12]
         for run in RUNS:

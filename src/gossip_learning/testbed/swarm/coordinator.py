@@ -169,7 +169,7 @@ class Swarm:
         totals = sample.totals
         if sample.cycle >= 5 and totals["late_ticks"] > MAX_LATE_SHARE * totals["ticks"]:
             share = totals["late_ticks"] / totals["ticks"]
-            advice = f"give a --period longer than {self.period:g}"
+            advice = f"this machine needs a period longer than {self.period:g} s"
             self._warn("late", f"falling behind: {share:.0%} of sends are late; {advice}", warn)
         if totals["kernel_drops"]:
             self._warn("drops", f"the kernel dropped {totals['kernel_drops']} datagrams", warn)

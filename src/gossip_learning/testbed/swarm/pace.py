@@ -18,9 +18,13 @@ MAX_PEERS_PER_WORKER = 20_000
 DATAGRAMS_PER_WORKER = 300
 TRIAL_PEERS = 32
 TRIAL_CYCLES = 5
-# Against the trial's work: what sockets, encryption and cold caches add, and what the proxy costs.
-SOCKET_SHARE = 0.9
-PROXY_SHARE = 0.4
+# The trial's few peers stay in the processor's caches, and a swarm's do not.
+COLD_FACTOR = 1.4
+# CPU seconds for each datagram that the trial leaves out: sockets and encryption, and the proxy.
+SOCKET_SECONDS = 60e-6
+PROXY_SECONDS = 50e-6
+# In the first cycle a lone seed answers every peer, which adds this share of the swarm's work.
+SEED_SHARE = 0.5
 # The rest is for evaluation, bursts and other programs.
 LOAD = 0.7
 MIN_PERIOD = 0.05
@@ -39,20 +43,24 @@ def worker_count(peers: int, datagrams_each: int, asked: int | None) -> int:
     return min(asked or max(needed, useful), peers)
 
 
-def seconds_per_cycle(dataset: Dataset) -> float:
-    """The CPU time of one simulated cycle: measured on a few peers, and scaled up."""
+def cost_of_a_cycle(dataset: Dataset) -> tuple[float, float]:
+    """CPU seconds and datagrams: measured on a few simulated peers, and scaled up."""
     shares = [dataset.shares[i % len(dataset.shares)] for i in range(TRIAL_PEERS)]
     trial = Simulation(replace(dataset, shares=shares), Experiment(cycles=None))
     trial.run_until(TRIAL_CYCLES)
     started = time.thread_time()
     trial.run_until(2 * TRIAL_CYCLES)
-    return (time.thread_time() - started) / (TRIAL_CYCLES * TRIAL_PEERS) * len(dataset.shares)
+    seconds = (time.thread_time() - started) / TRIAL_CYCLES
+    datagrams = sum(node.counters.sent for node in trial.nodes) / (2 * TRIAL_CYCLES)
+    scale = len(dataset.shares) / TRIAL_PEERS
+    return seconds * scale, datagrams * scale
 
 
 def choose_period(dataset: Dataset, experiment: Experiment, workers: int, proxied: bool) -> float:
-    cycle = seconds_per_cycle(dataset)
+    seconds, datagrams = cost_of_a_cycle(dataset)
     # Receiving is over half the work, and a dropped datagram is spared it.
-    peers_work = cycle * (1 + SOCKET_SHARE) * (1 - experiment.drop / 2)
-    proxy_work = cycle * PROXY_SHARE * proxied
-    busiest = max(peers_work / workers, proxy_work, (peers_work + proxy_work) / cores())
+    peers_work = (seconds * COLD_FACTOR + datagrams * SOCKET_SECONDS) * (1 - experiment.drop / 2)
+    proxy_work = datagrams * PROXY_SECONDS * proxied
+    first_worker = peers_work * (1 / workers + SEED_SHARE * (experiment.bootstrap == "seed"))
+    busiest = max(first_worker, proxy_work, (peers_work + proxy_work) / cores())
     return max(float(f"{busiest / LOAD:.2g}"), MIN_PERIOD)
