@@ -24,7 +24,7 @@ COLD_FACTOR = 1.4
 SOCKET_SECONDS = 60e-6
 PROXY_SECONDS = 50e-6
 # In the first cycle a lone seed answers every peer, which adds this share of the swarm's work.
-SEED_SHARE = 0.5
+SEED_SHARE = 0.8
 # The rest is for evaluation, bursts and other programs.
 LOAD = 0.7
 MIN_PERIOD = 0.05
