@@ -104,6 +104,7 @@ def test_metrics_parse(url):
         ("/v1/predict", b" " * (9 << 20), 413, "8 MiB"),
         ("/v1/records", {"features": TALL, "label": "larg"}, 400, "did you mean 'large'"),
         ("/v1/records", None, 405, "method"),
+        ("/v1%2Fstatus", None, 404, "no such route"),
         ("/nowhere", None, 404, "no such route"),
     ],
     ids=lambda value: str(value)[:20],
@@ -122,6 +123,14 @@ def test_a_client_that_waits_before_its_body_is_told_to_go_on(url):
         assert sock.recv(1000) == b"HTTP/1.1 100 Continue\r\n\r\n"
         sock.sendall(body)
         assert sock.recv(1000).startswith(b"HTTP/1.1 200")
+
+
+def test_a_client_that_is_refused_before_its_body_must_connect_again(url):
+    connection = HTTPConnection(urlsplit(url).netloc, timeout=30)
+    connection.request("POST", "/nowhere", headers={"Expect": "100-continue", "Content-Length": 9})
+    answer = connection.getresponse()
+    assert (answer.status, answer.will_close) == (404, True)
+    answer.close()
 
 
 @pytest.mark.parametrize(("mebibytes", "status"), [(7, 200), (9, 413)])

@@ -116,6 +116,15 @@ def test_replays_neither_train_a_model_nor_keep_a_dead_peer_alive():
     assert ages_in_view(late, 45_000) == [(at(1), 45_000)]
 
 
+def test_a_stale_request_is_answered_without_expired_peers_and_changes_nothing():
+    node, asker = make_node(knows=[2, 3]), make_node(1)
+    [(_, reply)] = node.receive(100, frame(fields(kind=1)), at(1))
+    asker.receive(0, reply, at(0))
+    assert node.counters.rejected == {"stale": 1}
+    assert node.membership.view.addresses() == [at(2), at(3)]
+    assert asker.membership.view.addresses() == [at(0)]
+
+
 def test_a_flood_cannot_push_a_datagram_out_of_the_replay_memory(monkeypatch):
     monkeypatch.setattr(freshness, "MAX_REMEMBERED", 10)
     node = make_node()

@@ -24,3 +24,12 @@ async def test_a_timer_can_be_set_for_the_slot_that_is_firing():
     timers, moment, done = Timers(period=1.0), now(), asyncio.Event()
     timers.call_at(moment, lambda: timers.call_at(moment, done.set))
     assert await asyncio.wait_for(done.wait(), 30)
+
+
+async def test_a_failing_timer_is_reported_and_spares_the_others():
+    timers, moment, done, reports = Timers(period=1.0), now(), asyncio.Event(), []
+    asyncio.get_running_loop().set_exception_handler(lambda _, context: reports.append(context))
+    timers.call_at(moment, lambda: 1 / 0)
+    timers.call_at(moment, done.set)
+    await asyncio.wait_for(done.wait(), 30)
+    assert [type(report["exception"]) for report in reports] == [ZeroDivisionError]

@@ -49,7 +49,7 @@ def _unicode_text(path: Path) -> str:
     try:
         text, guesses = read_text(path)
     except InputError as error:
-        raise InputError(error.cause, error.advice and "save it as UTF-8") from None
+        raise InputError(error.problem, error.advice and "save it as UTF-8") from None
     if guesses:
         raise InputError("save it as UTF-8")
     return text

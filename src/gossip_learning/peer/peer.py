@@ -186,7 +186,7 @@ class Peer:
             records, notes = read_records(path, self._compiled)
         except InputError as error:
             advice = error.advice and f"{error.advice} to `gossip-peer teach --file`"
-            raise InputError(error.cause, advice) from None
+            raise InputError(error.problem, advice) from None
         changed = path.stat().st_mtime_ns if path.is_file() else time.time_ns()
         return records, notes, os.fsencode(f"{changed} {path.name}")
 

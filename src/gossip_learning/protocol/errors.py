@@ -18,9 +18,9 @@ class InputError(ValueError):
     `advice` that names an option is kept apart, for callers that lack the option.
     """
 
-    def __init__(self, cause: str, advice: str = "") -> None:
-        super().__init__(f"{cause}; {advice}" if advice else cause)
-        self.cause, self.advice = cause, advice
+    def __init__(self, problem: str = "", advice: str = "") -> None:
+        super().__init__(f"{problem}; {advice}" if advice else problem)
+        self.problem, self.advice = problem, advice
 
 
 class NotReadyError(RuntimeError):

@@ -58,11 +58,6 @@ class Membership:
         target = others.pop(int(self._rng.random() * len(others)))
         return target, view.entries(others[:PIGGYBACKED_ENTRIES], now)
 
-    def whole_view(self, now: int) -> list[PackedEntry]:
-        """The answer to a peer that asks for a view."""
-        self.contacts.remember(self.view.expire(now))
-        return self.view.entries(self.view.addresses(), now)
-
     def on_message(self, message: Message, source: Address, sent_at: int) -> None:
         self._silence = 0
         view, families = self.view, self._families

@@ -67,7 +67,7 @@ class Node:
         """Let a cycle pass. After a stall the next one is a period away; none are made up for."""
         self.counters.cycle += 1
         jitter = self._rng.gauss(1.0, JITTER)
-        wait = self.period * (jitter if 0.5 < jitter < 1.5 else 1.0)
+        wait = self.period * (jitter if 0.5 < jitter < 1.5 else 1.0)  # no wait of zero or less
         self.next_tick = (self.next_tick if now - self.next_tick < wait else now) + wait
 
     def receive(self, now: float, datagram: bytes, source: Address) -> Outgoing:
@@ -103,5 +103,5 @@ class Node:
         return Predictor(self.compiled, self.trainer.cache)
 
     def _reply(self, source: Address, request_size: int, clock: int) -> Outgoing:
-        entries = self.membership.whole_view(clock)
+        entries = self.membership.view.live_entries(clock)
         return self._outbox.view(source, self._freshness.stamp(clock), entries, request_size)

@@ -30,7 +30,7 @@ def read_table(path: Path, hints: Hints | None = None, names: Collection[str] = 
         if not table.rows:
             raise InputError("it has no rows of data")
     except InputError as error:
-        raise InputError(f"{path}: {error.cause}", error.advice) from None
+        raise InputError(f"{path}: {error.problem}", error.advice) from None
     table.source = str(path)
     table.notes[:0] = notes
     table.mark_missing(hints.missing)

@@ -4,7 +4,7 @@ Every path is fixed, so a dictionary does for a router, at a fraction of the cos
 """
 
 import traceback
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from aiohttp import web
 
@@ -20,23 +20,30 @@ def router(guard: Guard, routes: Mapping[str, Mapping[str, Handler]]) -> Handler
     """`routes` has, for each path, the handler of each method."""
 
     async def handle(request: web.BaseRequest) -> web.Response:
-        path, method = request.path, request.method
-        refusal = guard.refusal(path, request)
-        if refusal is not None:
-            return refusal
-        if path not in routes:
-            return failure("no such route", 404)
-        handler = routes[path].get("GET" if method == "HEAD" else method)
-        if handler is None:
-            response = failure("this route does not take that method", 405)
-            response.headers["Allow"] = ",".join(sorted(routes[path]))
-            return response
-        try:
-            return await handler(request)
-        except Exception as error:
-            return _explain(error)
+        path = request.rel_url.raw_path
+        response = guard.refusal(path, request)
+        if response is None:
+            method = "GET" if request.method == "HEAD" else request.method
+            if path in routes and method in routes[path]:
+                try:
+                    response = await routes[path][method](request)
+                except Exception as error:
+                    response = _explain(error)
+            else:
+                response = _unknown(routes.get(path, ()))
+        if "Expect" in request.headers and not request.content.is_eof():
+            response.force_close()  # its next request would be taken for the body it withheld
+        return response
 
     return handle
+
+
+def _unknown(methods: Collection[str]) -> web.Response:
+    if not methods:
+        return failure("no such route", 404)
+    response = failure("this route does not take that method", 405)
+    response.headers["Allow"] = ",".join(sorted(methods))
+    return response
 
 
 def _explain(error: Exception) -> web.Response:

@@ -180,7 +180,7 @@ def _with_bias(z: Floats, span: Span) -> Floats:
     return inputs
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=1 << 14)
 def _all_bias(rows: int, span: Span) -> Floats:
     return np.full((rows, span.width + 1), _bias_input(span), np.float32)
 

@@ -8,6 +8,7 @@ from aiohttp import web
 
 from gossip_learning.peer import hosts
 from gossip_learning.peer.hosts import ANY_PORT
+from gossip_learning.peer.http.server import serving
 from gossip_learning.testbed.child import Link
 
 SOCKETS = 500
@@ -45,16 +46,21 @@ async def seconds_per_datagram(rounds: int) -> float:
 
 
 async def serve_constant(link: Link) -> None:
-    """As a child process: a bare handler with a constant JSON answer."""
+    """As a child process: a bare handler with a constant JSON answer, at two addresses.
 
-    async def answer(request: web.Request) -> web.Response:
+    At the first it is a route of an application, as aiohttp is usually used. At the second it is
+    on aiohttp's low-level server, as the peer's routes are.
+    """
+
+    async def answer(request: web.BaseRequest) -> web.Response:
         return web.Response(body=b'{"label": 1}', content_type="application/json")
 
     app = web.Application()
     app.router.add_post("/v1/predict", answer)
     runner = web.AppRunner(app, access_log=None)
     await runner.setup()
-    sock = hosts.bind(ANY_PORT, socket.SOCK_STREAM)
-    await web.SockSite(runner, sock).start()
-    link.send(hosts.bound_to(sock))
-    await link.receive()
+    usual, low_level = (hosts.bind(ANY_PORT, socket.SOCK_STREAM) for _ in range(2))
+    await web.SockSite(runner, usual).start()
+    async with serving(answer, low_level):
+        link.send([hosts.bound_to(usual), hosts.bound_to(low_level)])
+        await link.receive()

@@ -99,7 +99,7 @@ def _http(dataset: Dataset, seconds: float) -> Iterator[Figure]:
         """Medians over alternating rounds, so that a drift in speed hits all alike."""
         child = Child(floors.serve_constant)
         try:
-            loads = [(await child.receive(), one), (peer, one), (peer, batch)]
+            loads = [(where, one) for where in (*await child.receive(), peer)] + [(peer, batch)]
             rounds = [
                 [await requests_per_second(where, body, seconds / ROUNDS) for where, body in loads]
                 for _ in range(ROUNDS)
@@ -109,9 +109,11 @@ def _http(dataset: Dataset, seconds: float) -> Iterator[Figure]:
         return [statistics.median(rates) for rates in zip(*rounds, strict=True)]
 
     with daemon(dataset.task, dataset.train[:100]) as peer:
-        floor, single, batches = run_loop(in_turns(peer.http))
+        floor, low_level, single, batches = run_loop(in_turns(peer.http))
     yield Figure("floor_requests_per_second", floor)
-    yield Figure("predictions_per_second", single, f"{single / floor:.2f} x the floor")
+    yield Figure("low_level_floor_requests_per_second", low_level)
+    shares = f"{single / floor:.2f} x the floor, {single / low_level:.2f} x the low-level one"
+    yield Figure("predictions_per_second", single, shares)
     batched = BATCH * batches
     yield Figure("batched_predictions_per_second", batched, f"{batched / single:.1f} x single")
 

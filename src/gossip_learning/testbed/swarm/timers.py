@@ -30,4 +30,8 @@ class Timers:
 
     def _fire(self, slot: int) -> None:
         for callback in self._due.pop(slot):
-            callback()
+            try:
+                callback()
+            except Exception as error:  # one peer's failure must not stop the others
+                context = {"message": "a peer's timer failed", "exception": error}
+                asyncio.get_running_loop().call_exception_handler(context)
