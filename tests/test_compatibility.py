@@ -35,7 +35,9 @@ async def test_a_state_folder_and_its_task_open_whole(tmp_path):
 
 @pytest.mark.parametrize("sent", DATAGRAMS.values(), ids=DATAGRAMS)
 def test_datagrams_are_understood(sent):
-    task = Task.from_dict(read_task(FOLDER / "task.toml").to_dict() | {"learner": sent["learner"]})
+    task = Task.from_dict(
+        read_task(FOLDER / "task.toml").task.to_dict() | {"learner": sent["learner"]}
+    )
     node = make_node(task=task, keyring=sent["key"] and new_keyring([bytes.fromhex(sent["key"])]))
     for datagram in sent["datagrams"]:
         node.receive(1, bytes.fromhex(datagram), at(1))

@@ -1,6 +1,5 @@
 """`gossip-peer`. Heavy modules are imported by the commands that need them."""
 
-import base64
 import json
 import os
 import sys
@@ -156,7 +155,9 @@ def status(
 @app.command()
 def keygen() -> None:
     """Print a new key. It also serves as a token."""
-    print(base64.b64encode(os.urandom(32)).decode())
+    from gossip_learning.protocol.wire.keys import KEY_SIZE, spell_key
+
+    print(spell_key(os.urandom(KEY_SIZE)))
 
 
 def _cases(

@@ -12,10 +12,10 @@ from gossip_learning.protocol.wire.keys import SALT_SIZE, Keyring, parse_keys
 MIN_TOKEN_LENGTH = 8
 
 
-def read_task(path: Path) -> Task:
+def read_task(path: Path) -> CompiledTask:
     try:
         text = _unicode_text(path)
-        return CompiledTask(Task.from_toml(text.replace("\r\n", "\n").replace("\r", "\n"))).task
+        return CompiledTask(Task.from_toml(text.replace("\r\n", "\n").replace("\r", "\n")))
     except InputError as error:
         raise InputError(f"task file {path}: {error}") from None
 

@@ -49,7 +49,7 @@ class Peer:
 
     def __init__(self, task: str | os.PathLike[str] | Task, **settings: Any) -> None:
         self._settings = Settings.checked(settings)
-        self._compiled = CompiledTask(task if isinstance(task, Task) else read_task(Path(task)))
+        self._compiled = CompiledTask(task) if isinstance(task, Task) else read_task(Path(task))
         if self._settings.epsilon:
             require_public_ranges(self._compiled.task)
         self._guard = Guard(open_paths={"/healthz", "/readyz"})

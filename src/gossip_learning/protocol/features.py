@@ -14,7 +14,7 @@ from gossip_learning.protocol.columns import DenseColumns, columns_for
 from gossip_learning.protocol.errors import InputError, quoted, suggestion
 from gossip_learning.protocol.model import Rows
 from gossip_learning.protocol.plain import PlainNumbers
-from gossip_learning.protocol.task import MAX_COLUMNS, Sparse, Task, Vector
+from gossip_learning.protocol.task import MAX_COLUMNS, Task
 from gossip_learning.protocol.values import Scalar, as_number, spelling
 
 Record: TypeAlias = dict[str, Any]
@@ -43,7 +43,7 @@ class Encoder:
         self._names = [feature.name for feature in task.features]
         self._known = frozenset(self._names) | frozenset(task.ignored)
         self._columns = [columns_for(feature, self_scaling) for feature in task.features]
-        self._one_vector = len(task.features) == 1 and isinstance(task.features[0], Vector | Sparse)
+        self._one_vector = task.sole_vector is not None
         self._classes = {spelling(name): i for i, name in enumerate(task.label.classes or ())}
         self.dense_width = sum(c.width for c in self._columns if isinstance(c, DenseColumns))
         self.width = sum(columns.width for columns in self._columns)

@@ -185,6 +185,12 @@ class Task(_Table):
             raise ValueError(f"{self.learner.name} cannot predict a number; use auto or adaline")
         return self
 
+    @property
+    def sole_vector(self) -> Vector | Sparse | None:
+        """The only feature, if it is a vector. Records may then give its entries bare."""
+        only = self.features[0]
+        return only if len(self.features) == 1 and isinstance(only, Vector | Sparse) else None
+
     @classmethod
     def from_dict(cls, table: dict[str, Any]) -> Self:
         if isinstance(table.get("format"), int) and table["format"] > FORMAT:

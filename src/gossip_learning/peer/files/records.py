@@ -9,7 +9,7 @@ from gossip_learning.peer.files.table import ROW_NAMES, Hints, Table, positions
 from gossip_learning.protocol.compiled import CompiledTask
 from gossip_learning.protocol.errors import InputError, quoted, suggestion
 from gossip_learning.protocol.features import Record
-from gossip_learning.protocol.task import Category, Feature, Number, Sparse, Task, Vector
+from gossip_learning.protocol.task import Category, Feature, Number, Task, Vector
 from gossip_learning.protocol.values import Scalar, as_number, is_missing, is_unlisted, spelling
 
 
@@ -80,7 +80,7 @@ def _names(table: Table, task: Task, order: Sequence[str], labelled: bool) -> li
     """The table's columns in the task's names."""
     features = [feature.name for feature in task.features]
     names = list(table.names)
-    if table.format == "SVM-light" and _sole_vector(task):
+    if table.format == "SVM-light" and task.sole_vector:
         names[names.index(svmlight.VECTOR)] = features[0]
     elif not table.has_header:
         count = len(names) - (table.label is not None)
@@ -89,7 +89,7 @@ def _names(table: Table, task: Task, order: Sequence[str], labelled: bool) -> li
             names = list(order)
         elif table.label is None and whole == set(positions(count)):
             pass
-        elif _sole_vector(task):
+        elif task.sole_vector:
             names = positions(count - (labelled and table.label is None)) + [task.label.name] * 2
             names = names[: len(table.names)]
         elif len(names) - len(features) in ((1,) if labelled else (0, 1)):
@@ -106,16 +106,12 @@ def _names(table: Table, task: Task, order: Sequence[str], labelled: bool) -> li
     return names
 
 
-def _sole_vector(task: Task) -> bool:
-    return len(task.features) == 1 and isinstance(task.features[0], Vector | Sparse)
-
-
 def _entry_columns(table: Table, task: Task, names: list[str]) -> list[tuple[str, int]]:
     """No column is named after a feature, which is fine if they are the entries of its vector."""
-    if not _sole_vector(task):
+    vector = task.sole_vector
+    if vector is None:
         _check_columns(table, task, names)
         raise InputError(f"{table.source} has none of the task's features")
-    vector = task.features[0]
     shift = 0 if table.has_header or not isinstance(vector, Vector) else vector.first - 1
     others = {task.label.name, ROW_NAMES, *task.ignored}
     return [

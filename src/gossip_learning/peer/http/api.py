@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from gossip_learning.peer.http import openapi
 from gossip_learning.peer.http.guard import Guard
 from gossip_learning.peer.http.router import router
-from gossip_learning.peer.http.server import Handler, failure, read_body, reply
+from gossip_learning.peer.http.server import Handler, failure, health, read_body, reply
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task import Task
 
@@ -67,9 +67,6 @@ class Routes:
         body = metrics.exposition(self._peer.status())
         return web.Response(body=body, headers={"Content-Type": metrics.CONTENT_TYPE})
 
-    async def health(self, request: web.BaseRequest) -> web.Response:
-        return reply({"status": "ok"})
-
     async def readiness(self, request: web.BaseRequest) -> web.Response:
         return (
             reply({"status": "ok"})
@@ -92,7 +89,7 @@ def create_api(peer: "Peer", task: Task, guard: Guard) -> Handler:
             "/v1/task": {"GET": routes.task},
             "/v1/status": {"GET": routes.status},
             "/metrics": {"GET": routes.metrics},
-            "/healthz": {"GET": routes.health},
+            "/healthz": {"GET": health},
             "/readyz": {"GET": routes.readiness},
             "/openapi.json": {"GET": routes.description},
         },

@@ -80,7 +80,7 @@ def _features(task: Task) -> Schema:
     schemas = {feature.name: _feature(feature) for feature in task.features}
     ignored: dict[str, Schema] = {name: {} for name in task.ignored}
     named = _closed({}) | {"properties": ignored | schemas}
-    if len(task.features) == 1 and isinstance(task.features[0], Vector | Sparse):
+    if task.sole_vector:
         return {"anyOf": [named, *schemas.values()]}
     size = len(schemas)
     listed = {

@@ -35,6 +35,10 @@ def failure(message: str, status: int) -> web.Response:
     return reply({"error": message}, status)
 
 
+async def health(request: web.BaseRequest) -> web.Response:
+    return reply({"status": "ok"})
+
+
 async def read_body(request: web.BaseRequest, shape: type[Body]) -> Body:
     """Any content type is taken for JSON, so that a bare `curl -d` works."""
     try:

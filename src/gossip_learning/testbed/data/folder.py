@@ -6,7 +6,6 @@ from pathlib import Path
 
 from gossip_learning.peer.config_files import read_task
 from gossip_learning.peer.files.records import read_records
-from gossip_learning.protocol.compiled import CompiledTask
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.features import Record
 from gossip_learning.testbed.data.dataset import Dataset
@@ -32,7 +31,7 @@ def read_folder(folder: Path, first: int = 0, count: int | None = None) -> Datas
     """The peers from number `first` on: `count` of them, or all."""
     if not (folder / "task.toml").is_file():
         raise InputError(f"{folder} has no task.toml; make one with `gossip-testbed prepare`")
-    compiled = CompiledTask(read_task(folder / "task.toml"))
+    compiled = read_task(folder / "task.toml")
     total = peer_count(folder)
     end = total if count is None else first + count
     if not first < end <= total:

@@ -23,8 +23,7 @@ def keep_top(task: Task, records: list[Record], count: int) -> Task:
     compiled = CompiledTask(task)
     labels = labels_of(compiled, records)[:, None]
     targets = (labels == np.arange(len(compiled.classes))) * 1.0 if compiled.classes else labels
-    only = task.features[0]
-    if len(task.features) == 1 and isinstance(only, Vector | Sparse):
+    if only := task.sole_vector:
         return task.model_copy(update={"features": (_top_entries(only, records, targets, count),)})
     strengths = []
     for feature in task.features:

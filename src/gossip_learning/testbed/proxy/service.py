@@ -14,7 +14,7 @@ from gossip_learning.peer import hosts
 from gossip_learning.peer.hosts import ANY_PORT, HostPort
 from gossip_learning.peer.http.guard import Guard
 from gossip_learning.peer.http.router import router
-from gossip_learning.peer.http.server import Handler, read_body, reply, serving
+from gossip_learning.peer.http.server import Handler, health, read_body, reply, serving
 from gossip_learning.protocol.errors import InputError, explain
 from gossip_learning.testbed.child import Link
 from gossip_learning.testbed.kernel import kernel_drops
@@ -88,9 +88,6 @@ def _controls(relay: Relay, token: str | None) -> Handler:
             changed(ProxyFaults() if request.method == "PUT" else relay.faults, changes)
         )
         return reply(state(relay))
-
-    async def health(request: web.BaseRequest) -> web.Response:
-        return reply({"status": "ok"})
 
     return router(
         Guard(token, open_paths={"/healthz"}),

@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
-from gossip_learning.protocol.compiled import CompiledTask
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task import LearnerChoice
 from gossip_learning.testbed.baselines import SEQUENTIAL_STEPS, simulate_or_baseline
@@ -107,7 +106,7 @@ def plan(
         dataset = replace(whole, shares=whole.shares[: peers or MAX_PEERS])
         cycle_cost, _ = cost_of_a_cycle(dataset)
         content = json.dumps([dataset.shares, whole.test, cycles, seed]).encode()
-        digest = hashlib.sha256(CompiledTask(whole.task).fingerprint + content).hexdigest()[:12]
+        digest = hashlib.sha256(whole.task.fingerprint() + content).hexdigest()[:12]
         for run in RUNS:
             experiment, data, cost = Experiment(cycles, seed=seed), dataset, cycles * cycle_cost
             if run.failures:

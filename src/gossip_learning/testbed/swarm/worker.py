@@ -3,7 +3,6 @@
 import asyncio
 import gc
 import socket
-import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -21,6 +20,7 @@ from gossip_learning.protocol.compiled import CompiledTask
 from gossip_learning.protocol.features import Record
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.task import Task
+from gossip_learning.testbed import console
 from gossip_learning.testbed.child import Link
 from gossip_learning.testbed.experiment import Experiment
 from gossip_learning.testbed.kernel import kernel_drops
@@ -171,7 +171,7 @@ class Worker:
         def warn(topic: str, message: str) -> None:
             if topic not in warned:
                 warned.add(topic)
-                print(f"warning: {message}", file=sys.stderr)
+                console.warn(message)
 
         warned: set[str] = set()
         families = hosts.families(self._peers[0].sock)

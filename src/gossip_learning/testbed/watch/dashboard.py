@@ -9,7 +9,7 @@ from pydantic import BaseModel
 
 from gossip_learning.peer.http.guard import Guard
 from gossip_learning.peer.http.router import router
-from gossip_learning.peer.http.server import Handler, failure, read_body, reply
+from gossip_learning.peer.http.server import Handler, failure, health, read_body, reply
 from gossip_learning.protocol.errors import InputError, NotReadyError
 from gossip_learning.testbed.proxy.service import Changes
 from gossip_learning.testbed.watch.peers import UnreachableError
@@ -41,7 +41,7 @@ class Dashboard:
             Guard(token, open_paths={*PAGES, "/healthz"}),
             {
                 **{path: {"GET": _page(*page)} for path, page in PAGES.items()},
-                "/healthz": {"GET": self._health},
+                "/healthz": {"GET": health},
                 "/api/state": {"GET": self._state},
                 "/api/curve.csv": {"GET": self._csv},
                 "/api/task": {"GET": self._task},
@@ -50,9 +50,6 @@ class Dashboard:
                 "/api/faults": {"GET": self._faults, "PATCH": self._faults},
             },
         )
-
-    async def _health(self, request: web.BaseRequest) -> web.Response:
-        return reply({"status": "ok"})
 
     async def _state(self, request: web.BaseRequest) -> web.Response:
         return reply(self._watcher.result() | {"has_proxy": self._proxy_url is not None})
