@@ -7,7 +7,10 @@ ENV PIP_FIND_LINKS=/build/wheels PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHEC
 WORKDIR /build
 COPY deploy/wheels wheels
 COPY pyproject.toml README.md LICENSE ./
-COPY src src
+COPY .package .package
+COPY protocol protocol
+COPY peer peer
+COPY testbed testbed
 RUN python3 -m venv --without-pip /opt/gossip \
     && python3 -m pip --python /opt/gossip/bin/python install ${PIP_OPTIONS} . \
     && find /opt/gossip -type d -name tests -prune -exec rm -r {} +
