@@ -6,9 +6,9 @@ from typing import Any, Self
 import msgpack
 import numpy as np
 
-from gossip_learning.protocol.address import Address
-from gossip_learning.protocol.model import Scaling, Slice
+from gossip_learning.protocol.learning.model import Scaling, Slice
 from gossip_learning.protocol.node import Node
+from gossip_learning.protocol.wire.address import Address
 
 # Stored peers may be long gone, so they enter the view with most of their lifetime spent.
 SPENT_SHARE = 0.8

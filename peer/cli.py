@@ -14,7 +14,7 @@ from gossip_learning.peer.files.table import Hints
 from gossip_learning.peer.options import setting
 from gossip_learning.peer.running import run_command, run_loop, start_logging
 from gossip_learning.protocol.errors import InputError, suggestion
-from gossip_learning.protocol.values import is_unlisted, spelling
+from gossip_learning.protocol.task.spellings import is_unlisted, spelling
 
 DEFAULT_URL = "http://127.0.0.1:7471"
 BATCH_SIZE = 200
@@ -170,8 +170,8 @@ def _cases(
     if not file and not words and sys.stdin.isatty():
         raise InputError("give features as NAME=VALUE pairs or JSON, or give --file")
     from gossip_learning.peer.files.records import read_records
-    from gossip_learning.protocol.compiled import CompiledTask
-    from gossip_learning.protocol.task import Task
+    from gossip_learning.protocol.task.compiled import CompiledTask
+    from gossip_learning.protocol.task.schema import Task
 
     compiled = CompiledTask(Task.from_dict(client.call("GET", "/v1/task")))
     records, notes = read_records(file or Path("-"), compiled, hints, labelled)

@@ -4,9 +4,9 @@ import os
 from pathlib import Path
 
 from gossip_learning.peer.files.decoding import read_text
-from gossip_learning.protocol.compiled import CompiledTask
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.protocol.task import Task
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.wire.keys import SALT_SIZE, Keyring, parse_keys
 
 MIN_TOKEN_LENGTH = 8

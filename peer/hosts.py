@@ -8,9 +8,9 @@ import threading
 from contextlib import suppress
 from typing import NamedTuple
 
-from gossip_learning.protocol import address
-from gossip_learning.protocol.address import Address
 from gossip_learning.protocol.errors import InputError, quoted
+from gossip_learning.protocol.wire import address
+from gossip_learning.protocol.wire.address import Address
 
 
 class HostPort(NamedTuple):

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable, Collection, Sequence
 
 from gossip_learning.peer.hosts import HostPort, resolve
-from gossip_learning.protocol.address import Address, is_possible
+from gossip_learning.protocol.wire.address import Address, is_possible
 
 FIRST_PAUSE = 0.25
 MAX_PAUSE_WHILE_UNKNOWN = 5.0

@@ -15,10 +15,10 @@ from gossip_learning.peer.settings import Settings
 from gossip_learning.peer.store import Store
 from gossip_learning.peer.udp import now
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.protocol.features import Example, Record
+from gossip_learning.protocol.learning.trainer import Trainer
 from gossip_learning.protocol.node import Node
-from gossip_learning.protocol.privacy import randomise
-from gossip_learning.protocol.trainer import Trainer
+from gossip_learning.protocol.task.encoder import Example, Record
+from gossip_learning.protocol.task.privacy import randomise
 
 T = TypeVar("T")
 

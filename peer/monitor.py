@@ -4,9 +4,9 @@ import logging
 import time
 
 from gossip_learning.peer.udp import Endpoint
-from gossip_learning.protocol import address
-from gossip_learning.protocol.address import Address
 from gossip_learning.protocol.errors import Reason
+from gossip_learning.protocol.wire import address
+from gossip_learning.protocol.wire.address import Address
 
 log = logging.getLogger("gossip_learning")
 

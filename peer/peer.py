@@ -21,16 +21,16 @@ from gossip_learning.peer.memory import Memory
 from gossip_learning.peer.monitor import Monitor, log
 from gossip_learning.peer.settings import Settings
 from gossip_learning.peer.udp import Endpoint, now
-from gossip_learning.protocol import address
-from gossip_learning.protocol.address import Address
-from gossip_learning.protocol.compiled import CompiledTask
 from gossip_learning.protocol.errors import InputError, NotReadyError, StorageError
-from gossip_learning.protocol.features import Record
+from gossip_learning.protocol.learning.predictor import Predictor
 from gossip_learning.protocol.node import Node
-from gossip_learning.protocol.predictor import Predictor
-from gossip_learning.protocol.privacy import require_public_ranges
-from gossip_learning.protocol.task import Task
-from gossip_learning.protocol.values import as_plain
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.encoder import Record
+from gossip_learning.protocol.task.privacy import require_public_ranges
+from gossip_learning.protocol.task.schema import Task
+from gossip_learning.protocol.task.spellings import as_plain
+from gossip_learning.protocol.wire import address
+from gossip_learning.protocol.wire.address import Address
 
 FIRST_SAVE_PAUSE = 0.2
 CHECK_INTERVAL = 1.0

@@ -15,8 +15,8 @@ from pydantic import (
 
 from gossip_learning.peer.hosts import HostPort
 from gossip_learning.protocol.errors import InputError, explain
-from gossip_learning.protocol.privacy import MAX_EPSILON, MIN_EPSILON
-from gossip_learning.protocol.task import Period
+from gossip_learning.protocol.task.privacy import MAX_EPSILON, MIN_EPSILON
+from gossip_learning.protocol.task.schema import Period
 
 MAX_CAPACITY = 100_000
 

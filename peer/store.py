@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from gossip_learning.protocol.errors import InputError, StorageError
-from gossip_learning.protocol.features import Record
+from gossip_learning.protocol.task.encoder import Record
 
 FILE_NAME = "peer.sqlite3"
 APPLICATION_ID = 0x474C524E

@@ -5,12 +5,11 @@ import socket
 import time
 from typing import Any, cast
 
-from gossip_learning.protocol import address
-from gossip_learning.protocol.address import V4_SIZE, Address
 from gossip_learning.protocol.errors import DatagramError, Reason
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.outbox import Outgoing
-from gossip_learning.protocol.wire import envelope
+from gossip_learning.protocol.wire import address, envelope
+from gossip_learning.protocol.wire.address import V4_SIZE, Address
 
 # Room for several bursts of a wide model. The kernel only uses what is waiting.
 RECEIVE_BUFFER = 1 << 20

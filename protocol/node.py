@@ -7,16 +7,16 @@ A driver calls `tick` at `next_tick` and `receive` for each datagram, and sends 
 import random
 from collections.abc import Callable, Collection
 
-from gossip_learning.protocol.address import Address, is_possible
-from gossip_learning.protocol.compiled import CompiledTask
 from gossip_learning.protocol.counters import Counters
 from gossip_learning.protocol.errors import DatagramError, Reason
-from gossip_learning.protocol.freshness import Freshness
-from gossip_learning.protocol.membership import BOTH_FAMILIES, Membership
+from gossip_learning.protocol.learning.predictor import Predictor
+from gossip_learning.protocol.learning.trainer import Trainer
 from gossip_learning.protocol.outbox import Outbox, Outgoing
-from gossip_learning.protocol.predictor import Predictor
-from gossip_learning.protocol.trainer import Trainer
+from gossip_learning.protocol.overlay.membership import BOTH_FAMILIES, Membership
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.wire.address import Address, is_possible
 from gossip_learning.protocol.wire.frame import Framer
+from gossip_learning.protocol.wire.freshness import Freshness
 from gossip_learning.protocol.wire.keys import Keyring
 from gossip_learning.protocol.wire.message import MODEL_AND_JOIN, unpack
 

@@ -6,10 +6,10 @@ import time
 
 import numpy as np
 
-from gossip_learning.protocol.compiled import CompiledTask
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.protocol.linear import Linear
-from gossip_learning.protocol.model import Block, Slice
+from gossip_learning.protocol.learning.linear import Linear
+from gossip_learning.protocol.learning.model import Block, Slice
+from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.evaluation import similarity
 from gossip_learning.testbed.experiment import SAMPLED_PEERS, Experiment

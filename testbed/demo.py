@@ -13,7 +13,7 @@ from gossip_learning.peer import hosts
 from gossip_learning.peer.hosts import HostPort
 from gossip_learning.peer.peer import Peer
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.protocol.features import Record
+from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.wire.keys import spell_key
 from gossip_learning.testbed import console
 from gossip_learning.testbed.data.dataset import Dataset, load

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from gossip_learning.protocol.compiled import CompiledTask
-from gossip_learning.protocol.features import Record
-from gossip_learning.protocol.linear import Linear
-from gossip_learning.protocol.predictor import Answers, Predictor, decide, vote
+from gossip_learning.protocol.learning.linear import Linear
+from gossip_learning.protocol.learning.predictor import Answers, Predictor, decide, vote
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.testbed.data.matrix import labels_of, rows_of
 from gossip_learning.testbed.population import Sample, flipped
 

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from gossip_learning.protocol.compiled import CompiledTask
-from gossip_learning.protocol.features import Example, Record
-from gossip_learning.protocol.model import Slice
+from gossip_learning.protocol.learning.model import Slice
 from gossip_learning.protocol.node import Node
-from gossip_learning.protocol.privacy import randomise
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.encoder import Example, Record
+from gossip_learning.protocol.task.privacy import randomise
 from gossip_learning.testbed.experiment import Experiment
 from gossip_learning.testbed.faults import Presence
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from gossip_learning.protocol.compiled import CompiledTask
+from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.evaluation import Evaluator
 from gossip_learning.testbed.experiment import Experiment

@@ -5,9 +5,9 @@ import itertools
 import time
 from dataclasses import asdict
 
-from gossip_learning.protocol.address import Address, from_ip
-from gossip_learning.protocol.compiled import CompiledTask
 from gossip_learning.protocol.outbox import Outgoing
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.wire.address import Address, from_ip
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment import SAMPLED_PEERS, Experiment
 from gossip_learning.testbed.faults import Channel

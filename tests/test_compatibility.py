@@ -10,8 +10,8 @@ import pytest
 from gossip_learning.peer import Peer
 from gossip_learning.peer.config_files import new_keyring, read_task
 from gossip_learning.peer.store import Store
-from gossip_learning.protocol import address
-from gossip_learning.protocol.task import Task
+from gossip_learning.protocol.task.schema import Task
+from gossip_learning.protocol.wire import address
 from support.tasks import at, make_node
 
 FOLDER = Path(__file__).parent / "fixtures" / "format-1"

@@ -11,10 +11,10 @@ import msgpack
 import numpy as np
 import pytest
 
-from gossip_learning.protocol import address, learners
-from gossip_learning.protocol.model import Scaling, Slice
-from gossip_learning.protocol.task import Task
-from gossip_learning.protocol.wire import message
+from gossip_learning.protocol.learning import learners
+from gossip_learning.protocol.learning.model import Scaling, Slice
+from gossip_learning.protocol.task.schema import Task
+from gossip_learning.protocol.wire import address, message
 from gossip_learning.protocol.wire.keys import Keyring, key_id
 from gossip_learning.testbed.experiment import Experiment
 from gossip_learning.testbed.simulator import simulate

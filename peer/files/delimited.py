@@ -11,7 +11,7 @@ from typing import NamedTuple
 from gossip_learning.peer.files import header, numbers
 from gossip_learning.peer.files.table import Hints, Table, positions
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.protocol.values import is_missing
+from gossip_learning.protocol.task.spellings import is_missing
 
 # In order of preference: a file of decimal commas between semicolons also splits evenly at commas.
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from gossip_learning.peer.files.numbers import looks_numeric
 from gossip_learning.peer.files.table import ROW_NAMES
 from gossip_learning.protocol.errors import InputError, quoted
-from gossip_learning.protocol.values import is_missing
+from gossip_learning.protocol.task.spellings import is_missing
 
 SAMPLE_ROWS = 2000
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from gossip_learning.peer.files.table import Table
 from gossip_learning.protocol.errors import InputError, quoted
-from gossip_learning.protocol.values import as_number, is_missing
+from gossip_learning.protocol.task.spellings import as_number, is_missing
 
 _SPACES = " '\u2019\u00a0\u202f\u2009"
 _UNIT = re.compile(r"^[$€£¥]\s*|(?<=^[+-])[$€£¥]|\s*[%$€£¥]$")

@@ -6,11 +6,17 @@ from typing import Any
 
 from gossip_learning.peer.files import read_table, svmlight
 from gossip_learning.peer.files.table import ROW_NAMES, Hints, Table, positions
-from gossip_learning.protocol.compiled import CompiledTask
 from gossip_learning.protocol.errors import InputError, quoted, suggestion
-from gossip_learning.protocol.features import Record
-from gossip_learning.protocol.task import Category, Feature, Number, Task, Vector
-from gossip_learning.protocol.values import Scalar, as_number, is_missing, is_unlisted, spelling
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.encoder import Record
+from gossip_learning.protocol.task.schema import Category, Feature, Number, Task, Vector
+from gossip_learning.protocol.task.spellings import (
+    Scalar,
+    as_number,
+    is_missing,
+    is_unlisted,
+    spelling,
+)
 
 
 def read_records(

@@ -6,7 +6,7 @@ from itertools import islice
 
 from gossip_learning.peer.files.table import Table
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.protocol.values import as_number
+from gossip_learning.protocol.task.spellings import as_number
 
 VECTOR = "x"
 _ROW = re.compile(r"[^\s:,;]+(\s+qid:\d+)?(\s+\d+:[^\s:;]+)+")

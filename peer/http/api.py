@@ -10,7 +10,7 @@ from gossip_learning.peer.http.guard import Guard
 from gossip_learning.peer.http.router import router
 from gossip_learning.peer.http.server import Handler, failure, health, read_body, reply
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.protocol.task import Task
+from gossip_learning.protocol.task.schema import Task
 
 if TYPE_CHECKING:
     from gossip_learning.peer.peer import Peer

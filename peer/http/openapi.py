@@ -3,8 +3,8 @@
 from importlib.metadata import version
 from typing import Any, TypeAlias
 
-from gossip_learning.protocol.task import Category, Feature, Number, Sparse, Task, Vector
-from gossip_learning.protocol.values import MAX_VALUE
+from gossip_learning.protocol.task.schema import Category, Feature, Number, Sparse, Task, Vector
+from gossip_learning.protocol.task.spellings import MAX_VALUE
 
 Schema: TypeAlias = dict[str, Any]
 

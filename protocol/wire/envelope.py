@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from gossip_learning.protocol.address import V4_SIZE, V6_SIZE, Address, is_possible
 from gossip_learning.protocol.errors import DatagramError, Reason
+from gossip_learning.protocol.wire.address import V4_SIZE, V6_SIZE, Address, is_possible
 
 MAGIC = b"GP"
 MAX_SIZE = len(MAGIC) + 2 + 2 * V6_SIZE

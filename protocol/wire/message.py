@@ -8,10 +8,10 @@ from typing import Any, TypeAlias
 
 import msgpack
 
-from gossip_learning.protocol.address import POSSIBLE_V4, POSSIBLE_V6, Address, is_possible
 from gossip_learning.protocol.errors import DatagramError, Reason
-from gossip_learning.protocol.model import Slice
-from gossip_learning.protocol.view import Entry, PackedEntry
+from gossip_learning.protocol.learning.model import Slice
+from gossip_learning.protocol.overlay.view import Entry, PackedEntry
+from gossip_learning.protocol.wire.address import POSSIBLE_V4, POSSIBLE_V6, Address, is_possible
 from gossip_learning.protocol.wire.slices import PackedSlice, SliceCodec
 
 # The kinds of message.

@@ -5,7 +5,14 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gossip_learning.protocol.errors import DatagramError, Reason
-from gossip_learning.protocol.model import MAX_AGE, Floats, Scaling, Slice, constant, is_sound
+from gossip_learning.protocol.learning.model import (
+    MAX_AGE,
+    Floats,
+    Scaling,
+    Slice,
+    constant,
+    is_sound,
+)
 
 # Index, age, weights, mask and scaling.
 PackedSlice: TypeAlias = tuple[int, int, bytes, bytes, bytes]

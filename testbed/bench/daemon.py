@@ -16,8 +16,8 @@ import psutil
 
 from gossip_learning.peer.hosts import HostPort
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.protocol.features import Record
-from gossip_learning.protocol.task import Task
+from gossip_learning.protocol.task.encoder import Record
+from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.wire.keys import KEY_SIZE, spell_key
 
 # Every daemon finds it in a file named "key".

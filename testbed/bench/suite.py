@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from gossip_learning.peer.hosts import HostPort
 from gossip_learning.peer.running import run_loop
-from gossip_learning.protocol.task import LearnerChoice
+from gossip_learning.protocol.task.schema import LearnerChoice
 from gossip_learning.testbed.bench import floors
 from gossip_learning.testbed.bench.daemon import daemon, import_seconds
 from gossip_learning.testbed.bench.load import requests_per_second

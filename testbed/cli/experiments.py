@@ -121,7 +121,7 @@ def swarm(
     as_json: shared.Json = False,
 ) -> None:
     """Host a range of a prepared folder's peers. Daemons and other swarms can join them."""
-    from gossip_learning.protocol.privacy import require_public_ranges
+    from gossip_learning.protocol.task.privacy import require_public_ranges
     from gossip_learning.testbed.data.folder import read_folder
     from gossip_learning.testbed.swarm.coordinator import Hosting
 

@@ -14,9 +14,9 @@ from gossip_learning.peer.client import base_url
 from gossip_learning.peer.files.records import read_records
 from gossip_learning.peer.hosts import HostPort
 from gossip_learning.peer.running import run_loop, until_stopped
-from gossip_learning.protocol.compiled import CompiledTask
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.protocol.features import Record
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.testbed import console
 from gossip_learning.testbed.cli import groups
 from gossip_learning.testbed.cli.groups import with_groups

@@ -7,9 +7,9 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression, Ridge
 
-from gossip_learning.protocol.compiled import CompiledTask
-from gossip_learning.protocol.features import Record
-from gossip_learning.protocol.task import LearnerChoice, Task
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.encoder import Record
+from gossip_learning.protocol.task.schema import LearnerChoice, Task
 from gossip_learning.testbed.data.matrix import as_matrix, labels_of, rows_of
 
 # Unit-length sparse rows are so short that the default penalty would underfit them, and make the

@@ -10,11 +10,11 @@ from typing import Any
 from gossip_learning.peer.files import read_table
 from gossip_learning.peer.files.records import to_records
 from gossip_learning.peer.files.table import Table
-from gossip_learning.protocol.compiled import CompiledTask
 from gossip_learning.protocol.errors import InputError, quoted
-from gossip_learning.protocol.features import Record
-from gossip_learning.protocol.privacy import require_public_ranges
-from gossip_learning.protocol.task import Feature, Task
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.encoder import Record
+from gossip_learning.protocol.task.privacy import require_public_ranges
+from gossip_learning.protocol.task.schema import Feature, Task
 from gossip_learning.testbed.data import bundled, ranges
 from gossip_learning.testbed.data.baseline import baseline_error
 from gossip_learning.testbed.data.kinds import KINDS, LeftOut, infer_feature, infer_label

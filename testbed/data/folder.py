@@ -7,7 +7,7 @@ from pathlib import Path
 from gossip_learning.peer.config_files import read_task
 from gossip_learning.peer.files.records import read_records
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.protocol.features import Record
+from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.testbed.data.dataset import Dataset
 
 BASELINE = "baseline.json"

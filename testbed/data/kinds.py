@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from gossip_learning.peer.files.table import ROW_NAMES, Table
-from gossip_learning.protocol.columns import MAX_DENSE_CATEGORIES
 from gossip_learning.protocol.errors import InputError, quoted
-from gossip_learning.protocol.task import (
+from gossip_learning.protocol.task.columns import MAX_DENSE_CATEGORIES
+from gossip_learning.protocol.task.schema import (
     MAX_CLASSES,
     Category,
     Feature,
@@ -18,7 +18,7 @@ from gossip_learning.protocol.task import (
     Text,
     Vector,
 )
-from gossip_learning.protocol.values import Scalar, as_number, is_missing, spelling
+from gossip_learning.protocol.task.spellings import Scalar, as_number, is_missing, spelling
 
 KINDS = ("number", "category", "text")
 CATEGORY_BUCKETS = 1024

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 from sklearn.preprocessing import StandardScaler
 
-from gossip_learning.protocol.compiled import CompiledTask
-from gossip_learning.protocol.features import Record
-from gossip_learning.protocol.model import Floats, Rows
+from gossip_learning.protocol.learning.model import Floats, Rows
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.encoder import Record
 
 
 def rows_of(compiled: CompiledTask, records: Sequence[Record]) -> Rows:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from gossip_learning.protocol.compiled import CompiledTask
-from gossip_learning.protocol.features import Record
-from gossip_learning.protocol.model import Floats
-from gossip_learning.protocol.task import LearnerChoice, Number, Task, Vector
+from gossip_learning.protocol.learning.model import Floats
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.encoder import Record
+from gossip_learning.protocol.task.schema import LearnerChoice, Number, Task, Vector
 from gossip_learning.testbed.data.matrix import labels_of
 
 NOTE = (

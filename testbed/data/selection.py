@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gossip_learning.protocol.compiled import CompiledTask
 from gossip_learning.protocol.errors import InputError, quoted
-from gossip_learning.protocol.features import Record
-from gossip_learning.protocol.model import Floats
-from gossip_learning.protocol.task import Sparse, Task, Vector
+from gossip_learning.protocol.learning.model import Floats
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.encoder import Record
+from gossip_learning.protocol.task.schema import Sparse, Task, Vector
 from gossip_learning.testbed.data.matrix import as_matrix, labels_of
 
 # Room for any index, so that queries may hold ones that the training file did not.

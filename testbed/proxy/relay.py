@@ -18,10 +18,9 @@ from pydantic import AfterValidator, Field
 
 from gossip_learning.peer import hosts
 from gossip_learning.peer.udp import MAX_SEND_QUEUE, from_socket_address, to_socket_address
-from gossip_learning.protocol import address
-from gossip_learning.protocol.address import Address
 from gossip_learning.protocol.errors import DatagramError, InputError, quoted
-from gossip_learning.protocol.wire import envelope
+from gossip_learning.protocol.wire import address, envelope
+from gossip_learning.protocol.wire.address import Address
 from gossip_learning.testbed.faults import Channel, Faults
 
 Network: TypeAlias = ipaddress.IPv4Network | ipaddress.IPv6Network

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Literal
 
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.protocol.task import LearnerChoice
+from gossip_learning.protocol.task.schema import LearnerChoice
 from gossip_learning.testbed.baselines import SEQUENTIAL_STEPS, simulate_or_baseline
 from gossip_learning.testbed.data.dataset import Dataset, load
 from gossip_learning.testbed.data.options import DataOptions

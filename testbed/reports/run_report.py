@@ -4,7 +4,7 @@ import json
 from collections.abc import Sequence
 from pathlib import Path
 
-from gossip_learning.protocol.task import Task
+from gossip_learning.protocol.task.schema import Task
 from gossip_learning.testbed.console import figure
 from gossip_learning.testbed.reports.page import Section, write_page
 from gossip_learning.testbed.reports.plots import GREEN, ORANGE, Line, Panel, data_url

@@ -13,8 +13,8 @@ import psutil
 
 from gossip_learning.peer.hosts import ANY_PORT, HostPort
 from gossip_learning.peer.udp import now
-from gossip_learning.protocol import address
-from gossip_learning.protocol.compiled import CompiledTask
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.keys import KEY_SIZE
 from gossip_learning.testbed.child import Child
 from gossip_learning.testbed.data.dataset import Dataset

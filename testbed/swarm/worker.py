@@ -14,12 +14,12 @@ from gossip_learning.peer.config_files import new_keyring
 from gossip_learning.peer.hosts import HostPort
 from gossip_learning.peer.lookup import keep_resolving
 from gossip_learning.peer.udp import Endpoint, now
-from gossip_learning.protocol import address
-from gossip_learning.protocol.address import Address
-from gossip_learning.protocol.compiled import CompiledTask
-from gossip_learning.protocol.features import Record
 from gossip_learning.protocol.node import Node
-from gossip_learning.protocol.task import Task
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.encoder import Record
+from gossip_learning.protocol.task.schema import Task
+from gossip_learning.protocol.wire import address
+from gossip_learning.protocol.wire.address import Address
 from gossip_learning.testbed import console
 from gossip_learning.testbed.child import Link
 from gossip_learning.testbed.experiment import Experiment

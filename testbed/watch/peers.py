@@ -10,8 +10,8 @@ from pydantic_core import from_json
 from gossip_learning.peer.client import base_url
 from gossip_learning.peer.files.decoding import read_text
 from gossip_learning.peer.hosts import HostPort, resolve
-from gossip_learning.protocol import address
 from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.wire import address
 
 DEFAULT_PORT = 7471
 CONNECT_TIMEOUT = 2.0

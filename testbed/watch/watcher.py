@@ -12,10 +12,10 @@ from typing import Any, TypeAlias
 
 from pydantic import BaseModel, ValidationError
 
-from gossip_learning.protocol.compiled import CompiledTask
-from gossip_learning.protocol.features import Record
-from gossip_learning.protocol.linear import Linear
-from gossip_learning.protocol.task import Task
+from gossip_learning.protocol.learning.linear import Linear
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.encoder import Record
+from gossip_learning.protocol.task.schema import Task
 from gossip_learning.testbed.evaluation import Evaluator, similarity
 from gossip_learning.testbed.experiment import SAMPLED_PEERS
 from gossip_learning.testbed.results import Point, Result

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from gossip_learning.peer.files import read_table
 from gossip_learning.peer.files.records import read_records
 from gossip_learning.peer.files.table import Hints
-from gossip_learning.protocol.compiled import CompiledTask
 from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.task.compiled import CompiledTask
 from support.tasks import make_task
 
 FEATURES = [{"name": "größe"}, {"name": "town", "kind": "category"}]

@@ -11,7 +11,7 @@ import pytest
 from gossip_learning.peer import InputError, Peer, StorageError
 from gossip_learning.peer.noise import RecordNoise
 from gossip_learning.peer.store import FILE_NAME, Store
-from gossip_learning.protocol.compiled import CompiledTask
+from gossip_learning.protocol.task.compiled import CompiledTask
 from support.tasks import TALL, make_task, people
 
 MARK = 187.654321

@@ -5,8 +5,8 @@ import random
 import numpy as np
 import pytest
 
-from gossip_learning.protocol import scaling
-from gossip_learning.protocol.model import MAX_AGE, Scaling
+from gossip_learning.protocol.learning import scaling
+from gossip_learning.protocol.learning.model import MAX_AGE, Scaling
 from gossip_learning.testbed.experiment import Experiment
 from gossip_learning.testbed.results import Recorder
 from gossip_learning.testbed.simulator import Simulation, simulate

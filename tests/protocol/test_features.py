@@ -6,10 +6,10 @@ import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
 
-from gossip_learning.protocol.compiled import CompiledTask
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.protocol.plain import PlainNumbers
-from gossip_learning.protocol.values import spelling
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.numeric_shortcut import NumericShortcut
+from gossip_learning.protocol.task.spellings import spelling
 from support.tasks import make_task
 
 MIXED = CompiledTask(
@@ -121,7 +121,7 @@ def test_fuzzed_records_are_refused_cleanly_or_learned_safely(features, label):
 )
 def test_the_short_cut_for_plain_numbers_agrees_with_the_careful_path(features, instance):
     task = make_task(features=features)
-    quick = PlainNumbers.of(task).read([instance])
+    quick = NumericShortcut.of(task).read([instance])
     assume(quick is not None)
     # The null makes the whole batch take the careful path.
     careful = CompiledTask(task).encoder.rows([instance, [None, 0]])

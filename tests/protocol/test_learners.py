@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from gossip_learning.protocol.compiled import CompiledTask
-from gossip_learning.protocol.learners import available
-from gossip_learning.protocol.model import Slice
-from gossip_learning.protocol.predictor import vote
+from gossip_learning.protocol.learning.learners import available
+from gossip_learning.protocol.learning.model import Slice
+from gossip_learning.protocol.learning.predictor import vote
+from gossip_learning.protocol.task.compiled import CompiledTask
 from support.tasks import make_node, make_task, people
 
 PEGASOS = {"name": "pegasos", "lambda": 0.5}

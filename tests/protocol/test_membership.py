@@ -5,7 +5,7 @@ from collections import Counter
 
 import pytest
 
-from gossip_learning.protocol import address, freshness
+from gossip_learning.protocol.wire import address, freshness
 from gossip_learning.testbed.experiment import Experiment
 from gossip_learning.testbed.simulator import Simulation
 from support.datagrams import fields, frame

@@ -5,9 +5,9 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from gossip_learning.protocol import privacy
-from gossip_learning.protocol.compiled import CompiledTask
 from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.task import privacy
+from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.experiment import Experiment
 from gossip_learning.testbed.simulator import simulate
 from support.tasks import at, crowd, dataset_of, errors, make_node, make_task, people

@@ -1,8 +1,8 @@
 import pytest
 
-from gossip_learning.protocol.compiled import CompiledTask
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.protocol.task import Task
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.schema import Task
 from support.tasks import make_task
 
 

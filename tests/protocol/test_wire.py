@@ -5,11 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gossip_learning.protocol import address
-from gossip_learning.protocol.compiled import CompiledTask
 from gossip_learning.protocol.errors import DatagramError, InputError
-from gossip_learning.protocol.model import MAX_AGE, Scaling, Slice
-from gossip_learning.protocol.wire import envelope
+from gossip_learning.protocol.learning.model import MAX_AGE, Scaling, Slice
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.wire import address, envelope
 from gossip_learning.protocol.wire.keys import Keyring, parse_keys
 from support.datagrams import bad_datagrams, fields, frame, slice_of
 from support.tasks import TALL, ages_in_view, at, make_node, make_task, people

@@ -2,10 +2,10 @@
 
 import random
 
-from gossip_learning.protocol import address
-from gossip_learning.protocol.compiled import CompiledTask
 from gossip_learning.protocol.node import Node
-from gossip_learning.protocol.task import Task
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.schema import Task
+from gossip_learning.protocol.wire import address
 from gossip_learning.testbed.data.dataset import Dataset
 
 TALL = {"height": 195, "weight": 95}

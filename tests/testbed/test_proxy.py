@@ -9,8 +9,7 @@ from contextlib import ExitStack
 import pytest
 
 from gossip_learning.peer import hosts
-from gossip_learning.protocol import address
-from gossip_learning.protocol.wire import envelope
+from gossip_learning.protocol.wire import address, envelope
 from gossip_learning.testbed.proxy.relay import ProxyFaults, Relay
 from gossip_learning.testbed.proxy.service import ANY_PORT
 from support.processes import command, eventually, http, refusal, wait_for

@@ -4,7 +4,7 @@ import statistics
 import numpy as np
 import pytest
 
-from gossip_learning.protocol.linear import NO_COLUMNS, Linear
+from gossip_learning.protocol.learning.linear import NO_COLUMNS, Linear
 from gossip_learning.testbed.baselines import simulate_or_baseline
 from gossip_learning.testbed.evaluation import similarity
 from gossip_learning.testbed.experiment import Experiment, checkpoints

@@ -19,8 +19,8 @@ from pydantic import (
 )
 
 from gossip_learning.protocol.errors import InputError, explain, quoted
-from gossip_learning.protocol.learners import learner_class
-from gossip_learning.protocol.values import MAX_VALUE, Scalar, spelling
+from gossip_learning.protocol.learning.learners import learner_class
+from gossip_learning.protocol.task.spellings import MAX_VALUE, Scalar, spelling
 
 FORMAT = 1
 MAX_CLASSES = 256

@@ -13,10 +13,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gossip_learning.protocol import scaling
-from gossip_learning.protocol.learners.base import HALF, Learner
-from gossip_learning.protocol.linear import NO_COLUMNS, Linear, softmax, standardise
-from gossip_learning.protocol.model import Block, Floats, Scaling, Slice, Span, constant
+from gossip_learning.protocol.learning import scaling
+from gossip_learning.protocol.learning.learners.base import HALF, Learner
+from gossip_learning.protocol.learning.linear import NO_COLUMNS, Linear, softmax, standardise
+from gossip_learning.protocol.learning.model import Block, Floats, Scaling, Slice, Span, constant
 
 # No rule sees an age above this, so an old swarm still learns and a forged age freezes nothing.
 HORIZON = 250

@@ -3,7 +3,7 @@
 import random
 from collections.abc import Iterable, Sequence
 
-from gossip_learning.protocol.address import Address
+from gossip_learning.protocol.wire.address import Address
 
 MAX_ACQUAINTANCES = 20
 # The share of cycles in which the model goes to a contact instead of into the view. A short view

@@ -7,10 +7,10 @@ from itertools import pairwise
 import numpy as np
 
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.protocol.features import Encoder, Example
-from gossip_learning.protocol.learners import learner_class
-from gossip_learning.protocol.model import Block, Floats, Span
-from gossip_learning.protocol.task import Task
+from gossip_learning.protocol.learning.learners import learner_class
+from gossip_learning.protocol.learning.model import Block, Floats, Span
+from gossip_learning.protocol.task.encoder import Encoder, Example
+from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.wire.slices import SliceCodec
 
 # What a datagram keeps free of slices: the proxy's envelope (40), the frame (55), the message's

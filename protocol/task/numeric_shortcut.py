@@ -9,15 +9,15 @@ from typing import Self
 
 import numpy as np
 
-from gossip_learning.protocol.model import Floats
-from gossip_learning.protocol.task import Number, Task, Vector
-from gossip_learning.protocol.values import MAX_VALUE
+from gossip_learning.protocol.learning.model import Floats
+from gossip_learning.protocol.task.schema import Number, Task, Vector
+from gossip_learning.protocol.task.spellings import MAX_VALUE
 
 MAX_WIDTH = 4096
 _MAX_SQUARE = MAX_VALUE**2
 
 
-class PlainNumbers:
+class NumericShortcut:
     def __init__(self, names: Iterable[str], absent: float | None, wrapper: str | None) -> None:
         """`wrapper` is the name under which a record may hold all the numbers."""
         self._blank = dict.fromkeys(names, absent)

@@ -6,8 +6,8 @@ Features are used as given and there is no bias. It diverges unless eta * |x|^2 
 from collections.abc import Mapping
 from typing import ClassVar
 
-from gossip_learning.protocol.learners.base import Learner
-from gossip_learning.protocol.model import Block, Floats, Slice
+from gossip_learning.protocol.learning.learners.base import Learner
+from gossip_learning.protocol.learning.model import Block, Floats, Slice
 
 
 class Adaline(Learner):

@@ -13,8 +13,14 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 from gossip_learning.protocol.errors import InputError, quoted
-from gossip_learning.protocol.task import Category, Feature, Number, Sparse, Text, Vector
-from gossip_learning.protocol.values import MAX_VALUE, Scalar, as_number, is_missing, spelling
+from gossip_learning.protocol.task.schema import Category, Feature, Number, Sparse, Text, Vector
+from gossip_learning.protocol.task.spellings import (
+    MAX_VALUE,
+    Scalar,
+    as_number,
+    is_missing,
+    spelling,
+)
 
 DEFAULT_CATEGORY_BUCKETS = 64
 # A category with more columns than this is too rare in each of them to be worth scaling.

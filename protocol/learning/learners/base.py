@@ -7,8 +7,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from gossip_learning.protocol.linear import NO_COLUMNS, Linear
-from gossip_learning.protocol.model import Block, Floats, Slice, Span, constant
+from gossip_learning.protocol.learning.linear import NO_COLUMNS, Linear
+from gossip_learning.protocol.learning.model import Block, Floats, Slice, Span, constant
 
 # Up to this many weights travel at full precision; more travel in 16 bits each.
 MAX_EXACT_WEIGHTS = 200
@@ -23,7 +23,7 @@ class Learner(ABC):
     regresses: ClassVar[bool] = False
     # Whether scores are log-odds, so that predictions come with probabilities.
     probabilistic: ClassVar[bool] = False
-    # Whether it takes raw numbers, with NaN for missing ones; see `features.Encoder`.
+    # Whether it takes raw numbers, with NaN for missing ones; see `task.encoder`.
     self_scaling: ClassVar[bool] = False
     # The paper merges a received model with the one received before it, not with the peer's own.
     merges_with_own: ClassVar[bool] = False

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import TypeAlias
 
-from gossip_learning.protocol.address import Address
+from gossip_learning.protocol.wire.address import Address
 
 # An address, and how many milliseconds ago that peer was last known to be alive.
 Entry: TypeAlias = tuple[Address, int]

@@ -5,7 +5,7 @@ import importlib
 import pkgutil
 
 from gossip_learning.protocol.errors import InputError, quoted, suggestion
-from gossip_learning.protocol.learners.base import Learner
+from gossip_learning.protocol.learning.learners.base import Learner
 
 
 @functools.cache

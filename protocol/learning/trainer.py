@@ -5,9 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gossip_learning.protocol.compiled import CompiledTask
-from gossip_learning.protocol.features import Example
-from gossip_learning.protocol.model import MAX_AGE, Block, Floats, Slice, constant, is_sound
+from gossip_learning.protocol.learning.model import (
+    MAX_AGE,
+    Block,
+    Floats,
+    Slice,
+    constant,
+    is_sound,
+)
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.encoder import Example
 
 CACHE_SIZE = 10
 # A peer with more records than this trains on a fresh sample of them each cycle.

@@ -9,8 +9,8 @@ import functools
 
 import numpy as np
 
-from gossip_learning.protocol.linear import standardise
-from gossip_learning.protocol.model import Floats, Scaling, constant
+from gossip_learning.protocol.learning.linear import standardise
+from gossip_learning.protocol.learning.model import Floats, Scaling, constant
 
 MAX_DEVIATIONS = 10.0
 # A smaller scale counts as none. The next differing value starts it afresh.

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gossip_learning.protocol.model import Floats, Rows
+from gossip_learning.protocol.learning.model import Floats, Rows
 
 NO_COLUMNS: Floats = np.empty(0)
 

@@ -3,9 +3,9 @@
 import random
 from collections.abc import Collection, Sequence
 
-from gossip_learning.protocol.address import V4_SIZE, V6_SIZE, Address, is_loopback
-from gossip_learning.protocol.contacts import Contacts
-from gossip_learning.protocol.view import VIEW_SIZE, Entry, PackedEntry, View
+from gossip_learning.protocol.overlay.contacts import Contacts
+from gossip_learning.protocol.overlay.view import VIEW_SIZE, Entry, PackedEntry, View
+from gossip_learning.protocol.wire.address import V4_SIZE, V6_SIZE, Address, is_loopback
 from gossip_learning.protocol.wire.message import VIEW, Message
 
 PIGGYBACKED_ENTRIES = 9

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gossip_learning.protocol.compiled import CompiledTask
-from gossip_learning.protocol.linear import Linear, softmax
-from gossip_learning.protocol.model import Floats, Indices, Rows, Slice
+from gossip_learning.protocol.learning.linear import Linear, softmax
+from gossip_learning.protocol.learning.model import Floats, Indices, Rows, Slice
+from gossip_learning.protocol.task.compiled import CompiledTask
 
 
 class Answers(NamedTuple):

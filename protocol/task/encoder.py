@@ -10,12 +10,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from gossip_learning.protocol.columns import DenseColumns, columns_for
 from gossip_learning.protocol.errors import InputError, quoted, suggestion
-from gossip_learning.protocol.model import Rows
-from gossip_learning.protocol.plain import PlainNumbers
-from gossip_learning.protocol.task import MAX_COLUMNS, Task
-from gossip_learning.protocol.values import Scalar, as_number, spelling
+from gossip_learning.protocol.learning.model import Rows
+from gossip_learning.protocol.task.columns import DenseColumns, columns_for
+from gossip_learning.protocol.task.numeric_shortcut import NumericShortcut
+from gossip_learning.protocol.task.schema import MAX_COLUMNS, Task
+from gossip_learning.protocol.task.spellings import Scalar, as_number, spelling
 
 Record: TypeAlias = dict[str, Any]
 
@@ -49,11 +49,11 @@ class Encoder:
         self.width = sum(columns.width for columns in self._columns)
         if self.width > MAX_COLUMNS:
             raise InputError(f"the features need {self.width} columns; the limit is {MAX_COLUMNS}")
-        self._plain = PlainNumbers.of(task)
+        self._shortcut = NumericShortcut.of(task)
 
     def rows(self, instances: Sequence[object], place: str = "instances[{}]") -> Rows:
         """Encode the features of many records. `place` names one of them in an error."""
-        dense = self._plain.read(instances) if self._plain else None
+        dense = self._shortcut.read(instances) if self._shortcut else None
         if dense is not None:
             return Rows(dense, complete=True)
         encoded = []

@@ -12,12 +12,12 @@ import random
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
-from gossip_learning.protocol.columns import read_number
-from gossip_learning.protocol.compiled import CompiledTask
 from gossip_learning.protocol.errors import InputError, quoted
-from gossip_learning.protocol.features import Record
-from gossip_learning.protocol.task import Category, Number, Task, Vector
-from gossip_learning.protocol.values import spelling
+from gossip_learning.protocol.task.columns import read_number
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.encoder import Record
+from gossip_learning.protocol.task.schema import Category, Number, Task, Vector
+from gossip_learning.protocol.task.spellings import spelling
 
 T = TypeVar("T")
 

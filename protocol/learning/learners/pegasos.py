@@ -7,8 +7,8 @@ the rest. Several records make one step along their mean gradient.
 from collections.abc import Mapping
 from typing import ClassVar
 
-from gossip_learning.protocol.learners.base import Learner
-from gossip_learning.protocol.model import Block, Floats, Slice
+from gossip_learning.protocol.learning.learners.base import Learner
+from gossip_learning.protocol.learning.model import Block, Floats, Slice
 
 
 class Pegasos(Learner):

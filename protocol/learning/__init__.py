@@ -1,0 +1,1 @@
+"""Models: how they are merged, updated and cached, and how they predict."""

@@ -1,0 +1,1 @@
+"""Whom a peer knows and sends to: NewsCast, and the contacts that heal it."""

@@ -1,0 +1,1 @@
+"""The task that peers agree on, and how a record becomes the columns of its model."""
