@@ -1,3 +1,3 @@
-from gossip_learning.peer.cli import main
+from gossip_learning.peer.cli.app import main
 
 main()

@@ -3,7 +3,7 @@
 import logging
 import time
 
-from gossip_learning.peer.udp import Endpoint
+from gossip_learning.peer.network.udp import Endpoint
 from gossip_learning.protocol.errors import Reason
 from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.address import Address

@@ -10,17 +10,17 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import Any, Self
 
-from gossip_learning.peer import hosts
-from gossip_learning.peer.config_files import new_keyring, read_keys, read_task, read_token
+from gossip_learning.peer.files.config import new_keyring, read_keys, read_task, read_token
 from gossip_learning.peer.files.records import read_records
 from gossip_learning.peer.http.api import create_api
 from gossip_learning.peer.http.guard import Guard
 from gossip_learning.peer.http.server import serving
-from gossip_learning.peer.lookup import keep_resolving
-from gossip_learning.peer.memory import Memory
 from gossip_learning.peer.monitor import Monitor, log
+from gossip_learning.peer.network import hosts
+from gossip_learning.peer.network.resolver import keep_resolving
+from gossip_learning.peer.network.udp import Endpoint, now
 from gossip_learning.peer.settings import Settings
-from gossip_learning.peer.udp import Endpoint, now
+from gossip_learning.peer.state.persistence import Persistence
 from gossip_learning.protocol.errors import InputError, NotReadyError, StorageError
 from gossip_learning.protocol.learning.predictor import Predictor
 from gossip_learning.protocol.node import Node
@@ -68,10 +68,10 @@ class Peer:
 
     async def teach(self, features: Any, label: Any) -> None:
         """Add a record; past the capacity the oldest goes. It is on disk when this returns."""
-        await self._memory.teach(as_plain({"features": features, "label": label}))
+        await self._persistence.teach(as_plain({"features": features, "label": label}))
 
     async def forget(self) -> None:
-        await self._memory.forget()
+        await self._persistence.forget()
 
     def predict(self, instances: Sequence[Any], voted: bool = False) -> list[dict[str, Any]]:
         """A label and a score for each instance. Raises NotReadyError until there is a model."""
@@ -105,7 +105,7 @@ class Peer:
             "period": node.period,
             "cycle": counters.cycle,
             "model_age": self.model_age,
-            "records": len(self._memory.examples),
+            "records": len(self._persistence.examples),
             "capacity": self._settings.capacity,
             "epsilon": self._settings.epsilon,
             "keys": [key.hex() for key in node.framer.keyring.ids] if node.framer.keyring else [],
@@ -154,7 +154,7 @@ class Peer:
         self._endpoint = Endpoint(self._node, sock, via=b"" if settings.via else None)
         self._monitor = Monitor(self._endpoint)
         self._node.on_reject = self._monitor.on_reject
-        await self._open_memory(stack)
+        await self._open_state(stack)
         await self._endpoint.open()
         stack.callback(self._endpoint.close)
         self._keep_running(stack, self._upkeep())
@@ -166,16 +166,16 @@ class Peer:
             api = create_api(self, self._compiled.task, self._guard)
             self.url = await stack.enter_async_context(serving(api, web))
 
-    async def _open_memory(self, stack: AsyncExitStack) -> None:
+    async def _open_state(self, stack: AsyncExitStack) -> None:
         path, capacity = self._settings.records, self._settings.capacity
         records, notes, version = (
             await asyncio.to_thread(self._read, path) if path else ([], [], b"")
         )
-        self._memory = Memory(self._node, self._settings)
-        stack.push_async_callback(self._memory.close)
-        await self._memory.open()
+        self._persistence = Persistence(self._node, self._settings)
+        stack.push_async_callback(self._persistence.close)
+        await self._persistence.open()
         stack.push_async_callback(self._save)
-        if records and await self._memory.teach_file(records, version):
+        if records and await self._persistence.teach_file(records, version):
             if len(records) > capacity:
                 notes.append(f"kept the last {capacity} of {len(records)} records; see --capacity")
             for note in notes:
@@ -218,7 +218,7 @@ class Peer:
 
     async def _save(self) -> None:
         try:
-            await self._memory.save()
+            await self._persistence.save()
         except StorageError as error:
             self._monitor.warn("save", f"the model could not be saved: {error}")
 

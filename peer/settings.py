@@ -13,7 +13,7 @@ from pydantic import (
     model_validator,
 )
 
-from gossip_learning.peer.hosts import HostPort
+from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.protocol.errors import InputError, explain
 from gossip_learning.protocol.task.privacy import MAX_EPSILON, MIN_EPSILON
 from gossip_learning.protocol.task.schema import Period

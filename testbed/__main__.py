@@ -3,7 +3,7 @@
 import sys
 from importlib.util import find_spec
 
-from gossip_learning.peer.running import run_command
+from gossip_learning.peer.cli.lifecycle import run_command
 
 LIBRARIES = ("sklearn", "scipy", "matplotlib", "jinja2", "psutil")
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import Any, TypeAlias
 
-from gossip_learning.peer.running import run_loop
+from gossip_learning.peer.cli.lifecycle import run_loop
 from gossip_learning.protocol.errors import InputError
 
 EXIT_TIMEOUT = 3.0

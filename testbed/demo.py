@@ -9,8 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from gossip_learning.peer import hosts
-from gossip_learning.peer.hosts import HostPort
+from gossip_learning.peer.network import hosts
+from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.peer.peer import Peer
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.encoder import Record

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 from gossip_learning.peer import Peer
-from gossip_learning.peer.config_files import new_keyring, read_task
-from gossip_learning.peer.store import Store
+from gossip_learning.peer.files.config import new_keyring, read_task
+from gossip_learning.peer.state.store import Store
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.wire import address
 from support.tasks import at, make_node

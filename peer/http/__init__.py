@@ -1,1 +1,1 @@
-"""HTTP: the peer's API, and the guard and server that the testbed's pages share."""
+"""HTTP: the peer's API, and the guard, server and client that the testbed shares."""

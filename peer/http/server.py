@@ -12,7 +12,7 @@ from aiohttp.http import HttpProcessingError
 from pydantic import BaseModel, ValidationError
 from pydantic_core import from_json, to_json
 
-from gossip_learning.peer.hosts import bound_to
+from gossip_learning.peer.network.hosts import bound_to
 from gossip_learning.protocol.errors import InputError, explain
 
 Body = TypeVar("Body", bound=BaseModel)

@@ -14,7 +14,7 @@ from tempfile import TemporaryDirectory
 
 import psutil
 
-from gossip_learning.peer.hosts import HostPort
+from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import Task

@@ -6,9 +6,9 @@ import time
 
 from aiohttp import web
 
-from gossip_learning.peer import hosts
-from gossip_learning.peer.hosts import ANY_PORT
 from gossip_learning.peer.http.server import serving
+from gossip_learning.peer.network import hosts
+from gossip_learning.peer.network.hosts import ANY_PORT
 from gossip_learning.testbed.child import Link
 
 SOCKETS = 500

@@ -4,7 +4,7 @@ import asyncio
 import re
 import time
 
-from gossip_learning.peer.hosts import HostPort
+from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.protocol.errors import InputError
 
 CONNECTIONS = 16

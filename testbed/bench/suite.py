@@ -9,8 +9,8 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from gossip_learning.peer.hosts import HostPort
-from gossip_learning.peer.running import run_loop
+from gossip_learning.peer.cli.lifecycle import run_loop
+from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.protocol.task.schema import LearnerChoice
 from gossip_learning.testbed.bench import floors
 from gossip_learning.testbed.bench.daemon import daemon, import_seconds

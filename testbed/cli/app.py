@@ -1,6 +1,6 @@
 """The list of commands."""
 
-from gossip_learning.peer.options import new_app
+from gossip_learning.peer.cli.options import new_app
 from gossip_learning.testbed.cli import experiments, proxy, studies, watch
 
 app = new_app("Many gossip-learning peers: run them, mistreat them and measure them.")

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
-from gossip_learning.peer import options as shared
-from gossip_learning.peer.config_files import read_keys
-from gossip_learning.peer.running import run_loop, until_stopped
+from gossip_learning.peer.cli import options as shared
+from gossip_learning.peer.cli.lifecycle import run_loop, until_stopped
+from gossip_learning.peer.files.config import read_keys
 from gossip_learning.peer.settings import Settings
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.testbed import console

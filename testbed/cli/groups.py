@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from gossip_learning.peer import options as shared
+from gossip_learning.peer.cli import options as shared
 from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.protocol.task.privacy import MAX_EPSILON, MIN_EPSILON
 from gossip_learning.protocol.task.schema import MAX_COLUMNS, MAX_PERIOD, MIN_PERIOD

@@ -4,11 +4,11 @@ from typing import Annotated, Any
 
 import typer
 
-from gossip_learning.peer import hosts
-from gossip_learning.peer import options as shared
-from gossip_learning.peer.client import Client
-from gossip_learning.peer.hosts import HostPort
-from gossip_learning.peer.running import run_loop, stop_signal
+from gossip_learning.peer.cli import options as shared
+from gossip_learning.peer.cli.lifecycle import run_loop, stop_signal
+from gossip_learning.peer.http.client import Client
+from gossip_learning.peer.network import hosts
+from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.testbed import console
 from gossip_learning.testbed.cli import groups
 from gossip_learning.testbed.cli.groups import with_groups

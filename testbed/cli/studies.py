@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from gossip_learning.peer import options as shared
-from gossip_learning.peer.running import run_loop, until_stopped
+from gossip_learning.peer.cli import options as shared
+from gossip_learning.peer.cli.lifecycle import run_loop, until_stopped
 from gossip_learning.testbed import console
 from gossip_learning.testbed.cli import groups
 from gossip_learning.testbed.cli.groups import with_groups

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from gossip_learning.peer import options as shared
-from gossip_learning.peer.client import base_url
+from gossip_learning.peer.cli import options as shared
+from gossip_learning.peer.cli.lifecycle import run_loop, until_stopped
 from gossip_learning.peer.files.records import read_records
-from gossip_learning.peer.hosts import HostPort
-from gossip_learning.peer.running import run_loop, until_stopped
+from gossip_learning.peer.http.client import base_url
+from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record

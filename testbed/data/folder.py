@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterable
 from pathlib import Path
 
-from gossip_learning.peer.config_files import read_task
+from gossip_learning.peer.files.config import read_task
 from gossip_learning.peer.files.records import read_records
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.encoder import Record

@@ -16,8 +16,8 @@ from typing import Annotated, Any, TypeAlias, cast
 
 from pydantic import AfterValidator, Field
 
-from gossip_learning.peer import hosts
-from gossip_learning.peer.udp import MAX_SEND_QUEUE, from_socket_address, to_socket_address
+from gossip_learning.peer.network import hosts
+from gossip_learning.peer.network.udp import MAX_SEND_QUEUE, from_socket_address, to_socket_address
 from gossip_learning.protocol.errors import DatagramError, InputError, quoted
 from gossip_learning.protocol.wire import address, envelope
 from gossip_learning.protocol.wire.address import Address

@@ -10,11 +10,11 @@ from typing import Any
 from aiohttp import web
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from gossip_learning.peer import hosts
-from gossip_learning.peer.hosts import ANY_PORT, HostPort
 from gossip_learning.peer.http.guard import Guard
 from gossip_learning.peer.http.router import router
 from gossip_learning.peer.http.server import Handler, health, read_body, reply, serving
+from gossip_learning.peer.network import hosts
+from gossip_learning.peer.network.hosts import ANY_PORT, HostPort
 from gossip_learning.protocol.errors import InputError, explain
 from gossip_learning.testbed.child import Link
 from gossip_learning.testbed.kernel import kernel_drops

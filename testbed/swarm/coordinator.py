@@ -11,8 +11,8 @@ from typing import Any, Self
 
 import psutil
 
-from gossip_learning.peer.hosts import ANY_PORT, HostPort
-from gossip_learning.peer.udp import now
+from gossip_learning.peer.network.hosts import ANY_PORT, HostPort
+from gossip_learning.peer.network.udp import now
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.keys import KEY_SIZE

@@ -7,7 +7,7 @@ processor's caches cold, and spends a third more on every message.
 import asyncio
 from collections.abc import Callable
 
-from gossip_learning.peer.udp import now
+from gossip_learning.peer.network.udp import now
 
 # A timer is off by at most half a slot, which is a fifth of the protocol's own jitter.
 SLOTS_PER_PERIOD = 25

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import psutil
 
-from gossip_learning.peer import hosts
-from gossip_learning.peer.config_files import new_keyring
-from gossip_learning.peer.hosts import HostPort
-from gossip_learning.peer.lookup import keep_resolving
-from gossip_learning.peer.udp import Endpoint, now
+from gossip_learning.peer.files.config import new_keyring
+from gossip_learning.peer.network import hosts
+from gossip_learning.peer.network.hosts import HostPort
+from gossip_learning.peer.network.resolver import keep_resolving
+from gossip_learning.peer.network.udp import Endpoint, now
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record

@@ -7,9 +7,9 @@ from typing import Any
 import aiohttp
 from pydantic_core import from_json
 
-from gossip_learning.peer.client import base_url
 from gossip_learning.peer.files.decoding import read_text
-from gossip_learning.peer.hosts import HostPort, resolve
+from gossip_learning.peer.http.client import base_url
+from gossip_learning.peer.network.hosts import HostPort, resolve
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.wire import address
 

@@ -6,9 +6,9 @@ import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
-from gossip_learning.peer import hosts
-from gossip_learning.peer.hosts import HostPort
 from gossip_learning.peer.http.server import serving
+from gossip_learning.peer.network import hosts
+from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.testbed.results import Point
 from gossip_learning.testbed.watch.dashboard import Dashboard
 from gossip_learning.testbed.watch.watcher import Watcher

@@ -10,8 +10,8 @@ from http.client import HTTPException
 import psutil
 import pytest
 
-from gossip_learning.peer.hosts import HostPort
-from gossip_learning.peer.store import Store
+from gossip_learning.peer.network.hosts import HostPort
+from gossip_learning.peer.state.store import Store
 from support.datagrams import bad_datagrams
 from support.processes import http, wait_for
 from support.tasks import TALL, people

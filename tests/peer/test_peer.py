@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from gossip_learning.peer import InputError, NotReadyError, Peer
-from gossip_learning.peer.store import Store
+from gossip_learning.peer.state.store import Store
 from gossip_learning.protocol.wire.keys import spell_key
 from support.processes import eventually
 from support.tasks import SHORT, TALL, make_task, people

@@ -9,8 +9,8 @@ from contextlib import closing
 import pytest
 
 from gossip_learning.peer import InputError, Peer, StorageError
-from gossip_learning.peer.noise import RecordNoise
-from gossip_learning.peer.store import FILE_NAME, Store
+from gossip_learning.peer.state.repeatable_noise import RepeatableNoise
+from gossip_learning.peer.state.store import FILE_NAME, Store
 from gossip_learning.protocol.task.compiled import CompiledTask
 from support.tasks import TALL, make_task, people
 
@@ -146,5 +146,5 @@ def test_records_that_differ_only_in_a_wide_category_get_independent_noise():
     feature = {"name": "town", "kind": "category", "values": list(range(100))}
     encoder = CompiledTask(make_task(features=[feature])).encoder
     examples = [encoder.example({"features": [town], "label": "small"}) for town in (1, 2, 1)]
-    first, second, again = (RecordNoise(bytes(32), example).random() for example in examples)
+    first, second, again = (RepeatableNoise(bytes(32), example).random() for example in examples)
     assert again == first != second

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from gossip_learning.peer import hosts
+from gossip_learning.peer.network import hosts
 from gossip_learning.protocol.wire import address, envelope
 from gossip_learning.testbed.proxy.relay import ProxyFaults, Relay
 from gossip_learning.testbed.proxy.service import ANY_PORT

@@ -2,7 +2,7 @@ import asyncio
 import functools
 import random
 
-from gossip_learning.peer.udp import now
+from gossip_learning.peer.network.udp import now
 from gossip_learning.testbed.swarm.timers import MAX_SLOT, Timers
 
 

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable, Collection, Sequence
 
-from gossip_learning.peer.hosts import HostPort, resolve
+from gossip_learning.peer.network.hosts import HostPort, resolve
 from gossip_learning.protocol.wire.address import Address, is_possible
 
 FIRST_PAUSE = 0.25

@@ -14,7 +14,7 @@ from gossip_learning.protocol.task.encoder import Example
 SECRET_SIZE = 32
 
 
-class RecordNoise(random.Random):
+class RepeatableNoise(random.Random):
     """HMAC-SHA-256 in counter mode, keyed by the secret and the record."""
 
     def __init__(self, secret: bytes, example: Example) -> None:

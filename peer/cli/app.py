@@ -8,11 +8,11 @@ from typing import Annotated, Any
 
 import typer
 
-from gossip_learning.peer import options as shared
-from gossip_learning.peer.client import Client
+from gossip_learning.peer.cli import options as shared
+from gossip_learning.peer.cli.lifecycle import run_command, run_loop, start_logging
+from gossip_learning.peer.cli.options import setting
 from gossip_learning.peer.files.table import Hints
-from gossip_learning.peer.options import setting
-from gossip_learning.peer.running import run_command, run_loop, start_logging
+from gossip_learning.peer.http.client import Client
 from gossip_learning.protocol.errors import InputError, suggestion
 from gossip_learning.protocol.task.spellings import is_unlisted, spelling
 
@@ -60,7 +60,7 @@ def run(
     start_logging(settings.pop("log_level"))
     # The daemon makes no TLS connection, but importing aiohttp would load every certificate twice.
     os.environ["SSL_CERT_FILE"] = os.devnull
-    from gossip_learning.peer.daemon import serve
+    from gossip_learning.peer.cli.daemon import serve
 
     run_loop(serve(settings.pop("task"), settings))
 

@@ -59,7 +59,7 @@ def hints(
 def token_in(path: Path | None) -> str | None:
     if path is None:
         return None
-    from gossip_learning.peer.config_files import read_token
+    from gossip_learning.peer.files.config import read_token
 
     return read_token(path)
 

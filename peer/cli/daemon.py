@@ -6,9 +6,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from gossip_learning.peer.cli.lifecycle import stop_signal
 from gossip_learning.peer.monitor import log
 from gossip_learning.peer.peer import Peer
-from gossip_learning.peer.running import stop_signal
 from gossip_learning.protocol.errors import InputError
 
 

@@ -9,11 +9,11 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import TypeVar
 
-from gossip_learning.peer.checkpoint import Checkpoint
-from gossip_learning.peer.noise import SECRET_SIZE, RecordNoise
+from gossip_learning.peer.network.udp import now
 from gossip_learning.peer.settings import Settings
-from gossip_learning.peer.store import Store
-from gossip_learning.peer.udp import now
+from gossip_learning.peer.state.checkpoint import Checkpoint
+from gossip_learning.peer.state.repeatable_noise import SECRET_SIZE, RepeatableNoise
+from gossip_learning.peer.state.store import Store
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.learning.trainer import Trainer
 from gossip_learning.protocol.node import Node
@@ -23,7 +23,7 @@ from gossip_learning.protocol.task.privacy import randomise
 T = TypeVar("T")
 
 
-class Memory:
+class Persistence:
     """A record reaches the node only after it has reached the disk."""
 
     def __init__(self, node: Node, settings: Settings) -> None:
@@ -122,7 +122,7 @@ class Memory:
         example = encoder.example(record)
         assert isinstance(record, dict)
         if self._settings.epsilon:
-            noise = RecordNoise(self._entries["secret"], example)
+            noise = RepeatableNoise(self._entries["secret"], example)
             noisy = randomise(self._compiled, record, self._settings.epsilon, noise)
             return noisy, encoder.example(noisy, noisy=True)
         names = (feature.name for feature in task.features)

@@ -1,0 +1,1 @@
+"""`gossip-peer`, and the options and start-up that `gossip-testbed` shares with it."""

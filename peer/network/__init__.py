@@ -1,0 +1,1 @@
+"""Sockets, host names, and the UDP endpoint that drives a node."""

@@ -1,0 +1,1 @@
+"""What outlasts the process: the records, the models and the known peers."""
