@@ -18,11 +18,11 @@ from gossip_learning.protocol.wire.keys import spell_key
 from gossip_learning.testbed import console
 from gossip_learning.testbed.data.dataset import Dataset, load
 from gossip_learning.testbed.data.options import DataOptions
-from gossip_learning.testbed.experiment import Experiment
-from gossip_learning.testbed.results import Point
+from gossip_learning.testbed.experiment.results import Point
+from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.swarm.coordinator import Hosting, Swarm
 from gossip_learning.testbed.watch.peers import Caller, Sources, UnreachableError
-from gossip_learning.testbed.watch.session import dashboard, keep_sampling
+from gossip_learning.testbed.watch.sampling import dashboard, keep_sampling
 from gossip_learning.testbed.watch.watcher import Watcher
 
 CYCLES = 50

@@ -16,8 +16,8 @@ from gossip_learning.protocol.learning.model import Scaling, Slice
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.wire import address, message
 from gossip_learning.protocol.wire.keys import Keyring, key_id
-from gossip_learning.testbed.experiment import Experiment
-from gossip_learning.testbed.simulator import simulate
+from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.simulator.nodes import simulate
 from support.processes import ROOT
 from support.tasks import ages_in_view, at, dataset_of, errors, make_node, make_task
 

@@ -9,7 +9,7 @@ from aiohttp import web
 from gossip_learning.peer.http.server import serving
 from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.hosts import ANY_PORT
-from gossip_learning.testbed.child import Link
+from gossip_learning.testbed.system.helper_process import Link
 
 SOCKETS = 500
 DATAGRAM = bytes(450)
@@ -46,7 +46,7 @@ async def seconds_per_datagram(rounds: int) -> float:
 
 
 async def serve_constant(link: Link) -> None:
-    """As a child process: a bare handler with a constant JSON answer, at two addresses.
+    """As a helper process: a bare handler with a constant JSON answer, at two addresses.
 
     At the first it is a route of an application, as aiohttp is usually used. At the second it is
     on aiohttp's low-level server, as the peer's routes are.

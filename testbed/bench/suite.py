@@ -14,15 +14,15 @@ from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.protocol.task.schema import LearnerChoice
 from gossip_learning.testbed.bench import floors
 from gossip_learning.testbed.bench.daemon import daemon, import_seconds
-from gossip_learning.testbed.bench.load import requests_per_second
-from gossip_learning.testbed.child import Child
+from gossip_learning.testbed.bench.http_load import requests_per_second
 from gossip_learning.testbed.data.dataset import Dataset, load
 from gossip_learning.testbed.data.options import DataOptions
-from gossip_learning.testbed.experiment import Experiment
-from gossip_learning.testbed.kernel import raise_open_file_limit
-from gossip_learning.testbed.results import Result
-from gossip_learning.testbed.simulator import simulate
+from gossip_learning.testbed.experiment.results import Result
+from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.simulator.nodes import simulate
 from gossip_learning.testbed.swarm.coordinator import Hosting, Swarm
+from gossip_learning.testbed.system.helper_process import HelperProcess
+from gossip_learning.testbed.system.limits import raise_open_file_limit
 
 BATCH = 1000
 ROUNDS = 7
@@ -97,15 +97,15 @@ def _http(dataset: Dataset, seconds: float) -> Iterator[Figure]:
 
     async def in_turns(peer: HostPort) -> list[float]:
         """Medians over alternating rounds, so that a drift in speed hits all alike."""
-        child = Child(floors.serve_constant)
+        helper = HelperProcess(floors.serve_constant)
         try:
-            loads = [(where, one) for where in (*await child.receive(), peer)] + [(peer, batch)]
+            loads = [(where, one) for where in (*await helper.receive(), peer)] + [(peer, batch)]
             rounds = [
                 [await requests_per_second(where, body, seconds / ROUNDS) for where, body in loads]
                 for _ in range(ROUNDS)
             ]
         finally:
-            child.stop()
+            helper.stop()
         return [statistics.median(rates) for rates in zip(*rounds, strict=True)]
 
     with daemon(dataset.task, dataset.train[:100]) as peer:

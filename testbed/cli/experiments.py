@@ -20,11 +20,11 @@ from gossip_learning.testbed import console
 from gossip_learning.testbed.cli import groups
 from gossip_learning.testbed.cli.groups import with_groups
 from gossip_learning.testbed.data.options import DataOptions
-from gossip_learning.testbed.experiment import Experiment
+from gossip_learning.testbed.experiment.settings import Experiment
 
 if TYPE_CHECKING:
     from gossip_learning.testbed.data.dataset import Dataset
-    from gossip_learning.testbed.results import Result
+    from gossip_learning.testbed.experiment.results import Result
     from gossip_learning.testbed.swarm.coordinator import Hosting, Swarm
 
 _EXPERIMENT_GROUPS: dict[str, Callable[..., Any]] = {
@@ -91,7 +91,7 @@ def simulate(
     as_json: shared.Json = False,
 ) -> None:
     """Measure convergence on virtual time. The same seed gives the same curve."""
-    from gossip_learning.testbed.baselines import simulate_or_baseline
+    from gossip_learning.testbed.paper.baselines import simulate_or_baseline
 
     dataset, experiment = _set_up(data, task, experiment, report)
     show = console.LiveCurve(dataset.baseline_error, as_json)

@@ -15,8 +15,8 @@ from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.protocol.task.privacy import MAX_EPSILON, MIN_EPSILON
 from gossip_learning.protocol.task.schema import MAX_COLUMNS, MAX_PERIOD, MIN_PERIOD
 from gossip_learning.testbed.data.options import DataOptions
-from gossip_learning.testbed.experiment import Experiment
-from gossip_learning.testbed.faults import Churn
+from gossip_learning.testbed.experiment.faults import Churn
+from gossip_learning.testbed.experiment.settings import Experiment
 
 Command = Callable[..., None]
 

@@ -46,22 +46,22 @@ def paper(
     as_json: shared.Json = False,
 ) -> None:
     """Reproduce the paper's Table I and Figures 1 to 3 in the simulator."""
-    from gossip_learning.testbed.reports import paper_report, paper_runs
+    from gossip_learning.testbed.paper import report, runs
 
-    sets = paper_runs.load_sets(data, seed)
+    sets = runs.load_sets(data, seed)
     for dataset in sets.values():
         console.note(dataset.notes)
     out.mkdir(parents=True, exist_ok=True)
     cycles = cycles or (QUICK_CYCLES if quick else FULL_CYCLES)
-    jobs = paper_runs.plan(sets, cycles, QUICK_PEERS if quick else None, seed, out)
-    paper_runs.run_missing(jobs, workers, lambda line: console.note([line]))
+    jobs = runs.plan(sets, cycles, QUICK_PEERS if quick else None, seed, out)
+    runs.run_missing(jobs, workers, lambda line: console.note([line]))
     results = {
         name: {job.run.name: job.saved() or {} for job in jobs if job.set_name == name}
         for name in sets
     }
-    table = paper_report.table_one(sets, results)
+    table = report.table_one(sets, results)
     command = shlex.join(["gossip-testbed", *sys.argv[1:]])
-    paper_report.write_paper_report(out, table, results, command)
+    report.write_paper_report(out, table, results, command)
     if as_json:
         console.print_json({"table": table, "runs": results})
         return

@@ -35,7 +35,7 @@ def yardstick_options(
     decimal: shared.Decimal = None,
     missing: shared.Missing = None,
 ) -> tuple["TestLoader", Sequence[Path]]:
-    from gossip_learning.testbed.data.baseline import baseline_error
+    from gossip_learning.testbed.data.central_model import baseline_error
     from gossip_learning.testbed.data.folder import stored_baseline
 
     hints = shared.hints(encoding, header, decimal, missing)
@@ -81,7 +81,7 @@ def watch(
     as_json: shared.Json = False,
 ) -> None:
     """Measure live peers' convergence and health."""
-    from gossip_learning.testbed.watch import peers, session
+    from gossip_learning.testbed.watch import peers, sampling
     from gossip_learning.testbed.watch.watcher import Watcher
 
     load_test, inputs = tests
@@ -106,7 +106,7 @@ def watch(
             )
             if where:
                 control = base_url(proxy_url) if proxy_url else None
-                page = session.dashboard(watcher, where, control, token if guarded else None)
+                page = sampling.dashboard(watcher, where, control, token if guarded else None)
                 console.note([f"dashboard on {await stack.enter_async_context(page)}"])
 
             def on_point(point: dict[str, Any]) -> None:
@@ -114,7 +114,7 @@ def watch(
                 show(point)
                 _write_curve(watcher, out, csv)
 
-            await until_stopped(session.keep_sampling(watcher, interval, duration, on_point))
+            await until_stopped(sampling.keep_sampling(watcher, interval, duration, on_point))
             return watcher
 
     _conclude(run_loop(observe()), report, as_json)

@@ -16,7 +16,7 @@ from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import require_public_ranges
 from gossip_learning.protocol.task.schema import Feature, Task
 from gossip_learning.testbed.data import bundled, ranges
-from gossip_learning.testbed.data.baseline import baseline_error
+from gossip_learning.testbed.data.central_model import baseline_error
 from gossip_learning.testbed.data.kinds import KINDS, LeftOut, infer_feature, infer_label
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.data.selection import keep_top

@@ -21,7 +21,7 @@ from gossip_learning.peer.network.udp import MAX_SEND_QUEUE, from_socket_address
 from gossip_learning.protocol.errors import DatagramError, InputError, quoted
 from gossip_learning.protocol.wire import address, envelope
 from gossip_learning.protocol.wire.address import Address
-from gossip_learning.testbed.faults import Channel, Faults
+from gossip_learning.testbed.experiment.faults import Channel, Faults
 
 Network: TypeAlias = ipaddress.IPv4Network | ipaddress.IPv6Network
 

@@ -16,9 +16,9 @@ from gossip_learning.peer.http.server import Handler, health, read_body, reply, 
 from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.hosts import ANY_PORT, HostPort
 from gossip_learning.protocol.errors import InputError, explain
-from gossip_learning.testbed.child import Link
-from gossip_learning.testbed.kernel import kernel_drops
 from gossip_learning.testbed.proxy.relay import LOOPBACK, ProxyFaults, Relay
+from gossip_learning.testbed.system.helper_process import Link
+from gossip_learning.testbed.system.limits import kernel_drops
 
 
 class Changes(BaseModel):
@@ -68,7 +68,7 @@ async def running(settings: ProxySettings) -> AsyncIterator[tuple[Relay, str]]:
 
 
 async def serve_for_parent(link: Link) -> None:
-    """As a child process: takes settings, then changes of faults, and answers with counts."""
+    """As a helper process: takes settings, then changes of faults, and answers with counts."""
     async with running(await link.receive()) as (relay, url):
         link.send((hosts.bound_to(relay.sock), url))
         started = time.process_time()

@@ -1,1 +1,1 @@
-"""Plots, HTML reports, and the paper's experiments."""
+"""Plots and self-contained HTML pages."""

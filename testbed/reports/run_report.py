@@ -6,9 +6,9 @@ from pathlib import Path
 
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.testbed.console import figure
+from gossip_learning.testbed.experiment.results import Result
 from gossip_learning.testbed.reports.page import Section, write_page
 from gossip_learning.testbed.reports.plots import GREEN, ORANGE, Line, Panel, data_url
-from gossip_learning.testbed.results import Result
 
 MAX_TABLE_ROWS = 40
 

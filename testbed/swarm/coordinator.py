@@ -16,14 +16,14 @@ from gossip_learning.peer.network.udp import now
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.keys import KEY_SIZE
-from gossip_learning.testbed.child import Child
 from gossip_learning.testbed.data.dataset import Dataset
-from gossip_learning.testbed.experiment import SAMPLED_PEERS, Experiment
-from gossip_learning.testbed.population import Sample
+from gossip_learning.testbed.experiment.population import Sample
+from gossip_learning.testbed.experiment.results import OnPoint, Recorder, Result
+from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Experiment
 from gossip_learning.testbed.proxy import service
 from gossip_learning.testbed.proxy.relay import ProxyFaults
-from gossip_learning.testbed.results import OnPoint, Recorder, Result
 from gossip_learning.testbed.swarm import pace, worker
+from gossip_learning.testbed.system.helper_process import HelperProcess
 
 START_LEAD = 0.2
 DRAIN_SECONDS = 0.2
@@ -57,14 +57,14 @@ class Swarm:
             dataset, experiment, self.workers, self._proxied or bool(hosting.via)
         )
         self.via = hosting.via
-        self._proxy: Child | None = None
+        self._proxy: HelperProcess | None = None
         self._warnings: dict[str, str] = {}
 
     async def __aenter__(self) -> Self:
         with ExitStack() as stack:
-            self._children = [Child(worker.serve_for_parent) for _ in range(self.workers)]
-            for child in self._children:
-                stack.callback(child.stop)
+            self._helpers = [HelperProcess(worker.serve_for_parent) for _ in range(self.workers)]
+            for helper in self._helpers:
+                stack.callback(helper.stop)
             if self._proxied:
                 await self._start_proxy(stack)
             await self._open_sockets()
@@ -105,7 +105,7 @@ class Swarm:
         return recorder.result(more, list(self._warnings.values()))
 
     async def _start_proxy(self, stack: ExitStack) -> None:
-        self._proxy = Child(service.serve_for_parent)
+        self._proxy = HelperProcess(service.serve_for_parent)
         stack.callback(self._proxy.stop)
         faults = ProxyFaults(**self._experiment.faults(self.period).model_dump())
         self._proxy.send(service.ProxySettings(faults=faults, seed=self._experiment.seed))
@@ -117,7 +117,7 @@ class Swarm:
         # One address has too few ports for a very large swarm; Linux has all of 127/8.
         spread = hosting.listen.host == "127.0.0.1" and sys.platform == "linux"
         spread = spread and len(shares) > pace.MAX_PEERS_PER_WORKER
-        for n, child in enumerate(self._children):
+        for n, helper in enumerate(self._helpers):
             host = f"127.0.0.{n + 1}" if spread else hosting.listen.host
             assignment = worker.Assignment(
                 task=self._dataset.task,
@@ -131,17 +131,17 @@ class Swarm:
                 join=hosting.join,
                 via=self.via,
             )
-            child.send(assignment)
-        everyone = [peer for child in self._children for peer in await child.receive()]
+            helper.send(assignment)
+        everyone = [peer for helper in self._helpers for peer in await helper.receive()]
         self.addresses = [address.show(peer) for peer in everyone]
         self._tell_all(everyone)
-        for child in self._children:
-            await child.receive()
+        for helper in self._helpers:
+            await helper.receive()
 
     async def _collect(self, samples: asyncio.Queue[Sample]) -> None:
         await self._follow_partition(0)
         while True:
-            parts = [await child.receive() for child in self._children]
+            parts = [await helper.receive() for helper in self._helpers]
             if parts[0] is None:
                 self._ended = now()
                 await asyncio.sleep(DRAIN_SECONDS)
@@ -182,8 +182,8 @@ class Swarm:
         self._warnings[topic] = message
 
     def _tell_all(self, message: Any) -> None:
-        for child in self._children:
-            child.send(message)
+        for helper in self._helpers:
+            helper.send(message)
 
 
 async def _next(samples: asyncio.Queue[Sample], collecting: asyncio.Task[None]) -> Sample:

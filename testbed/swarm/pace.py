@@ -6,9 +6,9 @@ from dataclasses import replace
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.testbed.data.dataset import Dataset
-from gossip_learning.testbed.experiment import Experiment
-from gossip_learning.testbed.kernel import cores, raise_open_file_limit
-from gossip_learning.testbed.simulator import Simulation
+from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.simulator.nodes import Simulation
+from gossip_learning.testbed.system.limits import cores, raise_open_file_limit
 
 SPARE_FILES = 64
 MAX_WORKERS = 64

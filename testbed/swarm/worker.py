@@ -21,11 +21,11 @@ from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.address import Address
 from gossip_learning.testbed import console
-from gossip_learning.testbed.child import Link
-from gossip_learning.testbed.experiment import Experiment
-from gossip_learning.testbed.kernel import kernel_drops
-from gossip_learning.testbed.population import Population
+from gossip_learning.testbed.experiment.population import Population
+from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.swarm.timers import Timers
+from gossip_learning.testbed.system.helper_process import Link
+from gossip_learning.testbed.system.limits import kernel_drops
 
 
 @dataclass(frozen=True)

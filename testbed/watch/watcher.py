@@ -16,9 +16,9 @@ from gossip_learning.protocol.learning.linear import Linear
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import Task
-from gossip_learning.testbed.evaluation import Evaluator, similarity
-from gossip_learning.testbed.experiment import SAMPLED_PEERS
-from gossip_learning.testbed.results import Point, Result
+from gossip_learning.testbed.experiment.evaluation import Evaluator, similarity
+from gossip_learning.testbed.experiment.results import Point, Result
+from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS
 from gossip_learning.testbed.watch.peers import Caller, Sources, UnreachableError
 
 # Given the peers' task, the test records and, if known, the central baseline's error.

@@ -7,9 +7,9 @@ import pytest
 
 from gossip_learning.protocol.learning import scaling
 from gossip_learning.protocol.learning.model import MAX_AGE, Scaling
-from gossip_learning.testbed.experiment import Experiment
-from gossip_learning.testbed.results import Recorder
-from gossip_learning.testbed.simulator import Simulation, simulate
+from gossip_learning.testbed.experiment.results import Recorder
+from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.simulator.nodes import Simulation, simulate
 from support import datagrams
 from support.tasks import TALL, crowd, dataset_of, errors, make_task
 

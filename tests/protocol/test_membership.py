@@ -6,8 +6,8 @@ from collections import Counter
 import pytest
 
 from gossip_learning.protocol.wire import address, freshness
-from gossip_learning.testbed.experiment import Experiment
-from gossip_learning.testbed.simulator import Simulation
+from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.simulator.nodes import Simulation
 from support.datagrams import fields, frame
 from support.tasks import ages_in_view, at, crowd, make_node
 

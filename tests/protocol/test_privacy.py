@@ -8,8 +8,8 @@ import pytest
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task import privacy
 from gossip_learning.protocol.task.compiled import CompiledTask
-from gossip_learning.testbed.experiment import Experiment
-from gossip_learning.testbed.simulator import simulate
+from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.simulator.nodes import simulate
 from support.tasks import at, crowd, dataset_of, errors, make_node, make_task, people
 
 SECRET = {"features": {"height": 181.5, "weight": 77.25}, "label": "large"}

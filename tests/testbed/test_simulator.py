@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from gossip_learning.protocol.learning.linear import NO_COLUMNS, Linear
-from gossip_learning.testbed.baselines import simulate_or_baseline
-from gossip_learning.testbed.evaluation import similarity
-from gossip_learning.testbed.experiment import Experiment, checkpoints
-from gossip_learning.testbed.faults import Churn, Presence
-from gossip_learning.testbed.simulator import Simulation, simulate
+from gossip_learning.testbed.experiment.evaluation import similarity
+from gossip_learning.testbed.experiment.faults import Churn, Presence
+from gossip_learning.testbed.experiment.settings import Experiment, checkpoints
+from gossip_learning.testbed.paper.baselines import simulate_or_baseline
+from gossip_learning.testbed.simulator.nodes import Simulation, simulate
 from support.tasks import crowd, dataset_of, errors, make_task
 
 

@@ -12,14 +12,14 @@ from typing import Literal
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.schema import LearnerChoice
-from gossip_learning.testbed.baselines import SEQUENTIAL_STEPS, simulate_or_baseline
 from gossip_learning.testbed.data.dataset import Dataset, load
 from gossip_learning.testbed.data.options import DataOptions
-from gossip_learning.testbed.experiment import Experiment
-from gossip_learning.testbed.faults import Churn
-from gossip_learning.testbed.kernel import cores
-from gossip_learning.testbed.results import Result
+from gossip_learning.testbed.experiment.faults import Churn
+from gossip_learning.testbed.experiment.results import Result
+from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.paper.baselines import SEQUENTIAL_STEPS, simulate_or_baseline
 from gossip_learning.testbed.swarm.pace import cost_of_a_cycle
+from gossip_learning.testbed.system.limits import cores
 
 TABLE_STEPS = 20_000
 MAX_PEERS = 10_000

@@ -7,7 +7,7 @@ from typing import Literal
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.overlay.view import VIEW_SIZE
-from gossip_learning.testbed.faults import MAX_DELAY, Churn, Faults
+from gossip_learning.testbed.experiment.faults import MAX_DELAY, Churn, Faults
 
 SAMPLED_PEERS = 100
 

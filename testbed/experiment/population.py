@@ -11,8 +11,8 @@ from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Example, Record
 from gossip_learning.protocol.task.privacy import randomise
-from gossip_learning.testbed.experiment import Experiment
-from gossip_learning.testbed.faults import Presence
+from gossip_learning.testbed.experiment.faults import Presence
+from gossip_learning.testbed.experiment.settings import Experiment
 
 
 @dataclass

@@ -49,7 +49,7 @@ class Link:
 Main: TypeAlias = Callable[[Link], Coroutine[Any, Any, None]]
 
 
-class Child(Link):
+class HelperProcess(Link):
     def __init__(self, main: Main) -> None:
         context = multiprocessing.get_context("spawn")
         ours, theirs = context.Pipe()

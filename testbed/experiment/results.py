@@ -5,9 +5,9 @@ from typing import Any, TypeAlias
 
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
-from gossip_learning.testbed.evaluation import Evaluator
-from gossip_learning.testbed.experiment import Experiment
-from gossip_learning.testbed.population import Sample
+from gossip_learning.testbed.experiment.evaluation import Evaluator
+from gossip_learning.testbed.experiment.population import Sample
+from gossip_learning.testbed.experiment.settings import Experiment
 
 Point: TypeAlias = dict[str, Any]
 Result: TypeAlias = dict[str, Any]

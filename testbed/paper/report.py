@@ -6,11 +6,11 @@ from typing import TypeAlias
 
 from gossip_learning.testbed.console import figure
 from gossip_learning.testbed.data.dataset import Dataset
+from gossip_learning.testbed.experiment.results import Result
+from gossip_learning.testbed.paper.runs import TABLE_STEPS
 from gossip_learning.testbed.reports import plots
 from gossip_learning.testbed.reports.page import Section, write_page
-from gossip_learning.testbed.reports.paper_runs import TABLE_STEPS
 from gossip_learning.testbed.reports.plots import Line, Panel
-from gossip_learning.testbed.results import Result
 
 Runs: TypeAlias = dict[str, Result]
 

@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager
 from gossip_learning.peer.http.server import serving
 from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.hosts import HostPort
-from gossip_learning.testbed.results import Point
+from gossip_learning.testbed.experiment.results import Point
 from gossip_learning.testbed.watch.dashboard import Dashboard
 from gossip_learning.testbed.watch.watcher import Watcher
 

@@ -9,10 +9,10 @@ from gossip_learning.protocol.outbox import Outgoing
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire.address import Address, from_ip
 from gossip_learning.testbed.data.dataset import Dataset
-from gossip_learning.testbed.experiment import SAMPLED_PEERS, Experiment
-from gossip_learning.testbed.faults import Channel
-from gossip_learning.testbed.population import Population
-from gossip_learning.testbed.results import OnPoint, Recorder, Result
+from gossip_learning.testbed.experiment.faults import Channel
+from gossip_learning.testbed.experiment.population import Population
+from gossip_learning.testbed.experiment.results import OnPoint, Recorder, Result
+from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Experiment
 
 _FIRST_HOST = 127 << 24
 

@@ -11,10 +11,10 @@ from gossip_learning.protocol.learning.linear import Linear
 from gossip_learning.protocol.learning.model import Block, Slice
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
-from gossip_learning.testbed.evaluation import similarity
-from gossip_learning.testbed.experiment import SAMPLED_PEERS, Experiment
-from gossip_learning.testbed.results import OnPoint, Recorder, Result
-from gossip_learning.testbed.simulator import simulate
+from gossip_learning.testbed.experiment.evaluation import similarity
+from gossip_learning.testbed.experiment.results import OnPoint, Recorder, Result
+from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Experiment
+from gossip_learning.testbed.simulator.nodes import simulate
 
 # Sequential runs are averaged over this many steps in all, or over 10 to 100 models.
 SEQUENTIAL_STEPS = 400_000

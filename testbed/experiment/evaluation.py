@@ -10,7 +10,7 @@ from gossip_learning.protocol.learning.predictor import Answers, Predictor, deci
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.testbed.data.matrix import labels_of, rows_of
-from gossip_learning.testbed.population import Sample, flipped
+from gossip_learning.testbed.experiment.population import Sample, flipped
 
 
 class Evaluator:

@@ -1,0 +1,1 @@
+"""What real and simulated experiments share: settings, faults, the peers and their curve."""

@@ -1,0 +1,1 @@
+"""Repeating the paper: its baselines, its runs, and its table and figures."""

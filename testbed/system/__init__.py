@@ -1,0 +1,1 @@
+"""What the testbed asks of the operating system: processes, cores and open files."""
