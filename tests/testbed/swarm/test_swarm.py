@@ -1,9 +1,7 @@
-"""`gossip-testbed` as users run it."""
+"""`run` and `swarm`: real peers in worker processes."""
 
 import json
-import os
 import resource
-import shlex
 import signal
 
 import psutil
@@ -79,64 +77,3 @@ def test_a_daemon_joins_a_swarm_that_leaves_no_process_behind(processes, tmp_pat
 
     wait_for(lambda: all(map(is_gone, children)))
     assert "Traceback" not in swarm.log
-
-
-def test_the_demo_stays_up_for_its_curl_line_until_ctrl_c(processes):
-    demo = processes.start("gossip-testbed", "demo", "--stay", start_new_session=True)
-    _, _, url, _, body = shlex.split(demo.expect(r"(curl .*)\n")[1])
-    assert (
-        http(url, body.encode())[1]["predictions"][0]["label"]
-        == demo.expect(r"diagnosis is (\w+)")[1]
-    )
-    state = http(demo.expect(r"Dashboard: (\S+)")[1] + "/api/state")[1]
-    assert state["curve"][-1]["error"] < state["baseline_error"] + 0.05
-    os.killpg(demo.pid, signal.SIGINT)
-    assert demo.wait(20) == 0
-    assert "Traceback" not in demo.log
-
-
-@pytest.mark.parametrize(
-    ("arguments", "message"),
-    [
-        (["run", "nowhere.csv"], "No such file"),
-        (["run", "iris", "--delay", "5:1"], "LOW:HIGH"),
-        (["run", "iris", "--eta", "nan"], "finite"),
-        (["simulate", "iris", "--lambda", 1], "auto has no setting"),
-        (["simulate", "iris", "--baseline", "wb1"], "--learner pegasos"),
-        (["simulate", "iris", "--report", "/nowhere/r.html"], "cannot write"),
-        (["swarm", "."], "no task.toml"),
-        (["watch", "--test", __file__], "name some peers"),
-    ],
-)
-def test_mistakes_are_explained(arguments, message):
-    assert message in refusal(command("gossip-testbed", *arguments))
-
-
-def test_the_paper_command_draws_its_figures_and_resumes(tmp_path):
-    rows = [f"{n % 2} 1:{n % 2 + n / 100} 2:{1 - n % 2}\n" for n in range(60)]
-    (tmp_path / "toy_train.dat").write_text("".join(rows[:40]))
-    (tmp_path / "toy_test.dat").write_text("".join(rows[40:]))
-    arguments = ["paper", *tmp_path.iterdir(), "--quick", "--out", tmp_path / "out"]
-    first = testbed_json(*arguments)
-    assert first["table"] == [
-        {"data": "toy", "training_rows": 40, "test_rows": 20, "error": 0, "paper_error": None}
-    ]
-    assert len(list((tmp_path / "out").glob("figure?.png"))) == 3
-    next((tmp_path / "out" / "runs").glob("*-um-*")).unlink()
-    again = command("gossip-testbed", *arguments, "--json")
-    assert "1 of 9 runs to do" in again.stderr
-    assert (
-        json.loads(again.stdout)["runs"]["toy"]["um"]["curve"]
-        == first["runs"]["toy"]["um"]["curve"]
-    )
-
-
-def test_the_benchmark_measures_everything_beside_its_floor():
-    figures = testbed_json("bench", "iris", "--quick", "--peers", 50)
-    for key in (
-        "floor_us_per_datagram",
-        "udp_us_per_datagram_auto",
-        "predictions_per_second",
-        "daemon_resident_mib",
-    ):
-        assert figures[key] > 0

@@ -1,0 +1,22 @@
+"""What the commands of `gossip-testbed` say to a mistake."""
+
+import pytest
+
+from support.processes import command, refusal
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run", "nowhere.csv"], "No such file"),
+        (["run", "iris", "--delay", "5:1"], "LOW:HIGH"),
+        (["run", "iris", "--eta", "nan"], "finite"),
+        (["simulate", "iris", "--lambda", 1], "auto has no setting"),
+        (["simulate", "iris", "--baseline", "wb1"], "--learner pegasos"),
+        (["simulate", "iris", "--report", "/nowhere/r.html"], "cannot write"),
+        (["swarm", "."], "no task.toml"),
+        (["watch", "--test", __file__], "name some peers"),
+    ],
+)
+def test_mistakes_are_explained(arguments, message):
+    assert message in refusal(command("gossip-testbed", *arguments))

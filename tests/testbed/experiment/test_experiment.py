@@ -1,0 +1,47 @@
+"""The cycles of a curve, churn, and the paper's measures."""
+
+import random
+import statistics
+
+import numpy as np
+import pytest
+
+from gossip_learning.protocol.learning.linear import NO_COLUMNS, Linear
+from gossip_learning.testbed.experiment.evaluation import similarity
+from gossip_learning.testbed.experiment.faults import Churn, Presence
+from gossip_learning.testbed.experiment.settings import checkpoints
+
+
+def test_the_curve_has_the_documented_cycles():
+    assert checkpoints(1200) == [
+        1,
+        2,
+        3,
+        5,
+        10,
+        15,
+        20,
+        30,
+        50,
+        100,
+        150,
+        200,
+        300,
+        500,
+        1000,
+        1200,
+    ]
+
+
+def test_churn_keeps_nine_tenths_online_from_the_start():
+    rng = random.Random(0)
+    peers = [Presence(Churn(), rng) for _ in range(5000)]
+    for time in (0, 10, 50, 400):
+        assert statistics.fmean(p.is_online(time) for p in peers) == pytest.approx(0.9, abs=0.015)
+
+
+def test_similarity_is_the_mean_cosine_of_all_pairs():
+    models = [
+        Linear(np.array([w]), np.zeros(1), NO_COLUMNS, NO_COLUMNS) for w in ([1, 0], [5, 0], [0, 2])
+    ]
+    assert similarity(models) == pytest.approx(1 / 3)
