@@ -37,7 +37,7 @@ class Node:
     ) -> None:
         self.compiled = compiled
         self.period = period or compiled.task.period
-        self.trainer = Trainer(compiled, rng)
+        self.trainer = Trainer(compiled.layout, rng)
         self.membership = Membership(rng, self.period, families)
         self.framer = Framer(compiled.fingerprint, compiled.task.max_datagram, keyring)
         self.counters = Counters()
@@ -100,7 +100,7 @@ class Node:
             self.on_reject(reason, source)
 
     def predictor(self) -> Predictor:
-        return Predictor(self.compiled, self.trainer.cache)
+        return Predictor(self.compiled.layout, self.trainer.cache)
 
     def _reply(self, source: Address, request_size: int, clock: int) -> Outgoing:
         entries = self.membership.view.live_entries(clock)

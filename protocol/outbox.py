@@ -5,12 +5,12 @@ from typing import TypeAlias
 
 from gossip_learning.protocol.counters import Counters
 from gossip_learning.protocol.learning.model import Slice
-from gossip_learning.protocol.overlay.view import VIEW_SIZE, PackedEntry
+from gossip_learning.protocol.overlay.view import VIEW_SIZE
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire import envelope, message
 from gossip_learning.protocol.wire.address import Address
 from gossip_learning.protocol.wire.frame import Framer
-from gossip_learning.protocol.wire.message import MODEL, MODEL_AND_JOIN, VIEW
+from gossip_learning.protocol.wire.message import MODEL, MODEL_AND_JOIN, VIEW, PackedEntry
 from gossip_learning.protocol.wire.slices import PackedSlice
 
 Outgoing: TypeAlias = Sequence[tuple[Address, bytes]]

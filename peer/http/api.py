@@ -1,6 +1,7 @@
 """The peer's routes."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from collections.abc import Sequence
+from typing import Annotated, Any, Protocol
 
 from aiohttp import web
 from pydantic import BaseModel, ConfigDict, Field
@@ -12,8 +13,17 @@ from gossip_learning.peer.http.server import Handler, failure, health, read_body
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.schema import Task
 
-if TYPE_CHECKING:
-    from gossip_learning.peer.peer import Peer
+
+class ServedPeer(Protocol):
+    """What the routes ask of a `Peer`, which starts them and so cannot be imported here."""
+
+    @property
+    def model_age(self) -> int: ...
+    def predict(self, instances: Sequence[Any], voted: bool) -> list[dict[str, Any]]: ...
+    async def teach(self, features: Any, label: Any) -> None: ...
+    async def forget(self) -> None: ...
+    def model(self, voters: bool) -> dict[str, Any]: ...
+    def status(self) -> dict[str, Any]: ...
 
 
 class _Body(BaseModel):
@@ -31,7 +41,7 @@ class Lesson(_Body):
 
 
 class Routes:
-    def __init__(self, peer: "Peer", task: Task) -> None:
+    def __init__(self, peer: ServedPeer, task: Task) -> None:
         self._peer = peer
         self._task = task
 
@@ -78,7 +88,7 @@ class Routes:
         return reply(openapi.describe(self._task))
 
 
-def create_api(peer: "Peer", task: Task, guard: Guard) -> Handler:
+def create_api(peer: ServedPeer, task: Task, guard: Guard) -> Handler:
     routes = Routes(peer, task)
     return router(
         guard,

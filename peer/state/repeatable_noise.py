@@ -9,7 +9,7 @@ import random
 
 import numpy as np
 
-from gossip_learning.protocol.task.encoder import Example
+from gossip_learning.protocol.learning.model import Example
 
 SECRET_SIZE = 32
 

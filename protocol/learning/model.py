@@ -34,6 +34,17 @@ class Rows(NamedTuple):
     complete: bool = False
 
 
+@dataclass(frozen=True, slots=True)
+class Example:
+    """One encoded record."""
+
+    row: Rows
+    # The position of its class in the task, or the number to predict.
+    label: float
+    # Whether it is a randomised copy; see `task.privacy`.
+    noisy: bool = False
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Span:
     """The columns of one slice, which are all dense or all sparse."""

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gossip_learning.protocol.learning.layout import Layout
 from gossip_learning.protocol.learning.linear import Linear, softmax
 from gossip_learning.protocol.learning.model import Floats, Indices, Rows, Slice
-from gossip_learning.protocol.task.compiled import CompiledTask
 
 
 class Answers(NamedTuple):
@@ -40,8 +40,8 @@ def vote(scores: Sequence[Floats], regression: bool) -> Answers:
 class Predictor:
     """A model cache as it was at one moment."""
 
-    def __init__(self, compiled: CompiledTask, cache: Sequence[Sequence[Slice]]) -> None:
-        self._compiled = compiled
+    def __init__(self, layout: Layout, cache: Sequence[Sequence[Slice]]) -> None:
+        self._layout = layout
         self._cache = [list(snapshots) for snapshots in cache]
         self.age = max(snapshots[-1].age for snapshots in cache)
 
@@ -55,7 +55,7 @@ class Predictor:
 
     def predict(self, rows: Rows, voted: bool = False) -> list[dict[str, Any]]:
         """One answer for each row, in the task's own spellings."""
-        classes = self._compiled.classes
+        classes = self._layout.classes
         if voted:
             scores = [model.scores(rows) for model in self.voters]
             return self._spelled(vote(scores, not classes), scores)
@@ -65,12 +65,12 @@ class Predictor:
         return self._spelled(decide(only, not classes), [only])
 
     def _spelled(self, answers: Answers, scores: list[Floats]) -> list[dict[str, Any]]:
-        classes, names = self._compiled.classes, self._compiled.class_names
+        classes, names = self._layout.classes, self._layout.class_names
         predictions = [
             {"label": classes[label] if classes else label, "score": score}
             for label, score in zip(answers.labels.tolist(), answers.scores.tolist(), strict=True)
         ]
-        if classes and self._compiled.learner.probabilistic:
+        if classes and self._layout.learner.probabilistic:
             chances = sum(map(probabilities, scores[1:]), probabilities(scores[0])) / len(scores)
             for prediction, row in zip(predictions, chances.tolist(), strict=True):
                 prediction["probabilities"] = dict(zip(names, row, strict=True))
@@ -78,19 +78,19 @@ class Predictor:
 
     def _one_of_two(self, score: float) -> dict[str, Any]:
         """The commonest question, without the arrays that would cost more than its answer."""
-        prediction: dict[str, Any] = {"label": self._compiled.classes[score >= 0], "score": score}
-        if self._compiled.learner.probabilistic:
-            (first, second), lean = self._compiled.class_names, math.tanh(score * 0.5) * 0.5
+        prediction: dict[str, Any] = {"label": self._layout.classes[score >= 0], "score": score}
+        if self._layout.learner.probabilistic:
+            (first, second), lean = self._layout.class_names, math.tanh(score * 0.5) * 0.5
             prediction["probabilities"] = {first: 0.5 - lean, second: 0.5 + lean}
         return prediction
 
     def _model(self, back: int) -> Linear:
         """The model made of each slice's `back`-th freshest snapshot, or else its oldest."""
-        linear = self._compiled.learner.linear
+        linear = self._layout.learner.linear
         return Linear.join(
             [
                 linear(snapshots[-min(back, len(snapshots))], span)
-                for snapshots, span in zip(self._cache, self._compiled.spans, strict=True)
+                for snapshots, span in zip(self._cache, self._layout.spans, strict=True)
             ]
         )
 

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gossip_learning.protocol.learning.layout import Layout
 from gossip_learning.protocol.learning.model import (
     MAX_AGE,
     Block,
+    Example,
     Floats,
     Slice,
     constant,
     is_sound,
 )
-from gossip_learning.protocol.task.compiled import CompiledTask
-from gossip_learning.protocol.task.encoder import Example
 
 CACHE_SIZE = 10
 # A peer with more records than this trains on a fresh sample of them each cycle.
@@ -24,14 +24,14 @@ _NO_SCORES = constant(0)
 
 
 class Trainer:
-    def __init__(self, compiled: CompiledTask, rng: random.Random) -> None:
-        self._compiled = compiled
-        self._learner = compiled.learner
-        self._variant = compiled.task.learner.variant
+    def __init__(self, layout: Layout, rng: random.Random) -> None:
+        self._layout = layout
+        self._learner = layout.learner
+        self._variant = layout.variant
         self._rng = rng
         # The cache has, for each slice, the learner's snapshots of the latest models, oldest first.
-        self.freshest, self.cache = self.blank(compiled)
-        self._last_received = list(compiled.initial)
+        self.freshest, self.cache = self.blank(layout)
+        self._last_received = list(layout.initial)
         # Counts changes, so that others can tell when to look again.
         self.revision = 0
         self.diverged = 0
@@ -44,9 +44,9 @@ class Trainer:
         self._steps_alone = 0
 
     @staticmethod
-    def blank(compiled: CompiledTask) -> tuple[list[Slice], list[list[Slice]]]:
+    def blank(layout: Layout) -> tuple[list[Slice], list[list[Slice]]]:
         """The paper's initModel: the initial model, and a cache that holds it."""
-        return list(compiled.initial), [[snapshot] for snapshot in compiled.initial_snapshots]
+        return list(layout.initial), [[snapshot] for snapshot in layout.initial_snapshots]
 
     @property
     def age(self) -> int:
@@ -124,7 +124,7 @@ class Trainer:
         batch = self._examples
         if len(batch) > BATCH_SIZE:
             batch = self._rng.sample(batch, BATCH_SIZE)
-        self._blocks = self._compiled.blocks(batch) if batch else []
+        self._blocks = self._layout.blocks(batch) if batch else []
         self._scores = None
         if len(self._blocks) > 1:
             scores = map(self._learner.score, self.freshest, self._blocks)

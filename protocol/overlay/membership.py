@@ -4,9 +4,9 @@ import random
 from collections.abc import Collection, Sequence
 
 from gossip_learning.protocol.overlay.contacts import Contacts
-from gossip_learning.protocol.overlay.view import VIEW_SIZE, Entry, PackedEntry, View
+from gossip_learning.protocol.overlay.view import VIEW_SIZE, View
 from gossip_learning.protocol.wire.address import V4_SIZE, V6_SIZE, Address, is_loopback
-from gossip_learning.protocol.wire.message import VIEW, Message
+from gossip_learning.protocol.wire.message import VIEW, Entry, Message, PackedEntry
 
 PIGGYBACKED_ENTRIES = 9
 # A peer that hears nothing for this many cycles may be forgotten, or its clock may lag.

@@ -1,14 +1,9 @@
 """NewsCast: a peer knows the few peers that it has had the freshest news of."""
 
 from collections.abc import Iterable
-from typing import TypeAlias
 
 from gossip_learning.protocol.wire.address import Address
-
-# An address, and how many milliseconds ago that peer was last known to be alive.
-Entry: TypeAlias = tuple[Address, int]
-# The same as it travels, with the age in four big-endian bytes.
-PackedEntry: TypeAlias = bytes
+from gossip_learning.protocol.wire.message import Entry, PackedEntry
 
 VIEW_SIZE = 20
 # In a large swarm fresher news pushes a dead peer out. In a small one it has to expire.

@@ -4,31 +4,19 @@ The columns are those of the dense features in the task's order, then those of t
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import chain
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from gossip_learning.protocol.errors import InputError, quoted, suggestion
-from gossip_learning.protocol.learning.model import Rows
+from gossip_learning.protocol.learning.model import Example, Rows
 from gossip_learning.protocol.task.columns import DenseColumns, columns_for
 from gossip_learning.protocol.task.numeric_shortcut import NumericShortcut
 from gossip_learning.protocol.task.schema import MAX_COLUMNS, Task
 from gossip_learning.protocol.task.spellings import Scalar, as_number, spelling
 
 Record: TypeAlias = dict[str, Any]
-
-
-@dataclass(frozen=True, slots=True)
-class Example:
-    """One encoded record."""
-
-    row: Rows
-    # The position of its class in the task, or the number to predict.
-    label: float
-    # Whether it is a randomised copy; see `privacy`.
-    noisy: bool = False
 
 
 class Encoder:

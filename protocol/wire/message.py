@@ -10,7 +10,6 @@ import msgpack
 
 from gossip_learning.protocol.errors import DatagramError, Reason
 from gossip_learning.protocol.learning.model import Slice
-from gossip_learning.protocol.overlay.view import Entry, PackedEntry
 from gossip_learning.protocol.wire.address import POSSIBLE_V4, POSSIBLE_V6, Address, is_possible
 from gossip_learning.protocol.wire.slices import PackedSlice, SliceCodec
 
@@ -28,6 +27,10 @@ _V4_ENTRIES, _V6_ENTRIES = (
 # One packer, since each new one allocates a large buffer.
 _pack = msgpack.Packer().pack
 
+# An address, and how many milliseconds ago that peer was last known to be alive.
+Entry: TypeAlias = tuple[Address, int]
+# The same as it travels, with the age in four big-endian bytes.
+PackedEntry: TypeAlias = bytes
 # The first seven fields of a `Message`.
 Head: TypeAlias = tuple[int, int, int, int, int, Address, Address]
 

@@ -35,7 +35,7 @@ class Evaluator:
         """One entry of an experiment's curve."""
         models, voted = [], []
         for cache in sample.caches:
-            predictor = Predictor(self.compiled, cache)
+            predictor = Predictor(self.compiled.layout, cache)
             models.append(predictor.freshest)
             voted.append(self.voted_error(predictor.voters, flip))
         return {

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from gossip_learning.protocol.learning.model import Slice
+from gossip_learning.protocol.learning.model import Example, Slice
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.task.compiled import CompiledTask
-from gossip_learning.protocol.task.encoder import Example, Record
+from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import randomise
 from gossip_learning.testbed.experiment.faults import Presence
 from gossip_learning.testbed.experiment.settings import Experiment

@@ -26,8 +26,10 @@ class Walkers:
     def __init__(self, dataset: Dataset, count: int, rng: random.Random) -> None:
         # There is no network, so the model is one slice for each kind of column.
         self._compiled = compiled = CompiledTask(dataset.task, sliced=False)
-        self._blocks = [compiled.blocks([compiled.encoder.example(r)]) for r in dataset.train]
-        self._models = [list(compiled.initial) for _ in range(count)]
+        self._blocks = [
+            compiled.layout.blocks([compiled.encoder.example(r)]) for r in dataset.train
+        ]
+        self._models = [list(compiled.layout.initial) for _ in range(count)]
         self._rng = rng
 
     def step(self) -> None:
@@ -36,7 +38,7 @@ class Walkers:
         ]
 
     def linears(self, count: int) -> list[Linear]:
-        learner, spans = self._compiled.learner, self._compiled.spans
+        learner, spans = self._compiled.layout.learner, self._compiled.layout.spans
         return [
             Linear.join(
                 [learner.linear(part, span) for part, span in zip(model, spans, strict=True)]
@@ -45,7 +47,7 @@ class Walkers:
         ]
 
     def _updated(self, model: list[Slice], blocks: list[Block]) -> list[Slice]:
-        learner = self._compiled.learner
+        learner = self._compiled.layout.learner
         if len(model) == 1:
             return [learner.update(model[0], blocks[0], 0.0)]
         dense, sparse = map(learner.score, model, blocks)
@@ -62,7 +64,7 @@ def simulate_or_baseline(
         return simulate(dataset, experiment, on_point, matching=bool(baseline))
     if experiment != Experiment(experiment.cycles, experiment.period, seed=experiment.seed):
         raise InputError(f"--baseline {baseline} has no network, so it takes no faults or events")
-    if CompiledTask(dataset.task).learner.self_scaling:
+    if CompiledTask(dataset.task).layout.learner.self_scaling:
         raise InputError(f"--baseline {baseline} is the paper's; give --learner pegasos or adaline")
     return _walk(dataset, experiment, str(baseline), on_point)
 

@@ -51,7 +51,9 @@ class Swarm:
     def __init__(self, dataset: Dataset, experiment: Experiment, hosting: Hosting) -> None:
         self._dataset, self._experiment, self._hosting = dataset, experiment, hosting
         self._proxied = hosting.always_proxy or experiment.has_faults
-        datagrams = min(len(CompiledTask(dataset.task).spans), dataset.task.datagrams_per_cycle)
+        datagrams = min(
+            len(CompiledTask(dataset.task).layout.spans), dataset.task.datagrams_per_cycle
+        )
         self.workers = pace.worker_count(len(dataset.shares), datagrams, hosting.workers)
         self.period = experiment.period or pace.choose_period(
             dataset, experiment, self.workers, self._proxied or bool(hosting.via)

@@ -24,7 +24,7 @@ def model(age, *weights):
 def lesson(learner, x, label):
     compiled = CompiledTask(make_task(learner=learner))
     example = compiled.encoder.example({"features": list(x), "label": label})
-    return compiled.learner, compiled.blocks([example])[0]
+    return compiled.layout.learner, compiled.layout.blocks([example])[0]
 
 
 @pytest.mark.parametrize(
@@ -112,13 +112,13 @@ def test_for_adaline_averaging_equals_weighted_voting_before_and_after_an_update
 def test_every_learner_learns_without_changing_its_arguments(name):
     compiled = CompiledTask(make_task(learner={"name": name}))
     records = [{"features": [x, -x], "label": "large" if x > 0 else "small"} for x in (-1, 0.5, 1)]
-    [block] = compiled.blocks([compiled.encoder.example(record) for record in records])
-    learner, current = compiled.learner, compiled.initial[0]
+    [block] = compiled.layout.blocks([compiled.encoder.example(record) for record in records])
+    learner, current = compiled.layout.learner, compiled.layout.initial[0]
     for age in range(1, 20):
         before = copy.deepcopy(current)
         updated = learner.update(current, block, 0.0)
         learner.merge(updated, current)
-        learner.snapshot(updated, learner.snapshot(current, compiled.initial_snapshots[0]))
+        learner.snapshot(updated, learner.snapshot(current, compiled.layout.initial_snapshots[0]))
         np.testing.assert_array_equal(current.weights, before.weights)
         assert updated.age == age
         current = updated

@@ -98,11 +98,11 @@ def test_spellings_of_one_number_are_one_label_and_long_codes_stay_apart():
 def test_fuzzed_records_are_refused_cleanly_or_learned_safely(features, label):
     for compiled in (MIXED, CompiledTask(make_task())):
         with suppress(InputError):
-            blocks = compiled.blocks(
+            blocks = compiled.layout.blocks(
                 [compiled.encoder.example({"features": features, "label": label})]
             )
-            for model, block in zip(compiled.initial, blocks, strict=True):
-                assert np.isfinite(compiled.learner.update(model, block, 0.0).weights).all()
+            for model, block in zip(compiled.layout.initial, blocks, strict=True):
+                assert np.isfinite(compiled.layout.learner.update(model, block, 0.0).weights).all()
 
 
 @pytest.mark.parametrize(

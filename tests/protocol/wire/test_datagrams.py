@@ -108,7 +108,7 @@ def test_no_datagram_outgrows_the_limit_and_every_slice_arrives(
     sender, receiver = keyed(1, OLD, task=task, advertise=v6[0], now=4e9), keyed(2, OLD, task=task)
     sender.membership.introduce(v6[1:], 4 * 10**12)
     rng = np.random.default_rng(0)
-    for index, blank in enumerate(sender.compiled.initial):
+    for index, blank in enumerate(sender.compiled.layout.initial):
         weights = rng.normal(size=blank.weights.shape) * (rng.random(blank.weights.shape) < fill)
         scaling = blank.scaling and Scaling(
             *rng.random((2, len(blank.scaling.center))) + np.array([[1e9], [0]])
@@ -157,7 +157,7 @@ def test_the_cap_sends_a_wide_model_in_turns():
     task = make_task(features=features, datagrams_per_cycle=2)
     sender = make_node(1, task, [{"features": [1] * 700, "label": "small"}], knows=[0])
     sender.trainer.train_alone()
-    receiver, slices = make_node(0, task), len(CompiledTask(task).spans)
+    receiver, slices = make_node(0, task), len(CompiledTask(task).layout.spans)
     for cycle in range((slices + 1) // 2):
         assert not all(model.age for model in receiver.trainer.freshest)
         burst = sender.tick(cycle)
