@@ -16,6 +16,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
 
+from gossip_learning.testbed.system.atomic_write import write_atomically
+
 SWARM = Path("/swarm")
 INPUT = Path("/input/data")
 # Compose keeps each data set and its peers' state apart, so changing the data loses nothing.
@@ -32,10 +34,8 @@ def setup() -> None:
     for variable in ("GOSSIP_KEY_FILE", "GOSSIP_TOKEN_FILE"):
         path = Path(os.environ[variable])
         if not path.exists():
-            draft = path.with_suffix(".part")
-            draft.touch(0o600)
-            draft.write_bytes(subprocess.check_output(["gossip-peer", "keygen"]))
-            draft.replace(path)
+            secret = subprocess.check_output(["gossip-peer", "keygen"], text=True)
+            write_atomically(path, secret, 0o600)
     data, content = "breast-cancer", b""
     if given := os.environ.get("GOSSIP_DATA"):
         if not (INPUT.is_file() and os.access(INPUT, os.R_OK)):

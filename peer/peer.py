@@ -29,6 +29,7 @@ from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import require_public_ranges
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.task.spellings import as_plain
+from gossip_learning.protocol.validation import validated
 from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.address import Address
 
@@ -48,7 +49,7 @@ class Peer:
     url: str | None = None
 
     def __init__(self, task: str | os.PathLike[str] | Task, **settings: Any) -> None:
-        self._settings = Settings.checked(settings)
+        self._settings = validated(Settings, settings)
         self._compiled = CompiledTask(task) if isinstance(task, Task) else read_task(Path(task))
         if self._settings.epsilon:
             require_public_ranges(self._compiled.task)

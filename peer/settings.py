@@ -9,12 +9,10 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
-    ValidationError,
     model_validator,
 )
 
 from gossip_learning.peer.network.hosts import HostPort
-from gossip_learning.protocol.errors import InputError, explain
 from gossip_learning.protocol.task.privacy import MAX_EPSILON, MIN_EPSILON
 from gossip_learning.protocol.task.schema import Period
 
@@ -67,10 +65,3 @@ class Settings(BaseModel):
         if self.http and not (self.http.is_loopback or self.token_file):
             raise ValueError(f"HTTP on {self.http} is beyond loopback and needs --token-file")
         return self
-
-    @classmethod
-    def checked(cls, given: dict[str, Any]) -> Self:
-        try:
-            return cls.model_validate(given)
-        except ValidationError as error:
-            raise InputError(explain(error)) from None

@@ -3,10 +3,6 @@
 import difflib
 from collections.abc import Iterable
 from enum import StrEnum
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from pydantic import ValidationError
 
 MAX_QUOTED = 60
 
@@ -70,15 +66,3 @@ def suggestion(name: str, known: Iterable[str]) -> str:
         return f"did you mean {by_folded[close[0]]!r}?"
     names = [quoted(candidate) for candidate in by_folded.values()]
     return "expected one of " + ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
-
-
-def explain(error: "ValidationError") -> str:
-    """The first problem that pydantic found and its place, without the offending input."""
-    first = error.errors(include_input=False)[0]
-    place = "".join(
-        f"[{step}]" if isinstance(step, int) else f".{step[:MAX_QUOTED]}" for step in first["loc"]
-    )
-    problem = first["msg"].removeprefix("Value error, ")
-    if first["type"] == "extra_forbidden":
-        problem = "unknown key"
-    return f"{place.removeprefix('.')}: {problem}" if place else problem

@@ -10,6 +10,7 @@ import typer
 
 from gossip_learning.peer.cli import options as shared
 from gossip_learning.peer.cli.lifecycle import run_command, run_loop, start_logging
+from gossip_learning.peer.cli.option_groups import with_groups
 from gossip_learning.peer.cli.options import setting
 from gossip_learning.peer.files.table import Hints
 from gossip_learning.peer.http.client import Client
@@ -19,7 +20,6 @@ from gossip_learning.protocol.task.spellings import is_unlisted, spelling
 DEFAULT_URL = "http://127.0.0.1:7471"
 BATCH_SIZE = 200
 
-Url = Annotated[str, setting("url", "The peer's HTTP address.", "URL")]
 Features = Annotated[
     list[str] | None,
     typer.Argument(help="NAME=VALUE pairs, or JSON. Without any, standard input is the file."),
@@ -27,6 +27,13 @@ Features = Annotated[
 File = Annotated[Path | None, typer.Option(help="A CSV, SVM-light, ARFF or JSON Lines file.")]
 
 app = shared.new_app("One gossip-learning peer, and the commands that talk to it.")
+
+
+def client_options(
+    url: Annotated[str, setting("url", "The peer's HTTP address.", "URL")] = DEFAULT_URL,
+    token_file: shared.TokenFile = None,
+) -> Client:
+    return Client(url, shared.token_in(token_file))
 
 
 @app.command()
@@ -66,21 +73,17 @@ def run(
 
 
 @app.command()
+@with_groups(client=client_options, hints=shared.reading_options)
 def predict(
     features: Features = None,
     file: File = None,
     voted: Annotated[bool, typer.Option("--voted", help="Let the model cache vote.")] = False,
-    url: Url = DEFAULT_URL,
-    token_file: shared.TokenFile = None,
+    *,
+    client: Client,
     as_json: shared.Json = False,
-    encoding: shared.Encoding = None,
-    header: shared.Header = None,
-    decimal: shared.Decimal = None,
-    missing: shared.Missing = None,
+    hints: Hints,
 ) -> None:
     """Ask a running peer for predictions: one line for each case."""
-    client = Client(url, shared.token_in(token_file))
-    hints = shared.hints(encoding, header, decimal, missing)
     instances = [case["features"] for case in _cases(client, features, file, hints, labelled=False)]
     predictions = []
     for start in range(0, len(instances), BATCH_SIZE):
@@ -97,21 +100,17 @@ def predict(
 
 
 @app.command()
+@with_groups(client=client_options, hints=shared.reading_options)
 def teach(
     features: Features = None,
     label: Annotated[str | None, typer.Option(help="The label of the given features.")] = None,
     file: File = None,
-    url: Url = DEFAULT_URL,
-    token_file: shared.TokenFile = None,
+    *,
+    client: Client,
     as_json: shared.Json = False,
-    encoding: shared.Encoding = None,
-    header: shared.Header = None,
-    decimal: shared.Decimal = None,
-    missing: shared.Missing = None,
+    hints: Hints,
 ) -> None:
     """Give a running peer a record, or each one in a file."""
-    client = Client(url, shared.token_in(token_file))
-    hints = shared.hints(encoding, header, decimal, missing)
     if label is not None and features in (None, [], ["-"]):
         raise InputError("--label goes with features as arguments; a file has its own labels")
     records = _cases(client, features, file, hints, labelled=True)
@@ -129,20 +128,18 @@ def teach(
 
 
 @app.command()
-def forget(
-    url: Url = DEFAULT_URL, token_file: shared.TokenFile = None, as_json: shared.Json = False
-) -> None:
+@with_groups(client=client_options)
+def forget(client: Client, as_json: shared.Json = False) -> None:
     """Erase a running peer's records."""
-    answer = Client(url, shared.token_in(token_file)).call("DELETE", "/v1/records")
+    answer = client.call("DELETE", "/v1/records")
     print(json.dumps(answer) if as_json else "records held: 0")
 
 
 @app.command()
-def status(
-    url: Url = DEFAULT_URL, token_file: shared.TokenFile = None, as_json: shared.Json = False
-) -> None:
+@with_groups(client=client_options)
+def status(client: Client, as_json: shared.Json = False) -> None:
     """Show a running peer's counters and view."""
-    answer = Client(url, shared.token_in(token_file)).call("GET", "/v1/status")
+    answer = client.call("GET", "/v1/status")
     if as_json:
         print(json.dumps(answer))
         return

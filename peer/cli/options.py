@@ -1,5 +1,6 @@
 """Command-line options that `gossip-peer` and `gossip-testbed` share."""
 
+import functools
 from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -8,28 +9,9 @@ import typer
 
 from gossip_learning.peer.files.table import Hints
 
-FILES = "Reading files"
+_reading = functools.partial(typer.Option, rich_help_panel="Reading files")
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
-Encoding = Annotated[
-    str | None, typer.Option(help="The file's encoding, if not Unicode.", rich_help_panel=FILES)
-]
-Header = Annotated[
-    bool | None,
-    typer.Option(
-        "--header/--no-header",
-        help="Whether the first row names the columns.",
-        rich_help_panel=FILES,
-    ),
-]
-Decimal = Annotated[
-    Literal["point", "comma"] | None,
-    typer.Option(help="The decimal mark, where 1,234 could be either.", rich_help_panel=FILES),
-]
-Missing = Annotated[
-    list[str] | None,
-    typer.Option(help="A further spelling of a missing value.", rich_help_panel=FILES),
-]
 
 
 def setting(name: str, meaning: str, metavar: str | None = None) -> Any:
@@ -47,11 +29,19 @@ Via = Annotated[str | None, setting("via", "Send through this fault proxy.", "HO
 Insecure = Annotated[bool, setting("insecure", "Gossip beyond loopback without a key.")]
 
 
-def hints(
-    encoding: str | None,
-    header: bool | None,
-    decimal: Literal["point", "comma"] | None,
-    missing: list[str] | None,
+def reading_options(
+    encoding: Annotated[str | None, _reading(help="The file's encoding, if not Unicode.")] = None,
+    header: Annotated[
+        bool | None,
+        _reading("--header/--no-header", help="Whether the first row names the columns."),
+    ] = None,
+    decimal: Annotated[
+        Literal["point", "comma"] | None,
+        _reading(help="The decimal mark, where 1,234 could be either."),
+    ] = None,
+    missing: Annotated[
+        list[str] | None, _reading(help="A further spelling of a missing value.")
+    ] = None,
 ) -> Hints:
     return Hints(encoding, header, decimal, tuple(missing or ()))
 

@@ -5,17 +5,16 @@ import logging
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, TypeAlias
 
 from aiohttp import HttpVersion11, web
 from aiohttp.http import HttpProcessingError
-from pydantic import BaseModel, ValidationError
 from pydantic_core import from_json, to_json
 
 from gossip_learning.peer.network.hosts import bound_to
-from gossip_learning.protocol.errors import InputError, explain
+from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.validation import Shape, validated
 
-Body = TypeVar("Body", bound=BaseModel)
 Handler: TypeAlias = Callable[[web.BaseRequest], Awaitable[web.Response]]
 
 MAX_BODY = 8 << 20
@@ -39,7 +38,7 @@ async def health(request: web.BaseRequest) -> web.Response:
     return reply({"status": "ok"})
 
 
-async def read_body(request: web.BaseRequest, shape: type[Body]) -> Body:
+async def read_body(request: web.BaseRequest, shape: type[Shape]) -> Shape:
     """Any content type is taken for JSON, so that a bare `curl -d` works."""
     try:
         if request.content.is_eof() and request.content.total_bytes <= MAX_BODY:
@@ -56,10 +55,7 @@ async def read_body(request: web.BaseRequest, shape: type[Body]) -> Body:
         raise InputError(f"the body is not valid JSON: {error}") from None
     if not isinstance(content, dict):
         raise InputError(f"the body must be a JSON object with {', '.join(shape.model_fields)}")
-    try:
-        return cast(Body, shape.__pydantic_validator__.validate_python(content))
-    except ValidationError as error:
-        raise InputError(explain(error)) from None
+    return validated(shape, content)
 
 
 async def _rest_of(request: web.BaseRequest) -> bytes:

@@ -14,13 +14,13 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
-    ValidationError,
     model_validator,
 )
 
-from gossip_learning.protocol.errors import InputError, explain, quoted
+from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.protocol.learning.learners import learner_class
 from gossip_learning.protocol.task.spellings import MAX_VALUE, Scalar, spelling
+from gossip_learning.protocol.validation import validated
 
 FORMAT = 1
 MAX_CLASSES = 256
@@ -195,10 +195,7 @@ class Task(_Table):
     def from_dict(cls, table: dict[str, Any]) -> Self:
         if isinstance(table.get("format"), int) and table["format"] > FORMAT:
             raise InputError(f"the task has format {table['format']}; upgrade gossip-learning")
-        try:
-            return cls.model_validate(table)
-        except ValidationError as error:
-            raise InputError(explain(error)) from None
+        return validated(cls, table)
 
     @classmethod
     def from_toml(cls, text: str) -> Self:

@@ -13,12 +13,13 @@ import typer
 
 from gossip_learning.peer.cli import options as shared
 from gossip_learning.peer.cli.lifecycle import run_loop, until_stopped
+from gossip_learning.peer.cli.option_groups import with_groups
 from gossip_learning.peer.files.config import read_keys
 from gossip_learning.peer.settings import Settings
 from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.validation import validated
 from gossip_learning.testbed import console
 from gossip_learning.testbed.cli import groups
-from gossip_learning.testbed.cli.groups import with_groups
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.experiment.settings import Experiment
 
@@ -125,14 +126,15 @@ def swarm(
     from gossip_learning.testbed.data.folder import read_folder
     from gossip_learning.testbed.swarm.coordinator import Hosting
 
-    network = Settings.checked(
+    network = validated(
+        Settings,
         {
             "listen": listen,
             "join": join or (),
             "via": via,
             "key_file": key_file,
             "insecure": insecure,
-        }
+        },
     )
     if network.listen.host in ("0.0.0.0", "::"):
         raise InputError(

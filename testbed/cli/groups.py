@@ -1,24 +1,23 @@
 """Groups of options that several commands share, each turned into one value."""
 
 import functools
-import inspect
 import math
 import os
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
 
 from gossip_learning.peer.cli import options as shared
+from gossip_learning.peer.cli.option_groups import with_groups
+from gossip_learning.peer.files.table import Hints
 from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.protocol.task.privacy import MAX_EPSILON, MIN_EPSILON
 from gossip_learning.protocol.task.schema import MAX_COLUMNS, MAX_PERIOD, MIN_PERIOD
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.experiment.faults import Churn
 from gossip_learning.testbed.experiment.settings import Experiment
-
-Command = Callable[..., None]
+from gossip_learning.testbed.system.limits import MAX_WORKERS
 
 _data = functools.partial(typer.Option, rich_help_panel="Data")
 _task = functools.partial(typer.Option, rich_help_panel="Learner")
@@ -35,46 +34,14 @@ Epsilon = Annotated[
     _trial(min=MIN_EPSILON, max=MAX_EPSILON, help="Randomise each record, for privacy."),
 ]
 Workers = Annotated[
-    int | None, typer.Option(min=1, max=64, help="Processes; by default, the cores.")
+    int | None, typer.Option(min=1, max=MAX_WORKERS, help="Processes; by default, the cores.")
 ]
 Report = Annotated[
     Path | None, typer.Option(metavar="FILE.html", help="Write a report with plots.")
 ]
 
 
-def with_groups(**groups: Callable[..., Any]) -> Callable[[Command], Command]:
-    """Replace each named parameter of a command by the options of the function that builds it."""
-
-    def decorate(command: Command) -> Command:
-        members = {name: inspect.signature(group).parameters for name, group in groups.items()}
-
-        @functools.wraps(command)
-        def expanded(**given: Any) -> None:
-            for name, value in given.items():
-                if isinstance(value, float) and not math.isfinite(value):
-                    raise InputError(
-                        f"--{name.strip('_').replace('_', '-')} must be a finite number"
-                    )
-            built = {
-                name: groups[name](**{option: given.pop(option) for option in options})
-                for name, options in members.items()
-            }
-            command(**built, **given)
-
-        parameters = [
-            member.replace(kind=inspect.Parameter.KEYWORD_ONLY)
-            for name, own in inspect.signature(command).parameters.items()
-            for member in members.get(name, {name: own}).values()
-        ]
-        expanded.__dict__["__signature__"] = inspect.Signature(parameters)
-        expanded.__annotations__ = {
-            parameter.name: parameter.annotation for parameter in parameters
-        }
-        return expanded
-
-    return decorate
-
-
+@with_groups(hints=shared.reading_options)
 def data_options(
     data: Annotated[
         str,
@@ -98,10 +65,8 @@ def data_options(
         int | None, _data(min=1, max=MAX_COLUMNS, help="Columns to hash text or sparse data into.")
     ] = None,
     seed: Annotated[int, _data(help="Fixes the split, the peers and the faults.")] = 0,
-    encoding: shared.Encoding = None,
-    header: shared.Header = None,
-    decimal: shared.Decimal = None,
-    missing: shared.Missing = None,
+    *,
+    hints: Hints,
 ) -> DataOptions:
     for text in kind or ():
         if "=" not in text:
@@ -117,7 +82,7 @@ def data_options(
         top_features=top_features,
         buckets=buckets,
         seed=seed,
-        hints=shared.hints(encoding, header, decimal, missing),
+        hints=hints,
     )
 
 

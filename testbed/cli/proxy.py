@@ -6,12 +6,12 @@ import typer
 
 from gossip_learning.peer.cli import options as shared
 from gossip_learning.peer.cli.lifecycle import run_loop, stop_signal
+from gossip_learning.peer.cli.option_groups import with_groups
 from gossip_learning.peer.http.client import Client
 from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.testbed import console
 from gossip_learning.testbed.cli import groups
-from gossip_learning.testbed.cli.groups import with_groups
 
 
 def fault_options(

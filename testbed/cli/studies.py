@@ -9,9 +9,9 @@ import typer
 
 from gossip_learning.peer.cli import options as shared
 from gossip_learning.peer.cli.lifecycle import run_loop, until_stopped
+from gossip_learning.peer.cli.option_groups import with_groups
 from gossip_learning.testbed import console
 from gossip_learning.testbed.cli import groups
-from gossip_learning.testbed.cli.groups import with_groups
 from gossip_learning.testbed.data.options import DataOptions
 
 FULL_CYCLES = 1000

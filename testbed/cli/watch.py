@@ -11,7 +11,9 @@ import typer
 
 from gossip_learning.peer.cli import options as shared
 from gossip_learning.peer.cli.lifecycle import run_loop, until_stopped
+from gossip_learning.peer.cli.option_groups import with_groups
 from gossip_learning.peer.files.records import read_records
+from gossip_learning.peer.files.table import Hints
 from gossip_learning.peer.http.client import base_url
 from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.protocol.errors import InputError
@@ -19,7 +21,7 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.testbed import console
 from gossip_learning.testbed.cli import groups
-from gossip_learning.testbed.cli.groups import with_groups
+from gossip_learning.testbed.system.atomic_write import write_atomically
 
 if TYPE_CHECKING:
     from gossip_learning.testbed.watch.watcher import TestLoader, Watcher
@@ -27,18 +29,16 @@ if TYPE_CHECKING:
 DEFAULT_JSON_DURATION = 10.0
 
 
+@with_groups(hints=shared.reading_options)
 def yardstick_options(
     test: Annotated[Path, typer.Option(help="Labelled rows to measure the error on.")],
     train: Annotated[Path | None, typer.Option(help="Rows for the central baseline.")] = None,
-    encoding: shared.Encoding = None,
-    header: shared.Header = None,
-    decimal: shared.Decimal = None,
-    missing: shared.Missing = None,
+    *,
+    hints: Hints,
 ) -> tuple["TestLoader", Sequence[Path]]:
     from gossip_learning.testbed.data.central_model import baseline_error
     from gossip_learning.testbed.data.folder import stored_baseline
 
-    hints = shared.hints(encoding, header, decimal, missing)
     paths = [path for path in (test, train) if path]
     for path in paths:
         path.open("rb").close()  # they are read once a peer has told the task
@@ -122,14 +122,10 @@ def watch(
 
 def _write_curve(watcher: "Watcher", out: Path | None, csv: Path | None) -> None:
     """After every sample, and whole or not at all, so that a crash loses nothing."""
-    for path, text in (
-        (out, out and console.to_json(watcher.result())),
-        (csv, csv and watcher.to_csv()),
-    ):
-        if path and text:
-            draft = path.with_name(path.name + ".part")
-            draft.write_text(text, encoding="utf-8")
-            draft.replace(path)
+    if out:
+        write_atomically(out, console.to_json(watcher.result()))
+    if csv:
+        write_atomically(csv, watcher.to_csv())
 
 
 def _conclude(watcher: "Watcher", report: Path | None, as_json: bool) -> None:

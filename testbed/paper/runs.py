@@ -19,6 +19,7 @@ from gossip_learning.testbed.experiment.results import Result
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.paper.baselines import SEQUENTIAL_STEPS, simulate_or_baseline
 from gossip_learning.testbed.swarm.pace import cost_of_a_cycle
+from gossip_learning.testbed.system.atomic_write import write_atomically
 from gossip_learning.testbed.system.limits import cores
 
 TABLE_STEPS = 20_000
@@ -152,9 +153,7 @@ def _run_and_save(numbered: tuple[int, Job]) -> int:
     place, job = numbered
     result = simulate_or_baseline(job.dataset, job.experiment, job.run.baseline)
     job.path.parent.mkdir(parents=True, exist_ok=True)
-    draft = job.path.with_suffix(".part")
-    draft.write_text(json.dumps(result))
-    draft.replace(job.path)
+    write_atomically(job.path, json.dumps(result))
     return place
 
 

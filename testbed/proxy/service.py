@@ -8,14 +8,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from aiohttp import web
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict
 
 from gossip_learning.peer.http.guard import Guard
 from gossip_learning.peer.http.router import router
 from gossip_learning.peer.http.server import Handler, health, read_body, reply, serving
 from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.hosts import ANY_PORT, HostPort
-from gossip_learning.protocol.errors import InputError, explain
+from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.validation import validated
 from gossip_learning.testbed.proxy.relay import LOOPBACK, ProxyFaults, Relay
 from gossip_learning.testbed.system.helper_process import Link
 from gossip_learning.testbed.system.limits import kernel_drops
@@ -38,10 +39,7 @@ class ProxySettings:
 
 
 def changed(faults: ProxyFaults, changes: dict[str, Any]) -> ProxyFaults:
-    try:
-        return ProxyFaults.model_validate(faults.model_dump() | changes)
-    except ValidationError as error:
-        raise InputError(explain(error)) from None
+    return validated(ProxyFaults, faults.model_dump() | changes)
 
 
 def state(relay: Relay) -> dict[str, Any]:

@@ -8,10 +8,9 @@ from gossip_learning.protocol.errors import InputError
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.nodes import Simulation
-from gossip_learning.testbed.system.limits import cores, raise_open_file_limit
+from gossip_learning.testbed.system.limits import MAX_WORKERS, cores, raise_open_file_limit
 
 SPARE_FILES = 64
-MAX_WORKERS = 64
 # Each worker has one loopback address, and an address has about 28,000 ephemeral ports.
 MAX_PEERS_PER_WORKER = 20_000
 # Below this many datagrams a cycle, a further process costs more to start than it saves.

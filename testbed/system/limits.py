@@ -5,6 +5,7 @@ import socket
 import sys
 from collections.abc import Iterable
 
+MAX_WORKERS = 64
 # Linux's SO_MEMINFO, and the place of the drop count among its 32-bit fields.
 _SO_MEMINFO = 55
 _DROPS = slice(32, 36)
