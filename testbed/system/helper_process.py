@@ -43,7 +43,8 @@ class Link:
                 except (EOFError, OSError):
                     message = EOFError()
                 self._loop.call_soon_threadsafe(self._inbox.put_nowait, message)
-        self._connection.close()
+            # On the loop's thread, which may be in the middle of a `send` just now.
+            self._loop.call_soon_threadsafe(self._connection.close)
 
 
 Main: TypeAlias = Callable[[Link], Coroutine[Any, Any, None]]
