@@ -18,8 +18,9 @@ RUN python3 -m venv --without-pip /opt/gossip \
 FROM build-peer AS build-testbed
 ARG PIP_OPTIONS=""
 RUN python3 -m pip --python /opt/gossip/bin/python install ${PIP_OPTIONS} '.[testbed]' \
-    && find /opt/gossip -type d -name tests -prune -exec rm -r {} + \
-    && /opt/gossip/bin/gossip-testbed prepare breast-cancer --out /prepared
+    && find /opt/gossip -type d -name tests -prune -exec rm -r {} +
+COPY deploy/roles.py .
+RUN PATH=/opt/gossip/bin:$PATH python3 roles.py bundle
 
 FROM ${BASE_IMAGE} AS runtime
 RUN useradd --uid 10001 --no-create-home gossip && install -d -o gossip -m 700 /state /swarm

@@ -45,15 +45,30 @@ def setup() -> None:
         link.unlink(missing_ok=True)
         link.symlink_to(INPUT)
         data, content = str(link), INPUT.read_bytes()
-    arguments = [data, *shlex.split(os.environ.get("GOSSIP_PREPARE", ""))]
-    folder = SWARM / hashlib.sha256(repr(arguments).encode() + content).hexdigest()[:16]
+    options = shlex.split(os.environ.get("GOSSIP_PREPARE", ""))
+    folder = SWARM / hashlib.sha256(repr([data, *options]).encode() + content).hexdigest()[:16]
     if not (folder / "prepared" / "task.toml").exists():
         shutil.rmtree(folder / "prepared", ignore_errors=True)
-        if subprocess.call(["gossip-testbed", "prepare", *arguments, "--out", folder / "prepared"]):
-            sys.exit(1)
+        _prepare(folder / "prepared", *([data] if given else _demo_data()), *options)
     (folder / "slots").mkdir(exist_ok=True)
     CURRENT.unlink(missing_ok=True)
     CURRENT.symlink_to(folder.name)
+
+
+def bundle() -> None:
+    """While the image is built: deal out the data that the stack runs on."""
+    _prepare(Path("/prepared"), *_demo_data())
+
+
+def _demo_data() -> list[str]:
+    from gossip_learning.testbed.demo import DATA  # needs the testbed's libraries
+
+    return [DATA.data, f"--test-rows={DATA.test_rows}", f"--seed={DATA.seed}"]
+
+
+def _prepare(out: Path, *arguments: str) -> None:
+    if subprocess.call(["gossip-testbed", "prepare", *arguments, "--out", out]):
+        sys.exit(1)
 
 
 def peer() -> NoReturn:
@@ -147,6 +162,7 @@ def _become(*command: str) -> NoReturn:
 
 if __name__ == "__main__":
     roles: dict[str, Callable[[], None]] = {
+        "bundle": bundle,
         "setup": setup,
         "peer": peer,
         "crowd": crowd,

@@ -27,8 +27,7 @@ from gossip_learning.testbed.watch.watcher import Watcher
 
 CYCLES = 50
 # More than the usual tenth, and a typical split: on seed 0's, the baseline makes no mistake at all.
-TEST_PATIENTS = 150
-SEED = 6
+DATA = DataOptions("breast-cancer", test_rows=150, seed=6)
 # These also serve HTTP, for the dashboard and for questions. The rest live in a worker process.
 WHOLE_PEERS = 12
 API_PORT = 7471
@@ -36,9 +35,7 @@ DASHBOARD_PORT = 7480
 
 
 async def run_demo(stay: bool) -> None:
-    whole = load(DataOptions("breast-cancer", seed=SEED))
-    records = whole.test + whole.train
-    dataset = Dataset(whole.task, [[r] for r in records[TEST_PATIENTS:]], records[:TEST_PATIENTS])
+    dataset = load(DATA)
     print(
         f"{len(dataset.shares)} peers each hold one patient's raw measurements (Wisconsin breast "
         f"cancer data) and gossip\nover encrypted UDP. Error is measured on {len(dataset.test)} "

@@ -51,6 +51,7 @@ def data_options(
         ),
     ],
     test: Annotated[Path | None, _data(help="Test rows; else a seeded tenth is held out.")] = None,
+    test_rows: Annotated[int | None, _data(min=1, help="Hold out this many, not a tenth.")] = None,
     label: Annotated[str | None, _data(help="Name, or position from 1; default last.")] = None,
     ignore: Annotated[list[str] | None, _data(help="A column to leave out.")] = None,
     kind: Annotated[
@@ -74,6 +75,7 @@ def data_options(
     return DataOptions(
         data=data,
         test=test,
+        test_rows=test_rows,
         label=label,
         ignore=tuple(ignore or ()),
         kinds=dict(text.rsplit("=", 1) for text in kind or ()),

@@ -49,6 +49,8 @@ class Dataset:
 
 def load(options: DataOptions, settings: Mapping[str, Any] | None = None) -> Dataset:
     """`settings` are further keys of the task, such as its learner."""
+    if options.test and options.test_rows:
+        raise InputError("give either --test or --test-rows")
     table = _read(options)
     test_table = None
     if options.test:
@@ -61,7 +63,9 @@ def load(options: DataOptions, settings: Mapping[str, Any] | None = None) -> Dat
     if test_table:
         test = to_records(test_table, compiled, order=table.names)
     else:
-        held_out = max(round(len(train) * HELD_OUT_SHARE), 1)
+        if options.test_rows and options.test_rows >= len(train):
+            raise InputError(f"--test-rows must leave some of the {len(train)} rows to train on")
+        held_out = options.test_rows or max(round(len(train) * HELD_OUT_SHARE), 1)
         test, train = train[:held_out], train[held_out:]
     notes = [f"{table.source}: {table.format}, {len(table.rows)} rows", *table.notes]
     if not table.has_header:
@@ -80,7 +84,7 @@ def load(options: DataOptions, settings: Mapping[str, Any] | None = None) -> Dat
         notes.append(ranges.NOTE)
     notes += _describe(task, left_out)
     shares = _deal(train, options, notes)
-    source = options.test or "a seeded tenth, held out"
+    source = options.test or f"a seeded {'sample' if options.test_rows else 'tenth'}, held out"
     notes.append(f"{len(shares)} peers; {len(test)} test rows ({source})")
     return Dataset(task, shares, test, notes)
 

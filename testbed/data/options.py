@@ -11,6 +11,8 @@ from gossip_learning.peer.files.table import Hints
 class DataOptions:
     data: str
     test: Path | None = None
+    # How many rows to hold out, where there is no test file.
+    test_rows: int | None = None
     label: str | None = None
     ignore: tuple[str, ...] = ()
     # From a column's name or position to one of `kinds.KINDS`.

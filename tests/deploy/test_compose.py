@@ -8,7 +8,16 @@ import warnings
 
 import pytest
 
-from support.containers import IMAGE, NAME, build_image, converged, free_port, run, succeeds
+from support.containers import (
+    IMAGE,
+    NAME,
+    build_image,
+    converged,
+    demo_baseline,
+    free_port,
+    run,
+    succeeds,
+)
 from support.processes import http, wait_for
 from support.tasks import TALL, people
 
@@ -72,7 +81,8 @@ def inspect(template, containers):
 
 def test_the_swarm_learns_through_faults_and_crashes(compose):
     compose("up", "-d")
-    compose.wait_until_converged(17)
+    assert compose.wait_until_converged(17)["baseline_error"] == demo_baseline() > 0
+    assert "419 peers; 150 test rows" in compose("logs", "setup")
     example = json.loads(
         compose("exec", "-T", "seed", "head", "-n1", "/swarm/current/prepared/test.jsonl")
     )

@@ -5,7 +5,16 @@ import subprocess
 
 import pytest
 
-from support.containers import IMAGE, NAME, build_image, converged, free_port, run, succeeds
+from support.containers import (
+    IMAGE,
+    NAME,
+    build_image,
+    converged,
+    demo_baseline,
+    free_port,
+    run,
+    succeeds,
+)
 from support.processes import BIN, ROOT, command, wait_for
 
 
@@ -41,6 +50,7 @@ def test_the_stack_converges(checkout, cluster):
         )
     except AssertionError:
         pytest.fail(run("docker", "stack", "ps", "--no-trunc", NAME))
+    assert state["baseline_error"] == demo_baseline()
     assert all(peer["records"] == 1 for peer in state["peers"])
     assert len(run("docker", "volume", "ls", "-q", "--filter", f"name={NAME}_peer-").split()) == 16
 

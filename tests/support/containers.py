@@ -6,6 +6,8 @@ import subprocess
 from contextlib import suppress
 from http.client import HTTPException
 
+from gossip_learning.testbed import demo
+from gossip_learning.testbed.data.dataset import load
 from support.processes import http
 
 NAME = f"gossiptest{os.getpid()}"
@@ -34,6 +36,10 @@ def free_port():
     with socket.socket() as sock:
         sock.bind(("127.0.0.1", 0))
         return sock.getsockname()[1]
+
+
+def demo_baseline():
+    return load(demo.DATA).baseline_error
 
 
 def converged(dashboard, peers, headers=None):

@@ -14,6 +14,8 @@ from support.processes import command, refusal
         (["simulate", "iris", "--lambda", 1], "auto has no setting"),
         (["simulate", "iris", "--baseline", "wb1"], "--learner pegasos"),
         (["simulate", "iris", "--report", "/nowhere/r.html"], "cannot write"),
+        (["simulate", "iris", "--test-rows", 150], "leave some of the 150 rows"),
+        (["simulate", "iris", "--test-rows", 9, "--test", __file__], "either --test or"),
         (["swarm", "."], "no task.toml"),
         (["watch", "--test", __file__], "name some peers"),
     ],

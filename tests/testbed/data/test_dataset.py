@@ -65,6 +65,12 @@ def test_the_seed_decides_the_split_and_peers_may_be_fewer_or_more_than_rows(loa
     assert any("repeated" in note for note in many.notes)
 
 
+def test_more_test_rows_extend_the_seeds_split():
+    tenth, more = (load(DataOptions("wine", test_rows=rows, seed=2)) for rows in (None, 60))
+    assert (len(tenth.test), len(more.test)) == (18, 60)
+    assert more.test + more.train == tenth.test + tenth.train
+
+
 def test_a_test_file_may_have_fewer_columns_another_order_or_no_header(loaded, tmp_path):
     rows = survey(5)
     whole = loaded(test=write(tmp_path / "t", rows)).test
