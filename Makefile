@@ -5,13 +5,18 @@ BIN := .venv/bin
 
 install: .venv/installed
 
-.venv/installed: pyproject.toml
+# The demo does without the development tools.
+.venv/installed-for-demo: EXTRAS := testbed
+.venv/installed: EXTRAS := testbed,dev
+.venv/installed-for-demo .venv/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11")'
+	@echo 'Installing into .venv. This happens once and takes a minute or two.'
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable '.[testbed,dev]'
-	@touch $@
+	$(BIN)/pip install --disable-pip-version-check --editable '.[$(EXTRAS)]'
+	@touch .venv/installed-for-demo $@
 
-demo: install
+demo: .venv/installed-for-demo
+	@echo 'Starting the demo.'
 	@$(BIN)/gossip-testbed demo
 
 test: install

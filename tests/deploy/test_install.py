@@ -2,10 +2,12 @@
 
 import subprocess
 import sys
+import tarfile
+import zipfile
 
 import pytest
 
-from support.containers import run
+from support.containers import run, succeeds
 from support.processes import ROOT, Process, http, refusal
 from support.tasks import TALL
 
@@ -18,9 +20,26 @@ def install(folder, requirement):
     return folder / "venv/bin"
 
 
+def build_wheel(folder):
+    """By way of the source archive, as a release is built."""
+    run(sys.executable, "-m", "build", "--outdir", folder, ROOT)
+    [wheel] = folder.glob("*.whl")
+    return wheel
+
+
+def test_a_wheel_holds_the_three_folders_in_one_package_and_needs_no_link(tmp_path):
+    wheel = build_wheel(tmp_path)
+    with tarfile.open(*tmp_path.glob("*.tar.gz")) as archive:
+        assert all(member.isfile() for member in archive)
+    with zipfile.ZipFile(wheel) as archive:
+        packed = {name for name in archive.namelist() if ".dist-info/" not in name}
+    listing = ["ls-files", "--cached", "--others", "--exclude-standard"]
+    sources = run("git", *listing, "peer", "protocol", "testbed", cwd=ROOT).split()
+    assert packed == {f"gossip_learning/{name}" for name in ["__init__.py", "py.typed", *sources]}
+
+
 def test_a_wheel_gives_a_whole_peer_and_with_the_extra_the_demo(tmp_path, task_file):
-    run(sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT)
-    [wheel] = tmp_path.glob("*.whl")
+    wheel = build_wheel(tmp_path)
     programs = install(tmp_path, wheel)
     done = subprocess.run([programs / "gossip-testbed", "demo"], capture_output=True, text=True)
     assert "gossip-learning[testbed]" in refusal(done)
@@ -46,3 +65,14 @@ def test_a_git_url_gives_the_demo(tmp_path):
     options = ["--cycles=3", "--report=r.html"]
     run(programs / "gossip-testbed", "simulate", "iris", *options, cwd=tmp_path)
     assert "<img" in (tmp_path / "r.html").read_text()
+
+
+def test_make_demo_in_a_new_clone_installs_no_development_tool(tmp_path):
+    run("git", "clone", ROOT, tmp_path)
+    shown = run("make", "demo", f"PYTHON={sys.executable}", cwd=tmp_path)
+    assert shown.index("Installing") < shown.index("numpy") < shown.index("curl")
+    python = tmp_path / ".venv/bin/python"
+    assert succeeds(python, "-I", "-c", "from gossip_learning.peer import Peer")
+    for name in ("pytest", "mypy", "playwright", "peer", "protocol", "testbed"):
+        assert not succeeds(python, "-I", "-c", f"import {name}")
+    assert "testbed,dev" in run("make", "--dry-run", "test", cwd=tmp_path)
