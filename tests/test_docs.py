@@ -70,6 +70,16 @@ def test_a_new_learner_is_one_file(tmp_path, monkeypatch, request):
     assert errors(simulate(dataset, Experiment(15)))[15] == 0
 
 
+def test_the_tree_shows_what_exists_and_every_folder_of_code():
+    shown, path = set(), []
+    for indent, name in re.findall(r"^( *)(\S+)", example("architecture.md", "text"), re.MULTILINE):
+        path[len(indent) // 4 :] = [name]
+        shown.add(ROOT.joinpath(*path))
+    assert all(entry.exists() for entry in shown)
+    for top in ("protocol", "peer", "testbed"):
+        assert {module.parent for module in (ROOT / top).rglob("*.py")} <= shown
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text(encoding="utf-8")):
