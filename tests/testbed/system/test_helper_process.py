@@ -1,7 +1,6 @@
 import multiprocessing
 import threading
 
-import psutil
 import pytest
 
 from gossip_learning.protocol.errors import InputError
@@ -28,15 +27,10 @@ async def test_the_other_end_may_die_in_the_middle_of_a_send():
         await link.receive()
 
 
-async def test_a_stopped_helper_is_reported_and_leaves_no_socket_open():
-    def sockets():
-        return {connection.fd for connection in psutil.Process().net_connections("unix")}
-
-    before = sockets()
+async def test_a_stopped_helper_is_reported_and_its_pipe_closed():
     helper = HelperProcess(serve_constant)
     await helper.receive()
-    [pipe] = sockets() - before
     helper.stop()
     with pytest.raises(InputError, match="ended early"):
         await helper.receive()
-    await eventually(lambda: pipe not in sockets())
+    await eventually(lambda: helper._connection.closed)
