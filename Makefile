@@ -20,7 +20,7 @@ demo: .venv/installed-for-demo
 	@$(BIN)/gossip-testbed demo
 
 test: install
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses=2 --dist=loadgroup $(ARGS)
 
 # The slow suites. pyproject.toml describes their markers.
 test-soak test-accuracy test-docker test-lan test-install: install

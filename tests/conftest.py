@@ -6,7 +6,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 from hypothesis import HealthCheck, settings
 
-from support.processes import Processes
+from support.processes import ROOT, Processes
 from support.tasks import make_task
 
 settings.register_profile(
@@ -16,6 +16,22 @@ settings.register_profile(
     "fuzz", settings.get_profile("quick"), max_examples=20_000, derandomize=False
 )
 settings.load_profile("quick")
+
+WITHOUT_SOCKETS = [
+    *(ROOT / "tests" / folder for folder in ("protocol", "peer/files")),
+    *(
+        ROOT / "tests/testbed" / name
+        for name in ("cli", "data", "experiment", "paper", "simulator")
+    ),
+]
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests with sockets take turns, or a freed port could bring one test's gossip to another."""
+    for item in items:
+        if not any(map(item.path.is_relative_to, WITHOUT_SOCKETS)):
+            item.add_marker(pytest.mark.xdist_group("sockets"))
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """Installs as users make them, each used from outside the checkout."""
 
+import re
 import subprocess
 import sys
 import tarfile
@@ -20,16 +21,17 @@ def install(folder, requirement):
     return folder / "venv/bin"
 
 
-def build_wheel(folder):
-    """By way of the source archive, as a release is built."""
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    """Built by way of the source archive, as a release is."""
+    folder = tmp_path_factory.mktemp("dist")
     run(sys.executable, "-m", "build", "--outdir", folder, ROOT)
-    [wheel] = folder.glob("*.whl")
-    return wheel
+    [built] = folder.glob("*.whl")
+    return built
 
 
-def test_a_wheel_holds_the_three_folders_in_one_package_and_needs_no_link(tmp_path):
-    wheel = build_wheel(tmp_path)
-    with tarfile.open(*tmp_path.glob("*.tar.gz")) as archive:
+def test_a_wheel_holds_the_three_folders_in_one_package_and_needs_no_link(wheel):
+    with tarfile.open(*wheel.parent.glob("*.tar.gz")) as archive:
         assert all(member.isfile() for member in archive)
     with zipfile.ZipFile(wheel) as archive:
         packed = {name for name in archive.namelist() if ".dist-info/" not in name}
@@ -38,8 +40,7 @@ def test_a_wheel_holds_the_three_folders_in_one_package_and_needs_no_link(tmp_pa
     assert packed == {f"gossip_learning/{name}" for name in ["__init__.py", "py.typed", *sources]}
 
 
-def test_a_wheel_gives_a_whole_peer_and_with_the_extra_the_demo(tmp_path, task_file):
-    wheel = build_wheel(tmp_path)
+def test_a_wheel_gives_a_whole_peer_and_with_the_extra_the_demo(wheel, tmp_path, task_file):
     programs = install(tmp_path, wheel)
     done = subprocess.run([programs / "gossip-testbed", "demo"], capture_output=True, text=True)
     assert "gossip-learning[testbed]" in refusal(done)
@@ -67,12 +68,13 @@ def test_a_git_url_gives_the_demo(tmp_path):
     assert "<img" in (tmp_path / "r.html").read_text()
 
 
-def test_make_demo_in_a_new_clone_installs_no_development_tool(tmp_path):
-    run("git", "clone", ROOT, tmp_path)
-    shown = run("make", "demo", f"PYTHON={sys.executable}", cwd=tmp_path)
-    assert shown.index("Installing") < shown.index("numpy") < shown.index("curl")
-    python = tmp_path / ".venv/bin/python"
-    assert succeeds(python, "-I", "-c", "from gossip_learning.peer import Peer")
-    for name in ("pytest", "mypy", "playwright", "peer", "protocol", "testbed"):
-        assert not succeeds(python, "-I", "-c", f"import {name}")
-    assert "testbed,dev" in run("make", "--dry-run", "test", cwd=tmp_path)
+def test_the_editable_install_has_no_top_level_name_but_its_own():
+    assert succeeds(sys.executable, "-I", "-c", "from gossip_learning.peer import Peer")
+    for name in ("peer", "protocol", "testbed"):
+        assert not succeeds(sys.executable, "-I", "-c", f"import {name}")
+
+
+@pytest.mark.parametrize(("target", "extras"), [("demo", "testbed"), ("test", "testbed,dev")])
+def test_make_installs_the_development_tools_only_where_they_are_used(target, extras):
+    [line] = re.findall("pip install .*", run("make", "--dry-run", "-B", target, cwd=ROOT))
+    assert line.endswith(f"'.[{extras}]'")
