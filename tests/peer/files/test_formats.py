@@ -18,6 +18,8 @@ from support.tasks import make_task
 FEATURES = [{"name": "größe"}, {"name": "town", "kind": "category"}]
 TASK = CompiledTask(make_task(features=FEATURES, label={"name": "y", "classes": [-1, 1]}))
 CLEAN = "größe,town,y\n1234.5,Köln,1\n,Oulu,-1\n0.25,Köln,1\n"
+# Without the time: these bytes are part of a test's id, which all test processes must agree on.
+GZIPPED = gzip.compress(CLEAN.encode(), mtime=0)
 RECORDS = [
     {"features": {"größe": 1234.5, "town": "Köln"}, "label": 1},
     {"features": {"größe": None, "town": "Oulu"}, "label": -1},
@@ -32,7 +34,7 @@ ARFF = """% c
 """
 FORMS = {
     "clean": CLEAN,
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": GZIPPED,
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
     "unmarked utf-16": CLEAN.encode("utf-16-be"),
@@ -95,7 +97,7 @@ def test_text_keeps_its_quotes_separators_and_line_breaks(tmp_path):
     [
         ("", "no rows"),
         (b"PK\x03\x04", "spreadsheet"),
-        (gzip.compress(CLEAN.encode())[:-9], "gzip data is damaged"),
+        (GZIPPED[:-9], "gzip data is damaged"),
         (CLEAN + "1,Oulu,1,7\n1,Oulu,1\n", "line 5 has 4 values"),
         (CLEAN + "1,Oulu\n", "line 5 has 2 values"),
         (CLEAN + '1,"Oulu,1\n2,Oulu,1\n', "line 5: a quote is not closed"),
