@@ -51,7 +51,7 @@ def test_a_low_open_file_limit_means_more_processes_or_a_clear_message():
 
 
 def test_it_says_when_it_falls_behind():
-    result = testbed_json("run", "breast-cancer", "--peers", 2000, "--cycles", 6, "--period", 0.002)
+    result = testbed_json("run", "breast-cancer", "--workers", 1, "--cycles", 6, "--period", 0.002)
     assert any("falling behind" in warning for warning in result["warnings"])
 
 
