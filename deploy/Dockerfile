@@ -3,14 +3,10 @@ ARG BASE_IMAGE=python:3.12-slim
 
 FROM ${BASE_IMAGE} AS build-peer
 ARG PIP_OPTIONS=""
-ENV PIP_FIND_LINKS=/build/wheels PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
+ENV PIP_FIND_LINKS=/build/deploy/wheels PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
 WORKDIR /build
-COPY deploy/wheels wheels
-COPY pyproject.toml README.md LICENSE ./
-COPY .package .package
-COPY protocol protocol
-COPY peer peer
-COPY testbed testbed
+# Only what .dockerignore names.
+COPY . .
 RUN python3 -m venv --without-pip /opt/gossip \
     && python3 -m pip --python /opt/gossip/bin/python install ${PIP_OPTIONS} . \
     && find /opt/gossip -type d -name tests -prune -exec rm -r {} +
@@ -18,18 +14,16 @@ RUN python3 -m venv --without-pip /opt/gossip \
 FROM build-peer AS build-testbed
 ARG PIP_OPTIONS=""
 RUN python3 -m pip --python /opt/gossip/bin/python install ${PIP_OPTIONS} '.[testbed]' \
-    && find /opt/gossip -type d -name tests -prune -exec rm -r {} +
-COPY deploy/roles.py .
-RUN PATH=/opt/gossip/bin:$PATH python3 roles.py bundle
+    && find /opt/gossip -type d -name tests -prune -exec rm -r {} + \
+    && PATH=/opt/gossip/bin:$PATH python3 deploy/roles.py bundle
 
 FROM ${BASE_IMAGE} AS runtime
 RUN useradd --uid 10001 --no-create-home gossip && install -d -o gossip -m 700 /state /swarm
 COPY deploy/healthcheck.py deploy/roles.py /opt/deploy/
-ENV PATH=/opt/gossip/bin:$PATH PYTHONUNBUFFERED=1
+ENV PATH=/opt/gossip/bin:$PATH PYTHONUNBUFFERED=1 GOSSIP_STATE=/state GOSSIP_LISTEN=0.0.0.0:7470
 USER 10001
 HEALTHCHECK --interval=20s --timeout=10s --start-period=60s \
     CMD ["python3", "-I", "-S", "/opt/deploy/healthcheck.py"]
-ENV GOSSIP_STATE=/state GOSSIP_LISTEN=0.0.0.0:7470
 CMD ["gossip-peer", "run"]
 
 FROM runtime AS peer
