@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The tests start hundreds of processes, and each would compile the project again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install demo test test-soak test-accuracy test-docker test-lan test-install fuzz lint format
 
@@ -11,7 +13,8 @@ install: .venv/installed
 .venv/installed-for-demo .venv/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11")'
 	@echo 'Installing into .venv. This happens once and takes a minute or two.'
-	$(PYTHON) -m venv .venv
+	@# Python 3.11's own pip takes more than twice as long to choose the versions.
+	test -x $(BIN)/pip || $(PYTHON) -m venv --upgrade-deps .venv
 	$(BIN)/pip install --disable-pip-version-check --editable '.[$(EXTRAS)]'
 	@touch .venv/installed-for-demo $@
 

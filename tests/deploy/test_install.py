@@ -9,15 +9,16 @@ import zipfile
 import pytest
 
 from support.containers import run, succeeds
-from support.processes import ROOT, Process, http, refusal
+from support.processes import BIN, ROOT, Process, http, refusal
 from support.tasks import TALL
 
 pytestmark = [pytest.mark.install, pytest.mark.timeout(900)]
 
 
 def install(folder, requirement):
-    run(sys.executable, "-m", "venv", folder / "venv")
-    run(folder / "venv/bin/pip", "install", "--no-compile", requirement)
+    """Into the folder's environment, which starts empty."""
+    run(sys.executable, "-m", "venv", "--without-pip", folder / "venv")
+    run(BIN / "pip", "--python", folder / "venv", "install", "--no-compile", requirement)
     return folder / "venv/bin"
 
 
@@ -56,7 +57,7 @@ def test_a_wheel_gives_a_whole_peer_and_with_the_extra_the_demo(wheel, tmp_path,
             assert {http(url + path)[0] for path in ("/metrics", "/openapi.json")} == {200}
         finally:
             daemon.terminate()
-    run(programs / "pip", "install", "--no-compile", f"{wheel}[testbed]")
+    install(tmp_path, f"{wheel}[testbed]")
     assert "curl" in run(programs / "gossip-testbed", "demo", cwd=tmp_path)
 
 
