@@ -7,8 +7,8 @@ import sys
 import pytest
 
 from support.base_image import BASE, ensure_base
-from support.containers import IMAGE, run, succeeds
-from support.processes import ROOT
+from support.containers import IMAGE
+from support.processes import ROOT, run, succeeds
 
 
 @pytest.fixture(scope="session")

@@ -8,17 +8,8 @@ import warnings
 
 import pytest
 
-from support.containers import (
-    IMAGE,
-    NAME,
-    build_image,
-    converged,
-    demo_baseline,
-    free_port,
-    run,
-    succeeds,
-)
-from support.processes import http, wait_for
+from support.containers import IMAGE, NAME, build_image, converged, demo_baseline, free_port
+from support.processes import http, run, succeeds, wait_for
 from support.tasks import TALL, people
 
 pytestmark = [pytest.mark.docker, pytest.mark.timeout(1500)]

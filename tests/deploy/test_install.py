@@ -8,8 +8,7 @@ import zipfile
 
 import pytest
 
-from support.containers import run, succeeds
-from support.processes import BIN, ROOT, Process, http, refusal
+from support.processes import BIN, ROOT, Process, http, refusal, run, succeeds
 from support.tasks import TALL
 
 pytestmark = [pytest.mark.install, pytest.mark.timeout(900)]

@@ -6,8 +6,8 @@ import shutil
 
 import pytest
 
-from support.containers import NAME, run, succeeds
-from support.processes import BIN, command, testbed_json, wait_for
+from support.containers import NAME
+from support.processes import BIN, command, run, succeeds, testbed_json, wait_for
 
 pytestmark = [pytest.mark.lan, pytest.mark.timeout(600)]
 

@@ -5,17 +5,8 @@ import subprocess
 
 import pytest
 
-from support.containers import (
-    IMAGE,
-    NAME,
-    build_image,
-    converged,
-    demo_baseline,
-    free_port,
-    run,
-    succeeds,
-)
-from support.processes import BIN, ROOT, command, wait_for
+from support.containers import IMAGE, NAME, build_image, converged, demo_baseline, free_port
+from support.processes import BIN, ROOT, command, run, succeeds, wait_for
 
 
 @pytest.fixture

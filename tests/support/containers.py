@@ -1,27 +1,16 @@
-"""Running the system's own tools."""
+"""The project's images, and the swarms that run in them."""
 
 import os
 import socket
-import subprocess
 from contextlib import suppress
 from http.client import HTTPException
 
 from gossip_learning.testbed import demo
 from gossip_learning.testbed.data.dataset import load
-from support.processes import http
+from support.processes import http, run
 
 NAME = f"gossiptest{os.getpid()}"
 IMAGE = f"gossip-learning:{NAME}"
-
-
-def run(*words, **options):
-    done = subprocess.run(list(map(str, words)), capture_output=True, text=True, **options)
-    assert done.returncode == 0, (done.stdout + done.stderr)[-4000:]
-    return done.stdout
-
-
-def succeeds(*words):
-    return subprocess.run(list(map(str, words)), capture_output=True).returncode == 0
 
 
 def build_image(checkout, target, tag):

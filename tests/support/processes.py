@@ -44,6 +44,16 @@ def http(url, body=None, method=None, headers=None):
         return response.status, json.loads(text) if is_json else text
 
 
+def run(*words, **options):
+    done = subprocess.run(list(map(str, words)), capture_output=True, text=True, **options)
+    assert done.returncode == 0, (done.stdout + done.stderr)[-4000:]
+    return done.stdout
+
+
+def succeeds(*words):
+    return subprocess.run(list(map(str, words)), capture_output=True).returncode == 0
+
+
 def command(program, *arguments, **options):
     options.setdefault("input", "")
     words = [BIN / program, *map(str, arguments)]
