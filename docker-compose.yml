@@ -18,6 +18,8 @@ x-container: &container
   image: ${GOSSIP_IMAGE:-gossip-learning:local}
   pull_policy: never
   init: true
+  # All stop at once and share the host's cores, so the default of 10 s can kill the last ones.
+  stop_grace_period: 1m
   environment: *settings
   volumes: ["swarm:/swarm"]
   read_only: true

@@ -1,6 +1,7 @@
 """What every long-running command needs: a loop, a way to be stopped, and one-line failures."""
 
 import asyncio
+import gc
 import io
 import logging
 import os
@@ -61,3 +62,5 @@ def run_command(command: Callable[[], object]) -> None:
         sys.exit(
             f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}"
         )
+    finally:
+        gc.freeze()  # or the interpreter spends most of its exit collecting the libraries' objects

@@ -129,8 +129,6 @@ def _write_curve(watcher: "Watcher", out: Path | None, csv: Path | None) -> None
 
 
 def _conclude(watcher: "Watcher", report: Path | None, as_json: bool) -> None:
-    from gossip_learning.testbed.reports.run_report import write_report
-
     result = watcher.result()
     down = [
         f"{peer['url']} is down: {peer['problem']}" for peer in result["peers"] if not peer["up"]
@@ -141,6 +139,9 @@ def _conclude(watcher: "Watcher", report: Path | None, as_json: bool) -> None:
     if watcher.evaluator is None:
         raise InputError("no peer answered")
     if report:
+        # Matplotlib takes seconds to load, and a container that is told to stop has few.
+        from gossip_learning.testbed.reports.run_report import write_report
+
         command = shlex.join(["gossip-testbed", *sys.argv[1:]])
         result |= {"peers": len(result["peers"])}
         write_report(report, watcher.evaluator.compiled.task, result, command, down)

@@ -112,7 +112,8 @@ def test_the_swarm_learns_through_faults_and_crashes(compose):
 
     running = compose.containers("seed", "peer", "crowd", "proxy", "dashboard")
     compose("stop")
-    assert inspect("{{.State.ExitCode}}", running) == {"0"}
+    assert inspect("{{if .State.ExitCode}}{{.Name}}:{{.State.ExitCode}}{{end}}", running) == set()
+    assert "matplotlib" not in compose("logs", "dashboard")
 
 
 def test_fifty_replicas_hold_fifty_records_and_converge(compose):
