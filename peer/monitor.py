@@ -62,8 +62,8 @@ class Monitor:
             self._send_errors = self._endpoint.send_errors
             cause = self._endpoint.last_send_error or "the link or the proxy is not taking them"
             self.warn("send", f"{self._send_errors} datagrams could not be sent: {cause}")
-        if node.trainer.diverged > self._diverged:
-            self._diverged = node.trainer.diverged
+        if node.trainer.cohort.diverged > self._diverged:
+            self._diverged = node.trainer.cohort.diverged
             self.warn("diverged", "updates overflow; lower the learner's step or use auto")
 
     def _is_due(self, topic: str) -> bool:

@@ -9,8 +9,9 @@ from collections.abc import Callable, Collection
 
 from gossip_learning.protocol.counters import Counters
 from gossip_learning.protocol.errors import DatagramError, Reason
+from gossip_learning.protocol.learning.cohort import Cohort
 from gossip_learning.protocol.learning.predictor import Predictor
-from gossip_learning.protocol.learning.trainer import Trainer
+from gossip_learning.protocol.learning.trainer import Inbox, Trainer
 from gossip_learning.protocol.outbox import Outbox, Outgoing
 from gossip_learning.protocol.overlay.membership import BOTH_FAMILIES, Membership
 from gossip_learning.protocol.task.compiled import CompiledTask
@@ -20,7 +21,9 @@ from gossip_learning.protocol.wire.freshness import Freshness
 from gossip_learning.protocol.wire.keys import Keyring
 from gossip_learning.protocol.wire.message import MODEL_AND_JOIN, unpack
 
+# In periods: the deviation of a wait, and a limit that keeps it well above zero.
 JITTER = 0.1
+MAX_JITTER = 0.5
 
 
 class Node:
@@ -34,10 +37,12 @@ class Node:
         keyring: Keyring | None = None,
         advertise: Address = b"",
         families: Collection[int] = BOTH_FAMILIES,
+        trainer: Trainer | None = None,
     ) -> None:
+        """Without a `trainer`, the node has a cohort to itself and learns as each model arrives."""
         self.compiled = compiled
         self.period = period or compiled.task.period
-        self.trainer = Trainer(compiled.layout, rng)
+        self.trainer = trainer or Trainer(Inbox(Cohort(compiled.layout, rng)))
         self.membership = Membership(rng, self.period, families)
         self.framer = Framer(compiled.fingerprint, compiled.task.max_datagram, keyring)
         self.counters = Counters()
@@ -66,8 +71,8 @@ class Node:
     def skip_tick(self, now: float) -> None:
         """Let a cycle pass. After a stall the next one is a period away; none are made up for."""
         self.counters.cycle += 1
-        jitter = self._rng.gauss(1.0, JITTER)
-        wait = self.period * (jitter if 0.5 < jitter < 1.5 else 1.0)  # no wait of zero or less
+        jitter = self._rng.gauss(0.0, JITTER)
+        wait = self.period * (1 + jitter * (abs(jitter) < MAX_JITTER))
         self.next_tick = (self.next_tick if now - self.next_tick < wait else now) + wait
 
     def receive(self, now: float, datagram: bytes, source: Address) -> Outgoing:

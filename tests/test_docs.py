@@ -17,7 +17,7 @@ from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.wire import address, message
 from gossip_learning.protocol.wire.keys import Keyring, key_id
 from gossip_learning.testbed.experiment.settings import Experiment
-from gossip_learning.testbed.simulator.nodes import simulate
+from gossip_learning.testbed.simulator.engines import simulate
 from support.processes import ROOT
 from support.tasks import ages_in_view, at, dataset_of, errors, make_node, make_task
 
@@ -43,8 +43,8 @@ def test_the_wire_vectors_are_what_a_node_writes_and_reads(form):
     node = make_node(task=task, keyring=keyring)
     to, other = (address.pack("127.0.0.1", port) for port in (7470, 7475))
     head, entries = (message.MODEL, 7, 1, 0, 1000, to, b""), [other + (40).to_bytes(4)]
-    weights = np.array([[[1, 2, -0.5]], [[0, 0.25, 0]]], np.float32)
-    model = Slice(5, weights, Scaling(np.array([170.0, 70]), np.array([10.0, 20])))
+    weights = np.array([[[[1, 2, -0.5]], [[0, 0.25, 0]]]], np.float32)
+    model = Slice(np.array([5]), weights, Scaling(np.array([[170.0, 70]]), np.array([[10.0, 20]])))
     slices = [node.compiled.codecs[0].pack(0, model)]
     assert message.pack(head, entries, slices, 1000) == vector["body"]
     assert node.framer.wrap(vector["body"]) == vector[form]
@@ -67,7 +67,8 @@ def test_a_new_learner_is_one_file(tmp_path, monkeypatch, request):
     request.addfinalizer(learners.available.cache_clear)
     records = [{"features": [x, 1], "label": "large" if x > 0 else "small"} for x in (-3, 2) * 70]
     dataset = dataset_of(make_task(learner={"name": "perceptron"}), records)
-    assert errors(simulate(dataset, Experiment(15)))[15] == 0
+    for engine in ("arrays", "nodes"):
+        assert errors(simulate(dataset, Experiment(15), engine=engine))[15] == 0
 
 
 def test_the_tree_shows_what_exists_and_every_folder_of_code():

@@ -17,17 +17,17 @@ SPENT_SHARE = 0.8
 @dataclass(frozen=True)
 class Checkpoint:
     freshest: list[Slice]
-    cache: list[list[Slice]]
+    cache: list[Slice]
     has_merged: bool
     peers: list[Address]
 
     @classmethod
     def of(cls, node: Node) -> Self:
-        """Cheap, since slices never change; packing can then happen on another thread."""
+        """A copy, so that packing can happen on another thread."""
         trainer, membership = node.trainer, node.membership
         peers = dict.fromkeys(membership.view.addresses() + membership.contacts.acquaintances)
-        cache = [list(snapshots) for snapshots in trainer.cache]
-        return cls(list(trainer.freshest), cache, trainer.has_merged, list(peers))
+        freshest = [model.copy() for model in trainer.freshest]
+        return cls(freshest, trainer.cache, trainer.has_merged, list(peers))
 
     def restore(self, node: Node, now: float) -> None:
         node.trainer.restore(self.freshest, self.cache, self.has_merged)
@@ -37,8 +37,8 @@ class Checkpoint:
     def pack(self) -> bytes:
         return msgpack.packb(
             {
-                "freshest": [_pack_slice(model) for model in self.freshest],
-                "cache": [[_pack_slice(model) for model in snapshots] for snapshots in self.cache],
+                "freshest": [_pack_row(model, 0) for model in self.freshest],
+                "cache": [[_pack_row(kept, n) for n in range(len(kept))] for kept in self.cache],
                 "has_merged": self.has_merged,
                 "peers": self.peers,
             }
@@ -48,24 +48,24 @@ class Checkpoint:
     def unpack(cls, packed: bytes) -> Self:
         fields = msgpack.unpackb(packed)
         return cls(
-            [_unpack_slice(*model) for model in fields["freshest"]],
-            [[_unpack_slice(*model) for model in snapshots] for snapshots in fields["cache"]],
+            [_unpack_row(*model) for model in fields["freshest"]],
+            [Slice.stack([_unpack_row(*model) for model in kept]) for kept in fields["cache"]],
             fields["has_merged"],
             fields["peers"],
         )
 
 
-def _pack_slice(model: Slice) -> list[Any]:
-    scaling = b""
-    if model.scaling:
-        scaling = np.array([model.scaling.center, model.scaling.scale], "<f8").tobytes()
-    return [model.age, model.weights.shape, model.weights.astype("<f4").tobytes(), scaling]
+def _pack_row(models: Slice, row: int) -> list[Any]:
+    weights, scaling = models.weights[row], b""
+    if models.scaling:
+        scaling = np.array([models.scaling.center[row], models.scaling.scale[row]], "<f8").tobytes()
+    return [int(models.age[row]), weights.shape, weights.astype("<f4").tobytes(), scaling]
 
 
-def _unpack_slice(age: int, shape: list[int], weights: bytes, scaling: bytes) -> Slice:
-    center, scale = np.frombuffer(scaling, "<f8").reshape(2, len(scaling) // 16)
+def _unpack_row(age: int, shape: list[int], weights: bytes, scaling: bytes) -> Slice:
+    center, scale = np.frombuffer(scaling, "<f8").reshape(2, 1, len(scaling) // 16)
     return Slice(
-        age,
-        np.frombuffer(weights, "<f4").reshape(shape),
+        np.array([age], np.int64),
+        np.frombuffer(weights, "<f4").reshape(1, *shape),
         Scaling(center, scale) if scaling else None,
     )

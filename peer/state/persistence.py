@@ -16,7 +16,6 @@ from gossip_learning.peer.state.repeatable_noise import SECRET_SIZE, RepeatableN
 from gossip_learning.peer.state.store import Store
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.learning.model import Example
-from gossip_learning.protocol.learning.trainer import Trainer
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import randomise
@@ -104,7 +103,8 @@ class Persistence:
             checkpoint = Checkpoint.of(self._node)
             solitary = not checkpoint.has_merged
             if solitary:  # such a model is the records in another form
-                freshest, cache = Trainer.blank(self._compiled.layout)
+                layout = self._compiled.layout
+                freshest, cache = layout.initial, layout.initial_snapshots
                 checkpoint = replace(checkpoint, freshest=freshest, cache=cache)
             await self._write(lambda store: store.write({"checkpoint": checkpoint.pack()}, keep=0))
             self._use([])

@@ -1,11 +1,12 @@
 """All that training and prediction know of a task: the learner, the slices and the classes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from gossip_learning.protocol.learning.block import Block
 from gossip_learning.protocol.learning.learners.base import Learner
-from gossip_learning.protocol.learning.model import Block, Example, Floats, Span
+from gossip_learning.protocol.learning.model import Example, Floats, Indices, Rows, Span
 
 
 class Layout:
@@ -20,32 +21,47 @@ class Layout:
         # As JSON writes them when they are keys.
         self.class_names = [str(c).lower() if isinstance(c, bool) else str(c) for c in classes]
         self.initial = [learner.initial(span) for span in spans]
-        self.initial_snapshots = [learner.snapshot(model, model) for model in self.initial]
+        self.initial_snapshots = [learner.snapshot(model, None) for model in self.initial]
 
-    def blocks(self, examples: Sequence[Example]) -> list[Block]:
-        """A batch of records, cut into one block for each slice."""
-        rows = [example.row for example in examples]
-        targets = self._targets(np.array([[example.label] for example in examples], np.float64))
-        dense = rows[0].dense if len(rows) == 1 else np.concatenate([row.dense for row in rows])
-        owners = np.repeat(np.arange(len(rows)), [len(row.values) for row in rows])
-        columns = np.concatenate([row.columns for row in rows])
-        values = np.concatenate([row.values for row in rows])
-        blocks, noisy = [], examples[0].noisy
+    def blocks(self, batches: Sequence[Sequence[Example]]) -> list[Block]:
+        """One or more records for each peer, cut into one block for each slice."""
+        examples = [example for batch in batches for example in batch]
+        counts = np.array([len(batch) for batch in batches])[:, None]
+        ranks = np.arange(counts.max())
+        # Padding repeats the peer's last record, so it holds no value that the peer does not.
+        places = counts.cumsum(axis=0) - counts + np.minimum(ranks, counts - 1)
+        shares = ((ranks < counts) / counts).astype(np.float32)[..., None]
+        targets = self._targets(np.array([example.label for example in examples], float)[places])
+        noisy = np.array([batch[0].noisy for batch in batches])
+        parts = self._cut([example.row for example in examples])
+        return [
+            self.learner.prepare(
+                Block(span, x[places], None if at is None else at[places], targets, shares, noisy)
+            )
+            for span, (x, at) in zip(self.spans, parts, strict=True)
+        ]
+
+    def _cut(self, rows: Sequence[Rows]) -> Iterator[tuple[Floats, Indices | None]]:
+        """For each span, a row of values for each record, and their columns if it is sparse."""
+        dense = np.concatenate([row.dense for row in rows])
+        if self.spans[-1].sparse:
+            owners = np.repeat(np.arange(len(rows)), [len(row.values) for row in rows])
+            columns = np.concatenate([row.columns for row in rows])
+            values = np.concatenate([row.values for row in rows])
         for span in self.spans:
             if span.sparse:
                 inside = (span.start <= columns) & (columns < span.start + span.width)
-                used, places = np.unique(columns[inside] - span.start, return_inverse=True)
-                x: Floats = np.zeros((len(rows), len(used)), np.float32)
-                x[owners[inside], places] = values[inside]
-                blocks.append(Block(span, used, x, targets, True, noisy))
+                counts = np.bincount(owners[inside], minlength=len(rows))
+                filled = np.arange(counts.max()) < counts[:, None]
+                x, at = np.zeros(filled.shape, np.float32), np.zeros(filled.shape, np.intp)
+                x[filled], at[filled] = values[inside], columns[inside] - span.start
+                yield x, at
             else:
-                x = dense[:, span.start : span.start + span.width]
-                blocks.append(Block(span, slice(None), x, targets, not np.isnan(x).any(), noisy))
-        return [self.learner.prepare(block) for block in blocks]
+                yield dense[:, span.start : span.start + span.width], None
 
     def _targets(self, labels: Floats) -> Floats:
         if not self.classes:
-            return labels
+            return labels[..., None]
         outputs = self.learner.outputs
         positive = np.arange(outputs) if outputs > 1 else 1
-        return np.where(labels == positive, 1, -1).astype(np.float32)
+        return np.where(labels[..., None] == positive, 1, -1).astype(np.float32)

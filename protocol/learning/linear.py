@@ -82,13 +82,7 @@ class Linear:
         return cls(weights, bias, center, scale, table["clip"])
 
 
-def standardise(x: Floats, center: Floats, scale: Floats, clip: float) -> Floats:
-    z: Floats = (x - center) / np.where(scale > 0, scale, np.inf)
-    z[np.isnan(z)] = 0.0
-    return np.minimum(np.maximum(z, -clip, out=z), clip, out=z)
-
-
 def softmax(scores: Floats) -> Floats:
-    odds: Floats = np.exp(scores - scores.max(axis=1, keepdims=True))
-    odds /= odds.sum(axis=1, keepdims=True)
+    odds: Floats = np.exp(scores - scores.max(axis=-1, keepdims=True))
+    odds /= odds.sum(axis=-1, keepdims=True)
     return odds

@@ -1,18 +1,21 @@
-"""The values that models are made of.
+"""The values that models are made of. Each has a leading axis of peers, with one row for a daemon.
 
 A model is a list of slices, one for each span of columns. Each slice has its own age and is merged
-and updated alone; a narrow model is a single slice. Arrays are never changed once they are in a
-slice, so slices can be shared between caches and peers without copying.
+and updated alone; a narrow model is a single slice.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
+Integers: TypeAlias = NDArray[np.integer[Any]]
+Flags: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[np.intp]
+Selection: TypeAlias = Indices | slice
 
 # Ages stop here rather than grow into values that other peers would refuse.
 MAX_AGE = (1 << 40) - 1
@@ -58,20 +61,6 @@ class Span:
 
 
 @dataclass(slots=True)
-class Block:
-    """A few records, cut down to one span."""
-
-    span: Span
-    # Which of the span's columns `values` holds: all of them if dense, the used ones if sparse.
-    columns: Indices | slice
-    values: Floats
-    # One column for each output: +1 or -1 for a class, or the number to predict.
-    targets: Floats
-    complete: bool
-    noisy: bool
-
-
-@dataclass(slots=True)
 class Scaling:
     """Where each column's values lie. A negative scale marks a column with no value seen yet."""
 
@@ -81,16 +70,54 @@ class Scaling:
 
 @dataclass(slots=True)
 class Slice:
-    age: int
+    """The same slice of several models, a row each."""
+
+    age: Integers
     weights: Floats
     scaling: Scaling | None = None
 
+    @staticmethod
+    def stack(parts: Sequence["Slice"]) -> "Slice":
+        return _slice_of(*map(np.concatenate, zip(*map(Slice._arrays, parts), strict=True)))
 
-def constant(value: float, dtype: DTypeLike = np.float32) -> Floats:
-    """Arithmetic on a short array takes half as long with this as with a Python number."""
-    return np.array(value, dtype)
+    def __len__(self) -> int:
+        return len(self.age)
+
+    def __getitem__(self, rows: Selection) -> "Slice":
+        return _slice_of(*[selected(array, rows) for array in self._arrays()])
+
+    def __setitem__(self, rows: Selection, models: "Slice") -> None:
+        for array, values in zip(self._arrays(), models._arrays(), strict=True):
+            array[rows] = values
+
+    def copy(self) -> "Slice":
+        return self.repeated(1)
+
+    def repeated(self, times: int) -> "Slice":
+        return _slice_of(*[array.repeat(times, axis=0) for array in self._arrays()])
+
+    def _arrays(self) -> tuple[NDArray[Any], ...]:
+        if self.scaling is None:
+            return self.age, self.weights
+        return self.age, self.weights, self.scaling.center, self.scaling.scale
 
 
-def is_sound(weights: Floats) -> bool:
-    """False for NaN, infinity, and weights so large that the next step could overflow."""
-    return bool(np.vdot(weights, weights) < MAX_SQUARED_NORM)
+def _slice_of(age: Integers, weights: Floats, *scaling: Floats) -> Slice:
+    return Slice(age, weights, Scaling(*scaling) if scaling else None)
+
+
+def selected(array: NDArray[Any], rows: Selection) -> NDArray[Any]:
+    """`array[rows]`, in half the time. As there, a `slice` gives a view and indices a copy."""
+    return array[rows] if isinstance(rows, slice) else array.take(rows, axis=0)
+
+
+def per_peer(numbers: NDArray[Any], like: Floats) -> Floats:
+    """A number for each peer, in the shape and type that multiply that peer's row of `like`."""
+    return numbers.astype(like.dtype).reshape(-1, *[1] * (like.ndim - 1))
+
+
+def is_sound(weights: Floats) -> Flags:
+    """False for a row with NaN, infinity, or weights so large that a step could overflow."""
+    rows = weights.reshape(len(weights), -1)
+    sound: Flags = np.einsum("pw,pw->p", rows, rows) < MAX_SQUARED_NORM
+    return sound

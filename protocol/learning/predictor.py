@@ -38,20 +38,21 @@ def vote(scores: Sequence[Floats], regression: bool) -> Answers:
 
 
 class Predictor:
-    """A model cache as it was at one moment."""
+    """A model cache as it was at one moment: for each slice, its snapshots from the oldest on."""
 
-    def __init__(self, layout: Layout, cache: Sequence[Sequence[Slice]]) -> None:
+    def __init__(self, layout: Layout, cache: Sequence[Slice]) -> None:
         self._layout = layout
-        self._cache = [list(snapshots) for snapshots in cache]
-        self.age = max(snapshots[-1].age for snapshots in cache)
+        self._cache = cache
+        self.age = max(int(snapshots.age[-1]) for snapshots in cache)
 
     @cached_property
     def freshest(self) -> Linear:
-        return self._model(back=1)
+        return self._models(1)[0]
 
     @cached_property
     def voters(self) -> list[Linear]:
-        return [self._model(back + 1) for back in range(max(map(len, self._cache)))]
+        """The freshest first."""
+        return self._models(max(map(len, self._cache)))
 
     def predict(self, rows: Rows, voted: bool = False) -> list[dict[str, Any]]:
         """One answer for each row, in the task's own spellings."""
@@ -84,15 +85,15 @@ class Predictor:
             prediction["probabilities"] = {first: 0.5 - lean, second: 0.5 + lean}
         return prediction
 
-    def _model(self, back: int) -> Linear:
-        """The model made of each slice's `back`-th freshest snapshot, or else its oldest."""
-        linear = self._layout.learner.linear
-        return Linear.join(
-            [
-                linear(snapshots[-min(back, len(snapshots))], span)
-                for snapshots, span in zip(self._cache, self._layout.spans, strict=True)
-            ]
-        )
+    def _models(self, count: int) -> list[Linear]:
+        """The n-th is made of each slice's n-th freshest snapshot, or else its oldest."""
+        pieces = [
+            self._layout.learner.linears(
+                kept[np.maximum(len(kept) - 1 - np.arange(count), 0)], span
+            )
+            for kept, span in zip(self._cache, self._layout.spans, strict=True)
+        ]
+        return [Linear.join(model) for model in zip(*pieces, strict=True)]
 
 
 def probabilities(scores: Floats) -> Floats:

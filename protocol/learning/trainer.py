@@ -1,131 +1,89 @@
-"""A peer's models: the paper's createModel (Algorithm 2) and model cache, slice by slice."""
+"""One node's row of a cohort.
 
-import random
+Where nodes share a cohort, received models wait in an inbox and are learned from in one batch. Any
+use of a peer's models empties the inbox first if something in it is that peer's, so nothing that a
+peer sends or answers shows the wait.
+"""
+
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 
-from gossip_learning.protocol.learning.layout import Layout
-from gossip_learning.protocol.learning.model import (
-    MAX_AGE,
-    Block,
-    Example,
-    Floats,
-    Slice,
-    constant,
-    is_sound,
-)
+from gossip_learning.protocol.learning.cohort import Cohort
+from gossip_learning.protocol.learning.model import Example, Slice
 
-CACHE_SIZE = 10
-# A peer with more records than this trains on a fresh sample of them each cycle.
-BATCH_SIZE = 32
-MAX_STEPS_ALONE_PER_RECORD = 50
-_NO_SCORES = constant(0)
+MAX_WAITING = 2048
+
+
+class Inbox:
+    def __init__(self, cohort: Cohort) -> None:
+        self.cohort = cohort
+        self.receivers: set[int] = set()
+        self._room = self._capacity = min(cohort.size, MAX_WAITING)
+        self._by_slice: defaultdict[int, list[tuple[int, Slice]]] = defaultdict(list)
+
+    def put(self, peer: int, index: int, model: Slice) -> None:
+        self._by_slice[index].append((peer, model))
+        self.receivers.add(peer)
+        self._room -= 1
+        if not self._room:
+            self.empty()
+
+    def empty(self) -> None:
+        waiting, self._by_slice = self._by_slice, defaultdict(list)
+        self.receivers, self._room = set(), self._capacity
+        for index, arrivals in sorted(waiting.items()):
+            peers, models = zip(*arrivals, strict=True)
+            self.cohort.on_receive(index, np.array(peers), Slice.stack(models))
 
 
 class Trainer:
-    def __init__(self, layout: Layout, rng: random.Random) -> None:
-        self._layout = layout
-        self._learner = layout.learner
-        self._variant = layout.variant
-        self._rng = rng
-        # The cache has, for each slice, the learner's snapshots of the latest models, oldest first.
-        self.freshest, self.cache = self.blank(layout)
-        self._last_received = list(layout.initial)
+    def __init__(self, inbox: Inbox, peer: int = 0) -> None:
+        self._inbox = inbox
+        self._peer = peer
+        self._alone = np.array([peer])
         # Counts changes, so that others can tell when to look again.
         self.revision = 0
-        self.diverged = 0
         # False while the models are made of this peer's own records and nothing else.
         self.has_merged = False
-        self._examples: Sequence[Example] = ()
-        self._blocks: list[Block] = []
-        # What each slice adds to the batch's scores. None if the model is a single slice.
-        self._scores: Floats | None = None
-        self._steps_alone = 0
 
-    @staticmethod
-    def blank(layout: Layout) -> tuple[list[Slice], list[list[Slice]]]:
-        """The paper's initModel: the initial model, and a cache that holds it."""
-        return list(layout.initial), [[snapshot] for snapshot in layout.initial_snapshots]
+    @property
+    def cohort(self) -> Cohort:
+        """With this peer's row up to date."""
+        if self._peer in self._inbox.receivers:
+            self._inbox.empty()
+        return self._inbox.cohort
+
+    @property
+    def freshest(self) -> list[Slice]:
+        """Views, which change with the model."""
+        return [models[self._peer : self._peer + 1] for models in self.cohort.freshest]
+
+    @property
+    def cache(self) -> list[Slice]:
+        return self.cohort.caches.of(self._peer)
 
     @property
     def age(self) -> int:
-        return max(model.age for model in self.freshest)
+        return max(int(models.age[self._peer]) for models in self.cohort.freshest)
 
     def set_examples(self, examples: Sequence[Example]) -> None:
-        self._examples = examples
-        self._steps_alone = len(examples) * min(len(examples), MAX_STEPS_ALONE_PER_RECORD)
-        self._draw_batch()
+        """For a peer that has its cohort to itself."""
+        self.cohort.set_examples([examples])
 
-    def restore(self, freshest: list[Slice], cache: list[list[Slice]], has_merged: bool) -> None:
+    def restore(self, freshest: Sequence[Slice], cache: Sequence[Slice], has_merged: bool) -> None:
+        self.cohort.restore(self._peer, freshest, cache)
         self.has_merged = has_merged
-        self.freshest, self.cache, self._last_received = freshest, cache, list(freshest)
         self.revision += 1
-        self._draw_batch()
 
     def begin_cycle(self) -> None:
-        if len(self._examples) > BATCH_SIZE:
-            self._draw_batch()
+        self.cohort.begin_cycle(self._alone)
 
     def on_receive(self, index: int, model: Slice) -> None:
-        self.has_merged = self.has_merged or model.age > 0
-        if self._learner.merges_with_own:
-            self._add(index, self._create_model(index, model, self.freshest[index]))
-        else:
-            self._add(index, self._create_model(index, model, self._last_received[index]))
-            self._last_received[index] = model
+        self.has_merged = self.has_merged or bool(model.age[0])
+        self.revision += 1
+        self._inbox.put(self._peer, index, model)
 
     def train_alone(self) -> None:
-        """One step without a partner, for as long as the records can justify the age it adds.
-
-        A seed that waited for hours with one record must not greet the swarm with an old model.
-        """
-        if self._steps_alone > 0:
-            self._steps_alone -= 1
-            for index, model in enumerate(self.freshest):
-                self._add(index, self._update(index, model))
-
-    def _create_model(self, index: int, m1: Slice, m2: Slice) -> Slice:
-        merge = self._learner.merge
-        if self._variant == "mu":
-            return self._update(index, merge(m1, m2))
-        if self._variant == "um":
-            return merge(self._update(index, m1), self._update(index, m2))
-        return self._update(index, m1)
-
-    def _update(self, index: int, model: Slice) -> Slice:
-        if not self._blocks:
-            return model
-        block = self._blocks[index]
-        rest = _NO_SCORES
-        if self._scores is not None:
-            # Scores from before the update: every slice of a burst then sees the same gradient,
-            # as it would in a whole model, and the first cannot take the step for all of them.
-            self._scores[index] = 0.0
-            rest = np.add.reduce(self._scores)
-            self._scores[index] = self._learner.score(model, block)
-        updated = self._learner.update(model, block, rest)
-        if not is_sound(updated.weights):
-            self.diverged += 1
-            return model
-        if updated.age > MAX_AGE:
-            updated.age = MAX_AGE
-        return updated
-
-    def _add(self, index: int, model: Slice) -> None:
-        self.freshest[index] = model
-        cache = self.cache[index]
-        cache.append(self._learner.snapshot(model, cache[-1]))
-        if len(cache) > CACHE_SIZE:
-            del cache[0]
-        self.revision += 1
-
-    def _draw_batch(self) -> None:
-        batch = self._examples
-        if len(batch) > BATCH_SIZE:
-            batch = self._rng.sample(batch, BATCH_SIZE)
-        self._blocks = self._layout.blocks(batch) if batch else []
-        self._scores = None
-        if len(self._blocks) > 1:
-            scores = map(self._learner.score, self.freshest, self._blocks)
-            self._scores = np.array(list(scores), np.float32)
+        self.revision += self.cohort.train_alone(self._alone)

@@ -2,8 +2,10 @@
 
 import random
 from collections.abc import Iterable, Sequence
+from typing import Generic, TypeVar
 
-from gossip_learning.protocol.wire.address import Address
+# As it travels, or a simulated peer's number.
+Address = TypeVar("Address", bytes, int)
 
 MAX_ACQUAINTANCES = 20
 # The share of cycles in which the model goes to a contact instead of into the view. A short view
@@ -14,7 +16,7 @@ RETRY_SHARE_IF_FULL = 1 / 300
 RENEWAL_SHARE = 1 / 4
 
 
-class Contacts:
+class Contacts(Generic[Address]):
     def __init__(self, rng: random.Random) -> None:
         self._rng = rng
         self.seeds: Sequence[Address] = ()

@@ -23,7 +23,7 @@ class Membership:
         self._rng = rng
         self._families = families
         self.view = View(period)
-        self.contacts = Contacts(rng)
+        self.contacts: Contacts[Address] = Contacts(rng)
         # What `select_peer` found in this cycle.
         self.is_alone = self.wants_view = True
         self._silence = 0

@@ -5,13 +5,15 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gossip_learning.protocol.errors import DatagramError, Reason
+from gossip_learning.protocol.learning.linear import NO_COLUMNS
 from gossip_learning.protocol.learning.model import (
     MAX_AGE,
+    MAX_SQUARED_NORM,
+    Flags,
     Floats,
+    Integers,
     Scaling,
     Slice,
-    constant,
-    is_sound,
 )
 
 # Index, age, weights, mask and scaling.
@@ -19,8 +21,6 @@ PackedSlice: TypeAlias = tuple[int, int, bytes, bytes, bytes]
 
 # Centers travel as float32 unless that would move one by more than this share of its scale.
 CENTER_TOLERANCE = 1e-3
-# A center within this many scales of zero is sure to stay within the tolerance.
-_SAFE_RATIO = constant(CENTER_TOLERANCE * 2**24, np.float64)
 # Bounds the sums of squared centers and scales, leaving each within float32.
 MAX_SQUARED_SCALING = 1e70
 
@@ -31,28 +31,31 @@ class SliceCodec:
     def __init__(self, template: Slice, wire_type: str, sparse: bool) -> None:
         self._shape = template.weights.shape
         self._count = template.weights.size
-        self._scaled = len(template.scaling.center) if template.scaling else 0
+        self._scaled = template.scaling.center.size if template.scaling else 0
         self._type = np.dtype(wire_type)
         self._sparse = sparse
-        # Integer weights come after one float32 step for each row of the first axis.
+        # Integer weights come after one float32 step for each row of a model's first axis.
         self._integer = self._type.kind == "i"
-        self._steps_size = 4 * self._shape[0] if self._integer else 0
+        self._steps_size = 4 * self._shape[1] if self._integer else 0
+        self._steps_shape = self._shape[:2] + (1,) * (len(self._shape) - 2)
         self._largest = float((np.iinfo if self._integer else np.finfo)(self._type).max)
-        self._steps_shape = (self._shape[0],) + (1,) * (len(self._shape) - 1)
-        self._narrow = self._type.itemsize < 4
         self._packed_size = self._steps_size + self._count * self._type.itemsize
+        self._mask_size = (self._count + 7) // 8
         self.max_size = self._packed_size + 12 * self._scaled
 
     def pack(self, index: int, model: Slice) -> PackedSlice:
-        weights, steps = model.weights, b""
-        if self._integer:
-            weights, steps = self._in_steps(weights)
-        elif self._narrow and np.vdot(weights, weights) > self._largest**2:
-            weights = np.clip(weights, -self._largest, self._largest)
-        codes = weights.astype(self._type, copy=False)
-        packed, mask = self._without_zeros(codes) if self._sparse else (codes.tobytes(), b"")
-        scaling = _pack_scaling(model.scaling) if model.scaling else b""
-        return index, model.age, steps + packed, mask, scaling
+        """A model of one row."""
+        codes, steps = self._coded(model.weights)
+        mask = scaling = b""
+        if self._sparse and self._is_worth_masking(np.count_nonzero(codes)):
+            used = codes != 0
+            codes, mask = codes[used], np.packbits(used).tobytes()
+        if model.scaling:
+            center, precise = _narrowed(model.scaling)
+            center = model.scaling.center.astype("<f8") if precise[0] else center
+            scaling = model.scaling.scale.astype("<f4").tobytes() + center.tobytes()
+        weights = codes.astype(self._type, copy=False).tobytes()
+        return index, int(model.age[0]), steps.tobytes() + weights, mask, scaling
 
     def unpack(self, age: Any, packed: Any, mask: Any, scaling: Any) -> Slice:
         if type(age) is not int or not 0 <= age <= MAX_AGE:
@@ -66,61 +69,73 @@ class SliceCodec:
         codes: Floats = np.ndarray(self._shape, self._type, packed, self._steps_size)
         weights = codes.astype(np.float32, copy=False)
         if self._integer:
-            steps: Floats = np.ndarray(self._steps_shape, "<f4", packed)
-            if not is_sound(steps):
-                raise DatagramError(Reason.BAD_WEIGHTS)
+            weights *= _bounded(np.ndarray(self._steps_shape, "<f4", packed), MAX_SQUARED_NORM)
+        return Slice(
+            np.array([age], np.int64),
+            _bounded(weights, MAX_SQUARED_NORM),
+            _unpack_scaling(scaling, self._scaled) if self._scaled else None,
+        )
+
+    def as_received(self, models: Slice) -> tuple[Slice, Integers]:
+        """What packing and unpacking would make of each row, and its three fields' lengths."""
+        codes, steps = self._coded(models.weights)
+        lengths = np.zeros((3, len(models)), np.intp)
+        lengths[0] = self._packed_size
+        if self._sparse:
+            used = (codes != 0).reshape(len(codes), -1).sum(axis=1, dtype=np.int32)
+            masked = self._is_worth_masking(used)
+            lengths[0] -= masked * (self._count - used) * self._type.itemsize
+            lengths[1] = masked * self._mask_size
+        weights, scaling = codes.astype(np.float32, copy=False), None
+        if self._integer:
             weights *= steps
-        if not is_sound(weights):
-            raise DatagramError(Reason.BAD_WEIGHTS)
-        return Slice(age, weights, _unpack_scaling(scaling, self._scaled) if self._scaled else None)
+        if models.scaling:
+            narrow, precise = _narrowed(models.scaling)
+            center, scale = narrow.astype(float), models.scaling.scale.astype("<f4").astype(float)
+            center[precise] = models.scaling.center[precise]
+            scaling, lengths[2] = Scaling(center, scale), (8 + 4 * precise) * self._scaled
+        return Slice(models.age, weights, scaling), lengths
 
-    def _in_steps(self, weights: Floats) -> tuple[Floats, bytes]:
-        rows = weights.reshape(len(weights), -1)
-        steps = np.maximum.reduce(np.abs(rows), axis=1, keepdims=True) / self._largest + 1e-30
-        return np.rint(rows / steps), steps.astype("<f4").tobytes()
+    def _coded(self, weights: Floats) -> tuple[Floats, Floats]:
+        """The weights in the wire's precision, and the steps of which they count multiples."""
+        if not self._integer:
+            return weights.clip(-self._largest, self._largest).astype(self._type), NO_COLUMNS
+        largest = np.abs(weights).max(axis=tuple(range(2, weights.ndim)), keepdims=True)
+        steps = (largest / self._largest + 1e-30).astype("<f4")
+        codes = weights / steps
+        return np.rint(codes, out=codes), steps
 
-    def _without_zeros(self, codes: Any) -> tuple[bytes, bytes]:
-        """The codes and their mask, which is empty unless it saves more than it takes."""
-        zeros = codes.size - int(np.count_nonzero(codes))
-        if zeros * self._type.itemsize <= codes.size // 8 + 2:
-            return codes.tobytes(), b""
-        used = codes != 0
-        return codes[used].tobytes(), np.packbits(used).tobytes()
+    def _is_worth_masking(self, used: Any) -> Any:
+        return (self._count - used) * self._type.itemsize > self._count // 8 + 2
 
     def _with_zeros(self, packed: bytes, mask: bytes) -> bytes:
         codes = np.zeros(self._count, self._type)
         used = np.unpackbits(np.frombuffer(mask, np.uint8), count=self._count).view(bool)
         size = self._steps_size + np.count_nonzero(used) * self._type.itemsize
-        if len(mask) != (self._count + 7) // 8 or len(packed) != size:
+        if len(mask) != self._mask_size or len(packed) != size:
             raise DatagramError(Reason.MALFORMED)
         codes[used] = np.frombuffer(packed, self._type, -1, self._steps_size)
         return packed[: self._steps_size] + codes.tobytes()
 
 
-def _pack_scaling(scaling: Scaling) -> bytes:
+def _narrowed(scaling: Scaling) -> tuple[Floats, Flags]:
+    """The centers as float32, and the rows for which that is too coarse."""
     center = scaling.center.astype("<f4")
-    if np.count_nonzero(abs(scaling.center) > scaling.scale * _SAFE_RATIO):
-        error = abs(center - scaling.center)
-        if np.count_nonzero(error > abs(scaling.scale) * CENTER_TOLERANCE):
-            center = scaling.center.astype("<f8")
-    return scaling.scale.astype("<f4").tobytes() + center.tobytes()
+    too_far = abs(center - scaling.center) > abs(scaling.scale) * CENTER_TOLERANCE
+    return center, too_far.any(axis=1)
 
 
 def _unpack_scaling(packed: bytes, n: int) -> Scaling:
-    if len(packed) == 8 * n:
-        both: Floats = np.ndarray((2, n), "<f4", packed)
-        if is_sound(both):
-            both = both.astype(np.float64)
-            return Scaling(both[1], both[0])
-    elif len(packed) != 12 * n:
+    if len(packed) not in (8 * n, 12 * n):
         raise DatagramError(Reason.MALFORMED)
+    scale: Floats = np.ndarray((1, n), "<f4", packed)
+    center: Floats = np.ndarray((1, n), "<f4" if len(packed) == 8 * n else "<f8", packed, 4 * n)
     with np.errstate(invalid="ignore"):  # widening a signalling NaN would warn
-        scale = np.frombuffer(packed, "<f4", n).astype(np.float64)
-        center_type = "<f4" if len(packed) == 8 * n else "<f8"
-        center = np.frombuffer(packed, center_type, n, 4 * n).astype(np.float64)
-    if not (
-        np.vdot(scale, scale) < MAX_SQUARED_SCALING
-        and np.vdot(center, center) < MAX_SQUARED_SCALING
-    ):
+        center, scale = center.astype(np.float64), scale.astype(np.float64)
+    return Scaling(_bounded(center, MAX_SQUARED_SCALING), _bounded(scale, MAX_SQUARED_SCALING))
+
+
+def _bounded(numbers: Floats, limit: float) -> Floats:
+    if not np.vdot(numbers, numbers) < limit:  # so that NaN fails too
         raise DatagramError(Reason.BAD_WEIGHTS)
-    return Scaling(center, scale)
+    return numbers

@@ -19,7 +19,7 @@ from gossip_learning.testbed.data.dataset import Dataset, load
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.experiment.results import Result
 from gossip_learning.testbed.experiment.settings import Experiment
-from gossip_learning.testbed.simulator.nodes import simulate
+from gossip_learning.testbed.simulator.engines import simulate
 from gossip_learning.testbed.swarm.coordinator import Hosting, Swarm
 from gossip_learning.testbed.system.helper_process import HelperProcess
 from gossip_learning.testbed.system.limits import raise_open_file_limit

@@ -21,7 +21,7 @@ from gossip_learning.protocol.validation import validated
 from gossip_learning.testbed import console
 from gossip_learning.testbed.cli import groups
 from gossip_learning.testbed.data.options import DataOptions
-from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.experiment.settings import Engine, Experiment
 
 if TYPE_CHECKING:
     from gossip_learning.testbed.data.dataset import Dataset
@@ -88,15 +88,22 @@ def simulate(
         Literal["sequential", "wb1", "wb2", "matching"] | None,
         typer.Option(help="Run one of the paper's baselines instead."),
     ] = None,
+    engine: Annotated[
+        Engine | None,
+        typer.Option(help="Default: arrays, which is fast, unless an option needs real nodes."),
+    ] = None,
     report: groups.Report = None,
     as_json: shared.Json = False,
 ) -> None:
     """Measure convergence on virtual time. The same seed gives the same curve."""
     from gossip_learning.testbed.paper.baselines import simulate_or_baseline
+    from gossip_learning.testbed.simulator.engines import choose_engine, needs_nodes
 
+    if choose_engine(experiment, engine) == "nodes" and not engine:
+        console.note([f"{needs_nodes(experiment)} needs real datagrams, so the engine is nodes"])
     dataset, experiment = _set_up(data, task, experiment, report)
     show = console.LiveCurve(dataset.baseline_error, as_json)
-    result = simulate_or_baseline(dataset, experiment, baseline, show)
+    result = simulate_or_baseline(dataset, experiment, baseline, show, engine)
     _finish(dataset, result, report, as_json)
 
 

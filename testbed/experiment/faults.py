@@ -5,7 +5,10 @@ import random
 from dataclasses import dataclass
 from typing import Annotated, Self
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from gossip_learning.protocol.learning.model import Flags, Floats
 
 MAX_DELAY = 3600
 ONLINE_SHARE = 0.9
@@ -76,21 +79,26 @@ class Churn:
 
 
 class Presence:
-    """One peer's comings and goings. Times are in periods since the start."""
+    """Some peers' comings and goings. Times are in periods since the start, and never go back."""
 
-    def __init__(self, churn: Churn, rng: random.Random) -> None:
-        self._churn, self._rng = churn, rng
-        self._online = rng.random() < ONLINE_SHARE
+    def __init__(self, churn: Churn, peers: int, generator: np.random.Generator) -> None:
+        self._churn, self._generator = churn, generator
+        self._online = generator.random(peers) < ONLINE_SHARE
         # Start in the steady state: an instant falls in long spells more often than in short ones,
         # which for a lognormal multiplies the median by exp(sigma^2).
-        self._until = rng.random() * self._spell() * math.exp(churn.sigma**2)
+        spells = self._spells(self._online) * math.exp(churn.sigma**2)
+        self._until = generator.random(peers) * spells
+        self._next_change = self._until.min()
 
-    def is_online(self, time: float) -> bool:
-        while time >= self._until:
-            self._online = not self._online
-            self._until += self._spell()
+    def online(self, time: float) -> Flags:
+        while time >= self._next_change:
+            changing = np.flatnonzero(self._until <= time)
+            self._online[changing] ^= True
+            self._until[changing] += self._spells(self._online[changing])
+            self._next_change = self._until.min()
         return self._online
 
-    def _spell(self) -> float:
-        length = self._rng.lognormvariate(math.log(self._churn.median), self._churn.sigma)
-        return length if self._online else length * (1 - ONLINE_SHARE) / ONLINE_SHARE
+    def _spells(self, online: Flags) -> Floats:
+        median, sigma = self._churn.median, self._churn.sigma
+        lengths = self._generator.lognormal(math.log(median), sigma, len(online))
+        return np.where(online, lengths, lengths * (1 - ONLINE_SHARE) / ONLINE_SHARE)

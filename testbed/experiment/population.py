@@ -1,12 +1,17 @@
-"""The nodes that one process hosts in an experiment, whatever carries their datagrams."""
+"""The peers that one process hosts in an experiment, whatever carries their datagrams."""
 
 import random
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from gossip_learning.protocol.learning.model import Example, Slice
+import numpy as np
+
+from gossip_learning.protocol.counters import Counters
+from gossip_learning.protocol.learning.cohort import Cohort
+from gossip_learning.protocol.learning.model import Example, Flags, Indices, Slice
+from gossip_learning.protocol.learning.trainer import Inbox, Trainer
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
@@ -20,14 +25,14 @@ class Sample:
     """The state of some peers at one cycle, and the traffic of all of them so far."""
 
     cycle: int
-    caches: list[list[list[Slice]]] = field(default_factory=list)
+    caches: list[list[Slice]] = field(default_factory=list)
     # Sums over peers, so that samples from several processes add up.
     totals: Counter[str] = field(default_factory=Counter)
     rejected: Counter[str] = field(default_factory=Counter)
     largest_datagram: int = 0
     cpu_seconds: float = 0.0
-    # At the last cycle only: for each address, the number of views that hold it.
-    in_degrees: Counter[bytes] | None = None
+    # At the last cycle only: for each peer, the number of views that hold it.
+    in_degrees: Counter[Any] | None = None
 
     def add(self, other: "Sample") -> None:
         self.caches += other.caches
@@ -45,7 +50,7 @@ def flipped(compiled: CompiledTask, label: Any) -> Any:
 
 
 class Population:
-    """`numbers` are the peers' places in the whole experiment, from which their seeds follow."""
+    """Records, models and churn. Seeds follow from `numbers`, the peers' places among all."""
 
     def __init__(
         self,
@@ -53,66 +58,79 @@ class Population:
         experiment: Experiment,
         numbers: Sequence[int],
         shares: Sequence[Sequence[Record]],
+        panel: Indices | None = None,
     ) -> None:
+        """Only the peers of the `panel` can be sampled; by default, all."""
         self.compiled = compiled
-        self.nodes: list[Node] = []
         self._experiment = experiment
         self._numbers = numbers
         self._rng = experiment.rng(f"population {numbers[0]}")
-        self._noise = random.SystemRandom() if experiment.seed is None else self._rng
-        self._examples = [[self._example(record) for record in share] for share in shares]
-        churn = experiment.churn
-        self._presence = [Presence(churn, self._rng) for _ in numbers] if churn else None
+        self._panel = np.arange(len(numbers)) if panel is None else panel
+        self._examples = self._encoded(shares)
+        batches = experiment.rng(f"batches {numbers[0]}")
+        self.cohort = Cohort(compiled.layout, batches, len(numbers), panel)
+        self.cohort.set_examples(self._examples)
+        self.inbox = Inbox(self.cohort)
+        self._everyone = np.full(len(numbers), True)
+        self._presence = experiment.churn and Presence(
+            experiment.churn, len(numbers), experiment.generator(f"churn {numbers[0]}")
+        )
 
-    def create_node(self, start: float, period: float, **options: Any) -> Node:
-        """The next peer's node."""
-        place = len(self.nodes)
+    def create_node(self, place: int, period: float, **options: Any) -> Node:
+        """A node around that peer's row. Its first tick is within a period of time zero."""
         rng = self._experiment.rng(f"node {self._numbers[place]}")
-        node = Node(self.compiled, rng, start, period=period, **options)
-        node.trainer.set_examples(self._examples[place])
-        self.nodes.append(node)
-        return node
+        trainer = Trainer(self.inbox, place)
+        return Node(self.compiled, rng, 0.0, period=period, trainer=trainer, **options)
 
-    def is_online(self, place: int, cycle: float) -> bool:
-        return self._presence is None or self._presence[place].is_online(cycle)
+    def online(self, cycle: float) -> Flags:
+        return self._presence.online(cycle) if self._presence else self._everyone
 
     def flip_labels(self) -> None:
-        for node, examples in zip(self.nodes, self._examples, strict=True):
-            node.trainer.set_examples(
-                [
-                    replace(example, label=flipped(self.compiled, example.label))
-                    for example in examples
-                ]
-            )
+        self.inbox.empty()
+        self.cohort.set_examples(
+            [
+                [replace(example, label=flipped(self.compiled, example.label)) for example in held]
+                for held in self._examples
+            ]
+        )
 
-    def sample(self, cycle: int, size: int) -> Sample:
-        online = [node for place, node in enumerate(self.nodes) if self.is_online(place, cycle)]
-        chosen = self._rng.sample(online or self.nodes, min(size, len(online or self.nodes)))
-        counters = [node.counters for node in self.nodes]
-        sample = Sample(cycle, [[list(kept) for kept in node.trainer.cache] for node in chosen])
+    def sample(self, cycle: int, size: int, counters: Sequence[Counters]) -> Sample:
+        self.inbox.empty()
+        online = self.online(cycle)
+        candidates = self._panel[online[self._panel]].tolist() or self._panel.tolist()
+        chosen = self._rng.sample(candidates, min(size, len(candidates)))
+        sample = Sample(cycle, [self.cohort.caches.of(peer) for peer in chosen])
         sample.totals.update(
-            peers=len(self.nodes),
-            online=len(online),
+            peers=len(online),
+            online=int(online.sum()),
             sent=sum(counter.sent for counter in counters),
             sent_bytes=sum(counter.sent_bytes for counter in counters),
             received=sum(counter.received for counter in counters),
-            diverged=sum(node.trainer.diverged for node in self.nodes),
+            diverged=self.cohort.diverged,
         )
-        sample.rejected = _sum(counter.rejected for counter in counters if counter.rejected)
+        for counter in counters:
+            for reason, count in counter.rejected.items():
+                sample.rejected[str(reason)] += count
         sample.largest_datagram = max(counter.largest_datagram for counter in counters)
+        return sample
+
+    def sample_nodes(self, cycle: int, size: int, nodes: Sequence[Node]) -> Sample:
+        sample = self.sample(cycle, size, [node.counters for node in nodes])
         if cycle == self._experiment.cycles:
-            views = (node.membership.view.addresses() for node in self.nodes)
+            views = (node.membership.view.addresses() for node in nodes)
             sample.in_degrees = Counter(address for view in views for address in view)
         return sample
 
-    def _example(self, record: Record) -> Example:
-        if self._experiment.epsilon:
-            record = randomise(self.compiled, record, self._experiment.epsilon, self._noise)
-        return self.compiled.encoder.example(record, noisy=bool(self._experiment.epsilon))
-
-
-def _sum(counters: Iterable[Counter[Any]]) -> Counter[str]:
-    total: Counter[str] = Counter()
-    for counter in counters:
-        total.update({str(key): count for key, count in counter.items()})
-    return total
+    def _encoded(self, shares: Sequence[Sequence[Record]]) -> list[list[Example]]:
+        compiled, epsilon = self.compiled, self._experiment.epsilon
+        encode = compiled.encoder.example
+        if epsilon:
+            noise = random.SystemRandom() if self._experiment.seed is None else self._rng
+            return [
+                [encode(randomise(compiled, record, epsilon, noise), noisy=True) for record in held]
+                for held in shares
+            ]
+        # With more peers than rows, many hold the same record.
+        distinct = {id(record): record for held in shares for record in held}
+        examples = {key: encode(record) for key, record in distinct.items()}
+        return [[examples[id(record)] for record in held] for held in shares]

@@ -3,11 +3,15 @@
 import itertools
 import random
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.overlay.view import VIEW_SIZE
 from gossip_learning.testbed.experiment.faults import MAX_DELAY, Churn, Faults
+
+Engine: TypeAlias = Literal["arrays", "nodes"]
 
 SAMPLED_PEERS = 100
 
@@ -50,8 +54,16 @@ class Experiment:
         """The measurement at the cycle of the flip is the last one with the old labels."""
         return self.flip_labels_at is not None and cycle > self.flip_labels_at
 
+    def separates(self, sender: Any, receiver: Any, cycle: Any) -> Any:
+        """Whether the partition lies between two peers. Takes numbers, or arrays of them."""
+        start, end = self.partition or (0, 0)
+        return (start <= cycle) & (cycle < end) & (sender % 2 != receiver % 2)
+
     def rng(self, purpose: str) -> random.Random:
         return random.Random(None if self.seed is None else f"{purpose} {self.seed}")
+
+    def generator(self, purpose: str) -> np.random.Generator:
+        return np.random.default_rng(self.rng(purpose).getrandbits(128))
 
     def first_view(self, peer: int, peers: int) -> list[int]:
         """The peers that one starts with under the random bootstrap."""

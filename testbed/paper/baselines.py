@@ -1,20 +1,19 @@
 """The paper's baselines that no network can run: sequential learning and weighted bagging."""
 
 import math
-import random
 import time
 
 import numpy as np
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.learning.linear import Linear
-from gossip_learning.protocol.learning.model import Block, Slice
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.evaluation import similarity
 from gossip_learning.testbed.experiment.results import OnPoint, Recorder, Result
-from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Experiment
-from gossip_learning.testbed.simulator.nodes import simulate
+from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Engine, Experiment
+from gossip_learning.testbed.simulator.arrays.simulation import wave_size
+from gossip_learning.testbed.simulator.engines import simulate
 
 # Sequential runs are averaged over this many steps in all, or over 10 to 100 models.
 SEQUENTIAL_STEPS = 400_000
@@ -23,45 +22,43 @@ SEQUENTIAL_STEPS = 400_000
 class Walkers:
     """Independent models, each trained by the task's learner on random records, one a cycle."""
 
-    def __init__(self, dataset: Dataset, count: int, rng: random.Random) -> None:
+    def __init__(self, dataset: Dataset, count: int, generator: np.random.Generator) -> None:
         # There is no network, so the model is one slice for each kind of column.
-        self._compiled = compiled = CompiledTask(dataset.task, sliced=False)
-        self._blocks = [
-            compiled.layout.blocks([compiled.encoder.example(r)]) for r in dataset.train
-        ]
-        self._models = [list(compiled.layout.initial) for _ in range(count)]
-        self._rng = rng
+        compiled = CompiledTask(dataset.task, sliced=False)
+        self._layout = compiled.layout
+        self._blocks = self._layout.blocks([[compiled.encoder.example(r)] for r in dataset.train])
+        self._models = [model.repeated(count) for model in self._layout.initial]
+        self._generator = generator
 
     def step(self) -> None:
-        self._models = [
-            self._updated(model, self._rng.choice(self._blocks)) for model in self._models
-        ]
+        learner, wave = self._layout.learner, wave_size(self._layout)
+        drawn = self._generator.integers(len(self._blocks[0].values), size=len(self._models[0]))
+        for start in range(0, len(drawn), wave):
+            rows = slice(start, start + wave)
+            models = [model[rows] for model in self._models]
+            blocks = [block[drawn[rows]] for block in self._blocks]
+            scores = list(map(learner.score, models, blocks))
+            for index, (model, block) in enumerate(zip(models, blocks, strict=True)):
+                rest = sum(scores[:index] + scores[index + 1 :], 0.0)
+                self._models[index][rows] = learner.update(model, block, rest)
 
     def linears(self, count: int) -> list[Linear]:
-        learner, spans = self._compiled.layout.learner, self._compiled.layout.spans
-        return [
-            Linear.join(
-                [learner.linear(part, span) for part, span in zip(model, spans, strict=True)]
-            )
-            for model in self._models[:count]
-        ]
-
-    def _updated(self, model: list[Slice], blocks: list[Block]) -> list[Slice]:
-        learner = self._compiled.layout.learner
-        if len(model) == 1:
-            return [learner.update(model[0], blocks[0], 0.0)]
-        dense, sparse = map(learner.score, model, blocks)
-        return [
-            learner.update(model[0], blocks[0], sparse),
-            learner.update(model[1], blocks[1], dense),
-        ]
+        pairs = zip(self._models, self._layout.spans, strict=True)
+        pieces = [self._layout.learner.linears(models[:count], span) for models, span in pairs]
+        return [Linear.join(model) for model in zip(*pieces, strict=True)]
 
 
 def simulate_or_baseline(
-    dataset: Dataset, experiment: Experiment, baseline: str | None, on_point: OnPoint | None = None
+    dataset: Dataset,
+    experiment: Experiment,
+    baseline: str | None,
+    on_point: OnPoint | None = None,
+    engine: Engine | None = None,
 ) -> Result:
     if baseline in (None, "matching"):
-        return simulate(dataset, experiment, on_point, matching=bool(baseline))
+        return simulate(dataset, experiment, on_point, bool(baseline), engine)
+    if engine == "nodes":
+        raise InputError(f"--baseline {baseline} has no network, so it has no --engine nodes")
     if experiment != Experiment(experiment.cycles, experiment.period, seed=experiment.seed):
         raise InputError(f"--baseline {baseline} has no network, so it takes no faults or events")
     if CompiledTask(dataset.task).layout.learner.self_scaling:
@@ -77,7 +74,7 @@ def _walk(
     cycles, count = experiment.cycles or 1, len(dataset.shares)
     if baseline == "sequential":
         count = min(max(SEQUENTIAL_STEPS // cycles, 10), SAMPLED_PEERS)
-    walkers = Walkers(dataset, count, experiment.rng("walkers"))
+    walkers = Walkers(dataset, count, experiment.generator("walkers"))
     cpu_seconds = 0.0
     for cycle in range(1, cycles + 1):
         started = time.thread_time()
@@ -92,7 +89,9 @@ def _walk(
         point = {"cycle": cycle, "error": error, "voted_error": error}
         point["similarity"] = similarity(models[:SAMPLED_PEERS])
         recorder.add(point | {"datagrams_per_peer": 0.0, "bytes_per_peer": 0.0})
-    return recorder.result({"cpu_seconds": round(cpu_seconds, 3), "models": count})
+    return recorder.result(
+        {"engine": "arrays", "cpu_seconds": round(cpu_seconds, 3), "models": count}
+    )
 
 
 def _summed(models: list[Linear]) -> Linear:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.settings import Experiment
-from gossip_learning.testbed.simulator.nodes import Simulation
+from gossip_learning.testbed.simulator.nodes import NodeSimulation
 from gossip_learning.testbed.system.limits import MAX_WORKERS, cores, raise_open_file_limit
 
 SPARE_FILES = 64
@@ -45,7 +45,7 @@ def worker_count(peers: int, datagrams_each: int, asked: int | None) -> int:
 def cost_of_a_cycle(dataset: Dataset) -> tuple[float, float]:
     """CPU seconds and datagrams: measured on a few simulated peers, and scaled up."""
     shares = [dataset.shares[i % len(dataset.shares)] for i in range(TRIAL_PEERS)]
-    trial = Simulation(replace(dataset, shares=shares), Experiment(cycles=None))
+    trial = NodeSimulation(replace(dataset, shares=shares), Experiment(cycles=None))
     trial.run_until(TRIAL_CYCLES)
     started = time.thread_time()
     trial.run_until(2 * TRIAL_CYCLES)

@@ -1,4 +1,4 @@
-"""One process's share of a swarm. Its peers share the task, the loop, and datagrams."""
+"""One process's share of a swarm. Its peers learn in batches, but share nothing but datagrams."""
 
 import asyncio
 import gc
@@ -94,9 +94,8 @@ class Worker:
         for place in range(len(assignment.numbers)):
             where = assignment.listen if place == 0 else assignment.listen._replace(port=0)
             sock = hosts.bind(where, socket.SOCK_DGRAM)
-            node = self._population.create_node(
-                0.0, assignment.period, families=hosts.families(sock)
-            )
+            families = hosts.families(sock)
+            node = self._population.create_node(place, assignment.period, families=families)
             self._peers.append(HostedPeer(node, sock, self, place))
             await self._peers[-1].open()
         self.use_keys(assignment.keys)
@@ -136,7 +135,7 @@ class Worker:
             peer.node.framer.use_keys(new_keyring(keys) if keys else None)
 
     def is_online(self, place: int) -> bool:
-        return self._population.is_online(place, self._ticks / len(self._peers))
+        return bool(self._population.online(self._ticks / len(self._peers))[place])
 
     def count_tick(self) -> None:
         self._ticks += 1
@@ -152,8 +151,9 @@ class Worker:
             self._population.flip_labels()
 
     def report(self, cycle: int) -> None:
-        began = time.thread_time()
-        sample = self._population.sample(cycle, self.assignment.sample_size)
+        self._population.inbox.empty()  # the peers' work, which counts
+        began, nodes = time.thread_time(), [peer.node for peer in self._peers]
+        sample = self._population.sample_nodes(cycle, self.assignment.sample_size, nodes)
         sample.cpu_seconds = began - self._cpu_offset
         memory = psutil.Process().memory_info().rss
         sample.totals.update(

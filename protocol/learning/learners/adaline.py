@@ -6,8 +6,9 @@ Features are used as given and there is no bias. It diverges unless eta * |x|^2 
 from collections.abc import Mapping
 from typing import ClassVar
 
+from gossip_learning.protocol.learning.block import Block
 from gossip_learning.protocol.learning.learners.base import Learner
-from gossip_learning.protocol.learning.model import Block, Floats, Slice
+from gossip_learning.protocol.learning.model import Floats, Slice
 
 
 class Adaline(Learner):
@@ -15,10 +16,9 @@ class Adaline(Learner):
     regresses = True
 
     def update(self, model: Slice, block: Block, rest: Floats | float) -> Slice:
-        x, y = block.values, block.targets
-        residual = y - (self.score(model, block) + rest)
+        residual = block.targets - (self.score(model, block) + rest)
         weights = model.weights.copy()
-        weights[:, block.columns] += residual.T.dot(x) * (self.settings["eta"] / len(x))
+        block.add_to(weights, self.settings["eta"] * residual)
         return Slice(model.age + 1, weights)
 
 

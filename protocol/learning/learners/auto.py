@@ -7,16 +7,16 @@ and keeps what they agree on, so the swarm can take steps far longer than one re
 The constants below are part of the protocol, and hold for every data set.
 """
 
-import functools
 import math
 from dataclasses import replace
 
 import numpy as np
 
 from gossip_learning.protocol.learning import scaling
-from gossip_learning.protocol.learning.learners.base import HALF, Learner
-from gossip_learning.protocol.learning.linear import NO_COLUMNS, Linear, softmax, standardise
-from gossip_learning.protocol.learning.model import Block, Floats, Scaling, Slice, Span, constant
+from gossip_learning.protocol.learning.block import Block
+from gossip_learning.protocol.learning.learners.base import Learner
+from gossip_learning.protocol.learning.linear import NO_COLUMNS, Linear, softmax
+from gossip_learning.protocol.learning.model import Floats, Slice, Span, per_peer
 
 # No rule sees an age above this, so an old swarm still learns and a forged age freezes nothing.
 HORIZON = 250
@@ -49,11 +49,9 @@ RECEIVED_WEIGHT = 2.0
 AVERAGE_SPEED = 8
 MAX_AVERAGED = 12
 
-_LOWEST, _HIGHEST = constant(-CLASS_CLIP, np.float64), constant(CLASS_CLIP, np.float64)
-
 
 class Auto(Learner):
-    """Weights have the shape (weight or velocity, output, column), and the bias comes last.
+    """Weights have the shape (peer, weight or velocity, output, column), and the bias comes last.
 
     For regression the label is scaled like a column, and is the last one of the scaling.
     """
@@ -62,78 +60,85 @@ class Auto(Learner):
 
     def initial(self, span: Span) -> Slice:
         scaled = (0 if span.sparse else span.width) + self.regression
-        weights = np.zeros((2, self.outputs, span.width + 1), np.float32)
-        return Slice(0, weights, scaling.initial(scaled) if scaled else None)
+        weights = np.zeros((1, 2, self.outputs, span.width + 1), np.float32)
+        return Slice(np.zeros(1, np.int64), weights, scaling.initial(scaled) if scaled else None)
 
     def prepare(self, block: Block) -> Block:
-        if isinstance(block.columns, slice):
+        if block.columns is None:
             return block
-        bias = np.full((len(block.values), 1), _bias_input(block.span), np.float32)
-        columns, values = np.append(block.columns, -1), np.hstack([block.values, bias])
+        # The bias is the first entry, since padding is added at the end.
+        columns = np.insert(block.columns, 0, block.span.width, axis=2)
+        values = np.insert(block.values, 0, _bias_input(block.span), axis=2)
         return replace(block, columns=columns, values=values)
 
     def update(self, model: Slice, block: Block, rest: Floats | float) -> Slice:
-        t = min(model.age + 1, HORIZON)
-        step, coast = _schedule(t, block.span, self.outputs, self.regression)
-        step *= NOISY_STEP if block.noisy else 1.0
-        learned, z, targets = self._observe(model.scaling, block, 1 / t if t > 2 else 0.5)
-        scores = z.dot(model.weights[0][:, block.columns].T) + rest
-        change = (self._residual(scores, targets) * (step / len(z))).T.dot(z)
-        weights = coast.dot(model.weights.reshape(2, -1)).reshape(model.weights.shape)
+        weights, velocity = model.weights[:, 0], model.weights[:, 1]
+        age = np.minimum(model.age + 1, HORIZON)
+        learned, inputs = None, block
+        if model.scaling:
+            x, rate = self._scaled_columns(block), 1 / np.maximum(age, 2)
+            learned, z = scaling.observe(model.scaling, x, block.shares, rate)
+            inputs = self._inputs(z, block)
+        residual = self._residual(inputs.dot(weights) + rest, inputs.targets)
+
+        t = per_peer(age, weights)
+        step = self._base_step(block.span) / t**STEP_DECAY
+        step[block.noisy] *= NOISY_STEP
+        velocity = np.minimum(t / (t + 2), MOMENTUM) * velocity
         if block.span.sparse:
-            change[:, -1] *= min((t / BIAS_AGE) ** 2, MAX_BIAS_GAIN)
-            weights[:, :, block.columns] += change
+            velocity -= step * SPARSE_PENALTY * weights
+            inputs = replace(inputs, values=inputs.values.copy())
+            inputs.values[..., :1] *= np.minimum((t / BIAS_AGE) ** 2, MAX_BIAS_GAIN)
         else:
-            if block.noisy:
-                change[:, -1] -= model.weights[0, :, -1] * (step * NOISY_BIAS_PENALTY)
-            weights += change
-        return Slice(model.age + 1, weights, learned)
+            velocity -= step * DENSE_PENALTY * weights
+            bias_penalty = per_peer(block.noisy * NOISY_BIAS_PENALTY, weights)
+            velocity[..., -1:] -= step * bias_penalty * weights[..., -1:]
+        inputs.add_to(velocity, step * residual)
+        return Slice(model.age + 1, np.stack([weights + velocity, velocity], axis=1), learned)
 
     def merge(self, received: Slice, partner: Slice) -> Slice:
         """The update that follows adds one to the age, which so counts hops and not arrivals.
 
         Otherwise a seed that a thousand peers greet would hand them all an old, ignorant model.
         """
-        if received.age == 0 or partner.age == 0:
-            return received if received.age else partner
-        theirs = RECEIVED_WEIGHT * min(received.age, HORIZON) ** 2
-        share = theirs / (theirs + min(partner.age, HORIZON) ** 2)
-        weights = partner.weights + (received.weights - partner.weights) * share
+        theirs = RECEIVED_WEIGHT * np.minimum(received.age, HORIZON) ** 2
+        share = theirs / np.maximum(theirs + np.minimum(partner.age, HORIZON) ** 2, 1)
+        weights = _between(partner.weights, received.weights, share)
         merged = None
         if received.scaling and partner.scaling:
             merged = scaling.merge(received.scaling, partner.scaling, share)
-        return Slice(max(received.age, partner.age - 1), weights, merged)
+        return Slice(np.maximum(received.age, partner.age - (received.age > 0)), weights, merged)
 
     def score(self, model: Slice, block: Block) -> Floats:
-        z = block.values
-        if model.scaling and not block.span.sparse:
-            center, scale = model.scaling.center[: z.shape[1]], model.scaling.scale[: z.shape[1]]
-            z = _with_bias(standardise(z, center, scale, self._clip), block.span)
-        scores: Floats = z.dot(model.weights[0][:, block.columns].T)
-        return scores
+        if model.scaling:
+            z = scaling.standardise(self._scaled_columns(block), model.scaling)
+            block = self._inputs(z, block)
+        return block.dot(model.weights[:, 0])
 
-    def snapshot(self, model: Slice, previous: Slice) -> Slice:
+    def snapshot(self, model: Slice, previous: Slice | None) -> Slice:
         """The running average leaves out each model's last step, which favours the own record."""
-        if model.age <= 2 or previous.age == 0:
-            return Slice(model.age, model.weights[0].copy(), model.scaling)
-        weights = model.weights[0] - model.weights[1]
+        weights, velocity = model.weights[:, 0], model.weights[:, 1]
+        if previous is None:
+            return Slice(model.age, weights, model.scaling)
+        begun = (model.age > 2) & (previous.age > 0)
+        weights = weights - velocity * per_peer(begun, weights)
         # After a leap in age, as on joining an old swarm, the older models are worthless.
-        if 2 * min(previous.age, HORIZON) > min(model.age, HORIZON):
-            rate = min(1.0, max(AVERAGE_SPEED / model.age, 1 / MAX_AVERAGED))
-            weights = previous.weights + (weights - previous.weights) * rate
+        steady = begun & (2 * np.minimum(previous.age, HORIZON) > np.minimum(model.age, HORIZON))
+        rate = np.maximum(AVERAGE_SPEED / np.maximum(model.age, AVERAGE_SPEED), 1 / MAX_AVERAGED)
+        weights = _between(weights, previous.weights, steady * (1 - rate))
         return Slice(model.age, weights, model.scaling)
 
-    def linear(self, snapshot: Slice, span: Span) -> Linear:
-        weights = snapshot.weights[:, :-1].astype(np.float64)
-        bias = snapshot.weights[:, -1].astype(np.float64) * _bias_input(span)
-        center, scale = NO_COLUMNS, NO_COLUMNS
-        if snapshot.scaling:
-            center, scale = snapshot.scaling.center, np.maximum(snapshot.scaling.scale, 0.0)
+    def linears(self, snapshots: Slice, span: Span) -> list[Linear]:
+        weights = snapshots.weights[..., :-1].astype(np.float64)
+        bias = snapshots.weights[..., -1].astype(np.float64) * _bias_input(span)
+        center = scale = NO_COLUMNS.reshape(len(snapshots), 0)
+        if snapshots.scaling:
+            center, scale = snapshots.scaling.center, np.maximum(snapshots.scaling.scale, 0.0)
         if self.regression:
-            weights, bias = weights * scale[-1], bias * scale[-1]
-            bias += center[-1] * (span.start == 0)
-            center, scale = center[:-1], scale[:-1]
-        return Linear(weights, bias, center, scale, self._clip)
+            weights, bias = weights * scale[:, -1:, None], bias * scale[:, -1:]
+            bias += center[:, -1:] * (span.start == 0)
+            center, scale = center[:, :-1], scale[:, :-1]
+        return [Linear(*row, self._clip) for row in zip(weights, bias, center, scale, strict=True)]
 
     def wire_type(self, span: Span) -> str:
         return "i1" if span.sparse else "<f2"
@@ -142,31 +147,37 @@ class Auto(Learner):
     def _clip(self) -> float:
         return scaling.MAX_DEVIATIONS if self.regression else CLASS_CLIP
 
-    def _observe(
-        self, known: Scaling | None, block: Block, rate: float
-    ) -> tuple[Scaling | None, Floats, Floats]:
-        """The scaling after these records, with their inputs and targets in its terms."""
-        if known is None:
-            return None, block.values, block.targets
-        if block.span.sparse:
-            learned, targets = scaling.observe(known, block.targets, rate, True)
-            return learned, block.values, targets
+    def _base_step(self, span: Span) -> float:
+        if span.sparse:
+            return SPARSE_REGRESSION_STEP if self.regression else SPARSE_STEP
         if self.regression:
-            both = np.hstack([block.values, block.targets])
-            learned, z = scaling.observe(known, both, rate, block.complete)
-            return learned, _with_bias(z[:, :-1], block.span), z[:, -1:]
-        learned, z = scaling.observe(known, block.values, rate, block.complete)
-        z = np.minimum(np.maximum(z, _LOWEST), _HIGHEST)
-        return learned, _with_bias(z, block.span), block.targets
+            return DENSE_REGRESSION_STEP / (span.total_width + 1)
+        gain = MULTICLASS_GAIN if self.outputs > 1 else 1
+        return DENSE_STEP * gain / math.sqrt(span.total_width + 1)
+
+    def _scaled_columns(self, block: Block) -> Floats:
+        if block.span.sparse:
+            return block.targets
+        return np.dstack([block.values, block.targets]) if self.regression else block.values
+
+    def _inputs(self, z: Floats, block: Block) -> Block:
+        """The records in the terms of the weights, given their scaled columns in deviations."""
+        targets = z[..., -1:] if self.regression else block.targets
+        if block.span.sparse:
+            return replace(block, targets=targets)
+        width = block.span.width
+        values = np.full((*z.shape[:2], width + 1), _bias_input(block.span), np.float32)
+        values[..., :width] = z[..., :width].clip(-self._clip, self._clip)
+        return replace(block, values=values, targets=targets)
 
     def _residual(self, scores: Floats, targets: Floats) -> Floats:
         residual: Floats
         if self.regression:
             residual = (targets - scores).clip(-MAX_RESIDUAL, MAX_RESIDUAL)
         elif self.outputs == 1:
-            residual = (targets - np.tanh(scores * HALF)) * HALF
+            residual = (targets - np.tanh(scores / 2)) / 2
         else:
-            residual = (targets + 1) * 0.5 - softmax(scores)
+            residual = (targets + 1) / 2 - softmax(scores)
         return residual
 
 
@@ -174,30 +185,11 @@ def _bias_input(span: Span) -> float:
     return (SPARSE_BIAS if span.sparse else 1.0) / math.sqrt(span.siblings)
 
 
-def _with_bias(z: Floats, span: Span) -> Floats:
-    inputs = _all_bias(len(z), span).copy()
-    inputs[:, :-1] = z
-    return inputs
-
-
-@functools.lru_cache(maxsize=1 << 14)
-def _all_bias(rows: int, span: Span) -> Floats:
-    return np.full((rows, span.width + 1), _bias_input(span), np.float32)
-
-
-@functools.lru_cache(maxsize=1 << 14)
-def _schedule(t: int, span: Span, outputs: int, regression: bool) -> tuple[float, Floats]:
-    """The step at age t, and the matrix that applies momentum and penalty to (weight, velocity)."""
-    if span.sparse:
-        step = SPARSE_REGRESSION_STEP if regression else SPARSE_STEP
-    elif regression:
-        step = DENSE_REGRESSION_STEP / (span.total_width + 1)
-    else:
-        step = DENSE_STEP * (MULTICLASS_GAIN if outputs > 1 else 1) / (span.total_width + 1) ** 0.5
-    step /= t**STEP_DECAY
-    momentum = min(MOMENTUM, t / (t + 2))
-    shrink = step * (SPARSE_PENALTY if span.sparse else DENSE_PENALTY)
-    return step, np.array([[1 - shrink, momentum], [-shrink, momentum]], np.float32)
+def _between(start: Floats, end: Floats, share: Floats) -> Floats:
+    moved = end - start
+    moved *= per_peer(share, moved)
+    moved += start
+    return moved
 
 
 LEARNER = Auto

@@ -7,16 +7,19 @@ from typing import ClassVar
 
 import numpy as np
 
+from gossip_learning.protocol.learning.block import Block
 from gossip_learning.protocol.learning.linear import NO_COLUMNS, Linear
-from gossip_learning.protocol.learning.model import Block, Floats, Slice, Span, constant
+from gossip_learning.protocol.learning.model import Floats, Slice, Span
 
 # Up to this many weights travel at full precision; more travel in 16 bits each.
 MAX_EXACT_WEIGHTS = 200
-HALF = constant(0.5)
 
 
 class Learner(ABC):
-    """Works on one slice at a time and never changes its arguments."""
+    """Works on one slice of many peers at once, and never changes its arguments.
+
+    Every array has a row for each peer, and no row of a result may depend on another peer's.
+    """
 
     # The settings that a task may give, each a positive number, with their defaults.
     defaults: ClassVar[Mapping[str, float]] = {}
@@ -34,31 +37,32 @@ class Learner(ABC):
         self.regression = regression
 
     def initial(self, span: Span) -> Slice:
-        return Slice(0, np.zeros((self.outputs, span.width), np.float32))
+        """One row, from which every peer starts."""
+        return Slice(np.zeros(1, np.int64), np.zeros((1, self.outputs, span.width), np.float32))
 
     @abstractmethod
     def update(self, model: Slice, block: Block, rest: Floats | float) -> Slice:
         """One step on the block's records, to which the model's other slices give score `rest`."""
 
     def merge(self, received: Slice, partner: Slice) -> Slice:
-        age = received.age if received.age > partner.age else partner.age
-        return Slice(age, (received.weights + partner.weights) * HALF)
+        age = np.maximum(received.age, partner.age)
+        return Slice(age, (received.weights + partner.weights) / 2)
 
     def score(self, model: Slice, block: Block) -> Floats:
-        """This slice's part of the scores, a row for each record."""
-        scores: Floats = block.values.dot(model.weights[:, block.columns].T)
-        return scores
+        """This slice's part of the scores, by (peer, record, output)."""
+        return block.dot(model.weights)
 
     def prepare(self, block: Block) -> Block:
         """Work that is done once for a peer's records, rather than at every update."""
         return replace(block, values=block.values.astype(np.float32))
 
-    def snapshot(self, model: Slice, previous: Slice) -> Slice:
+    def snapshot(self, model: Slice, previous: Slice | None) -> Slice:
         """What the model cache keeps of a new model, given what it kept of the one before."""
         return model
 
-    def linear(self, snapshot: Slice, span: Span) -> Linear:
-        return Linear(snapshot.weights, np.zeros(self.outputs), NO_COLUMNS, NO_COLUMNS)
+    def linears(self, snapshots: Slice, span: Span) -> list[Linear]:
+        bias = np.zeros(self.outputs)
+        return [Linear(weights, bias, NO_COLUMNS, NO_COLUMNS) for weights in snapshots.weights]
 
     def wire_type(self, span: Span) -> str:
         """The numpy type in which weights travel. Integers are multiples of a step sent along."""

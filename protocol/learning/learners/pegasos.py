@@ -7,22 +7,21 @@ the rest. Several records make one step along their mean gradient.
 from collections.abc import Mapping
 from typing import ClassVar
 
+from gossip_learning.protocol.learning.block import Block
 from gossip_learning.protocol.learning.learners.base import Learner
-from gossip_learning.protocol.learning.model import Block, Floats, Slice
+from gossip_learning.protocol.learning.model import Floats, Slice, per_peer
 
 
 class Pegasos(Learner):
     defaults: ClassVar[Mapping[str, float]] = {"lambda": 1e-4}
 
     def update(self, model: Slice, block: Block, rest: Floats | float) -> Slice:
-        t = model.age + 1
-        x, y = block.values, block.targets
+        t, y = per_peer(model.age + 1, model.weights), block.targets
+        eta = 1 / (self.settings["lambda"] * t)
         margins = y * (self.score(model, block) + rest)
         weights = model.weights * (1 - 1 / t)  # 1 - eta * lambda, exactly zero at t = 1
-        if margins.item(margins.argmin()) < 1:
-            eta = 1 / (self.settings["lambda"] * t)
-            weights[:, block.columns] += (y * (margins < 1)).T.dot(x) * (eta / len(x))
-        return Slice(t, weights)
+        block.add_to(weights, eta * y * (margins < 1))
+        return Slice(model.age + 1, weights)
 
 
 LEARNER = Pegasos

@@ -9,7 +9,8 @@ from gossip_learning.protocol.learning import scaling
 from gossip_learning.protocol.learning.model import MAX_AGE, Scaling
 from gossip_learning.testbed.experiment.results import Recorder
 from gossip_learning.testbed.experiment.settings import Experiment
-from gossip_learning.testbed.simulator.nodes import Simulation, simulate
+from gossip_learning.testbed.simulator.engines import simulate
+from gossip_learning.testbed.simulator.nodes import NodeSimulation
 from support import datagrams
 from support.tasks import TALL, crowd, dataset_of, errors, make_task
 
@@ -73,7 +74,7 @@ def test_it_learns_many_classes_from_sliced_text_with_half_the_datagrams_lost():
 
 def test_a_forged_age_does_not_stop_a_swarm_from_following_its_data():
     dataset, experiment = crowd(60), Experiment(cycles=None)
-    simulation, recorder = Simulation(dataset, experiment), Recorder(dataset, experiment, None)
+    simulation, recorder = NodeSimulation(dataset, experiment), Recorder(dataset, experiment, None)
     simulation.run_until(30)
     forged = datagrams.fields(stamp=30_000, v4=b"", slices=[datagrams.slice_of(age=MAX_AGE)])
     simulation.nodes[0].receive(30.0, datagrams.frame(forged), simulation.addresses[1])
@@ -81,13 +82,13 @@ def test_a_forged_age_does_not_stop_a_swarm_from_following_its_data():
     assert {node.trainer.age for node in simulation.nodes} <= {MAX_AGE - 1, MAX_AGE}
     simulation.population.flip_labels()
     simulation.run_until(160)
-    sample = simulation.population.sample(160, 20)
+    sample = simulation.sample(160)
     assert recorder.evaluator.point(sample, flip=True)["error"] < 0.02
     assert not sample.rejected
 
 
 def test_a_seed_that_waited_or_is_mobbed_stays_young():
-    simulation = Simulation(crowd(300), Experiment(cycles=None, bootstrap="seed"))
+    simulation = NodeSimulation(crowd(300), Experiment(cycles=None, bootstrap="seed"))
     seed = simulation.nodes[0]
     for _ in range(500):
         seed.trainer.train_alone()
@@ -97,7 +98,7 @@ def test_a_seed_that_waited_or_is_mobbed_stays_young():
 
 
 def test_probabilities_sum_to_one_and_back_the_label():
-    simulation = Simulation(crowd(40), Experiment(cycles=None))
+    simulation = NodeSimulation(crowd(40), Experiment(cycles=None))
     simulation.run_until(20)
     node = simulation.nodes[0]
     [answer] = node.predictor().predict(node.compiled.encoder.rows([TALL]))
@@ -107,11 +108,12 @@ def test_probabilities_sum_to_one_and_back_the_label():
 
 
 def test_a_constant_column_changes_nothing_for_the_others_and_wakes_when_it_varies():
-    a = Scaling(np.array([1.0, 7.0]), np.array([2.0, 0.0]))
-    b = Scaling(np.array([3.0, 7.0]), np.array([8.0, 0.0]))
-    merged = scaling.merge(a, b, 0.5)
-    np.testing.assert_allclose([merged.center, merged.scale], [[1.4, 7], [4, 0]])
-    same, z = scaling.observe(a, np.array([[3.0, 7.0]]), 0.5, complete=True)
-    np.testing.assert_allclose([same.center, same.scale, z[0]], [[2, 7], [2, 0], [1, 0]])
-    woken, _ = scaling.observe(a, np.array([[3.0, 8.0]]), 0.5, complete=True)
-    assert scaling.merge(b, woken, 0.5).scale[1] > 0
+    a = Scaling(np.array([[1.0, 7.0]]), np.array([[2.0, 0.0]]))
+    b = Scaling(np.array([[3.0, 7.0]]), np.array([[8.0, 0.0]]))
+    half, whole = np.array([0.5]), np.ones((1, 1, 1), np.float32)
+    merged = scaling.merge(a, b, half)
+    np.testing.assert_allclose([merged.center, merged.scale], [[[1.4, 7]], [[4, 0]]], 1e-6)
+    same, z = scaling.observe(a, np.array([[[3.0, 7.0]]]), whole, half)
+    np.testing.assert_allclose([same.center, same.scale, z[0]], [[[2, 7]], [[2, 0]], [[1, 0]]])
+    woken, _ = scaling.observe(a, np.array([[[3.0, 8.0]]]), whole, half)
+    assert scaling.merge(b, woken, half).scale[0, 1] > 0

@@ -18,13 +18,13 @@ PEGASOS = {"name": "pegasos", "lambda": 0.5}
 
 
 def model(age, *weights):
-    return Slice(age, np.array([weights], np.float64))
+    return Slice(np.array([age]), np.array([[weights]], np.float64))
 
 
 def lesson(learner, x, label):
     compiled = CompiledTask(make_task(learner=learner))
     example = compiled.encoder.example({"features": list(x), "label": label})
-    return compiled.layout.learner, compiled.layout.blocks([example])[0]
+    return compiled.layout.learner, compiled.layout.blocks([[example]])[0]
 
 
 @pytest.mark.parametrize(
@@ -49,12 +49,14 @@ def test_pegasos_follows_the_papers_rule(before, label, after):
 def test_adaline_follows_the_papers_rule():
     learner, block = lesson({"name": "adaline", "eta": 0.1}, [1, 2], "large")
     # y - <w, x> = 1 - (-1) = 2, so w gains 0.2 x.
-    np.testing.assert_allclose(learner.update(model(3, 1, -1), block, 0.0).weights, [[1.2, -0.6]])
+    np.testing.assert_allclose(
+        learner.update(model(3, 1, -1), block, 0.0).weights, [[[1.2, -0.6]]], 1e-6
+    )
 
 
 def test_merge_averages_weights_and_keeps_the_greater_age():
     merged = lesson(PEGASOS, [0, 0], "large")[0].merge(model(3, 1, -1), model(7, 2, 5))
-    assert (merged.age, merged.weights.tolist()) == (7, [[1.5, 2.0]])
+    assert (merged.age, merged.weights.tolist()) == (7, [[[1.5, 2.0]]])
 
 
 @pytest.mark.parametrize(
@@ -70,7 +72,7 @@ def test_create_model_combines_the_last_two_received_models(variant, weights):
     trainer = make_node(task=task, records=[{"features": [1, 2], "label": "large"}]).trainer
     trainer.on_receive(0, model(1, 3, 3))
     trainer.on_receive(0, model(3, 1, -1))
-    np.testing.assert_allclose(trainer.freshest[0].weights, [weights])
+    np.testing.assert_allclose(trainer.freshest[0].weights, [[weights]])
 
 
 def test_the_cache_keeps_ten_models_and_their_majority_can_overrule_the_freshest():
@@ -112,13 +114,13 @@ def test_for_adaline_averaging_equals_weighted_voting_before_and_after_an_update
 def test_every_learner_learns_without_changing_its_arguments(name):
     compiled = CompiledTask(make_task(learner={"name": name}))
     records = [{"features": [x, -x], "label": "large" if x > 0 else "small"} for x in (-1, 0.5, 1)]
-    [block] = compiled.layout.blocks([compiled.encoder.example(record) for record in records])
+    [block] = compiled.layout.blocks([[compiled.encoder.example(r) for r in records]])
     learner, current = compiled.layout.learner, compiled.layout.initial[0]
     for age in range(1, 20):
         before = copy.deepcopy(current)
         updated = learner.update(current, block, 0.0)
         learner.merge(updated, current)
-        learner.snapshot(updated, learner.snapshot(current, compiled.layout.initial_snapshots[0]))
+        learner.snapshot(updated, learner.snapshot(current, None))
         np.testing.assert_array_equal(current.weights, before.weights)
         assert updated.age == age
         current = updated
@@ -129,5 +131,5 @@ def test_a_diverging_learner_keeps_a_finite_model():
     trainer = make_node(task=make_task(learner={"name": "adaline"}), records=people(10)).trainer
     for _ in range(50):
         trainer.train_alone()
-    assert trainer.diverged
+    assert trainer.cohort.diverged
     assert np.isfinite(trainer.freshest[0].weights).all()

@@ -7,13 +7,13 @@ import pytest
 
 from gossip_learning.protocol.wire import address
 from gossip_learning.testbed.experiment.settings import Experiment
-from gossip_learning.testbed.simulator.nodes import Simulation
+from gossip_learning.testbed.simulator.nodes import NodeSimulation
 from support.datagrams import fields, frame
 from support.tasks import at, crowd, make_node
 
 
 def swarm(peers, **settings):
-    return Simulation(crowd(peers, learner={"name": "pegasos"}), Experiment(None, **settings))
+    return NodeSimulation(crowd(peers, learner={"name": "pegasos"}), Experiment(None, **settings))
 
 
 def in_degrees(simulation):

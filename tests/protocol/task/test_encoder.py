@@ -99,7 +99,7 @@ def test_fuzzed_records_are_refused_cleanly_or_learned_safely(features, label):
     for compiled in (MIXED, CompiledTask(make_task())):
         with suppress(InputError):
             blocks = compiled.layout.blocks(
-                [compiled.encoder.example({"features": features, "label": label})]
+                [[compiled.encoder.example({"features": features, "label": label})]]
             )
             for model, block in zip(compiled.layout.initial, blocks, strict=True):
                 assert np.isfinite(compiled.layout.learner.update(model, block, 0.0).weights).all()

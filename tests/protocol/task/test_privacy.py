@@ -9,7 +9,7 @@ from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task import privacy
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.experiment.settings import Experiment
-from gossip_learning.testbed.simulator.nodes import simulate
+from gossip_learning.testbed.simulator.engines import simulate
 from support.tasks import at, crowd, dataset_of, errors, make_node, make_task, people
 
 SECRET = {"features": {"height": 181.5, "weight": 77.25}, "label": "large"}
@@ -25,9 +25,9 @@ def overheard(task):
 
 
 def test_without_epsilon_a_member_recovers_a_record_from_an_early_model():
-    assert overheard(make_task()).scaling.center.tolist() == [181.5, 77.25]
+    assert overheard(make_task()).scaling.center.tolist() == [[181.5, 77.25]]
     first = overheard(make_task(learner={"name": "pegasos", "variant": "rw", "lambda": 0.01}))
-    np.testing.assert_allclose(first.weights * 0.01, [[181.5, 77.25]])
+    np.testing.assert_allclose(first.weights * 0.01, [[[181.5, 77.25]]], 1e-6)
 
 
 def outputs(compiled, record, epsilon):

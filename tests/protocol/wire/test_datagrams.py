@@ -38,8 +38,8 @@ def test_a_datagram_built_from_the_documentation_is_understood():
     node = make_node()
     node.receive(0.05, frame(fields()), at(1))
     assert ages_in_view(node, 50) == [(at(1), 50), (at(9), 90)]
-    assert node.trainer.freshest[0].weights[0].tolist() == [[1, 2, 3]]
-    assert node.trainer.freshest[0].scaling.center.tolist() == [170, 70]
+    assert node.trainer.freshest[0].weights[0, 0].tolist() == [[1, 2, 3]]
+    assert node.trainer.freshest[0].scaling.center.tolist() == [[170, 70]]
 
 
 def test_further_fields_from_a_later_version_are_ignored():
@@ -111,9 +111,9 @@ def test_no_datagram_outgrows_the_limit_and_every_slice_arrives(
     for index, blank in enumerate(sender.compiled.layout.initial):
         weights = rng.normal(size=blank.weights.shape) * (rng.random(blank.weights.shape) < fill)
         scaling = blank.scaling and Scaling(
-            *rng.random((2, len(blank.scaling.center))) + np.array([[1e9], [0]])
+            *rng.random((2, *blank.scaling.center.shape)) + np.array([[[1e9]], [[0]]])
         )
-        sender.trainer.freshest[index] = Slice(MAX_AGE, weights.astype(np.float32), scaling)
+        sender.trainer.freshest[index][:] = Slice(np.array([MAX_AGE]), weights, scaling)
     for target, datagram in sender.tick(4e9):
         assert len(envelope.wrap(target, v6[0], datagram)) <= limit
         receiver.receive(0, datagram, v6[0])

@@ -1,8 +1,5 @@
 """The cycles of a curve, churn, and the paper's measures."""
 
-import random
-import statistics
-
 import numpy as np
 import pytest
 
@@ -34,10 +31,10 @@ def test_the_curve_has_the_documented_cycles():
 
 
 def test_churn_keeps_nine_tenths_online_from_the_start():
-    rng = random.Random(0)
-    peers = [Presence(Churn(), rng) for _ in range(5000)]
-    for time in (0, 10, 50, 400):
-        assert statistics.fmean(p.is_online(time) for p in peers) == pytest.approx(0.9, abs=0.015)
+    presence = Presence(Churn(), 5000, np.random.default_rng(0))
+    online = [presence.online(time).copy() for time in (0, 10, 50, 400)]
+    assert np.mean(online, axis=1) == pytest.approx([0.9] * 4, abs=0.015)
+    assert np.mean(online[0] != online[-1]) == pytest.approx(2 * 0.9 * 0.1, abs=0.03)
 
 
 def test_similarity_is_the_mean_cosine_of_all_pairs():

@@ -1,0 +1,54 @@
+"""The paper's model cache: what the learner keeps of each peer's latest models, slice by slice."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gossip_learning.protocol.learning.layout import Layout
+from gossip_learning.protocol.learning.model import Indices, Slice
+
+CACHE_SIZE = 10
+
+
+class Caches:
+    """Only predictions read a cache, so of all `peers` only those that are `asked` have one."""
+
+    def __init__(self, layout: Layout, peers: int, asked: Indices) -> None:
+        self._learner = layout.learner
+        self._places = np.full(peers, -1)
+        self._places[asked] = np.arange(len(asked))
+        # For each slice: a ring of rows for each place, and how many were ever written to it.
+        self._rings = [s.repeated(len(asked) * CACHE_SIZE) for s in layout.initial_snapshots]
+        self._counts = np.ones((len(layout.spans), len(asked)), np.intp)
+
+    def add(self, index: int, peers: Indices, models: Slice) -> None:
+        places = self._places[peers]
+        asked = np.flatnonzero(places >= 0)
+        if not len(asked):
+            return
+        if len(asked) < len(peers):
+            places, models = places[asked], models[asked]
+        rings, counts = self._rings[index], self._counts[index]
+        latest = rings[_row(places, counts[places] - 1)]
+        rings[_row(places, counts[places])] = self._learner.snapshot(models, latest)
+        counts[places] += 1
+
+    def of(self, peer: int) -> list[Slice]:
+        """A copy, with the oldest snapshot in each slice's first row."""
+        place = self._places[peer]
+        return [
+            rings[_row(place, np.arange(max(count - CACHE_SIZE, 0), count))]
+            for rings, count in zip(self._rings, self._counts[:, place], strict=True)
+        ]
+
+    def restore(self, peer: int, cache: Sequence[Slice]) -> None:
+        place = self._places[peer]
+        for rings, counts, snapshots in zip(self._rings, self._counts, cache, strict=True):
+            # The whole ring, so that nothing of a forgotten model stays behind.
+            ranks = np.arange(CACHE_SIZE)
+            rings[_row(place, ranks)] = snapshots[ranks % len(snapshots)]
+            counts[place] = len(snapshots)
+
+
+def _row(place: Indices, number: Indices) -> Indices:
+    return place * CACHE_SIZE + number % CACHE_SIZE

@@ -1,0 +1,1 @@
+"""The engine in which all peers are rows of arrays, and no datagram is ever packed."""

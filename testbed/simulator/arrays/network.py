@@ -1,0 +1,78 @@
+"""Decides in which step of time each datagram arrives, if at all, and holds its load until then."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from gossip_learning.protocol.counters import Counters
+from gossip_learning.protocol.learning.model import Floats, Indices, Integers, Slice
+from gossip_learning.testbed.experiment.faults import Tally
+from gossip_learning.testbed.experiment.settings import Experiment
+
+Load = TypeVar("Load", Slice, Integers)
+
+# Peers that send in the same step may miss each other's models, which on average delays a model
+# by half a step.
+STEPS_PER_CYCLE = 8
+LOST = -1
+
+
+class Network:
+    """Times are in periods. What arrives in a step does so after that step's peers have sent."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        self.counters = Counters()
+        self.tally = Tally()
+        self._experiment = experiment
+        self._generator = experiment.generator("faults")
+
+    def transmit(
+        self, senders: Indices, receivers: Indices, sizes: Integers, times: Floats, step: int
+    ) -> Indices:
+        """The step of each datagram's arrival, or `LOST`."""
+        counters, tally, experiment = self.counters, self.tally, self._experiment
+        counters.sent += len(sizes)
+        counters.sent_bytes += int(sizes.sum())
+        counters.largest_datagram = int(sizes.max(initial=counters.largest_datagram))
+        if not experiment.has_faults:
+            return np.full(len(sizes), step)
+        cut = experiment.separates(senders, receivers, times)
+        dropped = ~cut & (self._generator.random(len(sizes)) < experiment.drop)
+        tally.offered += len(sizes)
+        tally.partitioned += int(cut.sum())
+        tally.dropped += int(dropped.sum())
+        arrivals = times + self._generator.uniform(*experiment.delay, len(sizes))
+        steps = np.maximum(np.rint(arrivals * STEPS_PER_CYCLE).astype(np.intp) - 1, step)
+        return np.where(cut | dropped, LOST, steps)
+
+
+class Transit(Generic[Load]):
+    """Rows of one kind on their way, each to its receiver."""
+
+    def __init__(
+        self, stack: Callable[[Sequence[Load]], Load], deliver: Callable[[Indices, Load], None]
+    ) -> None:
+        self._stack: Callable[[Sequence[Load]], Load] = stack
+        self._deliver: Callable[[Indices, Load], None] = deliver
+        self._due: defaultdict[int, list[tuple[Indices, Load]]] = defaultdict(list)
+
+    def send(self, arrivals: Indices, receivers: Indices, load: Load, step: int) -> None:
+        if (arrivals == step).all():
+            self._deliver(receivers, load)
+            return
+        order = np.argsort(arrivals, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(arrivals[order])) + 1):
+            arrival = int(arrivals[rows[0]])
+            if arrival == step:
+                self._deliver(receivers[rows], load[rows])
+            elif arrival != LOST:
+                self._due[arrival].append((receivers[rows], load[rows]))
+
+    def deliver_due(self, step: int, at_once: int) -> None:
+        if step in self._due:
+            groups, loads = zip(*self._due.pop(step), strict=True)
+            receivers, load = np.concatenate(groups), self._stack(loads)
+            for start in range(0, len(receivers), at_once):
+                self._deliver(receivers[start : start + at_once], load[start : start + at_once])

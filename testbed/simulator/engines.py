@@ -1,0 +1,55 @@
+"""Runs an experiment on virtual time, in either engine. The same seed gives the same curve."""
+
+import time
+from dataclasses import asdict
+
+from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.wire.freshness import WINDOW_IN_PERIODS
+from gossip_learning.testbed.data.dataset import Dataset
+from gossip_learning.testbed.experiment.results import OnPoint, Recorder, Result
+from gossip_learning.testbed.experiment.settings import Engine, Experiment
+from gossip_learning.testbed.simulator.arrays.simulation import ArraySimulation
+from gossip_learning.testbed.simulator.nodes import NodeSimulation
+
+
+def needs_nodes(experiment: Experiment) -> str | None:
+    """The option, if any, whose effect is a node's check of a real datagram."""
+    options = {
+        "--duplicate": experiment.duplicate > 0,
+        "--corrupt": experiment.corrupt > 0,
+        f"a --delay above {WINDOW_IN_PERIODS} periods": experiment.delay[1] > WINDOW_IN_PERIODS,
+    }
+    return next((option for option, given in options.items() if given), None)
+
+
+def choose_engine(experiment: Experiment, asked: Engine | None) -> Engine:
+    option = needs_nodes(experiment)
+    if option and asked == "arrays":
+        raise InputError(f"{option} needs real datagrams; give --engine nodes, or no --engine")
+    return asked or ("nodes" if option else "arrays")
+
+
+def simulate(
+    dataset: Dataset,
+    experiment: Experiment,
+    on_point: OnPoint | None = None,
+    matching: bool = False,
+    engine: Engine | None = None,
+) -> Result:
+    engine = choose_engine(experiment, engine)
+    recorder = Recorder(dataset, experiment, on_point)
+    start = ArraySimulation if engine == "arrays" else NodeSimulation
+    simulation = start(dataset, experiment, matching)
+    cpu_seconds = 0.0
+    for cycle in range(1, (experiment.cycles or 0) + 1):
+        started = time.thread_time()
+        simulation.run_until(cycle)
+        cpu_seconds += time.thread_time() - started
+        if experiment.is_checkpoint(cycle):
+            sample = simulation.sample(cycle)
+            sample.cpu_seconds = cpu_seconds
+            recorder.record(sample)
+        if cycle == experiment.flip_labels_at:
+            simulation.population.flip_labels()
+    faults = {"faults": asdict(simulation.tally)} if experiment.has_faults else {}
+    return recorder.result({"engine": engine, "period": simulation.period, **faults})
