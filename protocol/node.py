@@ -11,10 +11,10 @@ from gossip_learning.protocol.counters import Counters
 from gossip_learning.protocol.errors import DatagramError, Reason
 from gossip_learning.protocol.learning.cohort import Cohort
 from gossip_learning.protocol.learning.predictor import Predictor
-from gossip_learning.protocol.learning.trainer import Inbox, Trainer
 from gossip_learning.protocol.outbox import Outbox, Outgoing
 from gossip_learning.protocol.overlay.membership import BOTH_FAMILIES, Membership
 from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.trainer import Trainer, Tray
 from gossip_learning.protocol.wire.address import Address, is_possible
 from gossip_learning.protocol.wire.frame import Framer
 from gossip_learning.protocol.wire.freshness import Freshness
@@ -42,7 +42,7 @@ class Node:
         """Without a `trainer`, the node has a cohort to itself and learns as each model arrives."""
         self.compiled = compiled
         self.period = period or compiled.task.period
-        self.trainer = trainer or Trainer(Inbox(Cohort(compiled.layout, rng)))
+        self.trainer = trainer or Trainer(Tray(Cohort(compiled.layout, rng), compiled.codecs))
         self.membership = Membership(rng, self.period, families)
         self.framer = Framer(compiled.fingerprint, compiled.task.max_datagram, keyring)
         self.counters = Counters()
@@ -66,7 +66,7 @@ class Node:
         if target is None:
             return ()
         stamp = self._freshness.stamp(clock)
-        return self._outbox.model(target, stamp, trainer.freshest, entries, membership.wants_view)
+        return self._outbox.model(target, stamp, trainer.packed, entries, membership.wants_view)
 
     def skip_tick(self, now: float) -> None:
         """Let a cycle pass. After a stall the next one is a period away; none are made up for."""

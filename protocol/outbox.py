@@ -1,10 +1,9 @@
 """Turns a peer's messages into datagrams, and counts them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 from gossip_learning.protocol.counters import Counters
-from gossip_learning.protocol.learning.model import Slice
 from gossip_learning.protocol.overlay.view import VIEW_SIZE
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire import envelope, message
@@ -43,11 +42,11 @@ class Outbox:
         self,
         target: Address,
         stamp: int,
-        model: Sequence[Slice],
+        model: Callable[[int], PackedSlice],
         entries: Sequence[PackedEntry],
         join: bool,
     ) -> Outgoing:
-        """The entries, and the request for a view if `join`, go in the first datagram."""
+        """`model` gives slices by index. The entries, and any request, go in the first part."""
         self._serial = (self._serial + 1) & 0xFFFFFFFF
         room = self._max_size - self._framer.overhead
         kind, padded = MODEL, 0
@@ -71,16 +70,13 @@ class Outbox:
         body = message.pack(head, entries, (), room)
         return [(target, self._datagram(body))] if len(body) <= room else ()
 
-    def _in_parts(self, model: Sequence[Slice]) -> list[list[PackedSlice]]:
+    def _in_parts(self, model: Callable[[int], PackedSlice]) -> list[list[PackedSlice]]:
         """As many slices as this cycle's datagrams hold, going on from where the last one ended."""
-        codecs = self._compiled.codecs
-        if len(model) == 1:
-            return [[codecs[0].pack(0, model[0])]]
+        count = len(self._compiled.codecs)
         parts: list[list[PackedSlice]] = []
         free = 0
-        for _ in model:
-            index = self._next_slice
-            packed = codecs[index].pack(index, model[index])
+        for _ in range(count):
+            packed = model(self._next_slice)
             size = sum(map(len, packed[2:])) + SLICE_OVERHEAD
             if size > free:
                 if len(parts) == self._compiled.task.datagrams_per_cycle:
@@ -89,7 +85,7 @@ class Outbox:
                 free = self._compiled.slice_room + SLICE_OVERHEAD
             parts[-1].append(packed)
             free -= size
-            self._next_slice = (index + 1) % len(model)
+            self._next_slice = (self._next_slice + 1) % count
         return parts
 
     def _datagram(self, body: bytes) -> bytes:

@@ -45,7 +45,7 @@ def test_the_wire_vectors_are_what_a_node_writes_and_reads(form):
     head, entries = (message.MODEL, 7, 1, 0, 1000, to, b""), [other + (40).to_bytes(4)]
     weights = np.array([[[[1, 2, -0.5]], [[0, 0.25, 0]]]], np.float32)
     model = Slice(np.array([5]), weights, Scaling(np.array([[170.0, 70]]), np.array([[10.0, 20]])))
-    slices = [node.compiled.codecs[0].pack(0, model)]
+    slices = node.compiled.codecs[0].pack(0, model)
     assert message.pack(head, entries, slices, 1000) == vector["body"]
     assert node.framer.wrap(vector["body"]) == vector[form]
 

@@ -26,8 +26,7 @@ class Checkpoint:
         """A copy, so that packing can happen on another thread."""
         trainer, membership = node.trainer, node.membership
         peers = dict.fromkeys(membership.view.addresses() + membership.contacts.acquaintances)
-        freshest = [model.copy() for model in trainer.freshest]
-        return cls(freshest, trainer.cache, trainer.has_merged, list(peers))
+        return cls(trainer.freshest, trainer.cache, trainer.has_merged, list(peers))
 
     def restore(self, node: Node, now: float) -> None:
         node.trainer.restore(self.freshest, self.cache, self.has_merged)

@@ -37,6 +37,8 @@ class Cohort:
         self.size = size
         self.freshest = [model.repeated(size) for model in layout.initial]
         self.caches = Caches(layout, size, np.arange(size) if asked is None else asked)
+        # By (slice, peer): set whenever a model changes, for its reader to clear.
+        self.changed = np.full((len(layout.spans), size), True)
         # The updates that overflowed and were skipped.
         self.diverged = 0
         self._partners = self.freshest
@@ -48,7 +50,7 @@ class Cohort:
         """Each peer's records. Either every peer has some, or none has."""
         counts = np.array([len(held) for held in examples])
         self._examples = examples
-        self._draws = counts > BATCH_SIZE
+        self.has_many_records = counts > BATCH_SIZE
         self._steps_alone = counts * np.minimum(counts, MAX_STEPS_ALONE_PER_RECORD)
         self._blocks = self._drawn(range(self.size)) if counts.any() else []
         self._scores = self._scored(slice(None))
@@ -57,11 +59,12 @@ class Cohort:
         row = slice(peer, peer + 1)
         for index, model in enumerate(freshest):
             self.freshest[index][row] = self._partners[index][row] = model
+        self.changed[:, peer] = True
         self.caches.restore(peer, cache)
         self._scores = self._scored(slice(None))
 
     def begin_cycle(self, peers: Indices) -> None:
-        peers = peers[self._draws[peers]]
+        peers = peers[self.has_many_records[peers]]
         if len(peers):
             for block, drawn in zip(self._blocks, self._drawn(peers.tolist()), strict=True):
                 block[peers] = drawn
@@ -118,6 +121,7 @@ class Cohort:
 
     def _add(self, index: int, peers: Indices, models: Slice) -> None:
         self.freshest[index][peers] = models
+        self.changed[index, peers] = True
         self.caches.add(index, peers, models)
 
     def _drawn(self, peers: Sequence[int]) -> list[Block]:

@@ -45,7 +45,8 @@ class Linear:
             scores: Floats = x.dot(self.weights[:, : x.shape[1]].T) + self.bias
         else:
             low, high, center, gains, bias = self._in_raw_units
-            deviations = np.minimum(np.maximum(x - center, low), high)
+            deviations = x - center
+            np.minimum(np.maximum(deviations, low, out=deviations), high, out=deviations)
             if not rows.complete:
                 deviations[np.isnan(deviations)] = 0.0
             scores = deviations.dot(gains) + bias

@@ -90,9 +90,6 @@ class Slice:
         for array, values in zip(self._arrays(), models._arrays(), strict=True):
             array[rows] = values
 
-    def copy(self) -> "Slice":
-        return self.repeated(1)
-
     def repeated(self, times: int) -> "Slice":
         return _slice_of(*[array.repeat(times, axis=0) for array in self._arrays()])
 

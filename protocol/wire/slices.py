@@ -1,8 +1,10 @@
 """Packs one slice of a model into bytes, and checks what comes back."""
 
+from itertools import repeat
 from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gossip_learning.protocol.errors import DatagramError, Reason
 from gossip_learning.protocol.learning.linear import NO_COLUMNS
@@ -43,19 +45,25 @@ class SliceCodec:
         self._mask_size = (self._count + 7) // 8
         self.max_size = self._packed_size + 12 * self._scaled
 
-    def pack(self, index: int, model: Slice) -> PackedSlice:
-        """A model of one row."""
-        codes, steps = self._coded(model.weights)
-        mask = scaling = b""
-        if self._sparse and self._is_worth_masking(np.count_nonzero(codes)):
+    def pack(self, index: int, models: Slice) -> list[PackedSlice]:
+        codes, steps = self._coded(models.weights)
+        codes = codes.astype(self._type, copy=False).reshape(len(models), -1)
+        weights = _each_row(codes)
+        masks, scalings = [b""] * len(models), [b""] * len(models)
+        if self._sparse:
             used = codes != 0
-            codes, mask = codes[used], np.packbits(used).tobytes()
-        if model.scaling:
-            center, precise = _narrowed(model.scaling)
-            center = model.scaling.center.astype("<f8") if precise[0] else center
-            scaling = model.scaling.scale.astype("<f4").tobytes() + center.tobytes()
-        weights = codes.astype(self._type, copy=False).tobytes()
-        return index, int(model.age[0]), steps.tobytes() + weights, mask, scaling
+            bits = _each_row(np.packbits(used, axis=1))
+            for row in np.flatnonzero(self._is_worth_masking(used.sum(axis=1))).tolist():
+                weights[row], masks[row] = codes[row][used[row]].tobytes(), bits[row]
+        if self._integer:
+            weights = list(map(bytes.__add__, _each_row(steps), weights))
+        if models.scaling:
+            scale, (center, precise) = models.scaling.scale.astype("<f4"), _narrowed(models.scaling)
+            scalings = _each_row(np.hstack([scale, center]))
+            for row in np.flatnonzero(precise).tolist():
+                exact = models.scaling.center[row].astype("<f8")
+                scalings[row] = scale[row].tobytes() + exact.tobytes()
+        return list(zip(repeat(index), models.age.tolist(), weights, masks, scalings))
 
     def unpack(self, age: Any, packed: Any, mask: Any, scaling: Any) -> Slice:
         if type(age) is not int or not 0 <= age <= MAX_AGE:
@@ -105,7 +113,7 @@ class SliceCodec:
         codes = weights / steps
         return np.rint(codes, out=codes), steps
 
-    def _is_worth_masking(self, used: Any) -> Any:
+    def _is_worth_masking(self, used: Integers) -> Flags:
         return (self._count - used) * self._type.itemsize > self._count // 8 + 2
 
     def _with_zeros(self, packed: bytes, mask: bytes) -> bytes:
@@ -116,6 +124,10 @@ class SliceCodec:
             raise DatagramError(Reason.MALFORMED)
         codes[used] = np.frombuffer(packed, self._type, -1, self._steps_size)
         return packed[: self._steps_size] + codes.tobytes()
+
+
+def _each_row(numbers: NDArray[Any]) -> list[bytes]:
+    return [row.tobytes() for row in numbers]
 
 
 def _narrowed(scaling: Scaling) -> tuple[Floats, Flags]:

@@ -1,16 +1,22 @@
 """The paper's measures of a set of peers' models: error, voted error and similarity."""
 
+import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from gossip_learning.protocol.learning.linear import Linear
-from gossip_learning.protocol.learning.predictor import Answers, Predictor, decide, vote
+from gossip_learning.protocol.learning.model import Floats, Indices, Rows
+from gossip_learning.protocol.learning.predictor import Predictor, decide, vote
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.testbed.data.matrix import labels_of, rows_of
 from gossip_learning.testbed.experiment.population import Sample, flipped
+
+# Past this many test rows, sampled peers work in teams, each member answering a part of the rows.
+MAX_ROWS_EACH = 4000
 
 
 class Evaluator:
@@ -24,35 +30,53 @@ class Evaluator:
     def metric(self) -> str:
         return "rmse" if self._regression else "0-1 error"
 
-    def error(self, model: Linear, flip: bool = False) -> float:
-        return self._loss(decide(model.scores(self.rows), self._regression), flip)
+    def error(self, model: Linear) -> float:
+        return self._loss(decide(model.scores(self.rows), self._regression).labels)
 
-    def voted_error(self, voters: Sequence[Linear], flip: bool = False) -> float:
-        scores = [model.scores(self.rows) for model in voters]
-        return self._loss(vote(scores, self._regression), flip)
+    def voted_error(self, voters: Sequence[Linear]) -> float:
+        return self._loss(self._answers(voters, self.rows)[1])
 
     def point(self, sample: Sample, flip: bool) -> dict[str, Any]:
         """One entry of an experiment's curve."""
-        models, voted = [], []
-        for cache in sample.caches:
-            predictor = Predictor(self.compiled.layout, cache)
-            models.append(predictor.freshest)
-            voted.append(self.voted_error(predictor.voters, flip))
+        peers = [Predictor(self.compiled.layout, cache) for cache in sample.caches]
+        size = min(math.ceil(len(self._labels) / MAX_ROWS_EACH), len(peers))
+        parts = _split(self.rows, size)
+        losses = []
+        for first in range(0, len(peers) - size + 1, size):
+            team = (peer.voters for peer in peers[first : first + size])
+            answers = np.hstack(list(map(self._answers, team, parts)))
+            losses.append([self._loss(labels, flip) for labels in answers])
+        error, voted_error = np.mean(losses, axis=0).tolist()
         return {
             "cycle": sample.cycle,
-            "error": float(np.mean([self.error(model, flip) for model in models])),
-            "voted_error": float(np.mean(voted)),
-            "similarity": similarity(models),
+            "error": error,
+            "voted_error": voted_error,
+            "similarity": similarity([peer.freshest for peer in peers]),
             "datagrams_per_peer": sample.totals["sent"] / sample.totals["peers"],
             "bytes_per_peer": sample.totals["sent_bytes"] / sample.totals["peers"],
             "online": sample.totals["online"],
         }
 
-    def _loss(self, answers: Answers, flip: bool) -> float:
+    def _answers(self, voters: Sequence[Linear], rows: Rows) -> Floats:
+        """A row of the freshest model's labels, and a row of the majority's."""
+        scores = [model.scores(rows) for model in voters]
+        regression = self._regression
+        return np.array([decide(scores[0], regression).labels, vote(scores, regression).labels])
+
+    def _loss(self, answers: Floats | Indices, flip: bool = False) -> float:
         labels = flipped(self.compiled, self._labels) if flip else self._labels
         if self._regression:
-            return float(np.sqrt(np.mean((answers.labels - labels) ** 2)))
-        return float(np.mean(answers.labels != labels))
+            return float(np.sqrt(np.mean((answers - labels) ** 2)))
+        return float(np.mean(answers != labels))
+
+
+def _split(rows: Rows, count: int) -> list[Rows]:
+    parts = []
+    for start, end in pairwise(len(rows.dense) * n // count for n in range(count + 1)):
+        inside = (start <= rows.owners) & (rows.owners < end)
+        sparse = rows.owners[inside] - start, rows.columns[inside], rows.values[inside]
+        parts.append(Rows(rows.dense[start:end], *sparse, rows.complete))
+    return parts
 
 
 def similarity(models: Sequence[Linear]) -> float:

@@ -11,11 +11,11 @@ import numpy as np
 from gossip_learning.protocol.counters import Counters
 from gossip_learning.protocol.learning.cohort import Cohort
 from gossip_learning.protocol.learning.model import Example, Flags, Indices, Slice
-from gossip_learning.protocol.learning.trainer import Inbox, Trainer
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import randomise
+from gossip_learning.protocol.trainer import Trainer, Tray
 from gossip_learning.testbed.experiment.faults import Presence
 from gossip_learning.testbed.experiment.settings import Experiment
 
@@ -70,7 +70,7 @@ class Population:
         batches = experiment.rng(f"batches {numbers[0]}")
         self.cohort = Cohort(compiled.layout, batches, len(numbers), panel)
         self.cohort.set_examples(self._examples)
-        self.inbox = Inbox(self.cohort)
+        self.tray = Tray(self.cohort, compiled.codecs)
         self._everyone = np.full(len(numbers), True)
         self._presence = experiment.churn and Presence(
             experiment.churn, len(numbers), experiment.generator(f"churn {numbers[0]}")
@@ -79,14 +79,14 @@ class Population:
     def create_node(self, place: int, period: float, **options: Any) -> Node:
         """A node around that peer's row. Its first tick is within a period of time zero."""
         rng = self._experiment.rng(f"node {self._numbers[place]}")
-        trainer = Trainer(self.inbox, place)
+        trainer = Trainer(self.tray, place)
         return Node(self.compiled, rng, 0.0, period=period, trainer=trainer, **options)
 
     def online(self, cycle: float) -> Flags:
         return self._presence.online(cycle) if self._presence else self._everyone
 
     def flip_labels(self) -> None:
-        self.inbox.empty()
+        self.tray.learn()
         self.cohort.set_examples(
             [
                 [replace(example, label=flipped(self.compiled, example.label)) for example in held]
@@ -95,7 +95,7 @@ class Population:
         )
 
     def sample(self, cycle: int, size: int, counters: Sequence[Counters]) -> Sample:
-        self.inbox.empty()
+        self.tray.learn()
         online = self.online(cycle)
         candidates = self._panel[online[self._panel]].tolist() or self._panel.tolist()
         chosen = self._rng.sample(candidates, min(size, len(candidates)))

@@ -62,7 +62,7 @@ class NodeSimulation:
                 heapq.heappop(ticks)
             else:
                 heapq.heapreplace(ticks, (node.next_tick, place))
-        self.population.inbox.empty()
+        self.population.tray.learn()
 
     def sample(self, cycle: int) -> Sample:
         return self.population.sample_nodes(cycle, SAMPLED_PEERS, self.nodes)

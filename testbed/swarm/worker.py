@@ -151,7 +151,7 @@ class Worker:
             self._population.flip_labels()
 
     def report(self, cycle: int) -> None:
-        self._population.inbox.empty()  # the peers' work, which counts
+        self._population.tray.learn()  # the peers' work, which counts
         began, nodes = time.thread_time(), [peer.node for peer in self._peers]
         sample = self._population.sample_nodes(cycle, self.assignment.sample_size, nodes)
         sample.cpu_seconds = began - self._cpu_offset

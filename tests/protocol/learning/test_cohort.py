@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from gossip_learning.protocol.learning.cohort import BATCH_SIZE, Cohort, turns
 from gossip_learning.protocol.learning.learners import available
 from gossip_learning.protocol.learning.model import Slice
-from gossip_learning.protocol.learning.trainer import Inbox, Trainer
 from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.trainer import Trainer, Tray
 from support.tasks import make_task, people
 
 PEERS = 7
@@ -54,7 +54,7 @@ def test_a_batch_and_its_rows_one_by_one_give_the_same_models(name, label, varia
     held = [examples(compiled, rng, 1 + peer % 3) for peer in range(PEERS)]
     together = Cohort(compiled.layout, rng, PEERS)
     together.set_examples(held)
-    apart = [Trainer(Inbox(Cohort(compiled.layout, rng))) for _ in held]
+    apart = [Trainer(Tray(Cohort(compiled.layout, rng), compiled.codecs)) for _ in held]
     for trainer, records in zip(apart, held, strict=True):
         trainer.set_examples(records)
     for _ in range(8):
@@ -71,13 +71,14 @@ def test_a_batch_and_its_rows_one_by_one_give_the_same_models(name, label, varia
         assert_alike(together.caches.of(peer), trainer.cache)
 
 
-def test_a_model_that_waits_in_a_shared_inbox_is_learned_from_before_its_peer_is_asked():
-    layout = CompiledTask(make_task(learner={"name": "pegasos", "variant": "rw"})).layout
-    inbox = Inbox(Cohort(layout, random.Random(0), PEERS))
-    first, second, third = (Trainer(inbox, peer) for peer in range(3))
+def test_a_model_that_waits_in_a_shared_tray_is_learned_from_before_its_peer_is_asked():
+    compiled = CompiledTask(make_task(learner={"name": "pegasos", "variant": "rw"}))
+    tray = Tray(Cohort(compiled.layout, random.Random(0), PEERS), compiled.codecs)
+    first, second, third = (Trainer(tray, peer) for peer in range(3))
     for age, trainer in enumerate([first, second, first], 5):
         trainer.on_receive(0, Slice(np.array([age]), np.ones((1, 1, 2), np.float32)))
-    assert (third.age, inbox.cohort.freshest[0].age.any()) == (0, False)
+    assert (third.age, tray.cohort.freshest[0].age.any()) == (0, False)
+    assert second.packed(0)[1] == 6
     assert (first.cache[0].age.tolist(), second.age, third.age) == ([0, 5, 7], 6, 0)
 
 

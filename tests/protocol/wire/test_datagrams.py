@@ -113,14 +113,22 @@ def test_no_datagram_outgrows_the_limit_and_every_slice_arrives(
         scaling = blank.scaling and Scaling(
             *rng.random((2, *blank.scaling.center.shape)) + np.array([[[1e9]], [[0]]])
         )
-        sender.trainer.freshest[index][:] = Slice(np.array([MAX_AGE]), weights, scaling)
+        sender.trainer.cohort.freshest[index][:] = Slice(np.array([MAX_AGE]), weights, scaling)
     for target, datagram in sender.tick(4e9):
         assert len(envelope.wrap(target, v6[0], datagram)) <= limit
         receiver.receive(0, datagram, v6[0])
-    for sent, got in zip(sender.trainer.freshest, receiver.trainer.freshest, strict=True):
+    for index, (sent, got) in enumerate(
+        zip(sender.trainer.freshest, receiver.trainer.freshest, strict=True)
+    ):
+        # The array engine rounds and counts without packing.
+        rounded, lengths = sender.compiled.codecs[index].as_received(sent)
+        np.testing.assert_array_equal(got.weights, rounded.weights)
+        assert lengths.ravel().tolist() == [*map(len, sender.trainer.packed(index)[2:])]
         np.testing.assert_allclose(got.weights, sent.weights, atol=np.abs(sent.weights).max() / 250)
         if sent.scaling:
             np.testing.assert_array_equal(got.scaling.center, sent.scaling.center)
+            np.testing.assert_array_equal(got.scaling.center, rounded.scaling.center)
+            np.testing.assert_array_equal(got.scaling.scale, rounded.scaling.scale)
 
 
 @given(
