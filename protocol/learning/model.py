@@ -90,6 +90,10 @@ class Slice:
         for array, values in zip(self._arrays(), models._arrays(), strict=True):
             array[rows] = values
 
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self._arrays())
+
     def repeated(self, times: int) -> "Slice":
         return _slice_of(*[array.repeat(times, axis=0) for array in self._arrays()])
 

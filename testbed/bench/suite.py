@@ -4,82 +4,28 @@ import itertools
 import json
 import statistics
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Iterator
 
 from gossip_learning.peer.cli.lifecycle import run_loop
 from gossip_learning.peer.network.hosts import HostPort
-from gossip_learning.protocol.task.schema import LearnerChoice
 from gossip_learning.testbed.bench import floors
 from gossip_learning.testbed.bench.daemon import daemon, import_seconds
+from gossip_learning.testbed.bench.figure import Figure
+from gossip_learning.testbed.bench.gossip import gossip_costs
 from gossip_learning.testbed.bench.http_load import requests_per_second
 from gossip_learning.testbed.data.dataset import Dataset, load
 from gossip_learning.testbed.data.options import DataOptions
-from gossip_learning.testbed.experiment.results import Result
-from gossip_learning.testbed.experiment.settings import Experiment
-from gossip_learning.testbed.simulator.engines import simulate
-from gossip_learning.testbed.swarm.coordinator import Hosting, Swarm
 from gossip_learning.testbed.system.helper_process import HelperProcess
-from gossip_learning.testbed.system.limits import raise_open_file_limit
 
 BATCH = 1000
 ROUNDS = 7
 
 
-class Figure(NamedTuple):
-    key: str
-    value: float
-    remark: str = ""
-
-
-def measure_all(options: DataOptions, scale: bool, quick: bool) -> Iterator[Figure]:
+def measure_all(options: DataOptions, scale: bool, million: bool, quick: bool) -> Iterator[Figure]:
     dataset = load(options)
-    yield from _gossip(dataset, scale, cycles=5 if quick else 20)
+    yield from gossip_costs(dataset, scale, million, cycles=5 if quick else 20)
     yield from _http(dataset, seconds=0.3 if quick else 5.0)
     yield from _idle(dataset, seconds=1.0 if quick else 20.0)
-
-
-def _gossip(auto: Dataset, scale: bool, cycles: int) -> Iterator[Figure]:
-    """A shared machine's speed drifts, so the floor is taken before and after every run."""
-    raise_open_file_limit()
-    sets = {"auto": auto}
-    if auto.task.label.classes:
-        task = auto.task.model_copy(update={"learner": LearnerChoice(name="pegasos")})
-        sets["pegasos"] = replace(auto, task=task)
-    runs: dict[tuple[str, str], Callable[[], Result]] = {}
-    for name, dataset in sets.items():
-        runs["udp", name] = partial(_over_udp, dataset, Experiment(cycles))
-        runs["simulated", name] = partial(simulate, dataset, Experiment(cycles))
-    if scale:
-        tenfold = replace(auto, shares=auto.shares * 10)
-        runs["udp", "auto_tenfold"] = partial(_over_udp, tenfold, Experiment(cycles))
-
-    def take_floor() -> float:
-        return 1e6 * run_loop(floors.seconds_per_datagram(10 * cycles))
-
-    results, floor_samples = {}, [take_floor()]
-    for key, run in runs.items():
-        results[key] = run()
-        floor_samples.append(take_floor())
-    floor = statistics.fmean(floor_samples)
-    spread = f"from {min(floor_samples):.1f} to {max(floor_samples):.1f}"
-    yield Figure("floor_us_per_datagram", floor, spread)
-    for (mode, name), result in results.items():
-        each = result["cpu_seconds"] / result["sent"] * 1e6
-        yield Figure(f"{mode}_us_per_datagram_{name}", each, f"{each / floor:.1f} x the floor")
-        if mode == "udp":
-            memory = result["peer_memory_bytes"] / result["peers"] / 1024
-            yield Figure(f"kib_per_peer_{name}", memory)
-
-
-def _over_udp(dataset: Dataset, experiment: Experiment) -> Result:
-    async def run() -> Result:
-        async with Swarm(dataset, experiment, Hosting()) as swarm:
-            return await swarm.measure()
-
-    return run_loop(run())
 
 
 def _http(dataset: Dataset, seconds: float) -> Iterator[Figure]:

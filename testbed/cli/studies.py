@@ -75,6 +75,9 @@ def paper(
 def bench(
     data: DataOptions,
     scale: Annotated[bool, typer.Option("--scale", help="Also run ten times the peers.")] = False,
+    million: Annotated[
+        bool, typer.Option("--million", help="Also simulate a million peers.")
+    ] = False,
     quick: Annotated[bool, typer.Option("--quick", help="Shorter and noisier.")] = False,
     as_json: shared.Json = False,
 ) -> None:
@@ -84,10 +87,10 @@ def bench(
     stream = sys.stderr if as_json else sys.stdout
     console.note(["measuring; the first figures come after all the gossip runs"])
     figures = {}
-    for found in measure_all(data, scale, quick):
+    for found in measure_all(data, scale, million, quick):
         figures[found.key] = found.value
         print(
-            f"{found.key:44} {found.value:12,.2f} {found.remark}".rstrip(), file=stream, flush=True
+            f"{found.key:44} {found.value:12,.3f} {found.remark}".rstrip(), file=stream, flush=True
         )
     if as_json:
         console.print_json(figures)

@@ -18,7 +18,7 @@ from gossip_learning.testbed.experiment.faults import Churn
 from gossip_learning.testbed.experiment.results import Result
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.paper.baselines import SEQUENTIAL_STEPS, simulate_or_baseline
-from gossip_learning.testbed.swarm.pace import cost_of_a_cycle
+from gossip_learning.testbed.simulator.arrays.simulation import ArraySimulation
 from gossip_learning.testbed.system.atomic_write import write_atomically
 from gossip_learning.testbed.system.limits import cores
 
@@ -31,6 +31,7 @@ TOP_FEATURES = 10
 SETTINGS = {"learner": {"name": "pegasos"}, "max_datagram": 65_000}
 # Against a simulated message, for the estimate of the time.
 UPDATE_COST = 0.2
+TRIAL_CYCLES = 3
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,7 @@ def plan(
     jobs = []
     for name, whole in sets.items():
         dataset = replace(whole, shares=whole.shares[: peers or MAX_PEERS])
-        cycle_cost, _ = cost_of_a_cycle(dataset)
+        cycle_cost = _cost_of_a_cycle(dataset)
         content = json.dumps([dataset.shares, whole.test, cycles, seed]).encode()
         digest = hashlib.sha256(whole.task.fingerprint() + content).hexdigest()[:12]
         for run in RUNS:
@@ -124,6 +125,13 @@ def plan(
             path = out / "runs" / f"{name}-{run.name}-{digest}.json"
             jobs.append(Job(name, run, replace(data, task=task), experiment, path, cost))
     return jobs
+
+
+def _cost_of_a_cycle(dataset: Dataset) -> float:
+    trial = ArraySimulation(dataset, Experiment(cycles=None))
+    started = time.perf_counter()
+    trial.run_until(TRIAL_CYCLES)
+    return (time.perf_counter() - started) / TRIAL_CYCLES
 
 
 def run_missing(jobs: Sequence[Job], workers: int | None, report: Callable[[str], None]) -> None:

@@ -42,7 +42,7 @@ def worker_count(peers: int, datagrams_each: int, asked: int | None) -> int:
     return min(asked or max(needed, useful), peers)
 
 
-def cost_of_a_cycle(dataset: Dataset) -> tuple[float, float]:
+def _cost_of_a_cycle(dataset: Dataset) -> tuple[float, float]:
     """CPU seconds and datagrams: measured on a few simulated peers, and scaled up."""
     shares = [dataset.shares[i % len(dataset.shares)] for i in range(TRIAL_PEERS)]
     trial = NodeSimulation(replace(dataset, shares=shares), Experiment(cycles=None))
@@ -56,7 +56,7 @@ def cost_of_a_cycle(dataset: Dataset) -> tuple[float, float]:
 
 
 def choose_period(dataset: Dataset, experiment: Experiment, workers: int, proxied: bool) -> float:
-    seconds, datagrams = cost_of_a_cycle(dataset)
+    seconds, datagrams = _cost_of_a_cycle(dataset)
     # Receiving is over half the work, and a dropped datagram is spared it.
     peers_work = (seconds * COLD_FACTOR + datagrams * SOCKET_SECONDS) * (1 - experiment.drop / 2)
     proxy_work = datagrams * PROXY_SECONDS * proxied

@@ -43,11 +43,3 @@ def kernel_drops(socks: Iterable[socket.socket]) -> int:
         return sum(int.from_bytes(info[_DROPS], sys.byteorder) for info in infos)
     except OSError:
         return 0
-
-
-def reuse_freed_memory() -> None:
-    """glibc returns large arrays to the kernel, and then pays a fault for each page of the next.
-
-    It stops doing so for all sizes up to that of a block that it has once freed (mallopt(3)).
-    """
-    bytes(30 << 20)

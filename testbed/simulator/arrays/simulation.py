@@ -23,7 +23,7 @@ from gossip_learning.testbed.simulator.arrays.network import (
 )
 from gossip_learning.testbed.simulator.arrays.packing import UNSENT, Packer
 from gossip_learning.testbed.simulator.matching import Matchings
-from gossip_learning.testbed.system.limits import reuse_freed_memory
+from gossip_learning.testbed.system.memory import require_memory, reuse_freed_memory
 
 # Only these peers keep a model cache, and each measurement samples those of them that are online.
 PANEL = 2 * SAMPLED_PEERS
@@ -39,12 +39,20 @@ def wave_size(layout: Layout) -> int:
     return min(max(WEIGHTS_PER_WAVE // widest, 1), MAX_WAVE)
 
 
+def _require_room(layout: Layout, experiment: Experiment, peers: int) -> None:
+    kept = 1 if layout.learner.merges_with_own else 2
+    in_flight = (1 - experiment.drop) * min(sum(experiment.delay) / 2, experiment.cycles or 0)
+    size = sum(model.nbytes for model in layout.initial)
+    require_memory(peers * (kept + in_flight) * size, f"{peers:,} peers' models", "lower --peers")
+
+
 class ArraySimulation:
     """Times are in periods."""
 
     def __init__(self, dataset: Dataset, experiment: Experiment, matching: bool = False) -> None:
         compiled, count = CompiledTask(dataset.task), len(dataset.shares)
         self.period = experiment.period or dataset.task.period
+        _require_room(compiled.layout, experiment, count)
         self._experiment = experiment
         self._generator = experiment.generator("schedule")
         panel = self._generator.choice(count, min(PANEL, count), replace=False)

@@ -6,6 +6,8 @@ def test_the_benchmark_measures_everything_beside_its_floor():
     for key in (
         "floor_us_per_datagram",
         "udp_us_per_datagram_auto",
+        "simulated_us_per_datagram_auto",
+        "nodes_us_per_datagram_auto",
         "predictions_per_second",
         "daemon_resident_mib",
     ):
