@@ -11,6 +11,7 @@ import zlib
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cache
 
 from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.protocol.task.schema import Category, Feature, Number, Sparse, Text, Vector
@@ -18,6 +19,7 @@ from gossip_learning.protocol.task.spellings import (
     MAX_VALUE,
     Scalar,
     as_number,
+    finder,
     is_missing,
     spelling,
 )
@@ -37,6 +39,7 @@ _INDEX = re.compile(r"\d{1,19}", re.ASCII)
 @dataclass(frozen=True)
 class DenseColumns:
     width: int
+    # The list may be shared between calls, so it must not be changed.
     read: Callable[[object], list[float]]
 
 
@@ -63,6 +66,8 @@ def columns_for(feature: Feature, unit_length: bool) -> DenseColumns | SparseCol
 
 
 def read_number(value: object) -> float:
+    if type(value) is float and abs(value) <= MAX_VALUE:
+        return value
     number = as_number(value)
     if number is not None:
         return number
@@ -76,7 +81,8 @@ def bucket(token: str, buckets: int) -> int:
 
 
 def _category(feature: Category) -> DenseColumns | SparseColumns:
-    listed = {spelling(value): column for column, value in enumerate(feature.values or ())}
+    listed = feature.values or ()
+    find = finder(listed)
     width = len(listed) or feature.buckets or DEFAULT_CATEGORY_BUCKETS
 
     def column_of(value: object) -> int | None:
@@ -86,28 +92,26 @@ def _category(feature: Category) -> DenseColumns | SparseColumns:
         if not isinstance(value, Scalar):
             raise InputError("expected a category: a string, a number or a boolean")
         if listed:
-            return listed.get(spelling(value))
+            return find(value)
         return None if is_missing(value) else bucket(spelling(value), width)
-
-    def sign(value: object) -> list[float]:
-        column = column_of(value)
-        return [math.nan if column is None else 2.0 * column - 1.0]
-
-    def one_hot(value: object) -> list[float]:
-        column = column_of(value)
-        if column is None:
-            return [math.nan] * width
-        return [0.0] * column + [1.0] + [0.0] * (width - column - 1)
 
     def entry(value: object) -> dict[int, float]:
         column = column_of(value)
         return {} if column is None else {column: 1.0}
 
-    if len(listed) == 2:
-        return DenseColumns(1, sign)
-    if width <= MAX_DENSE_CATEGORIES:
-        return DenseColumns(width, one_hot)
-    return SparseColumns(width, entry)
+    if width > MAX_DENSE_CATEGORIES:
+        return SparseColumns(width, entry)
+    # Two listed values share one column, as its sign.
+    codes = [[-1.0], [1.0]] if len(listed) == 2 else _one_hot(width)
+    unknown = [math.nan] * len(codes[0])
+    return DenseColumns(
+        len(unknown), lambda value: unknown if (c := column_of(value)) is None else codes[c]
+    )
+
+
+@cache
+def _one_hot(width: int) -> list[list[float]]:
+    return [[float(column == hot) for column in range(width)] for hot in range(width)]
 
 
 def _text(value: object, buckets: int) -> dict[int, float]:

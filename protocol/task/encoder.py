@@ -4,7 +4,7 @@ The columns are those of the dense features in the task's order, then those of t
 """
 
 from collections.abc import Sequence
-from itertools import chain
+from itertools import repeat
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,9 +14,11 @@ from gossip_learning.protocol.learning.model import Example, Rows
 from gossip_learning.protocol.task.columns import DenseColumns, columns_for
 from gossip_learning.protocol.task.numeric_shortcut import NumericShortcut
 from gossip_learning.protocol.task.schema import MAX_COLUMNS, Task
-from gossip_learning.protocol.task.spellings import Scalar, as_number, spelling
+from gossip_learning.protocol.task.spellings import Scalar, as_number, finder, spelling
 
 Record: TypeAlias = dict[str, Any]
+# The rows, columns and values of sparse entries.
+_Entries: TypeAlias = tuple[list[int], list[int], list[float]]
 
 
 class Encoder:
@@ -32,7 +34,8 @@ class Encoder:
         self._known = frozenset(self._names) | frozenset(task.ignored)
         self._columns = [columns_for(feature, self_scaling) for feature in task.features]
         self._one_vector = task.sole_vector is not None
-        self._classes = {spelling(name): i for i, name in enumerate(task.label.classes or ())}
+        self._classes = [spelling(name) for name in task.label.classes or ()]
+        self._find_class = finder(task.label.classes or ())
         self.dense_width = sum(c.width for c in self._columns if isinstance(c, DenseColumns))
         self.width = sum(columns.width for columns in self._columns)
         if self.width > MAX_COLUMNS:
@@ -44,13 +47,20 @@ class Encoder:
         dense = self._shortcut.read(instances) if self._shortcut else None
         if dense is not None:
             return Rows(dense, complete=True)
-        encoded = []
+        numbers: list[float] = []
+        entries: _Entries = ([], [], [])
         for position, features in enumerate(instances):
             try:
-                encoded.append(self._row(features))
+                self._append(position, features, numbers, entries)
             except InputError as error:
                 raise InputError(f"{place.format(position)}: {error}") from None
-        return self._stack(encoded)
+        dense = np.array(numbers, np.float64).reshape(len(instances), self.dense_width)
+        if not self._self_scaling:
+            dense[np.isnan(dense)] = 0.0
+        owners, columns, values = entries
+        if not values:
+            return Rows(dense)
+        return Rows(dense, np.array(owners, np.intp), np.array(columns, np.intp), np.array(values))
 
     def example(self, record: object, noisy: bool = False) -> Example:
         if not isinstance(record, dict) or record.keys() != {"features", "label"}:
@@ -64,8 +74,8 @@ class Encoder:
             if number is None:
                 raise InputError("the label must be a number")
             return number
-        if isinstance(value, Scalar) and spelling(value) in self._classes:
-            return self._classes[spelling(value)]
+        if isinstance(value, Scalar) and (position := self._find_class(value)) is not None:
+            return position
         raise InputError(f"unknown label; {suggestion(str(value), self._classes)}")
 
     def in_order(self, features: object) -> list[Any]:
@@ -92,31 +102,19 @@ class Encoder:
             return features is None
         return isinstance(features.get(self._names[0], 0), dict | list | None)
 
-    def _row(self, features: object) -> tuple[list[float], dict[int, float]]:
-        dense: list[float] = []
-        sparse: dict[int, float] = {}
+    def _append(self, row: int, features: object, numbers: list[float], entries: _Entries) -> None:
+        owners, places, nonzeros = entries
         offset = self.dense_width
         values = self.in_order(features)
         for name, columns, value in zip(self._names, self._columns, values, strict=True):
             try:
                 if isinstance(columns, DenseColumns):
-                    dense += columns.read(value)
+                    numbers += columns.read(value)
                 else:
-                    sparse.update((offset + c, x) for c, x in columns.read(value).items())
+                    sparse = columns.read(value)
+                    owners.extend(repeat(row, len(sparse)))
+                    places.extend([offset + column for column in sparse])
+                    nonzeros.extend(sparse.values())
                     offset += columns.width
             except InputError as error:
                 raise InputError(f"{quoted(name)}: {error}") from None
-        return dense, sparse
-
-    def _stack(self, encoded: list[tuple[list[float], dict[int, float]]]) -> Rows:
-        dense = np.array([row for row, _ in encoded], np.float64)
-        dense = dense.reshape(len(encoded), self.dense_width)
-        if not self._self_scaling:
-            dense[np.isnan(dense)] = 0.0
-        entries = [row for _, row in encoded]
-        if not any(entries):
-            return Rows(dense)
-        owners = np.repeat(np.arange(len(entries)), np.fromiter(map(len, entries), np.intp))
-        columns = np.fromiter(chain.from_iterable(entries), np.intp)
-        values = np.fromiter(chain.from_iterable(row.values() for row in entries), np.float64)
-        return Rows(dense, owners, columns, values)

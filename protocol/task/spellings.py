@@ -4,7 +4,7 @@ import json
 import math
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from decimal import Decimal
 from typing import Any, TypeAlias
 
@@ -16,7 +16,9 @@ Scalar: TypeAlias = bool | int | float | str
 MAX_VALUE = 1e30
 
 MISSING = frozenset({"", "?", "na", "n/a", "#n/a", "nan", "null"})
-_NUMBER = re.compile(r"[+-]?(\d{1,400}(\.\d{0,400})?|\.\d{1,400})([eE][+-]?\d{1,3})?", re.ASCII)
+_NUMBER = re.compile(
+    r"[+-]?(?:\d{1,400}(?:\.\d{0,400})?|\.\d{1,400})(?:[eE][+-]?\d{1,3})?", re.ASCII
+)
 
 
 def as_plain(value: object) -> Any:
@@ -46,7 +48,7 @@ def as_number(value: object) -> float | None:
     """The value as a number within the limit, or None if it is not one."""
     if isinstance(value, str):
         value = float(value) if _NUMBER.fullmatch(value.strip()) else None
-    if isinstance(value, int | float) and abs(value) <= MAX_VALUE:
+    if isinstance(value, (float, int)) and abs(value) <= MAX_VALUE:
         return float(value)
     return None
 
@@ -60,3 +62,15 @@ def spelling(value: Scalar) -> str:
         return text
     number = Decimal(text)
     return str(int(number)) if number == int(number) else format(number, "f").rstrip("0")
+
+
+def finder(listed: Sequence[Scalar]) -> Callable[[Scalar], int | None]:
+    """Gives the position of a label or category in this list, however it is spelt."""
+    as_listed = {str(value): position for position, value in enumerate(listed)}
+    respelt = {spelling(text): position for text, position in as_listed.items()}
+
+    def find(value: Scalar) -> int | None:
+        text = str(value)
+        return as_listed[text] if text in as_listed else respelt.get(spelling(text))
+
+    return find
