@@ -3,7 +3,6 @@
 Messages name lines and columns but no cell's value, since a daemon's end up in its log.
 """
 
-import re
 from collections.abc import Collection
 from pathlib import Path
 
@@ -18,7 +17,8 @@ def read_table(path: Path, hints: Hints | None = None, names: Collection[str] = 
     hints = hints or Hints()
     try:
         text, notes = read_text(path, hints.encoding)
-        lines = re.split(r"\r\n|\r|\n", text)
+        lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+        del text  # as large as the file
         if arff.recognises(lines):
             table = arff.read(lines)
         elif json_lines.recognises(lines):

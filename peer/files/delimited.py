@@ -42,7 +42,7 @@ def read(lines: list[str], hints: Hints, known: Collection[str]) -> Table:
         # R writes no name above its row names; others end only the data rows with a separator.
         ends_blank = not any(row.cells[-1] for row in rows[1:])
         rows[0].cells.insert(width if ends_blank else 0, "")
-    rows = _rectangle(rows, width)
+    _make_rectangle(rows, width)
     table.has_header = (
         header.is_header([row.cells for row in rows], rows[0].line, known)
         if hints.header is None
@@ -85,12 +85,15 @@ def _rows(lines: list[str], separator: str) -> Iterator[Row]:
         skipinitialspace=True,
         quoting=csv.QUOTE_NONE if unquoted else csv.QUOTE_MINIMAL,
     )
+    wrapped = any("'" in line or "\u200b" in line for line in lines)
+    bare = _bare if wrapped else str.strip
     start = 1
     try:
         for cells in reader:
             if reader.line_num > start:
                 _check_quotes(lines[start - 1 : reader.line_num], separator, start)
-            if any(cells := [_bare(cell) for cell in cells]):
+            cells[:] = map(bare, cells)
+            if any(cells):
                 yield Row(start, cells)
             start = reader.line_num + 1
     except csv.Error:
@@ -184,10 +187,10 @@ def _is_summary(rows: list[Row]) -> bool:
     )
 
 
-def _rectangle(rows: list[Row], width: int) -> list[Row]:
+def _make_rectangle(rows: list[Row], width: int) -> None:
     """Check that all rows are equally long, and drop empty columns at either side."""
     filled = [i for i in range(width) if any(any(row.cells[i : i + 1]) for row in rows)] or [0]
     for row in rows:
         if len(row.cells) <= filled[-1] or any(row.cells[width:]):
             raise InputError(f"line {row.line} has {len(row.cells)} values and most have {width}")
-    return [Row(row.line, row.cells[filled[0] : filled[-1] + 1]) for row in rows]
+        del row.cells[filled[-1] + 1 :], row.cells[: filled[0]]
