@@ -1,11 +1,11 @@
 """Numbers as spreadsheets write them: decimal commas, grouped thousands, units."""
 
 import re
-from collections.abc import Sequence
 
+from gossip_learning.peer.files.column import Column
 from gossip_learning.peer.files.table import Table
 from gossip_learning.protocol.errors import InputError, quoted
-from gossip_learning.protocol.task.spellings import as_number, is_missing
+from gossip_learning.protocol.task.spellings import as_number
 
 _SPACES = " '\u2019\u00a0\u202f\u2009"
 _UNIT = re.compile(r"^[$€£¥]\s*|(?<=^[+-])[$€£¥]|\s*[%$€£¥]$")
@@ -43,8 +43,8 @@ def normalise(table: Table, stated: str | None, usual: str | None) -> None:
 
     `usual` is the style to assume for 1.234 if nothing else in the file decides.
     """
-    columns = {name: _distinct(table.column(name)) for name in table.names}
-    columns = {name: cells for name, cells in columns.items() if _mostly_numeric(cells)}
+    columns = {name: _deciding_cells(table.parsed(name)) for name in table.names}
+    columns = {name: cells for name, cells in columns.items() if cells}
     readings = {name: _readings(cells) for name, cells in columns.items()}
     evidence = {next(iter(styles)) for styles in readings.values() if len(styles) == 1}
     for name, styles in readings.items():
@@ -59,8 +59,19 @@ def normalise(table: Table, stated: str | None, usual: str | None) -> None:
         _respell(table, name, styles[style])
 
 
-def _distinct(cells: Sequence[str]) -> list[str]:
-    return [cell for cell in dict.fromkeys(cells) if not is_missing(cell)]
+def _deciding_cells(column: Column) -> list[str]:
+    """The cells that may show a column's style or need respelling; none if it is not numeric."""
+    if column.words:
+        cells = list(dict.fromkeys(column.filled()))
+        return cells if _mostly_numeric(cells) else []
+    # Plain numbers differ between the styles only at a point, and one like 0.5 settles the matter.
+    pointed: dict[str, None] = {}
+    for cell in column.filled():
+        if "." in cell and cell not in pointed:
+            if plain(cell, "point") and not plain(cell, "comma"):
+                return [cell]
+            pointed[cell] = None
+    return list(pointed)
 
 
 def _mostly_numeric(cells: list[str]) -> bool:
@@ -88,12 +99,11 @@ def _ambiguity(table: Table, name: str, styles: dict[str, dict[str, str]]) -> In
 
 
 def _respell(table: Table, name: str, spellings: dict[str, str]) -> None:
-    position = table.names.index(name)
-    changed = [cell for cell, text in spellings.items() if cell != text]
+    changed = {cell: text for cell, text in spellings.items() if cell != text}
     units = {unit.strip() for cell in changed for unit in _UNIT.findall(cell)}
     if len(units) > 1:
         raise InputError(f"column {quoted(name)} mixes the units {' and '.join(sorted(units))}")
     if units:
         table.notes.append(f"column {quoted(name)} is read as numbers without {units.pop()}")
-    for row in table.rows if changed else ():
-        row[position] = spellings.get(row[position], row[position])
+    if changed:
+        table.respell(name, changed)

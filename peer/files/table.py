@@ -1,9 +1,10 @@
 """What every format is read into."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from gossip_learning.peer.files.column import Column
 from gossip_learning.protocol.errors import InputError, quoted, suggestion
 
 ROW_NAMES = "(row names)"
@@ -22,6 +23,8 @@ class Hints:
 
 @dataclass
 class Table:
+    """Once it is filled, cells change only through its methods, so that `parsed` stays true."""
+
     format: str
     # Without a header, columns are named by position: "1", "2", ...
     names: list[str]
@@ -34,10 +37,16 @@ class Table:
     label: str | None = None
     source: str = ""
     notes: list[str] = field(default_factory=list)
+    _parsed: dict[str, Column] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def column(self, name: str) -> list[Any]:
         position = self.names.index(name)
         return [row[position] for row in self.rows]
+
+    def parsed(self, name: str) -> Column:
+        if name not in self._parsed:
+            self._parsed[name] = Column(self.column(name))
+        return self._parsed[name]
 
     def find(self, column: str) -> str:
         """The name of a column that is given by name, or by position from 1."""
@@ -53,6 +62,16 @@ class Table:
     def mark_missing(self, spellings: Collection[str]) -> None:
         for row in self.rows if spellings else ():
             row[:] = [None if isinstance(cell, str) and cell in spellings else cell for cell in row]
+            self._parsed.clear()
+
+    def respell(self, name: str, spellings: Mapping[str, str]) -> None:
+        position = self.names.index(name)
+        for row in self.rows:
+            row[position] = spellings.get(row[position], row[position])
+        self._parsed.pop(name, None)
+
+    def release_cells(self) -> None:
+        self.rows, self._parsed = [], {}
 
     def error(self, row: int, problem: str) -> InputError:
         return InputError(f"{self.source}: line {self.lines[row]}: {problem}")

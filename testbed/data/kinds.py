@@ -53,7 +53,7 @@ class LeftOut:
 def infer_feature(
     table: Table, name: str, stated: str | None, buckets: int | None, default_buckets: int
 ) -> Feature | LeftOut:
-    cells = [cell for cell in table.column(name) if not is_missing(cell)]
+    cells = table.parsed(name).filled()
     if not cells:
         return LeftOut("empty")
     if isinstance(cells[0], dict | list):
@@ -62,7 +62,7 @@ def infer_feature(
     declared = table.declared.get(name)
     if isinstance(declared, list) and stated in (None, "category"):
         return _category(name, declared)
-    if stated is None and (reason := _useless(name, cells, declared)):
+    if stated is None and (reason := _useless(table, name, cells)):
         return LeftOut(reason)
     kind = stated or ("number" if declared == "number" else _kind(table, name, cells))
     if kind == "number":
@@ -81,7 +81,7 @@ def infer_label(table: Table, name: str, stated: str | None) -> Label:
     place = f"{table.source}: the label, column {quoted(name)},"
     if len(classes) < 2:
         raise InputError(f"{place} has fewer than two values; choose another with --label")
-    if stated is None and not listed and (reason := _useless(name, cells, declared)):
+    if stated is None and not listed and (reason := _useless(table, name, cells)):
         raise InputError(f"{place} holds {reason}; choose another with --label, or give --kind")
     if stated == "number" or (stated is None and not listed and _is_quantity(table, name, cells)):
         return Label(name=name, kind="number")
@@ -98,7 +98,7 @@ def infer_label(table: Table, name: str, stated: str | None) -> Label:
 def _is_quantity(table: Table, name: str, cells: list[Any]) -> bool:
     if _kind(table, name, cells) != "number":
         return False
-    numbers = {as_number(cell) or 0.0 for cell in cells}
+    numbers = set(table.parsed(name).known_numbers().tolist())
     whole = all(number.is_integer() for number in numbers)
     few = len(numbers) <= min(MAX_NUMBERED_CLASSES, max(10, len(cells) / 5))
     return len(numbers) > 2 and not (whole and few)
@@ -119,40 +119,40 @@ def _refuse_twins(table: Table, name: str, classes: list[Scalar]) -> None:
 
 
 def _require_scalars(table: Table, name: str) -> None:
-    for row, cell in enumerate(table.column(name)):
-        if isinstance(cell, dict | list):
-            raise table.error(row, f"column {quoted(name)} holds a list or an object")
+    if table.parsed(name).is_nested():
+        row = next(i for i, cell in enumerate(table.column(name)) if isinstance(cell, dict | list))
+        raise table.error(row, f"column {quoted(name)} holds a list or an object")
 
 
-def _useless(name: str, cells: list[Any], declared: object) -> str | None:
+def _useless(table: Table, name: str, cells: list[Any]) -> str | None:
     if name == ROW_NAMES:
         return "row names"
     if (
-        declared == "date"
+        table.declared.get(name) == "date"
         or _DATE_NAME.fullmatch(name)
         or all(_DATE.fullmatch(str(cell)) for cell in cells)
     ):
         return "dates"
+    numbers = table.parsed(name).known_numbers()
+    if (numbers != numbers.round()).any():
+        return None  # measurements
     distinct = len(set(cells))
-    numbers = [as_number(cell) for cell in cells]
-    measured = any(number is not None and not number.is_integer() for number in numbers)
-    if _ID_NAME.fullmatch(name) and distinct > len(cells) / 2 and not measured:
+    if _ID_NAME.fullmatch(name) and distinct > len(cells) / 2:
         return "identifiers"
     if distinct < max(len(cells), 10):
         return None
-    if all(number is None for number in numbers):
+    if not len(numbers):
         prose = any(" " in str(cell) or not str(cell).isascii() for cell in cells)
         return None if prose else "identifiers"
-    known = [number for number in numbers if number is not None]
-    counting = not measured and len(known) == len(cells) == max(known) - min(known) + 1
+    counting = len(numbers) == len(cells) == numbers.max() - numbers.min() + 1
     return "row numbers" if counting else None
 
 
 def _kind(table: Table, name: str, cells: list[Any]) -> str:
-    counts = Counter(cells)
-    words = {cell: count for cell, count in counts.items() if as_number(cell) is None}
+    words = Counter(table.parsed(name).words)
     if not words:
         return "category" if all(isinstance(cell, bool) for cell in cells) else "number"
+    counts = Counter(cells)
     stray = sum(words.values()) / len(cells)
     # Doors 2, 3, 4 and "5more" are categories; one typo among measurements is not.
     if stray < 0.05 or (stray < 0.8 and len(counts) - len(words) > 10):
