@@ -1,22 +1,19 @@
 """From a table to records of a given task."""
 
-from collections.abc import Sequence
+import itertools
+import math
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from gossip_learning.peer.files import read_table, svmlight
+from gossip_learning.peer.files.column import Column, once_per_text
 from gossip_learning.peer.files.table import ROW_NAMES, Hints, Table, positions
 from gossip_learning.protocol.errors import InputError, quoted, suggestion
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
-from gossip_learning.protocol.task.schema import Category, Feature, Number, Task, Vector
-from gossip_learning.protocol.task.spellings import (
-    Scalar,
-    as_number,
-    is_missing,
-    is_unlisted,
-    spelling,
-)
+from gossip_learning.protocol.task.schema import Category, Feature, Number, Task, Text, Vector
+from gossip_learning.protocol.task.spellings import Scalar, is_missing, is_unlisted, spelling
 
 
 def read_records(
@@ -31,52 +28,104 @@ def read_records(
 def to_records(
     table: Table, compiled: CompiledTask, order: Sequence[str] = (), labelled: bool = True
 ) -> list[Record]:
-    """`order` names the columns of a table that has no header. Unlabelled rows are left out."""
+    """`order` names the columns of a table that has no header. Unlabelled rows are left out.
+
+    This uses up the table's rows, so that they and the records need not fit in memory together.
+    """
     task = compiled.task
     names = _names(table, task, order, labelled)
-    label = names.index(task.label.name) if labelled else None
-    places = [(f, names.index(f.name)) for f in task.features if f.name in names]
-    entries = [] if places else _entry_columns(table, task, names)
+    places = [(f, table.names[names.index(f.name)]) for f in task.features if f.name in names]
     if places:
         _check_columns(table, task, names)
-    classes = {spelling(name): name for name in compiled.classes}
+        keys = [feature.name for feature, _ in places]
+        rows = zip(*(_values(f, table.parsed(name)) for f, name in places), strict=True)
+        instances = (dict(zip(keys, row, strict=True)) for row in rows)
+    else:
+        entries = _entry_columns(table, task, names)
+        instances = ({k: row[i] for k, i in entries if row[i] is not None} for row in table.rows)
+    sound = bool(places) and all(_is_sound(f, table.parsed(name)) for f, name in places)
+    unlisted = [note for f, name in places for note in _unlisted_notes(table, f, name)]
+    labels = _shared(table.column(table.names[names.index(task.label.name)])) if labelled else None
+    table.release_cells()
+    records = _records(table, compiled, instances, labels, sound)
+    table.notes += unlisted
+    return records
+
+
+def _records(
+    table: Table,
+    compiled: CompiledTask,
+    instances: Iterable[dict[str, Any]],
+    labels: list[Any] | None,
+    sound: bool,
+) -> list[Record]:
+    """Each row is checked by encoding it, unless its features are known to be `sound`."""
+    encoder = compiled.encoder
+    classes = {spelling(name) for name in compiled.classes}
+    read_label = once_per_text(encoder.label)
     records, unlabelled = [], []
-    for number, row in enumerate(table.rows):
-        features = {feature.name: _value(feature, row[place]) for feature, place in places}
-        features |= {key: row[place] for key, place in entries if row[place] is not None}
+    for row, features in enumerate(instances):
+        if labels and is_missing(labels[row]) and spelling(labels[row] or "") not in classes:
+            unlabelled.append(table.lines[row])
+            continue
         record: Record = {"features": features}
         try:
-            if label is None:
-                compiled.encoder.rows([features], "features")
-            elif is_missing(row[label]) and spelling(row[label] or "") not in classes:
-                unlabelled.append(table.lines[number])
-                continue
-            else:
-                value = compiled.encoder.example(record | {"label": row[label]}).label
+            if not sound:
+                encoder.rows([features], "features")
+            if labels:
+                value = read_label(labels[row])
                 record["label"] = compiled.classes[int(value)] if classes else value
         except InputError as error:
-            raise table.error(number, str(error)) from None
+            raise table.error(row, str(error)) from None
         records.append(record)
     if not records:
-        raise InputError(f"{table.source}: no row has a label in column {quoted(task.label.name)}")
+        name = quoted(compiled.task.label.name)
+        raise InputError(f"{table.source}: no row has a label in column {name}")
     if unlabelled:
         table.notes.append(
             f"{len(unlabelled)} rows without a label are left out, first line {unlabelled[0]}"
         )
-    for feature, place in places:
-        _note_unlisted(table, feature, place)
     return records
 
 
-def _note_unlisted(table: Table, feature: Feature, place: int) -> None:
+def _values(feature: Feature, column: Column) -> Iterable[Any]:
+    """A column's cells as records hold them."""
+    if isinstance(feature, Number):
+        others = dict.fromkeys(column.gaps)
+        if column.words:
+            cells = enumerate(column.cells)
+            others = {row: cell for row, cell in cells if math.isnan(column.numbers[row])} | others
+        # Lazily, so that the numbers can take the memory that the table gives up.
+        return map(others.get, itertools.count(), column.numbers)
+    values = _shared(column.cells)
+    if isinstance(feature, Category):
+        for row in column.gaps:
+            if values[row] not in (feature.values or ()):
+                values[row] = None
+    return values
+
+
+def _shared(cells: list[Any]) -> list[Any]:
+    """One object for equal texts: a string kept from every row would pin all the rows' memory."""
+    return list(map(once_per_text(lambda cell: cell), cells))
+
+
+def _is_sound(feature: Feature, column: Column) -> bool:
+    """Whether the encoder is sure to accept every cell."""
+    if isinstance(feature, Number):
+        return not column.words
+    return isinstance(feature, Category | Text) and not column.is_nested()
+
+
+def _unlisted_notes(table: Table, feature: Feature, name: str) -> Iterable[str]:
     """They may be new categories, which is fine, or misspelt ones."""
     if isinstance(feature, Category) and feature.values:
         listed = set(map(spelling, feature.values))
-        cells = [row[place] if isinstance(row[place], Scalar) else "" for row in table.rows]
+        cells = [cell if isinstance(cell, Scalar) else "" for cell in table.parsed(name).cells]
         unlisted = {cell for cell in set(cells) if is_unlisted(cell, listed)}
         lines = [line for line, cell in zip(table.lines, cells, strict=True) if cell in unlisted]
         if lines:
-            table.notes.append(
+            yield (
                 f"column {quoted(feature.name)}: {len(lines)} values are not among the task's "
                 f"categories and count as missing, first line {lines[0]}"
             )
@@ -139,12 +188,3 @@ def _check_columns(table: Table, task: Task, names: list[str]) -> None:
             table.notes.append(f"column {quoted(name)} is not in the task and is left out")
     if absent:
         table.notes.append(f"no column for {', '.join(map(quoted, absent))}: read as missing")
-
-
-def _value(feature: Feature, cell: Any) -> Any:
-    if isinstance(feature, Number):
-        number = as_number(cell)
-        return number if number is not None else None if is_missing(cell) else cell
-    if isinstance(feature, Category) and cell not in (feature.values or ()) and is_missing(cell):
-        return None
-    return cell

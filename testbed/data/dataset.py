@@ -67,7 +67,7 @@ def load(options: DataOptions, settings: Mapping[str, Any] | None = None) -> Dat
             raise InputError(f"--test-rows must leave some of the {len(train)} rows to train on")
         held_out = options.test_rows or max(round(len(train) * HELD_OUT_SHARE), 1)
         test, train = train[:held_out], train[held_out:]
-    notes = [f"{table.source}: {table.format}, {len(table.rows)} rows", *table.notes]
+    notes = [f"{table.source}: {table.format}, {len(table.lines)} rows", *table.notes]
     if not table.has_header:
         notes[0] += ", no header (columns are named by position)"
     notes += [f"{test_table.source}: {note}" for note in test_table.notes] if test_table else []
