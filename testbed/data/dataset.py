@@ -1,7 +1,9 @@
 """A data set dealt out to peers."""
 
+import gc
 import random
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -28,6 +30,18 @@ BINARY_BUCKETS = 8192
 MULTICLASS_BUCKETS = 4096
 
 
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Rows and records form no cycles, yet the collector would search millions again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 @dataclass(frozen=True)
 class Dataset:
     task: Task
@@ -44,9 +58,11 @@ class Dataset:
 
     @cached_property
     def baseline_error(self) -> float:
-        return baseline_error(self.task, self.train, self.test)
+        with collector_paused():
+            return baseline_error(self.task, self.train, self.test)
 
 
+@collector_paused()
 def load(options: DataOptions, settings: Mapping[str, Any] | None = None) -> Dataset:
     """`settings` are further keys of the task, such as its learner."""
     if options.test and options.test_rows:

@@ -1,5 +1,6 @@
 """What is made of a user's table."""
 
+import gc
 import random
 
 import pytest
@@ -129,3 +130,9 @@ def test_a_prepared_folder_reads_back_the_same_and_is_never_overwritten(loaded, 
 def test_sentences_without_spaces_are_text(loaded):
     rows = [row | {"remark": f"今天的天气真是很不错{n}"} for n, row in enumerate(survey())]
     assert loaded(rows).task.features[-1].kind == "text"
+
+
+def test_the_garbage_collector_runs_again_after_a_refused_file(loaded):
+    with pytest.raises(InputError):
+        loaded(label="kep")
+    assert gc.isenabled()
