@@ -47,7 +47,8 @@ def is_unlisted(value: Scalar, listed: Collection[str]) -> bool:
 def as_number(value: object) -> float | None:
     """The value as a number within the limit, or None if it is not one."""
     if isinstance(value, str):
-        value = float(value) if _NUMBER.fullmatch(value.strip()) else None
+        text = value.strip()
+        value = float(text) if _NUMBER.fullmatch(text) else None
     if isinstance(value, (float, int)) and abs(value) <= MAX_VALUE:
         return float(value)
     return None

@@ -54,6 +54,10 @@ def test_missing_values_and_unlisted_categories_are_unknown():
     assert np.isnan(rows.dense).all()
 
 
+def test_a_number_may_be_padded_with_any_white_space():
+    assert MIXED.encoder.rows([{"age": "41\x1f"}]).dense[0, 0] == 41
+
+
 def test_a_hashed_category_takes_any_value():
     rows = MIXED.encoder.rows([{"town": "Szeged"}, {"town": "Oulu"}, {"town": " Szeged "}])
     assert rows.columns[0] == rows.columns[2] != rows.columns[1]
