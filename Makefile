@@ -26,8 +26,11 @@ test: install
 	$(BIN)/pytest --numprocesses=2 --dist=loadgroup $(ARGS)
 
 # The slow suites. pyproject.toml describes their markers.
-test-soak test-accuracy test-docker test-lan test-install: install
+test-soak test-docker test-lan test-install: install
 	$(BIN)/pytest -s -m $(@:test-%=%) $(ARGS)
+
+test-accuracy: install
+	$(BIN)/pytest --numprocesses=2 --dist=loadgroup -raP -m accuracy $(ARGS)
 
 fuzz: install
 	$(BIN)/pytest -k fuzzed --hypothesis-profile=fuzz --timeout=3600 $(ARGS)

@@ -30,7 +30,8 @@ WITHOUT_SOCKETS = [
 def pytest_collection_modifyitems(items):
     """Tests with sockets take turns, or a freed port could bring one test's gossip to another."""
     for item in items:
-        if not any(map(item.path.is_relative_to, WITHOUT_SOCKETS)):
+        simulated = item.path.parent.name == "accuracy" and "udp" not in item.name
+        if not (simulated or any(map(item.path.is_relative_to, WITHOUT_SOCKETS))):
             item.add_marker(pytest.mark.xdist_group("sockets"))
 
 

@@ -1,9 +1,7 @@
 """A data set dealt out to peers."""
 
-import gc
 import random
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -22,24 +20,13 @@ from gossip_learning.testbed.data.central_model import baseline_error
 from gossip_learning.testbed.data.kinds import KINDS, LeftOut, infer_feature, infer_label
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.data.selection import keep_top
+from gossip_learning.testbed.system.memory import collector_paused
 
 HELD_OUT_SHARE = 0.1
 LABEL_NAMES = ("label", "class", "target")
 # Every class has weights of its own, so more classes get fewer buckets.
 BINARY_BUCKETS = 8192
 MULTICLASS_BUCKETS = 4096
-
-
-@contextmanager
-def collector_paused() -> Iterator[None]:
-    """Rows and records form no cycles, yet the collector would search millions again and again."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 @dataclass(frozen=True)

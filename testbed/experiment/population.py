@@ -18,6 +18,7 @@ from gossip_learning.protocol.task.privacy import randomise
 from gossip_learning.protocol.trainer import Trainer, Tray
 from gossip_learning.testbed.experiment.faults import Presence
 from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.system.memory import collector_paused
 
 
 @dataclass
@@ -85,6 +86,7 @@ class Population:
     def online(self, cycle: float) -> Flags:
         return self._presence.online(cycle) if self._presence else self._everyone
 
+    @collector_paused()
     def flip_labels(self) -> None:
         self.tray.learn()
         self.cohort.set_examples(
@@ -121,6 +123,7 @@ class Population:
             sample.in_degrees = Counter(address for view in views for address in view)
         return sample
 
+    @collector_paused()
     def _encoded(self, shares: Sequence[Sequence[Record]]) -> list[list[Example]]:
         compiled, epsilon = self.compiled, self._experiment.epsilon
         encode = compiled.encoder.example

@@ -15,8 +15,9 @@ SPARE_FILES = 64
 MAX_PEERS_PER_WORKER = 20_000
 # Below this many datagrams a cycle, a further process costs more to start than it saves.
 DATAGRAMS_PER_WORKER = 300
-TRIAL_PEERS = 32
-TRIAL_CYCLES = 5
+# Too few peers would learn in smaller batches, and so more slowly, than a worker's.
+TRIAL_PEERS = 256
+TRIAL_CYCLES = 4
 # The trial's few peers stay in the processor's caches, and a swarm's do not.
 COLD_FACTOR = 1.4
 # CPU seconds for each datagram that the trial leaves out: sockets and encryption, and the proxy.
@@ -44,14 +45,14 @@ def worker_count(peers: int, datagrams_each: int, asked: int | None) -> int:
 
 def _cost_of_a_cycle(dataset: Dataset) -> tuple[float, float]:
     """CPU seconds and datagrams: measured on a few simulated peers, and scaled up."""
-    shares = [dataset.shares[i % len(dataset.shares)] for i in range(TRIAL_PEERS)]
+    shares = dataset.shares[:TRIAL_PEERS]
     trial = NodeSimulation(replace(dataset, shares=shares), Experiment(cycles=None))
     trial.run_until(TRIAL_CYCLES)
     started = time.thread_time()
     trial.run_until(2 * TRIAL_CYCLES)
     seconds = (time.thread_time() - started) / TRIAL_CYCLES
     datagrams = sum(node.counters.sent for node in trial.nodes) / (2 * TRIAL_CYCLES)
-    scale = len(dataset.shares) / TRIAL_PEERS
+    scale = len(dataset.shares) / len(shares)
     return seconds * scale, datagrams * scale
 
 

@@ -1,6 +1,9 @@
-"""How much memory there is, how much was used, and using it without needless page faults."""
+"""How much memory there is, how much was used, and using much of it without needless work."""
 
+import gc
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import psutil
 
@@ -33,3 +36,15 @@ def reuse_freed_memory() -> None:
     It stops doing so for all sizes up to that of a block that it has once freed (mallopt(3)).
     """
     bytes(30 << 20)
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Rows and records form no cycles, yet the collector would search millions again and again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

@@ -1,4 +1,4 @@
-"""The error targets on public data. These take about two hours of CPU; `-k` picks some.
+"""The error targets on public data. `-k` picks some.
 
 GOSSIP_TEST_DATA names a folder laid out as docs/results.md describes. Each test prints its figures.
 """
@@ -14,19 +14,19 @@ import pytest
 from support.processes import testbed_json
 from support.tasks import errors
 
-pytestmark = [pytest.mark.accuracy, pytest.mark.timeout(7200)]
+pytestmark = [pytest.mark.accuracy, pytest.mark.timeout(1200)]
 
 SEEDS = range(int(os.environ.get("GOSSIP_TEST_SEEDS", 3)))
 FAULTS = ("--drop", 0.5, "--delay", "1:10")
 SPAMBASE = ("spambase/spambase_train.dat", "spambase/spambase_test.dat")
 REUTERS = ("reuters/train.dat", "reuters/test.dat")
-# A throwaway simulator's errors at cycles 30, 100 and 300, with uniform sampling and no churn.
+# A throwaway simulator's errors at cycles 30, 100, 300 and 1000, with uniform sampling.
 REFERENCE = {
-    ("rw", ()): (0.312, 0.252, 0.203),
-    ("mu", ()): (0.162, 0.129, 0.118),
-    ("um", ()): (0.156, 0.130, 0.120),
-    ("rw", FAULTS): (0.420, 0.350, 0.300),
-    ("mu", FAULTS): (0.379, 0.229, 0.176),
+    ("rw", ()): (0.312, 0.252, 0.203, 0.156),
+    ("mu", ()): (0.162, 0.129, 0.118, 0.114),
+    ("um", ()): (0.156, 0.130, 0.120, 0.114),
+    ("rw", FAULTS): (0.420, 0.350, 0.300, 0.233),
+    ("mu", FAULTS): (0.379, 0.229, 0.176, 0.149),
 }
 
 
@@ -115,9 +115,9 @@ def test_privacy():
     ("variant", "faults"), REFERENCE, ids=["rw", "mu", "um", "rw-faults", "mu-faults"]
 )
 def test_pegasos_matches_the_reference(variant, faults):
-    options = ["--learner", "pegasos", "--variant", variant, "--cycles", 300, *faults]
+    options = ["--learner", "pegasos", "--variant", variant, "--cycles", 1000, *faults]
     curve, _ = mean("simulate", *data(*SPAMBASE), *options, seeds=range(1))
-    measured = [curve[cycle] for cycle in (30, 100, 300)]
+    measured = [curve[cycle] for cycle in (30, 100, 300, 1000)]
     assert measured == pytest.approx(REFERENCE[variant, faults], abs=0.035 if faults else 0.025)
 
 

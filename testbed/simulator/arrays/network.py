@@ -13,10 +13,11 @@ from gossip_learning.testbed.experiment.settings import Experiment
 
 Load = TypeVar("Load", Slice, Integers)
 
-# Peers that send in the same step may miss each other's models, which on average delays a model
-# by half a step.
-STEPS_PER_CYCLE = 8
-LOST = -1
+STEPS_PER_CYCLE = 4
+# In periods. A shorter delay counts as none, and a longer one ends at the nearest end of a step.
+MIN_DELAY = 0.5 / STEPS_PER_CYCLE
+# In place of a step of arrival.
+LOST, AT_ONCE = -2, -1
 
 
 class Network:
@@ -29,23 +30,23 @@ class Network:
         self._generator = experiment.generator("faults")
 
     def transmit(
-        self, senders: Indices, receivers: Indices, sizes: Integers, times: Floats, step: int
+        self, senders: Indices, receivers: Indices, sizes: Integers, times: Floats
     ) -> Indices:
-        """The step of each datagram's arrival, or `LOST`."""
+        """The step of each datagram's arrival."""
         counters, tally, experiment = self.counters, self.tally, self._experiment
         counters.sent += len(sizes)
         counters.sent_bytes += int(sizes.sum())
         counters.largest_datagram = int(sizes.max(initial=counters.largest_datagram))
         if not experiment.has_faults:
-            return np.full(len(sizes), step)
+            return np.full(len(sizes), AT_ONCE)
         cut = experiment.separates(senders, receivers, times)
         dropped = ~cut & (self._generator.random(len(sizes)) < experiment.drop)
         tally.offered += len(sizes)
         tally.partitioned += int(cut.sum())
         tally.dropped += int(dropped.sum())
-        arrivals = times + self._generator.uniform(*experiment.delay, len(sizes))
-        steps = np.maximum(np.rint(arrivals * STEPS_PER_CYCLE).astype(np.intp) - 1, step)
-        return np.where(cut | dropped, LOST, steps)
+        delays = self._generator.uniform(*experiment.delay, len(sizes))
+        steps = np.floor((times + delays) * STEPS_PER_CYCLE - 0.5).astype(np.intp)
+        return np.select([cut | dropped, delays <= MIN_DELAY], [LOST, AT_ONCE], steps)
 
 
 class Transit(Generic[Load]):
@@ -58,14 +59,14 @@ class Transit(Generic[Load]):
         self._deliver: Callable[[Indices, Load], None] = deliver
         self._due: defaultdict[int, list[tuple[Indices, Load]]] = defaultdict(list)
 
-    def send(self, arrivals: Indices, receivers: Indices, load: Load, step: int) -> None:
-        if (arrivals == step).all():
+    def send(self, arrivals: Indices, receivers: Indices, load: Load) -> None:
+        if (arrivals == AT_ONCE).all():
             self._deliver(receivers, load)
             return
         order = np.argsort(arrivals, kind="stable")
         for rows in np.split(order, np.flatnonzero(np.diff(arrivals[order])) + 1):
             arrival = int(arrivals[rows[0]])
-            if arrival == step:
+            if arrival == AT_ONCE:
                 self._deliver(receivers[rows], load[rows])
             elif arrival != LOST:
                 self._due[arrival].append((receivers[rows], load[rows]))

@@ -16,6 +16,7 @@ from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Experimen
 from gossip_learning.testbed.simulator.arrays.membership import NOBODY, Memberships
 from gossip_learning.testbed.simulator.arrays.network import (
     LOST,
+    MIN_DELAY,
     STEPS_PER_CYCLE,
     Load,
     Network,
@@ -120,23 +121,26 @@ class ArraySimulation:
         cohort.train_alone(peers[is_alone])
         if self._matchings:
             targets = self._matchings.targets(peers, self._cycles[peers])
-        sends = targets != NOBODY
-        if sends.any():
-            self._send(peers[sends], targets[sends], entries[sends], wants_view[sends])
+        # A peer passes on what reached it before its tick, so it must send after that has come.
+        later = _hears_first(peers, targets) & (self._experiment.delay[0] <= MIN_DELAY)
+        for turn in (~later, later):
+            rows = np.flatnonzero(turn & (targets != NOBODY))
+            if len(rows):
+                self._send(peers[rows], targets[rows], entries[rows], wants_view[rows])
 
     def _send(self, senders: Indices, targets: Indices, entries: Integers, join: Flags) -> None:
         models = self.population.cohort.freshest
         burst = self._packer.models(senders, models, entries, join, self._now)
         sources, receivers = senders[burst.messages], targets[burst.messages]
         times = self._next_tick[sources]
-        arrivals = self._network.transmit(sources, receivers, burst.sizes, times, self._step)
+        arrivals = self._network.transmit(sources, receivers, burst.sizes, times)
         news = np.zeros((len(sources), _SENDER + 1 + entries.shape[1]), np.int64)
         news[:, _SENDER] = self.memberships.views.entries(sources, times)
         news[burst.firsts, _ASKS], news[burst.firsts, _SENDER + 1 :] = join, entries
-        self._news.send(arrivals, receivers, news, self._step)
+        self._news.send(arrivals, receivers, news)
         steps = np.where(burst.carriers == UNSENT, LOST, arrivals[burst.carriers])
         for transit, rows, arriving in zip(self._slices, burst.slices, steps, strict=True):
-            transit.send(arriving, targets, rows, self._step)
+            transit.send(arriving, targets, rows)
 
     def _on_news(self, receivers: Indices, news: Integers) -> None:
         receivers, news = self._heard(receivers, news)
@@ -152,9 +156,9 @@ class ArraySimulation:
         entries[entries < views.oldest_live_entry(self._now)] = 0
         times: Floats = np.full(len(senders), self._now)
         sizes = self._packer.reply_sizes(entries, self._now)
-        arrivals = self._network.transmit(senders, askers, sizes, times, self._step)
+        arrivals = self._network.transmit(senders, askers, sizes, times)
         news = np.column_stack([views.entries(senders, times), entries])
-        self._replies.send(arrivals, askers, news, self._step)
+        self._replies.send(arrivals, askers, news)
 
     def _on_replies(self, receivers: Indices, news: Integers) -> None:
         receivers, news = self._heard(receivers, news)
@@ -167,3 +171,11 @@ class ArraySimulation:
     def _heard(self, receivers: Indices, load: Load) -> tuple[Indices, Load]:
         online = np.flatnonzero(self._online[receivers])
         return (receivers, load) if len(online) == len(load) else (receivers[online], load[online])
+
+
+def _hears_first(senders: Indices, targets: Indices) -> Flags:
+    """For senders in order of time, whether each is the target of an earlier one."""
+    named, first = np.unique(targets, return_index=True)
+    places = np.minimum(named.searchsorted(senders), len(named) - 1)
+    hears: Flags = (named[places] == senders) & (first[places] < np.arange(len(senders)))
+    return hears

@@ -1,12 +1,17 @@
 """The cycles of a curve, churn, and the paper's measures."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 
 from gossip_learning.protocol.learning.linear import NO_COLUMNS, Linear
+from gossip_learning.testbed.experiment import evaluation
 from gossip_learning.testbed.experiment.evaluation import similarity
 from gossip_learning.testbed.experiment.faults import Churn, Presence
+from gossip_learning.testbed.experiment.population import Sample
 from gossip_learning.testbed.experiment.settings import checkpoints
+from support.tasks import make_node, make_task
 
 
 def test_the_curve_has_the_documented_cycles():
@@ -42,3 +47,23 @@ def test_similarity_is_the_mean_cosine_of_all_pairs():
         Linear(np.array([w]), np.zeros(1), NO_COLUMNS, NO_COLUMNS) for w in ([1, 0], [5, 0], [0, 2])
     ]
     assert similarity(models) == pytest.approx(1 / 3)
+
+
+@pytest.mark.parametrize("label", [{"classes": [0, 1]}, {"kind": "number"}])
+def test_peers_that_share_out_a_large_test_set_measure_what_each_would_alone(label, monkeypatch):
+    rng = np.random.default_rng(0)
+    features = [{"name": "x"}, {"name": "note", "kind": "text", "buckets": 8}]
+    records = [
+        {"features": [rng.normal(), f"w{rng.integers(20)}"], "label": int(rng.integers(2))}
+        for _ in range(103)
+    ]
+    task = make_task(features=features, label=label)
+    node = make_node(task=task, records=records[:9])
+    for _ in range(20):
+        node.trainer.train_alone()
+    sample = Sample(1, [node.trainer.cache] * 7, Counter(peers=7))
+    evaluator, predictor = evaluation.Evaluator(node.compiled, records), node.predictor()
+    monkeypatch.setattr(evaluation, "MAX_ROWS_EACH", 40)
+    point = evaluator.point(sample, flip=False)
+    assert point["error"] == pytest.approx(evaluator.error(predictor.freshest))
+    assert point["voted_error"] == pytest.approx(evaluator.voted_error(predictor.voters))

@@ -1,0 +1,126 @@
+"""The array engine against the real nodes. `make test-accuracy` runs the rest of the cases."""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from gossip_learning.protocol.learning.learners import available
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.testbed.data.dataset import Dataset
+from gossip_learning.testbed.experiment.evaluation import Evaluator
+from gossip_learning.testbed.experiment.faults import Churn
+from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.simulator.arrays.simulation import ArraySimulation
+from gossip_learning.testbed.simulator.nodes import NodeSimulation
+from support.tasks import make_task
+
+CYCLES = (30, 40)
+FAULTS = {
+    "none": {},
+    "drop": {"drop": 0.5},
+    "delay": {"delay": (1, 4)},
+    "short delay": {"delay": (0, 0.3)},
+    "churn": {"churn": Churn(median=10)},
+    "partition": {"partition": (3, 25)},
+    "seed": {"bootstrap": "seed"},
+    "flip": {"flip_labels_at": 5},
+    "epsilon": {"epsilon": 20.0},
+}
+SEVERAL = {"drop": 0.2, "delay": (0, 1), "churn": Churn(median=10), "bootstrap": "seed"}
+# The default suits longer runs. With this one, three seeds are enough for a steady mean.
+SETTINGS = {"pegasos": {"lambda": 0.1}}
+NUMBERS = [{"name": f"x{n}", "range": [-2, 2]} for n in range(4)]
+
+
+def made_up(learner, seed, peers=100, each=1, label=None, text=False, **task):
+    """Classes that overlap, or a noisy number; with `text`, a few words tell of the class too."""
+    rng = np.random.default_rng(seed)
+    label = label or {"classes": [0, 1]}
+
+    def record():
+        x = rng.normal(size=len(NUMBERS))
+        if "classes" not in label:
+            return {"features": x.tolist(), "label": (x[0] - x[1]) / 4 + rng.normal(0, 0.1)}
+        y = int(rng.integers(len(label["classes"])))
+        x += 2 * (np.arange(len(x)) == y) - 1
+        note = " ".join(f"t{y}w{word}" for word in rng.integers(60, size=5))
+        return {"features": x.tolist() + [note] * text, "label": y}
+
+    features = NUMBERS + [{"name": "note", "kind": "text", "buckets": 400}] * text
+    choice = SETTINGS.get(learner["name"], {}) | learner
+    return Dataset(
+        make_task(features=features, label=label, learner=choice, **task),
+        [[record() for _ in range(each)] for _ in range(peers)],
+        [record() for _ in range(200)],
+    )
+
+
+def measured(engine, dataset, experiment):
+    simulation = engine(dataset, experiment)
+    evaluator = Evaluator(CompiledTask(dataset.task), dataset.test)
+    if experiment.flip_labels_at:
+        simulation.run_until(experiment.flip_labels_at)
+        simulation.population.flip_labels()
+    errors = []
+    for cycle in CYCLES:
+        simulation.run_until(cycle)
+        sample = simulation.sample(cycle)
+        point = evaluator.point(sample, experiment.is_flipped(cycle))
+        errors += [point["error"], point["voted_error"]]
+    traffic = [sample.totals[key] for key in ("sent_bytes", "sent", "received")]
+    # Errors level off, but ages go on showing how fast models spread.
+    return errors, traffic, np.mean([kept.age[-1] for cache in sample.caches for kept in cache])
+
+
+def assert_engines_agree(dataset_for, faults):
+    def mean_of_seeds(engine):
+        experiment = Experiment(CYCLES[-1], **faults)
+        runs = [measured(engine, dataset_for(s), replace(experiment, seed=s)) for s in range(3)]
+        return [np.mean(measures, axis=0) for measures in zip(*runs, strict=True)]
+
+    (errors, traffic, age), nodes = mean_of_seeds(ArraySimulation), mean_of_seeds(NodeSimulation)
+    print(f"errors {errors - nodes[0]}, traffic {traffic / nodes[1]}, age {age / nodes[2]}")
+    assert errors == pytest.approx(nodes[0], abs=0.02)
+    assert traffic == pytest.approx(nodes[1], rel=0.05)
+    assert age == pytest.approx(nodes[2], rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("learner", "fault"),
+    [
+        pytest.param(learner, fault, marks=[pytest.mark.accuracy] * (learner != "auto"))
+        for learner in available()
+        for fault in FAULTS
+    ],
+)
+def test_under_each_fault(learner, fault):
+    assert_engines_agree(functools.partial(made_up, {"name": learner}), FAULTS[fault])
+
+
+@pytest.mark.parametrize(
+    ("learner", "variant"),
+    [
+        pytest.param(learner, variant, marks=[pytest.mark.accuracy] * (variant != "mu"))
+        for learner in available()
+        for variant in ("rw", "mu", "um")
+    ],
+)
+def test_under_several_faults(learner, variant):
+    # Without merging, a few models' luck decides a small swarm's error.
+    choice, peers = {"name": learner, "variant": variant}, 400 if variant == "rw" else 100
+    assert_engines_agree(functools.partial(made_up, choice, peers=peers), SEVERAL)
+
+
+@pytest.mark.parametrize(
+    "shape",
+    [
+        {"label": {"kind": "number"}, "peers": 12, "each": 40},
+        {"label": {"classes": [0, 1, 2]}, "peers": 30, "each": 3, "text": True},
+        {"peers": 30, "each": 3, "text": True, "max_datagram": 512, "datagrams_per_cycle": 2},
+    ],
+    ids=["regression on many records", "three classes in slices", "slices in turns"],
+)
+def test_for_other_shapes_of_data(shape):
+    assert_engines_agree(functools.partial(made_up, {"name": "auto"}, **shape), {"drop": 0.3})
