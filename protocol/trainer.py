@@ -51,6 +51,12 @@ class Tray:
             self.cohort.changed[index] = False
         return self._packed[index][peer]
 
+    def restore(self, peer: int, freshest: Sequence[Slice], cache: Sequence[Slice]) -> None:
+        self.learn()
+        self.cohort.restore(peer, freshest, cache)
+        for packed in self._packed:  # it may show a record that is being forgotten
+            packed.pop(peer, None)
+
 
 class Trainer:
     def __init__(self, tray: Tray, peer: int = 0) -> None:
@@ -86,7 +92,7 @@ class Trainer:
         self.cohort.set_examples([examples])
 
     def restore(self, freshest: Sequence[Slice], cache: Sequence[Slice], has_merged: bool) -> None:
-        self.cohort.restore(self._peer, freshest, cache)
+        self._tray.restore(self._peer, freshest, cache)
         self.has_merged = has_merged
         self.revision += 1
 

@@ -24,9 +24,8 @@ class Checkpoint:
     @classmethod
     def of(cls, node: Node) -> Self:
         """A copy, so that packing can happen on another thread."""
-        trainer, membership = node.trainer, node.membership
-        peers = dict.fromkeys(membership.view.addresses() + membership.contacts.acquaintances)
-        return cls(trainer.freshest, trainer.cache, trainer.has_merged, list(peers))
+        trainer = node.trainer
+        return cls(trainer.freshest, trainer.cache, trainer.has_merged, known_peers(node))
 
     def restore(self, node: Node, now: float) -> None:
         node.trainer.restore(self.freshest, self.cache, self.has_merged)
@@ -52,6 +51,11 @@ class Checkpoint:
             fields["has_merged"],
             fields["peers"],
         )
+
+
+def known_peers(node: Node) -> list[Address]:
+    membership = node.membership
+    return list(dict.fromkeys(membership.view.addresses() + membership.contacts.acquaintances))
 
 
 def _pack_row(models: Slice, row: int) -> list[Any]:

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from gossip_learning.peer.network.udp import now
 from gossip_learning.peer.settings import Settings
-from gossip_learning.peer.state.checkpoint import Checkpoint
+from gossip_learning.peer.state.checkpoint import Checkpoint, known_peers
 from gossip_learning.peer.state.repeatable_noise import SECRET_SIZE, RepeatableNoise
 from gossip_learning.peer.state.store import Store
 from gossip_learning.protocol.errors import InputError
@@ -86,9 +86,9 @@ class Persistence:
     async def save(self) -> None:
         """Write the models and the known peers, if they have changed."""
         async with self._changing:
-            checkpoint = Checkpoint.of(self._node)
-            state = (self._node.trainer.revision, set(checkpoint.peers))
+            state = (self._node.trainer.revision, set(known_peers(self._node)))
             if state != self._saved and self._settings.state:
+                checkpoint = Checkpoint.of(self._node)
                 await self._write(lambda store: store.write({"checkpoint": checkpoint.pack()}))
                 self._saved = state
 

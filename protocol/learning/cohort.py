@@ -144,9 +144,11 @@ class Cohort:
 
 def turns(peers: Indices) -> Sequence[Selection]:
     """Split positions in `peers` so that no part names a peer twice, keeping each peer's order."""
+    if len(peers) < 2:
+        return [slice(None)] * len(peers)
     order = np.argsort(peers, kind="stable")
     ordered = peers[order]
     earlier = np.arange(len(peers)) - np.searchsorted(ordered, ordered)
     if not earlier.any():
-        return [slice(None)] if len(peers) else []
+        return [slice(None)]
     return np.split(order[np.argsort(earlier, kind="stable")], np.bincount(earlier).cumsum()[:-1])

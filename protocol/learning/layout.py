@@ -44,7 +44,7 @@ class Layout:
     def _cut(self, rows: Sequence[Rows]) -> Iterator[tuple[Floats, Indices | None]]:
         """For each span, a row of values for each record, and their columns if it is sparse."""
         dense = np.concatenate([row.dense for row in rows])
-        if self.spans[-1].sparse:
+        if any(span.sparse for span in self.spans):
             owners = np.repeat(np.arange(len(rows)), [len(row.values) for row in rows])
             columns = np.concatenate([row.columns for row in rows])
             values = np.concatenate([row.values for row in rows])

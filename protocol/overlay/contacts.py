@@ -4,8 +4,8 @@ import random
 from collections.abc import Iterable, Sequence
 from typing import Generic, TypeVar
 
-# As it travels, or a simulated peer's number.
-Address = TypeVar("Address", bytes, int)
+# An address, or a simulated peer's number.
+Name = TypeVar("Name", bytes, int)
 
 MAX_ACQUAINTANCES = 20
 # The share of cycles in which the model goes to a contact instead of into the view. A short view
@@ -16,13 +16,13 @@ RETRY_SHARE_IF_FULL = 1 / 300
 RENEWAL_SHARE = 1 / 4
 
 
-class Contacts(Generic[Address]):
+class Contacts(Generic[Name]):
     def __init__(self, rng: random.Random) -> None:
         self._rng = rng
-        self.seeds: Sequence[Address] = ()
-        self.acquaintances: list[Address] = []
+        self.seeds: Sequence[Name] = ()
+        self.acquaintances: list[Name] = []
 
-    def remember(self, addresses: Iterable[Address]) -> None:
+    def remember(self, addresses: Iterable[Name]) -> None:
         for address in addresses:
             if address not in self.acquaintances:
                 self.acquaintances.append(address)
@@ -31,7 +31,7 @@ class Contacts(Generic[Address]):
     def is_due(self, view_is_short: bool) -> bool:
         return self._rng.random() < (RETRY_SHARE_IF_SHORT if view_is_short else RETRY_SHARE_IF_FULL)
 
-    def select(self, view: Sequence[Address], own: Sequence[Address]) -> Address | None:
+    def select(self, view: Sequence[Name], own: Sequence[Name]) -> Name | None:
         """A seed or an acquaintance, with even chances, that is not in the view already."""
         groups = [
             [address for address in group if address not in view and address not in own]

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gossip_learning.protocol.errors import DatagramError, Reason
-from gossip_learning.protocol.learning.linear import NO_COLUMNS
 from gossip_learning.protocol.learning.model import (
     MAX_AGE,
     MAX_SQUARED_NORM,
@@ -25,6 +24,7 @@ PackedSlice: TypeAlias = tuple[int, int, bytes, bytes, bytes]
 CENTER_TOLERANCE = 1e-3
 # Bounds the sums of squared centers and scales, leaving each within float32.
 MAX_SQUARED_SCALING = 1e70
+_NO_STEPS: Floats = np.empty(0)
 
 
 class SliceCodec:
@@ -107,7 +107,7 @@ class SliceCodec:
     def _coded(self, weights: Floats) -> tuple[Floats, Floats]:
         """The weights in the wire's precision, and the steps of which they count multiples."""
         if not self._integer:
-            return weights.clip(-self._largest, self._largest).astype(self._type), NO_COLUMNS
+            return weights.clip(-self._largest, self._largest).astype(self._type), _NO_STEPS
         largest = np.abs(weights).max(axis=tuple(range(2, weights.ndim)), keepdims=True)
         steps = (largest / self._largest + 1e-30).astype("<f4")
         codes = weights / steps

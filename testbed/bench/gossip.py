@@ -1,13 +1,18 @@
-"""What a datagram costs: over UDP, and in each of the simulator's engines."""
+"""What a datagram costs: in a swarm over UDP, in a daemon, and in each simulator engine."""
 
+import random
 import statistics
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import cycle, islice
 
 from gossip_learning.peer.cli.lifecycle import run_loop
+from gossip_learning.protocol.node import Node
+from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import LearnerChoice
+from gossip_learning.protocol.wire import address
 from gossip_learning.testbed.bench import floors
 from gossip_learning.testbed.bench.figure import Figure
 from gossip_learning.testbed.data.dataset import Dataset
@@ -44,6 +49,8 @@ def gossip_costs(auto: Dataset, scale: bool, million: bool, cycles: int) -> Iter
         if mode == "udp":
             memory = result["peer_memory_bytes"] / result["peers"] / 1024
             yield Figure(f"kib_per_peer_{name}", memory)
+    alone = _us_in_a_daemon(auto, 10 * cycles)
+    yield Figure("daemon_us_per_datagram_auto", alone, "without the socket")
     if million:
         growth = costs["simulated", "auto_million"] / max(costs["simulated", "auto"], 1e-9)
         yield Figure("million_cost_ratio", growth, f"against {len(auto.shares)} peers")
@@ -70,6 +77,21 @@ def _runs(
         crowd = replace(auto, shares=list(islice(cycle(auto.shares), MILLION)))
         runs["simulated", "auto_million"] = partial(simulate, crowd, engine="arrays")
     return runs
+
+
+def _us_in_a_daemon(dataset: Dataset, cycles: int) -> float:
+    """Two nodes that send to each other, and have nobody to share a batch with."""
+    compiled = CompiledTask(dataset.task)
+    places = [address.pack("127.0.0.1", port) for port in (1, 2)]
+    nodes = [Node(compiled, random.Random(seed), 0.0) for seed in (0, 1)]
+    for node, record in zip(nodes, cycle(dataset.train)):
+        node.trainer.set_examples([compiled.encoder.example(record)])
+    started = time.thread_time()
+    for turn in range(2 * cycles):
+        sender, receiver, now = turn % 2, 1 - turn % 2, turn * dataset.task.period / 2
+        for _, datagram in nodes[sender].tick(now, places[receiver]):
+            nodes[receiver].receive(now, datagram, places[sender])
+    return 1e6 * (time.thread_time() - started) / sum(node.counters.received for node in nodes)
 
 
 def _over_udp(dataset: Dataset, experiment: Experiment) -> Result:

@@ -99,7 +99,11 @@ def simulate(
     from gossip_learning.testbed.paper.baselines import simulate_or_baseline
     from gossip_learning.testbed.simulator.engines import choose_engine, needs_nodes
 
-    if choose_engine(experiment, engine) == "nodes" and not engine:
+    if (
+        choose_engine(experiment, engine) == "nodes"
+        and not engine
+        and baseline in (None, "matching")
+    ):
         console.note([f"{needs_nodes(experiment)} needs real datagrams, so the engine is nodes"])
     dataset, experiment = _set_up(data, task, experiment, report)
     show = console.LiveCurve(dataset.baseline_error, as_json)

@@ -13,7 +13,7 @@ from gossip_learning.testbed.simulator.nodes import NodeSimulation
 
 
 def needs_nodes(experiment: Experiment) -> str | None:
-    """The option, if any, whose effect is a node's check of a real datagram."""
+    """An option that makes datagrams replayed, damaged or stale, which only a node can tell."""
     options = {
         "--duplicate": experiment.duplicate > 0,
         "--corrupt": experiment.corrupt > 0,

@@ -74,7 +74,7 @@ class Memberships:
         return Choices(targets, entries, is_alone, wants_view)
 
     def on_messages(self, receivers: Indices, news: Integers, asking: Flags) -> Integers:
-        """Returns the view that each asking message found, so a seed's every reply differs."""
+        """Returns, for each request, its receiver's view just before the request was merged."""
         self._silence[receivers] = 0
         found = np.empty((len(receivers), VIEW_SIZE), np.int64)
         for turn in turns(receivers):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gossip_learning.protocol.learning.cache import CACHE_SIZE
 from gossip_learning.protocol.learning.layout import Layout
 from gossip_learning.protocol.learning.model import Flags, Floats, Indices, Integers, Slice
 from gossip_learning.protocol.node import JITTER, MAX_JITTER
@@ -31,6 +32,8 @@ PANEL = 2 * SAMPLED_PEERS
 # A wave is large enough to hide the cost of a call, and small enough for the processor's caches.
 WEIGHTS_PER_WAVE = 1 << 18
 MAX_WAVE = 1024
+# About what a peer takes beside its models: its view, its timer and one small record.
+BYTES_PER_PEER = 1000
 # The columns of a datagram's news: whether it asks for a view, then entries, the sender's first.
 _ASKS, _SENDER = 0, 1
 
@@ -43,8 +46,10 @@ def wave_size(layout: Layout) -> int:
 def _require_room(layout: Layout, experiment: Experiment, peers: int) -> None:
     kept = 1 if layout.learner.merges_with_own else 2
     in_flight = (1 - experiment.drop) * min(sum(experiment.delay) / 2, experiment.cycles or 0)
-    size = sum(model.nbytes for model in layout.initial)
-    require_memory(peers * (kept + in_flight) * size, f"{peers:,} peers' models", "lower --peers")
+    model, snapshot = (sum(s.nbytes for s in m) for m in (layout.initial, layout.initial_snapshots))
+    needed = peers * ((kept + in_flight) * model + BYTES_PER_PEER)
+    needed += min(peers, PANEL) * CACHE_SIZE * snapshot
+    require_memory(needed, f"{peers:,} peers' models", "lower --peers")
 
 
 class ArraySimulation:

@@ -8,6 +8,7 @@ def test_the_benchmark_measures_everything_beside_its_floor():
         "udp_us_per_datagram_auto",
         "simulated_us_per_datagram_auto",
         "nodes_us_per_datagram_auto",
+        "daemon_us_per_datagram_auto",
         "predictions_per_second",
         "daemon_resident_mib",
     ):

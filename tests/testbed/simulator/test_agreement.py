@@ -29,6 +29,8 @@ FAULTS = {
     "epsilon": {"epsilon": 20.0},
 }
 SEVERAL = {"drop": 0.2, "delay": (0, 1), "churn": Churn(median=10), "bootstrap": "seed"}
+# The quick suite has these only in the mix above.
+SLOW = ("drop", "delay", "short delay", "churn", "seed")
 # The default suits longer runs. With this one, three seeds are enough for a steady mean.
 SETTINGS = {"pegasos": {"lambda": 0.1}}
 NUMBERS = [{"name": f"x{n}", "range": [-2, 2]} for n in range(4)]
@@ -90,7 +92,9 @@ def assert_engines_agree(dataset_for, faults):
 @pytest.mark.parametrize(
     ("learner", "fault"),
     [
-        pytest.param(learner, fault, marks=[pytest.mark.accuracy] * (learner != "auto"))
+        pytest.param(
+            learner, fault, marks=[pytest.mark.accuracy] * (learner != "auto" or fault in SLOW)
+        )
         for learner in available()
         for fault in FAULTS
     ],
