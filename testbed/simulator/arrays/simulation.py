@@ -30,8 +30,8 @@ from gossip_learning.testbed.system.memory import require_memory, reuse_freed_me
 # Only these peers keep a model cache, and each measurement samples those of them that are online.
 PANEL = 2 * SAMPLED_PEERS
 # A wave is large enough to hide the cost of a call, and small enough for the processor's caches.
-WEIGHTS_PER_WAVE = 1 << 18
-MAX_WAVE = 1024
+WEIGHTS_PER_WAVE = 1 << 19
+MAX_WAVE = 2048
 # About what a peer takes beside its models: its view, its timer and one small record.
 BYTES_PER_PEER = 1000
 # The columns of a datagram's news: whether it asks for a view, then entries, the sender's first.
