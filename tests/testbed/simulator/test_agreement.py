@@ -121,8 +121,8 @@ def test_under_several_faults(learner, variant):
     "shape",
     [
         {"label": {"kind": "number"}, "peers": 12, "each": 40},
-        {"label": {"classes": [0, 1, 2]}, "peers": 30, "each": 3, "text": True},
-        {"peers": 30, "each": 3, "text": True, "max_datagram": 512, "datagrams_per_cycle": 2},
+        {"label": {"classes": [0, 1, 2]}, "peers": 30, "each": 20, "text": True},
+        {"peers": 30, "each": 20, "text": True, "max_datagram": 512, "datagrams_per_cycle": 2},
     ],
     ids=["regression on many records", "three classes in slices", "slices in turns"],
 )
