@@ -20,6 +20,10 @@ SLICE_OVERHEAD = 22
 JOIN_PADDING = 80
 
 
+def padded_request_size(address_size: int) -> int:
+    return JOIN_PADDING + VIEW_SIZE * (address_size + 4)
+
+
 class Outbox:
     def __init__(
         self,
@@ -51,7 +55,7 @@ class Outbox:
         room = self._max_size - self._framer.overhead
         kind, padded = MODEL, 0
         if join:
-            kind, padded = MODEL_AND_JOIN, min(JOIN_PADDING + VIEW_SIZE * (len(target) + 4), room)
+            kind, padded = MODEL_AND_JOIN, min(padded_request_size(len(target)), room)
         outgoing: list[tuple[Address, bytes]] = []
         for slices in self._in_parts(model):
             head = (kind, self.sender, self._serial, len(outgoing), stamp, target, self._advertised)

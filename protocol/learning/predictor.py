@@ -87,13 +87,8 @@ class Predictor:
 
     def _models(self, count: int) -> list[Linear]:
         """The n-th is made of each slice's n-th freshest snapshot, or else its oldest."""
-        pieces = [
-            self._layout.learner.linears(
-                kept[np.maximum(len(kept) - 1 - np.arange(count), 0)], span
-            )
-            for kept, span in zip(self._cache, self._layout.spans, strict=True)
-        ]
-        return [Linear.join(model) for model in zip(*pieces, strict=True)]
+        back = np.arange(1, count + 1)
+        return self._layout.linears([kept[np.maximum(len(kept) - back, 0)] for kept in self._cache])
 
 
 def probabilities(scores: Floats) -> Floats:

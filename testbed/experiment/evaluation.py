@@ -38,12 +38,12 @@ class Evaluator:
 
     def point(self, sample: Sample, flip: bool) -> dict[str, Any]:
         """One entry of an experiment's curve."""
-        peers = [Predictor(self.compiled.layout, cache) for cache in sample.caches]
+        peers = [Predictor(self.compiled.layout, cache).voters for cache in sample.caches]
         size = min(math.ceil(len(self._labels) / MAX_ROWS_EACH), len(peers))
         parts = _split(self.rows, size)
         losses = []
         for first in range(0, len(peers) - size + 1, size):
-            team = (peer.voters for peer in peers[first : first + size])
+            team = peers[first : first + size]
             answers = np.hstack(list(map(self._answers, team, parts)))
             losses.append([self._loss(labels, flip) for labels in answers])
         error, voted_error = np.mean(losses, axis=0).tolist()
@@ -51,7 +51,7 @@ class Evaluator:
             "cycle": sample.cycle,
             "error": error,
             "voted_error": voted_error,
-            "similarity": similarity([peer.freshest for peer in peers]),
+            "similarity": similarity([voters[0] for voters in peers]),
             "datagrams_per_peer": sample.totals["sent"] / sample.totals["peers"],
             "bytes_per_peer": sample.totals["sent_bytes"] / sample.totals["peers"],
             "online": sample.totals["online"],

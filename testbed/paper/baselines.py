@@ -37,15 +37,19 @@ class Walkers:
             rows = slice(start, start + wave)
             models = [model[rows] for model in self._models]
             blocks = [block[drawn[rows]] for block in self._blocks]
-            scores = list(map(learner.score, models, blocks))
-            for index, (model, block) in enumerate(zip(models, blocks, strict=True)):
-                rest = sum(scores[:index] + scores[index + 1 :], 0.0)
-                self._models[index][rows] = learner.update(model, block, rest)
+            pairs = list(zip(models, blocks, strict=True))
+            # All before any update, since `models` are views.
+            rests = [
+                sum((learner.score(*other) for other in pairs if other is not own), 0.0)
+                for own in pairs
+            ]
+            for walkers, model, block, rest in zip(
+                self._models, models, blocks, rests, strict=True
+            ):
+                walkers[rows] = learner.update(model, block, rest)
 
     def linears(self, count: int) -> list[Linear]:
-        pairs = zip(self._models, self._layout.spans, strict=True)
-        pieces = [self._layout.learner.linears(models[:count], span) for models, span in pairs]
-        return [Linear.join(model) for model in zip(*pieces, strict=True)]
+        return self._layout.linears([models[:count] for models in self._models])
 
 
 def simulate_or_baseline(

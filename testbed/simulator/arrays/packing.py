@@ -5,15 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gossip_learning.protocol.learning.model import Flags, Indices, Integers, Slice
-from gossip_learning.protocol.outbox import JOIN_PADDING, SLICE_OVERHEAD
-from gossip_learning.protocol.overlay.view import VIEW_SIZE
+from gossip_learning.protocol.outbox import SLICE_OVERHEAD, padded_request_size
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire import message
 from gossip_learning.protocol.wire.address import V4_SIZE
 from gossip_learning.protocol.wire.frame import MIN_SIZE
 
 ENTRY_SIZE = V4_SIZE + 4
-REQUEST_SIZE = MIN_SIZE + JOIN_PADDING + VIEW_SIZE * ENTRY_SIZE
+REQUEST_SIZE = MIN_SIZE + padded_request_size(V4_SIZE)
 UNSENT = -1
 # Msgpack's integers: from each limit on, they take the next size.
 _INTEGER_LIMITS = np.array([1 << 7, 1 << 8, 1 << 16, 1 << 32])
