@@ -99,6 +99,7 @@ class Peer:
 
     def status(self) -> dict[str, Any]:
         node, counters = self._node, self._node.counters
+        peers, records = node.trainer.estimates
         return {
             "swarm": self._compiled.task.name,
             "fingerprint": self._compiled.fingerprint.hex(),
@@ -107,6 +108,8 @@ class Peer:
             "cycle": counters.cycle,
             "model_age": self.model_age,
             "records": len(self._persistence.examples),
+            "estimated_peers": peers,
+            "estimated_records": records,
             "capacity": self._settings.capacity,
             "epsilon": self._settings.epsilon,
             "keys": [key.hex() for key in node.framer.keyring.ids] if node.framer.keyring else [],

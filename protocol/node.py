@@ -43,7 +43,9 @@ class Node:
         self.compiled = compiled
         self.period = period or compiled.task.period
         self.trainer = trainer or Trainer(Tray(Cohort(compiled.layout, rng), compiled.codecs))
-        self.membership = Membership(rng, self.period, families)
+        self.membership = Membership(
+            rng, self.period, families, compiled.layout.learner.skips_neighbours
+        )
         self.framer = Framer(compiled.fingerprint, compiled.task.max_datagram, keyring)
         self.counters = Counters()
         self.on_reject: Callable[[Reason, Address], None] | None = None
@@ -66,7 +68,8 @@ class Node:
         if target is None:
             return ()
         stamp = self._freshness.stamp(clock)
-        return self._outbox.model(target, stamp, trainer.packed, entries, membership.wants_view)
+        census, join = trainer.packed_census(), membership.wants_view
+        return self._outbox.model(target, stamp, trainer.packed, entries, census, join)
 
     def skip_tick(self, now: float) -> None:
         """Let a cycle pass. After a stall the next one is a period away; none are made up for."""
@@ -95,6 +98,8 @@ class Node:
         self.counters.received += 1
         reply = self._reply(source, len(datagram), clock) if message.kind == MODEL_AND_JOIN else ()
         self.membership.on_message(message, source, clock - lag)
+        if message.census:
+            self.trainer.on_census(message.census)
         for index, model in message.slices.items():
             self.trainer.on_receive(index, model)
         return reply

@@ -48,9 +48,10 @@ class Outbox:
         stamp: int,
         model: Callable[[int], PackedSlice],
         entries: Sequence[PackedEntry],
+        census: bytes,
         join: bool,
     ) -> Outgoing:
-        """`model` gives slices by index. The entries, and any request, go in the first part."""
+        """`model` gives slices by index. All else goes in the first part."""
         self._serial = (self._serial + 1) & 0xFFFFFFFF
         room = self._max_size - self._framer.overhead
         kind, padded = MODEL, 0
@@ -59,9 +60,9 @@ class Outbox:
         outgoing: list[tuple[Address, bytes]] = []
         for slices in self._in_parts(model):
             head = (kind, self.sender, self._serial, len(outgoing), stamp, target, self._advertised)
-            body = message.pack(head, entries, slices, room, padded)
+            body = message.pack(head, entries, slices, room, padded, census)
             outgoing.append((target, self._datagram(body)))
-            kind, entries, padded = MODEL, (), 0
+            kind, entries, census, padded = MODEL, (), b"", 0
         return outgoing
 
     def view(

@@ -12,7 +12,8 @@ import numpy as np
 
 from gossip_learning.protocol.learning.cohort import Cohort
 from gossip_learning.protocol.learning.model import Example, Slice
-from gossip_learning.protocol.wire.slices import PackedSlice, SliceCodec
+from gossip_learning.protocol.wire import census
+from gossip_learning.protocol.wire.slices import PackedSlice, SliceCodec, with_standing
 
 MAX_WAITING = 2048
 
@@ -26,6 +27,13 @@ class Tray:
         # For each slice: what has arrived for whom, and each peer's freshest as it travels.
         self._waiting: defaultdict[int, list[tuple[int, Slice]]] = defaultdict(list)
         self._packed: list[dict[int, PackedSlice]] = [{} for _ in codecs]
+        self._censuses: list[tuple[int, bytes]] = []
+
+    def put_census(self, peer: int, packed: bytes) -> None:
+        self._censuses.append((peer, packed))
+        self.receivers.add(peer)
+        if len(self._censuses) >= self._capacity:
+            self._count()
 
     def put(self, peer: int, index: int, model: Slice) -> None:
         self._waiting[index].append((peer, model))
@@ -35,6 +43,7 @@ class Tray:
             self.learn()
 
     def learn(self) -> None:
+        self._count()
         waiting, self._waiting = self._waiting, defaultdict(list)
         self.receivers, self._room = set(), self._capacity
         for index, arrivals in sorted(waiting.items()):
@@ -49,13 +58,22 @@ class Tray:
             packed = self._codecs[index].pack(index, self.cohort.freshest[index][peers])
             self._packed[index].update(zip(peers.tolist(), packed, strict=True))
             self.cohort.changed[index] = False
-        return self._packed[index][peer]
+        packed_slice, stands = self._packed[index][peer], self.cohort.freshest[index].standing
+        # Each send changes the standing, and packing whole slices for it would undo the batching.
+        return packed_slice if stands is None else with_standing(packed_slice, stands[peer])
 
-    def restore(self, peer: int, freshest: Sequence[Slice], cache: Sequence[Slice]) -> None:
+    def restore(
+        self, peer: int, freshest: Sequence[Slice], cache: Sequence[Slice], records: float
+    ) -> None:
         self.learn()
-        self.cohort.restore(peer, freshest, cache)
+        self.cohort.restore(peer, freshest, cache, records)
         for packed in self._packed:  # it may show a record that is being forgotten
             packed.pop(peer, None)
+
+    def _count(self) -> None:
+        if self._censuses:
+            (peers, packed), self._censuses = zip(*self._censuses, strict=True), []
+            self.cohort.on_census(np.array(peers), census.unpack(packed))
 
 
 class Trainer:
@@ -87,21 +105,39 @@ class Trainer:
     def age(self) -> int:
         return max(int(models.age[self._peer]) for models in self.cohort.freshest)
 
+    @property
+    def records(self) -> float:
+        """How many stand behind the model."""
+        return float(self.cohort.records[self._peer])
+
+    @property
+    def estimates(self) -> tuple[int, int]:
+        """The swarm's peers and records."""
+        [[peers, records]] = self.cohort.census.estimates(self._row).tolist()
+        return round(peers), round(records)
+
     def set_examples(self, examples: Sequence[Example]) -> None:
         """For a peer that has its cohort to itself."""
         self.cohort.set_examples([examples])
 
-    def restore(self, freshest: Sequence[Slice], cache: Sequence[Slice], has_merged: bool) -> None:
-        self._tray.restore(self._peer, freshest, cache)
+    def restore(
+        self, freshest: Sequence[Slice], cache: Sequence[Slice], records: float, has_merged: bool
+    ) -> None:
+        self._tray.restore(self._peer, freshest, cache, records)
         self.has_merged = has_merged
         self.revision += 1
 
     def begin_cycle(self) -> None:
-        if self._tray.cohort.has_many_records[self._peer]:
-            self.cohort.begin_cycle(self._row)
+        self.cohort.begin_cycle(self._row)
 
     def packed(self, index: int) -> PackedSlice:
         return self._tray.packed(self._peer, index)
+
+    def packed_census(self) -> bytes:
+        return census.pack(self.cohort.census.rows[self._peer])
+
+    def on_census(self, packed: bytes) -> None:
+        self._tray.put_census(self._peer, packed)
 
     def on_receive(self, index: int, model: Slice) -> None:
         self.has_merged = self.has_merged or bool(model.age[0])

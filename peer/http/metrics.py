@@ -36,6 +36,11 @@ class _StatusCollector(Collector):
         yield rejected
         yield GaugeMetricFamily("gossip_model_age", "The freshest model's age", status["model_age"])
         yield GaugeMetricFamily("gossip_records", "Records held", status["records"])
+        for what in ("peers", "records"):
+            meaning = f"The swarm's {what}, as learned by gossip"
+            yield GaugeMetricFamily(
+                f"gossip_estimated_{what}", meaning, status[f"estimated_{what}"]
+            )
         yield GaugeMetricFamily("gossip_view_size", "Peers in the view", len(status["view"]))
 
 

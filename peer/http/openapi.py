@@ -115,6 +115,7 @@ def _model() -> Schema:
 
 def _status() -> Schema:
     counts = "cycle model_age records capacity sent sent_bytes send_errors received"
+    counts += " estimated_peers estimated_records"
     fields: Schema = dict.fromkeys(counts.split(), _COUNT)
     fields |= dict.fromkeys(("swarm", "fingerprint", "address"), _STRING)
     fields |= {"period": _NUMBER, "epsilon": {"type": ["number", "null"]}}

@@ -6,6 +6,9 @@ from typing import Any, Self
 import msgpack
 import numpy as np
 
+from gossip_learning.protocol.learning import standing
+from gossip_learning.protocol.learning.cohort import UNCOUNTED_RECORDS
+from gossip_learning.protocol.learning.layout import Layout
 from gossip_learning.protocol.learning.model import Scaling, Slice
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.wire.address import Address
@@ -18,6 +21,8 @@ SPENT_SHARE = 0.8
 class Checkpoint:
     freshest: list[Slice]
     cache: list[Slice]
+    # How many stand behind the model.
+    records: float
     has_merged: bool
     peers: list[Address]
 
@@ -25,10 +30,11 @@ class Checkpoint:
     def of(cls, node: Node) -> Self:
         """A copy, so that packing can happen on another thread."""
         trainer = node.trainer
-        return cls(trainer.freshest, trainer.cache, trainer.has_merged, known_peers(node))
+        peers = known_peers(node)
+        return cls(trainer.freshest, trainer.cache, trainer.records, trainer.has_merged, peers)
 
     def restore(self, node: Node, now: float) -> None:
-        node.trainer.restore(self.freshest, self.cache, self.has_merged)
+        node.trainer.restore(self.freshest, self.cache, self.records, self.has_merged)
         spent = int(SPENT_SHARE * node.membership.view.lifetime)
         node.membership.introduce(self.peers, int(now * 1000) - spent)
 
@@ -37,17 +43,26 @@ class Checkpoint:
             {
                 "freshest": [_pack_row(model, 0) for model in self.freshest],
                 "cache": [[_pack_row(kept, n) for n in range(len(kept))] for kept in self.cache],
+                "standings": [m.standing.tolist() for m in self.freshest if m.standing is not None],
+                "records": self.records,
                 "has_merged": self.has_merged,
                 "peers": self.peers,
             }
         )
 
     @classmethod
-    def unpack(cls, packed: bytes) -> Self:
+    def unpack(cls, packed: bytes, layout: Layout) -> Self:
+        """The first release stored neither standings nor a number of records."""
         fields = msgpack.unpackb(packed)
+        freshest = [_unpack_row(*model) for model in fields["freshest"]]
+        if layout.initial[0].standing is not None:
+            stored = fields.get("standings") or [standing.from_age(m.age) for m in freshest]
+            for model, stands in zip(freshest, stored, strict=True):
+                model.standing = np.array(stands)
         return cls(
-            [_unpack_row(*model) for model in fields["freshest"]],
+            freshest,
             [Slice.stack([_unpack_row(*model) for model in kept]) for kept in fields["cache"]],
+            fields.get("records", UNCOUNTED_RECORDS * fields["has_merged"]),
             fields["has_merged"],
             fields["peers"],
         )

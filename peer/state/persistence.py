@@ -50,7 +50,8 @@ class Persistence:
                 f"{store.folder} holds more records than fit; give --capacity {len(records)}"
             )
         if "checkpoint" in self._entries:
-            Checkpoint.unpack(self._entries.pop("checkpoint")).restore(self._node, now())
+            packed = self._entries.pop("checkpoint")
+            Checkpoint.unpack(packed, self._compiled.layout).restore(self._node, now())
         noisy = bool(self._settings.epsilon)
         self._use([self._compiled.encoder.example(record, noisy) for record in records])
 
@@ -105,11 +106,13 @@ class Persistence:
             if solitary:  # such a model is the records in another form
                 layout = self._compiled.layout
                 freshest, cache = layout.initial, layout.initial_snapshots
-                checkpoint = replace(checkpoint, freshest=freshest, cache=cache)
+                checkpoint = replace(checkpoint, freshest=freshest, cache=cache, records=0)
             await self._write(lambda store: store.write({"checkpoint": checkpoint.pack()}, keep=0))
             self._use([])
             if solitary:
-                self._node.trainer.restore(checkpoint.freshest, checkpoint.cache, has_merged=False)
+                self._node.trainer.restore(
+                    checkpoint.freshest, checkpoint.cache, 0, has_merged=False
+                )
 
     def _use(self, examples: list[Example]) -> None:
         self.examples = examples

@@ -30,11 +30,25 @@ class Block:
     shares: Floats
     # For each peer, whether its records are randomised copies.
     noisy: Flags
+    # For each peer: the records that it holds, of which these may be a sample, and its swarm's.
+    held: Floats
+    swarm_records: Floats
+    # Whether the model is the peer's own, for want of anyone to gossip with.
+    alone: bool = False
+
+    @property
+    def is_single(self) -> bool:
+        """Whether each peer has one record. A cohort never puts such peers beside others."""
+        return bool(self.shares.shape[1] == 1)
 
     def __getitem__(self, peers: Selection) -> "Block":
         columns = None if self.columns is None else selected(self.columns, peers)
-        rest = [selected(array, peers) for array in (self.targets, self.shares, self.noisy)]
-        return Block(self.span, selected(self.values, peers), columns, *rest)
+        targets, shares, noisy, held, records = (
+            selected(array, peers)
+            for array in (self.targets, self.shares, self.noisy, self.held, self.swarm_records)
+        )
+        values = selected(self.values, peers)
+        return Block(self.span, values, columns, targets, shares, noisy, held, records, self.alone)
 
     def __setitem__(self, peers: Selection, other: "Block") -> None:
         """`other` must have as many records for each peer."""
@@ -48,19 +62,23 @@ class Block:
 
     def dot(self, weights: Floats) -> Floats:
         """From weights by (peer, output, column) to scores by (peer, record, output)."""
-        if self.columns is None:
-            subscripts = "prc,poc->pro"
-        else:
-            subscripts = "prc,prco->pro"
+        scores: Floats
+        if self.columns is not None:
             weights = weights[np.arange(len(weights))[:, None, None], :, self.columns]
-        scores: Floats = np.einsum(subscripts, self.values, weights)
+            scores = np.einsum("prc,prco->pro", self.values, weights)
+        elif self.is_single:  # here einsum is the faster, and for many records matmul
+            scores = np.einsum("prc,poc->pro", self.values, weights)
+        else:
+            scores = self.values @ weights.mT
         return scores
 
     def add_to(self, weights: Floats, factors: Floats) -> None:
         """Add each peer's mean of factor * record. `factors` has the shape of scores."""
         factors = (factors * self.shares).astype(weights.dtype)
-        if self.columns is None:
+        if self.columns is None and self.is_single:
             weights += np.einsum("pro,prc->poc", factors, self.values)
+        elif self.columns is None:
+            weights += factors.mT @ self.values
         else:
             peers, outputs, width = weights.shape
             starts = np.arange(0, weights.size, width).reshape(peers, 1, outputs, 1)

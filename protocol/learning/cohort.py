@@ -8,22 +8,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gossip_learning.protocol.learning.block import Block
 from gossip_learning.protocol.learning.cache import Caches
+from gossip_learning.protocol.learning.census import Census
+from gossip_learning.protocol.learning.holdings import Holdings
 from gossip_learning.protocol.learning.layout import Layout
 from gossip_learning.protocol.learning.model import (
     MAX_AGE,
     Example,
-    Floats,
     Indices,
+    Integers,
     Selection,
     Slice,
     is_sound,
 )
+from gossip_learning.protocol.learning.standing import MASS, halve
 
-# A peer with more records than this trains on a fresh sample of them each cycle.
-BATCH_SIZE = 32
 MAX_STEPS_ALONE_PER_RECORD = 50
+# With each census heard, `records` falls to no less than this share: a brief dip costs nothing.
+RECORDS_KEPT = 0.9
+# Peers of the first release are in no census. Their penalty is right for this many records.
+UNCOUNTED_RECORDS = 10_000
 
 
 class Cohort:
@@ -37,109 +41,127 @@ class Cohort:
         self.size = size
         self.freshest = [model.repeated(size) for model in layout.initial]
         self.caches = Caches(layout, size, np.arange(size) if asked is None else asked)
+        self.census = Census(size, rng)
+        # The records behind each peer's model. Unlike the census, it outlasts being cut off.
+        self.records = np.zeros(size)
         # By (slice, peer): set whenever a model changes, for its reader to clear.
         self.changed = np.full((len(layout.spans), size), True)
         # The updates that overflowed and were skipped.
         self.diverged = 0
-        self._partners = self.freshest
-        if not self._learner.merges_with_own:
-            self._partners = [model.repeated(size) for model in layout.initial]
+        self._partners = [model.repeated(size) for model in layout.initial]
         self.set_examples([()] * size)
 
     def set_examples(self, examples: Sequence[Sequence[Example]]) -> None:
-        """Each peer's records. Either every peer has some, or none has."""
-        counts = np.array([len(held) for held in examples])
-        self._examples = examples
-        self.has_many_records = counts > BATCH_SIZE
+        """Each peer's records."""
+        self._holdings = Holdings(self._layout, self._rng, examples)
+        counts = self._holdings.counts
+        self._has_many_records = counts > self._learner.batch_size
         self._steps_alone = counts * np.minimum(counts, MAX_STEPS_ALONE_PER_RECORD)
-        self._blocks = self._drawn(range(self.size)) if counts.any() else []
-        self._scores = self._scored(slice(None))
+        self.census.set_records(counts)
+        self._rescore(np.arange(self.size))
 
-    def restore(self, peer: int, freshest: Sequence[Slice], cache: Sequence[Slice]) -> None:
+    def restore(
+        self, peer: int, freshest: Sequence[Slice], cache: Sequence[Slice], records: float
+    ) -> None:
         row = slice(peer, peer + 1)
         for index, model in enumerate(freshest):
             self.freshest[index][row] = self._partners[index][row] = model
         self.changed[:, peer] = True
         self.caches.restore(peer, cache)
-        self._scores = self._scored(slice(None))
+        self.records[peer] = records
+        self._rescore(np.array([peer]))
 
     def begin_cycle(self, peers: Indices) -> None:
-        peers = peers[self.has_many_records[peers]]
+        """These peers are about to send. One with more records than a batch draws a new sample."""
+        for model, partner in zip(self.freshest, self._partners, strict=True):
+            if model.standing is not None and partner.standing is not None:
+                halve(model.standing, peers)
+                partner.standing[peers] = model.standing[peers]
+        peers = peers[self._has_many_records[peers]]
         if len(peers):
-            for block, drawn in zip(self._blocks, self._drawn(peers.tolist()), strict=True):
-                block[peers] = drawn
-            if self._scores is not None:
-                self._scores[peers] = self._scored(peers)
+            for shelf, _, places in self._holdings.shelves(peers):
+                shelf.redraw(places)
+            self._rescore(peers)
+
+    def on_census(self, peers: Indices, heard: Integers) -> None:
+        """A row of a census for each of `peers`, which may name a peer more than once."""
+        for turn in turns(peers):
+            receivers = peers[turn]
+            self.census.merge(receivers, heard[turn])
+            estimates = self.census.estimates(receivers)[:, 1]
+            self.records[receivers] = np.maximum(estimates, RECORDS_KEPT * self.records[receivers])
 
     def on_receive(self, index: int, peers: Indices, received: Slice) -> None:
         """A row of one slice for each of `peers`, which may name a peer more than once."""
+        if received.standing is not None and not received.standing[:, MASS].all():
+            uncounted = peers[(received.standing[:, MASS] == 0) & (received.age > 0)]
+            self.records[uncounted] = np.maximum(self.records[uncounted], UNCOUNTED_RECORDS)
         for turn in turns(peers):
             receivers, models = peers[turn], received[turn]
-            self._add(index, receivers, self._create_model(index, receivers, models))
-            if not self._learner.merges_with_own:
-                self._partners[index][receivers] = models
+            created, kept = self._create_model(index, receivers, models)
+            self._add(index, receivers, created)
+            self._partners[index][receivers] = kept if self._learner.merges_with_own else models
 
     def train_alone(self, peers: Indices) -> bool:
-        """One step without a partner, for as long as the records can justify the age it adds.
+        """An update without a partner, for as long as the records can justify the age it adds.
 
         A seed that waited for hours with one record must not greet the swarm with an old model.
-        Returns whether any peer took a step.
+        Returns whether any peer was updated.
         """
+        if len(peers):
+            self.census.forget_others(peers)
         peers = peers[self._steps_alone[peers] > 0]
         self._steps_alone[peers] -= 1
         for index, models in enumerate(self.freshest if len(peers) else ()):
-            self._add(index, peers, self._update(index, peers, models[peers]))
+            created, _ = self._update(index, peers, models[peers], alone=True)
+            self._add(index, peers, created)
+            if self._learner.merges_with_own:
+                self._partners[index][peers] = created
         return len(peers) > 0
 
-    def _create_model(self, index: int, peers: Indices, m1: Slice) -> Slice:
+    def _create_model(self, index: int, peers: Indices, m1: Slice) -> tuple[Slice, Slice]:
+        """The new model, and what the peer keeps of it; see `Learner.learn`."""
         if self._layout.variant == "rw":
             return self._update(index, peers, m1)
-        merge, m2 = self._learner.merge, self._partners[index][peers]
+        merge, span, m2 = (
+            self._learner.merge,
+            self._layout.spans[index],
+            self._partners[index][peers],
+        )
         if self._layout.variant == "mu":
-            return self._update(index, peers, merge(m1, m2))
-        return merge(self._update(index, peers, m1), self._update(index, peers, m2))
+            return self._update(index, peers, merge(m1, m2, span))
+        created = merge(self._update(index, peers, m1)[0], self._update(index, peers, m2)[0], span)
+        return created, created
 
-    def _update(self, index: int, peers: Indices, models: Slice) -> Slice:
-        if not self._blocks:
-            return models
-        block = self._blocks[index][peers]
-        rest: Floats | float = 0.0
-        with np.errstate(over="ignore", invalid="ignore"):
-            if self._scores is not None:
-                # Scores from before the update: every slice of a burst then sees the same gradient,
-                # as it would in a whole model, and the first cannot take the step for all of them.
-                self._scores[peers, index] = 0.0
-                rest = self._scores[peers].sum(axis=1)
-                self._scores[peers, index] = self._learner.score(models, block)
-            updated = self._learner.update(models, block, rest)
-        overflowed = np.flatnonzero(~is_sound(updated.weights))
+    def _update(
+        self, index: int, peers: Indices, models: Slice, alone: bool = False
+    ) -> tuple[Slice, Slice]:
+        created = kept = models
+        for shelf, rows, places in self._holdings.shelves(peers):
+            with np.errstate(over="ignore", invalid="ignore"):
+                new = shelf.learn(index, places, models[rows], self.records[peers[rows]], alone)
+            if isinstance(rows, slice):
+                created, kept = new
+                break
+            if created is models:
+                created, kept = models.repeated(1), models.repeated(1)
+            created[rows], kept[rows] = new
+        overflowed = np.flatnonzero(~is_sound(created.weights))
         if len(overflowed):
             self.diverged += len(overflowed)
-            updated[overflowed] = models[overflowed]
-        updated.age = np.minimum(updated.age, MAX_AGE)
-        return updated
+            created[overflowed] = kept[overflowed] = models[overflowed]
+            self._rescore(peers[overflowed])
+        created.age, kept.age = np.minimum(created.age, MAX_AGE), np.minimum(kept.age, MAX_AGE)
+        return created, kept
 
     def _add(self, index: int, peers: Indices, models: Slice) -> None:
         self.freshest[index][peers] = models
         self.changed[index, peers] = True
         self.caches.add(index, peers, models)
 
-    def _drawn(self, peers: Sequence[int]) -> list[Block]:
-        held = (self._examples[peer] for peer in peers)
-        return self._layout.blocks(
-            [
-                self._rng.sample(each, BATCH_SIZE) if len(each) > BATCH_SIZE else each
-                for each in held
-            ]
-        )
-
-    def _scored(self, peers: Selection) -> Floats | None:
-        """What each of several slices adds to the scores, by (peer, slice, record, output)."""
-        if len(self._blocks) < 2:
-            return None
-        pairs = zip(self.freshest, self._blocks, strict=True)
-        scores = [self._learner.score(models[peers], block[peers]) for models, block in pairs]
-        return np.stack(scores, axis=1)
+    def _rescore(self, peers: Indices) -> None:
+        for shelf, rows, places in self._holdings.shelves(peers):
+            shelf.rescore(places, self.freshest, peers[rows])
 
 
 def turns(peers: Indices) -> Sequence[Selection]:

@@ -22,7 +22,10 @@ class Layout:
         # As JSON writes them when they are keys.
         self.class_names = [str(c).lower() if isinstance(c, bool) else str(c) for c in classes]
         self.initial = [learner.initial(span) for span in spans]
-        self.initial_snapshots = [learner.snapshot(model, None) for model in self.initial]
+        self.initial_snapshots = [
+            learner.snapshot(model, None, span)
+            for model, span in zip(self.initial, spans, strict=True)
+        ]
 
     def blocks(self, batches: Sequence[Sequence[Example]]) -> list[Block]:
         """One or more records for each peer, cut into one block for each slice."""
@@ -35,10 +38,10 @@ class Layout:
         targets = self._targets(np.array([example.label for example in examples], float)[places])
         noisy = np.array([batch[0].noisy for batch in batches])
         parts = self._cut([example.row for example in examples])
+        held = counts[:, 0].astype(float)
+        rest = targets, shares, noisy, held, held
         return [
-            self.learner.prepare(
-                Block(span, x[places], None if at is None else at[places], targets, shares, noisy)
-            )
+            self.learner.prepare(Block(span, x[places], None if at is None else at[places], *rest))
             for span, (x, at) in zip(self.spans, parts, strict=True)
         ]
 

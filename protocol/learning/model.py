@@ -75,16 +75,19 @@ class Slice:
     age: Integers
     weights: Floats
     scaling: Scaling | None = None
+    # A mass, a maturity and a stake; see `standing`.
+    standing: Floats | None = None
 
     @staticmethod
     def stack(parts: Sequence["Slice"]) -> "Slice":
-        return _slice_of(*map(np.concatenate, zip(*map(Slice._arrays, parts), strict=True)))
+        arrays = zip(*map(Slice._arrays, parts), strict=True)
+        return parts[0]._like(*map(np.concatenate, arrays))
 
     def __len__(self) -> int:
         return len(self.age)
 
     def __getitem__(self, rows: Selection) -> "Slice":
-        return _slice_of(*[selected(array, rows) for array in self._arrays()])
+        return self._like(*[selected(array, rows) for array in self._arrays()])
 
     def __setitem__(self, rows: Selection, models: "Slice") -> None:
         for array, values in zip(self._arrays(), models._arrays(), strict=True):
@@ -95,16 +98,15 @@ class Slice:
         return sum(array.nbytes for array in self._arrays())
 
     def repeated(self, times: int) -> "Slice":
-        return _slice_of(*[array.repeat(times, axis=0) for array in self._arrays()])
+        return self._like(*[array.repeat(times, axis=0) for array in self._arrays()])
 
     def _arrays(self) -> tuple[NDArray[Any], ...]:
-        if self.scaling is None:
-            return self.age, self.weights
-        return self.age, self.weights, self.scaling.center, self.scaling.scale
+        scaling = (self.scaling.center, self.scaling.scale) if self.scaling else ()
+        return self.age, self.weights, *scaling, *(() if self.standing is None else [self.standing])
 
-
-def _slice_of(age: Integers, weights: Floats, *scaling: Floats) -> Slice:
-    return Slice(age, weights, Scaling(*scaling) if scaling else None)
+    def _like(self, age: Integers, weights: Floats, *rest: Floats) -> "Slice":
+        scaling = self.scaling and Scaling(rest[0], rest[1])
+        return Slice(age, weights, scaling, None if self.standing is None else rest[-1])
 
 
 def selected(array: NDArray[Any], rows: Selection) -> NDArray[Any]:

@@ -1,8 +1,8 @@
 """Each column's center and scale, learned by gossip.
 
-One wild value must not decide a column's scale. So a record counts as at most `MAX_DEVIATIONS`
-from the center, and merging takes the geometric mean of scales and trusts the tighter center. A
-first value of 1e12 then costs the swarm 28 nats once, shared among all its peers.
+One wild value must not decide a column's scale. So a value beyond a learner's `reach` counts as
+`MAX_DEVIATIONS` from the center, and merging takes the geometric mean of scales and trusts the
+tighter center. A first value of 1e12 then costs the swarm 28 nats once, shared among all its peers.
 """
 
 import numpy as np
@@ -13,23 +13,29 @@ MAX_DEVIATIONS = 10.0
 # A smaller scale counts as none. The next differing value starts it afresh.
 MIN_SCALE = 1e-24
 UNSEEN = -1.0
+# Among a column's first values, one that is this many times further out than is usual is left out.
+WILD = 1e4
 
 
 def initial(columns: int) -> Scaling:
     return Scaling(np.zeros((1, columns)), np.full((1, columns), UNSEEN))
 
 
-def standardise(x: Floats, scaling: Scaling) -> Floats:
+def standardise(x: Floats, scaling: Scaling, reach: float) -> Floats:
     """Values by (peer, record, column), in deviations. Zero where missing or without a scale."""
     z = x - scaling.center[:, None]
     z /= np.where(scaling.scale > 0, scaling.scale, np.inf)[:, None]
     z[np.isnan(z)] = 0.0
-    return z.clip(-MAX_DEVIATIONS, MAX_DEVIATIONS, out=z).astype(np.float32)
+    return z.clip(-reach, reach, out=z).astype(np.float32)
 
 
-def observe(known: Scaling, x: Floats, shares: Floats, rate: Floats) -> tuple[Scaling, Floats]:
+def observe(
+    known: Scaling, x: Floats, shares: Floats, rate: Floats, reach: float
+) -> tuple[Scaling, Floats]:
     """Move each peer's scaling towards its records, at its own rate. Also standardises them."""
-    z, present = standardise(x, known), ~np.isnan(x)
+    z, present = standardise(x, known, reach), ~np.isnan(x)
+    if reach > MAX_DEVIATIONS:
+        np.copysign(MAX_DEVIATIONS, z, out=z, where=abs(z) >= reach)
     weights = shares * per_peer(rate, shares) * present
     center = known.center + known.scale * _summed(weights, z)
     scale = known.scale * np.sqrt(1 + _summed(weights, z**2 - 1))
@@ -40,17 +46,28 @@ def observe(known: Scaling, x: Floats, shares: Floats, rate: Floats) -> tuple[Sc
         at, records = (peers, columns), (peers, slice(None), columns)
         begun = _begin(known.center[at], known.scale[at] < 0, x[records], weights[records])
         center[at], scale[at] = begun.center[:, 0], begun.scale[:, 0]
-        z[records] = standardise(x[records][..., None], begun)[..., 0]
+        z[records] = standardise(x[records][..., None], begun, reach)[..., 0]
     return Scaling(center, scale), z
 
 
 def _begin(center: Floats, unseen: Flags, x: Floats, weights: Floats) -> Scaling:
     """For columns taken one by one, each with a row of values."""
-    center = np.where(unseen, np.fmin.reduce(x, axis=1), center)[:, None]
+    x = np.where(weights > 0, x, np.nan)
+    center = np.where(unseen, _median(x), center)[:, None]
+    distances = abs(x - center)
+    usual = _median(np.where(distances > 0, distances, np.nan))[:, None]
+    weights = weights * ~(distances > WILD * usual)
     weights = weights / np.where(unseen, weights.sum(axis=1, dtype=float), 1.0)[:, None]
     deviation = np.where(weights > 0, x - center, 0.0)[..., None]
     weights = weights[..., None]
     return Scaling(center + _summed(weights, deviation), np.sqrt(_summed(weights, deviation**2)))
+
+
+def _median(x: Floats) -> Floats:
+    """The lower one of each row, without its NaNs, for which `np.nanmedian` would warn."""
+    middle = np.maximum(np.count_nonzero(~np.isnan(x), axis=1) - 1, 0) // 2
+    medians: Floats = np.sort(x)[np.arange(len(x)), middle]
+    return medians
 
 
 def merge(a: Scaling, b: Scaling, share: Floats) -> Scaling:

@@ -13,15 +13,28 @@ PIGGYBACKED_ENTRIES = 9
 SILENT_CYCLES = 20
 # In a swarm smaller than a view, asking never helps; the pause between requests doubles to this.
 MAX_JOIN_PAUSE = 512
+# The freshest entries are the last few senders and their circle, so a model sent there soon comes
+# back. They are skipped only in a full view that is no older than this, in periods: an older one
+# may end in dead peers.
+NEIGHBOURS = VIEW_SIZE // 2
+LIVELY_PERIODS = 10
 BOTH_FAMILIES = (V4_SIZE, V6_SIZE)
 
 
 class Membership:
     """`families` holds the address sizes that this peer's socket can send to."""
 
-    def __init__(self, rng: random.Random, period: float, families: Collection[int]) -> None:
+    def __init__(
+        self,
+        rng: random.Random,
+        period: float,
+        families: Collection[int],
+        skips_neighbours: bool = False,
+    ) -> None:
         self._rng = rng
         self._families = families
+        self._skips_neighbours = skips_neighbours
+        self._lively = LIVELY_PERIODS * period * 1000
         self.view = View(period)
         self.contacts: Contacts[Address] = Contacts(rng)
         # What `select_peer` found in this cycle.
@@ -55,7 +68,9 @@ class Membership:
             if contact or self.is_alone:
                 return contact, view.entries(known[:PIGGYBACKED_ENTRIES], now)
         others = known.copy()
-        target = others.pop(int(self._rng.random() * len(others)))
+        skips = self._skips_neighbours and not short and view.age(known[-1], now) <= self._lively
+        first = NEIGHBOURS * skips
+        target = others.pop(first + int(self._rng.random() * (len(others) - first)))
         return target, view.entries(others[:PIGGYBACKED_ENTRIES], now)
 
     def on_message(self, message: Message, source: Address, sent_at: int) -> None:

@@ -35,6 +35,9 @@ class View:
             del ranked[VIEW_SIZE:]
         return self._sorted
 
+    def age(self, address: Address, now: int) -> int:
+        return now - self._alive_at[address]
+
     def entries(self, addresses: Iterable[Address], now: int) -> list[PackedEntry]:
         known = self._alive_at
         return [address + (now - known[address]).to_bytes(4) for address in addresses]

@@ -4,19 +4,22 @@ import re
 import struct
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Final, TypeAlias
 
 import msgpack
 
 from gossip_learning.protocol.errors import DatagramError, Reason
 from gossip_learning.protocol.learning.model import Slice
 from gossip_learning.protocol.wire.address import POSSIBLE_V4, POSSIBLE_V6, Address, is_possible
+from gossip_learning.protocol.wire.census import is_census
 from gossip_learning.protocol.wire.slices import PackedSlice, SliceCodec
 
 # The kinds of message.
 MODEL, MODEL_AND_JOIN, VIEW = range(3)
 MAX_STAMP = (1 << 53) - 1
 MAX_PARTS = 1024
+FEW_ENTRIES = 4
+_SERIAL: Final = 2
 # What an empty field of bytes may grow by, beyond its contents.
 _LENGTH_GROWTH = 1
 
@@ -51,6 +54,8 @@ class Message:
     v4_entries: Iterable[Entry]
     v6_entries: Iterable[Entry]
     slices: dict[int, Slice]
+    # Still packed, or empty.
+    census: bytes
 
 
 def pack(
@@ -59,17 +64,24 @@ def pack(
     slices: Sequence[PackedSlice],
     room: int,
     pad_to: int = 0,
+    census: bytes = b"",
 ) -> bytes:
-    """Entries that do not fit into `room` bytes are left out, the last ones first."""
+    """Entries that do not fit into `room` bytes are left out, the last ones first.
+
+    Where the census would leave room for hardly any, every other message does without it.
+    """
     v4, v6 = b"".join(entries), b""
     if len(v4) != _V4_ENTRY.size * len(entries):
         v4 = b"".join(entry for entry in entries if len(entry) == _V4_ENTRY.size)
         v6 = b"".join(entry for entry in entries if len(entry) == _V6_ENTRY.size)
-    body = _pack((*head, v4, v6, slices, b""))
+    last = (census,) if census else ()
+    body = _pack((*head, v4, v6, slices, b"", *last))
+    if len(body) > room and census and len(entries) <= FEW_ENTRIES * (head[_SERIAL] % 2):
+        return pack(head, entries, slices, room)
     if len(body) > room and entries:
-        return pack(head, entries[:-1], slices, room)
+        return pack(head, entries[:-1], slices, room, census=census)
     if len(body) < pad_to - _LENGTH_GROWTH:
-        return _pack((*head, v4, v6, slices, bytes(pad_to - _LENGTH_GROWTH - len(body))))
+        return _pack((*head, v4, v6, slices, bytes(pad_to - _LENGTH_GROWTH - len(body)), *last))
     return body
 
 
@@ -98,9 +110,9 @@ def unpack(body: bytes, codecs: Sequence[SliceCodec]) -> Message:
     ):
         raise DatagramError(Reason.BAD_ADDRESS)
     models = _unpack_slices(slices, codecs)
-    return Message(
-        kind, sender, serial, part, stamp, destination, advertised, v4_entries, v6_entries, models
-    )
+    head = kind, sender, serial, part, stamp, destination, advertised
+    census = fields[11] if len(fields) > 11 and is_census(fields[11]) else b""
+    return Message(*head, v4_entries, v6_entries, models, census)
 
 
 def _unpack_slices(slices: tuple[Any, ...], codecs: Sequence[SliceCodec]) -> dict[int, Slice]:
@@ -108,8 +120,8 @@ def _unpack_slices(slices: tuple[Any, ...], codecs: Sequence[SliceCodec]) -> dic
     for fields in slices:
         if type(fields) is not tuple or len(fields) < 5:
             raise DatagramError(Reason.MALFORMED)
-        index, age, weights, mask, scaling = fields[:5]
+        index = fields[0]
         if type(index) is not int or not 0 <= index < len(codecs) or index in models:
             raise DatagramError(Reason.MALFORMED)
-        models[index] = codecs[index].unpack(age, weights, mask, scaling)
+        models[index] = codecs[index].unpack(*fields[1:6])
     return models

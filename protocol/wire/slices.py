@@ -1,5 +1,7 @@
 """Packs one slice of a model into bytes, and checks what comes back."""
 
+import math
+import struct
 from itertools import repeat
 from typing import Any, TypeAlias
 
@@ -7,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gossip_learning.protocol.errors import DatagramError, Reason
+from gossip_learning.protocol.learning import standing
 from gossip_learning.protocol.learning.model import (
     MAX_AGE,
     MAX_SQUARED_NORM,
@@ -17,13 +20,16 @@ from gossip_learning.protocol.learning.model import (
     Slice,
 )
 
-# Index, age, weights, mask and scaling.
-PackedSlice: TypeAlias = tuple[int, int, bytes, bytes, bytes]
+# Index and age, then bytes: weights, mask, scaling and, if the learner has one, standing.
+PackedSlice: TypeAlias = tuple[int, int, *tuple[bytes, ...]]
 
 # Centers travel as float32 unless that would move one by more than this share of its scale.
 CENTER_TOLERANCE = 1e-3
 # Bounds the sums of squared centers and scales, leaving each within float32.
 MAX_SQUARED_SCALING = 1e70
+# A standing travels as log2(1 + mass), the maturity and the stake, in these units.
+_STANDING = struct.Struct("<3H")
+_MASS_UNITS, _MATURITY_UNITS, _STAKE_UNITS = 2048, 256, 1 << 14
 _NO_STEPS: Floats = np.empty(0)
 
 
@@ -34,6 +40,7 @@ class SliceCodec:
         self._shape = template.weights.shape
         self._count = template.weights.size
         self._scaled = template.scaling.center.size if template.scaling else 0
+        self._has_standing = template.standing is not None
         self._type = np.dtype(wire_type)
         self._sparse = sparse
         # Integer weights come after one float32 step for each row of a model's first axis.
@@ -43,9 +50,11 @@ class SliceCodec:
         self._largest = float((np.iinfo if self._integer else np.finfo)(self._type).max)
         self._packed_size = self._steps_size + self._count * self._type.itemsize
         self._mask_size = (self._count + 7) // 8
+        # Without the standing, for this decides where slices are cut, and that must never change.
         self.max_size = self._packed_size + 12 * self._scaled
 
     def pack(self, index: int, models: Slice) -> list[PackedSlice]:
+        """Without the standing; see `with_standing`."""
         codes, steps = self._coded(models.weights)
         codes = codes.astype(self._type, copy=False).reshape(len(models), -1)
         weights = _each_row(codes)
@@ -65,7 +74,7 @@ class SliceCodec:
                 scalings[row] = scale[row].tobytes() + exact.tobytes()
         return list(zip(repeat(index), models.age.tolist(), weights, masks, scalings))
 
-    def unpack(self, age: Any, packed: Any, mask: Any, scaling: Any) -> Slice:
+    def unpack(self, age: Any, packed: Any, mask: Any, scaling: Any, stands: Any = None) -> Slice:
         if type(age) is not int or not 0 <= age <= MAX_AGE:
             raise DatagramError(Reason.BAD_AGE)
         if not type(packed) is type(mask) is type(scaling) is bytes:
@@ -82,12 +91,16 @@ class SliceCodec:
             np.array([age], np.int64),
             _bounded(weights, MAX_SQUARED_NORM),
             _unpack_scaling(scaling, self._scaled) if self._scaled else None,
+            _unpack_standing(stands, age) if self._has_standing else None,
         )
 
     def as_received(self, models: Slice) -> tuple[Slice, Integers]:
-        """What packing and unpacking would make of each row, and its three fields' lengths."""
+        """What packing and unpacking would make of each row, and its byte strings' lengths.
+
+        The standing loses too little to matter, and is passed on as it is.
+        """
         codes, steps = self._coded(models.weights)
-        lengths = np.zeros((3, len(models)), np.intp)
+        lengths = np.zeros((3 + self._has_standing, len(models)), np.intp)
         lengths[0] = self._packed_size
         if self._sparse:
             used = (codes != 0).reshape(len(codes), -1).sum(axis=1, dtype=np.int32)
@@ -102,7 +115,8 @@ class SliceCodec:
             center, scale = narrow.astype(float), models.scaling.scale.astype("<f4").astype(float)
             center[precise] = models.scaling.center[precise]
             scaling, lengths[2] = Scaling(center, scale), (8 + 4 * precise) * self._scaled
-        return Slice(models.age, weights, scaling), lengths
+        lengths[3:] = _STANDING.size
+        return Slice(models.age, weights, scaling, models.standing), lengths
 
     def _coded(self, weights: Floats) -> tuple[Floats, Floats]:
         """The weights in the wire's precision, and the steps of which they count multiples."""
@@ -145,6 +159,22 @@ def _unpack_scaling(packed: bytes, n: int) -> Scaling:
     with np.errstate(invalid="ignore"):  # widening a signalling NaN would warn
         center, scale = center.astype(np.float64), scale.astype(np.float64)
     return Scaling(_bounded(center, MAX_SQUARED_SCALING), _bounded(scale, MAX_SQUARED_SCALING))
+
+
+def with_standing(packed: PackedSlice, stands: Floats) -> PackedSlice:
+    mass, maturity, stake = stands.tolist()
+    codes = math.log2(1 + mass) * _MASS_UNITS, maturity * _MATURITY_UNITS, stake * _STAKE_UNITS
+    return *packed, _STANDING.pack(*[min(round(code), 0xFFFF) for code in codes])
+
+
+def _unpack_standing(packed: Any, age: int) -> Floats:
+    """The first release sends none, and lets any further field pass."""
+    if type(packed) is not bytes or len(packed) != _STANDING.size:
+        return standing.from_age(np.array([age]))
+    mass, maturity, stake = _STANDING.unpack(packed)
+    maturity = min(maturity / _MATURITY_UNITS, standing.HORIZON)
+    stake = max(stake / _STAKE_UNITS, standing.MIN_STAKE)
+    return np.array([[2 ** (mass / _MASS_UNITS) - 1, maturity, stake]])
 
 
 def _bounded(numbers: Floats, limit: float) -> Floats:

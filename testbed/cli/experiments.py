@@ -55,7 +55,7 @@ def prepare(
     if as_json:
         sizes = {"peers": peers, "test_rows": len(dataset.test)}
         task = dataset.task.to_dict()
-        console.print_json(sizes | {"baseline_error": dataset.baseline_error, "task": task})
+        console.print_json(sizes | dataset.baseline._asdict() | {"task": task})
     else:
         print(f"wrote task.toml, test.jsonl and records/0.jsonl to {peers - 1}.jsonl in {out}")
 
@@ -196,6 +196,8 @@ def _set_up(
 ) -> tuple["Dataset", Experiment]:
     groups.require_writable(report, data.data, data.test)
     dataset = _load(replace(data, ranges=bool(experiment.epsilon)), task)
+    if experiment.grow and experiment.grow.first >= len(dataset.shares):
+        raise InputError(f"--grow must start with fewer than all {len(dataset.shares)} peers")
     return dataset, replace(experiment, seed=data.seed)
 
 

@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -14,9 +15,9 @@ from gossip_learning.peer.files.table import Hints
 from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.protocol.task.privacy import MAX_EPSILON, MIN_EPSILON
 from gossip_learning.protocol.task.schema import MAX_COLUMNS, MAX_PERIOD, MIN_PERIOD
-from gossip_learning.testbed.data.options import DataOptions
+from gossip_learning.testbed.data.options import DataOptions, Deal
 from gossip_learning.testbed.experiment.faults import Churn
-from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.experiment.settings import Experiment, Growth
 from gossip_learning.testbed.system.limits import MAX_WORKERS
 
 _data = functools.partial(typer.Option, rich_help_panel="Data")
@@ -59,6 +60,7 @@ def data_options(
     ] = None,
     peers: Annotated[int | None, _data(min=1, help="Default: one for each training row.")] = None,
     records_per_peer: Annotated[int, _data(min=1)] = 1,
+    deal: Annotated[Deal | None, _data(help="Deal all training rows out to --peers.")] = None,
     top_features: Annotated[
         int | None, _data(min=1, metavar="K", help="Keep the K best by correlation, offline.")
     ] = None,
@@ -81,6 +83,7 @@ def data_options(
         kinds=dict(text.rsplit("=", 1) for text in kind or ()),
         peers=peers,
         records_per_peer=records_per_peer,
+        deal=deal,
         top_features=top_features,
         buckets=buckets,
         seed=seed,
@@ -118,6 +121,10 @@ def experiment_options(
     churn_median: Annotated[float, _trial(min=0.1, help="Median online time, in periods.")] = 50.0,
     churn_sigma: Annotated[float, _trial(min=0, max=5, help="Of its logarithm.")] = 1.0,
     bootstrap: Bootstrap = "random",
+    grow: Annotated[
+        str | None,
+        _trial(metavar="FIRST:CYCLE", help="Start with FIRST peers; the rest join after CYCLE."),
+    ] = None,
     flip_labels_at: Annotated[
         int | None, _trial(min=1, metavar="CYCLE", help="Then every label changes.")
     ] = None,
@@ -138,9 +145,19 @@ def experiment_options(
         partition=(int(cut[0]), int(cut[1])) if cut else None,
         churn=Churn(churn_median, churn_sigma) if churn else None,
         bootstrap=bootstrap,
+        grow=_growth(grow, cycles) if grow is not None else None,
         flip_labels_at=flip_labels_at,
         epsilon=epsilon,
     )
+
+
+def _growth(text: str, cycles: int) -> Growth:
+    if not (numbers := re.fullmatch(r"([1-9][0-9]{0,17}):([1-9][0-9]{0,17})", text)):
+        raise InputError(f"--grow takes FIRST:CYCLE, whole numbers from 1, not {quoted(text)}")
+    growth = Growth(*map(int, numbers.groups()))
+    if growth.cycle > cycles:
+        raise InputError(f"--grow waits for cycle {growth.cycle} of {cycles}; raise --cycles")
+    return growth
 
 
 def interval(option: str, text: str) -> tuple[float, float]:

@@ -36,7 +36,7 @@ def yardstick_options(
     *,
     hints: Hints,
 ) -> tuple["TestLoader", Sequence[Path]]:
-    from gossip_learning.testbed.data.central_model import baseline_error
+    from gossip_learning.testbed.data.central_model import fit_baseline
     from gossip_learning.testbed.data.folder import stored_baseline
 
     paths = [path for path in (test, train) if path]
@@ -48,9 +48,8 @@ def yardstick_options(
         console.note(f"{test}: {note}" for note in notes)
         if train is None:
             return records, stored_baseline(test.parent) if test.name == "test.jsonl" else None
-        return records, baseline_error(
-            compiled.task, read_records(train, compiled, hints)[0], records
-        )
+        known = read_records(train, compiled, hints)[0]
+        return records, fit_baseline(compiled.task, known, records).baseline_error
 
     return load, paths
 

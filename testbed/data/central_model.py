@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -10,6 +11,7 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import LearnerChoice, Task
+from gossip_learning.testbed.data import measures
 from gossip_learning.testbed.data.matrix import as_matrix, labels_of, rows_of
 
 # Unit-length sparse rows are so short that the default penalty would underfit them, and make the
@@ -17,8 +19,17 @@ from gossip_learning.testbed.data.matrix import as_matrix, labels_of, rows_of
 SPARSE_GAIN = 10**0.5
 
 
-def baseline_error(task: Task, train: Sequence[Record], test: Sequence[Record]) -> float:
-    """The 0-1 error of logistic regression, or the RMSE of ridge regression, at their defaults."""
+class Baseline(NamedTuple):
+    """Named as in a result. An error is the 0-1 error, or for a number the RMSE."""
+
+    baseline_error: float
+    baseline_log_loss: float | None
+    # Of always answering the training rows' commonest class, or their mean.
+    trivial_error: float
+
+
+def fit_baseline(task: Task, train: Sequence[Record], test: Sequence[Record]) -> Baseline:
+    """Logistic or ridge regression, at their defaults."""
     compiled = CompiledTask(task.model_copy(update={"learner": LearnerChoice()}))
     known, unknown = rows_of(compiled, train), rows_of(compiled, test)
     x, x_test = (
@@ -27,10 +38,17 @@ def baseline_error(task: Task, train: Sequence[Record], test: Sequence[Record]) 
     )
     y, y_test = labels_of(compiled, train), labels_of(compiled, test)
     if not compiled.classes:
-        return float(np.sqrt(np.mean((Ridge().fit(x, y).predict(x_test) - y_test) ** 2)))
-    if len(set(y)) == 1:
-        return float(np.mean(y_test != y[0]))
+        error = measures.error(Ridge().fit(x, y).predict(x_test), y_test, regression=True)
+        return Baseline(error, None, measures.error(float(y.mean()), y_test, regression=True))
+    seen, counts = np.unique(y.astype(np.intp), return_counts=True)
+    chances = np.zeros((len(y_test), len(compiled.classes)))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         warnings.filterwarnings("ignore", "The number of unique classes")
-        return float(np.mean(LogisticRegression(max_iter=2000).fit(x, y).predict(x_test) != y_test))
+        model = LogisticRegression(max_iter=2000)
+        chances[:, seen] = model.fit(x, y).predict_proba(x_test) if len(seen) > 1 else 1.0
+    return Baseline(
+        measures.error(chances.argmax(axis=1), y_test, regression=False),
+        measures.log_loss(chances, y_test),
+        measures.error(seen[counts.argmax()], y_test, regression=False),
+    )

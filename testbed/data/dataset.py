@@ -16,7 +16,8 @@ from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import require_public_ranges
 from gossip_learning.protocol.task.schema import Feature, Task
 from gossip_learning.testbed.data import bundled, ranges
-from gossip_learning.testbed.data.central_model import baseline_error
+from gossip_learning.testbed.data.central_model import Baseline, fit_baseline
+from gossip_learning.testbed.data.deals import deal
 from gossip_learning.testbed.data.kinds import KINDS, LeftOut, infer_feature, infer_label
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.data.selection import keep_top
@@ -44,9 +45,13 @@ class Dataset:
         return list({id(record): record for share in self.shares for record in share}.values())
 
     @cached_property
-    def baseline_error(self) -> float:
+    def baseline(self) -> Baseline:
         with collector_paused():
-            return baseline_error(self.task, self.train, self.test)
+            return fit_baseline(self.task, self.train, self.test)
+
+    @property
+    def baseline_error(self) -> float:
+        return self.baseline.baseline_error
 
 
 @collector_paused()
@@ -86,7 +91,7 @@ def load(options: DataOptions, settings: Mapping[str, Any] | None = None) -> Dat
         require_public_ranges(task)
         notes.append(ranges.NOTE)
     notes += _describe(task, left_out)
-    shares = _deal(train, options, notes)
+    shares = deal(train, options, compiled.encoder.label, notes)
     source = options.test or f"a seeded {'sample' if options.test_rows else 'tenth'}, held out"
     notes.append(f"{len(shares)} peers; {len(test)} test rows ({source})")
     return Dataset(task, shares, test, notes)
@@ -161,15 +166,3 @@ def _describe(task: Task, left_out: dict[str, str]) -> list[str]:
                 f"{quoted(feature.name)} is used as a feature; if it is the label, give --label"
             )
     return [*notes, f"label {quoted(task.label.name)}: {what}"]
-
-
-def _deal(train: list[Record], options: DataOptions, notes: list[str]) -> list[list[Record]]:
-    each = options.records_per_peer
-    if len(train) < each:
-        raise InputError(f"there are {len(train)} training rows, too few for {each} on each peer")
-    peers = options.peers or len(train) // each
-    if peers * each > len(train):
-        notes.append(f"{len(train)} training rows are repeated to give {peers * each} records")
-    elif peers * each < len(train):
-        notes.append(f"a seeded sample of {peers * each} of the {len(train)} training rows is used")
-    return [[train[(peer * each + i) % len(train)] for i in range(each)] for peer in range(peers)]

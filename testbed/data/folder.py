@@ -22,7 +22,7 @@ def write_folder(dataset: Dataset, folder: Path) -> None:
     for number, records in enumerate(dataset.shares):
         _write_records(folder / "records" / f"{number}.jsonl", records)
     _write_records(folder / "test.jsonl", dataset.test)
-    (folder / BASELINE).write_text(json.dumps({"baseline_error": dataset.baseline_error}) + "\n")
+    (folder / BASELINE).write_text(json.dumps(dataset.baseline._asdict()) + "\n")
     # Last, so that a folder with a task is a whole one.
     (folder / "task.toml").write_text(dataset.task.to_toml(), encoding="utf-8")
 

@@ -3,8 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Literal, TypeAlias
 
 from gossip_learning.peer.files.table import Hints
+
+Deal: TypeAlias = Literal["even", "by-label", "zipf", "one-rich"]
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,8 @@ class DataOptions:
     kinds: Mapping[str, str] = field(default_factory=dict)
     peers: int | None = None
     records_per_peer: int = 1
+    # Deals out every training row, in place of `records_per_peer` to each.
+    deal: Deal | None = None
     top_features: int | None = None
     buckets: int | None = None
     seed: int = 0

@@ -1,6 +1,7 @@
-"""The paper's measures of a set of peers' models: error, voted error and similarity."""
+"""Measures a set of peers' models: the paper's error, voted error and similarity, and two more."""
 
 import math
+import statistics
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
@@ -8,15 +9,18 @@ from typing import Any
 import numpy as np
 
 from gossip_learning.protocol.learning.linear import Linear
-from gossip_learning.protocol.learning.model import Floats, Indices, Rows
-from gossip_learning.protocol.learning.predictor import Predictor, decide, vote
+from gossip_learning.protocol.learning.model import Floats, Rows
+from gossip_learning.protocol.learning.predictor import Predictor, decide, probabilities, vote
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
+from gossip_learning.testbed.data import measures
 from gossip_learning.testbed.data.matrix import labels_of, rows_of
 from gossip_learning.testbed.experiment.population import Sample, flipped
 
 # Past this many test rows, sampled peers work in teams, each member answering a part of the rows.
 MAX_ROWS_EACH = 4000
+# The last two are None unless the learner gives probabilities; the last needs two classes.
+MEASURES = ("error", "voted_error", "log_loss", "auc")
 
 
 class Evaluator:
@@ -30,44 +34,53 @@ class Evaluator:
     def metric(self) -> str:
         return "rmse" if self._regression else "0-1 error"
 
-    def error(self, model: Linear) -> float:
-        return self._loss(decide(model.scores(self.rows), self._regression).labels)
+    def judge(self, peers: Sequence[Sequence[Linear]], flip: bool = False) -> dict[str, Any]:
+        """The means over peers, each given as its voters with the freshest first."""
+        labels = flipped(self.compiled, self._labels) if flip else self._labels
+        size = min(math.ceil(len(labels) / MAX_ROWS_EACH), len(peers))
+        parts = _split(self.rows, size)
+        starts = range(0, len(peers) - size + 1, size)
+        teams = [self._measures(peers[first : first + size], parts, labels) for first in starts]
+        means = {name: statistics.fmean(team[name] for team in teams) for name in teams[0]}
+        alike = similarity([voters[0] for voters in peers])
+        return dict.fromkeys(MEASURES) | means | {"similarity": alike}
 
-    def voted_error(self, voters: Sequence[Linear]) -> float:
-        return self._loss(self._answers(voters, self.rows)[1])
+    def error(self, model: Linear) -> float:
+        answers = decide(model.scores(self.rows), self._regression).labels
+        return measures.error(answers, self._labels, self._regression)
 
     def point(self, sample: Sample, flip: bool) -> dict[str, Any]:
         """One entry of an experiment's curve."""
         peers = [Predictor(self.compiled.layout, cache).voters for cache in sample.caches]
-        size = min(math.ceil(len(self._labels) / MAX_ROWS_EACH), len(peers))
-        parts = _split(self.rows, size)
-        losses = []
-        for first in range(0, len(peers) - size + 1, size):
-            team = peers[first : first + size]
-            answers = np.hstack(list(map(self._answers, team, parts)))
-            losses.append([self._loss(labels, flip) for labels in answers])
-        error, voted_error = np.mean(losses, axis=0).tolist()
+        estimated_peers, estimated_records = np.median(sample.estimates, axis=0).tolist()
         return {
             "cycle": sample.cycle,
-            "error": error,
-            "voted_error": voted_error,
-            "similarity": similarity([voters[0] for voters in peers]),
+            **self.judge(peers, flip),
             "datagrams_per_peer": sample.totals["sent"] / sample.totals["peers"],
             "bytes_per_peer": sample.totals["sent_bytes"] / sample.totals["peers"],
             "online": sample.totals["online"],
+            "estimated_peers": round(estimated_peers),
+            "estimated_records": round(estimated_records),
         }
 
-    def _answers(self, voters: Sequence[Linear], rows: Rows) -> Floats:
-        """A row of the freshest model's labels, and a row of the majority's."""
-        scores = [model.scores(rows) for model in voters]
-        regression = self._regression
-        return np.array([decide(scores[0], regression).labels, vote(scores, regression).labels])
-
-    def _loss(self, answers: Floats | Indices, flip: bool = False) -> float:
-        labels = flipped(self.compiled, self._labels) if flip else self._labels
-        if self._regression:
-            return float(np.sqrt(np.mean((answers - labels) ** 2)))
-        return float(np.mean(answers != labels))
+    def _measures(
+        self, team: Sequence[Sequence[Linear]], parts: Sequence[Rows], labels: Floats
+    ) -> dict[str, float]:
+        regression, freshest, voted = self._regression, [], []
+        for voters, rows in zip(team, parts, strict=True):
+            each = [model.scores(rows) for model in voters]
+            freshest.append(each[0])
+            voted.append(vote(each, regression).labels)
+        scores = np.concatenate(freshest)
+        found = {
+            "error": measures.error(decide(scores, regression).labels, labels, regression),
+            "voted_error": measures.error(np.concatenate(voted), labels, regression),
+        }
+        if self.compiled.layout.learner.probabilistic and not regression:
+            found["log_loss"] = measures.log_loss(probabilities(scores), labels)
+            if scores.shape[1] == 1 and (auc := measures.auc(scores[:, 0], labels)) is not None:
+                found["auc"] = auc
+        return found
 
 
 def _split(rows: Rows, count: int) -> list[Rows]:

@@ -27,6 +27,8 @@ class Sample:
 
     cycle: int
     caches: list[list[Slice]] = field(default_factory=list)
+    # For the same peers, their estimates of the swarm's peers and records.
+    estimates: list[list[float]] = field(default_factory=list)
     # Sums over peers, so that samples from several processes add up.
     totals: Counter[str] = field(default_factory=Counter)
     rejected: Counter[str] = field(default_factory=Counter)
@@ -37,6 +39,7 @@ class Sample:
 
     def add(self, other: "Sample") -> None:
         self.caches += other.caches
+        self.estimates += other.estimates
         self.totals.update(other.totals)
         self.rejected.update(other.rejected)
         self.largest_datagram = max(self.largest_datagram, other.largest_datagram)
@@ -61,15 +64,18 @@ class Population:
         shares: Sequence[Sequence[Record]],
         panel: Indices | None = None,
     ) -> None:
-        """Only the peers of the `panel` can be sampled; by default, all."""
+        """Only the peers of the `panel` can be sampled, or as many of a swarm yet to grow."""
         self.compiled = compiled
         self._experiment = experiment
         self._numbers = numbers
         self._rng = experiment.rng(f"population {numbers[0]}")
         self._panel = np.arange(len(numbers)) if panel is None else panel
+        self._founders = np.asarray(numbers) < (experiment.grow.first if experiment.grow else 0)
+        self._early_panel = np.flatnonzero(self._founders)[: len(self._panel)]
         self._examples = self._encoded(shares)
         batches = experiment.rng(f"batches {numbers[0]}")
-        self.cohort = Cohort(compiled.layout, batches, len(numbers), panel)
+        asked = np.union1d(self._panel, self._early_panel)
+        self.cohort = Cohort(compiled.layout, batches, len(numbers), asked)
         self.cohort.set_examples(self._examples)
         self.tray = Tray(self.cohort, compiled.codecs)
         self._everyone = np.full(len(numbers), True)
@@ -84,7 +90,8 @@ class Population:
         return Node(self.compiled, rng, 0.0, period=period, trainer=trainer, **options)
 
     def online(self, cycle: float) -> Flags:
-        return self._presence.online(cycle) if self._presence else self._everyone
+        online = self._presence.online(cycle) if self._presence else self._everyone
+        return online & self._founders if self._experiment.is_waiting(cycle) else online
 
     @collector_paused()
     def flip_labels(self) -> None:
@@ -99,9 +106,11 @@ class Population:
     def sample(self, cycle: int, size: int, counters: Sequence[Counters]) -> Sample:
         self.tray.learn()
         online = self.online(cycle)
-        candidates = self._panel[online[self._panel]].tolist() or self._panel.tolist()
+        panel = self._early_panel if self._experiment.is_waiting(cycle) else self._panel
+        candidates = panel[online[panel]].tolist() or panel.tolist()
         chosen = self._rng.sample(candidates, min(size, len(candidates)))
         sample = Sample(cycle, [self.cohort.caches.of(peer) for peer in chosen])
+        sample.estimates = self.cohort.census.estimates(np.array(chosen, np.intp)).tolist()
         sample.totals.update(
             peers=len(online),
             online=int(online.sum()),

@@ -41,10 +41,13 @@ class Recorder:
                 f"{last.totals['diverged']} updates overflowed and were skipped: "
                 "lower --eta, or use the auto learner on raw features"
             )
+        baseline = self._dataset.baseline
+        if self.curve and self.curve[-1]["error"] >= baseline.trivial_error:
+            warnings.append(self._no_better_than_trivial())
         result = {
             "peers": peers,
             "metric": self.evaluator.metric,
-            "baseline_error": self._dataset.baseline_error,
+            **baseline._asdict(),
             "sent": last.totals["sent"],
             "received": last.totals["received"],
             "rejected": dict(last.rejected),
@@ -55,3 +58,14 @@ class Recorder:
             degrees = last.in_degrees.values()
             result["views"] = {"known": len(degrees), "max_in_degree": max(degrees, default=0)}
         return result | more | {"warnings": warnings, "curve": self.curve}
+
+    def _no_better_than_trivial(self) -> str:
+        central, _, trivial = self._dataset.baseline
+        answer = "the commonest class" if self.evaluator.compiled.classes else "the mean"
+        advice = f"a central model reaches {central:.4g}, so try more --cycles"
+        if central >= trivial:
+            advice = "nor is a central model, so check the label and the features"
+        return (
+            f"the final error, {self.curve[-1]['error']:.4g}, is no better than the trivial "
+            f"{trivial:.4g} of always answering {answer}; {advice}"
+        )

@@ -3,7 +3,7 @@
 import itertools
 import random
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,13 @@ from gossip_learning.testbed.experiment.faults import MAX_DELAY, Churn, Faults
 Engine: TypeAlias = Literal["arrays", "nodes"]
 
 SAMPLED_PEERS = 100
+
+
+class Growth(NamedTuple):
+    """The `first` peers run alone for `cycle` cycles. Then the rest join through peer 0."""
+
+    first: int
+    cycle: int
 
 
 @dataclass(frozen=True)
@@ -30,6 +37,7 @@ class Experiment:
     partition: tuple[int, int] | None = None
     churn: Churn | None = None
     bootstrap: Literal["random", "seed"] = "random"
+    grow: Growth | None = None
     flip_labels_at: int | None = None
     epsilon: float | None = None
     # None is for peers that meet real ones: they draw fresh identities and unpredictable noise.
@@ -44,6 +52,18 @@ class Experiment:
     @property
     def has_faults(self) -> bool:
         return any((self.drop, self.delay[1], self.duplicate, self.corrupt, self.partition))
+
+    @property
+    def has_absences(self) -> bool:
+        return bool(self.churn or self.grow)
+
+    def is_waiting(self, cycle: float) -> bool:
+        """For the rest to join. The measurement at that cycle is the last one without them."""
+        return self.grow is not None and cycle <= self.grow.cycle
+
+    def acquainted(self, peers: int) -> int:
+        """The peers below this number start with random views. The rest know only peer 0."""
+        return 0 if self.bootstrap == "seed" else self.grow.first if self.grow else peers
 
     def is_checkpoint(self, cycle: int) -> bool:
         return cycle in checkpoints(self.cycles or cycle * 2, self._events) or (
@@ -66,7 +86,7 @@ class Experiment:
         return np.random.default_rng(self.rng(purpose).getrandbits(128))
 
     def first_view(self, peer: int, peers: int) -> list[int]:
-        """The peers that one starts with under the random bootstrap."""
+        """What one of so many acquainted `peers` starts with."""
         rng = self.rng(f"view {peer}")
         others = rng.sample(range(peers - 1), min(VIEW_SIZE, peers - 1))
         return [other + (other >= peer) for other in others]
@@ -74,7 +94,7 @@ class Experiment:
     @property
     def _events(self) -> list[int]:
         events = [self.flip_labels_at] if self.flip_labels_at else []
-        return events + list(self.partition or ())
+        return events + list(self.partition or ()) + ([self.grow.cycle] if self.grow else [])
 
 
 def checkpoints(cycles: int, events: list[int] | None = None) -> list[int]:
@@ -82,5 +102,5 @@ def checkpoints(cycles: int, events: list[int] | None = None) -> list[int]:
     decades = itertools.takewhile(lambda decade: decade <= cycles, (10**n for n in range(1, 10)))
     marks = {1, 2, 3, 5, cycles}
     marks |= {decade * step // 10 for decade in decades for step in (10, 15, 20, 30, 50)}
-    marks |= {event + after for event in events or () for after in (0, 1, 10, 20, 50, 100, 200)}
+    marks |= {event + after for event in events or () for after in (0, 1, 10, 20, 30, 50, 100, 200)}
     return sorted(mark for mark in marks if 1 <= mark <= cycles)

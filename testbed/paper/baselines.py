@@ -59,6 +59,10 @@ def simulate_or_baseline(
     on_point: OnPoint | None = None,
     engine: Engine | None = None,
 ) -> Result:
+    if baseline == "matching" and experiment.grow:
+        raise InputError(
+            "--baseline matching pairs all peers in every cycle, so it takes no --grow"
+        )
     if baseline in (None, "matching"):
         return simulate(dataset, experiment, on_point, bool(baseline), engine)
     if engine == "nodes":

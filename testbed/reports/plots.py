@@ -4,6 +4,7 @@ import base64
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 from matplotlib import rc_context, ticker
@@ -31,6 +32,13 @@ class Line:
     color: str = BLUE
     style: str = "-"
 
+    @property
+    def points(self) -> list[tuple[float, float]]:
+        """Those that a logarithmic x axis can show."""
+        return [
+            (p[self.x], p[self.y]) for p in self.curve if p[self.x] and p.get(self.y) is not None
+        ]
+
 
 @dataclass(frozen=True)
 class Panel:
@@ -46,8 +54,11 @@ def draw(rows: Sequence[Sequence[Panel]], image_format: str) -> bytes:
     with rc_context(_STYLE):
         figure = Figure(figsize=(4.3 * len(rows[0]), 3.3 * len(rows)), layout="constrained")
         grid = figure.subplots(len(rows), len(rows[0]), squeeze=False)
-        for axes, panel in zip(grid.flat, (panel for row in rows for panel in row), strict=True):
-            _draw_panel(axes, panel)
+        for axes, panel in zip_longest(grid.flat, (panel for row in rows for panel in row)):
+            if panel:
+                _draw_panel(axes, panel)
+            else:
+                axes.remove()
         image = io.BytesIO()
         no_stamp = {"Date": None, "Creator": None} if image_format == "svg" else {"Software": None}
         figure.savefig(image, format=image_format, dpi=100, metadata=no_stamp)
@@ -61,7 +72,7 @@ def data_url(rows: Sequence[Sequence[Panel]]) -> str:
 def _draw_panel(axes: Axes, panel: Panel) -> None:
     values = [] if panel.baseline is None else [panel.baseline]
     for line in panel.lines:
-        points = [(p[line.x], p[line.y]) for p in line.curve if p[line.x] and p[line.y] is not None]
+        points = line.points
         xs, ys = [x for x, _ in points], [y for _, y in points]
         marker = "." if len(points) < 40 else ""
         axes.plot(
@@ -70,7 +81,7 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
         values += ys
     if panel.baseline is not None:
         axes.axhline(panel.baseline, color=GREY, linestyle=":", label="central baseline")
-    if any(len(line.get_xydata()) for line in axes.lines[: len(panel.lines)]):  # type: ignore[arg-type]
+    if any(line.points for line in panel.lines):
         axes.set_xscale("log")
         _plain_ticks(axes.xaxis, *axes.get_xlim())
     # An error of zero has no place on a logarithmic axis.

@@ -6,48 +6,82 @@ from pathlib import Path
 
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.testbed.console import figure
-from gossip_learning.testbed.experiment.results import Result
+from gossip_learning.testbed.experiment.results import Point, Result
 from gossip_learning.testbed.reports.page import Section, write_page
 from gossip_learning.testbed.reports.plots import GREEN, ORANGE, Line, Panel, data_url
 
 MAX_TABLE_ROWS = 40
+PANELS_IN_A_ROW = 3
+_MEASURES = {
+    "error": "Error",
+    "voted_error": "Voted error",
+    "log_loss": "Log loss",
+    "auc": "AUC",
+    "similarity": "Similarity",
+}
+_COUNTS = {
+    "estimated_peers": "Estimated peers",
+    "estimated_records": "Estimated records",
+    "datagrams_per_peer": "Datagrams per peer",
+    "bytes_per_peer": "Bytes per peer",
+}
 
 
 def write_report(
     path: Path, task: Task, result: Result, command: str, notes: Sequence[str]
 ) -> None:
-    curve, metric, baseline = result["curve"], result["metric"], result["baseline_error"]
-    errors = [Line("peers", curve), Line("voted", curve, "voted_error", color=ORANGE, style="--")]
-    alike = [Line("mean over pairs of peers", curve, "similarity", color=GREEN)]
-    by_bytes = [Line("peers", curve, x="bytes_per_peer")]
-    panels = [
-        Panel("Error by cycle", errors, metric, baseline=baseline),
-        Panel("Model similarity", alike, "cosine", log_y=False),
-    ]
-    if curve[-1]["bytes_per_peer"]:
-        panels.append(
-            Panel("Error by traffic", by_bytes, metric, "bytes sent by each peer", baseline)
-        )
+    curve = result["curve"]
     tiles = {
-        f"Final {metric}": figure(curve[-1]["error"]),
-        "Central baseline": figure(baseline),
+        f"Final {result['metric']}": figure(curve[-1]["error"]),
+        "Central baseline": figure(result["baseline_error"]),
+    }
+    if "trivial_error" in result:
+        tiles["Trivial answer"] = figure(result["trivial_error"])
+    tiles |= {
         "Peers": result["peers"],
         "Cycles": curve[-1]["cycle"],
         "Learner": f"{task.learner.name}, {task.learner.variant.upper()}",
     }
-    table: list[Sequence[object]] = [
-        ("Cycle", "Error", "Voted error", "Similarity", "Datagrams per peer", "Bytes per peer")
-    ]
-    for point in curve[:: -(len(curve) // MAX_TABLE_ROWS + 1)][::-1]:
-        measures = (figure(point[key]) for key in ("error", "voted_error", "similarity"))
-        traffic = (f"{point[key] or 0:,.0f}" for key in ("datagrams_per_peer", "bytes_per_peer"))
-        table.append((point["cycle"], *measures, *traffic))
     warnings = [f"Warning: {warning}" for warning in result.get("warnings", ())]
     sections = [
-        Section("Result", warnings, data_url([panels]), tiles=tiles),
+        Section("Result", warnings, data_url(_panels(result)), tiles=tiles),
         Section("To repeat it", notes, code=command),
-        Section("Curve", table=table),
+        Section("Curve", table=_table(curve)),
         Section("Task", code=task.to_toml(), folded=True),
         Section("Result as JSON", code=json.dumps(result, indent=1), folded=True),
     ]
     write_page(path, f"Gossip learning on {task.name}", sections)
+
+
+def _panels(result: Result) -> list[list[Panel]]:
+    curve, metric, baseline = result["curve"], result["metric"], result["baseline_error"]
+    errors = [Line("peers", curve), Line("voted", curve, "voted_error", color=ORANGE, style="--")]
+    alike = [Line("mean over pairs of peers", curve, "similarity", color=GREEN)]
+    by_bytes = [Line("peers", curve, x="bytes_per_peer")]
+    losses = [Line("peers", curve, "log_loss")]
+    sizes = [
+        Line("peers", curve, "estimated_peers"),
+        Line("records", curve, "estimated_records", color=ORANGE, style="--"),
+    ]
+    panels = [
+        Panel("Error by cycle", errors, metric, baseline=baseline),
+        Panel("Model similarity", alike, "cosine", log_y=False),
+        Panel("Error by traffic", by_bytes, metric, "bytes sent by each peer", baseline),
+        Panel("Log loss", losses, "nats", baseline=result.get("baseline_log_loss")),
+        Panel("Area under the ROC curve", [Line("peers", curve, "auc")], "AUC", log_y=False),
+        Panel("The swarm's size, by gossip", sizes, "the median peer's estimate"),
+    ]
+    panels = panels[:2] + [panel for panel in panels[2:] if panel.lines[0].points]
+    width = 2 if len(panels) == 4 else PANELS_IN_A_ROW
+    return [panels[start : start + width] for start in range(0, len(panels), width)]
+
+
+def _table(curve: Sequence[Point]) -> list[Sequence[object]]:
+    known = {key for point in curve for key, value in point.items() if value is not None}
+    measures, counts = ([key for key in keys if key in known] for keys in (_MEASURES, _COUNTS))
+    table: list[Sequence[object]] = [("Cycle", *map((_MEASURES | _COUNTS).get, measures + counts))]
+    for point in curve[:: -(len(curve) // MAX_TABLE_ROWS + 1)][::-1]:
+        figures = (figure(point[key]) for key in measures)
+        numbers = ("-" if point[key] is None else f"{point[key]:,.0f}" for key in counts)
+        table.append((point["cycle"], *figures, *numbers))
+    return table

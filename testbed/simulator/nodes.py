@@ -34,10 +34,11 @@ class NodeSimulation:
         self._order = itertools.count()
         self._matchings = Matchings(experiment, count) if matching and count > 1 else None
         self._faulty = experiment.has_faults
-        self._churning = experiment.churn is not None
+        self._absences = experiment.has_absences
+        acquainted = experiment.acquainted(count)
         for place, node in enumerate(self.nodes):
-            if experiment.bootstrap == "random":
-                view = [self.addresses[other] for other in experiment.first_view(place, count)]
+            if place < acquainted:
+                view = [self.addresses[other] for other in experiment.first_view(place, acquainted)]
                 node.membership.introduce(view, 0)
             elif place:
                 node.membership.contacts.seeds = self.addresses[:1]
@@ -54,7 +55,7 @@ class NodeSimulation:
                 arrival, _, receiver, source, datagram = heapq.heappop(in_flight)
                 self._deliver(arrival, receiver, source, datagram)
             node = self.nodes[place]
-            if (self._churning or self.killed) and not self._is_online(place, now):
+            if (self._absences or self.killed) and not self._is_online(place, now):
                 node.skip_tick(now)
             else:
                 self._send(now, place, node.tick(now, self._match(place, node.counters.cycle)))
@@ -81,7 +82,7 @@ class NodeSimulation:
                 )
 
     def _deliver(self, now: float, place: int, source: Address, datagram: bytes) -> None:
-        if (self._churning or self.killed) and not self._is_online(place, now):
+        if (self._absences or self.killed) and not self._is_online(place, now):
             return
         if reply := self.nodes[place].receive(now, datagram, source):
             self._send(now, place, reply)

@@ -61,6 +61,7 @@ def choose_period(dataset: Dataset, experiment: Experiment, workers: int, proxie
     # Receiving is over half the work, and a dropped datagram is spared it.
     peers_work = (seconds * COLD_FACTOR + datagrams * SOCKET_SECONDS) * (1 - experiment.drop / 2)
     proxy_work = datagrams * PROXY_SECONDS * proxied
-    first_worker = peers_work * (1 / workers + SEED_SHARE * (experiment.bootstrap == "seed"))
+    has_seed = experiment.acquainted(len(dataset.shares)) < len(dataset.shares)
+    first_worker = peers_work * (1 / workers + SEED_SHARE * has_seed)
     busiest = max(first_worker, proxy_work, (peers_work + proxy_work) / cores())
     return max(float(f"{busiest / LOAD:.2g}"), MIN_PERIOD)

@@ -56,7 +56,7 @@ class HostedPeer(Endpoint):
     def on_timer(self) -> None:
         moment, node, worker = now(), self.node, self._worker
         worker.late_ticks += moment - node.next_tick > node.period / 2
-        if worker.churning and not worker.is_online(self._place):
+        if worker.has_absences and not worker.is_online(self._place):
             node.skip_tick(moment)
         else:
             self.send(node.tick(moment))
@@ -65,7 +65,7 @@ class HostedPeer(Endpoint):
         worker.count_tick()
 
     def datagram_received(self, data: bytes, addr: tuple[str, int]) -> None:
-        if not self._worker.churning or self._worker.is_online(self._place):
+        if not self._worker.has_absences or self._worker.is_online(self._place):
             Endpoint.datagram_received(self, data, addr)
 
 
@@ -75,7 +75,7 @@ class Worker:
     def __init__(self, assignment: Assignment, link: Link) -> None:
         self.assignment = assignment
         self.last_cycle = assignment.experiment.cycles
-        self.churning = assignment.experiment.churn is not None
+        self.has_absences = assignment.experiment.has_absences
         self.timers = Timers(assignment.period)
         self._link = link
         self._memory_before = psutil.Process().memory_info().rss
@@ -106,16 +106,17 @@ class Worker:
         self._first_peer = everyone[0]
         if assignment.join:
             self._follow(assignment.join, self._use_seeds)
-        elif assignment.experiment.bootstrap == "seed":
-            self._use_seeds([])
         if assignment.via:
             self._follow([assignment.via], self._use_proxy)
         self._views: list[list[Address]] = []
+        acquainted = 0 if assignment.join else assignment.experiment.acquainted(len(everyone))
         for number, peer in zip(assignment.numbers, self._peers, strict=True):
             peer.node.membership.view.claim(everyone[number])
-            if not assignment.join and assignment.experiment.bootstrap == "random":
-                others = assignment.experiment.first_view(number, len(everyone))
+            if number < acquainted:
+                others = assignment.experiment.first_view(number, acquainted)
                 self._views.append([everyone[other] for other in others])
+            elif not assignment.join:
+                peer.node.membership.contacts.seeds = everyone[:1]
         # Nothing here forms cycles, and a full collection would walk every peer's state.
         gc.freeze()
         gc.set_threshold(200_000)

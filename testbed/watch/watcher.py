@@ -16,7 +16,7 @@ from gossip_learning.protocol.learning.linear import Linear
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import Task
-from gossip_learning.testbed.experiment.evaluation import Evaluator, similarity
+from gossip_learning.testbed.experiment.evaluation import Evaluator
 from gossip_learning.testbed.experiment.results import Point, Result
 from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS
 from gossip_learning.testbed.watch.peers import Caller, Sources, UnreachableError
@@ -39,6 +39,10 @@ COLUMNS = (
     "up",
     "down",
     "sampled",
+    "log_loss",
+    "auc",
+    "estimated_peers",
+    "estimated_records",
 )
 
 
@@ -53,6 +57,9 @@ class Status(BaseModel):
     sent_bytes: int
     received: int
     rejected: dict[str, int]
+    # Peers of the first release have no estimates.
+    estimated_peers: int | None = None
+    estimated_records: int | None = None
 
 
 class Watcher:
@@ -150,17 +157,14 @@ class Watcher:
         if up:
             point["datagrams_per_peer"] = statistics.fmean(peer["sent"] for peer in up)
             point["bytes_per_peer"] = statistics.fmean(peer["sent_bytes"] for peer in up)
+        for name in ("estimated_peers", "estimated_records"):
+            if estimates := [peer[name] for peer in up if peer[name] is not None]:
+                point[name] = round(statistics.median(estimates))
         return point
 
     def _judge(self, answers: list[dict[str, Any]]) -> Point:
         evaluator = self.evaluator
         if not answers or evaluator is None:
             return {"sampled": 0}
-        models = [Linear.from_dict(answer) for answer in answers]
-        voters = ([Linear.from_dict(voter) for voter in answer["voters"]] for answer in answers)
-        return {
-            "sampled": len(models),
-            "error": statistics.fmean(map(evaluator.error, models)),
-            "voted_error": statistics.fmean(map(evaluator.voted_error, voters)),
-            "similarity": similarity(models),
-        }
+        voters = [[Linear.from_dict(voter) for voter in answer["voters"]] for answer in answers]
+        return {"sampled": len(voters)} | evaluator.judge(voters)

@@ -1,8 +1,9 @@
 """The default learner: logistic or least-squares regression on raw features, with nothing to tune.
 
-A slice carries its columns' scaling, its weights in standardised coordinates, their velocity, and
-a share of the bias. Merging averages the velocity too. That cancels the noise of single records
-and keeps what they agree on, so the swarm can take steps far longer than one record could justify.
+A slice carries its columns' scaling, its weights in standardised coordinates, their velocity, a
+share of the bias, and its standing. Merging averages the velocity too. That cancels the noise of
+single records and keeps what they agree on, so the swarm can take steps far longer than one record
+could justify.
 
 The constants below are part of the protocol, and hold for every data set.
 """
@@ -12,42 +13,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from gossip_learning.protocol.learning import scaling
+from gossip_learning.protocol.learning import scaling, standing
 from gossip_learning.protocol.learning.block import Block
+from gossip_learning.protocol.learning.descent import Descent
 from gossip_learning.protocol.learning.learners.base import Learner
-from gossip_learning.protocol.learning.linear import NO_COLUMNS, Linear, softmax
-from gossip_learning.protocol.learning.model import Floats, Slice, Span, per_peer
+from gossip_learning.protocol.learning.linear import NO_COLUMNS, Linear
+from gossip_learning.protocol.learning.model import Floats, Scaling, Slice, Span, per_peer
+from gossip_learning.protocol.learning.standing import MASS, MATURITY
 
-# No rule sees an age above this, so an old swarm still learns and a forged age freezes nothing.
-HORIZON = 250
-MOMENTUM = 0.975
-# The step is its base / age ** STEP_DECAY. Dense columns also divide it by the length of a row.
-STEP_DECAY = 0.3
-DENSE_STEP = 1.5
-SPARSE_STEP = 15.0
-# Softmax spreads one record's gradient over all classes, which leaves room for a longer step.
-MULTICLASS_GAIN = 2.5
-DENSE_REGRESSION_STEP = 0.25
-SPARSE_REGRESSION_STEP = 1.0
-# Randomised records carry a faint signal, which steps of the usual length would drown.
-NOISY_STEP = 0.25
-# Noise shrinks the weights but not the bias, which would then outvote them. This about halves it.
-NOISY_BIAS_PENALTY = 0.25
-DENSE_PENALTY = 1e-4
-SPARSE_PENALTY = 1e-5
-# Among sparse columns the bias is one of this value, about as strong as one word of a text. Every
-# record moves it, so it is noisy while steps are long; its own step grows with (age / BIAS_AGE)^2.
+# Among sparse columns the bias is one of this value, about as strong as one word of a text.
 SPARSE_BIAS = 0.1
-BIAS_AGE = 40
-MAX_BIAS_GAIN = 9.0
-# In deviations. Classes gain from tamer tails than numbers to predict do.
+# In deviations. Classes gain from tame tails. A number to predict often lies in the tail, so there
+# a value counts in full, unless it is so far out that it must be broken.
 CLASS_CLIP = 5.0
-MAX_RESIDUAL = 3.0
-# A peer's own model already leans towards its record, so the received one counts more.
-RECEIVED_WEIGHT = 2.0
-# Predictions use a running average over age / AVERAGE_SPEED models, at most MAX_AVERAGED.
-AVERAGE_SPEED = 8
-MAX_AVERAGED = 12
+REGRESSION_REACH = 1000.0
+# The most that a weight grows to make up for a change of scale. More means that a scale was wrong.
+MAX_RESCALING = 4.0
+# Predictions use a running average over maturity / AVERAGE_SPEED models.
+AVERAGE_SPEED = 14
 
 
 class Auto(Learner):
@@ -56,12 +39,14 @@ class Auto(Learner):
     For regression the label is scaled like a column, and is the last one of the scaling.
     """
 
-    regresses = probabilistic = self_scaling = merges_with_own = True
+    regresses = probabilistic = self_scaling = merges_with_own = skips_neighbours = True
+    batch_size = 512
 
     def initial(self, span: Span) -> Slice:
         scaled = (0 if span.sparse else span.width) + self.regression
         weights = np.zeros((1, 2, self.outputs, span.width + 1), np.float32)
-        return Slice(np.zeros(1, np.int64), weights, scaling.initial(scaled) if scaled else None)
+        age, known = np.zeros(1, np.int64), scaling.initial(scaled) if scaled else None
+        return Slice(age, weights, known, standing.from_age(age))
 
     def prepare(self, block: Block) -> Block:
         if block.columns is None:
@@ -72,60 +57,61 @@ class Auto(Learner):
         return replace(block, columns=columns, values=values)
 
     def update(self, model: Slice, block: Block, rest: Floats | float) -> Slice:
-        weights, velocity = model.weights[:, 0], model.weights[:, 1]
-        age = np.minimum(model.age + 1, HORIZON)
-        learned, inputs = None, block
+        return self.learn(model, block, rest)[0]
+
+    def learn(self, model: Slice, block: Block, rest: Floats | float) -> tuple[Slice, Slice]:
+        assert model.standing is not None
+        stands, pace = standing.observe(model.standing, block)
+        maturity = np.minimum(model.standing[:, MATURITY], block.swarm_records)
+        weights, learned, inputs = model.weights, None, block
         if model.scaling:
-            x, rate = self._scaled_columns(block), 1 / np.maximum(age, 2)
-            learned, z = scaling.observe(model.scaling, x, block.shares, rate)
+            x, rate = self._scaled_columns(block), np.minimum(pace / (maturity + pace), 0.5)
+            learned, z = scaling.observe(model.scaling, x, block.shares, rate, self._reach)
+            if self.regression:
+                weights = _rescaled(weights, model.scaling, learned, block.span)
+                z, rest = _residual_terms(x, rest, learned, block.span), 0.0
             inputs = self._inputs(z, block)
-        residual = self._residual(inputs.dot(weights) + rest, inputs.targets)
+        descent = Descent(inputs, rest, stands[:, MASS], self.regression)
+        sent, kept = descent.run(weights, maturity, pace)
+        age = model.age + 1
+        return Slice(age, sent, learned, stands), Slice(age, kept, learned, stands)
 
-        t = per_peer(age, weights)
-        step = self._base_step(block.span) / t**STEP_DECAY
-        step[block.noisy] *= NOISY_STEP
-        velocity = np.minimum(t / (t + 2), MOMENTUM) * velocity
-        if block.span.sparse:
-            velocity -= step * SPARSE_PENALTY * weights
-            inputs = replace(inputs, values=inputs.values.copy())
-            inputs.values[..., :1] *= np.minimum((t / BIAS_AGE) ** 2, MAX_BIAS_GAIN)
-        else:
-            velocity -= step * DENSE_PENALTY * weights
-            bias_penalty = per_peer(block.noisy * NOISY_BIAS_PENALTY, weights)
-            velocity[..., -1:] -= step * bias_penalty * weights[..., -1:]
-        inputs.add_to(velocity, step * residual)
-        return Slice(model.age + 1, np.stack([weights + velocity, velocity], axis=1), learned)
-
-    def merge(self, received: Slice, partner: Slice) -> Slice:
-        """The update that follows adds one to the age, which so counts hops and not arrivals.
-
-        Otherwise a seed that a thousand peers greet would hand them all an old, ignorant model.
-        """
-        theirs = RECEIVED_WEIGHT * np.minimum(received.age, HORIZON) ** 2
-        share = theirs / np.maximum(theirs + np.minimum(partner.age, HORIZON) ** 2, 1)
-        weights = _between(partner.weights, received.weights, share)
+    def merge(self, received: Slice, partner: Slice, span: Span) -> Slice:
+        """The update that follows adds one to the age, which so counts hops and not arrivals."""
+        assert received.standing is not None
+        assert partner.standing is not None
+        stands, share = standing.merge(received.standing, partner.standing)
         merged = None
         if received.scaling and partner.scaling:
             merged = scaling.merge(received.scaling, partner.scaling, share)
-        return Slice(np.maximum(received.age, partner.age - (received.age > 0)), weights, merged)
+        ours, theirs = (self._in_terms_of(merged, model, span) for model in (partner, received))
+        age = np.maximum(received.age, partner.age - (received.age > 0))
+        return Slice(age, _between(ours, theirs, share), merged, stands)
 
     def score(self, model: Slice, block: Block) -> Floats:
-        if model.scaling:
-            z = scaling.standardise(self._scaled_columns(block), model.scaling)
-            block = self._inputs(z, block)
-        return block.dot(model.weights[:, 0])
+        """For regression, in the label's own units: each slice has its own idea of their scale."""
+        if not model.scaling:
+            return block.dot(model.weights[:, 0])
+        z = scaling.standardise(self._scaled_columns(block), model.scaling, self._reach)
+        scores = self._inputs(z, block).dot(model.weights[:, 0])
+        if self.regression:
+            center, scale = _label_scaling(model.scaling, block.span)
+            return scores * scale[..., None] + center[..., None]
+        return scores
 
-    def snapshot(self, model: Slice, previous: Slice | None) -> Slice:
+    def snapshot(self, model: Slice, previous: Slice | None, span: Span) -> Slice:
         """The running average leaves out each model's last step, which favours the own record."""
         weights, velocity = model.weights[:, 0], model.weights[:, 1]
-        if previous is None:
+        if previous is None or model.standing is None:
             return Slice(model.age, weights, model.scaling)
         begun = (model.age > 2) & (previous.age > 0)
         weights = weights - velocity * per_peer(begun, weights)
         # After a leap in age, as on joining an old swarm, the older models are worthless.
-        steady = begun & (2 * np.minimum(previous.age, HORIZON) > np.minimum(model.age, HORIZON))
-        rate = np.maximum(AVERAGE_SPEED / np.maximum(model.age, AVERAGE_SPEED), 1 / MAX_AVERAGED)
-        weights = _between(weights, previous.weights, steady * (1 - rate))
+        steady = begun & (2 * previous.age > model.age)
+        averaged = np.maximum(model.standing[:, MATURITY] / AVERAGE_SPEED, 1)
+        earlier = Slice(previous.age, previous.weights[:, None], previous.scaling)
+        average = self._in_terms_of(model.scaling, earlier, span)[:, 0]
+        weights = _between(weights, average, steady * (1 - 1 / averaged))
         return Slice(model.age, weights, model.scaling)
 
     def linears(self, snapshots: Slice, span: Span) -> list[Linear]:
@@ -134,26 +120,25 @@ class Auto(Learner):
         center = scale = NO_COLUMNS.reshape(len(snapshots), 0)
         if snapshots.scaling:
             center, scale = snapshots.scaling.center, np.maximum(snapshots.scaling.scale, 0.0)
-        if self.regression:
-            weights, bias = weights * scale[:, -1:, None], bias * scale[:, -1:]
-            bias += center[:, -1:] * (span.start == 0)
-            center, scale = center[:, :-1], scale[:, :-1]
-        return [Linear(*row, self._clip) for row in zip(weights, bias, center, scale, strict=True)]
+            if self.regression:
+                offset, unit = _label_scaling(snapshots.scaling, span)
+                weights, bias = weights * unit[..., None], bias * unit + offset
+                center, scale = center[:, :-1], scale[:, :-1]
+        clip = REGRESSION_REACH if self.regression else CLASS_CLIP
+        return [Linear(*row, clip) for row in zip(weights, bias, center, scale, strict=True)]
 
     def wire_type(self, span: Span) -> str:
         return "i1" if span.sparse else "<f2"
 
     @property
-    def _clip(self) -> float:
-        return scaling.MAX_DEVIATIONS if self.regression else CLASS_CLIP
+    def _reach(self) -> float:
+        return REGRESSION_REACH if self.regression else scaling.MAX_DEVIATIONS
 
-    def _base_step(self, span: Span) -> float:
-        if span.sparse:
-            return SPARSE_REGRESSION_STEP if self.regression else SPARSE_STEP
-        if self.regression:
-            return DENSE_REGRESSION_STEP / (span.total_width + 1)
-        gain = MULTICLASS_GAIN if self.outputs > 1 else 1
-        return DENSE_STEP * gain / math.sqrt(span.total_width + 1)
+    def _in_terms_of(self, new: Scaling | None, model: Slice, span: Span) -> Floats:
+        """A class survives a small change of scale. A number with a long tail does not."""
+        if self.regression and new and model.scaling:
+            return _rescaled(model.weights, model.scaling, new, span)
+        return model.weights
 
     def _scaled_columns(self, block: Block) -> Floats:
         if block.span.sparse:
@@ -167,22 +152,46 @@ class Auto(Learner):
             return replace(block, targets=targets)
         width = block.span.width
         values = np.full((*z.shape[:2], width + 1), _bias_input(block.span), np.float32)
-        values[..., :width] = z[..., :width].clip(-self._clip, self._clip)
-        return replace(block, values=values, targets=targets)
-
-    def _residual(self, scores: Floats, targets: Floats) -> Floats:
-        residual: Floats
+        z = z[..., :width]
         if self.regression:
-            residual = (targets - scores).clip(-MAX_RESIDUAL, MAX_RESIDUAL)
-        elif self.outputs == 1:
-            residual = (targets - np.tanh(scores / 2)) / 2
+            values[..., :width] = z * (abs(z) < REGRESSION_REACH)
         else:
-            residual = (targets + 1) / 2 - softmax(scores)
-        return residual
+            z.clip(-CLASS_CLIP, CLASS_CLIP, out=values[..., :width])
+        return replace(block, values=values, targets=targets)
 
 
 def _bias_input(span: Span) -> float:
     return (SPARSE_BIAS if span.sparse else 1.0) / math.sqrt(span.siblings)
+
+
+def _label_scaling(known: Scaling, span: Span) -> tuple[Floats, Floats]:
+    """A slice adds score * scale + center to a prediction. Only the first adds a center."""
+    return known.center[:, -1:] * (span.start == 0), np.maximum(known.scale[:, -1:], 0.0)
+
+
+def _residual_terms(x: Floats, rest: Floats | float, known: Scaling, span: Span) -> Floats:
+    """In deviations. The label becomes what the other slices leave of it, or NaN if broken."""
+    z = scaling.standardise(x, known, REGRESSION_REACH)
+    center, scale = _label_scaling(known, span)
+    left = ((x[..., -1:] - rest)[..., 0] - center) / np.where(scale > 0, scale, np.inf)
+    z[..., -1] = np.where(abs(z[..., -1]) < REGRESSION_REACH, left, np.nan)
+    return z
+
+
+def _rescaled(weights: Floats, old: Scaling, new: Scaling, span: Span) -> Floats:
+    """Regression weights that predict under the new scaling what these did under the old."""
+    scaled = (old.scale > 0) & (new.scale > 0)
+    unit = np.where(scaled, new.scale, np.inf)
+    shrink = np.where(scaled, old.scale / unit, 1.0)
+    shift = ((new.center - old.center) / unit).clip(-MAX_RESCALING, MAX_RESCALING)
+    gains = np.repeat(shrink[:, -1:], weights.shape[-1], axis=1)
+    columns = shrink.shape[1] - 1
+    gains[:, :columns] /= shrink[:, :-1]
+    moved: Floats = weights * np.minimum(gains, MAX_RESCALING).astype(np.float32)[:, None, None]
+    offset = np.einsum("pvoc,pc->pvo", moved[..., :columns], shift[:, :-1])
+    offset[:, 0] -= shift[:, -1:] * (span.start == 0)
+    moved[..., -1] += offset / _bias_input(span)
+    return moved
 
 
 def _between(start: Floats, end: Floats, share: Floats) -> Floats:

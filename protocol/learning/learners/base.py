@@ -30,6 +30,10 @@ class Learner(ABC):
     self_scaling: ClassVar[bool] = False
     # The paper merges a received model with the one received before it, not with the peer's own.
     merges_with_own: ClassVar[bool] = False
+    # The paper sends to any peer of the view; see `overlay.membership.NEIGHBOURS`.
+    skips_neighbours: ClassVar[bool] = False
+    # A peer with more records than this trains on a fresh sample of them each cycle.
+    batch_size: ClassVar[int] = 32
 
     def __init__(self, settings: Mapping[str, float], outputs: int, regression: bool) -> None:
         self.settings = settings
@@ -44,7 +48,11 @@ class Learner(ABC):
     def update(self, model: Slice, block: Block, rest: Floats | float) -> Slice:
         """One step on the block's records, to which the model's other slices give score `rest`."""
 
-    def merge(self, received: Slice, partner: Slice) -> Slice:
+    def learn(self, model: Slice, block: Block, rest: Floats | float) -> tuple[Slice, Slice]:
+        """The update, and what the peer keeps: the model without any step that is only sent."""
+        return self.update(model, block, rest), model
+
+    def merge(self, received: Slice, partner: Slice, span: Span) -> Slice:
         age = np.maximum(received.age, partner.age)
         return Slice(age, (received.weights + partner.weights) / 2)
 
@@ -56,7 +64,7 @@ class Learner(ABC):
         """Work that is done once for a peer's records, rather than at every update."""
         return replace(block, values=block.values.astype(np.float32))
 
-    def snapshot(self, model: Slice, previous: Slice | None) -> Slice:
+    def snapshot(self, model: Slice, previous: Slice | None, span: Span) -> Slice:
         """What the model cache keeps of a new model, given what it kept of the one before."""
         return model
 

@@ -15,7 +15,9 @@ from gossip_learning.protocol.overlay.contacts import (
     Contacts,
 )
 from gossip_learning.protocol.overlay.membership import (
+    LIVELY_PERIODS,
     MAX_JOIN_PAUSE,
+    NEIGHBOURS,
     PIGGYBACKED_ENTRIES,
     SILENT_CYCLES,
 )
@@ -34,21 +36,22 @@ class Choices(NamedTuple):
 
 
 class Memberships:
-    def __init__(self, peers: int, experiment: Experiment) -> None:
+    def __init__(self, peers: int, experiment: Experiment, skips_neighbours: bool) -> None:
+        self._skips_neighbours = skips_neighbours
         self.views = Views(peers)
         self._generator = experiment.generator("membership")
         self._rng = experiment.rng("contacts")
         self._silence, self._join_pause, self._next_join_pause = np.zeros((3, peers), np.int32)
         self._contacts: dict[int, Contacts[int]] = {}
-        self._seeds = [0] if experiment.bootstrap == "seed" else []
-        known = 0 if self._seeds else min(VIEW_SIZE, peers - 1)
-        self._acquainted = np.full(peers, known > 0)
+        count = experiment.acquainted(peers)
+        known = min(VIEW_SIZE, max(count - 1, 0))
+        self._acquainted = (np.arange(peers) < count) & (known > 0)
         # Adding 1, 2, 3, ... to sorted draws makes them distinct.
-        draws = np.sort(self._generator.integers(peers - known, size=(peers, known)))
+        draws = np.sort(self._generator.integers(max(count - known, 1), size=(count, known)))
         steps = self._generator.permuted(draws + np.arange(1, known + 1), axis=1)
-        self._first_views = (np.arange(peers)[:, None] + steps) % peers
+        self._first_views = (np.arange(count)[:, None] + steps) % max(count, 1)
         alive_at = -np.arange(known) / TICKS_PER_PERIOD
-        self.views.rows[:, :known] = self.views.entries(self._first_views, alive_at)
+        self.views.rows[:count, :known] = self.views.entries(self._first_views, alive_at)
 
     def select_peers(self, senders: Indices, now: float) -> Choices:
         rows = self._live_rows(senders, now)
@@ -59,7 +62,9 @@ class Memberships:
         wants_view = is_alone | (self._silence[senders] > SILENT_CYCLES)
         wants_view |= short & (self._join_pause[senders] <= 0)
         choice, retry = self._generator.random((2, len(senders)))
-        places = (choice * known).astype(np.intp)
+        lively = rows[:, -1] >= self.views.oldest_entry(now, LIVELY_PERIODS)
+        first = NEIGHBOURS * (lively & self._skips_neighbours)
+        places = first + (choice * (known - first)).astype(np.intp)
         targets = self.views.peers_in(rows[np.arange(len(rows)), places])
         retries = retry < np.where(short, RETRY_SHARE_IF_SHORT, RETRY_SHARE_IF_FULL)
         for row in np.flatnonzero(is_alone | retries).tolist():
@@ -98,7 +103,7 @@ class Memberships:
 
     def _live_rows(self, peers: Indices, now: float) -> Integers:
         rows = self.views.rows.take(peers, axis=0)
-        expired = (rows > 0) & (rows < self.views.oldest_live_entry(now))
+        expired = (rows > 0) & (rows < self.views.oldest_entry(now))
         for row in np.flatnonzero(expired.any(axis=1)).tolist():
             gone = self._listed(rows[row, expired[row]])
             self._contacts_of(int(peers[row])).remember(reversed(gone))
@@ -113,6 +118,8 @@ class Memberships:
     def _contacts_of(self, peer: int) -> Contacts[int]:
         if peer not in self._contacts:
             self._contacts[peer] = contacts = Contacts[int](self._rng)
-            contacts.seeds = self._seeds
-            contacts.acquaintances = self._first_views[peer].tolist()
+            if peer < len(self._first_views):
+                contacts.acquaintances = self._first_views[peer].tolist()
+            else:
+                contacts.seeds = [0]
         return self._contacts[peer]

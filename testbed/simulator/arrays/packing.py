@@ -7,7 +7,7 @@ import numpy as np
 from gossip_learning.protocol.learning.model import Flags, Indices, Integers, Slice
 from gossip_learning.protocol.outbox import SLICE_OVERHEAD, padded_request_size
 from gossip_learning.protocol.task.compiled import CompiledTask
-from gossip_learning.protocol.wire import message
+from gossip_learning.protocol.wire import census, envelope, message
 from gossip_learning.protocol.wire.address import V4_SIZE
 from gossip_learning.protocol.wire.frame import MIN_SIZE
 
@@ -39,7 +39,13 @@ class Packer:
         self._next_slice = np.zeros(peers, np.intp)
 
     def models(
-        self, senders: Indices, models: list[Slice], entries: Integers, join: Flags, now: float
+        self,
+        senders: Indices,
+        models: list[Slice],
+        entries: Integers,
+        censuses: Integers,
+        join: Flags,
+        now: float,
     ) -> Burst:
         pairs = zip(self._compiled.codecs, models, strict=True)
         slices, fields = zip(
@@ -49,12 +55,16 @@ class Packer:
         parts, counts = self._in_parts(senders, lengths.sum(axis=1) + SLICE_OVERHEAD)
         firsts, sent = counts.cumsum() - counts, parts != UNSENT
         carriers = np.where(sent, firsts + parts, UNSENT)
-        # An array of the index, the age, and three byte strings that each state their length.
+        # An array of the index, the age, and byte strings that each state their length.
         packed = 1 + _integer_size(np.arange(len(slices))[:, None])
         packed = packed + _integer_size(np.array([rows.age for rows in slices]))
         packed += (lengths + 2 + (lengths > 255)).sum(axis=1)
         sizes = np.bincount(carriers[sent], packed[sent]).astype(np.intp) + self._bare_size(now)
-        first_sizes = sizes[firsts] + ENTRY_SIZE * np.count_nonzero(entries, axis=1)
+        first_sizes = sizes[firsts] + census.sizes(censuses) + 2
+        room = self._compiled.task.max_datagram - envelope.MAX_SIZE - first_sizes
+        first_sizes += ENTRY_SIZE * np.minimum(
+            np.count_nonzero(entries, axis=1), room // ENTRY_SIZE
+        )
         sizes[firsts] = np.maximum(first_sizes, join * REQUEST_SIZE)
         return Burst(np.arange(len(senders)).repeat(counts), sizes, firsts, list(slices), carriers)
 

@@ -32,8 +32,8 @@ PANEL = 2 * SAMPLED_PEERS
 # A wave is large enough to hide the cost of a call, and small enough for the processor's caches.
 WEIGHTS_PER_WAVE = 1 << 19
 MAX_WAVE = 2048
-# About what a peer takes beside its models: its view, its timer and one small record.
-BYTES_PER_PEER = 1000
+# About what a peer takes beside its models: its view, timer, census and one small record.
+BYTES_PER_PEER = 1150
 # The columns of a datagram's news: whether it asks for a view, then entries, the sender's first.
 _ASKS, _SENDER = 0, 1
 
@@ -44,10 +44,9 @@ def wave_size(layout: Layout) -> int:
 
 
 def _require_room(layout: Layout, experiment: Experiment, peers: int) -> None:
-    kept = 1 if layout.learner.merges_with_own else 2
     in_flight = (1 - experiment.drop) * min(sum(experiment.delay) / 2, experiment.cycles or 0)
     model, snapshot = (sum(s.nbytes for s in m) for m in (layout.initial, layout.initial_snapshots))
-    needed = peers * ((kept + in_flight) * model + BYTES_PER_PEER)
+    needed = peers * ((2 + in_flight) * model + BYTES_PER_PEER)
     needed += min(peers, PANEL) * CACHE_SIZE * snapshot
     require_memory(needed, f"{peers:,} peers' models", "lower --peers")
 
@@ -63,13 +62,14 @@ class ArraySimulation:
         self._generator = experiment.generator("schedule")
         panel = self._generator.choice(count, min(PANEL, count), replace=False)
         self.population = Population(compiled, experiment, range(count), dataset.shares, panel)
-        self.memberships = Memberships(count, experiment)
+        self.memberships = Memberships(count, experiment, compiled.layout.learner.skips_neighbours)
         self._network = Network(experiment)
         self.tally = self._network.tally
         self._packer = Packer(compiled, count, self.period)
         self._matchings = Matchings(experiment, count) if matching and count > 1 else None
         self._news = Transit(np.concatenate, self._on_news)
         self._replies = Transit(np.concatenate, self._on_replies)
+        self._censuses = Transit(np.concatenate, self._on_censuses)
         self._slices = [
             Transit(Slice.stack, partial(self._on_slices, index))
             for index in range(len(compiled.layout.spans))
@@ -114,7 +114,7 @@ class ArraySimulation:
         self._next_tick[due] += 1 + jitter * (abs(jitter) < MAX_JITTER)
         self._cycles[due] += 1
         self._next_tick[due[self._cycles[due] == (self._experiment.cycles or 0)]] = np.inf
-        transits: list[Transit[Any]] = [self._news, self._replies, *self._slices]
+        transits: list[Transit[Any]] = [self._news, self._replies, self._censuses, *self._slices]
         for transit in transits:
             transit.deliver_due(self._step, self._wave)
         self._step += 1
@@ -134,8 +134,9 @@ class ArraySimulation:
                 self._send(peers[rows], targets[rows], entries[rows], wants_view[rows])
 
     def _send(self, senders: Indices, targets: Indices, entries: Integers, join: Flags) -> None:
-        models = self.population.cohort.freshest
-        burst = self._packer.models(senders, models, entries, join, self._now)
+        cohort = self.population.cohort
+        censuses = cohort.census.rows.take(senders, axis=0)
+        burst = self._packer.models(senders, cohort.freshest, entries, censuses, join, self._now)
         sources, receivers = senders[burst.messages], targets[burst.messages]
         times = self._next_tick[sources]
         arrivals = self._network.transmit(sources, receivers, burst.sizes, times)
@@ -143,6 +144,7 @@ class ArraySimulation:
         news[:, _SENDER] = self.memberships.views.entries(sources, times)
         news[burst.firsts, _ASKS], news[burst.firsts, _SENDER + 1 :] = join, entries
         self._news.send(arrivals, receivers, news)
+        self._censuses.send(arrivals[burst.firsts], targets, censuses)
         steps = np.where(burst.carriers == UNSENT, LOST, arrivals[burst.carriers])
         for transit, rows, arriving in zip(self._slices, burst.slices, steps, strict=True):
             transit.send(arriving, targets, rows)
@@ -158,7 +160,7 @@ class ArraySimulation:
 
     def _reply(self, senders: Indices, askers: Indices, entries: Integers) -> None:
         views = self.memberships.views
-        entries[entries < views.oldest_live_entry(self._now)] = 0
+        entries[entries < views.oldest_entry(self._now)] = 0
         times: Floats = np.full(len(senders), self._now)
         sizes = self._packer.reply_sizes(entries, self._now)
         arrivals = self._network.transmit(senders, askers, sizes, times)
@@ -169,6 +171,9 @@ class ArraySimulation:
         receivers, news = self._heard(receivers, news)
         self._network.counters.received += len(receivers)
         self.memberships.on_replies(receivers, news)
+
+    def _on_censuses(self, receivers: Indices, rows: Integers) -> None:
+        self.population.cohort.on_census(*self._heard(receivers, rows))
 
     def _on_slices(self, index: int, receivers: Indices, models: Slice) -> None:
         self.population.cohort.on_receive(index, *self._heard(receivers, models))

@@ -27,8 +27,8 @@ class Views:
     def peers_in(self, entries: Integers) -> Indices:
         return entries & ((1 << self._peer_bits) - 1)
 
-    def oldest_live_entry(self, now: float) -> int:
-        return max(int(self.entries(0, np.array(now - LIFETIME_IN_PERIODS))), 1)
+    def oldest_entry(self, now: float, age: float = LIFETIME_IN_PERIODS) -> int:
+        return max(int(self.entries(0, np.array(now - age))), 1)
 
     def merge(self, receivers: Indices, news: Integers) -> None:
         """Each receiver, named once, keeps the freshest entry of its freshest other peers."""

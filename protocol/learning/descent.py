@@ -1,0 +1,143 @@
+"""Gradient descent with momentum, as `auto` does it, on columns that are already standardised.
+
+It minimises what a server would: the mean loss of all the swarm's records, plus |w|^2 / 2 over
+their number. The constants are part of the protocol, and hold for every data set.
+"""
+
+import math
+
+import numpy as np
+
+from gossip_learning.protocol.learning.block import Block
+from gossip_learning.protocol.learning.linear import softmax
+from gossip_learning.protocol.learning.model import Floats, per_peer
+from gossip_learning.protocol.learning.standing import HORIZON
+
+# The step is its base / maturity ** STEP_DECAY. Dense classes also divide it by a row's length.
+STEP_DECAY = 0.15
+DENSE_STEP = 0.42
+SPARSE_STEP = 6.0
+DENSE_REGRESSION_STEP = 0.01
+SPARSE_REGRESSION_STEP = 0.25
+# Softmax spreads one record's gradient over all classes, which leaves room for a longer step.
+MULTICLASS_GAIN = 2.8
+# Many records to a peer make its gradient less noisy: the step grows by mass ** MASS_POWER.
+MASS_POWER = 0.34
+MAX_GAINING_MASS = 32
+# That gain is taken back while the gradient is large, as it is where a peer has one class only.
+DAMPING = 7.5
+# The most of its own residuals that a regression step corrects, however far out the records lie.
+MAX_CORRECTION = 0.6
+# Momentum is maturity / (maturity + MOMENTUM_LAG), up to a limit.
+MOMENTUM_LAG = 1.33
+CLASS_MOMENTUM = 0.99
+REGRESSION_MOMENTUM = 0.96
+# Of the usual penalty. Sparse rows are short, and least squares needs no help to stay finite.
+SPARSE_PENALTY = 0.03
+REGRESSION_PENALTY = 0.5
+# A young model has seen few records, and is penalised as if there were no more than these:
+# mass * (maturity + EARLY_LEAD) ** 2 / EARLY_PENALTY.
+EARLY_PENALTY = 2.0
+EARLY_LEAD = 10
+# Randomised records carry a faint signal, which steps of the usual length would drown.
+NOISY_STEP = 0.25
+# Noise shrinks the weights but not the bias, which would then outvote them. This about halves it.
+NOISY_BIAS_PENALTY = 0.25
+# Every sparse record moves the bias, so it is noisy while steps are long. Its own step grows with
+# (maturity / BIAS_MATURITY) ** 2.
+BIAS_MATURITY = 20
+MAX_BIAS_GAIN = 9.0
+# A peer that keeps no step of its own counts through the merges of others only, and steps further.
+SINGLE_GAIN = 1.67
+# The gradient is taken this / held - 1 steps back along the velocity. For many records that is
+# Nesterov's look ahead, which damps overshooting. For one it leaves out the latest noise.
+LOOK_BACK = 1.8
+
+
+class Descent:
+    """One update's steps. Weights are (peer, weight or velocity, output, column), bias last."""
+
+    def __init__(self, inputs: Block, rest: Floats | float, mass: Floats, regression: bool) -> None:
+        self._inputs, self._rest, self._mass = inputs, rest, mass
+        self._regression = regression
+
+    def run(self, weights: Floats, maturity: Floats, pace: Floats) -> tuple[Floats, Floats]:
+        """The weights to send, and those to merge with the next arrival.
+
+        A single record's push is sent but not kept. Kept, it would be repeated at every arrival,
+        and the record would soon look learned to its own peer and to no other.
+        """
+        weights = weights.copy()
+        position, velocity = weights[:, 0], weights[:, 1]
+        # The allowance is for a mass that was rounded on its way.
+        steps = np.maximum(np.ceil(pace - 0.05), 1)
+        for number in range(int(steps.max())):
+            part = pace / steps * (number < steps)
+            t = np.minimum(maturity + number * part, HORIZON) + 1
+            limit = REGRESSION_MOMENTUM if self._regression else CLASS_MOMENTUM
+            velocity *= per_peer(
+                1 - part * (1 - np.minimum(t / (t + MOMENTUM_LAG), limit)), velocity
+            )
+            look = per_peer(part * (1 - LOOK_BACK / self._inputs.held), velocity)
+            push, time = self._push(position + look * velocity, t, part), per_peer(part, velocity)
+            if self._inputs.is_single:
+                position += time * velocity
+                sent = weights + push[:, None]
+                sent[:, 0] = position + time * push
+                return sent, weights
+            velocity += push
+            position += time * velocity
+        return weights, weights
+
+    def _push(self, position: Floats, t: Floats, part: Floats) -> Floats:
+        """What the records and the penalty add to the velocity, in `part` of a step."""
+        inputs = self._inputs
+        push = np.zeros(position.shape, position.dtype)
+        inputs.add_to(push, self._residual(inputs.dot(position) + self._rest))
+        step = self._step(push, t)
+        if inputs.span.sparse:
+            push[..., -1] *= np.minimum((t / BIAS_MATURITY) ** 2, MAX_BIAS_GAIN)[:, None]
+        else:
+            push[..., -1] -= (inputs.noisy * NOISY_BIAS_PENALTY)[:, None] * position[..., -1]
+        penalty = 1 / inputs.swarm_records + EARLY_PENALTY / (self._mass * (t + EARLY_LEAD) ** 2)
+        penalty *= SPARSE_PENALTY if inputs.span.sparse else 1
+        penalty *= REGRESSION_PENALTY if self._regression else 1
+        pull = per_peer(penalty / (1 + step * penalty), position) * position
+        pull[..., -1] = 0.0
+        push -= pull
+        push *= per_peer(step * part, push)
+        return push
+
+    def _step(self, gradient: Floats, t: Floats) -> Floats:
+        inputs = self._inputs
+        step: Floats = self._base_step(gradient.shape[1]) / t**STEP_DECAY
+        step *= np.minimum(self._mass, MAX_GAINING_MASS) ** MASS_POWER
+        step[inputs.noisy] *= NOISY_STEP
+        if inputs.is_single:
+            step *= SINGLE_GAIN
+        if self._regression:
+            lengths = np.einsum("prc,prc,prc->p", inputs.values, inputs.values, inputs.shares)
+            return np.minimum(step, MAX_CORRECTION / (lengths * inputs.span.siblings))
+        if not inputs.is_single:
+            squares = np.einsum("poc,poc->p", gradient, gradient) / gradient.shape[2]
+            step /= np.sqrt(1 + DAMPING * (1 - 1 / inputs.held) * squares)
+        return step
+
+    def _base_step(self, outputs: int) -> float:
+        span = self._inputs.span
+        if self._regression:
+            return SPARSE_REGRESSION_STEP if span.sparse else DENSE_REGRESSION_STEP
+        if span.sparse:
+            return SPARSE_STEP
+        return (
+            DENSE_STEP * (MULTICLASS_GAIN if outputs > 1 else 1) / math.sqrt(span.total_width + 1)
+        )
+
+    def _residual(self, scores: Floats) -> Floats:
+        targets = self._inputs.targets
+        if self._regression:
+            # A missing target is a record to skip.
+            return np.nan_to_num(targets - scores, copy=False)
+        if scores.shape[2] == 1:
+            return (targets - np.tanh(scores / 2)) / 2
+        return (targets + 1) / 2 - softmax(scores)

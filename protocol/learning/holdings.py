@@ -1,0 +1,87 @@
+"""The records of a cohort's peers, ready to be learned from.
+
+Rows of one block are padded to the same length, so peers are shelved by how many records they
+hold: one rich peer must not make a thousand poor ones as costly as itself.
+"""
+
+import random
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from gossip_learning.protocol.learning.block import Block
+from gossip_learning.protocol.learning.layout import Layout
+from gossip_learning.protocol.learning.model import Example, Floats, Indices, Selection, Slice
+
+# The most records that a peer on each shelf holds. A last shelf takes the rest.
+SHELF_LIMITS = (0, 1, 8, 32, 128)
+
+
+class Shelf:
+    """Peers with similar numbers of records. A `place` is a peer's position among them."""
+
+    def __init__(
+        self, layout: Layout, rng: random.Random, examples: Sequence[Sequence[Example]]
+    ) -> None:
+        self._layout, self._rng, self._examples = layout, rng, examples
+        self._counts = np.array([len(held) for held in examples], float)
+        self._blocks = self._drawn(range(len(examples)))
+        # What each of several slices adds to the scores, by (place, slice, record, output).
+        self._scores: Floats | None = None
+        if len(self._blocks) > 1:
+            shape = self._blocks[0].targets.shape
+            self._scores = np.zeros((shape[0], len(self._blocks), *shape[1:]))
+
+    def redraw(self, places: Indices) -> None:
+        for block, drawn in zip(self._blocks, self._drawn(places.tolist()), strict=True):
+            block[places] = drawn
+
+    def rescore(self, places: Indices, models: Sequence[Slice], peers: Indices) -> None:
+        if self._scores is not None:
+            for index, block in enumerate(self._blocks):
+                score = self._layout.learner.score(models[index][peers], block[places])
+                self._scores[places, index] = score
+
+    def learn(
+        self, index: int, places: Indices, models: Slice, swarm_records: Floats, alone: bool
+    ) -> tuple[Slice, Slice]:
+        learner, block = self._layout.learner, self._blocks[index][places]
+        block.held, block.alone = self._counts[places], alone
+        block.swarm_records = np.maximum(swarm_records, block.held)
+        if self._scores is None:
+            return learner.learn(models, block, 0.0)
+        self._scores[places, index] = 0.0
+        created, kept = learner.learn(models, block, self._scores[places].sum(axis=1))
+        # Scores without the step that is only sent: every slice of a burst then sees the same
+        # gradient, as it would in a whole model, and the first cannot take the step for all.
+        self._scores[places, index] = learner.score(kept, block)
+        return created, kept
+
+    def _drawn(self, places: Sequence[int]) -> list[Block]:
+        size, held = self._layout.learner.batch_size, (self._examples[place] for place in places)
+        return self._layout.blocks(
+            [self._rng.sample(each, size) if len(each) > size else each for each in held]
+        )
+
+
+class Holdings:
+    def __init__(
+        self, layout: Layout, rng: random.Random, examples: Sequence[Sequence[Example]]
+    ) -> None:
+        self.counts = np.array([len(held) for held in examples])
+        self._kinds = np.searchsorted(SHELF_LIMITS, self.counts)
+        self._places = np.zeros(len(examples), np.intp)
+        self._shelves: dict[int, Shelf] = {}
+        for kind in set(self._kinds.tolist()) - {0}:
+            peers = np.flatnonzero(self._kinds == kind)
+            self._places[peers] = np.arange(len(peers))
+            self._shelves[kind] = Shelf(layout, rng, [examples[peer] for peer in peers.tolist()])
+        self._is_uniform = len(self._shelves) == 1 and self.counts.all()
+
+    def shelves(self, peers: Indices) -> Iterator[tuple[Shelf, Selection, Indices]]:
+        """Each shelf that has some of `peers`, their positions in `peers`, and their places."""
+        for kind, shelf in self._shelves.items():
+            if self._is_uniform:
+                yield shelf, slice(None), peers
+            elif len(rows := np.flatnonzero(self._kinds[peers] == kind)):
+                yield shelf, rows, self._places[peers[rows]]

@@ -1,0 +1,74 @@
+"""How much say a model has in a merge, and how far a peer's records may move it.
+
+A slice's standing is three numbers. Its *mass* is the mean number of records at the peers that it
+has lately passed; zero means unknown. Merges weigh by mass and a peer steps by its records over the
+mass, so every record has about the same pull, whoever holds it.
+
+Its *maturity* counts steps. Unlike the age, merges average it, and it never exceeds the swarm's
+records. So one newcomer changes nothing, and a crowd of them makes the swarm young again.
+
+Its *stake* is halved by each send and summed by each merge, as in push-sum. A model that others
+already have then counts for less, and the swarm mixes faster.
+"""
+
+import numpy as np
+
+from gossip_learning.protocol.learning.block import Block
+from gossip_learning.protocol.learning.model import Floats, Indices, Integers
+
+# Maturity stops here, so an old swarm still learns and a forged one freezes nothing.
+HORIZON = 250
+# A received model is news, and the peer's own is not.
+RECEIVED_WEIGHT = 2.0
+# So that a young model cannot dilute an old one.
+MATURITY_POWER = 3
+# Loss drains stakes and delay distorts them, so they count at a power below 1, and have a floor.
+STAKE_POWER = 0.83
+MIN_STAKE = 0.1
+FIRST_STAKE = 0.5
+# The part of the mass that each update renews. Its inverse is the most steps for one arrival.
+MASS_RATE = 0.15
+# A cycle's steps for a peer that is alone and holds all the records behind its model.
+STEPS_ALONE = 16
+# An age counts the longest chain of updates, which is about twice as long as the usual one.
+MATURITY_PER_AGE = 0.5
+
+MASS, MATURITY, STAKE = range(3)
+
+
+def from_age(age: Integers) -> Floats:
+    """For a model that has none: a new one, or one from the first release."""
+    stands = np.zeros((len(age), 3))
+    stands[:, MATURITY], stands[:, STAKE] = np.minimum(age * MATURITY_PER_AGE, HORIZON), FIRST_STAKE
+    return stands
+
+
+def halve(stands: Floats, peers: Indices) -> None:
+    stands[peers, STAKE] = np.maximum(stands[peers, STAKE] / 2, MIN_STAKE)
+
+
+def merge(received: Floats, partner: Floats) -> tuple[Floats, Floats]:
+    """The merged standing, and the received model's share of the merged weights."""
+    (theirs, their_maturity, their_stake), (ours, our_maturity, our_stake) = received.T, partner.T
+    theirs, ours = np.where(theirs, theirs, ours), np.where(ours, ours, theirs)
+    odds = RECEIVED_WEIGHT * np.maximum(theirs, 1) / np.maximum(ours, 1)
+    odds *= (their_stake / our_stake) ** STAKE_POWER
+    merged = np.empty_like(partner)
+    merged[:, MASS] = (RECEIVED_WEIGHT * theirs + ours) / (RECEIVED_WEIGHT + 1)
+    merged[:, MATURITY] = (odds * their_maturity + our_maturity) / (odds + 1)
+    merged[:, STAKE] = (their_stake + our_stake) ** STAKE_POWER
+    odds *= ((their_maturity + 1e-3) / (our_maturity + 1e-3)) ** MATURITY_POWER
+    return merged, odds / (odds + 1)
+
+
+def observe(known: Floats, block: Block) -> tuple[Floats, Floats]:
+    """The standing after an update, and its pace: how many steps it takes, fractions included."""
+    mass = np.minimum(np.where(known[:, MASS], known[:, MASS], block.held), block.swarm_records)
+    mass += MASS_RATE * (block.held - mass)
+    if block.alone:
+        pace = (1 if block.is_single else STEPS_ALONE) * block.held / block.swarm_records
+    else:
+        pace = block.held / mass
+    stands, limit = known.copy(), np.minimum(block.swarm_records, HORIZON)
+    stands[:, MASS], stands[:, MATURITY] = mass, np.minimum(known[:, MATURITY] + pace, limit)
+    return stands, pace

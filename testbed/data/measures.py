@@ -1,0 +1,29 @@
+"""How good a set of answers is."""
+
+import numpy as np
+
+from gossip_learning.protocol.learning.model import Floats, Indices
+
+# No answer is charged for more certainty than this, so that one cannot make the loss infinite.
+MIN_CHANCE = 1e-15
+
+
+def error(answers: Floats | Indices | float, labels: Floats, regression: bool) -> float:
+    if regression:
+        return float(np.sqrt(np.mean((answers - labels) ** 2)))
+    return float(np.mean(answers != labels))
+
+
+def log_loss(chances: Floats, labels: Floats) -> float:
+    """In nats. `chances` has a row for each case, and a column for each class."""
+    right = chances[np.arange(len(labels)), labels.astype(np.intp)]
+    return float(-np.log(np.maximum(right, MIN_CHANCE)).mean())
+
+
+def auc(scores: Floats, labels: Floats) -> float | None:
+    """The chance that a case of class 1 outscores one of class 0, with a tie as a half."""
+    positive, negative = scores[labels == 1], np.sort(scores[labels == 0])
+    if not len(positive) or not len(negative):
+        return None
+    below = negative.searchsorted(positive, "left") + negative.searchsorted(positive, "right")
+    return float(below.mean() / (2 * len(negative)))
