@@ -1,6 +1,7 @@
 """What releases stored and sent must still be read. The fixtures are never regenerated."""
 
 import json
+import os
 import shutil
 from contextlib import closing
 from pathlib import Path
@@ -12,8 +13,10 @@ from gossip_learning.peer.files.config import new_keyring, read_task
 from gossip_learning.peer.state.store import Store
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.wire import address
-from support.tasks import at, make_node
+from support.processes import ROOT, http, run, succeeds, wait_for
+from support.tasks import SHORT, TALL, at, make_node, make_task, people
 
+FIRST_RELEASE = "120fcf4"
 FOLDER = Path(__file__).parent / "fixtures" / "format-1"
 STATE, DATAGRAMS = (json.loads((FOLDER / f"{n}.json").read_text()) for n in ("state", "datagrams"))
 
@@ -44,3 +47,37 @@ def test_datagrams_are_understood(sent):
     assert list(map(address.show, node.membership.view.addresses())) == sent["view"]
     predictions = node.predictor().predict(node.compiled.encoder.rows(STATE["instances"]))
     assert [each["score"] for each in predictions] == pytest.approx(sent["scores"], rel=1e-4)
+
+
+@pytest.mark.parametrize("label", ["class", "number"])
+def test_daemons_of_the_first_release_and_of_today_teach_each_other(processes, tmp_path, label):
+    if not succeeds("git", "-C", ROOT, "cat-file", "-e", FIRST_RELEASE):
+        pytest.skip(f"this checkout does not have commit {FIRST_RELEASE}")
+    run("git", "-C", ROOT, "archive", "--output", tmp_path / "old.tar", FIRST_RELEASE, "src")
+    run("tar", "-xf", tmp_path / "old.tar", "-C", tmp_path)
+    old = {"env": os.environ | {"PYTHONPATH": str(tmp_path / "src")}}
+    truth = ["small", "large"] if label == "class" else [0, 100]
+    task = make_task(period=0.02, **({} if label == "class" else {"label": {"kind": "number"}}))
+    (tmp_path / "task.toml").write_text(task.to_toml())
+    daemons = []
+    # Each release holds one of the two answers, so neither can be right without the other.
+    for number in range(4):
+        held = [
+            record | {"label": truth[number % 2]} for record in people(20, number)[number % 2 :: 2]
+        ]
+        (records := tmp_path / f"{number}.jsonl").write_text("\n".join(map(json.dumps, held)))
+        words = ["-m", "gossip_learning.peer", "run", "--task", tmp_path / "task.toml"]
+        words += ["--state", tmp_path / str(number), "--records", records, "--capacity", 10]
+        words += ["--listen", "127.0.0.1:0", "--http", "127.0.0.1:0"]
+        words += ["--join", daemons[0].ready().address] if daemons else []
+        daemons.append(processes.start("python", *words, **(old if number % 2 else {})))
+
+    def is_right(daemon):
+        answers = http(f"{daemon.ready().url}/v1/predict", {"instances": [SHORT, TALL]})[1]
+        labels = [answer["label"] for answer in answers.get("predictions", ())]
+        return labels == pytest.approx(truth, abs=10) and daemon.status()["model_age"] > 300
+
+    wait_for(lambda: all(map(is_right, daemons)))
+    statuses = [daemon.status() for daemon in daemons]
+    assert [status.get("estimated_peers") in (1, 2) for status in statuses] == [True, False] * 2
+    assert not any(status["rejected"] for status in statuses)

@@ -1,6 +1,6 @@
 """Peers' records as a learner gets them: cut down to one slice's columns, dense or sparse."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -30,11 +30,13 @@ class Block:
     shares: Floats
     # For each peer, whether its records are randomised copies.
     noisy: Flags
-    # For each peer: the records that it holds, of which these may be a sample, and its swarm's.
+    # For each peer: the records that it holds, of which these may be a sample, and its swarm's,
+    # in all and for the average peer.
     held: Floats
     swarm_records: Floats
+    mean_held: Floats
     # Whether the model is the peer's own, for want of anyone to gossip with.
-    alone: bool = False
+    alone: bool = field(default=False, kw_only=True)
 
     @property
     def is_single(self) -> bool:
@@ -43,12 +45,16 @@ class Block:
 
     def __getitem__(self, peers: Selection) -> "Block":
         columns = None if self.columns is None else selected(self.columns, peers)
-        targets, shares, noisy, held, records = (
-            selected(array, peers)
-            for array in (self.targets, self.shares, self.noisy, self.held, self.swarm_records)
+        arrays = (
+            self.targets,
+            self.shares,
+            self.noisy,
+            self.held,
+            self.swarm_records,
+            self.mean_held,
         )
-        values = selected(self.values, peers)
-        return Block(self.span, values, columns, targets, shares, noisy, held, records, self.alone)
+        rest = [selected(array, peers) for array in arrays]
+        return Block(self.span, selected(self.values, peers), columns, *rest)
 
     def __setitem__(self, peers: Selection, other: "Block") -> None:
         """`other` must have as many records for each peer."""

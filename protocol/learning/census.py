@@ -89,7 +89,7 @@ class Census:
         noise = (rows[:, -1:] > 0) & (counted < CHANGE * settled) & (settled < CHANGE * counted)
         blended = np.where(noise, settled + SMOOTHING * (counted - settled), counted)
         codes: Integers = np.rint(np.log2(1 + blended) * _SETTLED_UNITS).astype(np.int32)
-        return np.minimum(codes, _MASK)
+        return codes.clip(0, _MASK)
 
     def _begin_epoch(self, peers: Indices, settled: Integers) -> None:
         self._own[peers] = self._lots(len(peers)) | self._own[peers] & 255

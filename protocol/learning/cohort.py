@@ -42,8 +42,10 @@ class Cohort:
         self.freshest = [model.repeated(size) for model in layout.initial]
         self.caches = Caches(layout, size, np.arange(size) if asked is None else asked)
         self.census = Census(size, rng)
-        # The records behind each peer's model. Unlike the census, it outlasts being cut off.
-        self.records = np.zeros(size)
+        # The records behind each peer's model, in all and for the average peer. Unlike the census,
+        # they outlast being cut off.
+        self._swarm = np.zeros((size, 2))
+        self.records = self._swarm[:, 0]
         # By (slice, peer): set whenever a model changes, for its reader to clear.
         self.changed = np.full((len(layout.spans), size), True)
         # The updates that overflowed and were skipped.
@@ -88,8 +90,9 @@ class Cohort:
         for turn in turns(peers):
             receivers = peers[turn]
             self.census.merge(receivers, heard[turn])
-            estimates = self.census.estimates(receivers)[:, 1]
-            self.records[receivers] = np.maximum(estimates, RECORDS_KEPT * self.records[receivers])
+            members, records = self.census.estimates(receivers).T
+            self.records[receivers] = np.maximum(records, RECORDS_KEPT * self.records[receivers])
+            self._swarm[receivers, 1] = records / members
 
     def on_receive(self, index: int, peers: Indices, received: Slice) -> None:
         """A row of one slice for each of `peers`, which may name a peer more than once."""
@@ -139,7 +142,7 @@ class Cohort:
         created = kept = models
         for shelf, rows, places in self._holdings.shelves(peers):
             with np.errstate(over="ignore", invalid="ignore"):
-                new = shelf.learn(index, places, models[rows], self.records[peers[rows]], alone)
+                new = shelf.learn(index, places, models[rows], self._swarm[peers[rows]], alone)
             if isinstance(rows, slice):
                 created, kept = new
                 break

@@ -11,19 +11,20 @@ import numpy as np
 from gossip_learning.protocol.learning.block import Block
 from gossip_learning.protocol.learning.linear import softmax
 from gossip_learning.protocol.learning.model import Floats, per_peer
-from gossip_learning.protocol.learning.standing import HORIZON
+from gossip_learning.protocol.learning.standing import HORIZON, Pace
 
 # The step is its base / maturity ** STEP_DECAY. Dense classes also divide it by a row's length.
 STEP_DECAY = 0.15
 DENSE_STEP = 0.42
-SPARSE_STEP = 6.0
+SPARSE_STEP = 12.0
 DENSE_REGRESSION_STEP = 0.01
 SPARSE_REGRESSION_STEP = 0.25
 # Softmax spreads one record's gradient over all classes, which leaves room for a longer step.
 MULTICLASS_GAIN = 2.8
-# Many records to a peer make its gradient less noisy: the step grows by mass ** MASS_POWER.
-MASS_POWER = 0.34
-MAX_GAINING_MASS = 32
+# Many records make a gradient less noisy, so the step grows by this power of the average peer's.
+# If each peer went by its own, a rich one's records would count for more than the others'.
+RECORDS_POWER = 0.34
+MAX_GAINING_RECORDS = 32
 # That gain is taken back while the gradient is large, as it is where a peer has one class only.
 DAMPING = 7.5
 # The most of its own residuals that a regression step corrects, however far out the records lie.
@@ -41,8 +42,8 @@ EARLY_PENALTY = 2.0
 EARLY_LEAD = 10
 # Randomised records carry a faint signal, which steps of the usual length would drown.
 NOISY_STEP = 0.25
-# Noise shrinks the weights but not the bias, which would then outvote them. This about halves it.
-NOISY_BIAS_PENALTY = 0.25
+# Noise shrinks the weights but not the bias, which would then outvote them. This shrinks it too.
+NOISY_BIAS_PENALTY = 0.5
 # Every sparse record moves the bias, so it is noisy while steps are long. Its own step grows with
 # (maturity / BIAS_MATURITY) ** 2.
 BIAS_MATURITY = 20
@@ -57,11 +58,13 @@ LOOK_BACK = 1.8
 class Descent:
     """One update's steps. Weights are (peer, weight or velocity, output, column), bias last."""
 
-    def __init__(self, inputs: Block, rest: Floats | float, mass: Floats, regression: bool) -> None:
-        self._inputs, self._rest, self._mass = inputs, rest, mass
+    def __init__(
+        self, inputs: Block, rest: Floats | float, mass: Floats, pace: Pace, regression: bool
+    ) -> None:
+        self._inputs, self._rest, self._mass, self._pace = inputs, rest, mass, pace
         self._regression = regression
 
-    def run(self, weights: Floats, maturity: Floats, pace: Floats) -> tuple[Floats, Floats]:
+    def run(self, weights: Floats, maturity: Floats) -> tuple[Floats, Floats]:
         """The weights to send, and those to merge with the next arrival.
 
         A single record's push is sent but not kept. Kept, it would be repeated at every arrival,
@@ -70,9 +73,9 @@ class Descent:
         weights = weights.copy()
         position, velocity = weights[:, 0], weights[:, 1]
         # The allowance is for a mass that was rounded on its way.
-        steps = np.maximum(np.ceil(pace - 0.05), 1)
+        steps = np.maximum(np.ceil(self._pace.steps - 0.05), 1)
         for number in range(int(steps.max())):
-            part = pace / steps * (number < steps)
+            part = self._pace.steps / steps * (number < steps)
             t = np.minimum(maturity + number * part, HORIZON) + 1
             limit = REGRESSION_MOMENTUM if self._regression else CLASS_MOMENTUM
             velocity *= per_peer(
@@ -111,14 +114,15 @@ class Descent:
     def _step(self, gradient: Floats, t: Floats) -> Floats:
         inputs = self._inputs
         step: Floats = self._base_step(gradient.shape[1]) / t**STEP_DECAY
-        step *= np.minimum(self._mass, MAX_GAINING_MASS) ** MASS_POWER
+        step *= np.minimum(inputs.mean_held, MAX_GAINING_RECORDS) ** RECORDS_POWER
+        step *= self._pace.weight / self._pace.steps
         step[inputs.noisy] *= NOISY_STEP
         if inputs.is_single:
             step *= SINGLE_GAIN
         if self._regression:
             lengths = np.einsum("prc,prc,prc->p", inputs.values, inputs.values, inputs.shares)
-            return np.minimum(step, MAX_CORRECTION / (lengths * inputs.span.siblings))
-        if not inputs.is_single:
+            step = np.minimum(step, MAX_CORRECTION / (lengths * inputs.span.siblings))
+        elif not inputs.is_single:
             squares = np.einsum("poc,poc->p", gradient, gradient) / gradient.shape[2]
             step /= np.sqrt(1 + DAMPING * (1 - 1 / inputs.held) * squares)
         return step

@@ -43,11 +43,13 @@ class Shelf:
                 self._scores[places, index] = score
 
     def learn(
-        self, index: int, places: Indices, models: Slice, swarm_records: Floats, alone: bool
+        self, index: int, places: Indices, models: Slice, swarm: Floats, alone: bool
     ) -> tuple[Slice, Slice]:
+        """`swarm` has, for each peer, the swarm's records in all and for the average peer."""
         learner, block = self._layout.learner, self._blocks[index][places]
         block.held, block.alone = self._counts[places], alone
-        block.swarm_records = np.maximum(swarm_records, block.held)
+        block.swarm_records = np.maximum(swarm[:, 0], block.held)
+        block.mean_held = block.held if alone else np.maximum(swarm[:, 1], 1)
         if self._scores is None:
             return learner.learn(models, block, 0.0)
         self._scores[places, index] = 0.0
@@ -58,10 +60,14 @@ class Shelf:
         return created, kept
 
     def _drawn(self, places: Sequence[int]) -> list[Block]:
-        size, held = self._layout.learner.batch_size, (self._examples[place] for place in places)
-        return self._layout.blocks(
-            [self._rng.sample(each, size) if len(each) > size else each for each in held]
-        )
+        return self._layout.blocks([self._batch(self._examples[place]) for place in places])
+
+    def _batch(self, held: Sequence[Example]) -> Sequence[Example]:
+        """All records, or a random one from each stretch of them."""
+        size, draw = self._layout.learner.batch_size, self._rng.random
+        if len(held) <= size:
+            return held
+        return [held[(n * len(held) + int(draw() * len(held))) // size] for n in range(size)]
 
 
 class Holdings:

@@ -11,6 +11,8 @@ Its *stake* is halved by each send and summed by each merge, as in push-sum. A m
 already have then counts for less, and the swarm mixes faster.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gossip_learning.protocol.learning.block import Block
@@ -28,6 +30,9 @@ MIN_STAKE = 0.1
 FIRST_STAKE = 0.5
 # The part of the mass that each update renews. Its inverse is the most steps for one arrival.
 MASS_RATE = 0.15
+# Many steps in a row drift towards a peer's own records, which is right only if it has nearly all.
+# So it takes its further steps by this power of its share of them, and else pushes harder instead.
+NEARLY_ALL_POWER = 4
 # A cycle's steps for a peer that is alone and holds all the records behind its model.
 STEPS_ALONE = 16
 # An age counts the longest chain of updates, which is about twice as long as the usual one.
@@ -61,14 +66,23 @@ def merge(received: Floats, partner: Floats) -> tuple[Floats, Floats]:
     return merged, odds / (odds + 1)
 
 
-def observe(known: Floats, block: Block) -> tuple[Floats, Floats]:
-    """The standing after an update, and its pace: how many steps it takes, fractions included."""
+class Pace(NamedTuple):
+    # How much the peer's records count in this update. For the average peer it is 1.
+    weight: Floats
+    # Over how many steps that is spread, fractions included.
+    steps: Floats
+
+
+def observe(known: Floats, block: Block) -> tuple[Floats, Pace]:
+    """The standing after an update, and that update's pace."""
     mass = np.minimum(np.where(known[:, MASS], known[:, MASS], block.held), block.swarm_records)
     mass += MASS_RATE * (block.held - mass)
+    share = block.held / block.swarm_records
     if block.alone:
-        pace = (1 if block.is_single else STEPS_ALONE) * block.held / block.swarm_records
+        weight = steps = (1 if block.is_single else STEPS_ALONE) * share
     else:
-        pace = block.held / mass
+        weight = block.held / mass
+        steps = np.minimum(weight, 1 + abs(weight - 1) * share**NEARLY_ALL_POWER)
     stands, limit = known.copy(), np.minimum(block.swarm_records, HORIZON)
-    stands[:, MASS], stands[:, MATURITY] = mass, np.minimum(known[:, MATURITY] + pace, limit)
-    return stands, pace
+    stands[:, MASS], stands[:, MATURITY] = mass, np.minimum(known[:, MATURITY] + steps, limit)
+    return stands, Pace(weight, steps)

@@ -1,17 +1,18 @@
 """How good a set of answers is."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from gossip_learning.protocol.learning.model import Floats, Indices
+from gossip_learning.protocol.learning.model import Floats
 
 # No answer is charged for more certainty than this, so that one cannot make the loss infinite.
 MIN_CHANCE = 1e-15
 
 
-def error(answers: Floats | Indices | float, labels: Floats, regression: bool) -> float:
+def error(answers: ArrayLike, labels: Floats, regression: bool) -> float:
     if regression:
-        return float(np.sqrt(np.mean((answers - labels) ** 2)))
-    return float(np.mean(answers != labels))
+        return float(np.sqrt(np.mean(np.subtract(answers, labels) ** 2)))
+    return float(np.mean(labels != answers))
 
 
 def log_loss(chances: Floats, labels: Floats) -> float:

@@ -31,7 +31,7 @@ def write_report(
     path: Path, task: Task, result: Result, command: str, notes: Sequence[str]
 ) -> None:
     curve = result["curve"]
-    tiles = {
+    tiles: dict[str, object] = {
         f"Final {result['metric']}": figure(curve[-1]["error"]),
         "Central baseline": figure(result["baseline_error"]),
     }

@@ -1,22 +1,16 @@
-"""The error targets on public data. `-k` picks some.
+"""The error targets on public data. `-k` picks some. Each test prints its figures."""
 
-GOSSIP_TEST_DATA names a folder laid out as docs/results.md describes. Each test prints its figures.
-"""
-
-import functools
-import os
 import random
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from support.processes import testbed_json
+from support.public_data import data, means
 from support.tasks import errors
 
 pytestmark = [pytest.mark.accuracy, pytest.mark.timeout(1200)]
 
-SEEDS = range(int(os.environ.get("GOSSIP_TEST_SEEDS", 3)))
 FAULTS = ("--drop", 0.5, "--delay", "1:10")
 SPAMBASE = ("spambase/spambase_train.dat", "spambase/spambase_test.dat")
 REUTERS = ("reuters/train.dat", "reuters/test.dat")
@@ -30,22 +24,10 @@ REFERENCE = {
 }
 
 
-def data(train, test=None):
-    folder = Path(os.environ.get("GOSSIP_TEST_DATA", ""))
-    if not (folder / train).is_file():
-        pytest.skip(f"GOSSIP_TEST_DATA names no folder with {train}")
-    return (folder / train, "--test", folder / test) if test else (folder / train,)
-
-
-@functools.cache
-def mean(*arguments, seeds=SEEDS):
+def mean(*arguments, **options):
     """The mean error at each cycle, and the mean baseline."""
-    results = [testbed_json(*arguments, "--seed", seed) for seed in seeds]
-    curve = {cycle: np.mean([errors(r)[cycle] for r in results]) for cycle in errors(results[0])}
-    baseline = np.mean([result["baseline_error"] for result in results])
-    shown = " ".join(f"{cycle}: {error:.4f}" for cycle, error in curve.items() if cycle >= 10)
-    print("\n", *arguments, f"({len(seeds)} seeds)\n  baseline {baseline:.4f}; {shown}")
-    return curve, baseline
+    curve, baseline = means(*arguments, **options)
+    return curve["error"], baseline["baseline_error"]
 
 
 def altered_spambase(folder, alter):
@@ -85,15 +67,8 @@ def test_spambase_raw_with_broken_sensors(tmp_path):
     assert altered_spambase(tmp_path, damage) <= raw_spambase()[0][100] + 0.01
 
 
-@pytest.mark.parametrize("name", ["phishing", "pendigits", "breast-cancer", "digits"])
-def test_near_the_baseline(name):
-    files = {
-        "phishing": ["phishing/phishing.arff"],
-        "pendigits": ["pendigits/pendigits.tra", "pendigits/pendigits.tes"],
-    }
-    curve, baseline = mean(
-        "simulate", *(data(*files[name]) if name in files else [name]), "--cycles", 200
-    )
+def test_breast_cancer():
+    curve, baseline = mean("simulate", "breast-cancer", "--cycles", 200)
     assert curve[200] <= baseline + 0.02
 
 

@@ -27,10 +27,14 @@ SPARSE_BIAS = 0.1
 # a value counts in full, unless it is so far out that it must be broken.
 CLASS_CLIP = 5.0
 REGRESSION_REACH = 1000.0
-# The most that a weight grows to make up for a change of scale. More means that a scale was wrong.
+# To make up for a change of scale, a weight grows by at most this factor, and to no more than these
+# sizes of weight and velocity. More would carry a broken value's mark into the mended scale.
 MAX_RESCALING = 4.0
-# Predictions use a running average over maturity / AVERAGE_SPEED models.
+MAX_RESCALED = np.array([2.0, 0.02], np.float32).reshape(2, 1, 1)
+# Predictions use a running average over maturity / AVERAGE_SPEED models. With several records
+# to a peer there are fewer peers to average over, and so twice as many models.
 AVERAGE_SPEED = 14
+MAX_AVERAGED = 24
 
 
 class Auto(Learner):
@@ -65,14 +69,15 @@ class Auto(Learner):
         maturity = np.minimum(model.standing[:, MATURITY], block.swarm_records)
         weights, learned, inputs = model.weights, None, block
         if model.scaling:
-            x, rate = self._scaled_columns(block), np.minimum(pace / (maturity + pace), 0.5)
+            x = self._scaled_columns(block)
+            rate = np.minimum(pace.weight / (maturity + pace.weight), 0.5)
             learned, z = scaling.observe(model.scaling, x, block.shares, rate, self._reach)
             if self.regression:
                 weights = _rescaled(weights, model.scaling, learned, block.span)
                 z, rest = _residual_terms(x, rest, learned, block.span), 0.0
             inputs = self._inputs(z, block)
-        descent = Descent(inputs, rest, stands[:, MASS], self.regression)
-        sent, kept = descent.run(weights, maturity, pace)
+        descent = Descent(inputs, rest, stands[:, MASS], pace, self.regression)
+        sent, kept = descent.run(weights, maturity)
         age = model.age + 1
         return Slice(age, sent, learned, stands), Slice(age, kept, learned, stands)
 
@@ -108,7 +113,8 @@ class Auto(Learner):
         weights = weights - velocity * per_peer(begun, weights)
         # After a leap in age, as on joining an old swarm, the older models are worthless.
         steady = begun & (2 * previous.age > model.age)
-        averaged = np.maximum(model.standing[:, MATURITY] / AVERAGE_SPEED, 1)
+        mass, maturity = model.standing[:, MASS], model.standing[:, MATURITY]
+        averaged = (maturity * np.minimum(mass, 2) / AVERAGE_SPEED).clip(1, MAX_AVERAGED)
         earlier = Slice(previous.age, previous.weights[:, None], previous.scaling)
         average = self._in_terms_of(model.scaling, earlier, span)[:, 0]
         weights = _between(weights, average, steady * (1 - 1 / averaged))
@@ -191,7 +197,8 @@ def _rescaled(weights: Floats, old: Scaling, new: Scaling, span: Span) -> Floats
     offset = np.einsum("pvoc,pc->pvo", moved[..., :columns], shift[:, :-1])
     offset[:, 0] -= shift[:, -1:] * (span.start == 0)
     moved[..., -1] += offset / _bias_input(span)
-    return moved
+    limit = np.maximum(abs(weights), MAX_RESCALED[: weights.shape[1]] / _bias_input(span))
+    return moved.clip(-limit, limit, out=moved)
 
 
 def _between(start: Floats, end: Floats, share: Floats) -> Floats:

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gossip_learning.protocol.learning.cohort import BATCH_SIZE, Cohort, turns
+from gossip_learning.protocol.learning.cohort import Cohort, turns
 from gossip_learning.protocol.learning.learners import available
 from gossip_learning.protocol.learning.model import Slice
 from gossip_learning.protocol.task.compiled import CompiledTask
@@ -32,6 +32,8 @@ def assert_alike(ours, theirs):
     for a, b in zip(ours, theirs, strict=True):
         np.testing.assert_array_equal(a.age, b.age)
         np.testing.assert_allclose(a.weights, b.weights, atol=1e-4 * abs(b.weights).max())
+        if a.standing is not None:
+            np.testing.assert_allclose(a.standing, b.standing)
         if a.scaling:
             np.testing.assert_allclose(a.scaling.center, b.scaling.center, atol=1e-5)
             np.testing.assert_allclose(a.scaling.scale, b.scaling.scale, atol=1e-5)
@@ -51,12 +53,15 @@ def test_a_batch_and_its_rows_one_by_one_give_the_same_models(name, label, varia
     learner = {"name": name, "variant": variant}
     compiled = CompiledTask(make_task(features=FEATURES, label=LABELS[label], learner=learner))
     rng = random.Random(0)
-    held = [examples(compiled, rng, 1 + peer % 3) for peer in range(PEERS)]
+    held = [examples(compiled, rng, count) for count in (1, 2, 3, 1, 0, 30, 1)]
     together = Cohort(compiled.layout, rng, PEERS)
     together.set_examples(held)
     apart = [Trainer(Tray(Cohort(compiled.layout, rng), compiled.codecs)) for _ in held]
     for trainer, records in zip(apart, held, strict=True):
         trainer.set_examples(records)
+    together.records[:] = 50
+    for trainer in apart:
+        trainer.cohort.records[:] = 50
     for _ in range(8):
         senders, receivers = np.array([rng.choices(range(PEERS), k=10) for _ in range(2)])
         for index, models in enumerate(together.freshest):
@@ -96,7 +101,10 @@ def test_a_peer_with_many_records_comes_to_learn_from_each():
     features = [{"name": "x", "kind": "sparse", "buckets": 100}]
     compiled = CompiledTask(make_task(features=features, learner={"name": "adaline"}))
     # The wider records make later samples outgrow the first.
-    vectors = [{n: 1} | ({98: 1, 99: 1} if n == 7 else {}) for n in range(3 * BATCH_SIZE)]
+    vectors = [
+        {n: 1} | ({98: 1, 99: 1} if n == 7 else {})
+        for n in range(3 * compiled.layout.learner.batch_size)
+    ]
     held = [
         compiled.encoder.example({"features": x, "label": record["label"]})
         for x, record in zip(vectors, people(len(vectors)), strict=True)

@@ -55,7 +55,8 @@ def test_adaline_follows_the_papers_rule():
 
 
 def test_merge_averages_weights_and_keeps_the_greater_age():
-    merged = lesson(PEGASOS, [0, 0], "large")[0].merge(model(3, 1, -1), model(7, 2, 5))
+    learner, block = lesson(PEGASOS, [0, 0], "large")
+    merged = learner.merge(model(3, 1, -1), model(7, 2, 5), block.span)
     assert (merged.age, merged.weights.tolist()) == (7, [[[1.5, 2.0]]])
 
 
@@ -101,7 +102,7 @@ def test_many_classes_vote_by_plurality():
 def test_for_adaline_averaging_equals_weighted_voting_before_and_after_an_update(weights, x, label):
     learner, block = lesson({"name": "adaline"}, x.tolist(), label)
     models = [model(1, *row) for row in weights]
-    average = learner.merge(*models)
+    average = learner.merge(*models, block.span)
     for _ in range(2):
         scores = [learner.score(each, block).item() for each in models]
         weighted_vote = np.mean(np.abs(scores) * np.sign(scores))
@@ -119,8 +120,8 @@ def test_every_learner_learns_without_changing_its_arguments(name):
     for age in range(1, 20):
         before = copy.deepcopy(current)
         updated = learner.update(current, block, 0.0)
-        learner.merge(updated, current)
-        learner.snapshot(updated, learner.snapshot(current, None))
+        learner.merge(updated, current, block.span)
+        learner.snapshot(updated, learner.snapshot(current, None, block.span), block.span)
         np.testing.assert_array_equal(current.weights, before.weights)
         assert updated.age == age
         current = updated

@@ -9,7 +9,7 @@ from gossip_learning.protocol.wire import address
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.nodes import NodeSimulation
 from support.datagrams import fields, frame
-from support.tasks import at, crowd, make_node
+from support.tasks import at, crowd, make_node, make_task
 
 
 def swarm(peers, **settings):
@@ -101,3 +101,17 @@ def test_another_hosts_loopback_addresses_are_not_adopted():
     node, remote = make_node(), address.pack("198.51.100.7", 7470)
     node.receive(0, frame(fields()), remote)
     assert node.membership.view.addresses() == [remote]
+
+
+@pytest.mark.parametrize(
+    ("learner", "known", "cycle", "chosen"),
+    [("auto", 20, 0, 10), ("pegasos", 20, 0, 20), ("auto", 19, 0, 19), ("auto", 20, 11, 20)],
+    ids=["auto", "the paper's", "a short view", "a view that may hold the dead"],
+)
+def test_only_auto_skips_its_freshest_peers_and_only_in_a_lively_view(
+    learner, known, cycle, chosen
+):
+    membership = make_node(task=make_task(learner={"name": learner})).membership
+    membership.view.merge([(at(n), n) for n in range(1, known + 1)], 0)
+    targets = {membership.select_peer(cycle * 1000)[0] for _ in range(300)}
+    assert targets == {at(n + 1) for n in range(known - chosen, known)}

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from gossip_learning.protocol.errors import DatagramError, InputError
 from gossip_learning.protocol.learning.model import MAX_AGE, Scaling, Slice
 from gossip_learning.protocol.task.compiled import CompiledTask
-from gossip_learning.protocol.wire import address, envelope
+from gossip_learning.protocol.wire import address, envelope, message
 from gossip_learning.protocol.wire.keys import Keyring, parse_keys
 from support.datagrams import bad_datagrams, fields, frame, slice_of
 from support.tasks import TALL, ages_in_view, at, make_node, make_task, people
@@ -113,7 +113,9 @@ def test_no_datagram_outgrows_the_limit_and_every_slice_arrives(
         scaling = blank.scaling and Scaling(
             *rng.random((2, *blank.scaling.center.shape)) + np.array([[[1e9]], [[0]]])
         )
-        sender.trainer.cohort.freshest[index][:] = Slice(np.array([MAX_AGE]), weights, scaling)
+        model = Slice(np.array([MAX_AGE]), weights, scaling, blank.standing)
+        sender.trainer.cohort.freshest[index][:] = model
+    sender.trainer.on_census(bytes(range(1, 70)))
     for target, datagram in sender.tick(4e9):
         assert len(envelope.wrap(target, v6[0], datagram)) <= limit
         receiver.receive(0, datagram, v6[0])
@@ -224,3 +226,14 @@ def test_fuzzed_envelopes_are_refused_or_round_trip(tail):
         except DatagramError:
             continue
         assert envelope.wrap(*opened) == data
+
+
+def test_where_room_is_short_the_census_and_the_entries_take_turns():
+    def sent(serial):
+        head, entries = (message.MODEL, 7, serial, 0, 0, at(0), b""), [at(9) + bytes(4)] * 9
+        body = message.pack(head, entries, (), 100, census=bytes(69))
+        assert len(body) <= 100
+        heard = message.unpack(body, ())
+        return len(list(heard.v4_entries)), len(heard.census)
+
+    assert [sent(1), sent(2)] == [(4, 0), (0, 69)]

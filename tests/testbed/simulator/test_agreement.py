@@ -11,7 +11,7 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.evaluation import Evaluator
 from gossip_learning.testbed.experiment.faults import Churn
-from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.experiment.settings import Experiment, Growth
 from gossip_learning.testbed.simulator.arrays.simulation import ArraySimulation
 from gossip_learning.testbed.simulator.nodes import NodeSimulation
 from support.tasks import make_task
@@ -25,12 +25,19 @@ FAULTS = {
     "churn": {"churn": Churn(median=10)},
     "partition": {"partition": (3, 25)},
     "seed": {"bootstrap": "seed"},
+    "grow": {"grow": Growth(16, 5)},
     "flip": {"flip_labels_at": 5},
     "epsilon": {"epsilon": 20.0},
 }
-SEVERAL = {"drop": 0.2, "delay": (0, 1), "churn": Churn(median=10), "bootstrap": "seed"}
+SEVERAL = {
+    "drop": 0.2,
+    "delay": (0, 1),
+    "churn": Churn(median=10),
+    "bootstrap": "seed",
+    "grow": Growth(50, 3),
+}
 # The quick suite has these only in the mix above.
-SLOW = ("drop", "delay", "short delay", "churn", "seed")
+SLOW = ("drop", "delay", "short delay", "churn", "seed", "grow")
 # The default suits longer runs. With this one, three seeds are enough for a steady mean.
 SETTINGS = {"pegasos": {"lambda": 0.1}}
 NUMBERS = [{"name": f"x{n}", "range": [-2, 2]} for n in range(4)]

@@ -39,10 +39,12 @@ def test_slices_travel_in_the_datagrams_that_a_node_would_send(learner, buckets,
     note = " ".join(map(str, random.Random(0).sample(range(10_000), 900)))
     node = make_node(1, task, [{"features": [1.5, note], "label": "large"}], knows=range(2, 22))
     node.trainer.train_alone()
+    node.trainer.on_census(bytes(9) + bytes(range(1, 61)))
     packer, entries = Packer(node.compiled, 1, period=1), np.ones((1, 9), np.int64)
     for now in range(4):
         datagrams = [datagram for _, datagram in node.tick(now)]
-        burst = packer.models(np.array([0]), node.trainer.freshest, entries, np.array([False]), now)
+        models, censuses = node.trainer.freshest, node.trainer.cohort.census.rows
+        burst = packer.models(np.array([0]), models, entries, censuses, np.array([False]), now)
         assert burst.sizes.tolist() == [*map(len, datagrams)]
         for part, datagram in enumerate(datagrams):
             carried = message.unpack(node.framer.unwrap(datagram), node.compiled.codecs).slices

@@ -37,6 +37,15 @@ def test_faults_go_through_the_proxy():
     assert 110 < result["curve"][-1]["online"] < 150
 
 
+def test_the_rest_join_a_swarm_that_began_in_one_worker():
+    options = ["--peers", 18, "--deal", "by-label", "--grow", "5:20", "--workers", 2]
+    result = testbed_json("run", "iris", *options, "--cycles", 50)
+    before, after = (point for point in result["curve"] if point["cycle"] in (20, 50))
+    assert (before["online"], after["online"]) == (5, 18)
+    assert before["estimated_peers"] <= 5 < 16 <= after["estimated_peers"] <= 18
+    assert before["error"] > 0.3 > after["error"]
+
+
 def test_a_low_open_file_limit_means_more_processes_or_a_clear_message():
     def limit():
         resource.setrlimit(resource.RLIMIT_NOFILE, (100, 200))

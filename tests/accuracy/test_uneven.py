@@ -1,0 +1,87 @@
+"""The targets for swarms that are small, uneven or growing. Each test prints its figures."""
+
+import json
+
+import numpy as np
+import pytest
+
+from support.processes import http, testbed_json, wait_for
+from support.public_data import SETS, data, means
+
+pytestmark = [pytest.mark.accuracy, pytest.mark.timeout(1200)]
+
+DEALS = ["even", "by-label", "zipf", "one-rich"]
+
+
+def assert_believable(curve, baseline, cycle=100):
+    assert curve["log_loss"][cycle] <= 1.15 * baseline["baseline_log_loss"]
+
+
+@pytest.mark.parametrize("deal", DEALS)
+@pytest.mark.parametrize("name", ["spambase", "phishing", "pendigits", "diabetes"])
+def test_sixteen_peers(name, deal):
+    curve, baseline = means("simulate", *data(*SETS[name]), "--peers", 16, "--deal", deal)
+    if name == "diabetes":
+        assert curve["error"][100] <= 1.03 * baseline["baseline_error"]
+    else:
+        assert curve["error"][100] <= baseline["baseline_error"] + 0.01
+        assert_believable(curve, baseline)
+
+
+@pytest.mark.parametrize("name", ["spambase", "pendigits"])
+def test_growing(name):
+    options = ["simulate", *data(*SETS[name]), "--peers", 600]
+    together, _ = means(*options)
+    grown, baseline = means(*options, "--grow", "16:500", "--cycles", 600)
+    for after in (30, 100):
+        assert grown["error"][500 + after] <= together["error"][after] + 0.02
+    assert_believable(grown, baseline, 600)
+
+
+@pytest.mark.parametrize(
+    ("name", "cycle", "margin"),
+    [
+        ("spambase", 30, 0.01),
+        ("phishing", 30, 0.01),
+        ("pendigits", 100, 0.02),
+        ("digits", 100, 0.02),
+    ],
+)
+def test_one_record_a_peer(name, cycle, margin):
+    curve, baseline = means("simulate", *data(*SETS[name]))
+    assert curve["error"][cycle] <= baseline["baseline_error"] + margin
+    assert_believable(curve, baseline)
+
+
+def test_a_rich_daemon_loses_nothing_by_company(processes, tmp_path):
+    def measured(seed):
+        folder = tmp_path / str(seed)
+        options = ["--peers", 1004, "--period", 0.05, "--seed", seed, "--out", folder]
+        testbed_json("prepare", *data(*SETS["spambase"]), *options)
+        files = [folder / "records" / f"{n}.jsonl" for n in range(1004)]
+        files[4].write_text("".join(file.read_text() for file in files[4:]))
+        test = [json.loads(line) for line in (folder / "test.jsonl").read_text().splitlines()]
+
+        def start(n, *options):
+            options = ["--records", files[n], "--capacity", 1000, *options]
+            return processes.daemon(folder / "task.toml", f"{seed}-{n}", *options).ready()
+
+        def error(daemon, cycle):
+            wait_for(lambda: daemon.status()["cycle"] >= cycle)
+            question = {"instances": [record["features"] for record in test]}
+            answers = http(f"{daemon.url}/v1/predict", question)[1]["predictions"]
+            return np.mean([a["label"] != r["label"] for a, r in zip(answers, test, strict=True)])
+
+        rich = start(4)
+        alone = error(rich, 100)
+        poor = [start(n, "--join", rich.address) for n in range(4)]
+        joined = rich.status()["cycle"]
+        errors = [alone, error(rich, joined + 10), error(rich, joined + 100), error(poor[0], 100)]
+        assert rich.status()["estimated_records"] == pytest.approx(1004, rel=0.03)
+        for daemon in (rich, *poor):
+            daemon.terminate()
+        return errors
+
+    alone, *together = np.mean([measured(seed) for seed in range(3)], axis=0)
+    print(f"alone {alone:.4f}; after 10 and 100 cycles, and a poor peer: {np.round(together, 4)}")
+    assert max(together) <= alone + 0.01

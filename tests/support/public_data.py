@@ -1,0 +1,43 @@
+"""Runs on public data. GOSSIP_TEST_DATA names a folder laid out as docs/results.md describes."""
+
+import functools
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from support.processes import testbed_json
+
+SEEDS = range(int(os.environ.get("GOSSIP_TEST_SEEDS", 3)))
+SETS = {
+    "spambase": ["spambase/spambase.data"],
+    "phishing": ["phishing/phishing.arff"],
+    "pendigits": ["pendigits/pendigits.tra", "pendigits/pendigits.tes"],
+    **{name: [name] for name in ("breast-cancer", "diabetes", "digits")},
+}
+
+
+def data(train, test=None):
+    if "/" not in train:
+        return (train,)
+    folder = Path(os.environ.get("GOSSIP_TEST_DATA", ""))
+    if not (folder / train).is_file():
+        pytest.skip(f"GOSSIP_TEST_DATA names no folder with {train}")
+    return (folder / train, "--test", folder / test) if test else (folder / train,)
+
+
+@functools.cache
+def means(*arguments, seeds=SEEDS):
+    """Over seeds: the error and log loss at each cycle, and the baseline's."""
+    results = [testbed_json(*arguments, "--seed", seed) for seed in seeds]
+    print("\n", *arguments, f"({len(seeds)} seeds)")
+    curve, baseline = {}, {}
+    for key in ("error", "log_loss"):
+        if results[0]["curve"][0].get(key) is not None:
+            points = zip(*(result["curve"] for result in results), strict=True)
+            curve[key] = {same[0]["cycle"]: np.mean([p[key] for p in same]) for same in points}
+            central = baseline[f"baseline_{key}"] = np.mean([r[f"baseline_{key}"] for r in results])
+            shown = (f"{cycle}: {value:.4f}" for cycle, value in curve[key].items() if cycle >= 10)
+            print(f"  {key}: baseline {central:.4f};", *shown)
+    return curve, baseline

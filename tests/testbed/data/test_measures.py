@@ -1,0 +1,50 @@
+"""The measures against scikit-learn's, and the answers that need no learning."""
+
+import numpy as np
+import pytest
+from sklearn import metrics
+
+from gossip_learning.testbed.data import measures
+from gossip_learning.testbed.data.central_model import fit_baseline
+from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.simulator.engines import simulate
+from support.tasks import TALL, crowd, make_task
+
+
+def test_auc_counts_a_tie_as_half_and_needs_both_classes():
+    rng = np.random.default_rng(0)
+    labels = rng.integers(2, size=200).astype(float)
+    scores = labels + rng.integers(4, size=200)
+    assert measures.auc(scores, labels) == pytest.approx(metrics.roc_auc_score(labels, scores))
+    assert measures.auc(scores, labels * 0) is None
+
+
+def test_log_loss_is_in_nats_and_finite():
+    rng = np.random.default_rng(0)
+    chances, labels = rng.dirichlet([1, 1, 1], 50), rng.integers(3, size=50).astype(float)
+    assert measures.log_loss(chances, labels) == pytest.approx(metrics.log_loss(labels, chances))
+    assert 30 < measures.log_loss(np.array([[1.0, 0.0]]), np.array([1.0])) < 40
+
+
+def labelled(*labels):
+    return [{"features": TALL, "label": label} for label in labels]
+
+
+def test_the_trivial_answer_comes_from_the_training_rows():
+    task = make_task(label={"classes": ["a", "b", "c"]})
+    baseline = fit_baseline(task, labelled(*"accc"), labelled(*"aaac"))
+    assert baseline == pytest.approx((0.75, -np.log([0.25, 0.25, 0.25, 0.75]).mean(), 0.75), 1e-2)
+    task = make_task(label={"kind": "number"})
+    assert fit_baseline(task, labelled(0, 2), labelled(4, -2))[1:] == (None, 3)
+
+
+def test_a_swarm_that_ends_no_better_than_the_trivial_answer_is_warned_of():
+    assert simulate(crowd(40), Experiment(15))["warnings"] == []
+    [warning] = simulate(crowd(40), Experiment(3, drop=1))["warnings"]
+    assert "no better than the trivial 0.5 of always answering the commonest class" in warning
+
+
+def test_only_a_learner_with_probabilities_has_a_log_loss():
+    for name, has in (("auto", True), ("pegasos", False)):
+        point = simulate(crowd(20, learner={"name": name}), Experiment(2))["curve"][-1]
+        assert (point["log_loss"] is not None, point["auc"] is not None) == (has, has)
