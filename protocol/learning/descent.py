@@ -33,6 +33,8 @@ MAX_CORRECTION = 0.6
 MOMENTUM_LAG = 1.33
 CLASS_MOMENTUM = 0.99
 REGRESSION_MOMENTUM = 0.96
+# With few records the penalty is strong, and momentum beyond what damps it critically only rings.
+CRITICAL_DAMPING = 2.0
 # Of the usual penalty. Sparse rows are short, and least squares needs no help to stay finite.
 SPARSE_PENALTY = 0.03
 REGRESSION_PENALTY = 0.5
@@ -63,6 +65,11 @@ class Descent:
     ) -> None:
         self._inputs, self._rest, self._mass, self._pace = inputs, rest, mass, pace
         self._regression = regression
+        self._penalty_share = SPARSE_PENALTY if inputs.span.sparse else 1.0
+        self._penalty_share *= REGRESSION_PENALTY if regression else 1.0
+        gain = np.minimum(inputs.mean_held, MAX_GAINING_RECORDS) ** RECORDS_POWER
+        gain[inputs.noisy] *= NOISY_STEP
+        self._first_step = self._base_step() * gain
 
     def run(self, weights: Floats, maturity: Floats) -> tuple[Floats, Floats]:
         """The weights to send, and those to merge with the next arrival.
@@ -77,10 +84,7 @@ class Descent:
         for number in range(int(steps.max())):
             part = self._pace.steps / steps * (number < steps)
             t = np.minimum(maturity + number * part, HORIZON) + 1
-            limit = REGRESSION_MOMENTUM if self._regression else CLASS_MOMENTUM
-            velocity *= per_peer(
-                1 - part * (1 - np.minimum(t / (t + MOMENTUM_LAG), limit)), velocity
-            )
+            velocity *= per_peer(1 - part * (1 - self._momentum(t)), velocity)
             look = per_peer(part * (1 - LOOK_BACK / self._inputs.held), velocity)
             push, time = self._push(position + look * velocity, t, part), per_peer(part, velocity)
             if self._inputs.is_single:
@@ -91,6 +95,15 @@ class Descent:
             velocity += push
             position += time * velocity
         return weights, weights
+
+    def _momentum(self, t: Floats) -> Floats:
+        stiffness = (
+            self._first_step / t**STEP_DECAY * self._penalty_share / self._inputs.swarm_records
+        )
+        lost = np.maximum(MOMENTUM_LAG / t, CRITICAL_DAMPING * np.sqrt(stiffness))
+        return np.minimum(
+            1 / (1 + lost), REGRESSION_MOMENTUM if self._regression else CLASS_MOMENTUM
+        )
 
     def _push(self, position: Floats, t: Floats, part: Floats) -> Floats:
         """What the records and the penalty add to the velocity, in `part` of a step."""
@@ -103,8 +116,7 @@ class Descent:
         else:
             push[..., -1] -= (inputs.noisy * NOISY_BIAS_PENALTY)[:, None] * position[..., -1]
         penalty = 1 / inputs.swarm_records + EARLY_PENALTY / (self._mass * (t + EARLY_LEAD) ** 2)
-        penalty *= SPARSE_PENALTY if inputs.span.sparse else 1
-        penalty *= REGRESSION_PENALTY if self._regression else 1
+        penalty *= self._penalty_share
         pull = per_peer(penalty / (1 + step * penalty), position) * position
         pull[..., -1] = 0.0
         push -= pull
@@ -113,10 +125,7 @@ class Descent:
 
     def _step(self, gradient: Floats, t: Floats) -> Floats:
         inputs = self._inputs
-        step: Floats = self._base_step(gradient.shape[1]) / t**STEP_DECAY
-        step *= np.minimum(inputs.mean_held, MAX_GAINING_RECORDS) ** RECORDS_POWER
-        step *= self._pace.weight / self._pace.steps
-        step[inputs.noisy] *= NOISY_STEP
+        step: Floats = self._first_step / t**STEP_DECAY * self._pace.weight / self._pace.steps
         if inputs.is_single:
             step *= SINGLE_GAIN
         if self._regression:
@@ -127,8 +136,8 @@ class Descent:
             step /= np.sqrt(1 + DAMPING * (1 - 1 / inputs.held) * squares)
         return step
 
-    def _base_step(self, outputs: int) -> float:
-        span = self._inputs.span
+    def _base_step(self) -> float:
+        span, outputs = self._inputs.span, self._inputs.targets.shape[2]
         if self._regression:
             return SPARSE_REGRESSION_STEP if span.sparse else DENSE_REGRESSION_STEP
         if span.sparse:
