@@ -114,7 +114,8 @@ class Census:
 
     def _lots(self, count: int) -> Integers:
         lots = (np.frombuffer(self._rng.randbytes(4 * count), "<u4") + 1.0) / (1 << 32)
-        return np.minimum(1 - np.log2(lots) * _LOT_UNITS, 0xFFFF).astype(np.int64) << 8
+        codes: Integers = np.minimum(1 - np.log2(lots) * _LOT_UNITS, 0xFFFF).astype(np.int64)
+        return codes << 8
 
 
 def _decoded(settled: Integers) -> Floats:

@@ -97,13 +97,10 @@ class Descent:
         return weights, weights
 
     def _momentum(self, t: Floats) -> Floats:
-        stiffness = (
-            self._first_step / t**STEP_DECAY * self._penalty_share / self._inputs.swarm_records
-        )
-        lost = np.maximum(MOMENTUM_LAG / t, CRITICAL_DAMPING * np.sqrt(stiffness))
-        return np.minimum(
-            1 / (1 + lost), REGRESSION_MOMENTUM if self._regression else CLASS_MOMENTUM
-        )
+        penalty = self._penalty_share / self._inputs.swarm_records
+        damping = CRITICAL_DAMPING * np.sqrt(self._first_step / t**STEP_DECAY * penalty)
+        momentum: Floats = 1 / (1 + np.maximum(MOMENTUM_LAG / t, damping))
+        return np.minimum(momentum, REGRESSION_MOMENTUM if self._regression else CLASS_MOMENTUM)
 
     def _push(self, position: Floats, t: Floats, part: Floats) -> Floats:
         """What the records and the penalty add to the velocity, in `part` of a step."""
@@ -142,9 +139,8 @@ class Descent:
             return SPARSE_REGRESSION_STEP if span.sparse else DENSE_REGRESSION_STEP
         if span.sparse:
             return SPARSE_STEP
-        return (
-            DENSE_STEP * (MULTICLASS_GAIN if outputs > 1 else 1) / math.sqrt(span.total_width + 1)
-        )
+        gain = MULTICLASS_GAIN if outputs > 1 else 1
+        return DENSE_STEP * gain / math.sqrt(span.total_width + 1)
 
     def _residual(self, scores: Floats) -> Floats:
         targets = self._inputs.targets

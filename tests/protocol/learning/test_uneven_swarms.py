@@ -32,12 +32,13 @@ def regression(features, labels, peers, held_out=1000, **task):
 
 
 def scores(dataset, cycles, instances):
-    """By (peer, instance, output)."""
-    simulation = ArraySimulation(dataset, Experiment(cycles))
-    simulation.run_until(cycles)
+    """At each of the cycles, by (peer, instance, output)."""
+    simulation = ArraySimulation(dataset, Experiment(None))
     compiled = simulation.population.compiled
-    models = (Predictor(compiled.layout, c).freshest for c in simulation.sample(cycles).caches)
-    return np.array([model.scores(compiled.encoder.rows(instances)) for model in models])
+    for cycle in cycles:
+        simulation.run_until(cycle)
+        models = (Predictor(compiled.layout, c).freshest for c in simulation.sample(cycle).caches)
+        yield np.array([model.scores(compiled.encoder.rows(instances)) for model in models])
 
 
 def last_point(dataset, cycles, **settings):
@@ -60,8 +61,8 @@ def test_every_record_has_about_the_same_say(holders):
         for label, peers in zip(["small", "large"], holders, strict=True)
         for _ in range(peers)
     ]
-    answers = scores(Dataset(make_task(), shares, []), 80, [[1, 1]])[:, 0]
-    assert np.median(probabilities(answers)[:, 1]) == pytest.approx(0.5, abs=0.1)
+    answers = np.vstack([*scores(Dataset(make_task(), shares, []), range(30, 160, 10), [[1, 1]])])
+    assert probabilities(answers[:, 0])[:, 1].mean() == pytest.approx(0.5, abs=0.1)
 
 
 def test_a_crowd_that_joins_an_old_swarm_learns_as_fast_as_if_it_had_started_it():
@@ -93,7 +94,7 @@ def test_slices_that_disagree_on_the_labels_scale_still_add_up():
 def test_a_label_that_is_mostly_zero_keeps_its_mean(peers):
     rng = np.random.default_rng(0)
     x, costs = rng.normal(size=(1100, 2)), rng.lognormal(8, 1, 1100) * (np.arange(1100) % 97 == 0)
-    predictions = scores(regression(x, costs, peers, held_out=100), 200, x[100:].tolist())
+    [predictions] = scores(regression(x, costs, peers, held_out=100), [200], x[100:].tolist())
     assert predictions.mean() == pytest.approx(costs[100:].mean(), rel=0.2)
 
 
