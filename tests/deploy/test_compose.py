@@ -70,9 +70,21 @@ def inspect(template, containers):
     return set(run("docker", "inspect", "--format", template, *containers).split())
 
 
+def since_the_crowd_joined(curve):
+    """The points of at least 40 cycles, if there are that many yet."""
+    curve = [point for point in curve if point["error"] is not None]
+    counted = [n for n, point in enumerate(curve) if point["estimated_peers"] > 100]
+    small = [n for n in range(counted[0] if counted else 0) if curve[n]["estimated_peers"] < 20]
+    curve = curve[max(small, default=0) :]
+    return curve if counted and curve[-1]["cycle"] >= curve[0]["cycle"] + 40 else None
+
+
 def test_the_swarm_learns_through_faults_and_crashes(compose):
     compose("up", "-d")
     assert compose.wait_until_converged(17)["baseline_error"] == demo_baseline() > 0
+    curve = wait_for(lambda: since_the_crowd_joined(compose.state()["curve"]), 200, pause=1)
+    print("\ncycle, estimated peers and error, from the last sample without the crowd:")
+    print(*(f"{p['cycle']} {p['estimated_peers']} {p['error']:.3f}" for p in curve), sep="; ")
     assert "419 peers; 150 test rows" in compose("logs", "setup")
     example = json.loads(
         compose("exec", "-T", "seed", "head", "-n1", "/swarm/current/prepared/test.jsonl")
