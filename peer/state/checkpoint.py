@@ -7,7 +7,6 @@ import msgpack
 import numpy as np
 
 from gossip_learning.protocol.learning import standing
-from gossip_learning.protocol.learning.cohort import UNCOUNTED_RECORDS
 from gossip_learning.protocol.learning.layout import Layout
 from gossip_learning.protocol.learning.model import Scaling, Slice
 from gossip_learning.protocol.node import Node
@@ -62,7 +61,7 @@ class Checkpoint:
         return cls(
             freshest,
             [Slice.stack([_unpack_row(*model) for model in kept]) for kept in fields["cache"]],
-            fields.get("records", UNCOUNTED_RECORDS * fields["has_merged"]),
+            fields.get("records", 0),
             fields["has_merged"],
             fields["peers"],
         )

@@ -42,10 +42,10 @@ class Cohort:
         self.freshest = [model.repeated(size) for model in layout.initial]
         self.caches = Caches(layout, size, np.arange(size) if asked is None else asked)
         self.census = Census(size, rng)
-        # The records behind each peer's model, in all and for the average peer. Unlike the census,
-        # they outlast being cut off.
-        self._swarm = np.zeros((size, 2))
-        self.records = self._swarm[:, 0]
+        # The records behind each peer's model. Unlike the census, it outlasts being cut off.
+        self.records = np.zeros(size)
+        # The average peer's records, and a guess at those in no census.
+        self._mean_held, self._uncounted = np.zeros((2, size))
         # By (slice, peer): set whenever a model changes, for its reader to clear.
         self.changed = np.full((len(layout.spans), size), True)
         # The updates that overflowed and were skipped.
@@ -92,13 +92,16 @@ class Cohort:
             self.census.merge(receivers, heard[turn])
             members, records = self.census.estimates(receivers).T
             self.records[receivers] = np.maximum(records, RECORDS_KEPT * self.records[receivers])
-            self._swarm[receivers, 1] = records / members
+            self._mean_held[receivers] = records / members
+            self._uncounted[receivers] *= RECORDS_KEPT
 
     def on_receive(self, index: int, peers: Indices, received: Slice) -> None:
         """A row of one slice for each of `peers`, which may name a peer more than once."""
         if received.standing is not None and not received.standing[:, MASS].all():
-            uncounted = peers[(received.standing[:, MASS] == 0) & (received.age > 0)]
-            self.records[uncounted] = np.maximum(self.records[uncounted], UNCOUNTED_RECORDS)
+            hearers = np.unique(peers[(received.standing[:, MASS] == 0) & (received.age > 0)])
+            self._uncounted[hearers] = UNCOUNTED_RECORDS
+            if index == 0:  # a hop all the same, or the count would never be renewed
+                self.census.merge(hearers, self.census.rows[hearers])
         for turn in turns(peers):
             receivers, models = peers[turn], received[turn]
             created, kept = self._create_model(index, receivers, models)
@@ -113,6 +116,7 @@ class Cohort:
         """
         if len(peers):
             self.census.forget_others(peers)
+            self._uncounted[peers] = 0
         peers = peers[self._steps_alone[peers] > 0]
         self._steps_alone[peers] -= 1
         for index, models in enumerate(self.freshest if len(peers) else ()):
@@ -140,9 +144,11 @@ class Cohort:
         self, index: int, peers: Indices, models: Slice, alone: bool = False
     ) -> tuple[Slice, Slice]:
         created = kept = models
+        records = np.maximum(self.records[peers], self._uncounted[peers])
+        swarm = np.column_stack([records, self._mean_held[peers]])
         for shelf, rows, places in self._holdings.shelves(peers):
             with np.errstate(over="ignore", invalid="ignore"):
-                new = shelf.learn(index, places, models[rows], self._swarm[peers[rows]], alone)
+                new = shelf.learn(index, places, models[rows], swarm[rows], alone)
             if isinstance(rows, slice):
                 created, kept = new
                 break

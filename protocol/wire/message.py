@@ -70,19 +70,25 @@ def pack(
 
     Where the census would leave room for hardly any, every other message does without it.
     """
+    last = (census,) if census else ()
+    fewest = min(FEW_ENTRIES * (head[_SERIAL] % 2), len(entries)) if census else 0
+    for count in range(len(entries), fewest - 1, -1):
+        fields = *head, *_by_family(entries[:count]), slices
+        if len(body := _pack((*fields, b"", *last))) <= room:
+            break
+    else:
+        return pack(head, entries, slices, room, pad_to) if census else body
+    if len(body) < pad_to - _LENGTH_GROWTH:
+        return _pack((*fields, bytes(pad_to - _LENGTH_GROWTH - len(body)), *last))
+    return body
+
+
+def _by_family(entries: Sequence[PackedEntry]) -> tuple[bytes, bytes]:
     v4, v6 = b"".join(entries), b""
     if len(v4) != _V4_ENTRY.size * len(entries):
         v4 = b"".join(entry for entry in entries if len(entry) == _V4_ENTRY.size)
         v6 = b"".join(entry for entry in entries if len(entry) == _V6_ENTRY.size)
-    last = (census,) if census else ()
-    body = _pack((*head, v4, v6, slices, b"", *last))
-    if len(body) > room and census and len(entries) <= FEW_ENTRIES * (head[_SERIAL] % 2):
-        return pack(head, entries, slices, room)
-    if len(body) > room and entries:
-        return pack(head, entries[:-1], slices, room, census=census)
-    if len(body) < pad_to - _LENGTH_GROWTH:
-        return _pack((*head, v4, v6, slices, bytes(pad_to - _LENGTH_GROWTH - len(body)), *last))
-    return body
+    return v4, v6
 
 
 def unpack(body: bytes, codecs: Sequence[SliceCodec]) -> Message:

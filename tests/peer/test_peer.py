@@ -141,3 +141,18 @@ async def test_numpy_values_are_taken_as_plain_ones(tmp_path):
         assert peer.predict(rows) == peer.predict(list(rows)) == peer.predict(rows.tolist())
         with pytest.raises(InputError, match="numbers, text"):
             await peer.teach({"height": object()}, "large")
+
+
+async def test_a_restarted_peer_still_weighs_its_record_against_the_swarms(tmp_path):
+    async with peer(capacity=30) as rich:
+        for record in people(30):
+            await rich.teach(**record)
+        async with peer(state=tmp_path, join=rich.address, capacity=2) as poor:
+            for _ in range(2):
+                await poor.teach(TALL, "large")
+            await eventually(lambda: poor.status()["estimated_records"] == 32)
+            await eventually(lambda: poor.model_age > rich.model_age - 5 > 100 and is_right(poor))
+    async with peer(state=tmp_path, capacity=2) as poor:
+        await eventually(lambda: not poor.status()["view"] and poor.status()["cycle"] > 30)
+        assert (poor.status()["estimated_peers"], poor.status()["estimated_records"]) == (1, 2)
+        assert poor.predict([SHORT])[0]["probabilities"]["small"] > 0.8

@@ -3,13 +3,15 @@
 import numpy as np
 import pytest
 
+from gossip_learning.protocol.learning.census import HOPS_PER_EPOCH
 from gossip_learning.protocol.learning.predictor import Predictor, probabilities
 from gossip_learning.testbed.data.dataset import Dataset, load
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.experiment.settings import Experiment, Growth
 from gossip_learning.testbed.simulator.arrays.simulation import ArraySimulation
 from gossip_learning.testbed.simulator.engines import simulate
-from support.tasks import at, errors, make_node, make_task, people
+from support import datagrams
+from support.tasks import TALL, at, errors, make_node, make_task, people
 
 NUMBER = {"kind": "number"}
 
@@ -137,3 +139,16 @@ def test_a_peer_that_is_cut_off_keeps_what_the_swarm_taught_it():
     assert poor.trainer.estimates == (1, 10)
     [answer] = poor.predictor().predict(poor.compiled.encoder.rows([people(2)[1]["features"]]))
     assert answer["probabilities"]["large"] > 0.95
+
+
+def test_first_release_peers_freeze_neither_the_count_nor_a_peer_that_they_left():
+    node = make_node(records=people(30))
+    node.trainer.set_examples([node.compiled.encoder.example(record) for record in people(6)])
+    backwards = datagrams.slice_of(age=100, weights=(-2, -2, 0, 0, 0, 0))
+    for serial in range(2 * HOPS_PER_EPOCH):
+        node.receive(0, datagrams.frame(datagrams.fields(serial=serial, slices=[backwards])), at(1))
+    assert node.trainer.estimates == (1, 6)
+    for now in range(100, 120):
+        node.tick(now)
+    [answer] = node.predictor().predict(node.compiled.encoder.rows([TALL]))
+    assert answer["label"] == "large"

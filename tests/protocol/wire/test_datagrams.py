@@ -236,4 +236,4 @@ def test_where_room_is_short_the_census_and_the_entries_take_turns():
         heard = message.unpack(body, ())
         return len(list(heard.v4_entries)), len(heard.census)
 
-    assert [sent(1), sent(2)] == [(4, 0), (0, 69)]
+    assert [sent(1), sent(2)] == [(7, 0), (0, 69)]
