@@ -27,10 +27,10 @@ SPARSE_BIAS = 0.1
 # a value counts in full, unless it is so far out that it must be broken.
 CLASS_CLIP = 5.0
 REGRESSION_REACH = 1000.0
-# To make up for a change of scale, a weight grows by at most this factor, and to no more than these
-# sizes of weight and velocity. More would carry a broken value's mark into the mended scale.
-MAX_RESCALING = 4.0
-MAX_RESCALED = np.array([2.0, 0.02], np.float32).reshape(2, 1, 1)
+# To make up for a change of scale, a weight grows by at most this factor, and to no more than this
+# size. More would carry a broken value's mark into the mended scale.
+MAX_RESCALING = 30.0
+MAX_RESCALED = 1.2
 # Predictions use a running average over maturity / AVERAGE_SPEED models. With several records
 # to a peer there are fewer peers to average over, and so twice as many models.
 AVERAGE_SPEED = 14
@@ -197,7 +197,7 @@ def _rescaled(weights: Floats, old: Scaling, new: Scaling, span: Span) -> Floats
     offset = np.einsum("pvoc,pc->pvo", moved[..., :columns], shift[:, :-1])
     offset[:, 0] -= shift[:, -1:] * (span.start == 0)
     moved[..., -1] += offset / _bias_input(span)
-    limit = np.maximum(abs(weights), MAX_RESCALED[: weights.shape[1]] / _bias_input(span))
+    limit = np.maximum(abs(weights), MAX_RESCALED / _bias_input(span))
     return moved.clip(-limit, limit, out=moved)
 
 

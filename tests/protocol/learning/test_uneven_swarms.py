@@ -82,7 +82,9 @@ def test_a_number_is_predicted_out_in_the_tail(kind, peers):
     a, b, noise = rng.normal(size=(3, 2000))
     rare = 50.0 * (np.arange(len(a)) % 200 == 7) if "flag" in kind else rng.lognormal(0, 2, len(a))
     dataset = regression(np.column_stack([a, b, rare]), a + b + rare + 0.3 * noise, peers)
-    assert last_point(dataset, 200)["error"] < 1.5 * dataset.baseline_error
+    error = last_point(dataset, 200)["error"]
+    print(f"RMSE {error:.3f}, baseline {dataset.baseline_error:.3f}")
+    assert error < 1.5 * dataset.baseline_error
 
 
 def test_slices_that_disagree_on_the_labels_scale_still_add_up():
@@ -97,6 +99,7 @@ def test_a_label_that_is_mostly_zero_keeps_its_mean(peers):
     rng = np.random.default_rng(0)
     x, costs = rng.normal(size=(1100, 2)), rng.lognormal(8, 1, 1100) * (np.arange(1100) % 97 == 0)
     [predictions] = scores(regression(x, costs, peers, held_out=100), [200], x[100:].tolist())
+    print(f"mean prediction {predictions.mean():.1f}, mean label {costs[100:].mean():.1f}")
     assert predictions.mean() == pytest.approx(costs[100:].mean(), rel=0.2)
 
 
@@ -124,6 +127,7 @@ def test_a_lone_peer_comes_as_close_to_two_records_as_ridge_regression():
     low, high = (
         p["label"] for p in node.predictor().predict(node.compiled.encoder.rows([[0], [10]]))
     )
+    print(f"predicts {low:.1f} and {high:.1f}")
     assert max(abs(low), abs(100 - high)) < 100 / 6
 
 
