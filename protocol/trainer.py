@@ -128,7 +128,10 @@ class Trainer:
         self.revision += 1
 
     def begin_cycle(self) -> None:
-        self.cohort.begin_cycle(self._row)
+        cohort = self.cohort
+        cohort.on_send(self._peer)
+        if cohort.has_many_records[self._peer]:
+            cohort.begin_cycle(self._row)
 
     def packed(self, index: int) -> PackedSlice:
         return self._tray.packed(self._peer, index)

@@ -57,7 +57,7 @@ class Cohort:
         """Each peer's records."""
         self._holdings = Holdings(self._layout, self._rng, examples)
         counts = self._holdings.counts
-        self._has_many_records = counts > self._learner.batch_size
+        self.has_many_records = counts > self._learner.batch_size
         self._steps_alone = counts * np.minimum(counts, MAX_STEPS_ALONE_PER_RECORD)
         self.census.set_records(counts)
         self._rescore(np.arange(self.size))
@@ -73,13 +73,15 @@ class Cohort:
         self.records[peer] = records
         self._rescore(np.array([peer]))
 
-    def begin_cycle(self, peers: Indices) -> None:
-        """These peers are about to send. One with more records than a batch draws a new sample."""
-        for model, partner in zip(self.freshest, self._partners, strict=True):
-            if model.standing is not None and partner.standing is not None:
+    def on_send(self, peers: Indices | int) -> None:
+        """Before each message. One peer is given as a number, which is several times as fast."""
+        for model in self.freshest:
+            if model.standing is not None:
                 halve(model.standing, peers)
-                partner.standing[peers] = model.standing[peers]
-        peers = peers[self._has_many_records[peers]]
+
+    def begin_cycle(self, peers: Indices) -> None:
+        """A peer with more records than a batch holds draws a fresh sample of them."""
+        peers = peers[self.has_many_records[peers]]
         if len(peers):
             for shelf, _, places in self._holdings.shelves(peers):
                 shelf.redraw(places)
@@ -130,11 +132,10 @@ class Cohort:
         """The new model, and what the peer keeps of it; see `Learner.learn`."""
         if self._layout.variant == "rw":
             return self._update(index, peers, m1)
-        merge, span, m2 = (
-            self._learner.merge,
-            self._layout.spans[index],
-            self._partners[index][peers],
-        )
+        merge, span = self._learner.merge, self._layout.spans[index]
+        m2 = self._partners[index][peers]
+        if (stands := self.freshest[index].standing) is not None:
+            m2.standing = stands[peers]  # with the sends since it was kept
         if self._layout.variant == "mu":
             return self._update(index, peers, merge(m1, m2, span))
         created = merge(self._update(index, peers, m1)[0], self._update(index, peers, m2)[0], span)

@@ -48,7 +48,7 @@ def from_age(age: Integers) -> Floats:
     return stands
 
 
-def halve(stands: Floats, peers: Indices) -> None:
+def halve(stands: Floats, peers: Indices | int) -> None:
     stands[peers, STAKE] = np.maximum(stands[peers, STAKE] / 2, MIN_STAKE)
 
 

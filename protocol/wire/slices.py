@@ -163,8 +163,9 @@ def _unpack_scaling(packed: bytes, n: int) -> Scaling:
 
 def with_standing(packed: PackedSlice, stands: Floats) -> PackedSlice:
     mass, maturity, stake = stands.tolist()
-    codes = math.log2(1 + mass) * _MASS_UNITS, maturity * _MATURITY_UNITS, stake * _STAKE_UNITS
-    return *packed, _STANDING.pack(*[min(round(code), 0xFFFF) for code in codes])
+    mass = min(round(math.log2(1 + mass) * _MASS_UNITS), 0xFFFF)
+    stake = min(round(stake * _STAKE_UNITS), 0xFFFF)
+    return *packed, _STANDING.pack(mass, round(maturity * _MATURITY_UNITS), stake)
 
 
 def _unpack_standing(packed: Any, age: int) -> Floats:

@@ -121,6 +121,7 @@ class ArraySimulation:
 
     def _tick(self, peers: Indices) -> None:
         cohort = self.population.cohort
+        cohort.on_send(peers)
         cohort.begin_cycle(peers)
         targets, entries, is_alone, wants_view = self.memberships.select_peers(peers, self._now)
         cohort.train_alone(peers[is_alone])
