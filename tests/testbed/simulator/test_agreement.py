@@ -36,8 +36,6 @@ SEVERAL = {
     "bootstrap": "seed",
     "grow": Growth(50, 3),
 }
-# The quick suite has these only in the mix above.
-SLOW = ("drop", "delay", "short delay", "churn", "seed", "grow")
 # The default suits longer runs. With this one, three seeds are enough for a steady mean.
 SETTINGS = {"pegasos": {"lambda": 0.1}}
 NUMBERS = [{"name": f"x{n}", "range": [-2, 2]} for n in range(4)]
@@ -100,7 +98,7 @@ def assert_engines_agree(dataset_for, faults):
     ("learner", "fault"),
     [
         pytest.param(
-            learner, fault, marks=[pytest.mark.accuracy] * (learner != "auto" or fault in SLOW)
+            learner, fault, marks=[pytest.mark.accuracy] * ((learner, fault) != ("auto", "none"))
         )
         for learner in available()
         for fault in FAULTS
