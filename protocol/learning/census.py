@@ -23,8 +23,8 @@ CHANGE = 2.0
 SMOOTHING = 0.5
 
 # A row is numbers of 24 bits: the clock, the settled peers and records, then entries or zeros.
-ROW_SIZE = 3 + SAMPLE_SIZE
 HEAD_SIZE = 3
+ROW_SIZE = HEAD_SIZE + SAMPLE_SIZE
 _CLOCK, _SETTLED, _ENTRIES = 0, slice(1, HEAD_SIZE), slice(HEAD_SIZE, None)
 _BITS = 24
 _MASK = (1 << _BITS) - 1

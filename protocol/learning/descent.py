@@ -84,9 +84,11 @@ class Descent:
         for number in range(int(steps.max())):
             part = self._pace.steps / steps * (number < steps)
             t = np.minimum(maturity + number * part, HORIZON) + 1
-            velocity *= per_peer(1 - part * (1 - self._momentum(t)), velocity)
+            usual = self._first_step / t**STEP_DECAY
+            velocity *= per_peer(1 - part * (1 - self._momentum(usual, t)), velocity)
             look = per_peer(part * (1 - LOOK_BACK / self._inputs.held), velocity)
-            push, time = self._push(position + look * velocity, t, part), per_peer(part, velocity)
+            push = self._push(position + look * velocity, usual, t, part)
+            time = per_peer(part, velocity)
             if self._inputs.is_single:
                 position += time * velocity
                 sent = weights + push[:, None]
@@ -96,18 +98,18 @@ class Descent:
             position += time * velocity
         return weights, weights
 
-    def _momentum(self, t: Floats) -> Floats:
+    def _momentum(self, usual: Floats, t: Floats) -> Floats:
         penalty = self._penalty_share / self._inputs.swarm_records
-        damping = CRITICAL_DAMPING * np.sqrt(self._first_step / t**STEP_DECAY * penalty)
+        damping = CRITICAL_DAMPING * np.sqrt(usual * penalty)
         momentum: Floats = 1 / (1 + np.maximum(MOMENTUM_LAG / t, damping))
         return np.minimum(momentum, REGRESSION_MOMENTUM if self._regression else CLASS_MOMENTUM)
 
-    def _push(self, position: Floats, t: Floats, part: Floats) -> Floats:
+    def _push(self, position: Floats, usual: Floats, t: Floats, part: Floats) -> Floats:
         """What the records and the penalty add to the velocity, in `part` of a step."""
         inputs = self._inputs
         push = np.zeros(position.shape, position.dtype)
         inputs.add_to(push, self._residual(inputs.dot(position) + self._rest))
-        step = self._step(push, t)
+        step = self._step(push, usual)
         if inputs.span.sparse:
             push[..., -1] *= np.minimum((t / BIAS_MATURITY) ** 2, MAX_BIAS_GAIN)[:, None]
         else:
@@ -120,9 +122,10 @@ class Descent:
         push *= per_peer(step * part, push)
         return push
 
-    def _step(self, gradient: Floats, t: Floats) -> Floats:
+    def _step(self, gradient: Floats, usual: Floats) -> Floats:
+        """The `usual` step at this maturity, adjusted to the peer's own records."""
         inputs = self._inputs
-        step: Floats = self._first_step / t**STEP_DECAY * self._pace.weight / self._pace.steps
+        step: Floats = usual * self._pace.weight / self._pace.steps
         if inputs.is_single:
             step *= SINGLE_GAIN
         if self._regression:

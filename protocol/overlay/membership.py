@@ -29,7 +29,7 @@ class Membership:
         rng: random.Random,
         period: float,
         families: Collection[int],
-        skips_neighbours: bool = False,
+        skips_neighbours: bool,
     ) -> None:
         self._rng = rng
         self._families = families

@@ -36,9 +36,8 @@ def _sizes(kind: Deal, rows: int, peers: int) -> list[int]:
         return [max(first // k**2, 1) for k in range(1, peers + 1)]
 
     if kind == "zipf":
-        others = zipf(bisect_right(range(1, rows + 1), rows, key=lambda first: sum(zipf(first))))[
-            1:
-        ]
+        first = bisect_right(range(1, rows + 1), rows, key=lambda size: sum(zipf(size)))
+        others = zipf(first)[1:]
     elif kind == "one-rich":
         others = [1] * (peers - 1)
     else:
