@@ -1,6 +1,6 @@
 """The randomness behind `--epsilon`: unpredictable, yet always the same for the same record.
 
-It is drawn from a secret that the operating system supplied when the state folder was made. So
+It is drawn from a secret that the operating system supplied for the folder's first record. So
 teaching a record again, even after forgetting it, gives an observer no second sample to average.
 """
 

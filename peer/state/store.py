@@ -2,6 +2,9 @@
 
 Every change is one transaction that is on disk when the call returns. Calls block, so a peer makes
 them from a thread of their own. A store that cannot be trusted is refused and left as it is.
+
+Deleting some rows makes SQLite move others, and leave copies of them that outlast their own
+deletion. So rows are only appended, overwritten with zeros where they lie, or deleted all at once.
 """
 
 import json
@@ -11,13 +14,19 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from gossip_learning.protocol.errors import InputError, StorageError
 from gossip_learning.protocol.task.encoder import Record
 
 FILE_NAME = "peer.sqlite3"
 APPLICATION_ID = 0x474C524E
-FORMAT = 1
+# Format 1 had no zeroed rows, and always a secret. It becomes format 2 with its first change.
+FORMAT = 2
+# The entry that gives the id up to which rows are zeroed.
+ERASED = "erased up to"
+# Zeroed rows are cleared away when they outnumber the rest, or if the rest are no more than this.
+FEW_RECORDS = 64
 # SQLite does not notice a changed byte inside a value, hence the checksums.
 SCHEMA = (
     "CREATE TABLE entries (name TEXT PRIMARY KEY, value BLOB NOT NULL, crc INTEGER NOT NULL)",
@@ -25,6 +34,12 @@ SCHEMA = (
     f"PRAGMA application_id = {APPLICATION_ID}",
     f"PRAGMA user_version = {FORMAT}",
 )
+# A checksum would confirm a guess at the record. It gives way to the least number that takes as
+# many bytes, for only a row that keeps its size stays where it is.
+ZEROING = """UPDATE records SET value = zeroblob(length(value)), crc = CASE
+    WHEN crc >= 1 << 31 THEN 1 << 31 WHEN crc >= 1 << 23 THEN 1 << 23
+    WHEN crc >= 1 << 15 THEN 1 << 15 WHEN crc >= 1 << 7 THEN 1 << 7 ELSE min(crc, 2) END
+    WHERE id > ? AND id <= ?"""
 
 
 class Store:
@@ -50,7 +65,7 @@ class Store:
     def records(self) -> list[Record]:
         """Oldest first."""
         with self._explained():
-            rows = self._db.execute("SELECT value, crc FROM records ORDER BY id").fetchall()
+            rows = self._live_rows()
         return [json.loads(self._verified(value, crc)) for value, crc in rows]
 
     def write(
@@ -59,23 +74,54 @@ class Store:
         """Set entries and append records; with `keep`, erase all but that many of the newest."""
         packed = [json.dumps(record).encode() for record in records]
         with self._explained(), self._transaction():
-            self._db.executemany(
-                "REPLACE INTO entries VALUES (?, ?, ?)",
-                [(name, value, zlib.crc32(value)) for name, value in entries.items()],
-            )
-            self._db.executemany(
-                "INSERT INTO records (value, crc) VALUES (?, ?)",
-                [(value, zlib.crc32(value)) for value in packed],
-            )
+            if self._value("PRAGMA user_version") < FORMAT:
+                self._rewrite_records()
+                self._db.execute(f"PRAGMA user_version = {FORMAT}")
+            self._set(entries)
+            self._append([(value, zlib.crc32(value)) for value in packed])
             if keep is not None:
-                newest = "SELECT max(id) FROM records"
-                self._db.execute(f"DELETE FROM records WHERE id <= ({newest}) - ?", [keep])
+                self._erase_all_but(keep)
 
     def damaged(self) -> StorageError:
         return StorageError(
             f"the store in {self.folder} is damaged and was left as it is; "
             "restore it from a backup, or move it away to start afresh"
         )
+
+    def _set(self, entries: Mapping[str, bytes]) -> None:
+        rows = [(name, value, zlib.crc32(value)) for name, value in entries.items()]
+        self._db.executemany("REPLACE INTO entries VALUES (?, ?, ?)", rows)
+
+    def _append(self, rows: Sequence[tuple[object, object]]) -> None:
+        self._db.executemany("INSERT INTO records (value, crc) VALUES (?, ?)", rows)
+
+    def _erased(self) -> int:
+        row = self._db.execute("SELECT value, crc FROM entries WHERE name = ?", [ERASED]).fetchone()
+        return int(self._verified(*row)) if row else 0
+
+    def _live_rows(self) -> list[tuple[object, object]]:
+        query = "SELECT value, crc FROM records WHERE id > ? ORDER BY id"
+        return self._db.execute(query, [self._erased()]).fetchall()
+
+    def _erase_all_but(self, keep: int) -> None:
+        before, until = self._erased(), (self._value("SELECT max(id) FROM records") or 0) - keep
+        if until <= before:
+            return
+        self._set({ERASED: b"%d" % until})
+        if keep <= max(until, FEW_RECORDS):
+            self._rewrite_records()
+        else:
+            self._db.execute(ZEROING, [before, until])
+
+    def _rewrite_records(self) -> None:
+        """Afterwards the ids count from 1, and no page holds anything but live records."""
+        rows = self._live_rows()
+        self._db.execute("DELETE FROM records")
+        self._db.execute("DELETE FROM entries WHERE name = ?", [ERASED])
+        self._append(rows)
+
+    def _value(self, query: str) -> Any:
+        return self._db.execute(query).fetchone()[0]
 
     def _open(self) -> None:
         # The lock is held until the process ends. Erased records are overwritten with zeros, and
@@ -84,7 +130,7 @@ class Store:
             self._db.execute(f"PRAGMA {pragma}")
         with self._transaction():
             application, version, tables = (
-                self._db.execute(query).fetchone()[0]
+                self._value(query)
                 for query in (
                     "PRAGMA application_id",
                     "PRAGMA user_version",
@@ -99,9 +145,11 @@ class Store:
                     f"the store in {self.folder} has format {version}, from a newer version of "
                     "gossip-learning, and was left as it is; upgrade to open it"
                 )
-            elif (application, version) != (APPLICATION_ID, FORMAT) or self._db.execute(
-                "PRAGMA quick_check"
-            ).fetchone() != ("ok",):
+            elif (
+                application != APPLICATION_ID
+                or version < 1
+                or self._value("PRAGMA quick_check") != "ok"
+            ):
                 raise self.damaged()
         self._db.execute("PRAGMA journal_mode = TRUNCATE")
 
