@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gossip_learning.protocol.errors import InputError, quoted, suggestion
-from gossip_learning.protocol.learning.model import Example, Rows
+from gossip_learning.protocol.learning.model import Example, Floats, Rows
 from gossip_learning.protocol.task.columns import DenseColumns, columns_for
 from gossip_learning.protocol.task.numeric_shortcut import NumericShortcut
 from gossip_learning.protocol.task.schema import MAX_COLUMNS, Task
@@ -41,12 +41,24 @@ class Encoder:
         if self.width > MAX_COLUMNS:
             raise InputError(f"the features need {self.width} columns; the limit is {MAX_COLUMNS}")
         self._shortcut = NumericShortcut.of(task)
+        cuts = [
+            getattr(feature, "cut", None)
+            for feature, columns in zip(task.features, self._columns, strict=True)
+            for _ in range(columns.width if isinstance(columns, DenseColumns) else 0)
+        ]
+        self._cut_columns = [column for column, cut in enumerate(cuts) if cut is not None]
+        self._cuts = np.array([cut for cut in cuts if cut is not None])
 
-    def rows(self, instances: Sequence[object], place: str = "instances[{}]") -> Rows:
-        """Encode the features of many records. `place` names one of them in an error."""
+    def rows(
+        self, instances: Sequence[object], place: str = "instances[{}]", noisy: bool = False
+    ) -> Rows:
+        """Encode the features of many records. `place` names one of them in an error.
+
+        A number with a cut becomes +1 above it and else -1. A `noisy` copy has that done already.
+        """
         dense = self._shortcut.read(instances) if self._shortcut else None
         if dense is not None:
-            return Rows(dense, complete=True)
+            return Rows(dense if noisy else self._sides(dense), complete=True)
         numbers: list[float] = []
         entries: _Entries = ([], [], [])
         for position, features in enumerate(instances):
@@ -55,6 +67,7 @@ class Encoder:
             except InputError as error:
                 raise InputError(f"{place.format(position)}: {error}") from None
         dense = np.array(numbers, np.float64).reshape(len(instances), self.dense_width)
+        dense = dense if noisy else self._sides(dense)
         if not self._self_scaling:
             dense[np.isnan(dense)] = 0.0
         owners, columns, values = entries
@@ -65,7 +78,7 @@ class Encoder:
     def example(self, record: object, noisy: bool = False) -> Example:
         if not isinstance(record, dict) or record.keys() != {"features", "label"}:
             raise InputError('a record is an object with exactly the keys "features" and "label"')
-        row = self.rows([record["features"]], "features")
+        row = self.rows([record["features"]], "features", noisy)
         return Example(row, self.label(record["label"]), noisy)
 
     def label(self, value: object) -> float:
@@ -95,6 +108,13 @@ class Encoder:
         if len(features) != len(self._names):
             raise InputError(f"expected {len(self._names)} features, got {len(features)}")
         return features
+
+    def _sides(self, dense: Floats) -> Floats:
+        if self._cut_columns:
+            values = dense[:, self._cut_columns]
+            sides = np.where(values > self._cuts, 1.0, -1.0)
+            dense[:, self._cut_columns] = np.where(np.isnan(values), np.nan, sides)
+        return dense
 
     def _names_the_vector(self, features: object) -> bool:
         """A task with one vector also takes its entries bare, as the features themselves."""

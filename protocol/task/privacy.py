@@ -32,8 +32,10 @@ MAX_EPSILON_PER_VALUE = 20.0
 def require_public_ranges(task: Task) -> None:
     for feature in task.features:
         name = quoted(feature.name)
-        if isinstance(feature, Number | Vector) and feature.range is None:
-            raise InputError(f"--epsilon needs a public range for feature {name} in the task")
+        if isinstance(feature, Number | Vector) and not feature.range and feature.cut is None:
+            raise InputError(
+                f"--epsilon needs a public range or cut for feature {name} in the task"
+            )
         if isinstance(feature, Category) and not feature.values:
             raise InputError(f"--epsilon needs the public values of feature {name} in the task")
         if not isinstance(feature, Number | Vector | Category):
@@ -66,12 +68,12 @@ def randomise(compiled: CompiledTask, record: Record, epsilon: float, rng: rando
             given[position],
             (position, index) in chosen,
         )
-        if isinstance(feature, Vector) and feature.range:
+        if isinstance(feature, Vector):
             entry = _entry(feature, value, index or 0)
-            noisy = _number(entry, feature.range, each, rng) if shown else None
+            noisy = _value(entry, feature, each, rng) if shown else None
             features.setdefault(feature.name, {})[str(index)] = noisy
-        elif shown and isinstance(feature, Number) and feature.range:
-            features[feature.name] = _number(read_number(value), feature.range, each, rng)
+        elif shown and isinstance(feature, Number):
+            features[feature.name] = _value(read_number(value), feature, each, rng)
         elif shown and isinstance(feature, Category) and feature.values:
             listed = [spelling(choice) for choice in feature.values]
             known = value is not None and spelling(value) in listed
@@ -99,10 +101,21 @@ def _respond(choices: Sequence[T], true: int, epsilon: float, rng: random.Random
     return choices[rng.randrange(len(choices)) if rng.random() < at_random else true]
 
 
-def _number(x: float, bounds: tuple[float, float], epsilon: float, rng: random.Random) -> float:
+def _value(x: float, feature: Number | Vector, epsilon: float, rng: random.Random) -> float:
+    """In a long tail's range nearly all values look alike. Their sides of a cut do not."""
+    if feature.cut is None:
+        assert feature.range
+        return _number(x, feature.range, epsilon, rng)
+    side = x if math.isnan(x) else 1.0 if x > feature.cut else -1.0
+    return _number(side, (-1.0, 1.0), epsilon, rng, points=2)
+
+
+def _number(
+    x: float, bounds: tuple[float, float], epsilon: float, rng: random.Random, points: int = 0
+) -> float:
     """Round at random to a grid over the range, respond, and stretch so that the mean is x."""
     low, high = bounds
-    points = max(2, round(math.exp(epsilon / 3)))
+    points = points or max(2, round(math.exp(epsilon / 3)))
     share = 0.5 if math.isnan(x) or low == high else min(max((x - low) / (high - low), 0.0), 1.0)
     nearest = min(int(share * (points - 1) + rng.random()), points - 1)
     answer = _respond(range(points), nearest, epsilon, rng) / (points - 1)

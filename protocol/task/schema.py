@@ -49,6 +49,8 @@ def _distinct(values: tuple[Scalar, ...]) -> tuple[Scalar, ...]:
 
 Name = Annotated[str, Field(min_length=1)]
 Range = Annotated[tuple[float, float], AfterValidator(_ordered)]
+# The model sees only whether a value is above it, which is what --epsilon can report best.
+Cut = Annotated[float, Field(ge=-MAX_VALUE, le=MAX_VALUE)]
 Choices = Annotated[tuple[Scalar, ...], Field(min_length=1), AfterValidator(_distinct)]
 Width = Annotated[int, Field(ge=1, le=MAX_COLUMNS)]
 Period = Annotated[float, Field(ge=MIN_PERIOD, le=MAX_PERIOD)]
@@ -62,6 +64,7 @@ class Number(_Table):
     name: Name
     kind: Literal["number"] = "number"
     range: Range | None = None
+    cut: Cut | None = None
 
 
 class Category(_Table):
@@ -94,6 +97,7 @@ class Vector(_Table):
     first: Literal[0, 1] = 1
     keep: Annotated[tuple[int, ...], Field(min_length=1)] | None = None
     range: Range | None = None
+    cut: Cut | None = None
 
     @model_validator(mode="after")
     def _keeps_own_indices(self) -> Self:

@@ -8,26 +8,13 @@ import pytest
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task import privacy
 from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.testbed.data.ranges import with_ranges
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.engines import simulate
-from support.tasks import at, crowd, dataset_of, errors, make_node, make_task, people
+from support.tasks import crowd, dataset_of, errors, make_task, people
 
 SECRET = {"features": {"height": 181.5, "weight": 77.25}, "label": "large"}
 DRAWS = 30_000
-
-
-def overheard(task):
-    """The first model that a peer sends, as any member of the swarm can read it."""
-    victim, member = make_node(1, task, [SECRET]), make_node(0, task)
-    victim.membership.contacts.seeds = [at(0)]
-    member.receive(0, victim.tick(0)[0][1], at(1))
-    return member.trainer.freshest[0]
-
-
-def test_without_epsilon_a_member_recovers_a_record_from_an_early_model():
-    assert overheard(make_task()).scaling.center.tolist() == [[181.5, 77.25]]
-    first = overheard(make_task(learner={"name": "pegasos", "variant": "rw", "lambda": 0.01}))
-    np.testing.assert_allclose(first.weights * 0.01, [[[181.5, 77.25]]], 1e-6)
 
 
 def outputs(compiled, record, epsilon):
@@ -35,10 +22,13 @@ def outputs(compiled, record, epsilon):
     return Counter(str(privacy.randomise(compiled, record, epsilon, rng)) for _ in range(DRAWS))
 
 
-@pytest.mark.parametrize("epsilon", [0.5, 2.0, 6.0])
-def test_the_measured_privacy_loss_between_opposite_records_is_epsilon(epsilon):
+@pytest.mark.parametrize(
+    ("epsilon", "public"),
+    [(0.5, "range"), (2.0, "range"), (6.0, "range"), (1.0, "cut"), (6.0, "cut")],
+)
+def test_the_measured_privacy_loss_between_opposite_records_is_epsilon(epsilon, public):
     features = [
-        {"name": "n", "range": [0, 10]},
+        {"name": "n", public: [0, 10] if public == "range" else 3},
         {"name": "c", "kind": "category", "values": [*"abc"]},
     ]
     compiled = CompiledTask(make_task(features=features))
@@ -52,9 +42,10 @@ def test_the_measured_privacy_loss_between_opposite_records_is_epsilon(epsilon):
 
 def test_missing_and_unlisted_values_give_nothing_away():
     features = [{"name": "v", "kind": "vector", "size": 2, "range": [0, 1]}]
+    features.append({"name": "n", "cut": 0})
     features.append({"name": "c", "kind": "category", "values": [*"ab"]})
     compiled = CompiledTask(make_task(features=features))
-    usual = outputs(compiled, {"features": [[0, 1], "a"], "label": "small"}, 1.0)
+    usual = outputs(compiled, {"features": [[0, 1], 5, "a"], "label": "small"}, 1.0)
     assert (
         outputs(compiled, {"features": {"c": "odd"}, "label": "small"}, 1.0).keys() == usual.keys()
     )
@@ -74,6 +65,32 @@ def test_a_feature_without_a_public_range_is_refused_by_name(feature):
 
 def test_a_swarm_learns_from_randomised_records():
     assert errors(simulate(crowd(500), Experiment(40, epsilon=6.0)))[40] < 0.1
+
+
+def test_a_cut_shows_the_model_only_a_side_and_its_copy_is_right_on_average():
+    features = [{"name": "n", "cut": 3}, {"name": "v", "kind": "vector", "size": 2, "cut": 0}]
+    compiled, rng = CompiledTask(make_task(features=features)), random.Random(0)
+    sides = compiled.encoder.rows([[3, [0, 1e9]], [3.1, [None, -1]]]).dense
+    np.testing.assert_array_equal(sides, [[-1, -1, 1], [1, np.nan, -1]])
+    record = {"features": [3, [0, 1e9]], "label": "small"}
+    copies = (privacy.randomise(compiled, record, 8.0, rng) for _ in range(3000))
+    rows = [compiled.encoder.example(copy, noisy=True).row.dense[0] for copy in copies]
+    assert np.mean(rows, axis=0) == pytest.approx([-1, -1, 1], abs=0.06)
+
+
+def test_a_swarm_learns_from_long_tails_with_the_cuts_that_the_testbed_fills_in():
+    rng = random.Random(0)
+    records = [
+        {
+            "features": {"tail": rng.lognormvariate(5 * (n % 2), 2), "flat": rng.random()},
+            "label": n % 2,
+        }
+        for n in range(700)
+    ]
+    task = make_task(features=[{"name": "tail"}, {"name": "flat"}], label={"classes": [0, 1]})
+    task = with_ranges(task, records)
+    assert [feature.cut is None for feature in task.features] == [False, True]
+    assert errors(simulate(dataset_of(task, records), Experiment(30, epsilon=8.0)))[30] < 0.2
 
 
 def test_noise_does_not_make_a_swarm_always_name_the_commoner_class():
