@@ -3,7 +3,9 @@
 import logging
 import time
 
+from gossip_learning.peer.diagnosis import diagnose
 from gossip_learning.peer.network.udp import Endpoint
+from gossip_learning.protocol.counters import FAULTY
 from gossip_learning.protocol.errors import Reason
 from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.address import Address
@@ -11,7 +13,8 @@ from gossip_learning.protocol.wire.address import Address
 log = logging.getLogger("gossip_learning")
 
 QUIET_SECONDS = 60.0
-LONELY_CYCLES = 10
+# So many senders of refused models are named in each quiet time.
+MAX_NAMED = 8
 
 _ADVICE = {
     Reason.WRONG_KEY: "the sender uses a key that this peer lacks, or only one of them has a key",
@@ -19,6 +22,8 @@ _ADVICE = {
     Reason.NEWER_VERSION: "the sender runs a newer protocol; upgrade this peer",
     Reason.JUNK: "it is not gossip, or it came through a fault proxy that --via does not name",
     Reason.STALE: "it is a replay or very late, or the sender's clock is behind and will catch up",
+    Reason.FLOODING: "the sender sends models far more often than once a period",
+    Reason.IMPLAUSIBLE: "its model is unlike the swarm's; a sender that is named often is faulty",
 }
 
 
@@ -27,6 +32,8 @@ class Monitor:
         self._endpoint = endpoint
         self._node = endpoint.node
         self._quiet_until: dict[str, float] = {}
+        self._named: set[Address] = set()
+        self._trouble = ""
         self._connected = self._trained = False
         self._send_errors = self._diverged = 0
 
@@ -36,9 +43,10 @@ class Monitor:
             log.warning("%s", message)
 
     def on_reject(self, reason: Reason, source: Address) -> None:
-        if self._is_due(reason):
+        if self._is_to_be_named(source) if reason in FAULTY else self._is_due(reason):
             log.warning(
-                "dropped a datagram from %s (%s, %d so far)%s",
+                "%s from %s (%s, %d so far)%s",
+                "refused a model" if reason in FAULTY else "dropped a datagram",
                 address.show(source) if source else "nowhere",
                 reason,
                 self._node.counters.rejected[reason],
@@ -47,14 +55,20 @@ class Monitor:
 
     def check(self) -> None:
         node, known = self._node, len(self._node.membership.view)
-        connected = known > 0 and node.counters.received > 0
+        connected = node.counters.received > 0 and not node.membership.is_alone
         if connected and not self._connected:
             log.info("joined the swarm; peers in view: %d", known)
         elif self._connected and not connected:
             log.warning("lost contact with all peers; still trying")
-        elif node.counters.sent > LONELY_CYCLES and not node.counters.received:
-            self.warn("lonely", "no peer has answered yet; check --join, the key and the task")
         self._connected = connected
+        reachable, problem = diagnose(node, self._endpoint.is_local)
+        trouble = f"{reachable} {node.membership.reach.is_stale}"
+        if problem and trouble != self._trouble and self._is_due(trouble):
+            self._trouble = trouble
+            log.warning("%s", problem)
+        elif reachable and self._trouble:
+            self._trouble = ""
+            log.info("other peers reach this one")
         if not self._trained and node.trainer.age:
             self._trained = True
             log.info("ready to predict; model age: %d", node.trainer.age)
@@ -65,6 +79,15 @@ class Monitor:
         if node.trainer.cohort.diverged > self._diverged:
             self._diverged = node.trainer.cohort.diverged
             self.warn("diverged", "updates overflow; lower the learner's step or use auto")
+
+    def _is_to_be_named(self, source: Address) -> bool:
+        """One honest outlier must not use up the minute in which a faulty member begins."""
+        if self._is_due("names"):
+            self._named.clear()
+        if source in self._named or len(self._named) == MAX_NAMED:
+            return False
+        self._named.add(source)
+        return True
 
     def _is_due(self, topic: str) -> bool:
         if time.monotonic() < self._quiet_until.get(topic, 0.0):

@@ -10,6 +10,7 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import Any, Self
 
+from gossip_learning.peer.diagnosis import diagnose
 from gossip_learning.peer.files.config import new_keyring, read_keys, read_task, read_token
 from gossip_learning.peer.files.records import read_records
 from gossip_learning.peer.http.api import create_api
@@ -119,6 +120,10 @@ class Peer:
             "send_errors": self._endpoint.send_errors,
             "received": counters.received,
             "rejected": {str(reason): count for reason, count in counters.rejected.items()},
+            "refused_senders": {
+                address.show(peer): n for peer, n in counters.suspects.most_common()
+            },
+            **diagnose(node, self._endpoint.is_local)._asdict(),
         }
 
     def reload_secrets(self) -> None:

@@ -28,7 +28,7 @@ class StorageError(OSError):
 
 
 class Reason(StrEnum):
-    """Why a datagram was dropped. The values are keys of `rejected` in a peer's status."""
+    """Why a datagram or its model was dropped. These are keys of `rejected` in a peer's status."""
 
     JUNK = "junk"
     TRUNCATED = "truncated"
@@ -43,6 +43,9 @@ class Reason(StrEnum):
     BAD_ADDRESS = "bad_address"
     REPLAYED = "replayed"
     STALE = "stale"
+    FLOODING = "flooding"
+    # Counts slices. The rest of their datagram is used.
+    IMPLAUSIBLE = "implausible"
 
 
 class DatagramError(Exception):

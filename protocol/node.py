@@ -6,20 +6,22 @@ A driver calls `tick` at `next_tick` and `receive` for each datagram, and sends 
 
 import random
 from collections.abc import Callable, Collection
+from functools import partial
 
 from gossip_learning.protocol.counters import Counters
 from gossip_learning.protocol.errors import DatagramError, Reason
 from gossip_learning.protocol.learning.cohort import Cohort
 from gossip_learning.protocol.learning.predictor import Predictor
 from gossip_learning.protocol.outbox import Outbox, Outgoing
-from gossip_learning.protocol.overlay.membership import BOTH_FAMILIES, Membership
+from gossip_learning.protocol.overlay.membership import BOTH_FAMILIES, Membership, Plan
+from gossip_learning.protocol.overlay.quota import Quota
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.trainer import Trainer, Tray
 from gossip_learning.protocol.wire.address import Address, is_possible
 from gossip_learning.protocol.wire.frame import Framer
 from gossip_learning.protocol.wire.freshness import Freshness
 from gossip_learning.protocol.wire.keys import Keyring
-from gossip_learning.protocol.wire.message import MODEL_AND_JOIN, unpack
+from gossip_learning.protocol.wire.message import MODEL_AND_JOIN, VIEW, Message, unpack
 
 # In periods: the deviation of a wait, and a limit that keeps it well above zero.
 JITTER = 0.1
@@ -43,37 +45,36 @@ class Node:
         self.compiled = compiled
         self.period = period or compiled.task.period
         self.trainer = trainer or Trainer(Tray(Cohort(compiled.layout, rng), compiled.codecs))
+        learner = compiled.layout.learner
         self.membership = Membership(
-            rng, self.period, families, compiled.layout.learner.skips_neighbours
+            rng, self.period, families, learner.skips_neighbours, advertise
         )
         self.framer = Framer(compiled.fingerprint, compiled.task.max_datagram, keyring)
         self.counters = Counters()
         self.on_reject: Callable[[Reason, Address], None] | None = None
         self.next_tick = now + rng.random() * self.period
+        self._last_ticks = (now, now)
         self._rng = rng
         self._freshness = Freshness(self.period)
+        self._quota = Quota() if learner.is_wary else None
         self._outbox = Outbox(compiled, self.framer, self.counters, rng.getrandbits(63), advertise)
-        if advertise:
-            self.membership.view.claim(advertise)
 
     def tick(self, now: float, target: Address | None = None) -> Outgoing:
         """Send the freshest model to a peer. A simulator may choose the `target` itself."""
         clock, membership, trainer = int(now * 1000), self.membership, self.trainer
         self.skip_tick(now)
-        trainer.begin_cycle()
-        selected, entries = membership.select_peer(clock)
+        plan = membership.begin_cycle(clock, trainer.is_new)
         if membership.is_alone:
             trainer.train_alone()
-        target = target or selected
-        if target is None:
-            return ()
-        stamp = self._freshness.stamp(clock)
-        census, join = trainer.packed_census(), membership.wants_view
-        return self._outbox.model(target, stamp, trainer.packed, entries, census, join)
+        trainer.begin_cycle()
+        if target:
+            plan = plan._replace(target=target)
+        return self._send(plan, clock) if plan.target else ()
 
     def skip_tick(self, now: float) -> None:
         """Let a cycle pass. After a stall the next one is a period away; none are made up for."""
         self.counters.cycle += 1
+        self._last_ticks = (self._last_ticks[1], now)
         jitter = self._rng.gauss(0.0, JITTER)
         wait = self.period * (1 + jitter * (abs(jitter) < MAX_JITTER))
         self.next_tick = (self.next_tick if now - self.next_tick < wait else now) + wait
@@ -90,28 +91,61 @@ class Node:
             self.reject(error.reason, source)
             # A peer whose clock is far behind learns the swarm's time from the reply.
             if message and message.kind == MODEL_AND_JOIN and error.reason is Reason.STALE:
-                return self._reply(source, len(datagram), clock)
+                entries, stamp = (
+                    self.membership.view.live_entries(clock),
+                    self._freshness.stamp(clock),
+                )
+                return self._outbox.reply(source, len(datagram), 0, stamp, entries)
             return ()
         if message.sender == self._outbox.sender:
             self.membership.view.claim(message.destination)
             return ()
-        self.counters.received += 1
-        reply = self._reply(source, len(datagram), clock) if message.kind == MODEL_AND_JOIN else ()
-        self.membership.on_message(message, source, clock - lag)
-        if message.census:
-            self.trainer.on_census(message.census)
-        for index, model in message.slices.items():
-            self.trainer.on_receive(index, model)
-        return reply
+        if not self._is_within_quota(message, source, now, lag):
+            self.reject(Reason.FLOODING, source)
+            return ()
+        return self._on_message(message, source, len(datagram), clock, lag)
 
     def reject(self, reason: Reason, source: Address) -> None:
-        self.counters.rejected[reason] += 1
+        self.counters.count_rejection(reason, source)
         if self.on_reject:
             self.on_reject(reason, source)
 
     def predictor(self) -> Predictor:
         return Predictor(self.compiled.layout, self.trainer.cache)
 
-    def _reply(self, source: Address, request_size: int, clock: int) -> Outgoing:
-        entries = self.membership.view.live_entries(clock)
-        return self._outbox.view(source, self._freshness.stamp(clock), entries, request_size)
+    def _send(self, plan: Plan, clock: int) -> Outgoing:
+        model = (lambda _: None) if self.membership.reach.is_stale else self.trainer.packed
+        return self._outbox.model(
+            plan, self._freshness.stamp(clock), model, self.trainer.packed_census()
+        )
+
+    def _is_within_quota(self, message: Message, source: Address, now: float, lag: int) -> bool:
+        """What piled up while this peer stalled is no flood. Beyond that, a lag is only a claim."""
+        sent, period = max(now - lag / 1000, self._last_ticks[0]), self.period
+        return self._quota is None or self._quota.admits(
+            source, message.slices, sent / period, now / period, self.membership.known
+        )
+
+    def _on_message(
+        self, message: Message, source: Address, size: int, clock: int, lag: int
+    ) -> Outgoing:
+        self.counters.received += 1
+        # First, or the reply would show the sender what this peer's records do to its own model.
+        reply = self._reply(message, source, size, clock)
+        self.membership.on_message(message, source, clock - lag)
+        if message.census:
+            self.trainer.on_census(message.census)
+        for index, model in message.slices.items():
+            self.trainer.on_receive(index, model, partial(self.reject, Reason.IMPLAUSIBLE, source))
+        return reply
+
+    def _reply(self, request: Message, source: Address, size: int, clock: int) -> Outgoing:
+        wants_view, trainer = request.kind == MODEL_AND_JOIN, self.trainer
+        if request.kind == VIEW or not (wants_view or request.wanted):
+            return ()
+        entries = self.membership.view.live_entries(clock) if wants_view else []
+        census = trainer.packed_census() if wants_view and request.wanted else b""
+        count = len(self.compiled.codecs)
+        slices = filter(None, (trainer.packed_for_reply(n % count) for n in request.wanted))
+        stamp = self._freshness.stamp(clock)
+        return self._outbox.reply(source, size, request.part, stamp, entries, slices, census)

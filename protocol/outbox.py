@@ -1,18 +1,28 @@
 """Turns a peer's messages into datagrams, and counts them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from gossip_learning.protocol.counters import Counters
+from gossip_learning.protocol.overlay.membership import Plan
 from gossip_learning.protocol.overlay.view import VIEW_SIZE
-from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.compiled import RESERVED_BYTES, CompiledTask
 from gossip_learning.protocol.wire import envelope, message
 from gossip_learning.protocol.wire.address import Address
 from gossip_learning.protocol.wire.frame import Framer
-from gossip_learning.protocol.wire.message import MODEL, MODEL_AND_JOIN, VIEW, PackedEntry
+from gossip_learning.protocol.wire.message import (
+    MODEL,
+    MODEL_AND_JOIN,
+    NONE_WANTED,
+    VIEW,
+    PackedEntry,
+)
 from gossip_learning.protocol.wire.slices import PackedSlice
 
 Outgoing: TypeAlias = Sequence[tuple[Address, bytes]]
+# Gives a slice by its index, or None if it is not to be sent.
+Model: TypeAlias = Callable[[int], PackedSlice | None]
 
 # The most that msgpack adds around a further slice in a datagram.
 SLICE_OVERHEAD = 22
@@ -22,6 +32,16 @@ JOIN_PADDING = 80
 
 def padded_request_size(address_size: int) -> int:
     return JOIN_PADDING + VIEW_SIZE * (address_size + 4)
+
+
+@dataclass(slots=True)
+class _Part:
+    """What one datagram has of the model: a run of `count` indices, and the room that they take."""
+
+    first: int
+    count: int = 0
+    size: int = 0
+    slices: list[PackedSlice] = field(default_factory=list)
 
 
 class Outbox:
@@ -42,55 +62,73 @@ class Outbox:
         self._serial = 0
         self._next_slice = 0
 
-    def model(
-        self,
-        target: Address,
-        stamp: int,
-        model: Callable[[int], PackedSlice],
-        entries: Sequence[PackedEntry],
-        census: bytes,
-        join: bool,
-    ) -> Outgoing:
-        """`model` gives slices by index. All else goes in the first part."""
+    def model(self, plan: Plan, stamp: int, model: Model, census: bytes) -> Outgoing:
+        """All but the slices goes in the first part."""
+        target, entries = plan.target, plan.entries
+        assert target is not None
         self._serial = (self._serial + 1) & 0xFFFFFFFF
         room = self._max_size - self._framer.overhead
-        kind, padded = MODEL, 0
-        if join:
-            kind, padded = MODEL_AND_JOIN, min(padded_request_size(len(target)), room)
+        kind, padded = (
+            (MODEL_AND_JOIN, padded_request_size(len(target))) if plan.wants_view else (MODEL, 0)
+        )
+        # No peer lists itself, so in every release this keeps the sender out of the view.
+        advertised = target if plan.is_hidden else self._advertised
         outgoing: list[tuple[Address, bytes]] = []
-        for slices in self._in_parts(model):
-            head = (kind, self.sender, self._serial, len(outgoing), stamp, target, self._advertised)
-            body = message.pack(head, entries, slices, room, padded, census)
+        for part in self._in_parts(model, plan.wants_model):
+            wanted = NONE_WANTED
+            if plan.wants_model:
+                wanted = range(part.first, part.first + part.count)
+                padded += part.size + RESERVED_BYTES
+            head = (kind, self.sender, self._serial, len(outgoing), stamp, target, advertised)
+            body = message.pack(head, entries, part.slices, room, min(padded, room), census, wanted)
             outgoing.append((target, self._datagram(body)))
-            kind, entries, census, padded = MODEL, (), b"", 0
+            kind, entries, census, padded = MODEL, [], b"", 0
         return outgoing
 
-    def view(
-        self, target: Address, stamp: int, entries: Sequence[PackedEntry], request_size: int
+    def reply(
+        self,
+        target: Address,
+        request_size: int,
+        part: int,
+        stamp: int,
+        entries: Sequence[PackedEntry],
+        slices: Iterable[PackedSlice] = (),
+        census: bytes = b"",
     ) -> Outgoing:
         """A reply is never larger than its request, so it amplifies nothing."""
         self._serial = (self._serial + 1) & 0xFFFFFFFF
         room = min(request_size, self._max_size) - self._framer.overhead
-        head = (VIEW, self.sender, self._serial, 0, stamp, target, self._advertised)
-        body = message.pack(head, entries, (), room)
+        head = (VIEW, self.sender, self._serial, part, stamp, target, self._advertised)
+        fitting: list[PackedSlice] = []
+        for packed in slices:
+            if len(message.pack(head, (), [*fitting, packed], room)) > room:
+                break
+            fitting.append(packed)
+        body = message.pack(head, entries, fitting, room, census=census)
         return [(target, self._datagram(body))] if len(body) <= room else ()
 
-    def _in_parts(self, model: Callable[[int], PackedSlice]) -> list[list[PackedSlice]]:
-        """As many slices as this cycle's datagrams hold, going on from where the last one ended."""
-        count = len(self._compiled.codecs)
-        parts: list[list[PackedSlice]] = []
-        free = 0
-        for _ in range(count):
-            packed = model(self._next_slice)
-            size = sum(map(len, packed[2:])) + SLICE_OVERHEAD
-            if size > free:
+    def _in_parts(self, model: Model, at_largest: bool) -> list[_Part]:
+        """As many slices as this cycle's datagrams hold, going on from where the last one ended.
+
+        A request leaves room for each slice `at_largest`, as it may come back.
+        """
+        codecs, room = self._compiled.codecs, self._compiled.slice_room + SLICE_OVERHEAD
+        parts: list[_Part] = []
+        for _ in codecs:
+            index = self._next_slice
+            packed = model(index)
+            size = SLICE_OVERHEAD + (
+                sum(map(len, packed[2:])) if packed and not at_largest else codecs[index].largest
+            )
+            if not parts or parts[-1].size + size > room:
                 if len(parts) == self._compiled.task.datagrams_per_cycle:
                     break
-                parts.append([])
-                free = self._compiled.slice_room + SLICE_OVERHEAD
-            parts[-1].append(packed)
-            free -= size
-            self._next_slice = (self._next_slice + 1) % count
+                parts.append(_Part(index))
+            parts[-1].count += 1
+            parts[-1].size += size
+            if packed:
+                parts[-1].slices.append(packed)
+            self._next_slice = (index + 1) % len(codecs)
         return parts
 
     def _datagram(self, body: bytes) -> bytes:

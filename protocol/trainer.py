@@ -6,7 +6,9 @@ or answers shows it. Changed models are likewise packed together, when the first
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import compress
+from typing import TypeAlias
 
 import numpy as np
 
@@ -17,45 +19,52 @@ from gossip_learning.protocol.wire.slices import PackedSlice, SliceCodec, with_s
 
 MAX_WAITING = 2048
 
+OnRefusal: TypeAlias = Callable[[], None]
+
 
 class Tray:
     def __init__(self, cohort: Cohort, codecs: Sequence[SliceCodec]) -> None:
         self.cohort = cohort
-        self.receivers: set[int] = set()
-        self._codecs = codecs
+        self._receivers: set[int] = set()
+        self.codecs = codecs
         self._room = self._capacity = min(cohort.size, MAX_WAITING)
         # For each slice: what has arrived for whom, and each peer's freshest as it travels.
-        self._waiting: defaultdict[int, list[tuple[int, Slice]]] = defaultdict(list)
+        self._waiting: defaultdict[int, list[tuple[int, Slice, OnRefusal]]] = defaultdict(list)
         self._packed: list[dict[int, PackedSlice]] = [{} for _ in codecs]
         self._censuses: list[tuple[int, bytes]] = []
 
     def put_census(self, peer: int, packed: bytes) -> None:
         self._censuses.append((peer, packed))
-        self.receivers.add(peer)
+        self._receivers.add(peer)
         if len(self._censuses) >= self._capacity:
             self._count()
 
-    def put(self, peer: int, index: int, model: Slice) -> None:
-        self._waiting[index].append((peer, model))
-        self.receivers.add(peer)
+    def put(self, peer: int, index: int, model: Slice, on_refusal: OnRefusal) -> None:
+        self._waiting[index].append((peer, model, on_refusal))
+        self._receivers.add(peer)
         self._room -= 1
         if not self._room:
+            self.learn()
+
+    def learn_for(self, peer: int) -> None:
+        if peer in self._receivers:
             self.learn()
 
     def learn(self) -> None:
         self._count()
         waiting, self._waiting = self._waiting, defaultdict(list)
-        self.receivers, self._room = set(), self._capacity
+        self._receivers, self._room = set(), self._capacity
         for index, arrivals in sorted(waiting.items()):
-            peers, models = zip(*arrivals, strict=True)
-            self.cohort.on_receive(index, np.array(peers), Slice.stack(models))
+            peers, models, on_refusal = zip(*arrivals, strict=True)
+            refused = self.cohort.on_receive(index, np.array(peers), Slice.stack(models))
+            for report in compress(on_refusal, refused.tolist()):
+                report()
 
     def packed(self, peer: int, index: int) -> PackedSlice:
-        if peer in self.receivers:
-            self.learn()
+        """The peer must have nothing waiting."""
         if self.cohort.changed[index, peer]:
             peers = np.flatnonzero(self.cohort.changed[index])
-            packed = self._codecs[index].pack(index, self.cohort.freshest[index][peers])
+            packed = self.codecs[index].pack(index, self.cohort.freshest[index][peers])
             self._packed[index].update(zip(peers.tolist(), packed, strict=True))
             self.cohort.changed[index] = False
         packed_slice, stands = self._packed[index][peer], self.cohort.freshest[index].standing
@@ -83,14 +92,11 @@ class Trainer:
         self._row = np.array([peer])
         # Counts changes, so that others can tell when to look again.
         self.revision = 0
-        # False while the models are made of this peer's own records and nothing else.
-        self.has_merged = False
 
     @property
     def cohort(self) -> Cohort:
         """With this peer's row up to date."""
-        if self._peer in self._tray.receivers:
-            self._tray.learn()
+        self._tray.learn_for(self._peer)
         return self._tray.cohort
 
     @property
@@ -111,6 +117,18 @@ class Trainer:
         return float(self.cohort.records[self._peer])
 
     @property
+    def has_merged(self) -> bool:
+        return bool(self.cohort.debut.has_merged[self._peer])
+
+    @property
+    def withheld(self) -> list[bool]:
+        return list(map(bool, self.cohort.debut.withheld[:, self._peer]))
+
+    @property
+    def is_new(self) -> bool:
+        return bool(self.cohort.debut.is_new(self._peer))
+
+    @property
     def estimates(self) -> tuple[int, int]:
         """The swarm's peers and records."""
         [[peers, records]] = self.cohort.census.estimates(self._row).tolist()
@@ -121,20 +139,34 @@ class Trainer:
         self.cohort.set_examples([examples])
 
     def restore(
-        self, freshest: Sequence[Slice], cache: Sequence[Slice], records: float, has_merged: bool
+        self,
+        freshest: Sequence[Slice],
+        cache: Sequence[Slice],
+        records: float,
+        has_merged: bool,
+        withheld: list[bool],
     ) -> None:
+        self.cohort.debut.restore(self._peer, has_merged, withheld)
         self._tray.restore(self._peer, freshest, cache, records)
-        self.has_merged = has_merged
         self.revision += 1
 
     def begin_cycle(self) -> None:
         cohort = self.cohort
-        cohort.on_send(self._peer)
-        if cohort.has_many_records[self._peer]:
+        if cohort.debut.is_waiting[self._peer] or cohort.has_many_records[self._peer]:
+            age = self.age
             cohort.begin_cycle(self._row)
+            self.revision += self.age > age
+        for index in range(len(cohort.freshest)):
+            cohort.on_send(index, self._peer)
 
-    def packed(self, index: int) -> PackedSlice:
-        return self._tray.packed(self._peer, index)
+    def packed(self, index: int) -> PackedSlice | None:
+        """A slice as it travels, unless it is withheld."""
+        withheld = self.cohort.debut.withheld[index, self._peer]
+        return None if withheld else self._tray.packed(self._peer, index)
+
+    def packed_for_reply(self, index: int) -> PackedSlice | None:
+        self.cohort.on_send(index, self._peer)
+        return self.packed(index)
 
     def packed_census(self) -> bytes:
         return census.pack(self.cohort.census.rows[self._peer])
@@ -142,10 +174,9 @@ class Trainer:
     def on_census(self, packed: bytes) -> None:
         self._tray.put_census(self._peer, packed)
 
-    def on_receive(self, index: int, model: Slice) -> None:
-        self.has_merged = self.has_merged or bool(model.age[0])
+    def on_receive(self, index: int, model: Slice, on_refusal: OnRefusal = lambda: None) -> None:
         self.revision += 1
-        self._tray.put(self._peer, index, model)
+        self._tray.put(self._peer, index, model, on_refusal)
 
     def train_alone(self) -> None:
         self.revision += self.cohort.train_alone(self._row)

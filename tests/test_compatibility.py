@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import sqlite3
 from contextlib import closing
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import pytest
 
 from gossip_learning.peer import Peer
 from gossip_learning.peer.files.config import new_keyring, read_task
-from gossip_learning.peer.state.store import Store
+from gossip_learning.peer.state.store import FILE_NAME, Store
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.wire import address
 from support.processes import ROOT, http, run, succeeds, wait_for
@@ -34,6 +35,29 @@ async def test_a_state_folder_and_its_task_open_whole(tmp_path):
     with closing(Store(folder)) as store:
         stored = [(record["features"]["mass"], record["label"]) for record in store.records()]
     assert stored == [(180, "apple"), (160.5, "pear"), (40, "plum")]
+
+
+async def test_a_state_folder_of_format_1_keeps_everything_when_it_changes(tmp_path):
+    folder = shutil.copytree(FOLDER / "state", tmp_path / "state")
+    with closing(Store(folder)) as store:
+        entries, records = store.entries(), store.records()
+        store.write({}, records[:1], keep=4)
+    with closing(Store(folder)) as store:
+        assert (store.entries(), store.records()) == (entries, records + records[:1])
+    with closing(sqlite3.connect(folder / FILE_NAME)) as db:
+        assert db.execute("PRAGMA user_version").fetchone() == (2,)
+
+
+async def test_a_state_folder_of_format_2_and_a_task_with_a_cut_open_whole(tmp_path):
+    sample = shutil.copytree(FOLDER.with_name("format-2"), tmp_path / "sample")
+    then = json.loads((sample / "state.json").read_text())
+    settings = {"state": sample / "state", "capacity": 70, "epsilon": 8, "period": 43_200}
+    async with Peer(sample / "task.toml", listen="127.0.0.1:0", **settings) as peer:
+        assert peer.status()["records"] == 70
+        assert [each["label"] for each in peer.predict([SHORT, TALL])] == ["small", "large"]
+        await peer.teach(**then["taught first"])
+    with closing(Store(sample / "state")) as store:
+        assert store.records()[-2:] == [then["last copy"], then["first copy"]]
 
 
 @pytest.mark.parametrize("sent", DATAGRAMS.values(), ids=DATAGRAMS)
@@ -80,4 +104,7 @@ def test_daemons_of_the_first_release_and_of_today_teach_each_other(processes, t
     wait_for(lambda: all(map(is_right, daemons)))
     statuses = [daemon.status() for daemon in daemons]
     assert [status.get("estimated_peers") in (1, 2) for status in statuses] == [True, False] * 2
-    assert not any(status["rejected"] for status in statuses)
+    assert not any(status["rejected"] for status in statuses[1::2])
+    for status in statuses[::2]:
+        assert status["rejected"].keys() <= {"implausible", "flooding"}
+        assert sum(status["rejected"].values()) < status["received"] / 4

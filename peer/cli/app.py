@@ -143,10 +143,11 @@ def status(client: Client, as_json: shared.Json = False) -> None:
     if as_json:
         print(json.dumps(answer))
         return
-    answer["rejected"] = [f"{reason} {count}" for reason, count in answer["rejected"].items()]
+    width = max(map(len, answer), default=0)
     for name, value in answer.items():
-        shown = ", ".join(value) if isinstance(value, list) else value
-        print(f"{name:12} {'none' if shown in (None, '') else shown}")
+        items = [f"{key} {n}" for key, n in value.items()] if isinstance(value, dict) else value
+        shown = ", ".join(items) if isinstance(items, list) else items
+        print(f"{name:{width}} {'none' if shown in (None, '') else shown}")
 
 
 @app.command()

@@ -29,7 +29,7 @@ class _StatusCollector(Collector):
         for key, (name, meaning) in _COUNTERS.items():
             yield CounterMetricFamily(f"gossip_{name}", meaning, status[key])
         rejected = CounterMetricFamily(
-            "gossip_datagrams_rejected", "Datagrams dropped", labels=["reason"]
+            "gossip_datagrams_rejected", "Datagrams dropped and models refused", labels=["reason"]
         )
         for reason in Reason:
             rejected.add_metric([reason], status["rejected"].get(reason, 0))
@@ -42,6 +42,8 @@ class _StatusCollector(Collector):
                 f"gossip_estimated_{what}", meaning, status[f"estimated_{what}"]
             )
         yield GaugeMetricFamily("gossip_view_size", "Peers in the view", len(status["view"]))
+        meaning = "0 if this peer hears only replies to its own datagrams, or nothing"
+        yield GaugeMetricFamily("gossip_reachable", meaning, bool(status["reachable"]))
 
 
 def exposition(status: dict[str, Any]) -> bytes:

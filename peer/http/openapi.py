@@ -119,6 +119,8 @@ def _status() -> Schema:
     fields: Schema = dict.fromkeys(counts.split(), _COUNT)
     fields |= dict.fromkeys(("swarm", "fingerprint", "address"), _STRING)
     fields |= {"period": _NUMBER, "epsilon": {"type": ["number", "null"]}}
+    fields |= {"reachable": {"type": ["boolean", "null"]}, "problem": {"type": ["string", "null"]}}
+    fields |= {"refused_senders": _mapping(_COUNT)}
     return _object(
         fields | {"keys": _array(_STRING), "view": _array(_STRING), "rejected": _mapping(_COUNT)}
     )

@@ -61,6 +61,16 @@ class Endpoint(asyncio.DatagramProtocol):
             self._timer.cancel()
         self._transport.abort()
 
+    def is_local(self, place: Address) -> bool:
+        """Whether it has this socket's port, and an IP address of this host."""
+        host, port = to_socket_address(place, self._family)
+        try:
+            with socket.socket(self._family, socket.SOCK_DGRAM) as probe:
+                probe.bind((host, 0))
+        except OSError:
+            return False
+        return bool(port == self.sock.getsockname()[1])
+
     def on_timer(self) -> None:
         try:
             self.send(self.node.tick(now()))

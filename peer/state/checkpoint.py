@@ -23,17 +23,36 @@ class Checkpoint:
     # How many stand behind the model.
     records: float
     has_merged: bool
+    withheld: list[bool]
     peers: list[Address]
 
     @classmethod
     def of(cls, node: Node) -> Self:
         """A copy, so that packing can happen on another thread."""
         trainer = node.trainer
-        peers = known_peers(node)
-        return cls(trainer.freshest, trainer.cache, trainer.records, trainer.has_merged, peers)
+        learned = trainer.freshest, trainer.cache, trainer.records
+        return cls(*learned, trainer.has_merged, trainer.withheld, known_peers(node))
+
+    @property
+    def solitary(self) -> list[bool]:
+        """Whether each slice is made of the peer's own records alone, and so shows them."""
+        return [withheld or not self.has_merged for withheld in self.withheld]
+
+    def unlearned(self, layout: Layout) -> Self:
+        """With the solitary slices set back to the initial ones."""
+        freshest, cache = list(self.freshest), list(self.cache)
+        for index in np.flatnonzero(self.solitary):
+            freshest[index], cache[index] = layout.initial[index], layout.initial_snapshots[index]
+        records = self.records * self.has_merged
+        return type(self)(freshest, cache, records, self.has_merged, self.solitary, self.peers)
+
+    def restore_models(self, node: Node) -> None:
+        node.trainer.restore(
+            self.freshest, self.cache, self.records, self.has_merged, self.withheld
+        )
 
     def restore(self, node: Node, now: float) -> None:
-        node.trainer.restore(self.freshest, self.cache, self.records, self.has_merged)
+        self.restore_models(node)
         spent = int(SPENT_SHARE * node.membership.view.lifetime)
         node.membership.introduce(self.peers, int(now * 1000) - spent)
 
@@ -45,13 +64,14 @@ class Checkpoint:
                 "standings": [m.standing.tolist() for m in self.freshest if m.standing is not None],
                 "records": self.records,
                 "has_merged": self.has_merged,
+                "withheld": self.withheld,
                 "peers": self.peers,
             }
         )
 
     @classmethod
     def unpack(cls, packed: bytes, layout: Layout) -> Self:
-        """The first release stored neither standings nor a number of records."""
+        """The first release stored no standings, number of records or withheld slices."""
         fields = msgpack.unpackb(packed)
         freshest = [_unpack_row(*model) for model in fields["freshest"]]
         if layout.initial[0].standing is not None:
@@ -63,6 +83,7 @@ class Checkpoint:
             [Slice.stack([_unpack_row(*model) for model in kept]) for kept in fields["cache"]],
             fields.get("records", 0),
             fields["has_merged"],
+            fields.get("withheld", [not fields["has_merged"]] * len(freshest)),
             fields["peers"],
         )
 

@@ -6,7 +6,6 @@ import os
 from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from typing import TypeVar
 
 from gossip_learning.peer.network.udp import now
@@ -41,10 +40,12 @@ class Persistence:
         self._store = store = await self._off_loop(lambda: Store(self._settings.state))
         self._entries = await self._off_loop(store.entries)
         if not self._entries:
-            self._entries = self._identity() | {"secret": os.urandom(SECRET_SIZE)}
+            self._entries = self._identity()
             await self._off_loop(lambda: store.write(self._entries))
         self._check_identity(store)
         records = await self._off_loop(store.records)
+        if records and self._settings.epsilon and "secret" not in self._entries:
+            raise store.damaged()
         if len(records) > self._settings.capacity:
             raise InputError(
                 f"{store.folder} holds more records than fit; give --capacity {len(records)}"
@@ -95,6 +96,8 @@ class Persistence:
 
     async def _add(self, kept: list[tuple[Record, Example]], entries: dict[str, bytes]) -> None:
         capacity = self._settings.capacity
+        if "secret" in self._entries:
+            entries = entries | {"secret": self._entries["secret"]}
         async with self._changing:
             await self._write(lambda store: store.write(entries, [r for r, _ in kept], capacity))
             self._use((self.examples + [example for _, example in kept])[-capacity:])
@@ -102,22 +105,17 @@ class Persistence:
     async def _erase(self) -> None:
         async with self._changing:
             checkpoint = Checkpoint.of(self._node)
-            solitary = not checkpoint.has_merged
-            if solitary:  # such a model is the records in another form
-                layout = self._compiled.layout
-                freshest, cache = layout.initial, layout.initial_snapshots
-                checkpoint = replace(checkpoint, freshest=freshest, cache=cache, records=0)
+            solitary = any(checkpoint.solitary)
+            checkpoint = checkpoint.unlearned(self._compiled.layout)
             await self._write(lambda store: store.write({"checkpoint": checkpoint.pack()}, keep=0))
             self._use([])
             if solitary:
-                self._node.trainer.restore(
-                    checkpoint.freshest, checkpoint.cache, 0, has_merged=False
-                )
+                checkpoint.restore_models(self._node)
 
     def _use(self, examples: list[Example]) -> None:
         self.examples = examples
         self._node.trainer.set_examples(examples)
-        if not self._node.membership.view:
+        if self._node.membership.is_alone:
             self._node.trainer.train_alone()
 
     def _as_kept(self, record: object) -> tuple[Record, Example]:
@@ -126,7 +124,9 @@ class Persistence:
         example = encoder.example(record)
         assert isinstance(record, dict)
         if self._settings.epsilon:
-            noise = RepeatableNoise(self._entries["secret"], example)
+            # Not before the first record, or all copies of a disk image would share it.
+            secret = self._entries.setdefault("secret", os.urandom(SECRET_SIZE))
+            noise = RepeatableNoise(secret, encoder.example(record, noisy=True))  # before any cuts
             noisy = randomise(self._compiled, record, self._settings.epsilon, noise)
             return noisy, encoder.example(noisy, noisy=True)
         names = (feature.name for feature in task.features)
@@ -142,7 +142,7 @@ class Persistence:
 
     def _check_identity(self, store: Store) -> None:
         stored, wanted = self._entries, self._identity()
-        if not stored.keys() >= {*wanted, "secret"}:
+        if not stored.keys() >= wanted.keys():
             raise store.damaged()
         if stored["fingerprint"] != wanted["fingerprint"]:
             raise InputError(

@@ -31,7 +31,7 @@ class Caches:
         rings, counts = self._rings[index], self._counts[index]
         latest = rings[_row(places, counts[places] - 1)]
         rings[_row(places, counts[places])] = self._learner.snapshot(
-            models, latest, self._spans[index]
+            models, latest, counts[places], self._spans[index]
         )
         counts[places] += 1
 

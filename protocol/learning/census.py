@@ -27,7 +27,7 @@ HEAD_SIZE = 3
 ROW_SIZE = HEAD_SIZE + SAMPLE_SIZE
 _CLOCK, _SETTLED, _ENTRIES = 0, slice(1, HEAD_SIZE), slice(HEAD_SIZE, None)
 _BITS = 24
-_MASK = (1 << _BITS) - 1
+LARGEST = (1 << _BITS) - 1
 # A settled number is log2(1 + it) in these units. An entry is 1 - log2(lot) in those, times 256,
 # plus the place of the peer's number of records in `_COUNTS`.
 _SETTLED_UNITS = 1 << 18
@@ -45,6 +45,8 @@ class Census:
         self._own = self._lots(size)
         # The peers and records that each row's entries add up to.
         self._counted = np.zeros((size, 2))
+        # The rows that each peer has heard in its epoch.
+        self.heard = np.zeros(size, np.int32)
         self.forget_others(np.arange(size))
 
     def set_records(self, counts: Integers) -> None:
@@ -54,7 +56,7 @@ class Census:
         self._add(np.arange(len(counts)), self._own[:, None])
 
     def forget_others(self, peers: Indices) -> None:
-        self.rows[peers, _CLOCK + 1 :] = 0
+        self.rows[peers, _CLOCK + 1 :] = self.heard[peers] = 0
         self._add(peers, self._own[peers, None])
 
     def estimates(self, peers: Indices) -> Floats:
@@ -64,18 +66,26 @@ class Census:
         margin = np.where(rows[:, -1:], CHANGE, 1.0)
         return np.where(counted > margin * settled, counted, settled)
 
+    def ahead_of(self, peers: Indices) -> Integers:
+        """For each of `peers`, how many others that hold records it knows to outrank it."""
+        entries, own = self.rows[peers, _ENTRIES], self._own[peers, None]
+        outranks = _ranked(entries.astype(np.int64)) > _ranked(own)
+        counts: Integers = (outranks & (entries & 255 > 0) & (entries >> 8 != own >> 8)).sum(axis=1)
+        return counts
+
     def merge(self, peers: Indices, heard: Integers) -> None:
         """Each of `peers`, named once, has received a row."""
+        self.heard[peers] += 1
         clocks, theirs = self.rows[peers, _CLOCK], heard[:, _CLOCK]
         # Clocks wrap around, so that no forged one is the last.
-        ahead = (theirs - clocks) & _MASK <= _MASK // 2
+        ahead = (theirs - clocks) & LARGEST <= LARGEST // 2
         current = theirs // HOPS_PER_EPOCH == clocks // HOPS_PER_EPOCH
         if (late := ahead & ~current).any():
             news, known = heard[late, _SETTLED], self.rows[peers[late], _SETTLED]
             self._begin_epoch(peers[late], np.where(news, news, known))
             current |= late
         rows = self.rows[peers]
-        rows[:, _CLOCK] = np.where(ahead, (theirs + 1) & _MASK, clocks)
+        rows[:, _CLOCK] = np.where(ahead, (theirs + 1) & LARGEST, clocks)
         np.maximum(rows[:, _SETTLED], heard[:, _SETTLED] * current[:, None], out=rows[:, _SETTLED])
         self.rows[peers] = rows
         if (differs := current & (rows[:, _ENTRIES] != heard[:, _ENTRIES]).any(axis=1)).any():
@@ -89,7 +99,7 @@ class Census:
         noise = (rows[:, -1:] > 0) & (counted < CHANGE * settled) & (settled < CHANGE * counted)
         blended = np.where(noise, settled + SMOOTHING * (counted - settled), counted)
         codes: Integers = np.rint(np.log2(1 + blended) * _SETTLED_UNITS).astype(np.int32)
-        return codes.clip(0, _MASK)
+        return codes.clip(0, LARGEST)
 
     def _begin_epoch(self, peers: Indices, settled: Integers) -> None:
         self._own[peers] = self._lots(len(peers)) | self._own[peers] & 255
@@ -101,10 +111,8 @@ class Census:
         entries.sort()
         # Of a peer's entries, which have the same lot, keep the one with the most records.
         entries[:, :-1] *= entries[:, :-1] >> 8 != entries[:, 1:] >> 8
-        entries |= ((entries >> 8) + _WEIGHTS[entries & 255]) << _BITS
-        entries.sort()
-        best = entries[:, : -SAMPLE_SIZE - 1 : -1]
-        self.rows[peers, _ENTRIES] = best & _MASK
+        best = np.sort(_ranked(entries))[:, : -SAMPLE_SIZE - 1 : -1]
+        self.rows[peers, _ENTRIES] = best & LARGEST
         # The last entry of a full sample is the threshold that gives the others their chances.
         places, threshold = best[:, :-1] & 255, best[:, -1:] >> _BITS
         shortfall = np.maximum(threshold - _WEIGHTS[places], 0) / _LOT_UNITS
@@ -116,6 +124,12 @@ class Census:
         lots = (np.frombuffer(self._rng.randbytes(4 * count), "<u4") + 1.0) / (1 << 32)
         codes: Integers = np.minimum(1 - np.log2(lots) * _LOT_UNITS, 0xFFFF).astype(np.int64)
         return codes << 8
+
+
+def _ranked(entries: Integers) -> Integers:
+    """With each one's priority in the bits above it."""
+    ranked: Integers = entries | ((entries >> 8) + _WEIGHTS[entries & 255]) << _BITS
+    return ranked
 
 
 def _decoded(settled: Integers) -> Floats:

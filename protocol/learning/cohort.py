@@ -10,11 +10,14 @@ import numpy as np
 
 from gossip_learning.protocol.learning.cache import Caches
 from gossip_learning.protocol.learning.census import Census
+from gossip_learning.protocol.learning.debut import Debut
+from gossip_learning.protocol.learning.gate import LESSONS, Gate
 from gossip_learning.protocol.learning.holdings import Holdings
 from gossip_learning.protocol.learning.layout import Layout
 from gossip_learning.protocol.learning.model import (
     MAX_AGE,
     Example,
+    Flags,
     Indices,
     Integers,
     Selection,
@@ -26,6 +29,8 @@ from gossip_learning.protocol.learning.standing import MASS, halve
 MAX_STEPS_ALONE_PER_RECORD = 50
 # With each census heard, `records` falls to no less than this share: a brief dip costs nothing.
 RECORDS_KEPT = 0.9
+# It falls only once a count has had time to spread, for any member can start the count again.
+HEARD_BEFORE_FALL = 12
 # Peers of the first release are in no census. Their penalty is right for this many records.
 UNCOUNTED_RECORDS = 10_000
 
@@ -42,6 +47,7 @@ class Cohort:
         self.freshest = [model.repeated(size) for model in layout.initial]
         self.caches = Caches(layout, size, np.arange(size) if asked is None else asked)
         self.census = Census(size, rng)
+        self.debut = Debut(len(layout.spans), size, LESSONS * self._learner.is_wary)
         # The records behind each peer's model. Unlike the census, it outlasts being cut off.
         self.records = np.zeros(size)
         # The average peer's records, and a guess at those in no census.
@@ -51,6 +57,9 @@ class Cohort:
         # The updates that overflowed and were skipped.
         self.diverged = 0
         self._partners = [model.repeated(size) for model in layout.initial]
+        self._gates = [
+            Gate(layout, n, size) for n in range(len(layout.spans) * self._learner.is_wary)
+        ]
         self.set_examples([()] * size)
 
     def set_examples(self, examples: Sequence[Sequence[Example]]) -> None:
@@ -71,54 +80,77 @@ class Cohort:
         self.changed[:, peer] = True
         self.caches.restore(peer, cache)
         self.records[peer] = records
+        for gate, withheld in zip(self._gates, self.debut.withheld[:, peer], strict=False):
+            if not withheld:
+                gate.trust_own_model(peer)
         self._rescore(np.array([peer]))
 
-    def on_send(self, peers: Indices | int) -> None:
-        """Before each message. One peer is given as a number, which is several times as fast."""
-        for model in self.freshest:
-            if model.standing is not None:
-                halve(model.standing, peers)
+    def on_send(self, index: int, peers: Indices | int) -> None:
+        """Before a slice is sent. One peer is given as a number, which is several times as fast."""
+        if (stands := self.freshest[index].standing) is not None:
+            halve(stands, peers)
 
     def begin_cycle(self, peers: Indices) -> None:
-        """A peer with more records than a batch holds draws a fresh sample of them."""
-        peers = peers[self.has_many_records[peers]]
-        if len(peers):
-            for shelf, _, places in self._holdings.shelves(peers):
+        """There is work only for peers that wait, or have more records than a batch holds."""
+        if len(rich := peers[self.has_many_records[peers]]):
+            for shelf, _, places in self._holdings.shelves(rich):
                 shelf.redraw(places)
-            self._rescore(peers)
+            self._rescore(rich)
+        if len(waiting := peers[self.debut.is_waiting[peers] & (self._holdings.counts[peers] > 0)]):
+            self.make_first_model(waiting)
+            self.debut.wait(waiting, self.census.ahead_of(waiting))
+
+    def make_first_model(self, peers: Indices) -> None:
+        """For those without any: one to predict with, to judge others by, and to go first with."""
+        self._step_alone(peers[~np.any([models.age[peers] for models in self.freshest], axis=0)])
+
+    def go_first(self, peers: Indices) -> None:
+        """For experiments: these peers wait for nobody."""
+        self.make_first_model(peers)
+        self.debut.skip(peers)
 
     def on_census(self, peers: Indices, heard: Integers) -> None:
         """A row of a census for each of `peers`, which may name a peer more than once."""
+        self.debut.on_heard(peers)
         for turn in turns(peers):
             receivers = peers[turn]
             self.census.merge(receivers, heard[turn])
             members, records = self.census.estimates(receivers).T
-            self.records[receivers] = np.maximum(records, RECORDS_KEPT * self.records[receivers])
             self._mean_held[receivers] = records / members
+            # Forged entries can push out all that hold records, but not without counting as peers.
+            records = np.maximum(records, members)
+            kept = np.where(self.census.heard[receivers] > HEARD_BEFORE_FALL, RECORDS_KEPT, 1.0)
+            self.records[receivers] = np.maximum(records, kept * self.records[receivers])
             self._uncounted[receivers] *= RECORDS_KEPT
 
-    def on_receive(self, index: int, peers: Indices, received: Slice) -> None:
-        """A row of one slice for each of `peers`, which may name a peer more than once."""
+    def on_receive(self, index: int, peers: Indices, received: Slice) -> Flags:
+        """A row of one slice for each of `peers`, which may name a peer more than once.
+
+        Returns whether each was refused.
+        """
+        self.debut.on_heard(peers)
         if received.standing is not None and not received.standing[:, MASS].all():
             hearers = np.unique(peers[(received.standing[:, MASS] == 0) & (received.age > 0)])
             self._uncounted[hearers] = UNCOUNTED_RECORDS
             if index == 0:  # a hop all the same, or the count would never be renewed
                 self.census.merge(hearers, self.census.rows[hearers])
+        refused = np.full(len(peers), False)
         for turn in turns(peers):
-            receivers, models = peers[turn], received[turn]
-            created, kept = self._create_model(index, receivers, models)
-            self._add(index, receivers, created)
-            self._partners[index][receivers] = kept if self._learner.merges_with_own else models
+            refused[turn] = self._take(index, peers[turn], received[turn])
+        return refused
 
     def train_alone(self, peers: Indices) -> bool:
-        """An update without a partner, for as long as the records can justify the age it adds.
-
-        A seed that waited for hours with one record must not greet the swarm with an old model.
-        Returns whether any peer was updated.
-        """
+        """For peers that have nobody to gossip with. Returns whether any was updated."""
         if len(peers):
             self.census.forget_others(peers)
             self._uncounted[peers] = 0
+        return self._step_alone(peers)
+
+    def _step_alone(self, peers: Indices) -> bool:
+        """An update without a partner, for as long as the records can justify the age it adds.
+
+        A seed that waited for hours with one record must not greet the swarm with an old model.
+        """
         peers = peers[self._steps_alone[peers] > 0]
         self._steps_alone[peers] -= 1
         for index, models in enumerate(self.freshest if len(peers) else ()):
@@ -128,14 +160,33 @@ class Cohort:
                 self._partners[index][peers] = created
         return len(peers) > 0
 
-    def _create_model(self, index: int, peers: Indices, m1: Slice) -> tuple[Slice, Slice]:
+    def _take(self, index: int, peers: Indices, m1: Slice) -> Flags:
+        """For peers named once. Returns whether each refused; an empty model is no offence."""
+        m2, taken = self._partners[index][peers], np.full(len(peers), True)
+        is_trained = m1.age > 0
+        if (stands := self.freshest[index].standing) is not None:
+            m2.standing = stands[peers]  # with the sends since it was kept
+        if self._gates:
+            debut = self.debut.withheld[index, peers], self.debut.saw_birth[peers]
+            taken, m1, m2 = self._gates[index].admit(peers, m1, m2, *debut)
+            taken &= is_trained
+        refused: Flags = ~taken & is_trained
+        self.debut.on_models(index, peers, taken & is_trained, refused)
+        if len(rows := np.flatnonzero(taken)) < len(peers):
+            peers, m1, m2 = peers[rows], m1[rows], m2[rows]
+        if len(peers):
+            created, kept = self._create_model(index, peers, m1, m2)
+            self._add(index, peers, created)
+            self._partners[index][peers] = kept if self._learner.merges_with_own else m1
+        return refused
+
+    def _create_model(
+        self, index: int, peers: Indices, m1: Slice, m2: Slice
+    ) -> tuple[Slice, Slice]:
         """The new model, and what the peer keeps of it; see `Learner.learn`."""
         if self._layout.variant == "rw":
             return self._update(index, peers, m1)
         merge, span = self._learner.merge, self._layout.spans[index]
-        m2 = self._partners[index][peers]
-        if (stands := self.freshest[index].standing) is not None:
-            m2.standing = stands[peers]  # with the sends since it was kept
         if self._layout.variant == "mu":
             return self._update(index, peers, merge(m1, m2, span))
         created = merge(self._update(index, peers, m1)[0], self._update(index, peers, m2)[0], span)

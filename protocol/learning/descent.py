@@ -10,7 +10,7 @@ import numpy as np
 
 from gossip_learning.protocol.learning.block import Block
 from gossip_learning.protocol.learning.linear import softmax
-from gossip_learning.protocol.learning.model import Floats, per_peer
+from gossip_learning.protocol.learning.model import Floats, Span, per_peer
 from gossip_learning.protocol.learning.standing import HORIZON, Pace
 
 # The step is its base / maturity ** STEP_DECAY. Dense classes also divide it by a row's length.
@@ -25,6 +25,8 @@ MULTICLASS_GAIN = 2.8
 # If each peer went by its own, a rich one's records would count for more than the others'.
 RECORDS_POWER = 0.34
 MAX_GAINING_RECORDS = 32
+# One member can skew the census as it likes, but not the mass, which measures the same.
+MAX_HELD_PER_MASS = 1.5
 # That gain is taken back while the gradient is large, as it is where a peer has one class only.
 DAMPING = 7.5
 # The most of its own residuals that a regression step corrects, however far out the records lie.
@@ -57,6 +59,21 @@ SINGLE_GAIN = 1.67
 LOOK_BACK = 1.8
 
 
+def _base_step(span: Span, outputs: int, regression: bool) -> float:
+    if regression:
+        return SPARSE_REGRESSION_STEP if span.sparse else DENSE_REGRESSION_STEP
+    if span.sparse:
+        return SPARSE_STEP
+    gain = MULTICLASS_GAIN if outputs > 1 else 1
+    return DENSE_STEP * gain / math.sqrt(span.total_width + 1)
+
+
+def usual_push(span: Span, outputs: int, regression: bool) -> float:
+    """How far a single record of the usual length moves a new slice, at a residual of 1."""
+    length = 1 / math.sqrt(span.siblings) if span.sparse else math.sqrt(span.width + 1)
+    return _base_step(span, outputs, regression) * SINGLE_GAIN * length
+
+
 class Descent:
     """One update's steps. Weights are (peer, weight or velocity, output, column), bias last."""
 
@@ -67,9 +84,10 @@ class Descent:
         self._regression = regression
         self._penalty_share = SPARSE_PENALTY if inputs.span.sparse else 1.0
         self._penalty_share *= REGRESSION_PENALTY if regression else 1.0
-        gain = np.minimum(inputs.mean_held, MAX_GAINING_RECORDS) ** RECORDS_POWER
+        held = np.minimum(inputs.mean_held, MAX_HELD_PER_MASS * mass)
+        gain = np.minimum(held, MAX_GAINING_RECORDS) ** RECORDS_POWER
         gain[inputs.noisy] *= NOISY_STEP
-        self._first_step = self._base_step() * gain
+        self._first_step = _base_step(inputs.span, inputs.targets.shape[2], regression) * gain
 
     def run(self, weights: Floats, maturity: Floats) -> tuple[Floats, Floats]:
         """The weights to send, and those to merge with the next arrival.
@@ -135,15 +153,6 @@ class Descent:
             squares = np.einsum("poc,poc->p", gradient, gradient) / gradient.shape[2]
             step /= np.sqrt(1 + DAMPING * (1 - 1 / inputs.held) * squares)
         return step
-
-    def _base_step(self) -> float:
-        span, outputs = self._inputs.span, self._inputs.targets.shape[2]
-        if self._regression:
-            return SPARSE_REGRESSION_STEP if span.sparse else DENSE_REGRESSION_STEP
-        if span.sparse:
-            return SPARSE_STEP
-        gain = MULTICLASS_GAIN if outputs > 1 else 1
-        return DENSE_STEP * gain / math.sqrt(span.total_width + 1)
 
     def _residual(self, scores: Floats) -> Floats:
         targets = self._inputs.targets

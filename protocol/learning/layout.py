@@ -23,7 +23,7 @@ class Layout:
         self.class_names = [str(c).lower() if isinstance(c, bool) else str(c) for c in classes]
         self.initial = [learner.initial(span) for span in spans]
         self.initial_snapshots = [
-            learner.snapshot(model, None, span)
+            learner.snapshot(model, None, np.zeros(1, np.intp), span)
             for model, span in zip(self.initial, spans, strict=True)
         ]
 

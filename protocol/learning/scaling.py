@@ -15,6 +15,8 @@ MIN_SCALE = 1e-24
 UNSEEN = -1.0
 # Among a column's first values, one that is this many times further out than is usual is left out.
 WILD = 1e4
+# Against a side that has seen one value only, the other has at least this share, however young.
+MIN_NEWS = 0.1
 
 
 def initial(columns: int) -> Scaling:
@@ -82,11 +84,30 @@ def merge(a: Scaling, b: Scaling, share: Floats) -> Scaling:
     at = _places(flat & ((a.scale != b.scale) | (gap != 0)))
     if len(at[0]):
         ours, theirs, gap = a.scale[at], b.scale[at], gap[at]
-        part = np.where(ours < 0, 0.0, np.where(theirs < 0, 1.0, share[at[0]]))
+        part = share[at[0]].clip((theirs < MIN_SCALE) * MIN_NEWS, 1 - (ours < MIN_SCALE) * MIN_NEWS)
+        part = np.where(ours < 0, 0.0, np.where(theirs < 0, 1.0, part))
         pooled = np.sqrt(part * ours**2 + (1 - part) * (theirs**2 + part * gap**2))
         center[at] = b.center[at] + part * gap
         scale[at] = np.where((ours < 0) & (theirs < 0), UNSEEN, pooled)
     return Scaling(center, scale)
+
+
+def mismatch(a: Scaling, b: Scaling) -> Floats:
+    """The mean square, in nats, of how much each tighter scale must grow to cover both columns.
+
+    Where a side has no scale yet, the sizes of the values stand in for both. Zero has no size.
+    """
+    tight, wide = np.minimum(a.scale, b.scale), np.maximum(a.scale, b.scale)
+    wide += abs(a.center - b.center)
+    compared = np.full(len(tight), tight.shape[1])
+    if len((at := _places(tight < MIN_SCALE))[0]):
+        sizes = [(abs(side.center[at]) + side.scale[at]) * (side.scale[at] >= 0) for side in (a, b)]
+        known = np.minimum(*sizes) >= MIN_SCALE
+        tight[at], wide[at] = np.where(known, np.sort(sizes, axis=0), 1.0)
+        compared -= np.bincount(at[0][~known], minlength=len(tight))
+    nats = np.log(wide / tight)
+    squares: Floats = np.einsum("pc,pc->p", nats, nats) / np.maximum(compared, 1)
+    return squares
 
 
 def _summed(weights: Floats, terms: Floats) -> Floats:

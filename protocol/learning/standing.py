@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gossip_learning.protocol.learning.block import Block
-from gossip_learning.protocol.learning.model import Floats, Indices, Integers
+from gossip_learning.protocol.learning.model import Flags, Floats, Indices, Integers
 
 # Maturity stops here, so an old swarm still learns and a forged one freezes nothing.
 HORIZON = 250
@@ -24,10 +24,20 @@ HORIZON = 250
 RECEIVED_WEIGHT = 2.0
 # So that a young model cannot dilute an old one.
 MATURITY_POWER = 3
+# A received maturity counts as at most MAX_LEAP * (the peer's own + LEAP_LEAD).
+MAX_LEAP = 1.5
+LEAP_LEAD = 5
+# A newcomer's first model counts as one record if it is less mature than this. Or the few records
+# that went first would be copied to everyone, and leave their mark for hundreds of cycles.
+NEWBORN = 8
+# A peer that has just seen others without any model believes no more than this of its first.
+OLDEST_AT_BIRTH = 20
 # Loss drains stakes and delay distorts them, so they count at a power below 1, and have a floor.
 STAKE_POWER = 0.83
 MIN_STAKE = 0.1
 FIRST_STAKE = 0.5
+# Halving and that power keep an honest sender's stake below this.
+MAX_STAKE = 1.25
 # The part of the mass that each update renews. Its inverse is the most steps for one arrival.
 MASS_RATE = 0.15
 # Many steps in a row drift towards a peer's own records, which is right only if it has nearly all.
@@ -50,6 +60,27 @@ def from_age(age: Integers) -> Floats:
 
 def halve(stands: Floats, peers: Indices | int) -> None:
     stands[peers, STAKE] = np.maximum(stands[peers, STAKE] / 2, MIN_STAKE)
+
+
+def believed(
+    received: Floats, own: Floats, say: Floats, is_first: Flags, saw_birth: Flags
+) -> tuple[Floats, Floats]:
+    """Both standings, within bounds. Neither mass is above `say` times the other, if that is known.
+
+    A peer's first model brings it the swarm's maturity. Later ones add to it bit by bit.
+    """
+    theirs, ours = received.copy(), own.copy()
+    masses = np.array([received[:, MASS], own[:, MASS]])
+    limits = say * np.maximum(masses[::-1], 1)
+    theirs[:, MASS] = np.minimum(masses[0], limits[0])
+    ours[:, MASS] = np.where(masses[0], np.minimum(masses[1], limits[1]), masses[1])
+    first = np.where(
+        received[:, MATURITY] < NEWBORN, 1, np.where(saw_birth, OLDEST_AT_BIRTH, HORIZON)
+    )
+    oldest = np.where(is_first, first, MAX_LEAP * (own[:, MATURITY] + LEAP_LEAD))
+    theirs[:, MATURITY] = np.minimum(received[:, MATURITY], oldest)
+    theirs[:, STAKE] = np.minimum(received[:, STAKE], MAX_STAKE)
+    return theirs, ours
 
 
 def merge(received: Floats, partner: Floats) -> tuple[Floats, Floats]:

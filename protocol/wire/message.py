@@ -14,11 +14,12 @@ from gossip_learning.protocol.wire.address import POSSIBLE_V4, POSSIBLE_V6, Addr
 from gossip_learning.protocol.wire.census import is_census
 from gossip_learning.protocol.wire.slices import PackedSlice, SliceCodec
 
-# The kinds of message.
+# The kinds of message. The last is a reply, which has slices too if they were wanted.
 MODEL, MODEL_AND_JOIN, VIEW = range(3)
 MAX_STAMP = (1 << 53) - 1
 MAX_PARTS = 1024
 FEW_ENTRIES = 4
+NONE_WANTED = range(0)
 _SERIAL: Final = 2
 # What an empty field of bytes may grow by, beyond its contents.
 _LENGTH_GROWTH = 1
@@ -56,6 +57,8 @@ class Message:
     slices: dict[int, Slice]
     # Still packed, or empty.
     census: bytes
+    # The slices that the reply should have. Their indices wrap around.
+    wanted: range
 
 
 def pack(
@@ -65,19 +68,20 @@ def pack(
     room: int,
     pad_to: int = 0,
     census: bytes = b"",
+    wanted: range = NONE_WANTED,
 ) -> bytes:
     """Entries that do not fit into `room` bytes are left out, the last ones first.
 
     Where the census would leave room for hardly any, every other message does without it.
     """
-    last = (census,) if census else ()
+    last = (census, (wanted.start, len(wanted))) if wanted else (census,) if census else ()
     fewest = min(FEW_ENTRIES * (head[_SERIAL] % 2), len(entries)) if census else 0
     for count in range(len(entries), fewest - 1, -1):
         fields = *head, *_by_family(entries[:count]), slices
         if len(body := _pack((*fields, b"", *last))) <= room:
             break
     else:
-        return pack(head, entries, slices, room, pad_to) if census else body
+        return pack(head, entries, slices, room, pad_to, b"", wanted) if census else body
     if len(body) < pad_to - _LENGTH_GROWTH:
         return _pack((*fields, bytes(pad_to - _LENGTH_GROWTH - len(body)), *last))
     return body
@@ -118,7 +122,16 @@ def unpack(body: bytes, codecs: Sequence[SliceCodec]) -> Message:
     models = _unpack_slices(slices, codecs)
     head = kind, sender, serial, part, stamp, destination, advertised
     census = fields[11] if len(fields) > 11 and is_census(fields[11]) else b""
-    return Message(*head, v4_entries, v6_entries, models, census)
+    wanted = _unpack_wanted(fields[12], len(codecs)) if len(fields) > 12 else NONE_WANTED
+    return Message(*head, v4_entries, v6_entries, models, census, wanted)
+
+
+def _unpack_wanted(field: Any, slices: int) -> range:
+    """Anything else is ignored, as the first release ignores this field."""
+    match field:
+        case (int(first), int(count)) if 0 <= first < slices and count <= slices:
+            return range(first, first + count)
+    return NONE_WANTED
 
 
 def _unpack_slices(slices: tuple[Any, ...], codecs: Sequence[SliceCodec]) -> dict[int, Slice]:

@@ -52,6 +52,7 @@ class SliceCodec:
         self._mask_size = (self._count + 7) // 8
         # Without the standing, for this decides where slices are cut, and that must never change.
         self.max_size = self._packed_size + 12 * self._scaled
+        self.largest = self.max_size + self._has_standing * _STANDING.size
 
     def pack(self, index: int, models: Slice) -> list[PackedSlice]:
         """Without the standing; see `with_standing`."""

@@ -17,6 +17,7 @@ from gossip_learning.peer.cli.option_groups import with_groups
 from gossip_learning.peer.files.config import read_keys
 from gossip_learning.peer.settings import Settings
 from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.validation import validated
 from gossip_learning.testbed import console
 from gossip_learning.testbed.cli import groups
@@ -42,7 +43,7 @@ def prepare(
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder.")],
     period: groups.Period = None,
     ranges: Annotated[
-        bool, typer.Option("--ranges", help="Put the data's ranges in the task, for --epsilon.")
+        bool, typer.Option("--ranges", help="Put ranges and cuts in the task, for --epsilon.")
     ] = False,
     as_json: shared.Json = False,
 ) -> None:
@@ -128,6 +129,8 @@ def swarm(
         int | None, typer.Option(min=1, help="Default: until stopped, or 100 with --json.")
     ] = None,
     bootstrap: groups.Bootstrap = "random",
+    faulty: groups.FaultyShare = None,
+    faulty_from: groups.FaultyFrom = None,
     epsilon: groups.Epsilon = None,
     workers: groups.Workers = None,
     as_json: shared.Json = False,
@@ -155,10 +158,12 @@ def swarm(
     dataset = read_folder(folder, first, count)
     if epsilon:
         require_public_ranges(dataset.task)
+    cycles = cycles or (100 if as_json else None)
     experiment = Experiment(
-        cycles or (100 if as_json else None),
+        cycles,
         period or dataset.task.period,
         bootstrap=bootstrap,
+        faulty=groups.faulty_share(faulty, faulty_from, cycles),
         epsilon=epsilon,
         seed=None,
     )
@@ -196,9 +201,20 @@ def _set_up(
 ) -> tuple["Dataset", Experiment]:
     groups.require_writable(report, data.data, data.test)
     dataset = _load(replace(data, ranges=bool(experiment.epsilon)), task)
-    if experiment.grow and experiment.grow.first >= len(dataset.shares):
-        raise InputError(f"--grow must start with fewer than all {len(dataset.shares)} peers")
+    peers = len(dataset.shares)
+    if experiment.grow and experiment.grow.first >= peers:
+        raise InputError(f"--grow must start with fewer than all {peers} peers")
+    if experiment.faulty_peers(peers).all():
+        raise InputError(f"--faulty must leave one of the {peers} peers honest, to be measured")
+    if experiment.unreachable_peers(peers).all():
+        raise InputError(f"--unreachable must leave one of the {peers} peers reachable")
+    if experiment.faulty and experiment.faulty.kind == "scaling" and not _has_scaling(dataset):
+        raise InputError("--faulty with scaling needs the auto learner, and numbers to scale")
     return dataset, replace(experiment, seed=data.seed)
+
+
+def _has_scaling(dataset: "Dataset") -> bool:
+    return any(model.scaling for model in CompiledTask(dataset.task).layout.initial)
 
 
 async def _host(

@@ -5,7 +5,7 @@ import math
 import os
 import re
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, cast, get_args
 
 import typer
 
@@ -17,7 +17,7 @@ from gossip_learning.protocol.task.privacy import MAX_EPSILON, MIN_EPSILON
 from gossip_learning.protocol.task.schema import MAX_COLUMNS, MAX_PERIOD, MIN_PERIOD
 from gossip_learning.testbed.data.options import DataOptions, Deal
 from gossip_learning.testbed.experiment.faults import Churn
-from gossip_learning.testbed.experiment.settings import Experiment, Growth
+from gossip_learning.testbed.experiment.settings import Experiment, Faulty, Growth, Kind
 from gossip_learning.testbed.system.limits import MAX_WORKERS
 
 _data = functools.partial(typer.Option, rich_help_panel="Data")
@@ -33,6 +33,13 @@ Bootstrap = Annotated[
 Epsilon = Annotated[
     float | None,
     _trial(min=MIN_EPSILON, max=MAX_EPSILON, help="Randomise each record, for privacy."),
+]
+KINDS = ", ".join(get_args(Kind))
+FaultyShare = Annotated[
+    str | None, _trial(metavar="SHARE:KIND", help=f"That share of peers misbehaves: {KINDS}.")
+]
+FaultyFrom = Annotated[
+    int | None, _trial(min=0, metavar="CYCLE", help="They are honest until then.")
 ]
 Workers = Annotated[
     int | None, typer.Option(min=1, max=MAX_WORKERS, help="Processes; by default, the cores.")
@@ -125,6 +132,14 @@ def experiment_options(
         str | None,
         _trial(metavar="FIRST:CYCLE", help="Start with FIRST peers; the rest join after CYCLE."),
     ] = None,
+    faulty: FaultyShare = None,
+    faulty_from: FaultyFrom = None,
+    unreachable: Annotated[
+        float,
+        _trial(
+            min=0, max=1, metavar="SHARE", help="These peers get only replies, as behind a NAT."
+        ),
+    ] = 0.0,
     flip_labels_at: Annotated[
         int | None, _trial(min=1, metavar="CYCLE", help="Then every label changes.")
     ] = None,
@@ -146,6 +161,8 @@ def experiment_options(
         churn=Churn(churn_median, churn_sigma) if churn else None,
         bootstrap=bootstrap,
         grow=_growth(grow, cycles) if grow is not None else None,
+        faulty=faulty_share(faulty, faulty_from, cycles),
+        unreachable=unreachable,
         flip_labels_at=flip_labels_at,
         epsilon=epsilon,
     )
@@ -158,6 +175,25 @@ def _growth(text: str, cycles: int) -> Growth:
     if growth.cycle > cycles:
         raise InputError(f"--grow waits for cycle {growth.cycle} of {cycles}; raise --cycles")
     return growth
+
+
+def faulty_share(text: str | None, start: int | None, cycles: int | None) -> Faulty | None:
+    if text is None:
+        if start is not None:
+            raise InputError("--faulty-from needs --faulty")
+        return None
+    number, _, kind = text.partition(":")
+    try:
+        share = float(number)
+    except ValueError:
+        share = math.nan
+    if not 0 <= share <= 1 or not kind:
+        raise InputError(f"--faulty takes SHARE:KIND with a share from 0 to 1, not {quoted(text)}")
+    if kind not in get_args(Kind):
+        raise InputError(f"--faulty has no kind {quoted(kind)}; the kinds are {KINDS}")
+    if start and cycles and start >= cycles:
+        raise InputError(f"--faulty-from waits for cycle {start} of {cycles}; raise --cycles")
+    return Faulty(share, cast(Kind, kind), start or 0)
 
 
 def interval(option: str, text: str) -> tuple[float, float]:

@@ -10,15 +10,19 @@ import numpy as np
 
 from gossip_learning.protocol.counters import Counters
 from gossip_learning.protocol.learning.cohort import Cohort
-from gossip_learning.protocol.learning.model import Example, Flags, Indices, Slice
+from gossip_learning.protocol.learning.model import Example, Flags, Indices, Integers, Slice
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import randomise
 from gossip_learning.protocol.trainer import Trainer, Tray
 from gossip_learning.testbed.experiment.faults import Presence
+from gossip_learning.testbed.experiment.members import FaultyTrainer, Member, UnreachableNode
+from gossip_learning.testbed.experiment.misbehaviour import WITH_WRONG_LABELS, Misbehaviour
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.system.memory import collector_paused
+
+BATCH = 1024
 
 
 @dataclass
@@ -60,18 +64,25 @@ class Population:
         self,
         compiled: CompiledTask,
         experiment: Experiment,
-        numbers: Sequence[int],
+        numbers: range,
         shares: Sequence[Sequence[Record]],
-        panel: Indices | None = None,
+        total: int,
+        panel_size: int | None = None,
     ) -> None:
-        """Only the peers of the `panel` can be sampled, or as many of a swarm yet to grow."""
+        """Only a panel of honest peers can be sampled, or as many of a swarm yet to grow."""
         self.compiled = compiled
         self._experiment = experiment
         self._numbers = numbers
         self._rng = experiment.rng(f"population {numbers[0]}")
-        self._panel = np.arange(len(numbers)) if panel is None else panel
+        self.faulty = experiment.faulty_peers(total)[numbers.start : numbers.stop]
+        self.unreachable = experiment.unreachable_peers(total)[numbers.start : numbers.stop]
+        self.misbehaviour: Misbehaviour | None = None
+        measured = ~self.faulty | (self.faulty.all() and experiment.faulty_peers(total).all())
+        self._panel = experiment.generator("panel").permutation(np.flatnonzero(measured))[
+            :panel_size
+        ]
         self._founders = np.asarray(numbers) < (experiment.grow.first if experiment.grow else 0)
-        self._early_panel = np.flatnonzero(self._founders)[: len(self._panel)]
+        self._early_panel = np.flatnonzero(self._founders & measured)[:panel_size]
         self._examples = self._encoded(shares)
         batches = experiment.rng(f"batches {numbers[0]}")
         asked = np.union1d(self._panel, self._early_panel)
@@ -82,26 +93,57 @@ class Population:
         self._presence = experiment.churn and Presence(
             experiment.churn, len(numbers), experiment.generator(f"churn {numbers[0]}")
         )
+        if not compiled.layout.learner.is_wary:  # in the paper, all start at once
+            self.cohort.debut.skip(
+                np.flatnonzero(np.asarray(numbers) < experiment.acquainted(total))
+            )
+        # Each would make its own in its first cycle, at many times the cost.
+        for start in range(0, len(waiting := np.flatnonzero(self.cohort.debut.is_waiting)), BATCH):
+            self.cohort.make_first_model(waiting[start : start + BATCH])
+        self.after_cycle(0)
 
     def create_node(self, place: int, period: float, **options: Any) -> Node:
         """A node around that peer's row. Its first tick is within a period of time zero."""
         rng = self._experiment.rng(f"node {self._numbers[place]}")
         trainer = Trainer(self.tray, place)
-        return Node(self.compiled, rng, 0.0, period=period, trainer=trainer, **options)
+        if self.faulty[place]:
+            trainer = FaultyTrainer(self.tray, place, lambda: self.misbehaviour)
+        kind = (
+            UnreachableNode if self.unreachable[place] else Member if self.faulty[place] else Node
+        )
+        return kind(self.compiled, rng, 0.0, period=period, trainer=trainer, **options)
 
     def online(self, cycle: float) -> Flags:
         online = self._presence.online(cycle) if self._presence else self._everyone
         return online & self._founders if self._experiment.is_waiting(cycle) else online
 
-    @collector_paused()
+    def after_cycle(self, cycle: int) -> None:
+        """Let happen what the experiment has in store, once that cycle has been measured."""
+        faulty = self._experiment.faulty
+        if cycle == self._experiment.flip_labels_at:
+            self.flip_labels()
+        if self.misbehaviour:
+            self.misbehaviour.begin_cycle()
+        elif faulty and cycle == faulty.cycle:
+            self.tray.learn()
+            if faulty.kind in WITH_WRONG_LABELS:
+                self._relabel(self.faulty)
+            generator = self._experiment.generator(f"misbehaviour {self._numbers[0]}")
+            self.misbehaviour = Misbehaviour(faulty.kind, self.faulty, self.cohort, generator)
+
     def flip_labels(self) -> None:
-        self.tray.learn()
-        self.cohort.set_examples(
-            [
-                [replace(example, label=flipped(self.compiled, example.label)) for example in held]
-                for held in self._examples
-            ]
-        )
+        self._relabel(self._everyone)
+
+    def models(self, index: int, peers: Indices) -> Slice:
+        """One slice as each of `peers` sends it."""
+        if self.misbehaviour:
+            return self.misbehaviour.models(index, peers)
+        return self.cohort.freshest[index][peers]
+
+    def censuses(self, peers: Indices) -> Integers:
+        if self.misbehaviour:
+            return self.misbehaviour.censuses(peers)
+        return self.cohort.census.rows.take(peers, axis=0)
 
     def sample(self, cycle: int, size: int, counters: Sequence[Counters]) -> Sample:
         self.tray.learn()
@@ -131,6 +173,16 @@ class Population:
             views = (node.membership.view.addresses() for node in nodes)
             sample.in_degrees = Counter(address for view in views for address in view)
         return sample
+
+    @collector_paused()
+    def _relabel(self, peers: Flags) -> None:
+        self.tray.learn()
+        for peer in np.flatnonzero(peers).tolist():
+            self._examples[peer] = [
+                replace(example, label=flipped(self.compiled, example.label))
+                for example in self._examples[peer]
+            ]
+        self.cohort.set_examples(self._examples)
 
     @collector_paused()
     def _encoded(self, shares: Sequence[Sequence[Record]]) -> list[list[Example]]:

@@ -8,10 +8,14 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.learning.model import Flags
 from gossip_learning.protocol.overlay.view import VIEW_SIZE
 from gossip_learning.testbed.experiment.faults import MAX_DELAY, Churn, Faults
 
 Engine: TypeAlias = Literal["arrays", "nodes"]
+Kind: TypeAlias = Literal[
+    "noise", "negated", "boosted", "scaling", "frozen", "flood", "labels", "colluding", "boasting"
+]
 
 SAMPLED_PEERS = 100
 
@@ -21,6 +25,14 @@ class Growth(NamedTuple):
 
     first: int
     cycle: int
+
+
+class Faulty(NamedTuple):
+    """This share of the peers misbehaves after that `cycle`."""
+
+    share: float
+    kind: Kind
+    cycle: int = 0
 
 
 @dataclass(frozen=True)
@@ -38,6 +50,9 @@ class Experiment:
     churn: Churn | None = None
     bootstrap: Literal["random", "seed"] = "random"
     grow: Growth | None = None
+    faulty: Faulty | None = None
+    # The share of peers that get only replies to their own datagrams.
+    unreachable: float = 0.0
     flip_labels_at: int | None = None
     epsilon: float | None = None
     # None is for peers that meet real ones: they draw fresh identities and unpredictable noise.
@@ -65,6 +80,12 @@ class Experiment:
         """The peers below this number start with random views. The rest know only peer 0."""
         return 0 if self.bootstrap == "seed" else self.grow.first if self.grow else peers
 
+    def faulty_peers(self, peers: int) -> Flags:
+        return self._chosen("faulty", self.faulty.share if self.faulty else 0.0, peers)
+
+    def unreachable_peers(self, peers: int) -> Flags:
+        return self._chosen("unreachable", self.unreachable, peers)
+
     def is_checkpoint(self, cycle: int) -> bool:
         return cycle in checkpoints(self.cycles or cycle * 2, self._events) or (
             self.cycles is None and cycle % 100 == 0
@@ -91,9 +112,18 @@ class Experiment:
         others = rng.sample(range(peers - 1), min(VIEW_SIZE, peers - 1))
         return [other + (other >= peer) for other in others]
 
+    def _chosen(self, part: str, share: float, peers: int) -> Flags:
+        """Any share is at least one peer, and the seed comes last. All processes choose alike."""
+        chosen = np.full(peers, False)
+        if share:
+            others = random.Random(f"{part} {self.seed}").sample(range(1, peers), peers - 1)
+            chosen[[*others, 0][: max(round(share * peers), 1)]] = True
+        return chosen
+
     @property
     def _events(self) -> list[int]:
         events = [self.flip_labels_at] if self.flip_labels_at else []
+        events += [self.faulty.cycle] if self.faulty and self.faulty.cycle else []
         return events + list(self.partition or ()) + ([self.grow.cycle] if self.grow else [])
 
 

@@ -49,7 +49,6 @@ def simulate(
             sample = simulation.sample(cycle)
             sample.cpu_seconds = cpu_seconds
             recorder.record(sample)
-        if cycle == experiment.flip_labels_at:
-            simulation.population.flip_labels()
+        simulation.population.after_cycle(cycle)
     faults = {"faults": asdict(simulation.tally)} if experiment.has_faults else {}
     return recorder.result({"engine": engine, "period": simulation.period, **faults})

@@ -20,7 +20,7 @@ class NodeSimulation:
         count = len(dataset.shares)
         self.period = experiment.period or dataset.task.period
         self.population = Population(
-            CompiledTask(dataset.task), experiment, range(count), dataset.shares
+            CompiledTask(dataset.task), experiment, range(count), dataset.shares, count
         )
         self.nodes = [self.population.create_node(n, self.period) for n in range(count)]
         self.addresses = [from_ip((_FIRST_HOST + n + 1).to_bytes(4), 7470) for n in range(count)]
@@ -40,7 +40,7 @@ class NodeSimulation:
             if place < acquainted:
                 view = [self.addresses[other] for other in experiment.first_view(place, acquainted)]
                 node.membership.introduce(view, 0)
-            elif place:
+            if place and (place >= acquainted or self.population.unreachable[place]):
                 node.membership.contacts.seeds = self.addresses[:1]
 
     def run_until(self, cycle: int) -> None:

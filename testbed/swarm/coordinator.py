@@ -6,7 +6,7 @@ import os
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import psutil
@@ -49,6 +49,8 @@ class Swarm:
     proxy_url: str | None = None
 
     def __init__(self, dataset: Dataset, experiment: Experiment, hosting: Hosting) -> None:
+        if hosting.join:
+            experiment = replace(experiment, bootstrap="seed")
         self._dataset, self._experiment, self._hosting = dataset, experiment, hosting
         self._proxied = hosting.always_proxy or experiment.has_faults
         datagrams = min(
@@ -127,6 +129,7 @@ class Swarm:
                 period=self.period,
                 numbers=range(edges[n], edges[n + 1]),
                 shares=shares[edges[n] : edges[n + 1]],
+                total=len(shares),
                 sample_size=math.ceil(SAMPLED_PEERS / self.workers),
                 listen=HostPort(host, 0 if n else hosting.listen.port),
                 keys=hosting.keys,

@@ -35,6 +35,8 @@ class Assignment:
     period: float
     numbers: range
     shares: Sequence[Sequence[Record]]
+    # The peers of all workers.
+    total: int
     sample_size: int
     # The first peer listens here, the others on free ports of the same host.
     listen: HostPort
@@ -84,6 +86,7 @@ class Worker:
             assignment.experiment,
             assignment.numbers,
             assignment.shares,
+            assignment.total,
         )
         self._peers: list[HostedPeer] = []
         self._tasks: list[asyncio.Task[None]] = []
@@ -109,13 +112,14 @@ class Worker:
         if assignment.via:
             self._follow([assignment.via], self._use_proxy)
         self._views: list[list[Address]] = []
-        acquainted = 0 if assignment.join else assignment.experiment.acquainted(len(everyone))
-        for number, peer in zip(assignment.numbers, self._peers, strict=True):
+        acquainted = assignment.experiment.acquainted(len(everyone))
+        unreachable = self._population.unreachable
+        for place, (number, peer) in enumerate(zip(assignment.numbers, self._peers, strict=True)):
             peer.node.membership.view.claim(everyone[number])
             if number < acquainted:
                 others = assignment.experiment.first_view(number, acquainted)
                 self._views.append([everyone[other] for other in others])
-            elif not assignment.join:
+            if not assignment.join and (number >= acquainted or unreachable[place]):
                 peer.node.membership.contacts.seeds = everyone[:1]
         # Nothing here forms cycles, and a full collection would walk every peer's state.
         gc.freeze()
@@ -148,8 +152,7 @@ class Worker:
             return
         if self.assignment.experiment.is_checkpoint(cycle):
             self.report(cycle)
-        if cycle == self.assignment.experiment.flip_labels_at:
-            self._population.flip_labels()
+        self._population.after_cycle(cycle)
 
     def report(self, cycle: int) -> None:
         self._population.tray.learn()  # the peers' work, which counts

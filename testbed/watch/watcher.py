@@ -57,7 +57,10 @@ class Status(BaseModel):
     sent_bytes: int
     received: int
     rejected: dict[str, int]
-    # Peers of the first release have no estimates.
+    # Peers of the first release lack the rest.
+    refused_senders: dict[str, int] = {}
+    reachable: bool | None = None
+    problem: str | None = None
     estimated_peers: int | None = None
     estimated_records: int | None = None
 

@@ -86,6 +86,10 @@ def test_privacy():
     assert curve[300] <= 0.13
 
 
+def test_privacy_of_long_tailed_numbers():
+    assert mean("simulate", *data("spambase/spambase.data"), "--epsilon", 8)[0][100] <= 0.20
+
+
 @pytest.mark.parametrize(
     ("variant", "faults"), REFERENCE, ids=["rw", "mu", "um", "rw-faults", "mu-faults"]
 )

@@ -50,10 +50,7 @@ def test_growing(name):
 def test_one_record_a_peer(name, cycle, margin):
     curve, baseline = means("simulate", *data(*SETS[name]))
     assert_believable(curve, baseline)
-    gap = curve["error"][cycle] - baseline["baseline_error"]
-    if name == "phishing" and margin < gap < 0.012:
-        pytest.xfail(f"a known miss: {gap:.4f} above the baseline")
-    assert gap <= margin
+    assert curve["error"][cycle] <= baseline["baseline_error"] + margin
 
 
 def test_a_rich_daemon_loses_nothing_by_company(processes, tmp_path):

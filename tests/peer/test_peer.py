@@ -104,6 +104,20 @@ async def test_a_peer_with_the_wrong_key_learns_nothing_and_teaches_nothing(tmp_
     assert sum("uses a key" in message for message in caplog.messages) == 2
 
 
+async def test_a_peer_with_a_wrong_advertise_learns_from_replies_and_says_what_is_wrong(caplog):
+    with socket.socket(type=socket.SOCK_DGRAM) as elsewhere:
+        elsewhere.bind(("127.0.0.1", 0))
+        wrong = f"127.0.0.1:{elsewhere.getsockname()[1]}"
+        async with peer() as seed, peer(join=seed.address, advertise=wrong) as hidden:
+            await seed.teach(SHORT, "small")
+            await hidden.teach(TALL, "large")
+            await eventually(lambda: is_right(hidden) and is_right(seed))
+            await eventually(lambda: f"--advertise {wrong} is probably wrong" in caplog.text)
+            await eventually(lambda: hidden.status()["reachable"] is False)
+            await eventually(lambda: seed.status()["reachable"] and not seed.status()["view"])
+            assert f"come from {hidden.address}" in hidden.status()["problem"]
+
+
 async def test_a_slow_disk_does_not_stall_gossip(tmp_path, monkeypatch):
     disk, write = threading.Event(), Store.write
     async with peer() as seed, peer(state=tmp_path, join=seed.address) as slow:

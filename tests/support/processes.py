@@ -88,14 +88,14 @@ class Process(subprocess.Popen):
     def log(self):
         return self.log_path.read_text()
 
-    def expect(self, pattern):
+    def expect(self, pattern, timeout=60):
         def found():
             ended = self.poll() is not None
             match = re.search(pattern, self.log)
             assert match or not ended, self.log
             return match
 
-        return wait_for(found)
+        return wait_for(found, timeout)
 
     def ready(self):
         self.address, self.url = self.expect(r"gossip on (\S+),.* API on (\S+);").groups()

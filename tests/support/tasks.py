@@ -2,10 +2,12 @@
 
 import random
 
+import numpy as np
+
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Task
-from gossip_learning.protocol.wire import address
+from gossip_learning.protocol.wire import address, message
 from gossip_learning.testbed.data.dataset import Dataset
 
 TALL = {"height": 195, "weight": 95}
@@ -45,11 +47,14 @@ def at(number):
     return address.pack("127.0.0.1", 1000 + number)
 
 
-def make_node(number=0, task=None, records=(), knows=(), now=0.0, **options):
+def make_node(number=0, task=None, records=(), knows=(), now=0.0, is_new=False, **options):
+    """Unless it `is_new`, it sends whatever model it has, and asks for none."""
     compiled = CompiledTask(task or make_task())
     node = Node(compiled, random.Random(number), now, **options)
     node.trainer.set_examples([compiled.encoder.example(record) for record in records])
     node.membership.introduce([at(other) for other in knows], int(now * 1000))
+    if not is_new:
+        node.trainer.cohort.debut.skip(np.array([0]))
     return node
 
 
@@ -58,6 +63,30 @@ def ages_in_view(node, now):
     view = node.membership.view
     entries = view.entries(view.addresses(), now)
     return [(entry[:-4], int.from_bytes(entry[-4:])) for entry in entries]
+
+
+def exchange(nodes, cycles, blocked=lambda source, target, is_reply: False):
+    """Gossip among nodes, each at its place in the list. Returns the messages that were sent."""
+    places, sent = {at(number): node for number, node in enumerate(nodes)}, []
+    for now in cycles:
+        for place, node in places.items():
+            pending = [(place, *each, False) for each in node.tick(now)]
+            while pending:
+                source, target, datagram, is_reply = pending.pop(0)
+                body = node.framer.unwrap(datagram)
+                sent.append((source, message.unpack(body, node.compiled.codecs)))
+                if target in places and not blocked(source, target, is_reply):
+                    replies = places[target].receive(now, datagram, source)
+                    pending += [(target, *reply, True) for reply in replies]
+    return sent
+
+
+def joiners(records, task=None, first=0):
+    """New nodes with a record each, whose seed is node 0."""
+    nodes = [make_node(n, task, [record], is_new=True) for n, record in enumerate(records, first)]
+    for node in nodes[not first :]:
+        node.membership.contacts.seeds = [at(0)]
+    return nodes
 
 
 def errors(result):

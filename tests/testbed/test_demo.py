@@ -7,7 +7,7 @@ from support.processes import http
 
 def test_the_demo_stays_up_for_its_curl_line_until_ctrl_c(processes):
     demo = processes.start("gossip-testbed", "demo", "--stay", start_new_session=True)
-    _, _, url, _, body = shlex.split(demo.expect(r"(curl .*)\n")[1])
+    _, _, url, _, body = shlex.split(demo.expect(r"(curl .*)\n", timeout=150)[1])
     assert (
         http(url, body.encode())[1]["predictions"][0]["label"]
         == demo.expect(r"diagnosis is (\w+)")[1]

@@ -18,7 +18,7 @@ from gossip_learning.protocol.learning.block import Block
 from gossip_learning.protocol.learning.descent import Descent
 from gossip_learning.protocol.learning.learners.base import Learner
 from gossip_learning.protocol.learning.linear import NO_COLUMNS, Linear
-from gossip_learning.protocol.learning.model import Floats, Scaling, Slice, Span, per_peer
+from gossip_learning.protocol.learning.model import Floats, Indices, Scaling, Slice, Span, per_peer
 from gossip_learning.protocol.learning.standing import MASS, MATURITY
 
 # Among sparse columns the bias is one of this value, about as strong as one word of a text.
@@ -35,6 +35,8 @@ MAX_RESCALED = 1.2
 # to a peer there are fewer peers to average over, and so twice as many models.
 AVERAGE_SPEED = 14
 MAX_AVERAGED = 24
+# And over no more than this share of the models that a peer has had, or its first would linger.
+AVERAGED_SHARE = 0.25
 
 
 class Auto(Learner):
@@ -43,7 +45,7 @@ class Auto(Learner):
     For regression the label is scaled like a column, and is the last one of the scaling.
     """
 
-    regresses = probabilistic = self_scaling = merges_with_own = skips_neighbours = True
+    regresses = probabilistic = self_scaling = merges_with_own = skips_neighbours = is_wary = True
     batch_size = 512
 
     def initial(self, span: Span) -> Slice:
@@ -104,7 +106,7 @@ class Auto(Learner):
             return scores * scale[..., None] + center[..., None]
         return scores
 
-    def snapshot(self, model: Slice, previous: Slice | None, span: Span) -> Slice:
+    def snapshot(self, model: Slice, previous: Slice | None, count: Indices, span: Span) -> Slice:
         """The running average leaves out each model's last step, which favours the own record."""
         weights, velocity = model.weights[:, 0], model.weights[:, 1]
         if previous is None or model.standing is None:
@@ -114,7 +116,10 @@ class Auto(Learner):
         # After a leap in age, as on joining an old swarm, the older models are worthless.
         steady = begun & (2 * previous.age > model.age)
         mass, maturity = model.standing[:, MASS], model.standing[:, MATURITY]
-        averaged = (maturity * np.minimum(mass, 2) / AVERAGE_SPEED).clip(1, MAX_AVERAGED)
+        averaged = np.minimum(
+            maturity * np.minimum(mass, 2) / AVERAGE_SPEED, count * AVERAGED_SHARE
+        )
+        averaged = averaged.clip(1, MAX_AVERAGED)
         earlier = Slice(previous.age, previous.weights[:, None], previous.scaling)
         average = self._in_terms_of(model.scaling, earlier, span)[:, 0]
         weights = _between(weights, average, steady * (1 - 1 / averaged))

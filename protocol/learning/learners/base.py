@@ -9,7 +9,7 @@ import numpy as np
 
 from gossip_learning.protocol.learning.block import Block
 from gossip_learning.protocol.learning.linear import NO_COLUMNS, Linear
-from gossip_learning.protocol.learning.model import Floats, Slice, Span
+from gossip_learning.protocol.learning.model import Floats, Indices, Slice, Span
 
 # Up to this many weights travel at full precision; more travel in 16 bits each.
 MAX_EXACT_WEIGHTS = 200
@@ -32,6 +32,8 @@ class Learner(ABC):
     merges_with_own: ClassVar[bool] = False
     # The paper sends to any peer of the view; see `overlay.membership.NEIGHBOURS`.
     skips_neighbours: ClassVar[bool] = False
+    # The paper takes every model that comes; see `gate` and `overlay.quota`.
+    is_wary: ClassVar[bool] = False
     # A peer with more records than this trains on a fresh sample of them each cycle.
     batch_size: ClassVar[int] = 32
 
@@ -64,8 +66,8 @@ class Learner(ABC):
         """Work that is done once for a peer's records, rather than at every update."""
         return replace(block, values=block.values.astype(np.float32))
 
-    def snapshot(self, model: Slice, previous: Slice | None, span: Span) -> Slice:
-        """What the model cache keeps of a new model, given what it kept of the one before."""
+    def snapshot(self, model: Slice, previous: Slice | None, count: Indices, span: Span) -> Slice:
+        """What the model cache keeps of a new model, given what it kept of the last of `count`."""
         return model
 
     def linears(self, snapshots: Slice, span: Span) -> list[Linear]:

@@ -19,20 +19,25 @@ from gossip_learning.protocol.overlay.membership import (
     MAX_JOIN_PAUSE,
     NEIGHBOURS,
     PIGGYBACKED_ENTRIES,
-    SILENT_CYCLES,
+    TRIAL_AGE,
 )
 from gossip_learning.protocol.overlay.view import VIEW_SIZE
 from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.simulator.arrays.reach import Reaches
 from gossip_learning.testbed.simulator.arrays.views import TICKS_PER_PERIOD, Views
 
 NOBODY = -1
 
 
-class Choices(NamedTuple):
+class Plans(NamedTuple):
+    senders: Indices
     targets: Indices
     entries: Integers
-    is_alone: Flags
     wants_view: Flags
+    wants_model: Flags
+
+    def of(self, rows: Indices) -> "Plans":
+        return Plans._make(column[rows] for column in self)
 
 
 class Memberships:
@@ -41,11 +46,13 @@ class Memberships:
         self.views = Views(peers)
         self._generator = experiment.generator("membership")
         self._rng = experiment.rng("contacts")
-        self._silence, self._join_pause, self._next_join_pause = np.zeros((3, peers), np.int32)
+        self._join_pause, self._next_join_pause = np.zeros((2, peers), np.int32)
         self._contacts: dict[int, Contacts[int]] = {}
         count = experiment.acquainted(peers)
         known = min(VIEW_SIZE, max(count - 1, 0))
         self._acquainted = (np.arange(peers) < count) & (known > 0)
+        self.reaches = Reaches(self._acquainted)
+        self._unreachable = experiment.unreachable_peers(peers)
         # Adding 1, 2, 3, ... to sorted draws makes them distinct.
         draws = np.sort(self._generator.integers(max(count - known, 1), size=(count, known)))
         steps = self._generator.permuted(draws + np.arange(1, known + 1), axis=1)
@@ -53,43 +60,48 @@ class Memberships:
         alive_at = -np.arange(known) / TICKS_PER_PERIOD
         self.views.rows[:count, :known] = self.views.entries(self._first_views, alive_at)
 
-    def select_peers(self, senders: Indices, now: float) -> Choices:
-        rows = self._live_rows(senders, now)
+    def begin_cycle(self, senders: Indices, now: float, are_new: Flags) -> Plans:
+        rows, reaches = self._live_rows(senders, now), self.reaches
         known = np.count_nonzero(rows, axis=1)
-        is_alone, short = known == 0, known < VIEW_SIZE
-        self._silence[senders] += 1
+        empty, short = known == 0, known < VIEW_SIZE
+        reaches.begin_cycle(senders)
         self._join_pause[senders] -= 1
-        wants_view = is_alone | (self._silence[senders] > SILENT_CYCLES)
-        wants_view |= short & (self._join_pause[senders] <= 0)
+        wants_model = are_new | reaches.want_models(senders)
+        wants_view = wants_model | empty | short & (self._join_pause[senders] <= 0)
         choice, retry = self._generator.random((2, len(senders)))
         lively = rows[:, -1] >= self.views.oldest_entry(now, LIVELY_PERIODS)
         first = NEIGHBOURS * (lively & self._skips_neighbours)
         places = first + (choice * (known - first)).astype(np.intp)
         targets = self.views.peers_in(rows[np.arange(len(rows)), places])
         retries = retry < np.where(short, RETRY_SHARE_IF_SHORT, RETRY_SHARE_IF_FULL)
-        for row in np.flatnonzero(is_alone | retries).tolist():
+        for row in np.flatnonzero(empty | retries).tolist():
             peer = int(senders[row])
             contact = self._contacts_of(peer).select(self._listed(rows[row]), [peer])
-            if contact is not None or is_alone[row]:
+            if contact is not None or empty[row]:
                 targets[row], places[row] = NOBODY if contact is None else contact, VIEW_SIZE
         # The freshest entries, without the target's own.
         before = np.arange(PIGGYBACKED_ENTRIES) < places[:, None]
         freshest = rows[:, : PIGGYBACKED_ENTRIES + 1]
         entries = np.where(before, freshest[:, :-1], freshest[:, 1:])
-        return Choices(targets, entries, is_alone, wants_view)
+        trying = np.flatnonzero(reaches.are_on_trial(senders))
+        alive_at = np.maximum(now - TRIAL_AGE * short[trying], 0)
+        entries[trying, -1] = self.views.entries(senders[trying], alive_at)
+        return Plans(senders, targets, entries, wants_view, wants_model)
+
+    def are_alone(self, peers: Indices) -> Flags:
+        alone: Flags = self.reaches.hear_nothing(peers) & (self.views.rows[peers, 0] == 0)
+        return alone
 
     def on_messages(self, receivers: Indices, news: Integers, asking: Flags) -> Integers:
-        """Returns, for each request, its receiver's view just before the request was merged."""
-        self._silence[receivers] = 0
+        """Returns, for each that asks for it, its receiver's view just before it was merged."""
         found = np.empty((len(receivers), VIEW_SIZE), np.int64)
         for turn in turns(receivers):
             if asking[turn].any():
                 found[turn] = self.views.rows[receivers[turn]]
             self.views.merge(receivers[turn], news[turn])
-        return found[asking]
+        return found * asking[:, None]
 
     def on_replies(self, receivers: Indices, news: Integers) -> None:
-        self._silence[receivers] = 0
         for turn in turns(receivers):
             peers = receivers[turn]
             before = np.count_nonzero(self.views.rows[peers], axis=1)
@@ -120,6 +132,6 @@ class Memberships:
             self._contacts[peer] = contacts = Contacts[int](self._rng)
             if peer < len(self._first_views):
                 contacts.acquaintances = self._first_views[peer].tolist()
-            else:
+            if peer >= len(self._first_views) or self._unreachable[peer]:
                 contacts.seeds = [0]
         return self._contacts[peer]

@@ -1,15 +1,18 @@
 """Which datagram would carry each slice, and how long it would be: the array form of `Outbox`."""
 
+from collections.abc import Sequence
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
 
 from gossip_learning.protocol.learning.model import Flags, Indices, Integers, Slice
 from gossip_learning.protocol.outbox import SLICE_OVERHEAD, padded_request_size
-from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.compiled import RESERVED_BYTES, CompiledTask
 from gossip_learning.protocol.wire import census, envelope, message
 from gossip_learning.protocol.wire.address import V4_SIZE
 from gossip_learning.protocol.wire.frame import MIN_SIZE
+from gossip_learning.testbed.simulator.arrays.membership import Plans
 
 ENTRY_SIZE = V4_SIZE + 4
 REQUEST_SIZE = MIN_SIZE + padded_request_size(V4_SIZE)
@@ -22,9 +25,10 @@ _INTEGER_SIZES = np.array([1, 2, 3, 5, 9])
 class Burst(NamedTuple):
     """The datagrams of some messages, in order."""
 
-    # For each datagram: its message, and its length.
+    # For each datagram: its message, its length, and the first and the number of slices it wants.
     messages: Indices
     sizes: Integers
+    wanted: Integers
     # For each message: its first datagram.
     firsts: Indices
     # For each slice: every message's row as it would arrive, and its datagram or `UNSENT`.
@@ -33,44 +37,57 @@ class Burst(NamedTuple):
 
 
 class Packer:
+    """`models` have a row of each slice for each message. It goes only where `shown` is true."""
+
     def __init__(self, compiled: CompiledTask, peers: int, period: float) -> None:
         self._compiled = compiled
         self._period = period
         self._next_slice = np.zeros(peers, np.intp)
+        self._largest = np.array([[codec.largest] for codec in compiled.codecs])
+        self._room = compiled.task.max_datagram - envelope.MAX_SIZE
 
-    def models(
-        self,
-        senders: Indices,
-        models: list[Slice],
-        entries: Integers,
-        censuses: Integers,
-        join: Flags,
-        now: float,
+    def messages(
+        self, plans: Plans, models: Sequence[Slice], shown: Flags, censuses: Integers, now: float
     ) -> Burst:
-        pairs = zip(self._compiled.codecs, models, strict=True)
-        slices, fields = zip(
-            *(codec.as_received(rows[senders]) for codec, rows in pairs), strict=True
-        )
-        lengths = np.array(fields)
-        parts, counts = self._in_parts(senders, lengths.sum(axis=1) + SLICE_OVERHEAD)
-        firsts, sent = counts.cumsum() - counts, parts != UNSENT
-        carriers = np.where(sent, firsts + parts, UNSENT)
-        # An array of the index, the age, and byte strings that each state their length.
-        packed = 1 + _integer_size(np.arange(len(slices))[:, None])
-        packed = packed + _integer_size(np.array([rows.age for rows in slices]))
-        packed += (lengths + 2 + (lengths > 255)).sum(axis=1)
-        sizes = np.bincount(carriers[sent], packed[sent]).astype(np.intp) + self._bare_size(now)
-        first_sizes = sizes[firsts] + census.sizes(censuses) + 2
-        room = self._compiled.task.max_datagram - envelope.MAX_SIZE - first_sizes
-        first_sizes += ENTRY_SIZE * np.minimum(
-            np.count_nonzero(entries, axis=1), room // ENTRY_SIZE
-        )
-        sizes[firsts] = np.maximum(first_sizes, join * REQUEST_SIZE)
-        return Burst(np.arange(len(senders)).repeat(counts), sizes, firsts, list(slices), carriers)
+        slices, *measured = zip(*starmap(self.as_received, enumerate(models)), strict=True)
+        lengths, packed = np.array(measured)
+        rooms = np.where(plans.wants_model, self._largest, lengths) + SLICE_OVERHEAD
+        starts = self._next_slice[plans.senders]
+        parts, counts = self._in_parts(plans.senders, rooms)
+        firsts, placed = counts.cumsum() - counts, parts != UNSENT
+        messages, places = np.arange(len(counts)).repeat(counts), (firsts + parts)[placed]
+        sizes = np.bincount(places, (packed * shown)[placed]).astype(np.intp)
+        sizes += self._bare_size(now)
+        sizes[firsts] = self._filled(sizes[firsts], plans.entries, census.sizes(censuses) + 2)
+        asking, runs = plans.wants_model[messages], np.bincount(places)
+        padded = asking * (np.bincount(places, rooms[placed]).astype(np.intp) + RESERVED_BYTES)
+        padded[firsts] += plans.wants_view * padded_request_size(V4_SIZE)
+        sizes = np.maximum(sizes, np.minimum(padded + MIN_SIZE, self._room))
+        before = runs.cumsum() - runs
+        wanted = np.array([starts[messages] + before - before[firsts][messages], runs * asking]).T
+        carriers = np.where(placed & shown, firsts + parts, UNSENT)
+        return Burst(messages, sizes, wanted, firsts, list(slices), carriers)
 
-    def reply_sizes(self, entries: Integers, now: float) -> Integers:
-        sizes: Integers = self._bare_size(now) + ENTRY_SIZE * np.count_nonzero(entries, axis=1)
-        return sizes
+    def as_received(self, index: int, models: Slice) -> tuple[Slice, Integers, Integers]:
+        """Rows of a slice as they arrive, the length of their byte strings, and their size."""
+        arrived, lengths = self._compiled.codecs[index].as_received(models)
+        # An array of the index, the age, and byte strings that each state their length.
+        size = 1 + _integer_size(np.array(index)) + _integer_size(arrived.age)
+        return arrived, lengths.sum(axis=0), size + (lengths + 2 + (lengths > 255)).sum(axis=0)
+
+    def reply_sizes(
+        self, slices: Integers, entries: Integers, censuses: Integers, now: float
+    ) -> Integers:
+        """From the sizes of each one's slices and census."""
+        return self._filled(self._bare_size(now) + slices, entries, censuses)
+
+    def _filled(self, sizes: Integers, entries: Integers, censuses: Integers) -> Integers:
+        """With the census, and as many entries as fit."""
+        fitting = (self._room - sizes - censuses) // ENTRY_SIZE
+        filled: Integers = (
+            sizes + censuses + ENTRY_SIZE * np.minimum(np.count_nonzero(entries, axis=1), fitting)
+        )
+        return filled
 
     def _bare_size(self, now: float) -> int:
         """Without entries and slices, for a peer that has sent one message each period."""

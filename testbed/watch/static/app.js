@@ -3,6 +3,7 @@
 import { drawChart, short } from "./chart.js";
 
 const REFRESH_MS = 1000;
+const MAX_SUSPECTS = 8;
 const SHARES = ["drop", "duplicate", "corrupt"];
 const $ = (id) => document.getElementById(id);
 const count = (number) => number.toLocaleString("en");
@@ -54,15 +55,33 @@ function showSummary() {
   drawChart($("chart"), state.curve, state.baseline_error, $("axis").value);
 }
 
+function troubleOf(peer) {
+  if (peer.reachable === false) return "unreachable";
+  if (peer.problem) return "hears nothing";
+  return !peer.view && !peer.reachable ? "alone" : !peer.model_age ? "no model yet" : "";
+}
+
+function showSuspects() {
+  const suspects = new Map();
+  for (const [sender, n] of state.peers.flatMap((peer) => Object.entries(peer.refused_senders ?? {}))) {
+    const [models, peers] = suspects.get(sender) ?? [0, 0];
+    suspects.set(sender, [models + n, peers + 1]);
+  }
+  const worst = [...suspects].sort((a, b) => b[1][0] - a[1][0]).slice(0, MAX_SUSPECTS);
+  $("refusals").hidden = !worst.length;
+  $("suspects").replaceChildren(...worst.map(([sender, numbers]) =>
+    element("tr", {}, ...[sender, ...numbers.map(count)].map((text) => element("td", {}, text)))));
+}
+
 function peerRow(peer) {
   const cell = (text, properties = {}) => element("td", properties, text);
   const address = cell(peer.url.replace("http://", ""));
   if (!peer.up) return element("tr", {}, address, cell(`○ down: ${peer.problem}`, { className: "bad", colSpan: 7 }));
   const reasons = Object.entries(peer.rejected);
-  const trouble = !peer.view ? "alone" : !peer.model_age ? "no model yet" : "";
+  const trouble = troubleOf(peer);
   return element(
     "tr", {}, address,
-    cell(`● ${trouble || "up"}`, { className: trouble ? "voted" : "good" }),
+    cell(`● ${trouble || "up"}`, { className: trouble ? "voted" : "good", title: peer.problem ?? "" }),
     ...[peer.records, peer.model_age, peer.view, peer.sent, peer.received].map((n) => cell(count(n))),
     cell(count(reasons.reduce((sum, [, n]) => sum + n, 0)), { title: reasons.map((r) => r.join(" ")).join(", ") }),
   );
@@ -156,6 +175,7 @@ async function refresh() {
     say($("connection"), "● live", "good");
     showSummary();
     showPeers();
+    showSuspects();
     $("no-proxy").hidden = state.has_proxy;
     $("faults").hidden = !state.has_proxy;
     if (state.has_proxy) call("faults").then(showFaults, (error) => ($("counts").textContent = error.message));

@@ -98,7 +98,7 @@ def test_the_client_commands_and_environment_variables(processes, task_file, tmp
     answer = json.loads(client("predict", "--json", input="height,weight\n150,50\n195,95\n").stdout)
     assert [prediction["label"] for prediction in answer["predictions"]] == ["small", "large"]
     assert client("forget").returncode == 0
-    assert "records      0" in client("status").stdout
+    assert ["records", "0"] in map(str.split, client("status").stdout.splitlines())
     daemon.terminate()
     daemon.wait()
     assert "no answer from" in refusal(client("status"))

@@ -2,6 +2,9 @@
 
 import json
 import os
+import random
+import re
+import shutil
 import sqlite3
 import struct
 from contextlib import closing
@@ -69,6 +72,33 @@ async def test_a_displaced_record_is_erased(folder):
         assert str(MARK).encode() not in b"".join(contents(folder).values())
 
 
+@pytest.mark.parametrize("keep", [20, 70])
+def test_no_piece_of_a_displaced_record_stays_in_the_files(tmp_path, keep):
+    rng, records = random.Random(keep), []
+    with closing(Store(tmp_path)) as store:
+        store._db.execute("PRAGMA synchronous = OFF")
+        while len(records) < 1500:
+            numbers = range(len(records), len(records) + rng.choice([1, 1, 2, 9]))
+            records += [{"note": f"<{n}>" * rng.choice([2, 20, 60, 200, 900])} for n in numbers]
+            store.write({"checkpoint": bytes(rng.randrange(6000))}, records[numbers[0] :], keep)
+            found = set(re.findall(rb"<(\d+)>", b"".join(contents(tmp_path).values())))
+            assert min(map(int, found)) == max(len(records) - keep, 0)
+        assert store.records() == records[-keep:]
+        assert store._value("SELECT count(*) FROM records WHERE crc & (crc - 1)") == keep
+
+
+async def test_copies_of_a_folder_that_never_held_a_record_draw_different_noise(tmp_path):
+    task = make_task(features=[{"name": f"x{n}", "range": [0, 200]} for n in range(40)])
+    async with peer(tmp_path / "image", task, epsilon=30):
+        pass
+    for name in "ab":
+        async with peer(
+            shutil.copytree(tmp_path / "image", tmp_path / name), task, epsilon=30
+        ) as copy:
+            await copy.teach([MARK] * 40, "large")
+    assert stored_records(tmp_path / "a") != stored_records(tmp_path / "b")
+
+
 async def test_other_settings_that_would_lose_something_are_refused(folder):
     await refused(folder, "belongs to another task", task=make_task(name="other"))
     await refused(folder, "give --capacity 2", capacity=1)
@@ -125,6 +155,15 @@ async def test_with_epsilon_only_one_noisy_copy_of_a_record_ever_exists(tmp_path
         assert not holds_mark(tmp_path / name)
         copies.append(stored_records(tmp_path / name))
     assert copies[0] == copies[1] != copies[2]
+
+
+async def test_records_on_the_same_side_of_a_cut_get_independent_noise(tmp_path):
+    async with peer(
+        tmp_path, make_task(features=[{"name": "x", "cut": 0}]), epsilon=0.1, capacity=40
+    ) as private:
+        for x in range(1, 41):
+            await private.teach([x], "large")
+    assert {record["label"] for record in stored_records(tmp_path)} == {"small", "large"}
 
 
 async def test_a_records_file_that_grew_adds_only_its_new_rows(tmp_path):

@@ -59,8 +59,10 @@ def test_a_batch_and_its_rows_one_by_one_give_the_same_models(name, label, varia
     apart = [Trainer(Tray(Cohort(compiled.layout, rng), compiled.codecs)) for _ in held]
     for trainer, records in zip(apart, held, strict=True):
         trainer.set_examples(records)
+    together.make_first_model(np.arange(PEERS))
     together.records[:] = 50
     for trainer in apart:
+        trainer.cohort.make_first_model(np.array([0]))
         trainer.cohort.records[:] = 50
     for _ in range(8):
         senders, receivers = np.array([rng.choices(range(PEERS), k=10) for _ in range(2)])

@@ -121,7 +121,9 @@ def test_every_learner_learns_without_changing_its_arguments(name):
         before = copy.deepcopy(current)
         updated = learner.update(current, block, 0.0)
         learner.merge(updated, current, block.span)
-        learner.snapshot(updated, learner.snapshot(current, None, block.span), block.span)
+        count = np.array([age])
+        first = learner.snapshot(current, None, count, block.span)
+        learner.snapshot(updated, first, count, block.span)
         np.testing.assert_array_equal(current.weights, before.weights)
         assert updated.age == age
         current = updated

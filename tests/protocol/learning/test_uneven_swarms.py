@@ -55,7 +55,7 @@ def test_the_deal_does_not_matter(deal):
     assert point["log_loss"] < 1.15 * dataset.baseline.baseline_log_loss
 
 
-@pytest.mark.parametrize("holders", [(3, 20), (60, 20)], ids=str)
+@pytest.mark.parametrize("holders", [(3, 20), (60, 20), (1, 60)], ids=str)
 def test_every_record_has_about_the_same_say(holders):
     """Sixty records say one thing, and sixty the other."""
     shares = [
@@ -64,7 +64,9 @@ def test_every_record_has_about_the_same_say(holders):
         for _ in range(peers)
     ]
     answers = np.vstack([*scores(Dataset(make_task(), shares, []), range(30, 160, 10), [[1, 1]])])
-    assert probabilities(answers[:, 0])[:, 1].mean() == pytest.approx(0.5, abs=0.1)
+    assert probabilities(answers[:, 0])[:, 1].mean() == pytest.approx(
+        0.5, abs=0.25 if 1 in holders else 0.1
+    )
 
 
 def test_a_crowd_that_joins_an_old_swarm_learns_as_fast_as_if_it_had_started_it():
@@ -133,7 +135,7 @@ def test_a_lone_peer_comes_as_close_to_two_records_as_ridge_regression():
 
 def test_a_peer_that_is_cut_off_keeps_what_the_swarm_taught_it():
     small = [record for record in people(20) if record["label"] == "small"]
-    rich, poor = make_node(1, records=people(2000), knows=[2]), make_node(2, records=small)
+    rich, poor = make_node(1, records=people(2000)), make_node(2, records=small, knows=[1])
     for now in range(40):
         for node, other, source in ((rich, poor, at(1)), (poor, rich, at(2))):
             for _, datagram in node.tick(now):
@@ -150,9 +152,10 @@ def test_first_release_peers_freeze_neither_the_count_nor_a_peer_that_they_left(
     node.trainer.set_examples([node.compiled.encoder.example(record) for record in people(6)])
     backwards = datagrams.slice_of(age=100, weights=(-2, -2, 0, 0, 0, 0))
     for serial in range(2 * HOPS_PER_EPOCH):
-        node.receive(0, datagrams.frame(datagrams.fields(serial=serial, slices=[backwards])), at(1))
+        fields = datagrams.fields(serial=serial, stamp=1000 * serial, slices=[backwards])
+        node.receive(serial, datagrams.frame(fields), at(1))
     assert node.trainer.estimates == (1, 6)
-    for now in range(100, 120):
+    for now in range(200, 240):
         node.tick(now)
     [answer] = node.predictor().predict(node.compiled.encoder.rows([TALL]))
     assert answer["label"] == "large"

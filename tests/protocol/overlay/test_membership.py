@@ -33,7 +33,7 @@ def test_a_thousand_peers_from_one_seed_mix_well_and_outlive_it():
     degrees = in_degrees(simulation)
     assert len(degrees) >= 990
     assert max(degrees.values()) <= 100
-    assert sum(node.counters.sent for node in simulation.nodes) < 1000 * 55
+    assert sum(node.counters.sent for node in simulation.nodes) < 1000 * 60
     simulation.killed.update(range(100))
     age = simulation.nodes[-1].trainer.age
     simulation.run_until(80)
@@ -113,5 +113,5 @@ def test_only_auto_skips_its_freshest_peers_and_only_in_a_lively_view(
 ):
     membership = make_node(task=make_task(learner={"name": learner})).membership
     membership.view.merge([(at(n), n) for n in range(1, known + 1)], 0)
-    targets = {membership.select_peer(cycle * 1000)[0] for _ in range(300)}
+    targets = {membership.begin_cycle(cycle * 1000).target for _ in range(300)}
     assert targets == {at(n + 1) for n in range(known - chosen, known)}

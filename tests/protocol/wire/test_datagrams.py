@@ -72,14 +72,16 @@ def test_fuzzed_datagrams_are_dropped_or_leave_a_working_node(data):
     body = fields(kind=data.draw(st.integers(0, 2)), slices=[model])
     for place in data.draw(st.lists(st.integers(0, 14), max_size=2)):
         (body if place < 10 else model)[place % 10] = data.draw(ANYTHING)
+    body += data.draw(st.sampled_from([[], [b"", b"", [0, 1]], [b"", b"", data.draw(ANYTHING)]]))
     raw = data.draw(st.binary(max_size=60))
     for datagram in (frame(body, task), frame(raw, task), raw):
-        node.receive(1, datagram, at(1))
+        assert all(len(reply) <= len(datagram) for _, reply in node.receive(1, datagram, at(1)))
+    del node.counters.rejected["implausible"]
     assert node.counters.received + node.counters.rejected.total() == 3
     other = make_node(1, task)
     for _, datagram in node.tick(2):
         other.receive(2, datagram, at(0))
-    assert not other.counters.rejected
+    assert other.counters.rejected.keys() <= {"implausible"}
 
 
 @given(
@@ -89,23 +91,25 @@ def test_fuzzed_datagrams_are_dropped_or_leave_a_working_node(data):
     st.integers(2, 12),
     st.sampled_from([512, 1200, 9000]),
     st.sampled_from([0.02, 0.5, 1.0]),
+    st.booleans(),
 )
 def test_no_datagram_outgrows_the_limit_and_every_slice_arrives(
-    learner, dense, wide, classes, limit, fill
+    learner, dense, wide, classes, limit, fill, is_asked
 ):
     features = [
         {"name": "a", "kind": "vector", "size": dense},
         {"name": "b", "kind": "text", "buckets": wide},
     ]
     task = make_task(
-        learner={"name": learner, "variant": "rw"},
+        learner={"name": learner},
         features=features,
         label={"classes": list(range(classes))},
         max_datagram=limit,
         datagrams_per_cycle=1024,
     )
     v6 = [address.pack("::1", port) for port in range(1, 22)]
-    sender, receiver = keyed(1, OLD, task=task, advertise=v6[0], now=4e9), keyed(2, OLD, task=task)
+    sender = keyed(1, OLD, task=task, advertise=v6[0], now=4e9)
+    asker = keyed(2, OLD, task=task, advertise=v6[1], now=4e9, is_new=True)
     sender.membership.introduce(v6[1:], 4 * 10**12)
     rng = np.random.default_rng(0)
     for index, blank in enumerate(sender.compiled.layout.initial):
@@ -116,12 +120,17 @@ def test_no_datagram_outgrows_the_limit_and_every_slice_arrives(
         model = Slice(np.array([MAX_AGE]), weights, scaling, blank.standing)
         sender.trainer.cohort.freshest[index][:] = model
     sender.trainer.on_census(bytes(range(1, 70)))
-    for target, datagram in sender.tick(4e9):
+    outgoing, arrived = sender.tick(4e9), {}
+    if is_asked:
+        requests = [request for _, request in asker.tick(4e9, v6[0])]
+        outgoing = [reply for request in requests for reply in sender.receive(4e9, request, v6[1])]
+        for request, (_, reply) in zip(requests, outgoing, strict=True):
+            assert len(reply) <= len(request) <= limit - envelope.MAX_SIZE
+    for target, datagram in outgoing:
         assert len(envelope.wrap(target, v6[0], datagram)) <= limit
-        receiver.receive(0, datagram, v6[0])
-    for index, (sent, got) in enumerate(
-        zip(sender.trainer.freshest, receiver.trainer.freshest, strict=True)
-    ):
+        arrived |= message.unpack(asker.framer.unwrap(datagram), asker.compiled.codecs).slices
+    for index, sent in enumerate(sender.trainer.freshest):
+        got = arrived[index]
         # The array engine rounds and counts without packing.
         rounded, lengths = sender.compiled.codecs[index].as_received(sent)
         np.testing.assert_array_equal(got.weights, rounded.weights)

@@ -33,7 +33,9 @@ def test_a_flood_cannot_push_a_datagram_out_of_the_replay_memory(monkeypatch):
     monkeypatch.setattr(freshness, "MAX_REMEMBERED", 10)
     node = make_node()
     for serial in range(50):
-        node.receive(serial / 100, frame(fields(serial=serial, stamp=serial * 10)), at(1))
+        node.receive(
+            serial / 100, frame(fields(serial=serial, stamp=serial * 10, slices=[])), at(1)
+        )
     node.receive(0.5, frame(fields(serial=3, stamp=30)), at(1))
     assert node.counters.rejected == {"stale": 1}
 

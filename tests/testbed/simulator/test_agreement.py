@@ -11,12 +11,13 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.evaluation import Evaluator
 from gossip_learning.testbed.experiment.faults import Churn
-from gossip_learning.testbed.experiment.settings import Experiment, Growth
+from gossip_learning.testbed.experiment.settings import Experiment, Faulty, Growth
 from gossip_learning.testbed.simulator.arrays.simulation import ArraySimulation
 from gossip_learning.testbed.simulator.nodes import NodeSimulation
 from support.tasks import make_task
 
-CYCLES = (30, 40)
+# When exactly a swarm is born is luck, which takes a while to wear off.
+CYCLES = (40, 50)
 FAULTS = {
     "none": {},
     "drop": {"drop": 0.5},
@@ -27,6 +28,9 @@ FAULTS = {
     "seed": {"bootstrap": "seed"},
     "grow": {"grow": Growth(16, 5)},
     "flip": {"flip_labels_at": 5},
+    "unreachable": {"unreachable": 0.5},
+    "frozen": {"faulty": Faulty(0.2, "frozen", 10)},
+    "flood": {"faulty": Faulty(0.01, "flood", 10)},
     "epsilon": {"epsilon": 20.0},
 }
 SEVERAL = {
@@ -35,6 +39,7 @@ SEVERAL = {
     "churn": Churn(median=10),
     "bootstrap": "seed",
     "grow": Growth(50, 3),
+    "unreachable": 0.2,
 }
 # The default suits longer runs. With this one, three seeds are enough for a steady mean.
 SETTINGS = {"pegasos": {"lambda": 0.1}}
@@ -67,18 +72,19 @@ def made_up(learner, seed, peers=100, each=1, label=None, text=False, **task):
 def measured(engine, dataset, experiment):
     simulation = engine(dataset, experiment)
     evaluator = Evaluator(CompiledTask(dataset.task), dataset.test)
-    if experiment.flip_labels_at:
-        simulation.run_until(experiment.flip_labels_at)
-        simulation.population.flip_labels()
-    errors = []
-    for cycle in CYCLES:
+    errors, ages = [], []
+    for cycle in range(1, CYCLES[-1] + 1):
         simulation.run_until(cycle)
-        sample = simulation.sample(cycle)
-        point = evaluator.point(sample, experiment.is_flipped(cycle))
-        errors += [point["error"], point["voted_error"]]
+        if cycle in (CYCLES[0] // 2, *CYCLES):
+            sample = simulation.sample(cycle)
+            ages.append(np.mean([kept.age[-1] for cache in sample.caches for kept in cache]))
+        if cycle in CYCLES:
+            point = evaluator.point(sample, experiment.is_flipped(cycle))
+            errors += [point["error"], point["voted_error"]]
+        simulation.population.after_cycle(cycle)
     traffic = [sample.totals[key] for key in ("sent_bytes", "sent", "received")]
     # Errors level off, but ages go on showing how fast models spread.
-    return errors, traffic, np.mean([kept.age[-1] for cache in sample.caches for kept in cache])
+    return errors, traffic, ages[-1] - ages[0]
 
 
 def assert_engines_agree(dataset_for, faults):
@@ -94,16 +100,9 @@ def assert_engines_agree(dataset_for, faults):
     assert age == pytest.approx(nodes[2], rel=0.1)
 
 
-@pytest.mark.parametrize(
-    ("learner", "fault"),
-    [
-        pytest.param(
-            learner, fault, marks=[pytest.mark.accuracy] * ((learner, fault) != ("auto", "none"))
-        )
-        for learner in available()
-        for fault in FAULTS
-    ],
-)
+@pytest.mark.accuracy
+@pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.parametrize("learner", available())
 def test_under_each_fault(learner, fault):
     assert_engines_agree(functools.partial(made_up, {"name": learner}), FAULTS[fault])
 
@@ -111,7 +110,11 @@ def test_under_each_fault(learner, fault):
 @pytest.mark.parametrize(
     ("learner", "variant"),
     [
-        pytest.param(learner, variant, marks=[pytest.mark.accuracy] * (variant != "mu"))
+        pytest.param(
+            learner,
+            variant,
+            marks=[pytest.mark.accuracy] * (variant != "mu" or learner == "adaline"),
+        )
         for learner in available()
         for variant in ("rw", "mu", "um")
     ],
@@ -122,6 +125,7 @@ def test_under_several_faults(learner, variant):
     assert_engines_agree(functools.partial(made_up, choice, peers=peers), SEVERAL)
 
 
+@pytest.mark.accuracy
 @pytest.mark.parametrize(
     "shape",
     [

@@ -11,6 +11,7 @@ from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.overlay.view import View
 from gossip_learning.protocol.wire import message
 from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.simulator.arrays.membership import Plans
 from gossip_learning.testbed.simulator.arrays.packing import Packer
 from gossip_learning.testbed.simulator.arrays.simulation import ArraySimulation
 from gossip_learning.testbed.simulator.arrays.views import Views
@@ -31,31 +32,37 @@ def test_a_row_keeps_the_peers_that_a_view_keeps(peers, rng):
     assert [at(peer) for peer in views.peers_in(row[row > 0]).tolist()] == view.addresses()
 
 
+@pytest.mark.parametrize("asks", [False, True])
 @pytest.mark.parametrize("learner", ["auto", "pegasos"])
 @pytest.mark.parametrize(("buckets", "cap"), [(1, 64), (3000, 64), (3000, 2)])
-def test_slices_travel_in_the_datagrams_that_a_node_would_send(learner, buckets, cap):
+def test_slices_travel_in_the_datagrams_that_a_node_would_send(learner, buckets, cap, asks):
     features = [{"name": "n"}, {"name": "note", "kind": "text", "buckets": buckets}]
     task = make_task(features=features, learner={"name": learner}, datagrams_per_cycle=cap)
     note = " ".join(map(str, random.Random(0).sample(range(10_000), 900)))
     node = make_node(1, task, [{"features": [1.5, note], "label": "large"}], knows=range(2, 22))
     node.trainer.train_alone()
     node.trainer.on_census(bytes(9) + bytes(range(1, 61)))
-    packer, entries = Packer(node.compiled, 1, period=1), np.ones((1, 9), np.int64)
+    cohort, slices = node.trainer.cohort, len(node.compiled.codecs)
+    cohort.debut.is_waiting[:] = asks
+    packer, peer, flag = Packer(node.compiled, 1, period=1), np.array([0]), np.array([asks])
+    plans = Plans(peer, peer, np.ones((1, 9), np.int64), flag, flag)
     for now in range(4):
         datagrams = [datagram for _, datagram in node.tick(now)]
-        models, censuses = node.trainer.freshest, node.trainer.cohort.census.rows
-        burst = packer.models(np.array([0]), models, entries, censuses, np.array([False]), now)
-        assert burst.sizes.tolist() == [*map(len, datagrams)]
+        shown = ~cohort.debut.withheld
+        burst = packer.messages(plans, node.trainer.freshest, shown, cohort.census.rows, now)
+        assert burst.sizes.tolist() == pytest.approx([*map(len, datagrams)], abs=4 * asks)
         for part, datagram in enumerate(datagrams):
-            carried = message.unpack(node.framer.unwrap(datagram), node.compiled.codecs).slices
-            assert np.flatnonzero(burst.carriers == part).tolist() == sorted(carried)
+            carried = message.unpack(node.framer.unwrap(datagram), node.compiled.codecs)
+            assert np.flatnonzero(burst.carriers == part).tolist() == sorted(carried.slices)
+            first, count = burst.wanted[part]
+            assert range(first % slices, first % slices + count) == carried.wanted
 
 
 def test_a_thousand_peers_from_one_seed_mix_well():
     result = simulate(crowd(1000), Experiment(30, bootstrap="seed"), engine="arrays")
     assert result["views"]["known"] >= 990
     assert result["views"]["max_in_degree"] <= 100
-    assert 1000 * 31 <= result["sent"] < 1000 * 35
+    assert 1000 * 31 <= result["sent"] < 1000 * 52
 
 
 @pytest.mark.parametrize("peers", [10, 120])

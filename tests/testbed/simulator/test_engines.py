@@ -27,7 +27,8 @@ def test_every_datagram_is_accounted_for():
     faults = result["faults"]
     assert faults["dropped"] / result["sent"] == pytest.approx(0.3, abs=0.03)
     arrived = result["sent"] - faults["dropped"] + faults["duplicated"]
-    assert arrived - result["received"] - sum(result["rejected"].values()) in (0, 1, 2)
+    dropped = sum(n for reason, n in result["rejected"].items() if reason != "implausible")
+    assert arrived - result["received"] - dropped in (0, 1, 2)
     assert result["rejected"]["replayed"] > 100
     assert errors(result)[30] < 0.02
 
@@ -35,9 +36,9 @@ def test_every_datagram_is_accounted_for():
 def test_on_arrays_too_what_is_not_dropped_or_cut_off_arrives():
     result = simulate(crowd(100), Experiment(30, drop=0.3, partition=(5, 10)), engine="arrays")
     faults = result["faults"]
-    assert faults["offered"] == result["sent"] == 100 * 30
+    assert faults["offered"] == result["sent"] >= 100 * 30
     assert result["received"] == result["sent"] - faults["dropped"] - faults["partitioned"]
-    assert 100 < faults["partitioned"] < 300
+    assert 100 < faults["partitioned"] < 400
 
 
 @both

@@ -12,9 +12,11 @@ from support.tasks import errors
 
 
 def test_real_peers_converge_at_one_datagram_a_cycle_as_simulated_ones_do():
-    arguments = ["breast-cancer", "--cycles", 50]
+    arguments = ["breast-cancer", "--peers", 200, "--cycles", 50]
     real, simulated = testbed_json("run", *arguments), testbed_json("simulate", *arguments)
-    assert (real["peers"], real["sent"]) == (512, 512 * 50)
+    sent = {point["cycle"]: point["datagrams_per_peer"] for point in real["curve"]}
+    assert sent[50] - sent[30] == pytest.approx(20, rel=0.05)
+    assert real["sent"] == pytest.approx(simulated["sent"], rel=0.05)
     assert real["received"] + real["kernel_drops"] > 0.99 * real["sent"]
     assert real["largest_datagram"] <= 1200
     assert list(errors(real)) == [1, 2, 3, 5, 10, 15, 20, 30, 50]
@@ -28,7 +30,8 @@ def test_faults_go_through_the_proxy():
         "run", "breast-cancer", "--peers", 150, "--cycles", 50, "--bootstrap", "seed", *faults
     )
     counts = result["faults"]
-    assert counts["offered"] + counts["kernel_drops"] == result["sent"]
+    # A request that is delayed past the last measurement is still answered.
+    assert 0 <= counts["offered"] + counts["kernel_drops"] - result["sent"] < 150
     assert counts["dropped"] / (counts["offered"] - counts["partitioned"]) == pytest.approx(
         0.5, abs=0.03
     )
@@ -44,6 +47,14 @@ def test_the_rest_join_a_swarm_that_began_in_one_worker():
     assert (before["online"], after["online"]) == (5, 18)
     assert before["estimated_peers"] <= 5 < 16 <= after["estimated_peers"] <= 18
     assert before["error"] > 0.3 > after["error"]
+
+
+def test_real_peers_can_be_faulty_and_unreachable():
+    parts = ["--faulty", "0.2:noise", "--faulty-from", 10, "--unreachable", 0.5, "--workers", 2]
+    result = testbed_json("run", "breast-cancer", "--peers", 40, "--cycles", 60, *parts)
+    assert result["rejected"]["implausible"] > 100
+    assert result["received"] < 0.95 * result["sent"]
+    assert errors(result)[60] < result["baseline_error"] + 0.06
 
 
 def test_a_low_open_file_limit_means_more_processes_or_a_clear_message():

@@ -3,14 +3,20 @@
 import csv
 import json
 import shutil
+import socket
+import time
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from support import datagrams
 from support.processes import command, http, testbed_json, wait_for
 from support.tasks import make_task, people
 
 HOSTILE = '<img src=x onerror="document.title=1">$\\frac$'
+TASK = make_task(
+    name=HOSTILE, features=[{"name": n} for n in ("height", "weight", HOSTILE)], period=0.05
+)
 
 
 @pytest.fixture
@@ -38,10 +44,7 @@ def page():
 @pytest.fixture
 def swarm(processes, tmp_path):
     """Three taught daemons behind a proxy, and the arguments that watch them."""
-    features = [{"name": "height"}, {"name": "weight"}, {"name": HOSTILE}]
-    (tmp_path / "task.toml").write_text(
-        make_task(name=HOSTILE, features=features, period=0.05).to_toml()
-    )
+    (tmp_path / "task.toml").write_text(TASK.to_toml())
     (tmp_path / "rows.jsonl").write_text("\n".join(map(json.dumps, people(40, seed=1))))
     proxy = processes.start(
         "gossip-testbed", "proxy", "--listen=127.0.0.1:0", "--control=127.0.0.1:0"
@@ -80,6 +83,18 @@ def test_the_dashboard_shows_steers_and_asks(swarm, processes, page):
     page.get_by_label("weight").fill("99")
     page.get_by_role("button", name="Predict").click()
     expect(page.locator("#answer strong")).to_have_text("large")
+
+    noise = datagrams.slice_of(weights=[100, -100] * 4, scale=[9] * 3, center=[99] * 3)
+    forged = datagrams.fields(stamp=int(time.time() * 1000), v4=b"", slices=[noise])
+    with socket.socket(type=socket.SOCK_DGRAM) as faulty:
+        faulty.bind(("127.0.0.1", 0))
+        name = f"127.0.0.1:{faulty.getsockname()[1]}"
+        for host, port in (daemon.address.split(":") for daemon in daemons):
+            faulty.sendto(datagrams.frame(forged, TASK), (host, int(port)))
+        expect(page.locator("#suspects tr", has_text=name).locator("td")).to_have_text(
+            [name, "3", "3"]
+        )
+    daemons[0].expect(f"refused a model from {name}")
 
     page.get_by_label("Drop").fill("40")
     page.get_by_role("button", name="Apply").click()

@@ -1,0 +1,51 @@
+"""Why no models reach a peer by themselves, in words for its log and status."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from gossip_learning.protocol.node import Node
+from gossip_learning.protocol.wire import address
+from gossip_learning.protocol.wire.address import Address
+
+# A peer that has never been answered says so sooner than one that lost contact.
+LONELY_CYCLES = 10
+
+
+class Diagnosis(NamedTuple):
+    # None while nothing arrives, or before anything has.
+    reachable: bool | None
+    problem: str | None
+
+
+def diagnose(node: Node, is_local: Callable[[Address], bool]) -> Diagnosis:
+    """`is_local` tells whether an address is that of the node's own socket."""
+    reach, counters = node.membership.reach, node.counters
+    if not counters.received:
+        if not counters.sent or counters.cycle <= LONELY_CYCLES:
+            return Diagnosis(None, None)
+        causes = "--join, the key, the task, and that no firewall blocks inbound UDP"
+        return Diagnosis(None, f"no peer has answered yet; check {causes}")
+    if reach.hears_nothing:
+        return Diagnosis(
+            None,
+            "nothing arrives any more, so this peer has stopped sending its model; "
+            "the others are down or cut off, or a firewall blocks inbound UDP",
+        )
+    if not reach.is_hidden:
+        return Diagnosis(True, None)
+    outcome = "it learns from replies to its own datagrams"
+    if reach.is_stale:
+        outcome = (
+            "it learns nothing, as the peers that reply are of the first release and send no model"
+        )
+    return Diagnosis(False, f"others cannot reach this peer: {_cause(node, is_local)}; {outcome}")
+
+
+def _cause(node: Node, is_local: Callable[[Address], bool]) -> str:
+    advertised, seen = node.membership.advertised, node.membership.seen_as
+    if advertised and advertised != seen:
+        origin = f" (its datagrams come from {address.show(seen)})" if seen else ""
+        return f"--advertise {address.show(advertised)} is probably wrong or blocked{origin}"
+    if seen and not is_local(seen):
+        return f"it is probably behind a NAT, as they see it at {address.show(seen)}"
+    return "a firewall probably lets in only replies, or its --period is much shorter than theirs"

@@ -1,0 +1,61 @@
+"""How far apart two of `auto`'s models are, in units of what one honest record can do."""
+
+import math
+
+import numpy as np
+
+from gossip_learning.protocol.learning import descent, scaling
+from gossip_learning.protocol.learning.learners.base import Learner
+from gossip_learning.protocol.learning.model import Floats, Slice, Span
+
+# The weights before their last step, the velocity, the scaling, and the weights' direction.
+MEASURES = 4
+LENGTHS = slice(2)
+# In pushes of a usual record that is predicted wholly wrong.
+WEIGHTS_UNIT = 2.0
+VELOCITY_UNIT = 1.5
+# A number to predict can be wrong by any amount. This many deviations count as wholly wrong.
+WHOLLY_WRONG = 20.0
+# In nats, for one column. Classes clip their columns' values, and regression hardly does.
+CLASS_SCALING_UNIT = 3.0
+REGRESSION_SCALING_UNIT = 6.0
+# In 1 - cosine. It tells a model's opposite while the weights are still too small to.
+DIRECTION_UNIT = 0.5
+# With fewer weights than this, honest models near zero point either way.
+MIN_DIRECTIONS = 8
+# A newcomer's radii: in units, and for the scaling in nats for the usual column.
+WIDEST_WEIGHTS = 30.0
+WIDEST_VELOCITY = 4.0
+WIDEST_SCALING = 4.5
+
+
+class Ruler:
+    def __init__(self, span: Span, learner: Learner) -> None:
+        push = descent.usual_push(span, learner.outputs, learner.regression)
+        push *= WHOLLY_WRONG if learner.regression else 1.0
+        columns = max((0 if span.sparse else span.width) + learner.regression, 1)
+        nats = REGRESSION_SCALING_UNIT if learner.regression else CLASS_SCALING_UNIT
+        nats /= math.sqrt(columns)
+        turn = DIRECTION_UNIT if span.width * learner.outputs >= MIN_DIRECTIONS else np.inf
+        self._units = np.array([WEIGHTS_UNIT * push, VELOCITY_UNIT * push, nats, turn])
+        self.widest = np.array(
+            [WIDEST_WEIGHTS, WIDEST_VELOCITY, WIDEST_SCALING / nats, 2 / DIRECTION_UNIT]
+        )
+
+    def between(self, a: Slice, b: Slice) -> Floats:
+        """By (peer, measure). A record's push is in the weights too, and counts only once."""
+        (ours, our_velocity), (theirs, their_velocity) = (m.weights.swapaxes(0, 1) for m in (a, b))
+        ours, theirs = ours - our_velocity, theirs - their_velocity
+        apart, lengths = _length(ours - theirs), _length(ours) * _length(theirs)
+        distances = np.zeros((len(a), MEASURES))
+        distances[:, 0], distances[:, 1] = apart, _length(our_velocity - their_velocity)
+        if a.scaling and b.scaling:
+            distances[:, 2] = np.sqrt(scaling.mismatch(a.scaling, b.scaling))
+        distances[:, 3] = (lengths - np.einsum("poc,poc->p", ours, theirs)) / (lengths + 1e-12)
+        distances /= self._units
+        return distances
+
+
+def _length(weights: Floats) -> Floats:
+    lengths: Floats = np.sqrt(np.einsum("poc,poc->p", weights, weights))
+    return lengths

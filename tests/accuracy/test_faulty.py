@@ -1,0 +1,73 @@
+"""The targets for swarms with faulty or unreachable members. Each test prints its figures."""
+
+from typing import get_args
+
+import pytest
+
+from gossip_learning.testbed.experiment.settings import Kind
+from support.processes import testbed_json, wait_for
+from support.public_data import SETS, data, means
+
+pytestmark = [pytest.mark.accuracy, pytest.mark.timeout(1200)]
+
+BOTH = pytest.mark.parametrize("name", ["spambase", "phishing"])
+
+
+def swarm(name, *options):
+    return means("simulate", *data(*SETS[name]), "--peers", 1000, "--cycles", 200, *options)
+
+
+def cost(name, *options):
+    return swarm(name, *options)[0]["error"][200] - swarm(name)[0]["error"][200]
+
+
+@BOTH
+@pytest.mark.parametrize("kind", [kind for kind in get_args(Kind) if kind != "boasting"])
+def test_one_faulty_peer(kind, name):
+    assert cost(name, "--faulty", f"0.001:{kind}") <= 0.005
+
+
+@BOTH
+@pytest.mark.parametrize(
+    ("kind", "start"),
+    [("noise", 0), ("scaling", 0), ("negated", 50), ("boosted", 50), ("frozen", 50)],
+)
+def test_a_fifth_is_faulty(kind, start, name):
+    assert cost(name, "--faulty", f"0.2:{kind}", "--faulty-from", start) <= 0.02
+
+
+@BOTH
+def test_four_fifths_are_unreachable(name):
+    curve, baseline = swarm(name, "--unreachable", 0.8)
+    assert curve["error"][200] <= baseline["baseline_error"] + 0.02
+
+
+@BOTH
+@pytest.mark.parametrize("seed", range(3))
+def test_udp_one_of_eight_daemons_sends_noise(name, seed, processes, tmp_path):
+    folder = tmp_path / "data"
+    options = ["--peers", 8, "--deal", "even", "--period", 0.08, "--seed", seed, "--out", folder]
+    testbed_json("prepare", *data(*SETS[name]), *options)
+
+    def start(n, *options):
+        options = ["--records", folder / "records" / f"{n}.jsonl", "--capacity", 2000, *options]
+        return processes.daemon(folder / "task.toml", str(n), *options)
+
+    def error():
+        urls = [daemon.url for daemon in daemons]
+        test = ["--test", folder / "test.jsonl", "--duration", 0.6, "--interval", 0.2]
+        curve = testbed_json("watch", *urls, *test)["curve"]
+        return sum(point["error"] for point in curve) / len(curve)
+
+    first = start(0).ready()
+    others = [start(n, "--join", first.address) for n in range(1, 7)]
+    daemons = [first, *(daemon.ready() for daemon in others)]
+    wait_for(lambda: daemons[-1].status()["cycle"] >= 60)
+    clean = error()
+    fault = ["--first", 7, "--faulty", "1:noise", "--faulty-from", 10, "--join", first.address]
+    faulty = processes.start("gossip-testbed", "swarm", folder, *fault).expect(r"--join (\S+)")[1]
+    wait_for(lambda: sum(d.status()["refused_senders"].get(faulty, 0) for d in daemons) >= 100)
+    spoiled = error()
+    print(f"{name}, seed {seed}: {clean:.4f} before, {spoiled:.4f} after 100 cycles of noise")
+    assert spoiled <= clean + 0.02
+    assert all(f"refused a model from {faulty}" in daemon.log for daemon in daemons)
