@@ -190,7 +190,7 @@ class Peer:
             for note in notes:
                 log.warning("%s: %s", path, note)
 
-    def _read(self, path: Path) -> tuple[list[Record], list[str], bytes]:
+    def _read(self, path: Path) -> tuple[Sequence[Record], list[str], bytes]:
         try:
             records, notes = read_records(path, self._compiled)
         except InputError as error:

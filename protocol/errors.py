@@ -1,10 +1,14 @@
 """The errors: the caller's mistakes, the remote side's, and what a peer cannot do just now."""
 
 import difflib
+import re
 from collections.abc import Iterable
 from enum import StrEnum
+from itertools import islice
 
 MAX_QUOTED = 60
+# Also the line separators, and the marks that reverse the direction of writing.
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
 class InputError(ValueError):
@@ -67,5 +71,19 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(name[:MAX_QUOTED].casefold(), by_folded, n=1)
     if close:
         return f"did you mean {by_folded[close[0]]!r}?"
-    names = [quoted(candidate) for candidate in by_folded.values()]
-    return "expected one of " + ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
+    return "expected one of " + listing(map(quoted, by_folded.values()))
+
+
+def listing(items: Iterable[str], most: int = 8) -> str:
+    shown = list(islice(rest := iter(items), most))
+    more = sum(1 for _ in rest)
+    return ", ".join(shown) + (f" and {more} more" if more else "")
+
+
+def counted(count: int, thing: str) -> str:
+    return f"{count} {thing}{'' if count == 1 else 's'}"
+
+
+def printable(text: object) -> str:
+    """Text from outside as it is, but for what could move a terminal's cursor or break a line."""
+    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], str(text))

@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,9 +13,9 @@ from gossip_learning.peer.cli import options as shared
 from gossip_learning.peer.cli.lifecycle import run_command, run_loop, start_logging
 from gossip_learning.peer.cli.option_groups import with_groups
 from gossip_learning.peer.cli.options import setting
-from gossip_learning.peer.files.table import Hints
+from gossip_learning.peer.files.hints import Hints
 from gossip_learning.peer.http.client import Client
-from gossip_learning.protocol.errors import InputError, suggestion
+from gossip_learning.protocol.errors import InputError, printable, suggestion
 from gossip_learning.protocol.task.spellings import is_unlisted, spelling
 
 DEFAULT_URL = "http://127.0.0.1:7471"
@@ -24,7 +25,7 @@ Features = Annotated[
     list[str] | None,
     typer.Argument(help="NAME=VALUE pairs, or JSON. Without any, standard input is the file."),
 ]
-File = Annotated[Path | None, typer.Option(help="A CSV, SVM-light, ARFF or JSON Lines file.")]
+File = Annotated[Path | None, typer.Option(help="A table: CSV, JSON or another format.")]
 
 app = shared.new_app("One gossip-learning peer, and the commands that talk to it.")
 
@@ -84,19 +85,20 @@ def predict(
     hints: Hints,
 ) -> None:
     """Ask a running peer for predictions: one line for each case."""
-    instances = [case["features"] for case in _cases(client, features, file, hints, labelled=False)]
-    predictions = []
-    for start in range(0, len(instances), BATCH_SIZE):
-        question = {"instances": instances[start : start + BATCH_SIZE], "voted": voted}
-        answer = client.call("POST", "/v1/predict", question)
-        predictions += answer["predictions"]
-    if as_json:
-        print(json.dumps(answer | {"predictions": predictions}))
-        return
-    for prediction in predictions:
-        chances = prediction.get("probabilities")
-        detail = f"probability {max(chances.values()):.3f}" if chances else ""
-        print(f"{prediction['label']}\tscore {prediction['score']:.4g}\t{detail}".rstrip())
+    cases = _cases(client, features, file, hints, labelled=False)
+    predictions: list[Any] = []
+    for start in range(0, len(cases), BATCH_SIZE):
+        instances = [case["features"] for case in cases[start : start + BATCH_SIZE]]
+        answer = client.call("POST", "/v1/predict", {"instances": instances, "voted": voted})
+        # Printed at the end, so that a failure leaves no part of the answers to pass for all.
+        predictions += answer["predictions"] if as_json else map(_line, answer["predictions"])
+    print(json.dumps(answer | {"predictions": predictions}) if as_json else "\n".join(predictions))
+
+
+def _line(prediction: dict[str, Any]) -> str:
+    chances = prediction.get("probabilities")
+    detail = f"probability {max(chances.values()):.3f}" if chances else ""
+    return f"{printable(prediction['label'])}\tscore {prediction['score']:.4g}\t{detail}".rstrip()
 
 
 @app.command()
@@ -147,7 +149,7 @@ def status(client: Client, as_json: shared.Json = False) -> None:
     for name, value in answer.items():
         items = [f"{key} {n}" for key, n in value.items()] if isinstance(value, dict) else value
         shown = ", ".join(items) if isinstance(items, list) else items
-        print(f"{name:{width}} {'none' if shown in (None, '') else shown}")
+        print(f"{name:{width}} {'none' if shown in (None, '') else printable(shown)}")
 
 
 @app.command()
@@ -160,7 +162,7 @@ def keygen() -> None:
 
 def _cases(
     client: Client, words: list[str] | None, file: Path | None, hints: Hints, labelled: bool
-) -> list[dict[str, Any]]:
+) -> Sequence[dict[str, Any]]:
     if words and file:
         raise InputError("give either features or --file")
     if words and words != ["-"]:

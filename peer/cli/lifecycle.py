@@ -58,6 +58,8 @@ def run_command(command: Callable[[], object]) -> None:
         command()
     except (InputError, StorageError) as error:
         sys.exit(f"error: {error}")
+    except MemoryError:
+        sys.exit("error: out of memory; take fewer rows or peers")
     except OSError as error:
         sys.exit(
             f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}"

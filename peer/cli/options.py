@@ -7,7 +7,10 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from gossip_learning.peer.files.table import Hints
+from gossip_learning.peer.files.hints import Hints
+from gossip_learning.protocol.errors import InputError
+
+SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "bar": "|"}
 
 _reading = functools.partial(typer.Option, rich_help_panel="Reading files")
 
@@ -42,8 +45,20 @@ def reading_options(
     missing: Annotated[
         list[str] | None, _reading(help="A further spelling of a missing value.")
     ] = None,
+    separator: Annotated[
+        str | None, _reading(help="What is between cells: any text, tab, or space for any run.")
+    ] = None,
+    skip_lines: Annotated[
+        int, _reading(min=0, max=1 << 24, metavar="N", help="Lines above the table.")
+    ] = 0,
+    sheet: Annotated[
+        str | None, _reading(help="A workbook's sheet: its name, or position from 1.")
+    ] = None,
 ) -> Hints:
-    return Hints(encoding, header, decimal, tuple(missing or ()))
+    if separator is not None and (not separator or set(separator) & set('"\r\n')):
+        raise InputError("--separator takes text without a quote or a line break, tab or space")
+    separator = separator and SEPARATORS.get(separator.lower(), separator)
+    return Hints(encoding, header, decimal, tuple(missing or ()), separator, skip_lines, sheet)
 
 
 def token_in(path: Path | None) -> str | None:

@@ -1,37 +1,56 @@
 """Reads data files as people have them. A file is read right or refused, never misread silently.
 
-Messages name lines and columns but no cell's value, since a daemon's end up in its log.
+`read_table` finds the cells, and `records` turns them into a task's values. Every guess on the way
+leaves a note. Errors name lines and columns but no cell's value, since a daemon logs them.
 """
 
-from collections.abc import Collection
 from pathlib import Path
 
-from gossip_learning.peer.files import arff, delimited, json_lines, svmlight
-from gossip_learning.peer.files.decoding import read_text
-from gossip_learning.peer.files.table import Hints, Table
+from gossip_learning.peer.files import signatures
+from gossip_learning.peer.files.decoding import Text
+from gossip_learning.peer.files.formats import (
+    arff,
+    delimited,
+    json_shapes,
+    parquet,
+    svmlight,
+    workbook,
+)
+from gossip_learning.peer.files.hints import Expected, Hints
+from gossip_learning.peer.files.table import Table
+from gossip_learning.peer.files.unpacking import read_bytes
 from gossip_learning.protocol.errors import InputError
 
 
-def read_table(path: Path, hints: Hints | None = None, names: Collection[str] = ()) -> Table:
-    """Recognise the format by content. `names` are column names that a header may hold."""
-    hints = hints or Hints()
+def read_table(path: Path, hints: Hints | None = None, expected: Expected | None = None) -> Table:
+    """The format is recognised by content."""
+    table = Table(str(path), hints or Hints(), expected or Expected())
     try:
-        text, notes = read_text(path, hints.encoding)
-        lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
-        del text  # as large as the file
-        if arff.recognises(lines):
-            table = arff.read(lines)
-        elif json_lines.recognises(lines):
-            table = json_lines.read(lines)
-        elif svmlight.recognises(lines):
-            table = svmlight.read(lines)
-        else:
-            table = delimited.read(lines, hints, names)
-        if not table.rows:
+        _fill(table, read_bytes(path, table.limit, table.notes))
+        if not table.lines:
             raise InputError("it has no rows of data")
     except InputError as error:
         raise InputError(f"{path}: {error.problem}", error.advice) from None
-    table.source = str(path)
-    table.notes[:0] = notes
-    table.mark_missing(hints.missing)
     return table
+
+
+def _fill(table: Table, data: bytes) -> None:
+    hints = table.hints
+    if workbook.recognises(data):
+        return workbook.read(table, data)
+    if hints.sheet is not None:
+        table.notes.append("it is no workbook, so --sheet does not apply")
+    if parquet.recognises(data):
+        return parquet.read(table, data)
+    signatures.refuse_binary(data)
+    text = Text(data, hints.encoding, table.notes, hints.skip_lines)
+    if not hints.separator:
+        signatures.refuse_text(text.head())
+        if json_shapes.recognises(text):
+            return json_shapes.read(table, text)
+    table.limit.check_shape(text.line_count())
+    for reader in () if hints.separator else (arff, svmlight):
+        if reader.recognises(text):
+            reader.read(table, text)
+            return None
+    return delimited.read(table, text)

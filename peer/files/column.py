@@ -1,72 +1,56 @@
-"""A column's cells, parsed once for every step that asks what they are."""
+"""A column's cells, packed: as Python objects they would take twenty times the room."""
 
-import math
-import re
-from array import array
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
+from typing import Any
 
-import numpy as np
+import msgpack
 
-from gossip_learning.protocol.learning.model import Floats
-from gossip_learning.protocol.task.spellings import as_number, is_missing
+from gossip_learning.peer.files.cells import is_marker
+from gossip_learning.protocol.errors import InputError
 
-T = TypeVar("T")
+SAMPLE = 400
 
-# Any line but a bare decimal that is too short to exceed the limit on numbers.
-_NOT_DECIMAL = re.compile(r"^(?![+-]?\d{1,29}+(?:\.\d{0,400}+)?+$).*", re.ASCII | re.MULTILINE)
+
+def pack(value: Any) -> bytes:
+    """What JSON has no form for, such as a date, becomes its text."""
+    try:
+        return msgpack.packb(value, default=str, unicode_errors="surrogatepass")
+    except ValueError:
+        raise InputError("it is nested too deeply") from None
+
+
+def unpack(data: bytes) -> Any:
+    return msgpack.unpackb(data, unicode_errors="surrogatepass")
 
 
 class Column:
-    """Each cell is a number, a gap, or a word."""
+    def __init__(self) -> None:
+        self._batches: list[bytes] = []
+        self._sample: list[Any] | None = None
+        self.length = 0
+        self.size = 0
 
-    def __init__(self, cells: list[Any]) -> None:
-        self.cells = cells
-        # What `as_number` makes of each cell, with NaN for None.
-        self.numbers = _decimals(cells)
-        # The rows whose cell is missing.
-        self.gaps: set[int] = set()
-        self.words: list[Any] = []
-        read = once_per_text(lambda cell: (as_number(cell), is_missing(cell)))
-        for row in [row for row, number in enumerate(self.numbers) if math.isnan(number)]:
-            number, missing = read(cells[row])
-            if number is not None:
-                self.numbers[row] = number
-            elif missing:
-                self.gaps.add(row)
-            else:
-                self.words.append(cells[row])
+    def extend(self, cells: Sequence[Any]) -> None:
+        self._batches.append(pack(cells))
+        self.length += len(cells)
+        self.size += len(self._batches[-1])
 
-    def filled(self) -> list[Any]:
-        if not self.gaps:
-            return self.cells
-        return [cell for row, cell in enumerate(self.cells) if row not in self.gaps]
+    def batches(self) -> Iterator[list[Any]]:
+        return map(unpack, self._batches)
 
-    def known_numbers(self) -> Floats:
-        numbers: Floats = np.array(self.numbers)
-        return numbers[~np.isnan(numbers)]
+    def __iter__(self) -> Iterator[Any]:
+        return chain.from_iterable(self.batches())
 
-    def is_nested(self) -> bool:
-        """Whether any cell is a list or an object."""
-        return not {list, dict}.isdisjoint(map(type, self.words))
+    def is_empty(self) -> bool:
+        return all(cell is None or cell == "" for cell in self)
 
-
-def once_per_text(read: Callable[[Any], T]) -> Callable[[Any], T]:
-    """Most columns repeat a few texts. Other cells may not hash, or be equal like 1 and True."""
-    known: dict[str, T] = {}
-
-    def remembering(cell: Any) -> T:
-        if not isinstance(cell, str):
-            return read(cell)
-        if cell not in known:
-            known[cell] = read(cell)
-        return known[cell]
-
-    return remembering
-
-
-def _decimals(cells: list[Any]) -> "array[float]":
-    """The cells that are bare decimals, else NaN. One search is far quicker than one for each."""
-    lines = [cell if isinstance(cell, str) and "\n" not in cell else "" for cell in cells]
-    decimals = _NOT_DECIMAL.sub("nan", "\n".join(lines)).split("\n") if cells else []
-    return array("d", map(float, decimals))
+    @property
+    def sample(self) -> list[Any]:
+        """Some cells that hold a value, from all over the column."""
+        if self._sample is None:
+            each = SAMPLE // max(len(self._batches), 1) + 1
+            filled = ((cell for cell in batch if not is_marker(cell)) for batch in self.batches())
+            cells = [cell for batch in filled for cell in islice(batch, each)]
+            self._sample = cells[:: max(len(cells) // SAMPLE, 1)]
+        return self._sample

@@ -1,68 +1,89 @@
-"""From a file's bytes to its text."""
+"""From a file's bytes to its lines, which are decoded as they are needed."""
 
 import codecs
-import gzip
 import io
-import sys
+import re
 import unicodedata
-import zlib
+from collections.abc import Iterator
+from itertools import chain, islice
 from pathlib import Path
 
+from gossip_learning.peer.files.limits import MAX_LINE, MIB, Limit
+from gossip_learning.peer.files.unpacking import read_bytes
 from gossip_learning.protocol.errors import InputError
 
-MAX_FILE_SIZE = 2 << 30
-
+BLOCK = 1 << 16
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_OTHER_FORMATS = {
-    b"PK\x03\x04": "a zip archive or a spreadsheet; unpack it or save it as CSV",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet; save it as CSV",
-    b"PAR1\x15": "a Parquet file; save it as CSV",
-    b"BZh91AY": "compressed with bzip2; unpack it",
-    b"\xfd7zXZ": "compressed with xz; unpack it",
-}
 
 
-def read_text(path: Path, encoding: str | None = None) -> tuple[str, list[str]]:
-    """The text of a file, or of standard input for "-", and notes on anything that was guessed."""
-    data = _read_bytes(path)
-    for signature, what in _OTHER_FORMATS.items():
-        if data.startswith(signature):
-            raise InputError(f"it is {what}")
-    notes = []
-    encoding = encoding or _unicode_encoding(data)
-    if encoding is None:
-        encoding = _guess_code_page(data)
-        notes.append(f"not UTF-8, so read as {encoding}; if that is wrong, give --encoding")
-    try:
-        text = data.decode(encoding)
-    except LookupError:
-        raise InputError(f"unknown encoding {encoding!r}") from None
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"line {line} is not valid {encoding}", "give --encoding") from None
-    text = text.replace("\ufeff", "").rstrip("\x1a\0")
-    if "\0" in text:
-        raise InputError("it is not a text file")
-    return unicodedata.normalize("NFC", text), notes
+class Text:
+    """In form NFC, with any line end as a line feed. Skipped lines are blank, so numbers hold."""
+
+    def __init__(self, data: bytes, encoding: str | None, notes: list[str], skip: int = 0) -> None:
+        self._data, self._skip = data, skip
+        self._encoding = encoding or _unicode_encoding(data) or _guess_code_page(data, notes)
+        try:
+            io.TextIOWrapper(io.BytesIO(), self._encoding)
+        except (LookupError, ValueError):
+            raise InputError(f"unknown encoding {encoding!r}") from None
+        if (place := _first_invalid(data, self._encoding)) is not None:
+            line = data.count(b"\n", 0, place) + 1
+            raise InputError(f"line {line} is not valid {self._encoding}", "give --encoding")
+
+    def line_count(self) -> int:
+        return max(self._data.count(b"\n"), self._data.count(b"\r") // 2)
+
+    def head(self) -> str:
+        """From the first character that is not blank. Its last line may be cut short."""
+        filled = (block.lstrip() for block in self._blocks(BLOCK) if not block.isspace())
+        return next(filled, "")
+
+    def whole(self) -> str:
+        return "".join(self._blocks(-1))
+
+    def lines(self) -> Iterator[str]:
+        return chain.from_iterable(map(_lines_of, self._blocks(MAX_LINE)))
+
+    def _blocks(self, longest: int) -> Iterator[str]:
+        """Each ends with a line, unless that goes on for more than `longest`."""
+        stream = io.TextIOWrapper(io.BytesIO(self._data), self._encoding, newline="")
+        if skipped := sum(1 for _ in islice(stream, self._skip)):
+            yield "\n" * skipped
+        while block := stream.read(BLOCK) + stream.readline(longest):
+            block = block.replace("\ufeff", "").rstrip("\x1a\0")
+            if "\0" in block:
+                raise InputError("it is not a text file")
+            # The first is what Python's csv module writes on Windows, unless it is told not to.
+            block = block.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+            yield unicodedata.normalize("NFC", block)
 
 
-def _read_bytes(path: Path) -> bytes:
-    try:
-        data = sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes()
-        if data.startswith(b"\x1f\x8b"):
-            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_FILE_SIZE + 1)
-    except (gzip.BadGzipFile, EOFError, zlib.error):
-        raise InputError("the gzip data is damaged or cut short") from None
-    except OSError as error:
-        raise InputError(f"cannot read it: {error.strerror}") from None
-    if len(data) > MAX_FILE_SIZE:
-        raise InputError(f"it is larger than {MAX_FILE_SIZE >> 30} GiB; take a sample")
-    return data
+def read_text(path: Path) -> tuple[str, list[str]]:
+    """The text of a small file, and notes on anything that was guessed."""
+    notes: list[str] = []
+    return Text(read_bytes(path, Limit(), notes), None, notes).whole(), notes
+
+
+def _lines_of(block: str) -> list[str]:
+    lines = block.removesuffix("\n").split("\n")
+    if len(lines[-1]) >= MAX_LINE:
+        raise InputError(f"it has a line of more than {MAX_LINE // MIB} MiB")
+    return lines
+
+
+def _first_invalid(data: bytes, encoding: str) -> int | None:
+    decoder = codecs.getincrementaldecoder(encoding)()
+    for start in range(0, len(data), MIB):
+        try:
+            decoder.decode(data[start : start + MIB], final=start + MIB >= len(data))
+        except UnicodeError as error:
+            return start + getattr(error, "start", 0)
+    return None
 
 
 def _unicode_encoding(data: bytes) -> str | None:
@@ -74,34 +95,36 @@ def _unicode_encoding(data: bytes) -> str | None:
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) // 8 and min(even, odd) * 8 < max(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        data.decode()
-    except UnicodeDecodeError:
-        # Mostly sound UTF-8 with a stray byte is a damaged file, not one in a code page.
-        text = data.decode(errors="replace")
-        sound = sum(not character.isascii() for character in text) - text.count("\ufffd")
-        return "utf-8" if sound > 4 * text.count("\ufffd") else None
-    return "utf-8"
+    if (place := _first_invalid(data, "utf-8")) is None:
+        return "utf-8"
+    # Mostly sound UTF-8 with a stray byte is a damaged file, not one in a code page.
+    text = data[max(place - MIB, 0) : place + MIB].decode(errors="replace")
+    sound = len(text) - len(text.encode("ascii", "ignore")) - text.count("\ufffd")
+    return "utf-8" if sound > 4 * text.count("\ufffd") else None
 
 
-def _guess_code_page(data: bytes) -> str:
+def _guess_code_page(data: bytes, notes: list[str]) -> str:
     if b"\0" in data:
         raise InputError("it is not a text file")
-    unusual = [(n, line) for n, line in enumerate(data.splitlines(), 1) if not line.isascii()]
-    problem = InputError(f"line {unusual[0][0]} is not UTF-8", "give --encoding, such as cp1252")
+    place = _first_invalid(data, "utf-8") or 0
+    line = data.count(b"\n", 0, place) + 1
+    problem = InputError(f"line {line} is not UTF-8", "give --encoding, such as cp1252")
     try:
-        from charset_normalizer import from_bytes  # comes with the testbed extra
+        from charset_normalizer import from_bytes  # comes with the formats extra
     except ImportError:
         raise problem from None
-    sample = b"\n".join(line for _, line in unusual[:2000])
+    nearby = data[max(place - BLOCK, 0) : place + 4 * MIB].splitlines()
+    sample = b"\n".join(islice((line for line in nearby if not line.isascii()), 2000))
     # Accents scattered among ASCII letters give a detector too little to tell Latin code pages
     # apart, and the Western one is by far the commonest.
     high = bytes(byte >> 7 for byte in sample[:100_000])
-    if 3 * high.count(b"\1\1\1") * 2 < high.count(1) and not set(sample) & set(
-        b"\x81\x8d\x8f\x90\x9d"
+    if 6 * high.count(b"\1\1\1") < high.count(1) and not re.search(
+        b"[\x81\x8d\x8f\x90\x9d]", sample
     ):
-        return "cp1252"
-    best = from_bytes(sample).best()
-    if best is None:
+        encoding = "cp1252"
+    elif best := from_bytes(sample).best():
+        encoding = best.encoding
+    else:
         raise problem
-    return best.encoding
+    notes.append(f"not UTF-8, so read as {encoding}; if that is wrong, give --encoding")
+    return encoding

@@ -1,62 +1,148 @@
-"""Whether a table's first row names its columns, and what they are called."""
+"""Whether a row names the columns below it, and what they are called."""
 
+import math
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Sequence
 
-from gossip_learning.peer.files.numbers import looks_numeric
+from gossip_learning.peer.files.cells import any_quantity, is_marker, looks_numeric
+from gossip_learning.peer.files.hints import Expected
 from gossip_learning.peer.files.table import ROW_NAMES
 from gossip_learning.protocol.errors import InputError, quoted
-from gossip_learning.protocol.task.spellings import is_missing
 
-SAMPLE_ROWS = 2000
+Rows = Sequence[Sequence[str]]
+
+NUMERIC_SAMPLE = 50
+# Consecutive numbers are names if the rows below make them less likely than this.
+MAX_CHANCE = 0.03
+# Names that say nothing, and what a second header row holds: units and types.
+_POOR_NAME = re.compile(
+    r"[a-z]\.?\d+|(col(umn)?|var|field|unnamed:)[ _]?\d+.*|[(\[].*[)\]]"
+    r"|.{0,4}[/°%$€£].{0,4}|[^a-z]*"
+    r"|[kmcµn]?[gmlswv]|k?hz|k?pa|kwh?|lbs?|ft|in|h|min|sec|ppm|ppb|usd|eur|years|days|units?"
+    r"|numeric|number|continuous|discrete|nominal|string|text|int\d*|integer|float\d*|real|[cd]",
+    re.IGNORECASE,
+)
 
 
-def is_header(rows: list[list[str]], line: int, known: Collection[str]) -> bool:
-    first, body = rows[0], rows[1:SAMPLE_ROWS]
-    if any(cell in known and not cell.isdecimal() for cell in first):
+def is_header(first: Sequence[str], body: Rows, expected: Expected) -> bool | None:
+    """None if it cannot be told."""
+    votes = _votes(first, body)
+    known = sum(map(expected.has, first))
+    if known > max(sum(map(looks_numeric, first)) if not votes["name"] else 0, votes["repeated"]):
         return True
-    if not body and not known and not any(map(looks_numeric, first)):
+    if not body and not expected.names and not any(map(looks_numeric, first)):
         return True
-    numbered = [cell for cell in first if cell]
-    if len(numbered) > 3 and any(
-        numbered == [str(start + i) for i in range(len(numbered))] for start in (0, 1)
-    ):
-        return True
-    votes = Counter(_vote(cell, [row[i] for row in body]) for i, cell in enumerate(first))
     for_header, against = votes["name"] + votes["odd"], votes["value"]
     if for_header > against + (0 if votes["name"] else votes["repeated"]):
         return True
-    if known and against > for_header:
+    if expected.names and against > for_header and not known:
         return False
-    if not votes["name"] and (known or votes["repeated"] or (against and not votes["odd"])):
+    if not votes["name"] and (expected.names or votes["repeated"] or (against and not for_header)):
         return False
     if not for_header and any(map(looks_numeric, first)):
         return False
-    raise InputError(f"cannot tell whether line {line} is a header", "give --header or --no-header")
+    # pandas and R leave the corner above their row names blank.
+    corners = [row[0] for row in body]
+    return True if not first[0] and "" not in corners and len(set(corners)) == len(body) else None
 
 
-def _vote(cell: str, below: list[str]) -> str:
-    """What one cell of the first row looks like, given its column."""
-    values = [value for value in below if not is_missing(value)]
-    if is_missing(cell) or not values:
-        return "none"
-    sample = values[:100]
-    if sum(map(looks_numeric, sample)) >= 0.9 * len(sample):
-        return "value" if looks_numeric(cell) else "name"
-    counts = Counter(values)
-    if counts[cell] > 1 or (counts[cell] and 2 * len(counts) <= len(values)):
-        return "repeated"
-    # The only one of its kind above a column of a few categories.
-    return "odd" if 3 * len(counts) <= len(values) else "none"
+def is_surely_header(row: Sequence[str], body: Rows, expected: Expected) -> bool:
+    """The evidence that it takes to call a row a header although another is above it."""
+    filled = [cell for cell in row if not is_marker(cell)]
+    if any(map(looks_numeric, filled)):
+        return False
+    votes = _votes(row, body)
+    if votes["value"] or votes["repeated"]:
+        return False
+    named = votes["name"] + votes["odd"]
+    return (
+        votes["name"] > 1
+        or (votes["name"] > 0 and named == len(filled))
+        or 2 * sum(map(expected.has, row)) > len(row)
+    )
 
 
-def column_names(header: list[str], line: int) -> list[str]:
+def is_row_of(row: Sequence[str], body: Rows) -> bool:
+    """Whether any of its cells is like those below it."""
+    votes = _votes(row, body)
+    return (
+        bool(body)
+        and len(row) == len(body[0])
+        and votes["value"] + votes["repeated"] > votes["name"]
+    )
+
+
+def counts_columns(row: Sequence[str], body: Rows) -> bool:
+    """Whether it is like pandas' `,0,1,2` or a run of years, which would be freak rows of data."""
+    places = [place for place, cell in enumerate(row) if looks_numeric(cell)]
+    if not body or not places or not all(re.fullmatch(r"\d{1,6}", row[p]) for p in places):
+        return False
+    start = int(row[places[0]])
+    if [row[place] for place in places] != [str(start + step) for step in range(len(places))]:
+        return False
+    if len(places) < (2 if start == 0 else 3 if start >= 1800 else 4):
+        return False
+    if _votes(["" if place in places else cell for place, cell in enumerate(row)], body)[
+        "repeated"
+    ]:
+        return False
+    if not row[0] and all(below[0] for below in body):
+        return True
+    # A column that goes on counting is an index, in which any value is rare.
+    places = [place for place in places if place or body[0][0] != str(start + 1)]
+    seen = (_column(body, place).count(row[place]) for place in places)
+    return math.prod((times + 0.5) / (len(body) + 1) for times in seen) < MAX_CHANCE
+
+
+def quality(row: Sequence[str], width: int, expected: Expected) -> float:
+    """Of several header rows, the best names the columns."""
+    good = {name for name in row if not _POOR_NAME.fullmatch(name) or not name.isascii()}
+    score = 4 * sum(map(expected.has, row)) + 2 * len(good) + len(set(row) - {""})
+    return score / max(len(row), width) / (1 if len(row) == width else 2)
+
+
+def holds_numbers(cells: Sequence[str]) -> bool | None:
+    """True if nearly all are numbers, False if none is, and None for a mixture or no values."""
+    values = [cell for cell in cells[: 4 * NUMERIC_SAMPLE] if not is_marker(cell)][:NUMERIC_SAMPLE]
+    found = filter(None, map(any_quantity, values))
+    units = Counter(number.unit if number.is_worded else "" for number in found)
+    if values and not units:
+        return False
+    return True if values and max(units.values()) >= 0.9 * len(values) else None
+
+
+def column_names(header: Sequence[str], place: str) -> list[str]:
     names = [" ".join(name.split()) for name in header]
     if re.fullmatch(r"|Unnamed: 0", names[0]):
         names[0] = ROW_NAMES
     names = [name or f"column {position}" for position, name in enumerate(names, 1)]
     for name, count in Counter(names).items():
         if count > 1:
-            raise InputError(f"line {line}: {count} columns are named {quoted(name)}; rename them")
+            raise InputError(f"{place}: {count} columns are named {quoted(name)}; rename them")
     return names
+
+
+def _column(body: Rows, place: int) -> list[str]:
+    return [row[place] for row in body if place < len(row)]
+
+
+def _votes(row: Sequence[str], body: Rows) -> Counter[str]:
+    return Counter(_vote(cell, _column(body, place)) for place, cell in enumerate(row))
+
+
+def _vote(cell: str, below: list[str]) -> str:
+    """What one cell looks like, given its column."""
+    values = [value for value in below if value]
+    if is_marker(cell) or not values:
+        return "none"
+    if holds_numbers(values):
+        worded = any_quantity(cell) and not any(map(looks_numeric, values[:NUMERIC_SAMPLE]))
+        return "value" if looks_numeric(cell) or worded else "name"
+    counts = Counter(values)
+    if counts[cell] > 1 or (counts[cell] and 2 * len(counts) <= len(values)):
+        return "repeated"
+    # The only one of its kind: above a few categories, or without a digit above dates and codes.
+    digits = [any(map(str.isdigit, value)) for value in [cell, *values[:NUMERIC_SAMPLE]]]
+    alone = len(values) > 2 and not digits[0] and all(digits[1:])
+    return "odd" if alone or 3 * len(counts) <= len(values) else "none"

@@ -1,143 +1,94 @@
-"""From a table to records of a given task."""
+"""From a table to records of a given task: which column is which feature."""
 
-import itertools
-import math
-from collections.abc import Iterable, Sequence
+import difflib
+from array import array
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from gossip_learning.peer.files import read_table, svmlight
-from gossip_learning.peer.files.column import Column, once_per_text
-from gossip_learning.peer.files.table import ROW_NAMES, Hints, Table, positions
-from gossip_learning.protocol.errors import InputError, quoted, suggestion
+from gossip_learning.peer.files import read_table
+from gossip_learning.peer.files.cells import loosely
+from gossip_learning.peer.files.formats import svmlight
+from gossip_learning.peer.files.hints import Expected, Hints
+from gossip_learning.peer.files.nesting import flatten
+from gossip_learning.peer.files.packed import PackedRecords
+from gossip_learning.peer.files.table import ROW_NAMES, Table, positions
+from gossip_learning.peer.files.values import ValueReader
+from gossip_learning.protocol.errors import InputError, counted, listing, quoted, suggestion
 from gossip_learning.protocol.task.compiled import CompiledTask
-from gossip_learning.protocol.task.encoder import Record
-from gossip_learning.protocol.task.schema import Category, Feature, Number, Task, Text, Vector
-from gossip_learning.protocol.task.spellings import Scalar, is_missing, is_unlisted, spelling
+from gossip_learning.protocol.task.schema import Sparse, Task, Vector
+
+# How alike an unknown column's name and an absent feature's are, for the first to be a misspelling.
+MISSPELT = 0.7
 
 
 def read_records(
     path: Path, compiled: CompiledTask, hints: Hints | None = None, labelled: bool = True
-) -> tuple[list[Record], list[str]]:
-    """A file's records, each checked against the task, and notes on how the file was read."""
+) -> tuple[PackedRecords, list[str]]:
+    """A file's records, each checked against the task, and notes on how the file was read.
+
+    Unless they are `labelled`, there is one for each row, even for one without any value.
+    """
     task = compiled.task
-    table = read_table(path, hints, [task.label.name, *(f.name for f in task.features)])
-    return to_records(table, compiled, labelled=labelled), table.notes
+    vector = task.sole_vector
+    width = vector.size if isinstance(vector, Vector) else len(task.features)
+    expected = Expected(
+        names={task.label.name, *(feature.name for feature in task.features)},
+        nested={f.name for f in task.features if isinstance(f, Vector | Sparse)},
+        widths={width + 1, width + labelled},
+        cases=not labelled,
+    )
+    table = read_table(path, hints, expected)
+    return to_records(ValueReader(table), compiled, labelled=labelled), table.notes
 
 
 def to_records(
-    table: Table, compiled: CompiledTask, order: Sequence[str] = (), labelled: bool = True
-) -> list[Record]:
-    """`order` names the columns of a table that has no header. Unlabelled rows are left out.
-
-    This uses up the table's rows, so that they and the records need not fit in memory together.
-    """
-    task = compiled.task
-    names = _names(table, task, order, labelled)
-    places = [(f, table.names[names.index(f.name)]) for f in task.features if f.name in names]
-    if places:
-        _check_columns(table, task, names)
-        keys = [feature.name for feature, _ in places]
-        rows = zip(*(_values(f, table.parsed(name)) for f, name in places), strict=True)
-        instances = (dict(zip(keys, row, strict=True)) for row in rows)
+    reader: ValueReader, compiled: CompiledTask, order: Sequence[str] = (), labelled: bool = True
+) -> PackedRecords:
+    """`order` names the columns of a table that has no header. Unlabelled rows are left out."""
+    table, task = reader.table, compiled.task
+    wanted = {task.label.name, *task.ignored, *(feature.name for feature in task.features)}
+    outer = {name[:end] for name in wanted for end, dot in enumerate(name) if dot == "."} - wanted
+    flatten(table, lambda name, _: name in outer)
+    # For each name of the task, its column.
+    columns = dict(zip(_names(table, task, order, labelled), table.columns, strict=True))
+    present = [feature for feature in task.features if feature.name in columns]
+    if present or not task.sole_vector:
+        _check_columns(table, task, list(columns))
+        features = {f.name: reader.feature(f, columns[f.name]) for f in present}
     else:
-        entries = _entry_columns(table, task, names)
-        instances = ({k: row[i] for k, i in entries if row[i] is not None} for row in table.rows)
-    sound = bool(places) and all(_is_sound(f, table.parsed(name)) for f, name in places)
-    unlisted = [note for f, name in places for note in _unlisted_notes(table, f, name)]
-    labels = _shared(table.column(table.names[names.index(task.label.name)])) if labelled else None
-    table.release_cells()
-    records = _records(table, compiled, instances, labels, sound)
-    table.notes += unlisted
-    return records
-
-
-def _records(
-    table: Table,
-    compiled: CompiledTask,
-    instances: Iterable[dict[str, Any]],
-    labels: list[Any] | None,
-    sound: bool,
-) -> list[Record]:
-    """Each row is checked by encoding it, unless its features are known to be `sound`."""
-    encoder = compiled.encoder
-    classes = {spelling(name) for name in compiled.classes}
-    read_label = once_per_text(encoder.label)
-    records, unlabelled = [], []
-    for row, features in enumerate(instances):
-        if labels and is_missing(labels[row]) and spelling(labels[row] or "") not in classes:
-            unlabelled.append(table.lines[row])
-            continue
-        record: Record = {"features": features}
+        features = {key: reader.entries(name) for key, name in _entries(table, task, columns)}
         try:
-            if not sound:
-                encoder.rows([features], "features")
-            if labels:
-                value = read_label(labels[row])
-                record["label"] = compiled.classes[int(value)] if classes else value
+            compiled.encoder.rows([dict.fromkeys(features, 0)], "its columns")
         except InputError as error:
-            raise table.error(row, str(error)) from None
-        records.append(record)
-    if not records:
-        name = quoted(compiled.task.label.name)
-        raise InputError(f"{table.source}: no row has a label in column {name}")
-    if unlabelled:
+            raise InputError(f"{table.source}: {error}") from None
+    rows: Sequence[int] = range(len(table.lines))
+    labels = reader.label(task.label, columns[task.label.name]) if labelled else None
+    table.release_cells()
+    if labels:
+        rows = array("I", (row for row in rows if labels[row] is not None))
+        _note_unlabelled(table, task, rows)
+    return PackedRecords(features, labels, rows, are_entries=not present)
+
+
+def _note_unlabelled(table: Table, task: Task, rows: Sequence[int]) -> None:
+    if not rows:
+        raise InputError(f"{table.source}: no row has a label in column {quoted(task.label.name)}")
+    if count := len(table.lines) - len(rows):
+        first = next((place for place, row in enumerate(rows) if place != row), len(rows))
         table.notes.append(
-            f"{len(unlabelled)} rows without a label are left out, first line {unlabelled[0]}"
+            f"{counted(count, 'row')} without a label left out, first {table.at(first)}"
         )
-    return records
-
-
-def _values(feature: Feature, column: Column) -> Iterable[Any]:
-    """A column's cells as records hold them."""
-    if isinstance(feature, Number):
-        others = dict.fromkeys(column.gaps)
-        if column.words:
-            cells = enumerate(column.cells)
-            others = {row: cell for row, cell in cells if math.isnan(column.numbers[row])} | others
-        # Lazily, so that the numbers can take the memory that the table gives up.
-        return map(others.get, itertools.count(), column.numbers)
-    values = _shared(column.cells)
-    if isinstance(feature, Category):
-        for row in column.gaps:
-            if values[row] not in (feature.values or ()):
-                values[row] = None
-    return values
-
-
-def _shared(cells: list[Any]) -> list[Any]:
-    """One object for equal texts: a string kept from every row would pin all the rows' memory."""
-    return list(map(once_per_text(lambda cell: cell), cells))
-
-
-def _is_sound(feature: Feature, column: Column) -> bool:
-    """Whether the encoder is sure to accept every cell."""
-    if isinstance(feature, Number):
-        return not column.words
-    return isinstance(feature, Category | Text) and not column.is_nested()
-
-
-def _unlisted_notes(table: Table, feature: Feature, name: str) -> Iterable[str]:
-    """They may be new categories, which is fine, or misspelt ones."""
-    if isinstance(feature, Category) and feature.values:
-        listed = set(map(spelling, feature.values))
-        cells = [cell if isinstance(cell, Scalar) else "" for cell in table.parsed(name).cells]
-        unlisted = {cell for cell in set(cells) if is_unlisted(cell, listed)}
-        lines = [line for line, cell in zip(table.lines, cells, strict=True) if cell in unlisted]
-        if lines:
-            yield (
-                f"column {quoted(feature.name)}: {len(lines)} values are not among the task's "
-                f"categories and count as missing, first line {lines[0]}"
-            )
 
 
 def _names(table: Table, task: Task, order: Sequence[str], labelled: bool) -> list[str]:
     """The table's columns in the task's names."""
     features = [feature.name for feature in task.features]
-    names = list(table.names)
-    if table.format == "SVM-light" and task.sole_vector:
+    names = table.names
+    if table.format == svmlight.FORMAT and task.sole_vector:
         names[names.index(svmlight.VECTOR)] = features[0]
-    elif not table.has_header:
+    elif table.has_header:
+        names = _respelt(table, {*features, *task.ignored, task.label.name})
+    else:
         count = len(names) - (table.label is not None)
         whole = {*features, *task.ignored, task.label.name}
         if table.label is None and len(order) == count:
@@ -146,7 +97,7 @@ def _names(table: Table, task: Task, order: Sequence[str], labelled: bool) -> li
             pass
         elif task.sole_vector:
             names = positions(count - (labelled and table.label is None)) + [task.label.name] * 2
-            names = names[: len(table.names)]
+            names = names[: len(table.columns)]
         elif len(names) - len(features) in ((1,) if labelled else (0, 1)):
             names = [*features, task.label.name][: len(names)]
         else:
@@ -161,30 +112,42 @@ def _names(table: Table, task: Task, order: Sequence[str], labelled: bool) -> li
     return names
 
 
-def _entry_columns(table: Table, task: Task, names: list[str]) -> list[tuple[str, int]]:
-    """No column is named after a feature, which is fine if they are the entries of its vector."""
+def _respelt(table: Table, known: set[str]) -> list[str]:
+    """A name that differs from an absent one only in case, width or a full stop is that one."""
+    absent = {loosely(name): name for name in sorted(known - table.columns.keys())}
+    names = []
+    for name in table.columns:
+        names.append(name if name in known or not absent else absent.pop(loosely(name), name))
+        if names[-1] != name:
+            table.note(name, f"read as {quoted(names[-1])}")
+    return names
+
+
+def _entries(table: Table, task: Task, columns: dict[str, str]) -> list[tuple[str, str]]:
+    """No column is named after the task's only vector, so they are its entries."""
     vector = task.sole_vector
-    if vector is None:
-        _check_columns(table, task, names)
-        raise InputError(f"{table.source} has none of the task's features")
     shift = 0 if table.has_header or not isinstance(vector, Vector) else vector.first - 1
     others = {task.label.name, ROW_NAMES, *task.ignored}
     return [
-        (str(int(name) + shift) if shift else name, place)
-        for place, name in enumerate(names)
-        if name not in others
+        (str(int(key) + shift) if shift else key, name)
+        for key, name in columns.items()
+        if key not in others
     ]
 
 
 def _check_columns(table: Table, task: Task, names: list[str]) -> None:
-    features = [feature.name for feature in task.features]
+    features, given = [feature.name for feature in task.features], set(names)
     known = {*features, *task.ignored, task.label.name, ROW_NAMES}
-    absent = [name for name in features if name not in names]
-    for name in names:
-        if name not in known and absent:
+    absent = [name for name in features if name not in given]
+    unknown = [name for name in names if name not in known]
+    for name in unknown[:100]:
+        is_misspelt = difflib.get_close_matches(loosely(name), map(loosely, absent), 1, MISSPELT)
+        if is_misspelt or absent == features:
             hint = suggestion(name, absent)
             raise InputError(f"{table.source}: unknown column {quoted(name)}; {hint}")
-        if name not in known:
-            table.notes.append(f"column {quoted(name)} is not in the task and is left out")
+    if absent == features:
+        raise InputError(f"{table.source} has none of the task's features")
+    if unknown:
+        table.notes.append(f"not in the task, and left out: {listing(map(quoted, unknown))}")
     if absent:
-        table.notes.append(f"no column for {', '.join(map(quoted, absent))}: read as missing")
+        table.notes.append(f"no column for {listing(map(quoted, absent))}: read as missing")

@@ -1,81 +1,130 @@
-"""What every format is read into."""
+"""What every format is read into: named columns of cells, as they are written."""
 
-from collections.abc import Collection, Mapping
+from array import array
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, TypeVar
 
 from gossip_learning.peer.files.column import Column
-from gossip_learning.protocol.errors import InputError, quoted, suggestion
+from gossip_learning.peer.files.hints import Expected, Hints
+from gossip_learning.peer.files.limits import Limit
+from gossip_learning.protocol.errors import InputError, listing, quoted, suggestion
+from gossip_learning.protocol.task.spellings import as_number
+
+T = TypeVar("T", bound=Sequence[Any] | Mapping[str, Any])
 
 ROW_NAMES = "(row names)"
-
-
-@dataclass(frozen=True)
-class Hints:
-    """What the user may state where a file is ambiguous."""
-
-    encoding: str | None = None
-    header: bool | None = None
-    decimal: Literal["point", "comma"] | None = None
-    # Further spellings of a missing value.
-    missing: tuple[str, ...] = ()
+BATCH_ROWS = 1024
+BATCH_CELLS = 1 << 18
 
 
 @dataclass
 class Table:
-    """Once it is filled, cells change only through its methods, so that `parsed` stays true."""
-
-    format: str
+    source: str
+    hints: Hints = field(default_factory=Hints)
+    expected: Expected = field(default_factory=Expected)
+    format: str = ""
     # Without a header, columns are named by position: "1", "2", ...
-    names: list[str]
-    rows: list[list[Any]]
-    lines: list[int]
+    columns: dict[str, Column] = field(default_factory=dict)
     has_header: bool = True
+    # Each row's place in the file, and what such a place is called.
+    lines: "array[int]" = field(default_factory=lambda: array("I"))
+    place: str = "line"
     # Where the format declares them: a column's kind ("number", "text", "date"), or its categories.
     declared: dict[str, str | list[str]] = field(default_factory=dict)
     # The label's column, where the format marks one.
     label: str | None = None
-    source: str = ""
+    # Whether 1.234 is a fraction if nothing else in the file decides.
+    points_are_usual: bool = True
     notes: list[str] = field(default_factory=list)
-    _parsed: dict[str, Column] = field(default_factory=dict, init=False, repr=False, compare=False)
+    limit: Limit = field(default_factory=Limit)
+    _topics: set[tuple[str, str]] = field(default_factory=set, init=False)
 
-    def column(self, name: str) -> list[Any]:
-        position = self.names.index(name)
-        return [row[position] for row in self.rows]
+    @property
+    def names(self) -> list[str]:
+        return list(self.columns)
 
-    def parsed(self, name: str) -> Column:
-        if name not in self._parsed:
-            self._parsed[name] = Column(self.column(name))
-        return self._parsed[name]
+    def add_rows(self, names: Sequence[str], rows: Iterable[tuple[int, Sequence[Any]]]) -> None:
+        """Each with its line, and a cell for every name."""
+        self.limit.check_shape(0, len(names))
+        self.columns = {name: Column() for name in names}
+        for lines, batch in in_batches(rows):
+            self.add(lines, dict(zip(names, zip(*batch, strict=True), strict=True)))
+
+    def add_objects(self, objects: Iterable[tuple[int, dict[str, Any]]]) -> None:
+        for lines, batch in in_batches(objects):
+            names = dict.fromkeys([*self.columns, *(name for row in batch for name in row)])
+            self.limit.check_shape(len(self.lines) + len(lines), len(names))
+            self.add(lines, {name: [row.get(name) for row in batch] for name in names})
+
+    def add(self, lines: Sequence[int], cells: Mapping[str, Sequence[Any]]) -> None:
+        """A batch of rows, by column. A new column is missing in the rows before."""
+        self.limit.check_shape(len(self.lines) + len(lines), len(cells))
+        for name, batch in cells.items():
+            column = self.columns.get(name) or self.columns.setdefault(name, Column())
+            while column.length < len(self.lines):
+                column.extend([None] * min(len(self.lines) - column.length, BATCH_ROWS))
+            column.extend(_without(self.hints.missing, batch) if self.hints.missing else batch)
+        self.lines.extend(lines)
+
+    def release_cells(self) -> None:
+        self.columns = dict.fromkeys(self.columns, Column())
 
     def find(self, column: str) -> str:
         """The name of a column that is given by name, or by position from 1."""
-        if column in self.names:
+        if column in self.columns:
             return column
-        if column.isdecimal() and 1 <= int(column[:9]) <= len(self.names):
+        if column.isdecimal() and 1 <= int(column[:9]) <= len(self.columns):
             return self.names[int(column) - 1]
-        hint = suggestion(column, self.names)
+        hint = suggestion(column, self.columns)
         if not self.has_header or column.isdecimal():
-            hint = f"give a position from 1 to {len(self.names)}"
+            hint = f"give a position from 1 to {len(self.columns)}"
         raise InputError(f"{self.source} has no column {quoted(column)}; {hint}")
 
-    def mark_missing(self, spellings: Collection[str]) -> None:
-        for row in self.rows if spellings else ():
-            row[:] = [None if isinstance(cell, str) and cell in spellings else cell for cell in row]
-            self._parsed.clear()
+    def at(self, row: int) -> str:
+        return f"{self.place} {self.lines[row]}"
 
-    def respell(self, name: str, spellings: Mapping[str, str]) -> None:
-        position = self.names.index(name)
-        for row in self.rows:
-            row[position] = spellings.get(row[position], row[position])
-        self._parsed.pop(name, None)
+    def error(self, row: int, problem: str, advice: str = "") -> InputError:
+        return InputError(f"{self.source}: {self.at(row)}: {problem}", advice)
 
-    def release_cells(self) -> None:
-        self.rows, self._parsed = [], {}
+    def note(self, name: str, remark: str, topic: str = "") -> None:
+        """Of the remarks on one topic, a column gets only the first."""
+        if (name, topic or remark) not in self._topics:
+            self._topics.add((name, topic or remark))
+            self.notes.append(f"column {quoted(name)}: {remark}")
 
-    def error(self, row: int, problem: str) -> InputError:
-        return InputError(f"{self.source}: line {self.lines[row]}: {problem}")
+    def examples(self, cells: Iterable[Any]) -> str:
+        """For a note, where it may show them."""
+        return f" ({listing(map(quoted, cells), 4)})" if self.expected.quoting else ""
 
 
 def positions(count: int) -> list[str]:
     return [str(position) for position in range(1, count + 1)]
+
+
+def in_batches(rows: Iterable[tuple[int, T]]) -> Iterator[tuple[list[int], list[T]]]:
+    lines: list[int] = []
+    batch: list[T] = []
+    for line, row in rows:
+        lines.append(line)
+        batch.append(row)
+        if len(batch) == BATCH_ROWS or (len(batch) * len(row) > BATCH_CELLS and len(batch) > 15):
+            yield lines, batch
+            lines, batch = [], []
+    if batch:
+        yield lines, batch
+
+
+def _without(sentinels: Sequence[str], cells: Iterable[Any]) -> list[Any]:
+    """A sentinel that is a number is one in any spelling: -200 is also -200.0."""
+    numbers = set(map(as_number, sentinels)) - {None}
+
+    def kept(cell: Any) -> Any:
+        if isinstance(cell, dict):
+            return {key: kept(entry) for key, entry in cell.items()}
+        if isinstance(cell, list):
+            return list(map(kept, cell))
+        is_number = numbers and not isinstance(cell, bool) and as_number(cell) in numbers
+        return None if is_number or cell in sentinels else cell
+
+    return list(map(kept, cells))

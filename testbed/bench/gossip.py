@@ -74,9 +74,11 @@ def _runs(
         runs["simulated", name] = partial(simulate, dataset, engine="arrays")
         runs["nodes", name] = partial(simulate, dataset, engine="nodes")
     if scale:
-        runs["udp", "auto_tenfold"] = partial(_over_udp, replace(auto, shares=auto.shares * 10))
+        runs["udp", "auto_tenfold"] = partial(
+            _over_udp, replace(auto, shares=[*auto.shares[:]] * 10)
+        )
     if million:
-        crowd = replace(auto, shares=list(islice(cycle(auto.shares), MILLION)))
+        crowd = replace(auto, shares=list(islice(cycle(auto.shares[:]), MILLION)))
         runs["simulated", "auto_million"] = partial(simulate, crowd, engine="arrays")
     return runs
 

@@ -11,7 +11,7 @@ import typer
 
 from gossip_learning.peer.cli import options as shared
 from gossip_learning.peer.cli.option_groups import with_groups
-from gossip_learning.peer.files.table import Hints
+from gossip_learning.peer.files.hints import Hints
 from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.protocol.task.privacy import MAX_EPSILON, MIN_EPSILON
 from gossip_learning.protocol.task.schema import MAX_COLUMNS, MAX_PERIOD, MIN_PERIOD
@@ -54,7 +54,7 @@ def data_options(
     data: Annotated[
         str,
         typer.Argument(
-            help="A CSV, TSV, SVM-light, ARFF or JSON Lines file; or one of the bundled "
+            help="A CSV, Excel, Parquet, JSON, ARFF or SVM-light file; or one of the bundled "
             "breast-cancer, diabetes, digits, iris and wine."
         ),
     ],
@@ -64,6 +64,9 @@ def data_options(
     ignore: Annotated[list[str] | None, _data(help="A column to leave out.")] = None,
     kind: Annotated[
         list[str] | None, _data(metavar="COLUMN=KIND", help="number, category or text.")
+    ] = None,
+    not_missing: Annotated[
+        list[str] | None, _data(metavar="TEXT", help="A category that looks missing, such as NA.")
     ] = None,
     peers: Annotated[int | None, _data(min=1, help="Default: one for each training row.")] = None,
     records_per_peer: Annotated[int, _data(min=1)] = 1,
@@ -88,6 +91,7 @@ def data_options(
         label=label,
         ignore=tuple(ignore or ()),
         kinds=dict(text.rsplit("=", 1) for text in kind or ()),
+        not_missing=tuple(not_missing or ()),
         peers=peers,
         records_per_peer=records_per_peer,
         deal=deal,

@@ -21,6 +21,6 @@ def bundled_table(name: str) -> Table:
         labels = [str(bunch.target_names[label]) for label in labels]
     rows = [[*row, label] for row, label in zip(bunch.data.tolist(), labels, strict=True)]
     names = [*map(str, bunch.feature_names), "label"]
-    return Table(
-        "bundled with scikit-learn", names, rows, list(range(1, len(rows) + 1)), source=name
-    )
+    table = Table(name, format="bundled with scikit-learn")
+    table.add_rows(names, enumerate(rows, 1))
+    return table

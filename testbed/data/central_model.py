@@ -12,7 +12,7 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import LearnerChoice, Task
 from gossip_learning.testbed.data import measures
-from gossip_learning.testbed.data.matrix import as_matrix, labels_of, rows_of
+from gossip_learning.testbed.data.matrix import as_matrices, labels_of, rows_of
 
 # Unit-length sparse rows are so short that the default penalty would underfit them, and make the
 # baseline too easy to beat. This lengthening equals C = 10.
@@ -32,13 +32,15 @@ def fit_baseline(task: Task, train: Sequence[Record], test: Sequence[Record]) ->
     """Logistic or ridge regression, at their defaults."""
     compiled = CompiledTask(task.model_copy(update={"learner": LearnerChoice()}))
     known, unknown = rows_of(compiled, train), rows_of(compiled, test)
-    x, x_test = (
-        as_matrix(rows._replace(values=rows.values * SPARSE_GAIN), compiled.encoder.width, known)
-        for rows in (known, unknown)
-    )
+    for rows in (known, unknown):
+        rows.values[:] *= SPARSE_GAIN
+    x, x_test = as_matrices(compiled.encoder.width, known, unknown)
+    del known, unknown, rows
     y, y_test = labels_of(compiled, train), labels_of(compiled, test)
     if not compiled.classes:
-        error = measures.error(Ridge().fit(x, y).predict(x_test), y_test, regression=True)
+        error = measures.error(
+            Ridge(copy_X=False).fit(x, y).predict(x_test), y_test, regression=True
+        )
         return Baseline(error, None, measures.error(float(y.mean()), y_test, regression=True))
     seen, counts = np.unique(y.astype(np.intp), return_counts=True)
     chances = np.zeros((len(y_test), len(compiled.classes)))

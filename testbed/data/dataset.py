@@ -1,47 +1,49 @@
 """A data set dealt out to peers."""
 
 import random
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from array import array
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from gossip_learning.peer.files import read_table
+from gossip_learning.peer.files.hints import Expected
+from gossip_learning.peer.files.numbers import unit_key
 from gossip_learning.peer.files.records import to_records
 from gossip_learning.peer.files.table import Table
+from gossip_learning.peer.files.values import ValueReader
 from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import require_public_ranges
-from gossip_learning.protocol.task.schema import Feature, Task
+from gossip_learning.protocol.task.schema import Task
 from gossip_learning.testbed.data import bundled, ranges
 from gossip_learning.testbed.data.central_model import Baseline, fit_baseline
-from gossip_learning.testbed.data.deals import deal
-from gossip_learning.testbed.data.kinds import KINDS, LeftOut, infer_feature, infer_label
+from gossip_learning.testbed.data.deals import Shares, deal
+from gossip_learning.testbed.data.inference import describe, infer_task
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.data.selection import keep_top
 from gossip_learning.testbed.system.memory import collector_paused
 
 HELD_OUT_SHARE = 0.1
-LABEL_NAMES = ("label", "class", "target")
-# Every class has weights of its own, so more classes get fewer buckets.
-BINARY_BUCKETS = 8192
-MULTICLASS_BUCKETS = 4096
 
 
 @dataclass(frozen=True)
 class Dataset:
     task: Task
     # Each peer's records.
-    shares: list[list[Record]]
-    test: list[Record]
+    shares: Sequence[Sequence[Record]]
+    test: Sequence[Record]
     # What was understood, left out and assumed, for the user to read.
     notes: list[str] = field(default_factory=list)
 
     @cached_property
-    def train(self) -> list[Record]:
+    def train(self) -> Sequence[Record]:
         """The rows that the peers hold, each once."""
+        if isinstance(self.shares, Shares):
+            return self.shares.records
         return list({id(record): record for share in self.shares for record in share}.values())
 
     @cached_property
@@ -60,16 +62,19 @@ def load(options: DataOptions, settings: Mapping[str, Any] | None = None) -> Dat
     if options.test and options.test_rows:
         raise InputError("give either --test or --test-rows")
     table = _read(options)
-    test_table = None
+    reader, test_table = ValueReader(table), None
     if options.test:
-        test_table = read_table(options.test, options.hints, table.names)
-    task, left_out = _infer_task(_widened(table, test_table), options, settings or {})
-    rng = random.Random(f"rows {options.seed}")
+        expected = Expected(set(table.columns), widths=[len(table.columns)], quoting=True)
+        test_table = read_table(options.test, options.hints, expected)
+    task, left_out = infer_task(reader, test_table, options, settings or {})
     compiled = CompiledTask(task)
-    train = to_records(table, compiled)
-    rng.shuffle(train)
+    train = to_records(reader, compiled)
+    order = array("I", range(len(train)))
+    random.Random(f"rows {options.seed}").shuffle(order)
+    train = train.in_order(order)
     if test_table:
-        test = to_records(test_table, compiled, order=table.names)
+        test = to_records(test_reader := ValueReader(test_table), compiled, order=table.names)
+        _require_same_units(reader, test_reader)
     else:
         if options.test_rows and options.test_rows >= len(train):
             raise InputError(f"--test-rows must leave some of the {len(train)} rows to train on")
@@ -90,7 +95,7 @@ def load(options: DataOptions, settings: Mapping[str, Any] | None = None) -> Dat
         task = ranges.with_ranges(task, train)
         require_public_ranges(task)
         notes.append(ranges.NOTE)
-    notes += _describe(task, left_out)
+    notes += describe(task, left_out)
     shares = deal(train, options, compiled.encoder.label, notes)
     source = options.test or f"a seeded {'sample' if options.test_rows else 'tenth'}, held out"
     notes.append(f"{len(shares)} peers; {len(test)} test rows ({source})")
@@ -102,67 +107,14 @@ def _read(options: DataOptions) -> Table:
     if options.data.replace("_", "-") in bundled.NAMES and not path.is_file():
         return bundled.bundled_table(options.data.replace("_", "-"))
     named = [options.label] if options.label and not options.label.isdecimal() else []
-    return read_table(path, options.hints, named)
+    return read_table(path, options.hints, Expected(named, quoting=True))
 
 
-def _widened(table: Table, test: Table | None) -> Table:
-    """An SVM-light file does not state its width, and the test file may use higher indices."""
-    if test is None or not table.format == test.format == "SVM-light":
-        return table
-    indices = {index: 0.0 for entries, _ in test.rows for index in entries}
-    return replace(table, rows=[*table.rows, [indices, None]], lines=[*table.lines, 0])
-
-
-def _infer_task(
-    table: Table, options: DataOptions, settings: Mapping[str, Any]
-) -> tuple[Task, dict[str, str]]:
-    kinds = {table.find(column): kind for column, kind in options.kinds.items()}
-    for kind in set(kinds.values()) - set(KINDS):
-        raise InputError(f"--kind takes one of {', '.join(KINDS)}, not {quoted(kind)}")
-    left_out = {table.find(column): "as asked" for column in options.ignore}
-    usable = [name for name in table.names if name not in left_out]
-    if len(usable) < 2:
-        raise InputError(f"{table.source}: a label and a feature need two columns")
-    name = table.find(options.label) if options.label else table.label or usable[-1]
-    label = infer_label(table, name, kinds.get(name))
-    buckets = MULTICLASS_BUCKETS if len(label.classes or ()) > 2 else BINARY_BUCKETS
-    features: list[Feature] = []
-    for column in usable:
-        if column != name:
-            found = infer_feature(table, column, kinds.get(column), options.buckets, buckets)
-            if isinstance(found, LeftOut):
-                left_out[column] = found.reason
-            else:
-                features.append(found)
-    left_out.pop(name, None)
-    if not features:
-        reasons = ", ".join(f"{quoted(column)} ({why})" for column, why in left_out.items())
-        raise InputError(f"{table.source}: every column is left out: {reasons}; see --kind")
-    swarm = Path(table.source).name.partition(".")[0] or "swarm"
-    fields = {"name": swarm, "label": label, "features": features, "ignored": list(left_out)}
-    return Task.from_dict(fields | dict(settings)), left_out
-
-
-def _describe(task: Task, left_out: dict[str, str]) -> list[str]:
-    def listed(items: list[str], most: int = 8) -> str:
-        return ", ".join(items[:most]) + (f" and {len(items) - most} more" * (len(items) > most))
-
-    by_kind: dict[str, list[str]] = {}
-    for feature in task.features:
-        width = getattr(feature, "buckets", None) or len(getattr(feature, "keep", None) or ())
-        width = width or getattr(feature, "size", None)
-        name = quoted(feature.name) + (f" ({width} columns)" if width else "")
-        by_kind.setdefault(feature.kind, []).append(name)
-    notes = [f"{kind} features: {listed(names)}" for kind, names in by_kind.items()]
-    if left_out:
-        notes.append(
-            "left out: " + ", ".join(f"{quoted(n)} ({why})" for n, why in left_out.items())
-        )
-    classes = [quoted(name) for name in task.label.classes or ()]
-    what = f"classes {listed(classes, 12)}" if classes else "a number to predict (error is RMSE)"
-    for feature in task.features:
-        if feature.name.lower() in LABEL_NAMES and task.label.name.lower() not in LABEL_NAMES:
-            notes.append(
-                f"{quoted(feature.name)} is used as a feature; if it is the label, give --label"
+def _require_same_units(train: ValueReader, test: ValueReader) -> None:
+    for name, unit in train.units.items():
+        other = test.units.get(name)
+        if unit and other and unit_key(unit) != unit_key(other):
+            raise InputError(
+                f"column {quoted(name)} is in {quoted(unit)} in {train.table.source}, but in "
+                f"{quoted(other)} in {test.table.source}"
             )
-    return [*notes, f"label {quoted(task.label.name)}: {what}"]

@@ -1,17 +1,42 @@
 """Which peer gets which training rows."""
 
 from bisect import bisect_right
-from collections.abc import Callable
-from itertools import accumulate, pairwise
+from collections.abc import Callable, Sequence
+from itertools import accumulate
+from typing import overload
 
+import numpy as np
+
+from gossip_learning.peer.files.packed import PackedRecords
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.testbed.data.options import DataOptions, Deal
 
 
+class Shares(Sequence[Sequence[Record]]):
+    """Each peer's run of the records, which stay packed. A slice is unpacked, to be sent on."""
+
+    def __init__(self, records: PackedRecords, bounds: Sequence[int]) -> None:
+        self.records = records[: bounds[-1]]
+        self._bounds = bounds
+
+    def __len__(self) -> int:
+        return len(self._bounds) - 1
+
+    @overload
+    def __getitem__(self, peer: int) -> Sequence[Record]: ...
+    @overload
+    def __getitem__(self, peer: slice) -> list[list[Record]]: ...
+    def __getitem__(self, peer: int | slice) -> Sequence[Record] | list[list[Record]]:
+        chosen = range(len(self))[peer]
+        if isinstance(chosen, range):
+            return [list(self[each]) for each in chosen]
+        return self.records[self._bounds[chosen] : self._bounds[chosen + 1]]
+
+
 def deal(
-    train: list[Record], options: DataOptions, label: Callable[[object], float], notes: list[str]
-) -> list[list[Record]]:
+    train: PackedRecords, options: DataOptions, label: Callable[[object], float], notes: list[str]
+) -> Sequence[Sequence[Record]]:
     """`train` is in random order, and `label` gives a label's place in the order of labels."""
     if options.deal is None:
         return _equal_samples(train, options, notes)
@@ -24,11 +49,12 @@ def deal(
             f"--deal cannot give each of {options.peers} peers one of {len(train)} rows"
         )
     if options.deal == "by-label":
-        train = sorted(train, key=lambda record: label(record["label"]))
+        labels = np.fromiter((label(record["label"]) for record in train), np.float64)
+        train = train.in_order(labels.argsort(kind="stable"))
     sizes = _sizes(options.deal, len(train), options.peers)
     each = str(sizes[0]) if min(sizes) == max(sizes) else f"{min(sizes)} to {max(sizes)}"
     notes.append(f"all {len(train)} training rows are dealt {options.deal}: {each} for a peer")
-    return [train[start:end] for start, end in pairwise(accumulate(sizes, initial=0))]
+    return Shares(train, list(accumulate(sizes, initial=0)))
 
 
 def _sizes(kind: Deal, rows: int, peers: int) -> list[int]:
@@ -46,14 +72,16 @@ def _sizes(kind: Deal, rows: int, peers: int) -> list[int]:
 
 
 def _equal_samples(
-    train: list[Record], options: DataOptions, notes: list[str]
-) -> list[list[Record]]:
+    train: PackedRecords, options: DataOptions, notes: list[str]
+) -> Sequence[Sequence[Record]]:
     each = options.records_per_peer
     if len(train) < each:
         raise InputError(f"there are {len(train)} training rows, too few for {each} on each peer")
     peers = options.peers or len(train) // each
     if peers * each > len(train):
         notes.append(f"{len(train)} training rows are repeated to give {peers * each} records")
-    elif peers * each < len(train):
+        rows = list(train)
+        return [[rows[(peer * each + i) % len(rows)] for i in range(each)] for peer in range(peers)]
+    if peers * each < len(train):
         notes.append(f"a seeded sample of {peers * each} of the {len(train)} training rows is used")
-    return [[train[(peer * each + i) % len(train)] for i in range(each)] for peer in range(peers)]
+    return Shares(train, range(0, peers * each + 1, each))

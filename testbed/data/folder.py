@@ -37,7 +37,7 @@ def read_folder(folder: Path, first: int = 0, count: int | None = None) -> Datas
     if not first < end <= total:
         raise InputError(f"{folder} has records for peers 0 to {total - 1} only")
     paths = (folder / "records" / f"{number}.jsonl" for number in range(first, end))
-    shares = [read_records(path, compiled)[0] for path in paths]
+    shares = [list(read_records(path, compiled)[0]) for path in paths]
     return Dataset(compiled.task, shares, read_records(folder / "test.jsonl", compiled)[0])
 
 
@@ -53,4 +53,5 @@ def peer_count(folder: Path) -> int:
 
 
 def _write_records(path: Path, records: Iterable[Record]) -> None:
-    path.write_text("".join(json.dumps(record) + "\n" for record in records), encoding="utf-8")
+    with path.open("w", encoding="utf-8") as file:
+        file.writelines(json.dumps(record) + "\n" for record in records)

@@ -1,48 +1,29 @@
-"""Decides what each column of a table is: a feature of some kind, the label, or of no use."""
+"""Decides by its values what a column is: a feature of some kind, the label, or of no use."""
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from gossip_learning.peer.files.table import ROW_NAMES, Table
-from gossip_learning.protocol.errors import InputError, quoted
+from gossip_learning.peer.files.cells import any_quantity, is_marker
+from gossip_learning.peer.files.formats import svmlight
+from gossip_learning.peer.files.numbers import Numbers, unit_key
+from gossip_learning.protocol.errors import InputError, listing, quoted
 from gossip_learning.protocol.task.columns import MAX_DENSE_CATEGORIES
-from gossip_learning.protocol.task.schema import (
-    MAX_CLASSES,
-    Category,
-    Feature,
-    Label,
-    Number,
-    Sparse,
-    Text,
-    Vector,
-)
-from gossip_learning.protocol.task.spellings import Scalar, as_number, is_missing, spelling
+from gossip_learning.protocol.task.schema import MAX_CLASSES, Category, Feature, Label, Number, Text
+from gossip_learning.protocol.task.spellings import Scalar, is_missing, spelling
+from gossip_learning.testbed.data import categories
+from gossip_learning.testbed.data.options import DataOptions
+from gossip_learning.testbed.data.survey import Survey
+from gossip_learning.testbed.data.unusable import why_unusable
+from gossip_learning.testbed.data.vectors import infer_vector
 
 KINDS = ("number", "category", "text")
 CATEGORY_BUCKETS = 1024
 # Whole-numbered labels with more values than this are taken for a quantity.
 MAX_NUMBERED_CLASSES = 30
-# A vector is dense, and so scaled, if it is narrow, or well filled and not very wide.
-NARROW_VECTOR = 128
-MAX_DENSE_VECTOR = 2048
-MIN_DENSE_FILL = 0.1
-# A sparse vector up to this wide keeps a column for each index.
-MAX_UNHASHED = 16_384
-
-_ID_NAME = re.compile(
-    r"(?i:(.*[ _.-])?(id|uuid|guid)|index|row ?(names?|number)?|#|no\.)|.*[a-z]I[dD]"
-)
-_DATE_NAME = re.compile(r"(.*[ _.-])?date", re.IGNORECASE)
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_TIME = r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|[+-]\d\d:?\d\d)?"
-_DATE = re.compile(
-    rf"(\w+, )?(\d{{1,4}}[-/.]\d{{1,2}}[-/.]\d{{1,4}}|\d{{4}}-\d\d"
-    rf"|\d{{1,2}}\.?[ -]{_MONTH}[ -]\d{{2,4}}"
-    rf"|{_MONTH} \d{{1,2}},? \d{{4}})([T ,]+{_TIME})?|{_TIME}",
-    re.IGNORECASE,
-)
+_CODE = re.compile(r"[A-Za-z]+[ ./-]*\d{2,}|\d{3,}[A-Za-z]+|\d+(-\d+)+")
 
 
 @dataclass(frozen=True)
@@ -51,155 +32,138 @@ class LeftOut:
 
 
 def infer_feature(
-    table: Table, name: str, stated: str | None, buckets: int | None, default_buckets: int
+    survey: Survey,
+    stated: str | None,
+    options: DataOptions,
+    in_test: Iterable[Any],
+    default_buckets: int,
 ) -> Feature | LeftOut:
-    cells = table.parsed(name).filled()
-    if not cells:
-        return LeftOut("empty")
-    if isinstance(cells[0], dict | list):
-        return _vector(name, cells, buckets, default_buckets)
-    _require_scalars(table, name)
-    declared = table.declared.get(name)
-    if isinstance(declared, list) and stated in (None, "category"):
-        return _category(name, declared)
-    if stated is None and (reason := _useless(table, name, cells)):
+    """`in_test` are the test file's cells of that column."""
+    name = survey.name
+    if survey.sample and isinstance(survey.sample[0], dict | list):
+        vector = infer_vector(survey, in_test, options.buckets, default_buckets)
+        return vector or LeftOut("lists that are neither words nor equally many numbers")
+    if isinstance(survey.declared, list) and stated in (None, "category"):
+        values = categories.sorted_values(survey.declared)
+        hashed = len(values) > MAX_DENSE_CATEGORIES
+        return _hashed(name) if hashed else Category(name=name, values=tuple(values))
+    if stated is None and (reason := why_unusable(survey)):
         return LeftOut(reason)
-    kind = stated or ("number" if declared == "number" else _kind(table, name, cells))
+    kind = stated or _kind(survey)
     if kind == "number":
         return Number(name=name)
     if kind == "text":
-        return Text(name=name, buckets=buckets or default_buckets)
-    return _category(name, _sorted_values(cells))
+        return Text(name=name, buckets=options.buckets or default_buckets)
+    return _category(survey, stated, options, in_test)
 
 
-def infer_label(table: Table, name: str, stated: str | None) -> Label:
-    _require_scalars(table, name)
-    declared = table.declared.get(name)
-    listed = declared if isinstance(declared, list) else []
-    cells = [cell for cell in table.column(name) if cell in listed or not is_missing(cell)]
-    classes = _sorted_values(cells)
-    place = f"{table.source}: the label, column {quoted(name)},"
+def infer_label(survey: Survey, stated: str | None, options: DataOptions) -> Label:
+    name, listed = survey.name, survey.declared if isinstance(survey.declared, list) else []
+    place = f"{survey.table.source}: the label, column {quoted(name)},"
+    if any(isinstance(cell, dict | list) for cell in survey.sample):
+        raise InputError(f"{place} holds lists or objects; choose another with --label")
+    guessing = stated is None and not listed
+    if guessing and (reason := why_unusable(survey)):
+        raise InputError(f"{place} holds {reason}; choose another with --label, or give --kind")
+    is_numeric = guessing and _kind(survey) == "number"
+    if stated == "number" or (is_numeric and _is_quantity(survey)):
+        return Label(name=name, kind="number")
+    counts = categories.tally(survey, {*listed, *options.not_missing})
+    if is_numeric:
+        counts = Counter({cell: count for cell, count in counts.items() if not is_marker(cell)})
+    classes = categories.sorted_values(counts)
+    if guessing and survey.table.format == svmlight.FORMAT and classes == [-1, 0, 1]:
+        advice = "if 0 is a class, give --kind label=category"
+        survey.note(f"{svmlight.UNLABELLED}; {advice}", topic=svmlight.UNLABELLED)
+        classes = [-1, 1]
     if len(classes) < 2:
         raise InputError(f"{place} has fewer than two values; choose another with --label")
-    if stated is None and not listed and (reason := _useless(table, name, cells)):
-        raise InputError(f"{place} holds {reason}; choose another with --label, or give --kind")
-    if stated == "number" or (stated is None and not listed and _is_quantity(table, name, cells)):
-        return Label(name=name, kind="number")
-    if len(classes) > MAX_CLASSES or (not stated and 10 < len(classes) > len(cells) / 2):
+    if len(classes) > MAX_CLASSES or (not stated and 10 < len(classes) > counts.total() / 2):
         raise InputError(
-            f"{place} has {len(classes)} different values in {len(cells)} rows, too many for "
+            f"{place} has {len(classes)} different values in {counts.total()} rows, too many for "
             "classes; choose another with --label"
         )
-    if stated is None:
-        _refuse_twins(table, name, classes)
-    return Label(name=name, classes=tuple(classes))
+    return Label(
+        name=name, classes=tuple(_checked(survey, classes, counts) if guessing else classes)
+    )
 
 
-def _is_quantity(table: Table, name: str, cells: list[Any]) -> bool:
-    if _kind(table, name, cells) != "number":
-        return False
-    numbers = set(table.parsed(name).known_numbers().tolist())
-    whole = all(number.is_integer() for number in numbers)
-    few = len(numbers) <= min(MAX_NUMBERED_CLASSES, max(10, len(cells) / 5))
-    return len(numbers) > 2 and not (whole and few)
+def _is_quantity(survey: Survey) -> bool:
+    levels, rows = len(survey.levels), survey.numbers.count if survey.numbers else 0
+    few = levels <= min(MAX_NUMBERED_CLASSES, max(10, rows / 5))
+    return levels > 2 and not (survey.is_whole and few)
 
 
-def _refuse_twins(table: Table, name: str, classes: list[Scalar]) -> None:
-    """Labels that differ only in case are more likely one class mistyped than two."""
-    counts = Counter(str(label).casefold() for label in classes)
-    twins = [label for label in classes if counts[str(label).casefold()] > 1]
-    if twins:
-        column = [spelling(cell or "") for cell in table.column(name)]
-        rarest = min(map(spelling, twins), key=column.count)
-        raise table.error(
-            column.index(rarest),
-            f"the label {quoted(rarest)} differs from another only in case; spell them alike, or "
-            f"keep them apart with --kind {quoted(name + '=category')}",
+def _checked(survey: Survey, classes: list[Scalar], counts: Counter[Any]) -> list[Scalar]:
+    """Classes that are spelt almost alike are more likely one, mistyped, than two."""
+    if len(classes) > 2 and (marks := [str(value) for value in classes if is_marker(value)]):
+        survey.note(
+            f"{listing(map(quoted, marks))} is a class; if it is none, give it to --missing"
         )
+    groups = categories.twins(counts)
+    if groups and categories.case_matters(groups, len(classes)):
+        rows = (n for n, cell in enumerate(survey.column) if spelling(cell or "") == groups[0][-1])
+        raise survey.table.error(
+            next(rows, 0),
+            f"the labels {categories.described(groups)}; spell them alike, or keep them apart "
+            f"with --kind {quoted(survey.name + '=category')}",
+        )
+    return categories.merged(survey, classes, groups) if groups else classes
 
 
-def _require_scalars(table: Table, name: str) -> None:
-    if table.parsed(name).is_nested():
-        row = next(i for i, cell in enumerate(table.column(name)) if isinstance(cell, dict | list))
-        raise table.error(row, f"column {quoted(name)} holds a list or an object")
+def _kind(survey: Survey) -> str:
+    if survey.declared == "number" or survey.is_numeric:
+        return "number"
+    # Bytes, so that scripts without spaces, which need three for a character, count as prose too.
+    texts = [str(cell).encode(errors="replace") for cell in survey.filled]
+    length = sum(len(text.split()) + len(text) / 8 for text in texts) / max(len(texts), 1)
+    if len(texts) > min(MAX_DENSE_CATEGORIES, survey.filled.total() / 2) and length >= 4.5:
+        return "text"
+    if survey.numbers and survey.numbers.strays:
+        _explain_mixture(survey, survey.numbers)
+    return "category"
 
 
-def _useless(table: Table, name: str, cells: list[Any]) -> str | None:
-    if name == ROW_NAMES:
-        return "row names"
-    if (
-        table.declared.get(name) == "date"
-        or _DATE_NAME.fullmatch(name)
-        or all(_DATE.fullmatch(str(cell)) for cell in cells)
-    ):
-        return "dates"
-    numbers = table.parsed(name).known_numbers()
-    if (numbers != numbers.round()).any():
-        return None  # measurements
-    distinct = len(set(cells))
-    if _ID_NAME.fullmatch(name) and distinct > len(cells) / 2:
-        return "identifiers"
-    if distinct < max(len(cells), 10):
-        return None
-    if not len(numbers):
-        prose = any(" " in str(cell) or not str(cell).isascii() for cell in cells)
-        return None if prose else "identifiers"
-    counting = len(numbers) == len(cells) == numbers.max() - numbers.min() + 1
-    return "row numbers" if counting else None
-
-
-def _kind(table: Table, name: str, cells: list[Any]) -> str:
-    words = Counter(table.parsed(name).words)
-    if not words:
-        return "category" if all(isinstance(cell, bool) for cell in cells) else "number"
-    counts = Counter(cells)
-    stray = sum(words.values()) / len(cells)
-    # Doors 2, 3, 4 and "5more" are categories; one typo among measurements is not.
-    if stray < 0.05 or (stray < 0.8 and len(counts) - len(words) > 10):
-        column = table.column(name)
-        raise table.error(
-            next(row for row, cell in enumerate(column) if cell in words),
+def _explain_mixture(survey: Survey, numbers: Numbers) -> None:
+    """Doors 2, 4 and "5more" are categories, and so are codes; a typo among measurements is not."""
+    strays, name = numbers.strays, survey.name
+    lettered = [cell for cell in strays if any(map(str.isalpha, cell))]
+    are_codes = len(lettered) >= 3 or (survey.is_whole and all(map(_CODE.fullmatch, strays)))
+    if numbers.is_varied() and numbers.count > strays.total() and not (are_codes or numbers.unit):
+        raise survey.table.error(
+            numbers.first_row(strays),
             f"column {quoted(name)} holds numbers, but this value is not one; correct it, give "
             f"its spelling with --missing, or give --kind {quoted(name + '=category')}",
         )
-    # Bytes, so that scripts without spaces, which need three for a character, count as prose too.
-    texts = [str(cell).encode(errors="replace") for cell in counts]
-    length = sum(len(text.split()) + len(text) / 8 for text in texts) / len(texts)
-    varied = len(counts) > min(MAX_DENSE_CATEGORIES, len(cells) / 2)
-    return "text" if varied and length >= 4.5 else "category"
+    units = {unit_key(q.unit): q.unit for q in map(any_quantity, survey.sample) if q and q.unit}
+    if len(units) > 1 and all(map(any_quantity, strays)) and len(survey.filled) > 10:
+        survey.note(
+            f"it mixes the units {listing(map(quoted, units.values()), 4)}, so it is a category"
+        )
+    elif numbers.count:
+        survey.note(f"not only numbers{survey.table.examples(strays)}, so it is a category")
 
 
-def _sorted_values(cells: list[Any]) -> list[Scalar]:
-    """Each distinct value once, numbers as numbers, in an order that no row order changes."""
-    values: list[Scalar] = []
-    for text in {spelling(cell) for cell in set(cells)}:
-        number = as_number(text)
-        if number is None or abs(number) > 1e15:
-            values.append(text)
+def _category(
+    survey: Survey, stated: str | None, options: DataOptions, in_test: Iterable[Any]
+) -> Category | LeftOut:
+    counts = categories.tally(survey, options.not_missing)
+    values, groups = categories.sorted_values(counts), categories.twins(counts)
+    count = len(values) - sum(len(group) - 1 for group in groups)
+    # Hashing would take "NA" for missing, whatever the user says.
+    is_listed = count <= MAX_DENSE_CATEGORIES or any(map(is_missing, values))
+    if not is_listed:
+        others = Counter(cell for cell in in_test if isinstance(cell, Scalar) and cell != "")
+        groups = categories.twins(counts + others)
+    if groups and stated is None:
+        if is_listed and not categories.case_matters(groups, len(values)):
+            values = categories.merged(survey, values, groups)
         else:
-            exact = int(number) if number.is_integer() else number
-            values.append(exact if spelling(exact) == text else text)
-    if all(isinstance(cell, bool) for cell in cells):
-        return sorted(set(cells))
-    return sorted(values, key=lambda value: (isinstance(value, str), value))
+            survey.note(f"{categories.described(groups)}, but are kept apart")
+    if not values:
+        return LeftOut("empty")
+    return Category(name=survey.name, values=tuple(values)) if is_listed else _hashed(survey.name)
 
 
-def _category(name: str, values: list[Any]) -> Category:
-    values = _sorted_values(values)
-    if len(values) > MAX_DENSE_CATEGORIES:
-        return Category(name=name, buckets=CATEGORY_BUCKETS)
-    return Category(name=name, values=tuple(values))
-
-
-def _vector(name: str, cells: list[Any], buckets: int | None, default_buckets: int) -> Feature:
-    if isinstance(cells[0], list):
-        return Vector(name=name, size=max(len(cells[0]), 1))
-    keys = {key for cell in cells if isinstance(cell, dict) for key in cell}
-    if buckets or not keys or not all(key.isascii() and key.isdecimal() for key in keys):
-        return Sparse(name=name, buckets=buckets or default_buckets)
-    indices = set(map(int, keys))
-    size = max(indices) + (0 in indices)
-    fill = sum(len(cell) for cell in cells if isinstance(cell, dict)) / (len(cells) * size)
-    if size <= NARROW_VECTOR or (size <= MAX_DENSE_VECTOR and fill >= MIN_DENSE_FILL):
-        return Vector(name=name, size=size, first=0 if 0 in indices else 1)
-    return Sparse(name=name, buckets=max(indices) + 1 if size < MAX_UNHASHED else default_buckets)
+def _hashed(name: str) -> Category:
+    return Category(name=name, buckets=CATEGORY_BUCKETS)

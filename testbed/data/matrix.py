@@ -1,6 +1,6 @@
-"""Encoded rows as the matrices that central methods take."""
+"""Encoded rows as the matrices that central methods take, made a block at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,24 +10,52 @@ from sklearn.preprocessing import StandardScaler
 from gossip_learning.protocol.learning.model import Floats, Rows
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
+from gossip_learning.testbed.system.memory import require_memory
+
+BLOCK_ROWS = 1000
+BLOCK_CELLS = 1 << 20
 
 
 def rows_of(compiled: CompiledTask, records: Sequence[Record]) -> Rows:
-    return compiled.encoder.rows([record["features"] for record in records])
+    shape = len(records), compiled.encoder.dense_width
+    require_memory(8 * shape[0] * shape[1], f"{shape[0]:,} encoded rows", "take fewer --peers")
+    dense = np.empty(shape)
+    entries = []
+    for block in _blocks(dense, BLOCK_ROWS):
+        rows = compiled.encoder.rows([record["features"] for record in records[block]])
+        dense[block] = rows.dense
+        entries.append((rows.owners + block.start, rows.columns, rows.values))
+    complete = not any(np.isnan(dense[block]).any() for block in _blocks(dense, BLOCK_CELLS))
+    owners, columns, values = map(np.concatenate, zip(*entries, strict=True))
+    return Rows(dense, owners, columns, values, complete)
 
 
 def labels_of(compiled: CompiledTask, records: Sequence[Record]) -> Floats:
-    return np.array([compiled.encoder.label(record["label"]) for record in records], np.float64)
+    return np.fromiter((compiled.encoder.label(record["label"]) for record in records), np.float64)
 
 
-def as_matrix(rows: Rows, width: int, reference: Rows) -> Any:
-    """Dense columns are standardised as in `reference`, with the mean for missing values."""
+def as_matrices(width: int, *parts: Rows) -> list[Any]:
+    """Dense columns are standardised in place as in the first, with the mean for missing values."""
+    scaler = StandardScaler()
+    with np.errstate(all="ignore"):  # a column may have no values at all
+        for rows in parts if parts[0].dense.shape[1] else ():
+            blocks = [rows.dense[block] for block in _blocks(rows.dense, BLOCK_CELLS)]
+            for block in blocks if rows is parts[0] else ():
+                scaler.partial_fit(block)
+            for block in blocks:
+                block[:] = np.nan_to_num(scaler.transform(block))
+    return [_with_sparse_columns(rows, width) for rows in parts]
+
+
+def _with_sparse_columns(rows: Rows, width: int) -> Any:
     dense = rows.dense
-    if dense.shape[1]:
-        with np.errstate(all="ignore"):  # a column may have no values at all
-            dense = np.nan_to_num(StandardScaler().fit(reference.dense).transform(dense))
     if dense.shape[1] == width:
         return dense
     places = (rows.owners, rows.columns - dense.shape[1])
     rest = sparse.csr_array((rows.values, places), shape=(len(dense), width - dense.shape[1]))
-    return sparse.hstack([sparse.csr_array(dense), rest], format="csr")
+    return sparse.hstack([sparse.csr_array(dense), rest], format="csr") if dense.size else rest
+
+
+def _blocks(dense: Floats, most_rows: int) -> Iterator[slice]:
+    step = max(min(most_rows, BLOCK_CELLS // max(dense.shape[1], 1)), 1)
+    return (slice(start, start + step) for start in range(0, max(len(dense), 1), step))

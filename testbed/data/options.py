@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, TypeAlias
 
-from gossip_learning.peer.files.table import Hints
+from gossip_learning.peer.files.hints import Hints
 
 Deal: TypeAlias = Literal["even", "by-label", "zipf", "one-rich"]
 
@@ -20,6 +20,8 @@ class DataOptions:
     ignore: tuple[str, ...] = ()
     # From a column's name or position to one of `kinds.KINDS`.
     kinds: Mapping[str, str] = field(default_factory=dict)
+    # Spellings such as "NA" that are categories here.
+    not_missing: tuple[str, ...] = ()
     peers: int | None = None
     records_per_peer: int = 1
     # Deals out every training row, in place of `records_per_peer` to each.

@@ -20,7 +20,8 @@ NOTE = (
 LONG_TAILED = 1 / 12
 
 
-def with_ranges(task: Task, records: Sequence[Record]) -> Task:
+def with_ranges(task: Task, packed: Sequence[Record]) -> Task:
+    records = list(packed)
     features: list[Any] = []
     for feature in task.features:
         if isinstance(feature, Number | Vector) and not feature.range and feature.cut is None:

@@ -3,6 +3,7 @@
 This looks at all training rows at once, which a real swarm cannot do.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,14 @@ from gossip_learning.protocol.learning.model import Floats
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import Sparse, Task, Vector
-from gossip_learning.testbed.data.matrix import as_matrix, labels_of
+from gossip_learning.testbed.data.matrix import as_matrices, labels_of
 
 # Room for any index, so that queries may hold ones that the training file did not.
 ANY_INDEX = 1 << 60
 
 
-def keep_top(task: Task, records: list[Record], count: int) -> Task:
+def keep_top(task: Task, packed: Sequence[Record], count: int) -> Task:
+    records = list(packed)
     compiled = CompiledTask(task)
     labels = labels_of(compiled, records)[:, None]
     targets = (labels == np.arange(len(compiled.classes))) * 1.0 if compiled.classes else labels
@@ -31,7 +33,7 @@ def keep_top(task: Task, records: list[Record], count: int) -> Task:
         rows = alone.encoder.rows(
             [{feature.name: r["features"].get(feature.name)} for r in records]
         )
-        strengths.append(_correlations(as_matrix(rows, alone.encoder.width, rows), targets).max())
+        strengths.append(_correlations(as_matrices(alone.encoder.width, rows)[0], targets).max())
     best = set(np.argsort(-np.array(strengths), kind="stable")[:count].tolist())
     kept = tuple(feature for i, feature in enumerate(task.features) if i in best)
     dropped = tuple(feature.name for i, feature in enumerate(task.features) if i not in best)

@@ -16,6 +16,7 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import randomise
 from gossip_learning.protocol.trainer import Trainer, Tray
+from gossip_learning.testbed.data.deals import Shares
 from gossip_learning.testbed.experiment.faults import Presence
 from gossip_learning.testbed.experiment.members import FaultyTrainer, Member, UnreachableNode
 from gossip_learning.testbed.experiment.misbehaviour import WITH_WRONG_LABELS, Misbehaviour
@@ -194,6 +195,8 @@ class Population:
                 [encode(randomise(compiled, record, epsilon, noise), noisy=True) for record in held]
                 for held in shares
             ]
+        if isinstance(shares, Shares):
+            return [list(map(encode, held)) for held in shares]
         # With more peers than rows, many hold the same record.
         distinct = {id(record): record for held in shares for record in held}
         examples = {key: encode(record) for key, record in distinct.items()}

@@ -107,7 +107,7 @@ def plan(
     for name, whole in sets.items():
         dataset = replace(whole, shares=whole.shares[: peers or MAX_PEERS])
         cycle_cost = _cost_of_a_cycle(dataset)
-        content = json.dumps([dataset.shares, whole.test, cycles, seed]).encode()
+        content = json.dumps([dataset.shares, list(whole.test), cycles, seed]).encode()
         digest = hashlib.sha256(whole.task.fingerprint() + content).hexdigest()[:12]
         for run in RUNS:
             experiment, data, cost = Experiment(cycles, seed=seed), dataset, cycles * cycle_cost

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gossip_learning.peer.files import read_table
+from gossip_learning.peer.files.hints import Hints
 from gossip_learning.peer.files.records import read_records
-from gossip_learning.peer.files.table import Hints
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.compiled import CompiledTask
 from support.tasks import make_task

@@ -1,31 +1,38 @@
 """SVM-light: a label, then `index:value` pairs."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from itertools import islice
+from typing import Any
 
-from gossip_learning.peer.files.column import once_per_text
+from gossip_learning.peer.files.decoding import Text
 from gossip_learning.peer.files.table import Table
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.spellings import as_number
 
+FORMAT = "SVM-light"
 VECTOR = "x"
-_ROW = re.compile(r"[^\s:,;]+(\s+qid:\d+)?(\s+\d+:[^\s:;]+)+")
+UNLABELLED = "among -1 and +1, SVM-light uses 0 for a row without a label"
+_ROW = re.compile(r"([^\s:,;/]+(\s+qid:\d+)?|\d+:[^\s:,;]+)(\s+\d+:[^\s:,;]+)+")
 _INDEX = re.compile(r"\d{1,18}", re.ASCII)
 
 
-def recognises(lines: list[str]) -> bool:
-    rows = [line for _, line in islice(_content(lines), 50) if len(line.split()) > 1]
+def recognises(text: Text) -> bool:
+    rows = [line for _, line in islice(_content(text.lines()), 50) if len(line.split(None, 1)) > 1]
     return 2 * sum(bool(_ROW.fullmatch(row)) for row in rows) > len(rows)
 
 
-def read(lines: list[str]) -> Table:
-    table = Table("SVM-light", [VECTOR, "label"], [], [], label="label")
-    read_index = once_per_text(_index)
-    for number, line in _content(lines):
-        label, *pairs = line.split()
-        if ":" in label:
-            raise InputError(f"line {number} does not start with a label")
+def read(table: Table, text: Text) -> None:
+    table.format, table.label = FORMAT, "label"
+    table.add_rows([VECTOR, "label"], _rows(text))
+
+
+def _rows(text: Text) -> Iterator[tuple[int, list[Any]]]:
+    read_index = lru_cache(1 << 16)(_index)
+    for number, line in _content(text.lines()):
+        pairs = line.split()
+        label = None if ":" in pairs[0] else pairs.pop(0)
         entries: dict[str, float] = {}
         for position, pair in enumerate(pairs, 1):
             if pair.startswith("qid:"):
@@ -37,15 +44,13 @@ def read(lines: list[str]) -> Table:
             if index in entries:
                 raise InputError(f"line {number}: index {index} comes twice")
             entries[index] = value
-        table.rows.append([entries, label])
-        table.lines.append(number)
-    return table
+        yield number, [entries, label]
 
 
 def _index(text: str) -> str | None:
     return str(int(text)) if _INDEX.fullmatch(text) else None
 
 
-def _content(lines: list[str]) -> Iterator[tuple[int, str]]:
+def _content(lines: Iterable[str]) -> Iterator[tuple[int, str]]:
     stripped = ((number, line.partition("#")[0].strip()) for number, line in enumerate(lines, 1))
     return ((number, line) for number, line in stripped if line)

@@ -1,0 +1,48 @@
+"""Parquet."""
+
+from typing import Any
+
+from gossip_learning.peer.files import header
+from gossip_learning.peer.files.formats.libraries import reading
+from gossip_learning.peer.files.table import BATCH_CELLS, BATCH_ROWS, Table
+
+_UNPACKED = "unpacked, it is larger than"
+
+
+def recognises(data: bytes) -> bool:
+    return data.startswith(b"PAR1\x15") or (data.startswith(b"PAR1") and data.endswith(b"PAR1"))
+
+
+def read(table: Table, data: bytes) -> None:
+    table.format, table.place = "Parquet", "row"
+    with reading("a Parquet file", "pyarrow"):
+        import pyarrow.parquet
+
+        # Its default allocator reserves a gigabyte of address space.
+        pyarrow.set_memory_pool(pyarrow.system_memory_pool())
+        file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(data), pre_buffer=False)
+        facts, names = file.metadata, header.column_names(file.schema_arrow.names, "the schema")
+        table.limit.check_shape(facts.num_rows, len(names))
+        groups = map(facts.row_group, range(facts.num_row_groups))
+        table.limit.check_size(sum(group.total_byte_size for group in groups), _UNPACKED)
+        rows = min(BATCH_ROWS, max(BATCH_CELLS // len(names), 16))
+        for batch in file.iter_batches(rows, use_threads=False):
+            first = len(table.lines) + 1
+            cells = dict(zip(names, map(_cells, batch.columns), strict=True))
+            table.add(range(first, first + batch.num_rows), cells)
+            table.limit.check_size(sum(c.size for c in table.columns.values()) // 4, _UNPACKED)
+
+
+def _cells(column: Any) -> list[Any]:
+    from pyarrow import string, types
+
+    if types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if types.is_duration(column.type):
+        column = column.view("int64")
+    elif types.is_timestamp(column.type):  # without its zone, which needs a database of them
+        column = column.cast(f"timestamp[{column.type.unit}]").cast(string())
+    elif types.is_temporal(column.type):
+        column = column.cast(string())
+    cells: list[Any] = column.to_pylist(maps_as_pydicts="lossy")
+    return [cell.decode(errors="replace") if isinstance(cell, bytes) else cell for cell in cells]

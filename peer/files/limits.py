@@ -1,0 +1,76 @@
+"""How large a table may be. It is refused beforehand, since the kernel would kill without a word.
+
+A table takes up to ten times its size as text, so it may be a tenth of the memory that is left.
+"""
+
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from gossip_learning.protocol.errors import InputError
+
+MIB = 1 << 20
+MAX_BYTES = 1024 * MIB
+MEMORY_PER_BYTE = 10
+# What a row and a cell count for at least: short ones cost more memory than their text suggests.
+BYTES_PER_ROW = 32
+BYTES_PER_CELL = 2
+MAX_COLUMNS = 50_000
+MAX_LINE = 16 * MIB
+ADVICE = "take a sample of its rows"
+
+
+class Limit:
+    """One file's allowance. Free memory is looked up once, and only for a file that is not tiny."""
+
+    def __init__(self) -> None:
+        self._bytes: int | None = None
+
+    def check_size(self, size: int, what: str = "it is larger than") -> None:
+        if most := self._exceeded(size):
+            raise _refusal(f"{what} {most / MIB:,.0f} MiB", most)
+
+    def check_shape(self, rows: int, columns: int = 1) -> None:
+        if columns > MAX_COLUMNS:
+            raise InputError(f"it has more than {MAX_COLUMNS:,} columns; save it as SVM-light")
+        if most := self._exceeded(rows * BYTES_PER_ROW):
+            raise _refusal(f"it has more than {most // BYTES_PER_ROW:,} rows", most)
+        if most := self._exceeded(rows * columns * BYTES_PER_CELL):
+            raise _refusal(f"it has more than {most // BYTES_PER_CELL:,} cells", most)
+
+    def _exceeded(self, size: int) -> int | None:
+        if size <= MIB:
+            return None
+        if self._bytes is None:
+            shares = [free // MEMORY_PER_BYTE for free in _free_memory()]
+            self._bytes = max(min([MAX_BYTES, *shares]), MIB)
+        return self._bytes if size > self._bytes else None
+
+
+def _refusal(problem: str, most: int) -> InputError:
+    limit = "the limit" if most == MAX_BYTES else "the limit with the memory that is free here"
+    return InputError(f"{problem}, {limit}; {ADVICE}")
+
+
+def _free_memory() -> Iterator[int]:
+    """What the machine, the container and `ulimit` each leave to this process, in bytes."""
+    if sys.platform != "linux":
+        return
+    import resource
+
+    with suppress(OSError, LookupError):
+        used = _sizes("/proc/self/status")
+        for kind, key in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+            if (most := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                yield most - used[key]
+        for name in ("memory.max", "memory/memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):  # absent, or "max"
+                yield int(Path("/sys/fs/cgroup", name).read_text()) - used["VmRSS"]
+        yield _sizes("/proc/meminfo")["MemAvailable"]
+
+
+def _sizes(path: str) -> dict[str, int]:
+    found = re.findall(r"(\w+):\s+(\d+) kB", Path(path).read_text(errors="replace"))
+    return {name: int(kibibytes) << 10 for name, kibibytes in found}

@@ -1,0 +1,99 @@
+"""A file's bytes, out of any compression, and never more of them than the limit."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import re
+import sys
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path, PurePosixPath
+from typing import Any, Protocol
+
+from gossip_learning.peer.files.limits import MIB, Limit
+from gossip_learning.protocol.errors import InputError, listing, quoted
+
+MAX_LAYERS = 3
+_UNPACKED = "unpacked, it is larger than"
+_COMPRESSIONS: dict[str, tuple[bytes, Callable[[io.BytesIO], Any]]] = {
+    "gzip": (rb"\x1f\x8b", gzip.open),
+    "bzip2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
+    "xz": (rb"\xfd7zXZ", lzma.open),
+    "zip": (rb"PK(\x03\x04|\x05\x06)", zipfile.ZipFile),
+}
+# Office documents are zip archives too.
+_OFFICE_PARTS = {"[Content_Types].xml", "META-INF/manifest.xml"}
+# What comes with a table in a download.
+_BESIDE_A_TABLE = re.compile(
+    r"(readme|licen[cs]e|copying|citation).*|index|thumbs\.db|\..*"
+    r"|.*\.(names?|info|md|rst|pdf|docx?|rtf|html?|png|jpe?g)",
+    re.IGNORECASE,
+)
+
+
+class _Stream(Protocol):
+    def read(self, size: int, /) -> bytes: ...
+
+
+def read_bytes(path: Path, limit: Limit, notes: list[str]) -> bytes:
+    """Of standard input for "-"."""
+    try:
+        if str(path) == "-":
+            data = _drain(sys.stdin.buffer, limit)
+        else:
+            with path.open("rb") as file:
+                limit.check_size(os.fstat(file.fileno()).st_size)
+                data = _drain(file, limit)
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror}") from None
+    for _ in range(MAX_LAYERS):
+        if (inner := _unpacked(data, limit, notes)) is None:
+            break
+        data = inner
+    return data
+
+
+def _drain(stream: _Stream, limit: Limit, *what: str) -> bytes:
+    kept = io.BytesIO()
+    while block := stream.read(MIB):
+        limit.check_size(kept.tell() + len(block), *what)
+        kept.write(block)
+    return kept.getvalue()
+
+
+def _unpacked(data: bytes, limit: Limit, notes: list[str]) -> bytes | None:
+    for name, (signature, opened) in _COMPRESSIONS.items():
+        if re.match(signature, data):
+            try:
+                with opened(io.BytesIO(data)) as stream:
+                    if name == "zip":
+                        return _only_table(stream, limit, notes)
+                    return _drain(stream, limit, _UNPACKED)
+            except InputError:
+                raise
+            except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile):
+                raise InputError(f"the {name} data is damaged or cut short") from None
+            except RuntimeError:
+                raise InputError("the zip has a password or a rare method; unpack it") from None
+    return None
+
+
+def _only_table(archive: zipfile.ZipFile, limit: Limit, notes: list[str]) -> bytes | None:
+    """None for an office document, which is left whole."""
+    if _OFFICE_PARTS.intersection(archive.namelist()):
+        limit.check_size(sum(member.file_size for member in archive.infolist()), _UNPACKED)
+        return None
+    files = [name for name in archive.namelist() if not name.endswith("/")]
+    tables = [name for name in files if not _BESIDE_A_TABLE.fullmatch(PurePosixPath(name).name)]
+    if not tables:
+        raise InputError("it is a zip archive that holds no table")
+    if len(tables) > 1:
+        names = listing(map(quoted, tables))
+        raise InputError(f"it is a zip archive of several files, {names}; unpack it and name one")
+    limit.check_size(archive.getinfo(tables[0]).file_size, _UNPACKED)
+    notes.append(f"read {quoted(tables[0])} from the zip archive")
+    with archive.open(tables[0]) as member:
+        return _drain(member, limit, _UNPACKED)

@@ -1,0 +1,84 @@
+"""The task that a table suggests, and its description for the user."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from gossip_learning.peer.files.nesting import flatten
+from gossip_learning.peer.files.table import Table
+from gossip_learning.peer.files.values import ValueReader
+from gossip_learning.protocol.errors import InputError, listing, quoted
+from gossip_learning.protocol.task.schema import Feature, Task
+from gossip_learning.testbed.data.kinds import KINDS, LeftOut, infer_feature, infer_label
+from gossip_learning.testbed.data.options import DataOptions
+from gossip_learning.testbed.data.survey import Survey
+from gossip_learning.testbed.data.unusable import why_blank
+from gossip_learning.testbed.data.vectors import holds_fields
+
+LABEL_NAMES = ("label", "class", "target")
+# Every class has weights of its own, so more classes get fewer buckets.
+BINARY_BUCKETS = 8192
+MULTICLASS_BUCKETS = 4096
+
+
+def infer_task(
+    reader: ValueReader, test: Table | None, options: DataOptions, settings: Mapping[str, Any]
+) -> tuple[Task, dict[str, str]]:
+    """With the reason for each column that is left out."""
+    table = reader.table
+    flatten(table, lambda name, column: name not in options.ignore and holds_fields(column))
+    kinds = {table.find(column): kind for column, kind in options.kinds.items()}
+    for kind in set(kinds.values()) - set(KINDS):
+        raise InputError(f"--kind takes one of {', '.join(KINDS)}, not {quoted(kind)}")
+    left_out = {table.find(column): "as asked" for column in options.ignore}
+    for column in table.columns:
+        if column not in left_out and (reason := why_blank(Survey(reader, column))):
+            left_out[column] = reason
+    usable = [name for name in table.columns if name not in left_out]
+    if len(usable) < 2:
+        advice = "; if it has more, give --separator" * (table.format == "CSV with one column")
+        raise InputError(f"{table.source}: a label and a feature need two columns{advice}")
+    name = table.find(options.label) if options.label else table.label or usable[-1]
+    label = infer_label(Survey(reader, name), kinds.get(name), options)
+    buckets = MULTICLASS_BUCKETS if len(label.classes or ()) > 2 else BINARY_BUCKETS
+    features: list[Feature] = []
+    for column in usable:
+        if column != name:
+            in_test = test.columns.get(column, ()) if test else ()
+            survey = Survey(reader, column)
+            found = infer_feature(survey, kinds.get(column), options, in_test, buckets)
+            if isinstance(found, LeftOut):
+                left_out[column] = found.reason
+            else:
+                features.append(found)
+    left_out.pop(name, None)
+    if not features:
+        reasons = _with_reasons(left_out)
+        raise InputError(f"{table.source}: every column is left out: {reasons}; see --kind")
+    swarm = Path(table.source).name.partition(".")[0] or "swarm"
+    fields = {"name": swarm, "label": label, "features": features, "ignored": list(left_out)}
+    return Task.from_dict(fields | dict(settings)), left_out
+
+
+def describe(task: Task, left_out: dict[str, str]) -> list[str]:
+    by_kind: dict[str, list[str]] = {}
+    for feature in task.features:
+        width = getattr(feature, "buckets", None) or len(getattr(feature, "keep", None) or ())
+        width = width or getattr(feature, "size", None)
+        name = quoted(feature.name) + (f" ({width} columns)" if width else "")
+        by_kind.setdefault(feature.kind, []).append(name)
+    notes = [f"{kind} features: {listing(names)}" for kind, names in by_kind.items()]
+    if left_out:
+        notes.append(f"left out: {_with_reasons(left_out)}")
+    classes = listing(map(quoted, task.label.classes or ()), 12)
+    what = f"classes {classes}" if classes else "a number to predict (error is RMSE)"
+    for feature in task.features:
+        if feature.name.lower() in LABEL_NAMES and task.label.name.lower() not in LABEL_NAMES:
+            notes.append(
+                f"{quoted(feature.name)} is used as a feature; if it is the label, give --label"
+            )
+    return [*notes, f"label {quoted(task.label.name)}: {what}"]
+
+
+def _with_reasons(left_out: dict[str, str]) -> str:
+    return listing((f"{quoted(column)} ({why})" for column, why in left_out.items()), 50)

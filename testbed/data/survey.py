@@ -1,0 +1,61 @@
+"""What is known of one column's values, each fact worked out when it is first asked for."""
+
+from collections import Counter
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gossip_learning.peer.files.cells import any_quantity
+from gossip_learning.peer.files.numbers import Numbers
+from gossip_learning.peer.files.values import ValueReader
+from gossip_learning.protocol.learning.model import Floats
+from gossip_learning.protocol.task.spellings import is_missing
+
+# With fewer numbers than this share of its values, a column is plainly one of words.
+MIN_NUMERIC = 0.2
+
+
+class Survey:
+    def __init__(self, reader: ValueReader, name: str) -> None:
+        self.reader, self.table, self.name = reader, reader.table, name
+        self.column = self.table.columns[name]
+        self.sample = self.column.sample
+        self.declared = self.table.declared.get(name)
+
+    def note(self, remark: str, topic: str = "") -> None:
+        self.table.note(self.name, remark, topic)
+
+    @cached_property
+    def numbers(self) -> Numbers | None:
+        numeric = sum(
+            bool(any_quantity(cell)) and not isinstance(cell, bool) for cell in self.sample
+        )
+        if not numeric or numeric < MIN_NUMERIC * len(self.sample):
+            return None
+        return self.reader.numbers.read(self.name)
+
+    @cached_property
+    def levels(self) -> Floats:
+        """The different numbers in it."""
+        values = np.asarray(self.numbers.values if self.numbers else [])
+        return np.unique(values[~np.isnan(values)])
+
+    @property
+    def is_whole(self) -> bool:
+        return bool((self.levels == self.levels.round()).all())
+
+    @property
+    def is_numeric(self) -> bool:
+        """One number beside a mark is a category, as a tick is beside a dash."""
+        numbers = self.numbers
+        return bool(numbers and not numbers.strays and len(self.levels) > bool(numbers.odd))
+
+    @cached_property
+    def counts(self) -> Counter[Any]:
+        """Of every cell, even a missing one."""
+        return Counter(self.reader.scalars(self.name))
+
+    @cached_property
+    def filled(self) -> Counter[Any]:
+        return Counter({cell: n for cell, n in self.counts.items() if not is_missing(cell)})

@@ -1,0 +1,84 @@
+"""Columns that a model can learn nothing from: indexes, identifiers, dates and junk."""
+
+import re
+from typing import Any
+
+from dateutil import parser
+
+from gossip_learning.peer.files.table import ROW_NAMES
+from gossip_learning.protocol.task.spellings import is_missing
+from gossip_learning.testbed.data.survey import Survey
+
+# The share of a column that must be dates, or without a name be blank.
+MOSTLY = 0.9
+# Values that never repeat prove nothing in fewer rows.
+MIN_ROWS = 10
+_UNNAMED = re.compile(r"column \d+|Unnamed: \d+|[,;|\s]+")
+_JUNK = re.compile(r"""[,;|"\s]*""")
+# A whole number that seldom repeats may as well be a price, so for those the name must agree.
+_ID_NAME = re.compile(
+    r"(?i:(.*[ _.-])?(id|uuid|guid)|index|row ?(names?|number)?|#|no\.)|.*[a-z]I[dD]"
+    r"|Unnamed: 0(\.\d+)*|level_0|__index_level_\d+__"
+)
+# The parser alone would take "10-14" and "1.2.3" for dates as well.
+_DATE_LIKE = re.compile(
+    r"(?<![\d.-])(\d{4}([-/.]) ?\d\d?\2 ?\d\d?|\d\d?([-/.]) ?\d\d?\3 ?(\d{4}|\d\d))(?![\d-]|\.\d)"
+    r"|^(19|20)\d\d([-/]\d\d|[01]\d[0-3]\d(T?\d{6})?)$|\d:\d\d"
+    r"|\d.*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+    r"|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*\d",
+    re.IGNORECASE,
+)
+
+
+def why_blank(survey: Survey) -> str | None:
+    """Such a column is no label either."""
+    if not survey.sample and all(map(is_missing, survey.column)):
+        return "empty"
+    if _UNNAMED.fullmatch(survey.name):
+        junk = sum(cell is None or bool(_JUNK.fullmatch(str(cell))) for cell in survey.column)
+        if junk >= MOSTLY * survey.column.length:
+            return "no name, and next to no values"
+    return None
+
+
+def why_unusable(survey: Survey) -> str | None:
+    if survey.name == ROW_NAMES:
+        return "row names"
+    if survey.declared == "date" or _are_dates(survey.sample[:: len(survey.sample) // 100 + 1]):
+        return "dates"
+    numbers = survey.numbers
+    if numbers and survey.is_numeric:
+        if not survey.is_whole or numbers.unit:
+            return None  # measurements
+        levels = survey.levels
+        if _ID_NAME.fullmatch(survey.name) and len(levels) > numbers.count / 2:
+            return "identifiers"
+        counting = MIN_ROWS <= numbers.count == len(levels) == levels[-1] - levels[0] + 1
+        return "row numbers" if counting else None
+    is_named = bool(_ID_NAME.fullmatch(survey.name))
+    if not is_named and any(" " in str(cell) or not str(cell).isascii() for cell in survey.sample):
+        return None  # prose
+    if numbers and numbers.count > len(numbers.strays) and not survey.is_whole:
+        return None  # measurements, some of them mistyped
+    distinct, rows = len(survey.filled), survey.filled.total()
+    return (
+        "identifiers"
+        if (is_named and distinct > rows / 2) or distinct == rows >= MIN_ROWS
+        else None
+    )
+
+
+def _are_dates(cells: list[Any]) -> bool:
+    """A few words among them, such as "never", do not count against them."""
+    with_digits = [text for text in map(str, cells) if any(map(str.isdigit, text))]
+    dates = sum(map(_is_date, with_digits))
+    return 2 * dates > len(cells) and dates >= min(MOSTLY * len(with_digits), len(with_digits) - 1)
+
+
+def _is_date(text: str) -> bool:
+    if len(text) > 60 or not _DATE_LIKE.search(text):
+        return False
+    try:
+        return parser.parse(text, ignoretz=True).year >= 1500
+    except (ValueError, OverflowError):
+        return False
