@@ -15,12 +15,12 @@ Rows = Sequence[Sequence[str]]
 NUMERIC_SAMPLE = 50
 # Consecutive numbers are names if the rows below make them less likely than this.
 MAX_CHANCE = 0.03
-# Names that say nothing, and what a second header row holds: units and types.
-_POOR_NAME = re.compile(
-    r"[a-z]\.?\d+|(col(umn)?|var|field|unnamed:)[ _]?\d+.*|[(\[].*[)\]]"
-    r"|.{0,4}[/°%$€£].{0,4}|[^a-z]*"
-    r"|[kmcµn]?[gmlswv]|k?hz|k?pa|kwh?|lbs?|ft|in|h|min|sec|ppm|ppb|usd|eur|years|days|units?"
-    r"|numeric|number|continuous|discrete|nominal|string|text|int\d*|integer|float\d*|real|[cd]",
+_SERIAL_NAME = re.compile(r"[a-z]\.?\d+|(col(umn)?|var|field|unnamed:)[ _]?\d+.*", re.IGNORECASE)
+# What a further header row holds in place of names.
+_UNIT_OR_TYPE = re.compile(
+    r"\W*|[(\[].*[)\]]|.{0,4}[/°%$€£].{0,4}|[kmcµn]?[gmlswv]|k?hz|k?pa|kwh?|lbs?|ft|in|h|min|sec"
+    r"|ppm|ppb|usd|eur|years|days|units?|numeric|number|continuous|discrete|nominal|string|text"
+    r"|int\d*|integer|float\d*|real|[cd]",
     re.IGNORECASE,
 )
 
@@ -34,7 +34,7 @@ def is_header(first: Sequence[str], body: Rows, expected: Expected) -> bool | No
     if not body and not expected.names and not any(map(looks_numeric, first)):
         return True
     for_header, against = votes["name"] + votes["odd"], votes["value"]
-    if for_header > against + (0 if votes["name"] else votes["repeated"]):
+    if for_header > against if votes["name"] else for_header > votes["repeated"] and not against:
         return True
     if expected.names and against > for_header and not known:
         return False
@@ -47,20 +47,17 @@ def is_header(first: Sequence[str], body: Rows, expected: Expected) -> bool | No
     return True if not first[0] and "" not in corners and len(set(corners)) == len(body) else None
 
 
-def is_surely_header(row: Sequence[str], body: Rows, expected: Expected) -> bool:
-    """The evidence that it takes to call a row a header although another is above it."""
+def is_further_header(row: Sequence[str], body: Rows, expected: Expected) -> bool | None:
+    """With a header above it, a row needs more than one word among numbers. None for just one."""
     filled = [cell for cell in row if not is_marker(cell)]
     if any(map(looks_numeric, filled)):
         return False
     votes = _votes(row, body)
     if votes["value"] or votes["repeated"]:
         return False
-    named = votes["name"] + votes["odd"]
-    return (
-        votes["name"] > 1
-        or (votes["name"] > 0 and named == len(filled))
-        or 2 * sum(map(expected.has, row)) > len(row)
-    )
+    if votes["name"] > 1 or 2 * sum(map(expected.has, row)) > len(row):
+        return True
+    return bool(votes["name"]) and (1 + votes["odd"] == len(filled) or None)
 
 
 def is_row_of(row: Sequence[str], body: Rows) -> bool:
@@ -79,7 +76,7 @@ def counts_columns(row: Sequence[str], body: Rows) -> bool:
     if not body or not places or not all(re.fullmatch(r"\d{1,6}", row[p]) for p in places):
         return False
     start = int(row[places[0]])
-    if [row[place] for place in places] != [str(start + step) for step in range(len(places))]:
+    if list(row[places[0] : places[-1] + 1]) != [str(start + step) for step in range(len(places))]:
         return False
     if len(places) < (2 if start == 0 else 3 if start >= 1800 else 4):
         return False
@@ -95,11 +92,17 @@ def counts_columns(row: Sequence[str], body: Rows) -> bool:
     return math.prod((times + 0.5) / (len(body) + 1) for times in seen) < MAX_CHANCE
 
 
-def quality(row: Sequence[str], width: int, expected: Expected) -> float:
+def quality(row: Sequence[str], width: int, expected: Expected) -> tuple[float, ...]:
     """Of several header rows, the best names the columns."""
-    good = {name for name in row if not _POOR_NAME.fullmatch(name) or not name.isascii()}
-    score = 4 * sum(map(expected.has, row)) + 2 * len(good) + len(set(row) - {""})
-    return score / max(len(row), width) / (1 if len(row) == width else 2)
+    names = {name for name in row if not _UNIT_OR_TYPE.fullmatch(name)}
+    telling = {name for name in names if not _SERIAL_NAME.fullmatch(name)}
+    return (
+        len(row) == width,
+        sum(map(expected.has, row)),
+        2 * len(names) >= len(row),
+        len(set(row[1:]) - {""}),
+        3 * len(telling) >= len(row),
+    )
 
 
 def holds_numbers(cells: Sequence[str]) -> bool | None:

@@ -4,13 +4,12 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from itertools import chain, islice
 from statistics import fmean
 from typing import NamedTuple
 
 from gossip_learning.peer.files.cells import looks_numeric
-from gossip_learning.peer.files.grid import MAX_TITLE_ROWS, Row
+from gossip_learning.peer.files.layout import MAX_TITLE_ROWS, Row
 from gossip_learning.peer.files.hints import Expected
 from gossip_learning.peer.files.limits import MAX_LINE
 from gossip_learning.protocol.errors import InputError
@@ -22,12 +21,14 @@ WIDE_SPACES = "  "
 NONE = "\x1f"
 NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", SPACES: "spaces"}
 NAMES[WIDE_SPACES] = "two or more spaces"
-# Spaces occur in any text, and any file can be read as one column.
-PRIORS = {SPACES: 0.8, WIDE_SPACES: 0.7, NONE: 0.2}
+# Tabs occur in no text and spaces in any, and any file can be read as one column.
+PRIORS = {"\t": 1.2, SPACES: 0.8, WIDE_SPACES: 0.7, NONE: 0.2}
 # Of two separators that both occur in text, one must beat the other by this factor.
-MARGIN = 1.1
+MARGIN = 1.25
 SAMPLE_ROWS = 100
+MIN_ROWS = 20
 SAMPLE_COLUMNS = 40
+_PIECES = re.compile(r"""\d[;|,](?! )|[;|,](\d|$)|["\t]|  |^'""")
 
 
 class Dialect(NamedTuple):
@@ -106,7 +107,7 @@ def choose(lines: list[str], expected: Expected, stated: str | None) -> Dialect:
     best = max(scores, key=scores.__getitem__)
     for rival, score in scores.items():
         pair = {best.separator, rival.separator}
-        if len(pair) == 2 and pair <= set(";|,") and score * MARGIN > scores[best]:
+        if len(pair) == 2 and pair <= set(";|, ") and score * MARGIN > scores[best]:
             raise InputError(
                 f"it can be split at {best.name} as well as at {rival.name}", "give --separator"
             )
@@ -124,11 +125,12 @@ def _quotings(separator: str, text: str) -> Iterator[Dialect]:
 def _score(dialect: Dialect, lines: list[str], expected: Expected) -> float:
     """High where the header and the rows are equally long, and cells hold no other separator."""
     rows: list[Row] = []
-    with suppress(InputError):  # the real reading reports it, if this is the dialect
-        filled = (row for row in dialect.rows(lines) if not row.is_blank())
-        rows.extend(islice(filled, SAMPLE_ROWS))
-    if not rows and dialect.separator == "\t" and dialect.quote:
-        return _score(dialect._replace(quote=None), lines, expected)
+    try:
+        rows.extend(islice((row for row in dialect.rows(lines) if not row.is_blank()), SAMPLE_ROWS))
+    except InputError:
+        # The sample may end inside a cell. Else the real reading reports it, if this dialect wins.
+        if dialect.quote and len(rows) < MIN_ROWS:
+            return _score(Dialect(dialect.separator, None), lines, expected)
     rows = [row for row in rows if not row.cells[0].startswith("#")] or rows
     lengths = Counter(len(row.cells) for row in rows)
     widths = {*(length for length, _ in lengths.most_common(2)), *islice(lengths, 2)}
@@ -155,7 +157,8 @@ def _fit(rows: list[Row], width: int, dialect: Dialect, lines: list[str], known:
     wordy = [_is_wordy(lines[row.line - 1]) for row in tops]
     heads = tops[: wordy.index(False)] if False in wordy else []
     if heads and not any(len(row.cells) == width or credit(row.cells) == 1 for row in heads):
-        fit *= 0.25
+        # R writes no name above its row names.
+        fit *= 0.4 if len(heads[-1].cells) == width - 1 > 1 else 0.25
     return fit * (1.5 if width in known.widths else 1)
 
 
@@ -176,14 +179,15 @@ def _cleanness(rows: list[Row], dialect: Dialect, lines: list[str]) -> float:
 
 def _dirt(cell: str, dialect: Dialect, line: str) -> float:
     """From 0 to 1, how much a cell looks like several cells, or like a part of one."""
-    if not cell or f"{dialect.quote}{cell}{dialect.quote}" in line or looks_numeric(cell):
+    if not cell or looks_numeric(cell) or _is_quoted(cell, dialect, line):
         return 0
-    words = cell.split()
-    if len(words) > 1 and ("  " in cell or 2 * sum(map(looks_numeric, words[:20])) > len(words)):
+    words = cell.split()[:20]
+    numbers = sum(map(looks_numeric, words)) if len(words) > 1 else 0
+    if 2 * numbers > len(words) or _PIECES.search(cell) or cell not in line:
         return 1
-    if "\t" in cell or re.search(r"""[;|,](?! )|^["']|\\"$""", cell):
-        return 0 if _is_quoted(cell, dialect, line) else 1
-    return 0.3 if re.search("[;|,]", cell) else 0  # followed by a space, as in prose
+    if (numbers and dialect.separator != "\t") or re.search("[;|,](?! )", cell):
+        return 0.6  # as addresses and tags have them
+    return 0.3 if numbers or re.search("[;|,]", cell) else 0  # as prose has them
 
 
 def _is_quoted(cell: str, dialect: Dialect, line: str) -> bool:

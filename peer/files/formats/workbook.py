@@ -9,7 +9,8 @@ from itertools import islice
 from typing import TYPE_CHECKING, Any
 
 from gossip_learning.peer.files.formats.libraries import reading
-from gossip_learning.peer.files.grid import Row, read_grid
+from gossip_learning.peer.files.grid import read_grid
+from gossip_learning.peer.files.layout import Row
 from gossip_learning.peer.files.table import Table
 from gossip_learning.protocol.errors import InputError, listing, quoted, suggestion
 
