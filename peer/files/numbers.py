@@ -5,8 +5,11 @@ import re
 from array import array
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from gossip_learning.peer.files.cells import (
     STYLES,
@@ -19,6 +22,7 @@ from gossip_learning.peer.files.cells import (
 from gossip_learning.peer.files.column import Column
 from gossip_learning.peer.files.table import Table
 from gossip_learning.protocol.errors import InputError, quoted
+from gossip_learning.protocol.learning.model import Floats
 from gossip_learning.protocol.task.spellings import MAX_VALUE, as_number, is_missing
 
 # Up to this share of a column, cells that are no numbers are few.
@@ -51,14 +55,14 @@ class Numbers:
     def first_row(self, cells: Iterable[str]) -> int:
         return min(self.first_rows[cell] for cell in cells)
 
+    @cached_property
+    def levels(self) -> Floats:
+        """The different numbers in it."""
+        levels: Floats = np.unique(self.values)
+        return levels[~np.isnan(levels)]
+
     def is_varied(self) -> bool:
-        levels = set()
-        for value in self.values:
-            if not math.isnan(value):
-                levels.add(value)
-                if len(levels) > MAX_LEVELS:
-                    return True
-        return False
+        return len(self.levels) > MAX_LEVELS
 
     def are_few(self, cells: int) -> bool:
         return cells <= FEW * (self.count + cells) or (cells == 1 and self.count >= 5)
@@ -71,11 +75,20 @@ class NumberReader:
         self._table = table
         self._votes: dict[str, Counter[str]] = {}
         self._evidence: set[Style] | None = None
+        self._read: dict[str, Numbers] = {}
+
+    def peek(self, name: str) -> Numbers:
+        """Like `read`, but keeps them for that."""
+        self._read[name] = self.read(name)
+        return replace(self._read[name])
 
     def read(self, name: str) -> Numbers:
-        table, style = self._table, self.style(name)
-        column = table.columns[name]
-        numbers = Numbers()
+        if name in self._read:
+            return self._read.pop(name)
+        table, column = self._table, self._table.columns[name]
+        if all(type(cell) is float and abs(cell) <= MAX_VALUE for cell in column):
+            return Numbers(array("d", column), column.length)
+        numbers, style = Numbers(), self.style(name)
         if style is None:
             row = next(n for n, cell in enumerate(column) if _EITHER.fullmatch(str(cell)))
             numbers.doubt = table.error(
@@ -216,7 +229,7 @@ def _sort_out(numbers: Numbers) -> None:
     marks = [cell for cell in strays if is_marker(cell)]
     others = [cell for cell in strays if not is_marker(cell) and not _holds_digits(cell, numbers)]
     count = sum(strays[cell] for cell in others)
-    is_refrain = len(others) <= 3 and numbers.is_varied()
+    is_refrain = 0 < len(others) <= 3 and numbers.is_varied()
     for cell in marks + (others if others and (numbers.are_few(count) or is_refrain) else []):
         numbers.odd[cell] = strays.pop(cell)
 

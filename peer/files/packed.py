@@ -2,7 +2,7 @@
 
 import math
 from array import array
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, overload
 
@@ -58,6 +58,9 @@ class PackedRecords(Sequence[Record]):
     def in_order(self, places: Iterable[int]) -> Self:
         return replace(self, rows=array("I", map(self.rows.__getitem__, places)))
 
+    def without_features(self) -> Self:
+        return replace(self, features={})
+
     def __len__(self) -> int:
         return len(self.rows)
 
@@ -68,7 +71,12 @@ class PackedRecords(Sequence[Record]):
     def __getitem__(self, place: int | slice) -> Record | Self:
         if isinstance(place, slice):
             return replace(self, rows=self.rows[place])
-        row = self.rows[place]
+        return self._record(self.rows[place])
+
+    def __iter__(self) -> Iterator[Record]:
+        return map(self._record, self.rows)
+
+    def _record(self, row: int) -> Record:
         features = {name: values[row] for name, values in self.features.items()}
         if self.are_entries:
             features = {name: value for name, value in features.items() if value is not None}

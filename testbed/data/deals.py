@@ -49,7 +49,7 @@ def deal(
             f"--deal cannot give each of {options.peers} peers one of {len(train)} rows"
         )
     if options.deal == "by-label":
-        labels = np.fromiter((label(record["label"]) for record in train), np.float64)
+        labels = np.fromiter((label(row["label"]) for row in train.without_features()), np.float64)
         train = train.in_order(labels.argsort(kind="stable"))
     sizes = _sizes(options.deal, len(train), options.peers)
     each = str(sizes[0]) if min(sizes) == max(sizes) else f"{min(sizes)} to {max(sizes)}"

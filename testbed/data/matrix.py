@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from sklearn.preprocessing import StandardScaler
 
+from gossip_learning.peer.files.packed import PackedRecords
 from gossip_learning.protocol.learning.model import Floats, Rows
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
@@ -20,17 +21,22 @@ def rows_of(compiled: CompiledTask, records: Sequence[Record]) -> Rows:
     shape = len(records), compiled.encoder.dense_width
     require_memory(8 * shape[0] * shape[1], f"{shape[0]:,} encoded rows", "take fewer --peers")
     dense = np.empty(shape)
-    entries = []
+    # These grow in place, where a concatenation would hold everything twice.
+    owners, columns, values = bytearray(), bytearray(), bytearray()
     for block in _blocks(dense, BLOCK_ROWS):
         rows = compiled.encoder.rows([record["features"] for record in records[block]])
         dense[block] = rows.dense
-        entries.append((rows.owners + block.start, rows.columns, rows.values))
+        owners += (rows.owners + block.start).tobytes()
+        columns += rows.columns.tobytes()
+        values += rows.values.tobytes()
     complete = not any(np.isnan(dense[block]).any() for block in _blocks(dense, BLOCK_CELLS))
-    owners, columns, values = map(np.concatenate, zip(*entries, strict=True))
-    return Rows(dense, owners, columns, values, complete)
+    places = np.frombuffer(owners, np.intp), np.frombuffer(columns, np.intp)
+    return Rows(dense, *places, np.frombuffer(values), complete)
 
 
 def labels_of(compiled: CompiledTask, records: Sequence[Record]) -> Floats:
+    if isinstance(records, PackedRecords):
+        records = records.without_features()
     return np.fromiter((compiled.encoder.label(record["label"]) for record in records), np.float64)
 
 
@@ -51,8 +57,9 @@ def _with_sparse_columns(rows: Rows, width: int) -> Any:
     dense = rows.dense
     if dense.shape[1] == width:
         return dense
-    places = (rows.owners, rows.columns - dense.shape[1])
-    rest = sparse.csr_array((rows.values, places), shape=(len(dense), width - dense.shape[1]))
+    starts = np.searchsorted(rows.owners, np.arange(len(dense) + 1)).astype(np.int32)
+    entries = rows.values, np.subtract(rows.columns, dense.shape[1], dtype=np.int32), starts
+    rest = sparse.csr_array(entries, shape=(len(dense), width - dense.shape[1]))
     return sparse.hstack([sparse.csr_array(dense), rest], format="csr") if dense.size else rest
 
 

@@ -33,13 +33,11 @@ class Survey:
         )
         if not numeric or numeric < MIN_NUMERIC * len(self.sample):
             return None
-        return self.reader.numbers.read(self.name)
+        return self.reader.numbers.peek(self.name)
 
-    @cached_property
+    @property
     def levels(self) -> Floats:
-        """The different numbers in it."""
-        values = np.asarray(self.numbers.values if self.numbers else [])
-        return np.unique(values[~np.isnan(values)])
+        return self.numbers.levels if self.numbers else np.empty(0)
 
     @property
     def is_whole(self) -> bool:

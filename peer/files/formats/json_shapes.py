@@ -8,11 +8,14 @@ from typing import Any
 
 from gossip_learning.peer.files import header
 from gossip_learning.peer.files.decoding import Text
+from gossip_learning.peer.files.limits import Limit
 from gossip_learning.peer.files.table import ROW_NAMES, Table, positions
 from gossip_learning.protocol.errors import InputError, listing, quoted
 
 Items = Iterable[tuple[int, Any]]
 
+# So many lists or objects may take the memory that the limit allows for one row.
+MAX_NESTED = 4
 _START = re.compile(r'\s*(\{\s*("|\}|$)|\[\s*([\[{"\d-]|null|true|false|\]|$))')
 _BETWEEN = re.compile(r"(?:[\s,]+|(?:#|//|```).*)*")
 
@@ -24,7 +27,7 @@ def recognises(text: Text) -> bool:
 
 def read(table: Table, text: Text) -> None:
     table.format, table.has_header = "JSON Lines", False
-    items = _values(text)
+    items = _values(text, table.limit)
     first = list(islice(items, 2))
     if len(first) == 1 and (rows := _rows_in(first[0][1], table)) is not None:
         table.format, table.place = "JSON", "row"
@@ -39,12 +42,14 @@ def _is_content(line: str) -> bool:
     return bool(line.strip()) and not line.lstrip().startswith(("#", "//", "```"))
 
 
-def _values(text: Text) -> Iterator[tuple[int, Any]]:
+def _values(text: Text, limit: Limit) -> Iterator[tuple[int, Any]]:
     """With the line on which each starts. A file of one value a line is never held whole."""
     first = next(filter(_is_content, text.head().split("\n")))
     pieces: Iterable[tuple[int, str]] = enumerate(text.lines(), 1)
     if _START.match(first) and not _is_whole(first):
-        pieces = [(1, text.whole())]
+        whole = text.whole()
+        limit.check_shape((whole.count("[") + whole.count("{")) // MAX_NESTED)
+        pieces = [(1, whole)]
     for line, piece in pieces:
         counted = end = 0
         while (start := _skip(piece, end)) < len(piece):
