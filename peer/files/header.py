@@ -50,14 +50,16 @@ def is_header(first: Sequence[str], body: Rows, expected: Expected) -> bool | No
 def is_further_header(row: Sequence[str], body: Rows, expected: Expected) -> bool | None:
     """With a header above it, a row needs more than one word among numbers. None for just one."""
     filled = [cell for cell in row if not is_marker(cell)]
-    if any(map(looks_numeric, filled)):
+    if any(map(looks_numeric, filled)) or (filled and all(map(any_quantity, filled))):
         return False
-    votes = _votes(row, body)
+    votes, known = _votes(row, body), sum(map(expected.has, row))
     if votes["value"] or votes["repeated"]:
         return False
-    if votes["name"] > 1 or 2 * sum(map(expected.has, row)) > len(row):
+    if 2 * known > len(row) or not votes["name"]:
+        return 2 * known > len(row)
+    if known or 2 * sum(bool(_UNIT_OR_TYPE.fullmatch(cell)) for cell in filled) > len(filled):
         return True
-    return bool(votes["name"]) and (1 + votes["odd"] == len(filled) or None)
+    return not expected.cases and (votes["name"] > 1 or None)
 
 
 def is_row_of(row: Sequence[str], body: Rows) -> bool:

@@ -9,8 +9,8 @@ from statistics import fmean
 from typing import NamedTuple
 
 from gossip_learning.peer.files.cells import looks_numeric
-from gossip_learning.peer.files.layout import MAX_TITLE_ROWS, Row
 from gossip_learning.peer.files.hints import Expected
+from gossip_learning.peer.files.layout import MAX_TITLE_ROWS, Row
 from gossip_learning.peer.files.limits import MAX_LINE
 from gossip_learning.protocol.errors import InputError
 
@@ -148,7 +148,10 @@ def _fit(rows: list[Row], width: int, dialect: Dialect, lines: list[str], known:
             return not any(cells[width:])
         return 0.6 * len(cells) / width if dialect.marks_gaps else 0
 
-    fit = fmean(credit(row.cells) for row in [rows[0], *rows])
+    earned = [credit(row.cells) for row in rows]
+    fit = fmean([earned[0], *earned])
+    if 1 in earned and 0 in earned[earned.index(1) :]:
+        fit *= 0.6  # the file would be refused
     tops = rows[:MAX_TITLE_ROWS]
     whole = [row.cells for row in tops if credit(row.cells) == 1]
     if named := max((sum(map(known.has, cells)) / width for cells in whole), default=0):

@@ -152,3 +152,18 @@ def test_a_disk_that_takes_no_more_gets_a_clear_answer_and_loses_nothing(process
     daemon.wait()
     assert processes.daemon(task, "state").ready().status()["records"] == 1
     assert b"kept" in (tmp_path / "state" / "peer.sqlite3").read_bytes()
+
+
+def test_a_file_of_cases_gets_one_harmless_line_for_each(processes, tmp_path):
+    label = "\x1b[2Jsmall\n\u202e"
+    task = make_task(label={"name": "size", "classes": [label, "large"]})
+    (tmp_path / "task.toml").write_text(task.to_toml())
+    (tmp_path / "mine.json").write_text(json.dumps({"features": SHORT, "label": label}))
+    daemon = processes.daemon(
+        tmp_path / "task.toml", "s", "--records=mine.json", cwd=tmp_path
+    ).ready()
+    wait_for(lambda: labels(daemon) == [label, label])
+    cases = "a title\nheight::weight\n150::50\n::\n195::95\n"
+    options = ["--separator=::", "--skip-lines=1", "--url", daemon.url]
+    lines = command("gossip-peer", "predict", *options, input=cases).stdout.splitlines()
+    assert [line.partition("\t")[0] for line in lines] == [r"\x1b[2Jsmall\n\u202e"] * 3

@@ -2,27 +2,46 @@ import numpy as np
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from gossip_learning.peer.files.column import Column
-from gossip_learning.peer.files.table import Table
-from gossip_learning.protocol.task.spellings import as_number, is_missing
+from gossip_learning.peer.files.hints import Hints
+from gossip_learning.peer.files.numbers import NumberReader
+from gossip_learning.peer.files.packed import MAX_SHARED, NumberValues
+from gossip_learning.peer.files.table import BATCH_ROWS, Table
+from gossip_learning.protocol.task.spellings import as_number
 
 TEXTS = st.text("019.+-e_ \n\r\u0661", max_size=6) | st.sampled_from(["NA", "nan", "inf", "a"])
-CELLS = TEXTS | st.none() | st.booleans() | st.integers() | st.floats() | st.lists(st.none())
+NUMBERS = st.integers(-(1 << 63), 1 << 63) | st.floats(allow_nan=False)
+CELLS = TEXTS | st.none() | st.booleans() | NUMBERS | st.lists(st.none())
 
 
-@given(st.lists(CELLS))
-@example(["9" * 29, "9" * 31, "0." + "1" * 400, "0." + "1" * 401, "1\n2", "1\n"])
-def test_a_column_reads_each_cell_as_it_is_read_alone(cells):
-    column = Column(cells)
-    np.testing.assert_array_equal(column.numbers, np.array(list(map(as_number, cells)), float))
-    assert column.filled() == [cell for cell in cells if not is_missing(cell)]
-    assert column.words == [cell for cell in column.filled() if as_number(cell) is None]
+def table_of(cells):
+    table = Table("t", Hints(decimal="point"))
+    table.add_rows(["a"], enumerate([cell] for cell in cells))
+    return table
 
 
-def test_a_parsed_column_follows_changes_to_its_table():
-    table = Table("CSV", ["a"], [["1,5"], ["-9"]], [1, 2])
-    assert table.parsed("a").known_numbers().tolist() == [-9]
-    table.respell("a", {"1,5": "1.5"})
-    assert table.parsed("a").known_numbers().tolist() == [1.5, -9]
-    table.mark_missing(["-9"])
-    assert table.parsed("a").known_numbers().tolist() == [1.5]
+@given(st.lists(CELLS | st.text(st.characters())))
+def test_cells_come_out_as_they_went_in(cells):
+    assert [*map(repr, table_of(cells).columns["a"])] == [*map(repr, cells)]
+
+
+@given(st.lists(CELLS) | st.lists(st.from_regex(r"-?[0-9]{1,3}(\.[0-9]{1,2})?", fullmatch=True)))
+@example(["9" * 29, "9" * 31])
+@example(["1e5", "-.5", "1-1"])
+def test_a_plain_number_is_read_in_a_column_as_it_is_alone(cells):
+    read = NumberReader(table_of(cells)).read("a").values
+    for cell, number in zip(cells, read, strict=True):
+        assert as_number(cell) in (None, number)
+        assert np.isnan(number) or abs(number) <= 1e30
+
+
+def test_a_key_that_first_comes_late_is_missing_before():
+    table = Table("t")
+    table.add_objects(enumerate([{"a": 1}] * (BATCH_ROWS + 1) + [{"b": 2}]))
+    assert [*table.columns["a"]] == [1] * (BATCH_ROWS + 1) + [None]
+    assert [*table.columns["b"]] == [None] * (BATCH_ROWS + 1) + [2]
+
+
+def test_long_columns_of_numbers_lose_no_digit():
+    for last in (2.0, 0.1):
+        values = NumberValues(np.array([1.0] * MAX_SHARED + [np.nan, last]))
+        assert (values[0], values[MAX_SHARED], values[MAX_SHARED + 1]) == (1, None, last)

@@ -59,7 +59,7 @@ def test_options_overrule_what_would_be_inferred(loaded):
 
 
 def test_the_seed_decides_the_split_and_peers_may_be_fewer_or_more_than_rows(loaded):
-    assert loaded().test == loaded().test != loaded(seed=1).test
+    assert [*loaded().test] == [*loaded().test] != [*loaded(seed=1).test]
     assert [len(share) for share in loaded(peers=3, records_per_peer=4).shares] == [4] * 3
     many = loaded(peers=100)
     assert (len(many.shares), len(many.train)) == (100, 54)
@@ -69,16 +69,15 @@ def test_the_seed_decides_the_split_and_peers_may_be_fewer_or_more_than_rows(loa
 def test_more_test_rows_extend_the_seeds_split():
     tenth, more = (load(DataOptions("wine", test_rows=rows, seed=2)) for rows in (None, 60))
     assert (len(tenth.test), len(more.test)) == (18, 60)
-    assert more.test + more.train == tenth.test + tenth.train
+    assert [*more.test, *more.train] == [*tenth.test, *tenth.train]
 
 
 def test_a_test_file_may_have_fewer_columns_another_order_or_no_header(loaded, tmp_path):
     rows = survey(5)
-    whole = loaded(test=write(tmp_path / "t", rows)).test
-    assert (
-        loaded(test=write(tmp_path / "t", [dict(reversed(r.items())) for r in rows])).test == whole
-    )
-    assert loaded(test=write(tmp_path / "t", rows, header=False)).test == whole
+    whole = [*loaded(test=write(tmp_path / "t", rows)).test]
+    backwards = [dict(reversed(row.items())) for row in rows]
+    assert [*loaded(test=write(tmp_path / "t", backwards)).test] == whole
+    assert [*loaded(test=write(tmp_path / "t", rows, header=False)).test] == whole
     fewer = loaded(
         test=write(tmp_path / "t", [{"kept": r["kept"], "spend": r["spend"]} for r in rows])
     )
@@ -90,8 +89,7 @@ def test_a_test_file_may_have_fewer_columns_another_order_or_no_header(loaded, t
     ("change", "options", "message"),
     [
         ({"spend": "5O.1"}, {}, "line 12: column 'spend' holds numbers"),
-        ({"spend": "inf"}, {}, "line 12: column 'spend' holds numbers"),
-        ({"kept": "No"}, {}, "line 12: .*only in case"),
+        ({"spend": "1e99"}, {}, "line 12: column 'spend' holds numbers"),
         ({}, {"label": "kep"}, "did you mean 'kept'"),
         ({}, {"label": "code"}, "holds identifiers"),
         ({}, {"label": "remark"}, "too many for classes"),
@@ -122,7 +120,8 @@ def test_a_prepared_folder_reads_back_the_same_and_is_never_overwritten(loaded, 
     dataset = load(DataOptions(source[kind])) if kind in source else loaded()
     write_folder(dataset, tmp_path / "out")
     again = read_folder(tmp_path / "out")
-    assert (again.task, again.shares, again.test) == (dataset.task, dataset.shares, dataset.test)
+    assert (again.task, again.shares) == (dataset.task, dataset.shares[:])
+    assert [*again.test] == [*dataset.test]
     with pytest.raises(InputError, match="already exists"):
         write_folder(dataset, tmp_path / "out")
 

@@ -4,13 +4,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gossip_learning.peer.files.packed import OtherValues, PackedRecords
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.testbed.data.deals import deal
 from gossip_learning.testbed.data.options import DataOptions
 
 
 def dealt(kind, rows, peers, **options):
-    train = [{"features": [n], "label": n * 7 % 11} for n in range(rows)]
+    labels = OtherValues(n * 7 % 11 for n in range(rows))
+    train = PackedRecords({0: OtherValues(range(rows))}, labels, range(rows))
     return deal(train, DataOptions("", peers=peers, deal=kind, **options), float, [])
 
 
