@@ -40,6 +40,8 @@ _TO_PLAIN = {
     style: str.maketrans(decimal, ".", group + _SPACES)
     for style, (decimal, group) in _MARKS.items()
 }
+# The minus sign, and full-width forms.
+_TO_ASCII = {0x2212: ord("-")} | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
 MAX_LENGTH = 80
 
 
@@ -53,7 +55,7 @@ class Quantity(NamedTuple):
 
 def quantity(cell: str, style: Style) -> Quantity | None:
     """The number in a cell with that decimal mark, without its grouping and its unit."""
-    parts = len(cell) <= MAX_LENGTH and _PARTS.fullmatch(cell.replace("\u2212", "-"))
+    parts = len(cell) <= MAX_LENGTH and _PARTS.fullmatch(cell.translate(_TO_ASCII))
     if not parts or (parts["before"] and (parts["after"] or parts["word"])):
         return None
     text = parts["open"] + parts["digits"] + parts["close"]

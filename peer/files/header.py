@@ -119,7 +119,7 @@ def holds_numbers(cells: Sequence[str]) -> bool | None:
 
 def column_names(header: Sequence[str], place: str) -> list[str]:
     names = [" ".join(name.split()) for name in header]
-    if re.fullmatch(r"|Unnamed: 0", names[0]):
+    if re.fullmatch(r"|Unnamed: 0|__index_level_0__", names[0]):
         names[0] = ROW_NAMES
     names = [name or f"column {position}" for position, name in enumerate(names, 1)]
     for name, count in Counter(names).items():

@@ -167,6 +167,7 @@ def swarm(
         epsilon=epsilon,
         seed=None,
     )
+    _require_scaling(dataset, experiment)
     hosting = Hosting(network.listen, keys, network.join, network.via, workers=workers)
 
     def announce(started: "Swarm") -> None:
@@ -208,13 +209,15 @@ def _set_up(
         raise InputError(f"--faulty must leave one of the {peers} peers honest, to be measured")
     if experiment.unreachable_peers(peers).all():
         raise InputError(f"--unreachable must leave one of the {peers} peers reachable")
-    if experiment.faulty and experiment.faulty.kind == "scaling" and not _has_scaling(dataset):
-        raise InputError("--faulty with scaling needs the auto learner, and numbers to scale")
+    _require_scaling(dataset, experiment)
     return dataset, replace(experiment, seed=data.seed)
 
 
-def _has_scaling(dataset: "Dataset") -> bool:
-    return any(model.scaling for model in CompiledTask(dataset.task).layout.initial)
+def _require_scaling(dataset: "Dataset", experiment: Experiment) -> None:
+    if experiment.faulty and experiment.faulty.kind == "scaling":
+        models = CompiledTask(dataset.task).layout.initial
+        if not any(model.scaling for model in models):
+            raise InputError("--faulty with scaling needs the auto learner, and numbers to scale")
 
 
 async def _host(

@@ -18,8 +18,8 @@ _JUNK = re.compile(r"""[,;|"\s]*""")
 # A whole number that seldom repeats may as well be a price, so for those the name must agree.
 _ID_NAME = re.compile(
     r"(?i:(.*[ _.-])?(id|uuid|guid)|index|row ?(names?|number)?|#|no\.)|.*[a-z]I[dD]"
-    r"|Unnamed: 0(\.\d+)*|level_0|__index_level_\d+__"
 )
+_SAVED_INDEX = re.compile(r"Unnamed: 0(\.\d+)*|level_0|__index_level_\d+__")
 # The parser alone would take "10-14" and "1.2.3" for dates as well.
 _DATE_LIKE = re.compile(
     r"(?<![\d.-])(\d{4}([-/.]) ?\d\d?\2 ?\d\d?|\d\d?([-/.]) ?\d\d?\3 ?(\d{4}|\d\d))(?![\d-]|\.\d)"
@@ -44,6 +44,8 @@ def why_blank(survey: Survey) -> str | None:
 def why_unusable(survey: Survey) -> str | None:
     if survey.name == ROW_NAMES:
         return "row names"
+    if _SAVED_INDEX.fullmatch(survey.name):
+        return "an index that pandas saved"
     if survey.declared == "date" or _are_dates(survey.sample[:: len(survey.sample) // 100 + 1]):
         return "dates"
     numbers = survey.numbers

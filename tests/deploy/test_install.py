@@ -8,6 +8,7 @@ import zipfile
 
 import pytest
 
+from support.files import workbook
 from support.processes import BIN, ROOT, Process, http, refusal, run, succeeds
 from support.tasks import TALL
 
@@ -53,6 +54,10 @@ def test_a_wheel_gives_a_whole_peer_and_with_the_extra_the_demo(wheel, tmp_path,
             assert run(
                 programs / "gossip-peer", "predict", str([*TALL.values()]), "--url", url
             ).startswith("large")
+            (tmp_path / "mine.xlsx").write_bytes(workbook({"s": [["height"], [195]]}))
+            asked = [programs / "gossip-peer", "predict", "--file=mine.xlsx", "--url", url]
+            done = subprocess.run(asked, capture_output=True, text=True, cwd=tmp_path)
+            assert "gossip-learning[formats]" in refusal(done)
             assert {http(url + path)[0] for path in ("/metrics", "/openapi.json")} == {200}
         finally:
             daemon.terminate()

@@ -31,7 +31,7 @@ def workbook(sheets, corner=(0, 0)):
     return data.getvalue()
 
 
-def parquet(columns):
+def parquet(columns, metadata=None):
     data = io.BytesIO()
-    pyarrow.parquet.write_table(pyarrow.table(columns), data)
+    pyarrow.parquet.write_table(pyarrow.table(columns, metadata=metadata), data)
     return data.getvalue()

@@ -80,7 +80,7 @@ def _declare(line: str, table: Table, token: re.Pattern[str]) -> None:
     name, kind = _unquote(match[1]), match[2].strip()
     if name in table.declared:
         raise InputError(f"the attribute {quoted(name)} comes twice")
-    word = re.split(r"[\s\[%]", kind.lower())[0]
+    word = re.split(r"[\s\[%,]", kind.lower())[0]
     if kind.startswith("{"):
         values = _tokens(kind, token)
         if "}" not in values[2:]:

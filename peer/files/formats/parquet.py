@@ -21,14 +21,18 @@ def read(table: Table, data: bytes) -> None:
         # Its default allocator reserves a gigabyte of address space.
         pyarrow.set_memory_pool(pyarrow.system_memory_pool())
         file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(data), pre_buffer=False)
-        facts, names = file.metadata, header.column_names(file.schema_arrow.names, "the schema")
+        facts, written = file.metadata, file.schema_arrow.names
+        # pandas puts its index last, where it would be taken for the label.
+        index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+        order = sorted(range(len(written)), key=lambda place: written[place] not in index)
+        names = header.column_names([written[place] for place in order], "the schema")
         table.limit.check_shape(facts.num_rows, len(names))
         groups = map(facts.row_group, range(facts.num_row_groups))
         table.limit.check_size(sum(group.total_byte_size for group in groups), _UNPACKED)
         rows = min(BATCH_ROWS, max(BATCH_CELLS // len(names), 16))
         for batch in file.iter_batches(rows, use_threads=False):
             first = len(table.lines) + 1
-            cells = dict(zip(names, map(_cells, batch.columns), strict=True))
+            cells = {name: _cells(batch[place]) for name, place in zip(names, order, strict=True)}
             table.add(range(first, first + batch.num_rows), cells)
             table.limit.check_size(sum(c.size for c in table.columns.values()) // 4, _UNPACKED)
 

@@ -171,6 +171,12 @@ def test_typed_cells_become_what_a_csv_file_would_hold(tmp_path):
     assert (at[:16], rest) == ("2021-03-04 05:00", ["1.5", "x", {"k": [1]}])
 
 
+def test_the_index_that_pandas_puts_last_in_parquet_comes_first(tmp_path):
+    index = {"pandas": json.dumps({"index_columns": ["__index_level_0__"]})}
+    table = read_table(write(tmp_path, parquet({"y": [1], "__index_level_0__": [7]}, index)))
+    assert (table.names, rows_of(table)) == (["(row names)", "y"], [[7, 1]])
+
+
 @pytest.mark.parametrize(("form", "module"), [("xlsx", "python_calamine"), ("parquet", "pyarrow")])
 def test_an_absent_library_is_named(tmp_path, monkeypatch, form, module):
     for name in (module, f"{module}.parquet"):
