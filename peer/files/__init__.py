@@ -11,7 +11,7 @@ from gossip_learning.peer.files.decoding import Text
 from gossip_learning.peer.files.formats import (
     arff,
     delimited,
-    json_shapes,
+    json_text,
     parquet,
     svmlight,
     workbook,
@@ -46,8 +46,8 @@ def _fill(table: Table, data: bytes) -> None:
     text = Text(data, hints.encoding, table.notes, hints.skip_lines)
     if not hints.separator:
         signatures.refuse_text(text.head())
-        if json_shapes.recognises(text):
-            return json_shapes.read(table, text)
+        if json_text.recognises(text):
+            return json_text.read(table, text)
     table.limit.check_shape(text.line_count())
     for reader in () if hints.separator else (arff, svmlight):
         if reader.recognises(text):

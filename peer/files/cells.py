@@ -42,6 +42,8 @@ _TO_PLAIN = {
 }
 # The minus sign, and full-width forms.
 _TO_ASCII = {0x2212: ord("-")} | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
+# After a price, as in $1.5M.
+_SCALES = {"k": "e3", "m": "e6", "mn": "e6", "b": "e9", "bn": "e9"}
 MAX_LENGTH = 80
 
 
@@ -56,14 +58,17 @@ class Quantity(NamedTuple):
 def quantity(cell: str, style: Style) -> Quantity | None:
     """The number in a cell with that decimal mark, without its grouping and its unit."""
     parts = len(cell) <= MAX_LENGTH and _PARTS.fullmatch(cell.translate(_TO_ASCII))
-    if not parts or (parts["before"] and (parts["after"] or parts["word"])):
+    if not parts:
+        return None
+    scale = _SCALES.get((parts["word"] or "").lower(), "") if parts["before"] else ""
+    if parts["before"] and (parts["after"] or parts["word"]) and not scale:
         return None
     text = parts["open"] + parts["digits"] + parts["close"]
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
         text = "-" + text[1:-1]
     if text.endswith("-"):
         text = "-" + text[:-1]
-    plain = text.translate(_TO_PLAIN[style])
+    plain = text.translate(_TO_PLAIN[style]) + scale
     if not _PATTERNS[style].fullmatch(text) or as_number(plain) is None:
         return None
     unit = parts["before"] or parts["after"] or parts["word"] or ""

@@ -1,5 +1,7 @@
 """A column's cells, packed: as Python objects they would take twenty times the room."""
 
+import math
+import random
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from typing import Any
@@ -47,10 +49,12 @@ class Column:
 
     @property
     def sample(self) -> list[Any]:
-        """Some cells that hold a value, from all over the column."""
+        """Some cells that hold a value, drawn from all over the column."""
         if self._sample is None:
-            each = SAMPLE // max(len(self._batches), 1) + 1
-            filled = ((cell for cell in batch if not is_marker(cell)) for batch in self.batches())
-            cells = [cell for batch in filled for cell in islice(batch, each)]
-            self._sample = cells[:: max(len(cells) // SAMPLE, 1)]
+            rng, share = random.Random(0), min(SAMPLE / max(self.length, 1), 1)
+            drawn = (rng.sample(batch, math.ceil(share * len(batch))) for batch in self.batches())
+            cells = [cell for cell in chain.from_iterable(drawn) if not is_marker(cell)]
+            if len(cells) < SAMPLE / 10 and share < 1:
+                cells = list(islice((cell for cell in self if not is_marker(cell)), SAMPLE))
+            self._sample = rng.sample(cells, min(len(cells), SAMPLE))
         return self._sample

@@ -45,6 +45,7 @@ class _Grid:
         self._table, self._layout, self._marks_gaps = table, layout, marks_gaps
         self._are_cases = table.expected.cases
         self._names = layout.header.cells if layout.header else []
+        self._name_set = set(self._names)
         # For each note, how many rows it is about, and the lines of the first few.
         self._noted: dict[str, tuple[int, list[int]]] = {}
 
@@ -74,9 +75,9 @@ class _Grid:
                     empty_lines.append(Row(row.line, [""]))
             elif row.is_blank() and not self._are_cases:
                 self._note("rows without any value are left out", row)
-            elif row.cells[-1:] == self._names[-1:] and self._repeats_header(row):
+            elif row.cells[-1] in self._name_set and self._repeats_header(row):
                 self._note("a repeated header is left out", row)
-            elif layout.is_comment(row):
+            elif self._is_comment(row):
                 self._note(_MARGINS, row)
             else:
                 yield from empty_lines
@@ -85,11 +86,18 @@ class _Grid:
 
     def _repeats_header(self, row: Row) -> bool:
         """Names that are numbers, or a lone word above words, can be values just as well."""
-        if self._names not in (row.cells, ["", *row.cells]):
+        if self._name_set - {""} != set(row.cells) - {""} or all(map(looks_numeric, row.cells)):
             return False
         if self._are_cases and len(row.cells) == 1 and self._layout.fits(row):
             return False
-        return not all(map(looks_numeric, row.cells))
+        if self._names not in (row.cells, ["", *row.cells]):
+            raise InputError(f"{self._layout.at(row)} repeats the header in another order")
+        return True
+
+    def _is_comment(self, row: Row) -> bool:
+        """A comment may hold as many separators as a row, but not the numbers."""
+        is_wordy = str(row.cells[0]).startswith("# ") and not any(map(looks_numeric, row.cells))
+        return (is_wordy and not self._layout.fits(row)) or self._layout.is_comment(row)
 
     def _without_footer(self, rows: Iterator[Row]) -> Iterator[Row]:
         last: deque[Row] = deque()
@@ -107,18 +115,23 @@ class _Grid:
     def _is_footer(self, row: Row, last: Iterable[Row]) -> bool:
         """A total, or a remark: a word that its column has nowhere else, and little beside it."""
         layout = self._layout
-        word, *rest = map(str, row.cells)
-        others = (other.cells[0] for other in chain(layout.rows, last) if other.line != row.line)
-        if layout.width == 1 or is_marker(word) or looks_numeric(word) or word in others:
+        place = next((place for place, cell in enumerate(row.cells) if cell != ""), 0)
+        word, *rest = map(str, row.cells[place:])
+        others = (
+            o.cells[place : place + 1] for o in chain(layout.rows, last) if o.line != row.line
+        )
+        if layout.width == 1 or is_marker(word) or looks_numeric(word) or [word] in others:
             return False
         if self._are_cases and layout.fits(row):
             return False
         filled = [cell for cell in rest if not is_marker(cell)]
         if _SUMMARY.fullmatch(word):
             return all(map(looks_numeric, filled))
+        if word.endswith(":"):
+            return not any(map(looks_numeric, filled))
         if len(row.cells) < layout.named:
             return 2 * (len(filled) + 1) < layout.width or not filled
-        return not filled and layout.width > 2
+        return not (filled or place or self._are_cases) and layout.width > 2
 
     def _shaped(self, row: Row) -> Row:
         layout, count = self._layout, len(row.cells)

@@ -19,8 +19,9 @@ _SERIAL_NAME = re.compile(r"[a-z]\.?\d+|(col(umn)?|var|field|unnamed:)[ _]?\d+.*
 # What a further header row holds in place of names.
 _UNIT_OR_TYPE = re.compile(
     r"\W*|[(\[].*[)\]]|.{0,4}[/°%$€£].{0,4}|[kmcµn]?[gmlswv]|k?hz|k?pa|kwh?|lbs?|ft|in|h|min|sec"
-    r"|ppm|ppb|usd|eur|years|days|units?|numeric|number|continuous|discrete|nominal|string|text"
-    r"|int\d*|integer|float\d*|real|[cd]",
+    r"|ppm|ppb|usd|eur|years|months|weeks|days|hours|minutes|seconds|inches|feet|miles|mph"
+    r"|met(er|re)s|knots|deg ?[cf]?|degrees|percent|points|units?"
+    r"|numeric|number|continuous|discrete|nominal|string|text|int\d*|integer|float\d*|real|[cd]",
     re.IGNORECASE,
 )
 
@@ -43,7 +44,7 @@ def is_header(first: Sequence[str], body: Rows, expected: Expected) -> bool | No
     if not for_header and any(map(looks_numeric, first)):
         return False
     # pandas and R leave the corner above their row names blank.
-    corners = [row[0] for row in body]
+    corners = _column(body, 0)
     return True if not first[0] and "" not in corners and len(set(corners)) == len(body) else None
 
 
@@ -57,7 +58,8 @@ def is_further_header(row: Sequence[str], body: Rows, expected: Expected) -> boo
         return False
     if 2 * known > len(row) or not votes["name"]:
         return 2 * known > len(row)
-    if known or 2 * sum(bool(_UNIT_OR_TYPE.fullmatch(cell)) for cell in filled) > len(filled):
+    units = [cell for cell in filled if _UNIT_OR_TYPE.fullmatch(cell)]
+    if known or (2 * len(units) > len(filled) and len(set(units)) > expected.cases):
         return True
     return not expected.cases and (votes["name"] > 1 or None)
 
@@ -86,10 +88,10 @@ def counts_columns(row: Sequence[str], body: Rows) -> bool:
         "repeated"
     ]:
         return False
-    if not row[0] and all(below[0] for below in body):
+    if not row[0] and all(_column(body, 0)):
         return True
     # A column that goes on counting is an index, in which any value is rare.
-    places = [place for place in places if place or body[0][0] != str(start + 1)]
+    places = [place for place in places if place or list(body[0][:1]) != [str(start + 1)]]
     seen = (_column(body, place).count(row[place]) for place in places)
     return math.prod((times + 0.5) / (len(body) + 1) for times in seen) < MAX_CHANCE
 
@@ -103,7 +105,7 @@ def quality(row: Sequence[str], width: int, expected: Expected) -> tuple[float, 
         sum(map(expected.has, row)),
         2 * len(names) >= len(row),
         len(set(row[1:]) - {""}),
-        3 * len(telling) >= len(row),
+        2 * len(telling) >= len(row),
     )
 
 

@@ -2,7 +2,10 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
+
+from gossip_learning.peer.files.cells import loosely
 
 
 @dataclass(frozen=True)
@@ -36,4 +39,8 @@ class Expected:
 
     def has(self, cell: str) -> bool:
         """Columns that are named by position prove no header."""
-        return cell in self.names and not cell.isdecimal()
+        return not cell.isdecimal() and (cell in self.names or loosely(cell) in self._loosely)
+
+    @cached_property
+    def _loosely(self) -> set[str]:
+        return {loosely(name) for name in self.names if len(name) > 1 and not name.isdecimal()}

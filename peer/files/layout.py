@@ -45,9 +45,13 @@ class Layout:
             self._align(self.header)
 
     def is_comment(self, row: Row) -> bool:
+        """Or a rule, as Markdown has below its header."""
+        first = str(row.cells[0]) or str(row.cells[-1]) or "".join(map(str, row.cells[1:2]))
+        if first.startswith(("---", ":--", "===")) and len(row.cells) > 1:
+            return not self._expected.cases and not "".join(map(str, row.cells)).strip("-:=")
         if len(row.cells) == self.width or not str(row.cells[0]).startswith("#"):
             return False
-        return not self._expected.cases or not re.fullmatch(r"#\w+", row.cells[0])
+        return not self._expected.cases or not re.match(r"#\w", first)
 
     def fits(self, row: Row) -> bool:
         """Whether it has numbers and words where the other whole rows have them."""
@@ -75,18 +79,27 @@ class Layout:
         block = [] if stated is False else self._header_rows(self.rows[first:])
         if not block:
             return self._last_title(self.rows[:first])
-        if stated:
-            self.header = max(block, key=lambda row: len(row.cells) == self.width)
-        else:
-            self.header = max(
-                reversed(block),
-                key=lambda row: header.quality(row.cells, self.width, self._expected),
-            )
+        self.header = self._best_of(block)
         if len(block) > 1:
             self._table.notes.append(
                 f"of several header rows, {self.at(self.header)} has the names"
             )
         return block[-1].line
+
+    def _best_of(self, block: list[Row]) -> Row:
+        if self._table.hints.header:
+            return max(block, key=lambda row: len(row.cells) == self.width)
+        qualities = [header.quality(row.cells, self.width, self._expected) for row in block]
+        best = [row for row, q in zip(block, qualities, strict=True) if q == max(qualities)]
+        if best[0].cells != best[-1].cells:
+            raise self._doubt(best[0], best[-1])
+        return best[0]
+
+    def _doubt(self, first: Row, other: Row) -> InputError:
+        return InputError(
+            f"cannot tell whether {self.at(first)} or {self.at(other)} is the header",
+            f"give --header for the first, or --skip-lines {other.line - 1}",
+        )
 
     def _may_be_title(self, cells: list[str]) -> bool:
         if len(cells) > 1 and all(map(self._expected.has, cells)):
@@ -97,9 +110,12 @@ class Layout:
 
     def _header_rows(self, rows: list[Row]) -> list[Row]:
         cells, stated = [row.cells for row in rows], self._table.hints.header
+        known = [sum(map(self._expected.has, row)) for row in cells[:MAX_HEADER_ROWS]]
         doubted = None
         for last in reversed(range(1, min(MAX_HEADER_ROWS, len(rows) - 1))):
             body = cells[last + 1 :]
+            if 0 < known[last] <= max(known[:last]) or cells[last] == cells[0]:
+                continue
             is_whole = len(cells[last]) >= self.width or last > 1
             verdict = is_whole and header.is_further_header(cells[last], body, self._expected)
             if verdict is not False and not any(header.is_row_of(c, body) for c in cells[:last]):
@@ -108,11 +124,8 @@ class Layout:
                 doubted = rows[last]
         if not stated and not self._starts_with_header(rows):
             return []
-        if doubted and not stated and not any(map(self._expected.has, cells[0])):
-            raise InputError(
-                f"cannot tell whether {self.at(rows[0])} or {self.at(doubted)} is the header",
-                f"give --header for the first, or --skip-lines {doubted.line - 1}",
-            )
+        if doubted and not stated and not known[0]:
+            raise self._doubt(rows[0], doubted)
         return rows[:1]
 
     def _starts_with_header(self, rows: list[Row]) -> bool:
@@ -120,6 +133,14 @@ class Layout:
         if len(first) == self.width - 1 and any(any(row[len(first) :]) for row in body):
             body = [row[1:] for row in body]
         if header.counts_columns(first, body):
+            expected = self._expected
+            # A task's columns have other names, and so short a run may well be chance.
+            if expected.widths and len(first) < 4 and first[0] and first[0] not in expected.names:
+                self._table.notes.append(
+                    f"{self.at(rows[0])} is read as a row; if it numbers the columns, give "
+                    f"--skip-lines {rows[0].line}"
+                )
+                return False
             self._table.notes.append(
                 f"{self.at(rows[0])} numbers the columns; if it is a row, give --no-header"
             )
@@ -153,13 +174,8 @@ class Layout:
 
     def _align(self, top: Row) -> None:
         names, rows = top.cells, [row.cells for row in self.rows]
-        firsts = [row[0] for row in rows]
-        if (
-            len(names) == self.width - 1
-            and any(any(row[len(names) :]) for row in rows)
-            and len(set(firsts)) == len(firsts)
-            and not any(re.fullmatch(r"-?\d+[.,]\d+", name) for name in firsts)
-        ):
+        is_short = len(names) == self.width - 1 and any(any(row[len(names) :]) for row in rows)
+        if is_short and self._may_be_row_names([row[0] for row in rows]):
             self._table.notes.append("the header is one name short, so the rows start with theirs")
             names = ["", *names]
             self.header = Row(top.line, names)
@@ -172,3 +188,9 @@ class Layout:
                 f"{reached} values",
                 "give --skip-lines or --separator",
             )
+
+    def _may_be_row_names(self, cells: list[str]) -> bool:
+        """Else the rows are too long, or the name that the header lacks is another column's."""
+        if all(map(str.isdecimal, cells)):
+            return len(set(cells)) == len(cells)
+        return not self._expected.cases and not any(map(looks_numeric, cells))

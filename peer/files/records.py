@@ -1,12 +1,13 @@
 """From a table to records of a given task: which column is which feature."""
 
 import difflib
+import re
 from array import array
 from collections.abc import Sequence
 from pathlib import Path
 
 from gossip_learning.peer.files import read_table
-from gossip_learning.peer.files.cells import loosely
+from gossip_learning.peer.files.cells import looks_numeric, loosely
 from gossip_learning.peer.files.formats import svmlight
 from gossip_learning.peer.files.hints import Expected, Hints
 from gossip_learning.peer.files.nesting import flatten
@@ -15,7 +16,7 @@ from gossip_learning.peer.files.table import ROW_NAMES, Table, positions
 from gossip_learning.peer.files.values import ValueReader
 from gossip_learning.protocol.errors import InputError, counted, listing, quoted, suggestion
 from gossip_learning.protocol.task.compiled import CompiledTask
-from gossip_learning.protocol.task.schema import Sparse, Task, Vector
+from gossip_learning.protocol.task.schema import Label, Sparse, Task, Vector
 
 # How alike an unknown column's name and an absent feature's are, for the first to be a misspelling.
 MISSPELT = 0.7
@@ -98,7 +99,9 @@ def _names(table: Table, task: Task, order: Sequence[str], labelled: bool) -> li
         elif task.sole_vector:
             names = positions(count - (labelled and table.label is None)) + [task.label.name] * 2
             names = names[: len(table.columns)]
-        elif len(names) - len(features) in ((1,) if labelled else (0, 1)):
+        elif len(names) == len(features) + labelled or (
+            len(names) == len(features) + 1 and _ends_with_labels(table, task.label)
+        ):
             names = [*features, task.label.name][: len(names)]
         else:
             raise InputError(
@@ -110,6 +113,14 @@ def _names(table: Table, task: Task, order: Sequence[str], labelled: bool) -> li
     if labelled and task.label.name not in names:
         raise InputError(f"{table.source} has no column {quoted(task.label.name)} for the label")
     return names
+
+
+def _ends_with_labels(table: Table, label: Label) -> bool:
+    """Cases may bring their labels, or a stand-in. Any other further column would shift them."""
+    column = table.columns[table.names[-1]]
+    cells, classes = [str(cell) for cell in column.sample], {*map(loosely, label.classes or ())}
+    fitting = sum(loosely(cell) in classes if classes else looks_numeric(cell) for cell in cells)
+    return 2 * fitting >= len(cells) or (len(set(cells)) == 1 and len(cells) > 1)
 
 
 def _respelt(table: Table, known: set[str]) -> list[str]:
@@ -142,7 +153,8 @@ def _check_columns(table: Table, task: Task, names: list[str]) -> None:
     unknown = [name for name in names if name not in known]
     for name in unknown[:100]:
         is_misspelt = difflib.get_close_matches(loosely(name), map(loosely, absent), 1, MISSPELT)
-        if is_misspelt or absent == features:
+        words = set(re.findall(r"[^\W_]+", loosely(name)))
+        if is_misspelt or not words.isdisjoint(map(loosely, absent)) or absent == features:
             hint = suggestion(name, absent)
             raise InputError(f"{table.source}: unknown column {quoted(name)}; {hint}")
     if absent == features:

@@ -1,5 +1,6 @@
 """What every format is read into: named columns of cells, as they are written."""
 
+import re
 from array import array
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,6 +17,7 @@ T = TypeVar("T", bound=Sequence[Any] | Mapping[str, Any])
 ROW_NAMES = "(row names)"
 BATCH_ROWS = 1024
 BATCH_CELLS = 1 << 18
+_DECIMAL_COMMA = re.compile(r",(?!\d{3}$)")
 
 
 @dataclass
@@ -124,7 +126,8 @@ def _without(sentinels: Sequence[str], cells: Iterable[Any]) -> list[Any]:
             return {key: kept(entry) for key, entry in cell.items()}
         if isinstance(cell, list):
             return list(map(kept, cell))
-        is_number = numbers and not isinstance(cell, bool) and as_number(cell) in numbers
+        pointed = _DECIMAL_COMMA.sub(".", cell) if isinstance(cell, str) and "," in cell else cell
+        is_number = numbers and not isinstance(cell, bool) and as_number(pointed) in numbers
         return None if is_number or cell in sentinels else cell
 
     return list(map(kept, cells))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
-from gossip_learning.peer.files.cells import is_marker, looks_numeric, loosely, quantity
+from gossip_learning.peer.files.cells import any_quantity, is_marker, loosely, quantity
 from gossip_learning.peer.files.formats import svmlight
 from gossip_learning.peer.files.numbers import NumberReader, Numbers
 from gossip_learning.peer.files.packed import NumberValues, OtherValues, Values
@@ -22,6 +22,8 @@ from gossip_learning.protocol.task.spellings import (
     spelling,
 )
 
+# The units that a category loses. Any more would move it to another bucket of an existing task.
+_SHED = frozenset({"", *"$€£¥%"})
 _remembering = lru_cache(4096, typed=True)
 
 
@@ -63,12 +65,18 @@ class ValueReader:
     def plain(self, name: str) -> Callable[[Any], Any]:
         """Respells the categories of a numeric column as a task lists them: "1,5" is "1.5"."""
         sample = self.table.columns[name].sample
-        is_numeric = 2 * sum(map(looks_numeric, sample)) > len(sample)
+        found = [q for q in map(any_quantity, sample) if q and q.unit in _SHED and not q.is_worded]
+        units = {number.unit for number in found} | {""}
+        is_numeric = 2 * len(found) > len(sample) and len(units) <= 2
         style = self.numbers.style(name) if is_numeric else None
 
         def respelt(cell: Any) -> Any:
-            found = quantity(cell, style) if style and isinstance(cell, str) else None
-            return found.plain if found and not found.is_worded else cell
+            number = quantity(cell, style) if style and isinstance(cell, str) else None
+            if number is None or number.is_worded or number.unit not in units:
+                return cell
+            if number.unit:
+                self.table.note(name, f"read as numbers without {number.unit}", topic="unit")
+            return number.plain
 
         return respelt
 

@@ -1,5 +1,6 @@
 """The task that a table suggests, and its description for the user."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,9 @@ def infer_task(
     """With the reason for each column that is left out."""
     table = reader.table
     flatten(table, lambda name, column: name not in options.ignore and holds_fields(column))
+    for column in table.columns:
+        if re.search("[\ud800-\udfff]", column):
+            raise InputError(f"{table.source}: the name {quoted(column)} is not valid Unicode")
     kinds = {table.find(column): kind for column, kind in options.kinds.items()}
     for kind in set(kinds.values()) - set(KINDS):
         raise InputError(f"--kind takes one of {', '.join(KINDS)}, not {quoted(kind)}")

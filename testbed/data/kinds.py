@@ -4,18 +4,19 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import chain, islice
 from typing import Any
 
 from gossip_learning.peer.files.cells import any_quantity, is_marker
 from gossip_learning.peer.files.formats import svmlight
-from gossip_learning.peer.files.numbers import Numbers, unit_key
+from gossip_learning.peer.files.numbers import MAX_LEVELS, Numbers, unit_key
 from gossip_learning.protocol.errors import InputError, listing, quoted
 from gossip_learning.protocol.task.columns import MAX_DENSE_CATEGORIES
 from gossip_learning.protocol.task.schema import MAX_CLASSES, Category, Feature, Label, Number, Text
 from gossip_learning.protocol.task.spellings import Scalar, is_missing, spelling
 from gossip_learning.testbed.data import categories
 from gossip_learning.testbed.data.options import DataOptions
-from gossip_learning.testbed.data.survey import Survey
+from gossip_learning.testbed.data.survey import MAX_COUNTED, Survey
 from gossip_learning.testbed.data.unusable import why_unusable
 from gossip_learning.testbed.data.vectors import infer_vector
 
@@ -23,6 +24,8 @@ KINDS = ("number", "category", "text")
 CATEGORY_BUCKETS = 1024
 # Whole-numbered labels with more values than this are taken for a quantity.
 MAX_NUMBERED_CLASSES = 30
+# Where the classes have this many rows on average, one with a single row may be a stray line.
+ROWS_PER_CLASS = 10
 _CODE = re.compile(r"[A-Za-z]+[ ./-]*\d{2,}|\d{3,}[A-Za-z]+|\d+(-\d+)+")
 
 
@@ -49,7 +52,7 @@ def infer_feature(
         return _hashed(name) if hashed else Category(name=name, values=tuple(values))
     if stated is None and (reason := why_unusable(survey)):
         return LeftOut(reason)
-    kind = stated or _kind(survey)
+    kind = stated or _kind(survey, options)
     if kind == "number":
         return Number(name=name)
     if kind == "text":
@@ -65,7 +68,7 @@ def infer_label(survey: Survey, stated: str | None, options: DataOptions) -> Lab
     guessing = stated is None and not listed
     if guessing and (reason := why_unusable(survey)):
         raise InputError(f"{place} holds {reason}; choose another with --label, or give --kind")
-    is_numeric = guessing and _kind(survey) == "number"
+    is_numeric = guessing and _kind(survey, options) == "number"
     if stated == "number" or (is_numeric and _is_quantity(survey)):
         return Label(name=name, kind="number")
     counts = categories.tally(survey, {*listed, *options.not_missing})
@@ -80,8 +83,8 @@ def infer_label(survey: Survey, stated: str | None, options: DataOptions) -> Lab
         raise InputError(f"{place} has fewer than two values; choose another with --label")
     if len(classes) > MAX_CLASSES or (not stated and 10 < len(classes) > counts.total() / 2):
         raise InputError(
-            f"{place} has {len(classes)} different values in {counts.total()} rows, too many for "
-            "classes; choose another with --label"
+            f"{place} has {survey.variety[0]} different values in {survey.variety[1]} rows, "
+            "too many for classes; choose another with --label"
         )
     return Label(
         name=name, classes=tuple(_checked(survey, classes, counts) if guessing else classes)
@@ -101,6 +104,11 @@ def _checked(survey: Survey, classes: list[Scalar], counts: Counter[Any]) -> lis
             f"{listing(map(quoted, marks))} is a class; if it is none, give it to --missing"
         )
     groups = categories.twins(counts)
+    lone = [cell for cell, count in counts.items() if count == 1 and cell not in chain(*groups)]
+    if lone and counts.total() >= ROWS_PER_CLASS * len(classes):
+        survey.note(
+            f"a class of one row, {listing(map(quoted, lone))}; if it is none, see --missing"
+        )
     if groups and categories.case_matters(groups, len(classes)):
         rows = (n for n, cell in enumerate(survey.column) if spelling(cell or "") == groups[0][-1])
         raise survey.table.error(
@@ -111,13 +119,17 @@ def _checked(survey: Survey, classes: list[Scalar], counts: Counter[Any]) -> lis
     return categories.merged(survey, classes, groups) if groups else classes
 
 
-def _kind(survey: Survey) -> str:
+def _kind(survey: Survey, options: DataOptions) -> str:
+    has_levels = survey.is_numeric and len(survey.levels) <= MAX_LEVELS
+    if has_levels and options.not_missing and any(c in options.not_missing for c in survey.column):
+        return "category"
     if survey.declared == "number" or survey.is_numeric:
         return "number"
     # Bytes, so that scripts without spaces, which need three for a character, count as prose too.
-    texts = [str(cell).encode(errors="replace") for cell in survey.filled]
+    texts = [cell.encode(errors="replace") for cell in set(map(str, survey.sample))]
     length = sum(len(text.split()) + len(text) / 8 for text in texts) / max(len(texts), 1)
-    if len(texts) > min(MAX_DENSE_CATEGORIES, survey.filled.total() / 2) and length >= 4.5:
+    distinct, rows = survey.variety
+    if distinct > min(MAX_DENSE_CATEGORIES, rows / 2) and length >= 4.5:
         return "text"
     if survey.numbers and survey.numbers.strays:
         _explain_mixture(survey, survey.numbers)
@@ -136,7 +148,7 @@ def _explain_mixture(survey: Survey, numbers: Numbers) -> None:
             f"its spelling with --missing, or give --kind {quoted(name + '=category')}",
         )
     units = {unit_key(q.unit): q.unit for q in map(any_quantity, survey.sample) if q and q.unit}
-    if len(units) > 1 and all(map(any_quantity, strays)) and len(survey.filled) > 10:
+    if len(units) > 1 and all(map(any_quantity, strays)) and survey.variety[0] > 10:
         survey.note(
             f"it mixes the units {listing(map(quoted, units.values()), 4)}, so it is a category"
         )
@@ -151,9 +163,13 @@ def _category(
     values, groups = categories.sorted_values(counts), categories.twins(counts)
     count = len(values) - sum(len(group) - 1 for group in groups)
     # Hashing would take "NA" for missing, whatever the user says.
-    is_listed = count <= MAX_DENSE_CATEGORIES or any(map(is_missing, values))
+    is_listed = count <= (
+        MAX_COUNTED // 2 if any(map(is_missing, values)) else MAX_DENSE_CATEGORIES
+    )
     if not is_listed:
-        others = Counter(cell for cell in in_test if isinstance(cell, Scalar) and cell != "")
+        others = Counter(
+            cell for cell in islice(in_test, MAX_COUNTED) if isinstance(cell, Scalar) and cell != ""
+        )
         groups = categories.twins(counts + others)
     if groups and stated is None:
         if is_listed and not categories.case_matters(groups, len(values)):

@@ -2,18 +2,21 @@
 
 from collections import Counter
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from gossip_learning.peer.files.cells import any_quantity
 from gossip_learning.peer.files.numbers import Numbers
+from gossip_learning.peer.files.table import BATCH_ROWS
 from gossip_learning.peer.files.values import ValueReader
 from gossip_learning.protocol.learning.model import Floats
 from gossip_learning.protocol.task.spellings import is_missing
 
 # With fewer numbers than this share of its values, a column is plainly one of words.
 MIN_NUMERIC = 0.2
+MAX_COUNTED = 20_000
 
 
 class Survey:
@@ -51,9 +54,17 @@ class Survey:
 
     @cached_property
     def counts(self) -> Counter[Any]:
-        """Of every cell, even a missing one."""
-        return Counter(self.reader.scalars(self.name))
+        """Of every cell, even a missing one, as far as there are not too many different ones."""
+        counts: Counter[Any] = Counter()
+        cells = self.reader.scalars(self.name)
+        while len(counts) <= MAX_COUNTED and (batch := list(islice(cells, BATCH_ROWS))):
+            counts.update(batch)
+        return counts
 
     @cached_property
-    def filled(self) -> Counter[Any]:
-        return Counter({cell: n for cell, n in self.counts.items() if not is_missing(cell)})
+    def variety(self) -> tuple[int, int]:
+        """How many different values it has, in how many rows."""
+        cells = (cell for cell in self.reader.scalars(self.name) if not is_missing(cell))
+        hashes = np.fromiter(map(hash, map(str, cells)), np.int64)
+        hashes.sort()
+        return int(np.count_nonzero(hashes[1:] != hashes[:-1])) + bool(len(hashes)), len(hashes)

@@ -19,6 +19,7 @@ _JUNK = re.compile(r"""[,;|"\s]*""")
 _ID_NAME = re.compile(
     r"(?i:(.*[ _.-])?(id|uuid|guid)|index|row ?(names?|number)?|#|no\.)|.*[a-z]I[dD]"
 )
+_FRACTION = re.compile(r"\W*\d+[.,]\d+\D{0,8}")
 _SAVED_INDEX = re.compile(r"Unnamed: 0(\.\d+)*|level_0|__index_level_\d+__")
 # The parser alone would take "10-14" and "1.2.3" for dates as well.
 _DATE_LIKE = re.compile(
@@ -34,6 +35,8 @@ def why_blank(survey: Survey) -> str | None:
     """Such a column is no label either."""
     if not survey.sample and all(map(is_missing, survey.column)):
         return "empty"
+    if not survey.name:
+        return "no name"
     if _UNNAMED.fullmatch(survey.name):
         junk = sum(cell is None or bool(_JUNK.fullmatch(str(cell))) for cell in survey.column)
         if junk >= MOSTLY * survey.column.length:
@@ -42,7 +45,7 @@ def why_blank(survey: Survey) -> str | None:
 
 
 def why_unusable(survey: Survey) -> str | None:
-    if survey.name == ROW_NAMES:
+    if survey.name == ROW_NAMES and (survey.numbers or 10 * survey.variety[0] > survey.variety[1]):
         return "row names"
     if _SAVED_INDEX.fullmatch(survey.name):
         return "an index that pandas saved"
@@ -60,9 +63,9 @@ def why_unusable(survey: Survey) -> str | None:
     is_named = bool(_ID_NAME.fullmatch(survey.name))
     if not is_named and any(" " in str(cell) or not str(cell).isascii() for cell in survey.sample):
         return None  # prose
-    if numbers and numbers.count > len(numbers.strays) and not survey.is_whole:
-        return None  # measurements, some of them mistyped
-    distinct, rows = len(survey.filled), survey.filled.total()
+    if 2 * sum(bool(_FRACTION.fullmatch(str(cell))) for cell in survey.sample) > len(survey.sample):
+        return None  # measurements, some of them mistyped or in other units
+    distinct, rows = survey.variety
     return (
         "identifiers"
         if (is_named and distinct > rows / 2) or distinct == rows >= MIN_ROWS

@@ -35,6 +35,8 @@ class Dialect(NamedTuple):
     separator: str
     quote: str | None = '"'
     escape: str | None = None
+    # What some programs put after each row.
+    ending: str = ""
 
     @property
     def name(self) -> str:
@@ -51,7 +53,7 @@ class Dialect(NamedTuple):
 
         def fed() -> Iterator[str]:
             for line in chain(lines, [""]):  # so that a quote left open always spans two lines
-                held.append(self._with_single_separators(line))
+                held.append(self._with_single_separators(line.rstrip(self.ending)))
                 yield held[-1] + "\n"
 
         start = 1
@@ -102,7 +104,7 @@ def choose(lines: list[str], expected: Expected, stated: str | None) -> Dialect:
     scores = {
         dialect: _score(dialect, lines, expected)
         for separator in ([stated] if stated else [*separators, NONE])
-        for dialect in _quotings(separator, text)
+        for dialect in _variants(separator, text)
     }
     best = max(scores, key=scores.__getitem__)
     for rival, score in scores.items():
@@ -114,10 +116,12 @@ def choose(lines: list[str], expected: Expected, stated: str | None) -> Dialect:
     return best
 
 
-def _quotings(separator: str, text: str) -> Iterator[Dialect]:
+def _variants(separator: str, text: str) -> Iterator[Dialect]:
     yield Dialect(separator)
     if separator != NONE and re.search(f"(^|{re.escape(separator)}) *'", text, re.MULTILINE):
         yield Dialect(separator, "'")
+    if separator == "," and 2 * text.count(";\n") > text.count("\n"):
+        yield Dialect(separator, ending=";")
     if '\\"' in text:
         yield Dialect(separator, escape="\\")
 

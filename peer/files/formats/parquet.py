@@ -1,5 +1,6 @@
 """Parquet."""
 
+from decimal import Decimal
 from typing import Any
 
 from gossip_learning.peer.files import header
@@ -48,5 +49,17 @@ def _cells(column: Any) -> list[Any]:
         column = column.cast(f"timestamp[{column.type.unit}]").cast(string())
     elif types.is_temporal(column.type):
         column = column.cast(string())
-    cells: list[Any] = column.to_pylist(maps_as_pydicts="lossy")
-    return [cell.decode(errors="replace") if isinstance(cell, bytes) else cell for cell in cells]
+    elif types.is_float32(column.type):  # by way of its digits, so that 0.1 stays 0.1
+        column = column.cast(string()).cast("float64")
+    return list(map(_as_in_json, column.to_pylist(maps_as_pydicts="lossy")))
+
+
+def _as_in_json(cell: Any) -> Any:
+    if isinstance(cell, dict):
+        return {str(key): _as_in_json(value) for key, value in cell.items()}
+    if isinstance(cell, list):
+        return list(map(_as_in_json, cell))
+    if isinstance(cell, bytes):
+        text = cell.decode(errors="replace")
+        return None if "\ufffd" in text else text
+    return float(cell) if isinstance(cell, Decimal) else cell

@@ -37,9 +37,10 @@ def read(table: Table, data: bytes) -> None:
         from python_calamine import CalamineWorkbook
 
         sheet = _sheet(table, CalamineWorkbook.from_filelike(io.BytesIO(data)))
-        rows = sheet.iter_rows()
     table.format, table.place = f"workbook, sheet {quoted(sheet.name)}", "row"
-    read_grid(table, islice(_rows(rows), table.hints.skip_lines, None))
+    if any(top != bottom for (top, _), (bottom, _) in sheet.merged_cell_ranges or ()):
+        table.notes.append("a cell that is merged downwards counts in each of its rows")
+    read_grid(table, islice(_rows(sheet), table.hints.skip_lines, None))
 
 
 def _check_parts(table: Table, archive: zipfile.ZipFile) -> None:
@@ -82,9 +83,21 @@ def _sheet(table: Table, book: "CalamineWorkbook") -> "CalamineSheet":
     return filled[tables[0]]
 
 
-def _rows(rows: Iterator[list[Any]]) -> Iterator[Row]:
-    for number, cells in enumerate(rows, 1):
-        yield Row(number, list(map(_cell, cells)))
+def _rows(sheet: "CalamineSheet") -> Iterator[Row]:
+    left = sheet.start[1] if sheet.start else 0
+    merged: dict[int, list[tuple[int, int]]] = {}
+    for (top, column), (bottom, _) in sheet.merged_cell_ranges or ():
+        merged.setdefault(top, []).append((column - left, bottom))
+    # For each column, the merged cell above and its last row.
+    carried: dict[int, tuple[Any, int]] = {}
+    for number, row in enumerate(sheet.iter_rows()):
+        cells = list(map(_cell, row))
+        for place, (cell, bottom) in carried.items():
+            cells[place] = cell if number <= bottom else cells[place]
+        for place, bottom in merged.get(number, ()):
+            if 0 <= place < len(cells):
+                carried[place] = cells[place], bottom
+        yield Row(number + 1, cells)
 
 
 def _cell(cell: Any) -> Any:

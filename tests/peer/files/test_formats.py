@@ -168,7 +168,7 @@ def test_typed_cells_become_what_a_csv_file_would_hold(tmp_path):
     moment = datetime.datetime(2021, 3, 4, 5, tzinfo=datetime.UTC)
     columns = {"at": [moment], "d": [Decimal("1.5")], "b": [b"x"], "o": [{"k": [1]}]}
     [[at, *rest]] = rows_of(read_table(write(tmp_path, parquet(columns))))
-    assert (at[:16], rest) == ("2021-03-04 05:00", ["1.5", "x", {"k": [1]}])
+    assert (at[:16], rest) == ("2021-03-04 05:00", [1.5, "x", {"k": [1]}])
 
 
 def test_the_index_that_pandas_puts_last_in_parquet_comes_first(tmp_path):
