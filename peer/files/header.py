@@ -21,7 +21,7 @@ _UNIT_OR_TYPE = re.compile(
     r"\W*|[(\[].*[)\]]|.{0,4}[/°%$€£].{0,4}|[kmcµn]?[gmlswv]|k?hz|k?pa|kwh?|lbs?|ft|in|h|min|sec"
     r"|ppm|ppb|usd|eur|years|months|weeks|days|hours|minutes|seconds|inches|feet|miles|mph"
     r"|met(er|re)s|knots|deg ?[cf]?|degrees|percent|points|units?"
-    r"|numeric|number|continuous|discrete|nominal|string|text|int\d*|integer|float\d*|real|[cd]",
+    r"|numeric|number|continuous|discrete|nominal|class|meta|string|text|int\d*|integer|float\d*|real|[cd]",
     re.IGNORECASE,
 )
 
@@ -116,7 +116,8 @@ def holds_numbers(cells: Sequence[str]) -> bool | None:
     units = Counter(number.unit if number.is_worded else "" for number in found)
     if values and not units:
         return False
-    return True if values and max(units.values()) >= 0.9 * len(values) else None
+    others = len(values) - max(units.values(), default=-1)
+    return True if others <= max(0.1 * len(values), len(values) > 4) else None
 
 
 def column_names(header: Sequence[str], place: str) -> list[str]:

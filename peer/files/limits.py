@@ -19,7 +19,7 @@ BYTES_PER_ROW = 32
 BYTES_PER_CELL = 2
 MAX_COLUMNS = 50_000
 MAX_LINE = 16 * MIB
-ADVICE = "take a sample of its rows"
+UNPACKED = "unpacked, it is larger than"
 
 
 class Limit:
@@ -51,7 +51,7 @@ class Limit:
 
 def _refusal(problem: str, most: int) -> InputError:
     limit = "the limit" if most == MAX_BYTES else "the limit with the memory that is free here"
-    return InputError(f"{problem}, {limit}; {ADVICE}")
+    return InputError(f"{problem}, {limit}; take a sample of its rows")
 
 
 def _free_memory() -> Iterator[int]:

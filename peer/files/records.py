@@ -106,7 +106,7 @@ def _names(table: Table, task: Task, order: Sequence[str], labelled: bool) -> li
         else:
             raise InputError(
                 f"{table.source} has {len(names)} columns and no header to say which they are; "
-                f"expected {len(order) or len(features) + labelled}"
+                f"expected {len(order) or len(features) + labelled}, or a header"
             )
     if table.label in names and task.label.name not in names:
         names[names.index(table.label)] = task.label.name

@@ -1,28 +1,24 @@
 """A file's bytes, out of any compression, and never more of them than the limit."""
 
-import bz2
-import gzip
 import io
-import lzma
 import os
 import re
 import sys
 import zipfile
-import zlib
-from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path, PurePosixPath
-from typing import Any, Protocol
+from typing import Protocol
 
-from gossip_learning.peer.files.limits import MIB, Limit
+from gossip_learning.peer.files.limits import MIB, UNPACKED, Limit
 from gossip_learning.protocol.errors import InputError, listing, quoted
 
 MAX_LAYERS = 3
-_UNPACKED = "unpacked, it is larger than"
-_COMPRESSIONS: dict[str, tuple[bytes, Callable[[io.BytesIO], Any]]] = {
-    "gzip": (rb"\x1f\x8b", gzip.open),
-    "bzip2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
-    "xz": (rb"\xfd7zXZ", lzma.open),
-    "zip": (rb"PK(\x03\x04|\x05\x06)", zipfile.ZipFile),
+# Each with its module, which a small build of Python may lack.
+_COMPRESSIONS = {
+    "gzip": ("gzip", rb"\x1f\x8b"),
+    "bzip2": ("bz2", rb"BZh[1-9](1AY&SY|\x17rE8P)"),
+    "xz": ("lzma", rb"\xfd7zXZ"),
+    "zip": ("zipfile", rb"PK(\x03\x04|\x05\x06)"),
 }
 # Office documents are zip archives too.
 _OFFICE_PARTS = {"[Content_Types].xml", "META-INF/manifest.xml"}
@@ -65,26 +61,26 @@ def _drain(stream: _Stream, limit: Limit, *what: str) -> bytes:
 
 
 def _unpacked(data: bytes, limit: Limit, notes: list[str]) -> bytes | None:
-    for name, (signature, opened) in _COMPRESSIONS.items():
+    for name, (module, signature) in _COMPRESSIONS.items():
         if re.match(signature, data):
             try:
-                with opened(io.BytesIO(data)) as stream:
-                    if name == "zip":
-                        return _only_table(stream, limit, notes)
-                    return _drain(stream, limit, _UNPACKED)
-            except InputError:
+                if name == "zip":
+                    return _only_table(zipfile.ZipFile(io.BytesIO(data)), limit, notes)
+                return _drain(import_module(module).open(io.BytesIO(data)), limit, UNPACKED)
+            except (InputError, MemoryError):
                 raise
-            except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile):
+            except (ImportError, RuntimeError):
+                problem = "has a password, or needs a method that this Python lacks; unpack it"
+                raise InputError(f"the {name} data {problem}") from None
+            except Exception:  # each module has errors of its own
                 raise InputError(f"the {name} data is damaged or cut short") from None
-            except RuntimeError:
-                raise InputError("the zip has a password or a rare method; unpack it") from None
     return None
 
 
 def _only_table(archive: zipfile.ZipFile, limit: Limit, notes: list[str]) -> bytes | None:
     """None for an office document, which is left whole."""
     if _OFFICE_PARTS.intersection(archive.namelist()):
-        limit.check_size(sum(member.file_size for member in archive.infolist()), _UNPACKED)
+        limit.check_size(sum(member.file_size for member in archive.infolist()), UNPACKED)
         return None
     files = [name for name in archive.namelist() if not name.endswith("/")]
     tables = [name for name in files if not _BESIDE_A_TABLE.fullmatch(PurePosixPath(name).name)]
@@ -93,7 +89,7 @@ def _only_table(archive: zipfile.ZipFile, limit: Limit, notes: list[str]) -> byt
     if len(tables) > 1:
         names = listing(map(quoted, tables))
         raise InputError(f"it is a zip archive of several files, {names}; unpack it and name one")
-    limit.check_size(archive.getinfo(tables[0]).file_size, _UNPACKED)
+    limit.check_size(archive.getinfo(tables[0]).file_size, UNPACKED)
     notes.append(f"read {quoted(tables[0])} from the zip archive")
     with archive.open(tables[0]) as member:
-        return _drain(member, limit, _UNPACKED)
+        return _drain(member, limit, UNPACKED)

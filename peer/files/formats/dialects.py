@@ -19,8 +19,14 @@ SPACES = " "
 WIDE_SPACES = "  "
 # A character that no table holds stands in for none, and for a separator of several characters.
 NONE = "\x1f"
-NAMES = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", SPACES: "spaces"}
-NAMES[WIDE_SPACES] = "two or more spaces"
+NAMES = {
+    "\t": "tabs",
+    ";": "semicolons",
+    "|": "bars",
+    ",": "commas",
+    SPACES: "spaces",
+    WIDE_SPACES: "two or more spaces",
+}
 # Tabs occur in no text and spaces in any, and any file can be read as one column.
 PRIORS = {"\t": 1.2, SPACES: 0.8, WIDE_SPACES: 0.7, NONE: 0.2}
 # Of two separators that both occur in text, one must beat the other by this factor.

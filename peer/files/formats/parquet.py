@@ -5,9 +5,8 @@ from typing import Any
 
 from gossip_learning.peer.files import header
 from gossip_learning.peer.files.formats.libraries import reading
+from gossip_learning.peer.files.limits import UNPACKED
 from gossip_learning.peer.files.table import BATCH_CELLS, BATCH_ROWS, Table
-
-_UNPACKED = "unpacked, it is larger than"
 
 
 def recognises(data: bytes) -> bool:
@@ -29,13 +28,15 @@ def read(table: Table, data: bytes) -> None:
         names = header.column_names([written[place] for place in order], "the schema")
         table.limit.check_shape(facts.num_rows, len(names))
         groups = map(facts.row_group, range(facts.num_row_groups))
-        table.limit.check_size(sum(group.total_byte_size for group in groups), _UNPACKED)
+        table.limit.check_size(sum(group.total_byte_size for group in groups), UNPACKED)
         rows = min(BATCH_ROWS, max(BATCH_CELLS // len(names), 16))
         for batch in file.iter_batches(rows, use_threads=False):
             first = len(table.lines) + 1
             cells = {name: _cells(batch[place]) for name, place in zip(names, order, strict=True)}
             table.add(range(first, first + batch.num_rows), cells)
-            table.limit.check_size(sum(c.size for c in table.columns.values()) // 4, _UNPACKED)
+            # A value that recurs is stored once, so the file does not say how large it unpacks.
+            # A packed number takes four times the room of a digit and its comma.
+            table.limit.check_size(sum(c.size for c in table.columns.values()) // 4, UNPACKED)
 
 
 def _cells(column: Any) -> list[Any]:

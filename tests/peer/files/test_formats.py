@@ -13,6 +13,7 @@ from contextlib import suppress
 from decimal import Decimal
 
 import pytest
+import xlsxwriter
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -87,6 +88,12 @@ FORMS = {
     "pandas by index": json.dumps(dict(enumerate(FLAT))),
     "pandas split": json.dumps({"columns": GRID[0], "index": [0, 1, 2], "data": GRID[1:]}),
     "pandas table": json.dumps({"schema": {"fields": [{"name": "y"}]}, "data": FLAT}),
+    "scikit-learn": json.dumps(
+        {"data": [row[:2] for row in GRID[1:]], "y": COLUMNS["y"], "feature_names": GRID[0][:2]}
+    ),
+    "pandas with a named index": json.dumps(
+        {name: dict(zip("pqr", cells, strict=True)) for name, cells in COLUMNS.items()}
+    ),
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),
     "zip": zipped({"d/README": "", "d/t.names": "", "__MACOSX/._t.csv": "", "d/t.csv": CLEAN}),
@@ -166,9 +173,20 @@ def test_typed_cells_become_what_a_csv_file_would_hold(tmp_path):
         ["2021-03-04", 1.234, "False"],
     ]
     moment = datetime.datetime(2021, 3, 4, 5, tzinfo=datetime.UTC)
-    columns = {"at": [moment], "d": [Decimal("1.5")], "b": [b"x"], "o": [{"k": [1]}]}
+    columns = {"at": [moment], "d": [Decimal("1.5")], "b": [b"x"], "o": [{"k": [b"\xff"]}]}
     [[at, *rest]] = rows_of(read_table(write(tmp_path, parquet(columns))))
-    assert (at[:16], rest) == ("2021-03-04 05:00", [1.5, "x", {"k": [1]}])
+    assert (at[:16], rest) == ("2021-03-04 05:00", [1.5, "x", {"k": [None]}])
+
+
+def test_a_merged_cell_counts_in_each_of_its_rows(tmp_path):
+    data = io.BytesIO()
+    with xlsxwriter.Workbook(data) as book:
+        sheet = book.add_worksheet()
+        sheet.write_row("B2", ["town", "n"])
+        sheet.merge_range("B3:B4", "Oulu")
+        sheet.write_column("C3", [1, 2, 3])
+    table = read_table(write(tmp_path, data.getvalue()))
+    assert rows_of(table) == [["Oulu", "1"], ["Oulu", "2"], ["", "3"]]
 
 
 def test_the_index_that_pandas_puts_last_in_parquet_comes_first(tmp_path):
@@ -215,6 +233,7 @@ DOUBTFUL = {
     "line 6: a quote is not closed": CLEAN + '2,Oulu,1\n1,"Oulu,1\n',
     "line 4: .*'größe': expected a number": CLEAN.replace("0.25", "SECRET"),
     "line 2: .*'größe': expected a number": "größe,town,y\n18O,Oulu,1\n",
+    "line 5 repeats the header in another order": CLEAN + "town,größe,y\nOulu,1,1\n",
     "line 3: unknown label": CLEAN.replace("-1", "7"),
     "unknown column 'twon'; did you mean 'town'": CLEAN.replace("town", "twon"),
     "line 1: 2 columns are named 'y'": CLEAN.replace("town", "y"),

@@ -34,6 +34,10 @@ TABLES = {
     "a wide title": ("Fruit, nuts, seeds, and more\n" + HEADER + BODY, NAMES, FIRST, "line 1"),
     "a title and no header": ("Orchard survey\n" + BODY, None, FIRST, "titles, comments or"),
     "a remark below": (HEADER + BODY + "Source: us\n", NAMES, FIRST, "totals: line 8"),
+    "totals and a source": (HEADER + BODY + ",Total,3\nSource:,us,\n", NAMES, FIRST, "line 8, 9"),
+    "a comment like a row": (HEADER + BODY + "# a, b, c\n" + BODY, NAMES, FIRST, "totals: line 8"),
+    "a rule": (HEADER + "---,---,---\n" + BODY, NAMES, FIRST, "totals: line 2"),
+    "rows that end in ;": (BODY.replace("\n", ";\n"), None, FIRST, ""),
     "most rows short": (HEADER + BODY.replace(",no", "").replace("1,yes", "1"), NAMES,
                         ["1.5", "40", ""], "count as missing: line 2, 3, 4, 6"),
     "blank rows": (HEADER + ",,\n" + BODY, NAMES, FIRST, "any value are left out: line 2"),
@@ -54,6 +58,7 @@ AMBIGUOUS = {
     "not separated like the rows.*--skip-lines 1": ("m a ok\n" + BODY, Hints(skip_lines=1), 6),
     "line 1 has 2 values.*--skip-lines": ("Survey,2024\n" + BODY, Hints(skip_lines=1), 6),
     "names 4 columns.*--skip-lines": ("mass, kg,age,ok\n" + BODY, Hints(skip_lines=1), 6),
+    "or line 2 is the header": (HEADER + "stone,winters,fine\n" + BODY, Hints(header=True), 6),
     "line 1 or line 2 is the header": (
         "a,b\ntbd,x\n" + "".join(f"{n},{chr(n + 65)}\n" for n in range(20)),
         Hints(header=True),

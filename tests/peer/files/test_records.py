@@ -42,6 +42,10 @@ CASES = {
     "a first column without values": (",red,a\n,green,b\n", [None, None]),
     "a cell that is a column's name": ("1,red,colour\n2,red,a\n", [1, 2]),
     "a first row like a header": ("mass,colour\ntbd,blue\n" + "1,red\n" * 5, [None] + [1] * 5),
+    "a first row like units": ("mass,note\n(unweighed),\n" + "1,a\n" * 5, [None] + [1] * 5),
+    "a repeated header": ("mass,note\n,a\nmass,note\n2,b\n3,c\n", [None, 2, 3]),
+    "a row like a comment": ("note,mass,colour\na,1,red\n#1 apple,2\nb,3,red\n", [1, 2, 3]),
+    "no header, but labels": ("1,red,a,apple\n2,red,b,?\n", [1, 2]),
     "empty objects": ('{"mass": 1}\n{}\n{"mass": 3}\n', [1, None, 3]),
     "a blank row of a sheet": (workbook({"s": [["mass"], [0], [], [3]]}), [0, None, 3]),
 }
@@ -59,6 +63,18 @@ def test_a_single_column_of_text_is_not_split(read):
     assert values(read("hello cash\n", [NOTE])[0], "note") == ["hello cash"]
 
 
+def test_a_header_in_another_case_is_no_case(read):
+    assert values(read("Note\nsweet thing\nsour\n", [NOTE])[0], "note") == ["sweet thing", "sour"]
+
+
+@pytest.mark.parametrize(
+    "text", ["7,10,red,a\n8,20,red,b\n", "colour,note\nred,a, b\ngreen,c, d\n"]
+)
+def test_cases_with_a_column_too_many_are_not_shifted(read, text):
+    with pytest.raises(InputError, match=r"4 columns and no header|line 2 has 3 values"):
+        read(text)
+
+
 def test_one_row_is_split_as_the_task_expects(read):
     [record], _ = read("180,red,crisp; sweet,apple\n", labelled=True)
     assert record["features"] == {"mass": 180, "colour": "red", "note": "crisp; sweet"}
@@ -70,6 +86,8 @@ def test_an_extra_column_is_noted_unless_it_looks_like_an_absent_one(read):
     assert "no column for 'note'" in notes
     with pytest.raises(InputError, match="unknown column 'color'; did you mean 'colour'"):
         read("mass,color\n1,red\n")
+    with pytest.raises(InputError, match="did you mean 'mass'"):
+        read("mass (g),colour\n1,red\n")
 
 
 def test_near_spellings_are_matched_and_others_pointed_out_without_quoting_them(read):
@@ -91,6 +109,9 @@ def test_what_a_task_lists_keeps_its_meaning(read):
     assert values(records, "size") == [*listed[:-1], "RED"]
     assert "1 values are not among" in notes
     assert values(read('size\n"$1,000.00"\n', [size])[0], "size") == ["1000.00"]
+    hashed = {"name": "size", "kind": "category"}
+    for cells in (["R$5", "R$6"], ["5°", "6°"], ["$5", "€5"], ["5 kg", "6 kg"]):
+        assert values(read("\n".join(["size", *cells]), [hashed])[0], "size") == cells
     assert values(read("note\n$5\n$6\n", [NOTE])[0], "note") == ["$5", "$6"]
 
 
@@ -101,6 +122,7 @@ def test_what_a_task_lists_keeps_its_meaning(read):
         (["1.234,5 €", "-3 €", "7"], [1234.5, -3, 7]),
         (["₹1,23,456", "₹-5"], [123456, -5]),
         (["\uff11\uff12\uff0e\uff15", "3"], [12.5, 3]),
+        (["€864K", "€1.5M", "€0"], [864e3, 1.5e6, 0]),
         (["USD 12.50", "USD 3"], [12.5, 3]),
         (["1 year", "12 years", "0"], [1, 12, 0]),
         (["21.5°C", "\u22123°C", "n/a", "#DIV/0!"], [21.5, -3, None, None]),

@@ -126,6 +126,18 @@ def test_a_mark_among_numbered_classes_is_no_class(loaded):
     assert loaded(SIZES, labels="+-")[2].task.label.classes == ("+", "-")
 
 
+def test_a_mark_can_be_kept_among_numbered_classes_and_a_lone_class_is_pointed_out(loaded):
+    dataset = loaded(SIZES, labels=["1", "2", "NA"], not_missing=("NA",))[2]
+    assert dataset.task.label.classes == (1, 2, "NA")
+    assert "a class of one row, 'class'" in loaded(SIZES, labels=["class", *"ab" * 50])[1]
+
+
+def test_the_order_of_the_rows_does_not_change_a_kind(tmp_path):
+    rows = [f"pending,{n % 2}" for n in range(450)] + [f"{n}.5,{n % 2}" for n in range(550)]
+    [feature] = load(DataOptions(str(write(tmp_path, "\n".join(["a,y", *rows]))))).task.features
+    assert feature.kind == "number"
+
+
 def test_a_test_file_is_held_against_the_training_file(loaded, tmp_path):
     towns = [f"Town {n}" for n in range(70)]
     test = write(tmp_path, "size,c,ok\n1,TOWN 3,yes.\n2,Town 4,no.\n")
