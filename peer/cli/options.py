@@ -56,7 +56,7 @@ def reading_options(
     ] = None,
 ) -> Hints:
     if separator is not None and (not separator or set(separator) & set('"\r\n')):
-        raise InputError("--separator takes text without a quote or a line break, tab or space")
+        raise InputError("--separator takes tab, space, or text without a quote or a line break")
     separator = separator and SEPARATORS.get(separator.lower(), separator)
     return Hints(encoding, header, decimal, tuple(missing or ()), separator, skip_lines, sheet)
 

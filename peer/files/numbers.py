@@ -174,16 +174,19 @@ class _CellReader:
         self.unit = ""
 
     def read(self, batch: list[Any], numbers: Numbers) -> None:
-        known = {cell: self._number(cell) for cell in {c for c in batch if type(c) is str}}
+        texts = dict.fromkeys(cell for cell in batch if type(cell) is str)
+        known = {text: self._number(text) for text in texts}
         for cell in batch:
             number = known[cell] if type(cell) is str else as_number(cell)
             if number is None and not is_missing(cell):
                 word = str(cell) if len(numbers.strays) < MAX_WORDS else next(iter(numbers.strays))
                 numbers.strays[word] += 1
                 numbers.first_rows.setdefault(word, len(numbers.values))
-            is_known = number is not None and number not in self._sentinels
-            numbers.values.append(number if number is not None and is_known else math.nan)
-            numbers.count += is_known
+            if number is None or number in self._sentinels:
+                numbers.values.append(math.nan)
+            else:
+                numbers.values.append(number)
+                numbers.count += 1
 
     def _number(self, cell: str) -> float | None:
         plain = as_number(cell)

@@ -140,8 +140,10 @@ def _explain_mixture(survey: Survey, numbers: Numbers) -> None:
     """Doors 2, 4 and "5more" are categories, and so are codes; a typo among measurements is not."""
     strays, name = numbers.strays, survey.name
     lettered = [cell for cell in strays if any(map(str.isalpha, cell))]
-    are_codes = len(lettered) >= 3 or (survey.is_whole and all(map(_CODE.fullmatch, strays)))
-    if numbers.is_varied() and numbers.count > strays.total() and not (are_codes or numbers.unit):
+    codes = sum(bool(_CODE.fullmatch(cell)) for cell in strays)
+    are_codes = codes >= 3 or (survey.is_whole and codes == len(strays))
+    are_common = len(lettered) >= 3 and not numbers.are_few(strays.total())
+    if numbers.is_varied() and numbers.count > strays.total() and not (are_codes or are_common):
         raise survey.table.error(
             numbers.first_row(strays),
             f"column {quoted(name)} holds numbers, but this value is not one; correct it, give "

@@ -24,7 +24,7 @@ def test_cells_come_out_as_they_went_in(cells):
     assert [*map(repr, table_of(cells).columns["a"])] == [*map(repr, cells)]
 
 
-@given(st.lists(CELLS) | st.lists(st.from_regex(r"-?[0-9]{1,3}(\.[0-9]{1,2})?", fullmatch=True)))
+@given(st.lists(CELLS) | st.lists(st.integers(-9999, 9999).map(lambda n: f"{n / 100:g}")))
 @example(["9" * 29, "9" * 31])
 @example(["1e5", "-.5", "1-1"])
 def test_a_plain_number_is_read_in_a_column_as_it_is_alone(cells):

@@ -77,6 +77,12 @@ def test_a_column_is_typed_by_its_values(loaded, name):
     assert note in notes if note else "column 'c'" not in notes
 
 
+@pytest.mark.parametrize("unit", ["", " kg"])
+def test_a_few_typos_among_measurements_are_refused_rather_than_made_categories(loaded, unit):
+    with pytest.raises(InputError, match="line 2: column 'c' holds numbers"):
+        loaded(["5O.1", "l2.5", "3.5 or so-so", *(size + unit for size in SIZES)])
+
+
 def test_a_name_alone_decides_nothing(loaded):
     assert loaded(["yes", "no"], "up_to_date")[0].kind == "category"
     assert loaded(SIZES, "sales to date")[0].kind == "number"
