@@ -55,13 +55,18 @@ async def network():
 async def test_it_drops_delays_reorders_and_duplicates_as_asked(network):
     relay, a, b, send = await network({"drop": 0.5, "delay": (0.05, 0.25), "duplicate": 0.2})
     sent_at = []
+
+    def all_arrived():
+        counts = relay.statistics()
+        wanted = {"offered": len(sent_at), "queued": 0, "forwarded": len(b.inbox)}
+        return wanted.items() <= counts.items()
+
     for n in range(2000):
         sent_at.append(time.monotonic())
         await send(n.to_bytes(2))
-    await eventually(
-        lambda: relay.statistics()["offered"] == 2000 and not relay.statistics()["queued"]
-    )
-    await eventually(lambda: len(b.inbox) == relay.statistics()["forwarded"])
+        # After a stall the relay sends all that it holds at once, which must fit b's socket buffer.
+        if len(sent_at) % 200 == 0:
+            await eventually(all_arrived)
     numbers = [int.from_bytes(opened.datagram) for _, opened in b.inbox]
     assert len(set(numbers)) == 2000 - relay.statistics()["dropped"] == pytest.approx(1000, abs=80)
     assert len(numbers) - len(set(numbers)) == pytest.approx(200, abs=50)
