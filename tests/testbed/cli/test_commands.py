@@ -2,7 +2,7 @@
 
 import pytest
 
-from support.processes import command, refusal
+from support.processes import command, refusal, testbed_json
 
 
 @pytest.mark.parametrize(
@@ -28,3 +28,11 @@ from support.processes import command, refusal
 )
 def test_mistakes_are_explained(arguments, message):
     assert message in refusal(command("gossip-testbed", *arguments))
+
+
+@pytest.mark.parametrize("name", ["simulate", "swarm"])
+def test_faulty_scaling_is_refused_for_a_learner_that_scales_nothing(name, tmp_path):
+    testbed_json("prepare", "iris", "--learner", "pegasos", "--out", tmp_path / "data")
+    data = [tmp_path / "data"] if name == "swarm" else ["iris", "--learner", "pegasos"]
+    done = command("gossip-testbed", name, *data, "--faulty", "0.1:scaling", "--cycles", 3)
+    assert "needs the auto learner" in refusal(done)
