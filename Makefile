@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The tests start hundreds of processes, and each would compile the project again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-soak test-accuracy test-docker test-lan test-install fuzz lint format
+.PHONY: install demo test test-swarms test-soak test-accuracy test-docker test-lan test-install fuzz lint format
 
 install: .venv/installed
 
@@ -15,7 +15,8 @@ install: .venv/installed
 	@echo 'Installing into .venv. This happens once and takes a minute or two.'
 	@# Python 3.11's own pip takes more than twice as long to choose the versions.
 	test -x $(BIN)/pip || $(PYTHON) -m venv --upgrade-deps .venv
-	$(BIN)/pip install --disable-pip-version-check --editable '.[$(EXTRAS)]'
+	@# Most of the libraries' files are never imported, and compiling them takes half the time.
+	$(BIN)/pip install --disable-pip-version-check --no-compile --editable '.[$(EXTRAS)]'
 	@touch .venv/installed-for-demo $@
 
 demo: .venv/installed-for-demo
@@ -28,6 +29,9 @@ test: install
 # The slow suites. pyproject.toml describes their markers.
 test-soak test-docker test-lan test-install: install
 	$(BIN)/pytest -s -m $(@:test-%=%) $(ARGS)
+
+test-swarms: install
+	$(BIN)/pytest --numprocesses=2 --dist=loadgroup -m 'swarms and not accuracy' $(ARGS)
 
 test-accuracy: install
 	$(BIN)/pytest --numprocesses=2 --dist=loadgroup -raP -m accuracy $(ARGS)

@@ -11,6 +11,8 @@ from gossip_learning.testbed.experiment.settings import Experiment, Faulty
 from gossip_learning.testbed.simulator.engines import simulate
 from support.tasks import make_task
 
+pytestmark = pytest.mark.swarms
+
 CYCLES = 40
 
 

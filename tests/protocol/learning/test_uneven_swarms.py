@@ -13,6 +13,8 @@ from gossip_learning.testbed.simulator.engines import simulate
 from support import datagrams
 from support.tasks import TALL, at, errors, make_node, make_task, people
 
+pytestmark = pytest.mark.swarms
+
 NUMBER = {"kind": "number"}
 
 

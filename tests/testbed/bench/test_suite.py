@@ -1,6 +1,9 @@
+import pytest
+
 from support.processes import testbed_json
 
 
+@pytest.mark.swarms
 def test_the_benchmark_measures_everything_beside_its_floor():
     figures = testbed_json("bench", "iris", "--quick", "--peers", 50)
     for key in (

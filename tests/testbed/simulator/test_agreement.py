@@ -107,6 +107,7 @@ def test_under_each_fault(learner, fault):
     assert_engines_agree(functools.partial(made_up, {"name": learner}), FAULTS[fault])
 
 
+@pytest.mark.swarms
 @pytest.mark.parametrize(
     ("learner", "variant"),
     [

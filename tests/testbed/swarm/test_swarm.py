@@ -10,6 +10,8 @@ import pytest
 from support.processes import command, http, refusal, testbed_json, wait_for
 from support.tasks import errors
 
+pytestmark = pytest.mark.swarms
+
 
 def test_real_peers_converge_at_one_datagram_a_cycle_as_simulated_ones_do():
     arguments = ["breast-cancer", "--peers", 200, "--cycles", 50]
