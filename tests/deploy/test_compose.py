@@ -70,6 +70,11 @@ def inspect(template, containers):
     return set(run("docker", "inspect", "--format", template, *containers).split())
 
 
+def neighbour_entries(containers):
+    pids = inspect("{{.State.Pid}}", containers)
+    return sum(len(run("cat", f"/proc/{pid}/net/arp").splitlines()) - 1 for pid in pids)
+
+
 def since_the_crowd_joined(curve):
     """The points of at least 40 cycles, if there are that many yet."""
     curve = [point for point in curve if point["error"] is not None]
@@ -111,6 +116,7 @@ def test_the_swarm_learns_through_faults_and_crashes(compose):
 
     victims = [*compose.containers("seed"), *compose.containers("peer")[:6]]
     records = compose.records()
+    assert len({record for [record] in records.values()}) == 17
     run("docker", "kill", *victims)
     compose.wait_until_converged(10)
     run("docker", "start", *reversed(victims))
@@ -123,6 +129,7 @@ def test_the_swarm_learns_through_faults_and_crashes(compose):
         assert int(re.findall(r"records: 1; model age: (\d+)", log)[1]) > 0
 
     running = compose.containers("seed", "peer", "crowd", "proxy", "dashboard")
+    assert neighbour_entries(running) < 6 * len(running)
     compose("stop")
     assert inspect("{{if .State.ExitCode}}{{.Name}}:{{.State.ExitCode}}{{end}}", running) == set()
     assert "matplotlib" not in compose("logs", "dashboard")
@@ -138,9 +145,7 @@ def test_fifty_replicas_hold_fifty_records_and_converge(compose):
     assert len({record for [record] in compose.records().values()}) == 51
     wait_for(lambda: "from record 51" in compose("logs", "crowd"), pause=1)
     running = compose.containers("seed", "peer", "crowd", "proxy", "dashboard")
-    neighbours = memory = 0
-    for pid in inspect("{{.State.Pid}}", running):
-        neighbours += len(run("cat", f"/proc/{pid}/net/arp").splitlines()) - 1
+    neighbours, memory = neighbour_entries(running), 0
     for usage in run(
         "docker", "stats", "--no-stream", "--format", "{{.MemUsage}}", *running
     ).splitlines():
