@@ -22,6 +22,10 @@ from support.processes import command, refusal, testbed_json
         (["simulate", "iris", "--faulty", "noise"], "SHARE:KIND"),
         (["simulate", "iris", "--faulty", "0.1:nosie"], "the kinds are noise"),
         (["simulate", "iris", "--faulty", "1:noise"], "leave one of the 135 peers honest"),
+        (
+            ["simulate", "iris", "--learner", "pegasos", "--faulty", "0.1:scaling"],
+            "needs the auto learner",
+        ),
         (["swarm", "."], "no task.toml"),
         (["watch", "--test", __file__], "name some peers"),
     ],
@@ -30,9 +34,8 @@ def test_mistakes_are_explained(arguments, message):
     assert message in refusal(command("gossip-testbed", *arguments))
 
 
-@pytest.mark.parametrize("name", ["simulate", "swarm"])
-def test_faulty_scaling_is_refused_for_a_learner_that_scales_nothing(name, tmp_path):
-    testbed_json("prepare", "iris", "--learner", "pegasos", "--out", tmp_path / "data")
-    data = [tmp_path / "data"] if name == "swarm" else ["iris", "--learner", "pegasos"]
-    done = command("gossip-testbed", name, *data, "--faulty", "0.1:scaling", "--cycles", 3)
+def test_swarm_refuses_faulty_scaling_for_a_learner_that_scales_nothing(tmp_path):
+    data = tmp_path / "data"
+    testbed_json("prepare", "iris", "--learner", "pegasos", "--out", data)
+    done = command("gossip-testbed", "swarm", data, "--faulty", "0.1:scaling", "--cycles", 3)
     assert "needs the auto learner" in refusal(done)
