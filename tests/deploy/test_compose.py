@@ -117,6 +117,7 @@ def test_the_swarm_learns_through_faults_and_crashes(compose):
     victims = [*compose.containers("seed"), *compose.containers("peer")[:6]]
     records = compose.records()
     assert len({record for [record] in records.values()}) == 17
+    wait_for(lambda: "from record 17" in compose("logs", "crowd"), pause=1)
     run("docker", "kill", *victims)
     compose.wait_until_converged(10)
     run("docker", "start", *reversed(victims))
