@@ -115,9 +115,10 @@ class Node:
 
     def _send(self, plan: Plan, clock: int) -> Outgoing:
         model = (lambda _: None) if self.membership.reach.is_stale else self.trainer.packed
-        return self._outbox.model(
-            plan, self._freshness.stamp(clock), model, self.trainer.packed_census()
-        )
+        return self._outbox.model(plan, self._freshness.stamp(clock), model, *self._estimates())
+
+    def _estimates(self) -> tuple[bytes, bytes]:
+        return self.trainer.packed_census(), self.trainer.packed_error_report()
 
     def _is_within_quota(self, message: Message, source: Address, now: float, lag: int) -> bool:
         """What piled up while this peer stalled is no flood. Beyond that, a lag is only a claim."""
@@ -135,6 +136,8 @@ class Node:
         self.membership.on_message(message, source, clock - lag)
         if message.census:
             self.trainer.on_census(message.census)
+        if message.error_report:
+            self.trainer.on_error_report(message.error_report)
         for index, model in message.slices.items():
             self.trainer.on_receive(index, model, partial(self.reject, Reason.IMPLAUSIBLE, source))
         return reply
@@ -144,8 +147,8 @@ class Node:
         if request.kind == VIEW or not (wants_view or request.wanted):
             return ()
         entries = self.membership.view.live_entries(clock) if wants_view else []
-        census = trainer.packed_census() if wants_view and request.wanted else b""
+        estimates = self._estimates() if wants_view and request.wanted else ()
         count = len(self.compiled.codecs)
         slices = filter(None, (trainer.packed_for_reply(n % count) for n in request.wanted))
         stamp = self._freshness.stamp(clock)
-        return self._outbox.reply(source, size, request.part, stamp, entries, slices, census)
+        return self._outbox.reply(source, size, request.part, stamp, entries, slices, *estimates)

@@ -62,7 +62,7 @@ class Outbox:
         self._serial = 0
         self._next_slice = 0
 
-    def model(self, plan: Plan, stamp: int, model: Model, census: bytes) -> Outgoing:
+    def model(self, plan: Plan, stamp: int, model: Model, census: bytes, error: bytes) -> Outgoing:
         """All but the slices goes in the first part."""
         target, entries = plan.target, plan.entries
         assert target is not None
@@ -80,9 +80,11 @@ class Outbox:
                 wanted = range(part.first, part.first + part.count)
                 padded += part.size + RESERVED_BYTES
             head = (kind, self.sender, self._serial, len(outgoing), stamp, target, advertised)
-            body = message.pack(head, entries, part.slices, room, min(padded, room), census, wanted)
+            body = message.pack(
+                head, entries, part.slices, room, min(padded, room), census, wanted, error
+            )
             outgoing.append((target, self._datagram(body)))
-            kind, entries, census, padded = MODEL, [], b"", 0
+            kind, entries, census, error, padded = MODEL, [], b"", b"", 0
         return outgoing
 
     def reply(
@@ -94,6 +96,7 @@ class Outbox:
         entries: Sequence[PackedEntry],
         slices: Iterable[PackedSlice] = (),
         census: bytes = b"",
+        error: bytes = b"",
     ) -> Outgoing:
         """A reply is never larger than its request, so it amplifies nothing."""
         self._serial = (self._serial + 1) & 0xFFFFFFFF
@@ -104,7 +107,7 @@ class Outbox:
             if len(message.pack(head, (), [*fitting, packed], room)) > room:
                 break
             fitting.append(packed)
-        body = message.pack(head, entries, fitting, room, census=census)
+        body = message.pack(head, entries, fitting, room, census=census, error_report=error)
         return [(target, self._datagram(body))] if len(body) <= room else ()
 
     def _in_parts(self, model: Model, at_largest: bool) -> list[_Part]:

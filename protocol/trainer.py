@@ -5,21 +5,30 @@ use of a peer's models ends the wait first if that peer has one there, so nothin
 or answers shows it. Changed models are likewise packed together, when the first is to be sent.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from itertools import compress
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from gossip_learning.protocol.learning.cohort import Cohort
 from gossip_learning.protocol.learning.model import Example, Slice
-from gossip_learning.protocol.wire import census
+from gossip_learning.protocol.wire import census, error_report
 from gossip_learning.protocol.wire.slices import PackedSlice, SliceCodec, with_standing
 
 MAX_WAITING = 2048
 
 OnRefusal: TypeAlias = Callable[[], None]
+
+
+class Estimates(NamedTuple):
+    """What a peer has learned of its swarm."""
+
+    peers: int
+    records: int
+    error: float | None
 
 
 class Tray:
@@ -32,11 +41,18 @@ class Tray:
         self._waiting: defaultdict[int, list[tuple[int, Slice, OnRefusal]]] = defaultdict(list)
         self._packed: list[dict[int, PackedSlice]] = [{} for _ in codecs]
         self._censuses: list[tuple[int, bytes]] = []
+        self._reports: list[tuple[int, bytes]] = []
 
     def put_census(self, peer: int, packed: bytes) -> None:
         self._censuses.append((peer, packed))
         self._receivers.add(peer)
         if len(self._censuses) >= self._capacity:
+            self._count()
+
+    def put_error_report(self, peer: int, packed: bytes) -> None:
+        self._reports.append((peer, packed))
+        self._receivers.add(peer)
+        if len(self._reports) >= self._capacity:
             self._count()
 
     def put(self, peer: int, index: int, model: Slice, on_refusal: OnRefusal) -> None:
@@ -83,6 +99,9 @@ class Tray:
         if self._censuses:
             (peers, packed), self._censuses = zip(*self._censuses, strict=True), []
             self.cohort.on_census(np.array(peers), census.unpack(packed))
+        if self._reports:
+            (peers, packed), self._reports = zip(*self._reports, strict=True), []
+            self.cohort.on_error_reports(np.array(peers), error_report.unpack(packed))
 
 
 class Trainer:
@@ -129,10 +148,9 @@ class Trainer:
         return bool(self.cohort.debut.is_new(self._peer))
 
     @property
-    def estimates(self) -> tuple[int, int]:
-        """The swarm's peers and records."""
-        [[peers, records]] = self.cohort.census.estimates(self._row).tolist()
-        return round(peers), round(records)
+    def estimates(self) -> Estimates:
+        [[peers, records, error]] = self.cohort.estimates(self._row).tolist()
+        return Estimates(round(peers), round(records), None if math.isnan(error) else error)
 
     def set_examples(self, examples: Sequence[Example]) -> None:
         """For a peer that has its cohort to itself."""
@@ -170,6 +188,12 @@ class Trainer:
 
     def packed_census(self) -> bytes:
         return census.pack(self.cohort.census.rows[self._peer])
+
+    def packed_error_report(self) -> bytes:
+        return error_report.pack(self.cohort.error.reports(self._row)[0])
+
+    def on_error_report(self, packed: bytes) -> None:
+        self._tray.put_error_report(self._peer, packed)
 
     def on_census(self, packed: bytes) -> None:
         self._tray.put_census(self._peer, packed)

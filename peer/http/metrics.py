@@ -1,6 +1,7 @@
 """A peer's status in Prometheus's text format."""
 
 from collections.abc import Iterator
+from math import nan
 from typing import Any
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
@@ -41,6 +42,9 @@ class _StatusCollector(Collector):
             yield GaugeMetricFamily(
                 f"gossip_estimated_{what}", meaning, status[f"estimated_{what}"]
             )
+        error = status["estimated_error"]
+        meaning = "The swarm's 0-1 error or RMSE, as learned by gossip; NaN while unknown"
+        yield GaugeMetricFamily("gossip_estimated_error", meaning, nan if error is None else error)
         yield GaugeMetricFamily("gossip_view_size", "Peers in the view", len(status["view"]))
         meaning = "0 if this peer hears only replies to its own datagrams, or nothing"
         yield GaugeMetricFamily("gossip_reachable", meaning, bool(status["reachable"]))

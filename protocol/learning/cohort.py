@@ -11,6 +11,7 @@ import numpy as np
 from gossip_learning.protocol.learning.cache import Caches
 from gossip_learning.protocol.learning.census import Census
 from gossip_learning.protocol.learning.debut import Debut
+from gossip_learning.protocol.learning.error_estimate import ErrorEstimate
 from gossip_learning.protocol.learning.gate import LESSONS, Gate
 from gossip_learning.protocol.learning.holdings import Holdings
 from gossip_learning.protocol.learning.layout import Layout
@@ -18,6 +19,7 @@ from gossip_learning.protocol.learning.model import (
     MAX_AGE,
     Example,
     Flags,
+    Floats,
     Indices,
     Integers,
     Selection,
@@ -47,6 +49,7 @@ class Cohort:
         self.freshest = [model.repeated(size) for model in layout.initial]
         self.caches = Caches(layout, size, np.arange(size) if asked is None else asked)
         self.census = Census(size, rng)
+        self.error = ErrorEstimate(size, self._learner.regression)
         self.debut = Debut(len(layout.spans), size, LESSONS * self._learner.is_wary)
         # The records behind each peer's model. Unlike the census, it outlasts being cut off.
         self.records = np.zeros(size)
@@ -123,6 +126,15 @@ class Cohort:
             self.records[receivers] = np.maximum(records, kept * self.records[receivers])
             self._uncounted[receivers] *= RECORDS_KEPT
 
+    def on_error_reports(self, peers: Indices, reports: Floats) -> None:
+        """A report for each of `peers`, which may name a peer more than once."""
+        for turn in turns(peers):
+            self.error.on_reports(peers[turn], reports[turn])
+
+    def estimates(self, peers: Indices) -> Floats:
+        """For each of `peers`: the swarm's peers, its records, and its error or NaN."""
+        return np.column_stack([self.census.estimates(peers), self.error.estimates(peers)])
+
     def on_receive(self, index: int, peers: Indices, received: Slice) -> Flags:
         """A row of one slice for each of `peers`, which may name a peer more than once.
 
@@ -143,6 +155,7 @@ class Cohort:
         """For peers that have nobody to gossip with. Returns whether any was updated."""
         if len(peers):
             self.census.forget_others(peers)
+            self.error.forget(peers)
             self._uncounted[peers] = 0
         return self._step_alone(peers)
 
@@ -175,10 +188,25 @@ class Cohort:
         if len(rows := np.flatnonzero(taken)) < len(peers):
             peers, m1, m2 = peers[rows], m1[rows], m2[rows]
         if len(peers):
+            if index == 0:
+                self._assess(peers, m1)
             created, kept = self._create_model(index, peers, m1, m2)
             self._add(index, peers, created)
             self._partners[index][peers] = kept if self._learner.merges_with_own else m1
         return refused
+
+    def _assess(self, peers: Indices, arrived: Slice) -> None:
+        """An empty model's loss would tell nothing of the swarm, and all of the label."""
+        means = np.zeros((len(peers), 2))
+        swarm, curvatures = self._swarm(peers), self.error.curvatures(peers)
+        for shelf, rows, places in self._holdings.shelves(peers):
+            with np.errstate(over="ignore", invalid="ignore"):
+                means[rows] = shelf.assess(places, arrived[rows], swarm[rows], curvatures[rows])
+        self.error.on_scores(peers, means, self._holdings.counts[peers] * (arrived.age > 0))
+
+    def _swarm(self, peers: Indices) -> Floats:
+        records = np.maximum(self.records[peers], self._uncounted[peers])
+        return np.column_stack([records, self._mean_held[peers]])
 
     def _create_model(
         self, index: int, peers: Indices, m1: Slice, m2: Slice
@@ -196,8 +224,7 @@ class Cohort:
         self, index: int, peers: Indices, models: Slice, alone: bool = False
     ) -> tuple[Slice, Slice]:
         created = kept = models
-        records = np.maximum(self.records[peers], self._uncounted[peers])
-        swarm = np.column_stack([records, self._mean_held[peers]])
+        swarm = self._swarm(peers)
         for shelf, rows, places in self._holdings.shelves(peers):
             with np.errstate(over="ignore", invalid="ignore"):
                 new = shelf.learn(index, places, models[rows], swarm[rows], alone)

@@ -74,6 +74,15 @@ def usual_push(span: Span, outputs: int, regression: bool) -> float:
     return _base_step(span, outputs, regression) * SINGLE_GAIN * length
 
 
+def residuals(scores: Floats, targets: Floats, regression: bool) -> Floats:
+    if regression:
+        # A missing target is a record to skip.
+        return np.nan_to_num(targets - scores, copy=False)
+    if scores.shape[2] == 1:
+        return (targets - np.tanh(scores / 2)) / 2
+    return (targets + 1) / 2 - softmax(scores)
+
+
 class Descent:
     """One update's steps. Weights are (peer, weight or velocity, output, column), bias last."""
 
@@ -126,7 +135,8 @@ class Descent:
         """What the records and the penalty add to the velocity, in `part` of a step."""
         inputs = self._inputs
         push = np.zeros(position.shape, position.dtype)
-        inputs.add_to(push, self._residual(inputs.dot(position) + self._rest))
+        scores = inputs.dot(position) + self._rest
+        inputs.add_to(push, residuals(scores, inputs.targets, self._regression))
         step = self._step(push, usual)
         if inputs.span.sparse:
             push[..., -1] *= np.minimum((t / BIAS_MATURITY) ** 2, MAX_BIAS_GAIN)[:, None]
@@ -153,12 +163,3 @@ class Descent:
             squares = np.einsum("poc,poc->p", gradient, gradient) / gradient.shape[2]
             step /= np.sqrt(1 + DAMPING * (1 - 1 / inputs.held) * squares)
         return step
-
-    def _residual(self, scores: Floats) -> Floats:
-        targets = self._inputs.targets
-        if self._regression:
-            # A missing target is a record to skip.
-            return np.nan_to_num(targets - scores, copy=False)
-        if scores.shape[2] == 1:
-            return (targets - np.tanh(scores / 2)) / 2
-        return (targets + 1) / 2 - softmax(scores)

@@ -11,7 +11,14 @@ import numpy as np
 
 from gossip_learning.protocol.learning.block import Block
 from gossip_learning.protocol.learning.layout import Layout
-from gossip_learning.protocol.learning.model import Example, Floats, Indices, Selection, Slice
+from gossip_learning.protocol.learning.model import (
+    Example,
+    Flags,
+    Floats,
+    Indices,
+    Selection,
+    Slice,
+)
 
 # The most records that a peer on each shelf holds. A last shelf takes the rest.
 SHELF_LIMITS = (0, 1, 8, 32, 128)
@@ -42,14 +49,24 @@ class Shelf:
                 score = self._layout.learner.score(models[index][peers], block[places])
                 self._scores[places, index] = score
 
+    def assess(self, places: Indices, first: Slice, swarm: Floats, curvatures: Floats) -> Floats:
+        """Each peer's mean loss and curvature, with that `first` slice and its own others."""
+        block = self._block(0, places, swarm, alone=False)
+        rest = 0.0 if self._scores is None else self._scores[places, 1:].sum(axis=1)
+        scores, found = self._layout.learner.assess(first, block, rest, curvatures)
+        losses: Floats | Flags
+        if not self._layout.classes:
+            losses = (scores - block.targets) ** 2
+        elif scores.shape[2] == 1:
+            losses = (scores >= 0) != (block.targets > 0)
+        else:
+            losses = np.take_along_axis(block.targets, scores.argmax(2, keepdims=True), 2) < 0
+        return np.column_stack([(losses * block.shares).sum(axis=(1, 2)), found])
+
     def learn(
         self, index: int, places: Indices, models: Slice, swarm: Floats, alone: bool
     ) -> tuple[Slice, Slice]:
-        """`swarm` has, for each peer, the swarm's records in all and for the average peer."""
-        learner, block = self._layout.learner, self._blocks[index][places]
-        block.held, block.alone = self._counts[places], alone
-        block.swarm_records = np.maximum(swarm[:, 0], block.held)
-        block.mean_held = block.held if alone else np.maximum(swarm[:, 1], 1)
+        learner, block = self._layout.learner, self._block(index, places, swarm, alone)
         if self._scores is None:
             return learner.learn(models, block, 0.0)
         self._scores[places, index] = 0.0
@@ -58,6 +75,14 @@ class Shelf:
         # gradient, as it would in a whole model, and the first cannot take the step for all.
         self._scores[places, index] = learner.score(kept, block)
         return created, kept
+
+    def _block(self, index: int, places: Indices, swarm: Floats, alone: bool) -> Block:
+        """`swarm` has, for each peer, the swarm's records in all and for the average peer."""
+        block = self._blocks[index][places]
+        block.held, block.alone = self._counts[places], alone
+        block.swarm_records = np.maximum(swarm[:, 0], block.held)
+        block.mean_held = block.held if alone else np.maximum(swarm[:, 1], 1)
+        return block
 
     def _drawn(self, places: Sequence[int]) -> list[Block]:
         return self._layout.blocks([self._batch(self._examples[place]) for place in places])

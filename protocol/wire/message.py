@@ -12,6 +12,7 @@ from gossip_learning.protocol.errors import DatagramError, Reason
 from gossip_learning.protocol.learning.model import Slice
 from gossip_learning.protocol.wire.address import POSSIBLE_V4, POSSIBLE_V6, Address, is_possible
 from gossip_learning.protocol.wire.census import is_census
+from gossip_learning.protocol.wire.error_report import is_report
 from gossip_learning.protocol.wire.slices import PackedSlice, SliceCodec
 
 # The kinds of message. The last is a reply, which has slices too if they were wanted.
@@ -59,6 +60,8 @@ class Message:
     census: bytes
     # The slices that the reply should have. Their indices wrap around.
     wanted: range
+    # Still packed, or empty.
+    error_report: bytes
 
 
 def pack(
@@ -69,19 +72,26 @@ def pack(
     pad_to: int = 0,
     census: bytes = b"",
     wanted: range = NONE_WANTED,
+    error_report: bytes = b"",
 ) -> bytes:
     """Entries that do not fit into `room` bytes are left out, the last ones first.
 
-    Where the census would leave room for hardly any, every other message does without it.
+    Where the census would leave room for hardly any, every other message does without it. The
+    others do without the error report, if they must.
     """
-    last = (census, (wanted.start, len(wanted))) if wanted else (census,) if census else ()
-    fewest = min(FEW_ENTRIES * (head[_SERIAL] % 2), len(entries)) if census else 0
+    last = [census, (wanted.start, len(wanted)) if wanted else (), error_report]
+    while last and not last[-1]:
+        last.pop()
+    is_odd = head[_SERIAL] % 2
+    fewest = min(FEW_ENTRIES * is_odd, len(entries)) if census else 0
     for count in range(len(entries), fewest - 1, -1):
         fields = *head, *_by_family(entries[:count]), slices
         if len(body := _pack((*fields, b"", *last))) <= room:
             break
     else:
-        return pack(head, entries, slices, room, pad_to, b"", wanted) if census else body
+        if census and (is_odd or not error_report):
+            return pack(head, entries, slices, room, pad_to, b"", wanted, error_report)
+        return pack(head, entries, slices, room, pad_to, census, wanted) if error_report else body
     if len(body) < pad_to - _LENGTH_GROWTH:
         return _pack((*fields, bytes(pad_to - _LENGTH_GROWTH - len(body)), *last))
     return body
@@ -123,7 +133,8 @@ def unpack(body: bytes, codecs: Sequence[SliceCodec]) -> Message:
     head = kind, sender, serial, part, stamp, destination, advertised
     census = fields[11] if len(fields) > 11 and is_census(fields[11]) else b""
     wanted = _unpack_wanted(fields[12], len(codecs)) if len(fields) > 12 else NONE_WANTED
-    return Message(*head, v4_entries, v6_entries, models, census, wanted)
+    report = fields[13] if len(fields) > 13 and is_report(fields[13]) else b""
+    return Message(*head, v4_entries, v6_entries, models, census, wanted, report)
 
 
 def _unpack_wanted(field: Any, slices: int) -> range:

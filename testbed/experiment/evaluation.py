@@ -21,6 +21,7 @@ from gossip_learning.testbed.experiment.population import Sample, flipped
 MAX_ROWS_EACH = 4000
 # The last two are None unless the learner gives probabilities; the last needs two classes.
 MEASURES = ("error", "voted_error", "log_loss", "auc")
+ESTIMATES = ("estimated_peers", "estimated_records", "estimated_error")
 
 
 class Evaluator:
@@ -52,15 +53,13 @@ class Evaluator:
     def point(self, sample: Sample, flip: bool) -> dict[str, Any]:
         """One entry of an experiment's curve."""
         peers = [Predictor(self.compiled.layout, cache).voters for cache in sample.caches]
-        estimated_peers, estimated_records = np.median(sample.estimates, axis=0).tolist()
         return {
             "cycle": sample.cycle,
             **self.judge(peers, flip),
             "datagrams_per_peer": sample.totals["sent"] / sample.totals["peers"],
             "bytes_per_peer": sample.totals["sent_bytes"] / sample.totals["peers"],
             "online": sample.totals["online"],
-            "estimated_peers": round(estimated_peers),
-            "estimated_records": round(estimated_records),
+            **median_estimates(sample.estimates),
         }
 
     def _measures(
@@ -81,6 +80,16 @@ class Evaluator:
             if scores.shape[1] == 1 and (auc := measures.auc(scores[:, 0], labels)) is not None:
                 found["auc"] = auc
         return found
+
+
+def median_estimates(peers: Sequence[Sequence[float | None]]) -> dict[str, float | None]:
+    """Of the `ESTIMATES` of some peers, without those that are None or NaN."""
+    medians: dict[str, float | None] = dict.fromkeys(ESTIMATES)
+    for name, values in zip(ESTIMATES, np.array(peers, float).T, strict=False):
+        if len(known := values[~np.isnan(values)]):
+            median = float(np.median(known))
+            medians[name] = median if name == "estimated_error" else round(median)
+    return medians
 
 
 def _split(rows: Rows, count: int) -> list[Rows]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from gossip_learning.protocol.counters import Counters
 from gossip_learning.protocol.learning.cohort import Cohort
-from gossip_learning.protocol.learning.model import Example, Flags, Indices, Integers, Slice
+from gossip_learning.protocol.learning.model import Example, Flags, Floats, Indices, Integers, Slice
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
@@ -32,7 +32,7 @@ class Sample:
 
     cycle: int
     caches: list[list[Slice]] = field(default_factory=list)
-    # For the same peers, their estimates of the swarm's peers and records.
+    # For the same peers, their estimates of the swarm's peers, records and error.
     estimates: list[list[float]] = field(default_factory=list)
     # Sums over peers, so that samples from several processes add up.
     totals: Counter[str] = field(default_factory=Counter)
@@ -141,10 +141,12 @@ class Population:
             return self.misbehaviour.models(index, peers)
         return self.cohort.freshest[index][peers]
 
-    def censuses(self, peers: Indices) -> Integers:
+    def estimates(self, peers: Indices) -> tuple[Integers, Floats]:
+        """The census and the error report that each of `peers` sends."""
+        reports = self.cohort.error.reports(peers)
         if self.misbehaviour:
-            return self.misbehaviour.censuses(peers)
-        return self.cohort.census.rows.take(peers, axis=0)
+            return self.misbehaviour.censuses(peers), reports
+        return self.cohort.census.rows.take(peers, axis=0), reports
 
     def sample(self, cycle: int, size: int, counters: Sequence[Counters]) -> Sample:
         self.tray.learn()
@@ -153,7 +155,7 @@ class Population:
         candidates = panel[online[panel]].tolist() or panel.tolist()
         chosen = self._rng.sample(candidates, min(size, len(candidates)))
         sample = Sample(cycle, [self.cohort.caches.of(peer) for peer in chosen])
-        sample.estimates = self.cohort.census.estimates(np.array(chosen, np.intp)).tolist()
+        sample.estimates = self.cohort.estimates(np.array(chosen, np.intp)).tolist()
         sample.totals.update(
             peers=len(online),
             online=int(online.sum()),

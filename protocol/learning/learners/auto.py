@@ -17,6 +17,7 @@ from gossip_learning.protocol.learning import scaling, standing
 from gossip_learning.protocol.learning.block import Block
 from gossip_learning.protocol.learning.descent import Descent
 from gossip_learning.protocol.learning.learners.base import Learner
+from gossip_learning.protocol.learning.leave_out import left_out
 from gossip_learning.protocol.learning.linear import NO_COLUMNS, Linear
 from gossip_learning.protocol.learning.model import Floats, Indices, Scaling, Slice, Span, per_peer
 from gossip_learning.protocol.learning.standing import MASS, MATURITY
@@ -96,15 +97,15 @@ class Auto(Learner):
         return Slice(age, _between(ours, theirs, share), merged, stands)
 
     def score(self, model: Slice, block: Block) -> Floats:
-        """For regression, in the label's own units: each slice has its own idea of their scale."""
-        if not model.scaling:
-            return block.dot(model.weights[:, 0])
-        z = scaling.standardise(self._scaled_columns(block), model.scaling, self._reach)
-        scores = self._inputs(z, block).dot(model.weights[:, 0])
-        if self.regression:
-            center, scale = _label_scaling(model.scaling, block.span)
-            return scores * scale[..., None] + center[..., None]
-        return scores
+        return self._scored(model, block)[0]
+
+    def assess(
+        self, model: Slice, block: Block, rest: Floats | float, curvatures: Floats
+    ) -> tuple[Floats, Floats]:
+        if block.span.sparse:
+            return super().assess(model, block, rest, curvatures)
+        scores, values = self._scored(model, block)
+        return left_out(scores + rest, values, block, curvatures, self.regression)
 
     def snapshot(self, model: Slice, previous: Slice | None, count: Indices, span: Span) -> Slice:
         """The running average leaves out each model's last step, which favours the own record."""
@@ -144,6 +145,20 @@ class Auto(Learner):
     @property
     def _reach(self) -> float:
         return REGRESSION_REACH if self.regression else scaling.MAX_DEVIATIONS
+
+    def _scored(self, model: Slice, block: Block) -> tuple[Floats, Floats]:
+        """The scores, and the values that the weights were applied to.
+
+        Regression's are in the label's own units: each slice has its own idea of their scale.
+        """
+        if model.scaling:
+            z = scaling.standardise(self._scaled_columns(block), model.scaling, self._reach)
+            block = self._inputs(z, block)
+        scores = block.dot(model.weights[:, 0])
+        if model.scaling and self.regression:
+            center, scale = _label_scaling(model.scaling, block.span)
+            scores = scores * scale[..., None] + center[..., None]
+        return scores, block.values
 
     def _in_terms_of(self, new: Scaling | None, model: Slice, span: Span) -> Floats:
         """A class survives a small change of scale. A number with a long tail does not."""

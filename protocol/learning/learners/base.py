@@ -62,6 +62,15 @@ class Learner(ABC):
         """This slice's part of the scores, by (peer, record, output)."""
         return block.dot(model.weights)
 
+    def assess(
+        self, model: Slice, block: Block, rest: Floats | float, curvatures: Floats
+    ) -> tuple[Floats, Floats]:
+        """Whole scores, as far as can be told as if the model had never met these records.
+
+        Telling that may take the swarm's mean of some number, and then the peer's own comes second.
+        """
+        return self.score(model, block) + rest, np.zeros(len(model))
+
     def prepare(self, block: Block) -> Block:
         """Work that is done once for a peer's records, rather than at every update."""
         return replace(block, values=block.values.astype(np.float32))

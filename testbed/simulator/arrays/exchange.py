@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from gossip_learning.protocol.errors import Reason
+from gossip_learning.protocol.learning.error_estimate import WEIGHT
 from gossip_learning.protocol.learning.model import Floats, Indices, Integers, Slice
 from gossip_learning.protocol.overlay.quota import Quota
-from gossip_learning.protocol.wire import census
 from gossip_learning.testbed.experiment.misbehaviour import FLOOD_RATE
 from gossip_learning.testbed.experiment.population import Population
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.arrays.membership import Memberships, Plans
 from gossip_learning.testbed.simulator.arrays.network import LOST, Load, Network, Transit
-from gossip_learning.testbed.simulator.arrays.packing import UNSENT, Burst, Packer
+from gossip_learning.testbed.simulator.arrays.packing import UNSENT, Burst, Packer, estimate_sizes
 
 # The columns of a datagram's news. The last are entries, the sender's first.
 _IS_FIRST, _TELLS_MODEL, _SOURCE, _WANTS_VIEW, _FIRST_WANTED, _WANTED, _ENTRIES = range(7)
@@ -39,6 +39,7 @@ class Exchange:
         self._news = Transit(np.concatenate, self._on_news)
         self._replies = Transit(np.concatenate, self._on_replies)
         self._censuses = Transit(np.concatenate, self._on_censuses)
+        self._reports = Transit(np.concatenate, self._on_reports)
         self._slices = [
             Transit(Slice.stack, partial(self._on_slices, index))
             for index in range(len(population.compiled.layout.spans))
@@ -46,8 +47,8 @@ class Exchange:
         self._quotas: defaultdict[int, Quota] = defaultdict(Quota)
 
     def deliver_due(self, step: int) -> None:
-        transits: list[Transit[Any]] = [self._news, self._replies, self._censuses, *self._slices]
-        for transit in transits:
+        transits: list[Transit[Any]] = [self._news, self._replies, self._censuses, self._reports]
+        for transit in transits + self._slices:
             transit.deliver_due(step, self._wave)
 
     def flood(self, plans: Plans, ticks: Floats) -> None:
@@ -65,8 +66,8 @@ class Exchange:
         population, reaches, senders = self._population, self._memberships.reaches, plans.senders
         models = [population.models(index, senders) for index in range(len(self._slices))]
         shown = ~population.cohort.debut.withheld[:, senders] & ~reaches.are_stale(senders)
-        censuses = population.censuses(senders)
-        burst = self._packer.messages(plans, models, shown, censuses, self.now)
+        estimates = population.estimates(senders)
+        burst = self._packer.messages(plans, models, shown, estimate_sizes(*estimates), self.now)
         sources, receivers = senders[burst.messages], plans.targets[burst.messages]
         times = ticks[sources]
         arrivals = self.network.transmit(sources, receivers, burst.sizes, times)
@@ -82,10 +83,16 @@ class Exchange:
         news[burst.firsts, _WANTS_VIEW] = plans.wants_view
         news[burst.firsts, _ENTRIES + 1 :] = plans.entries
         self._news.send(arrivals, receivers, news)
-        self._censuses.send(arrivals[burst.firsts], plans.targets, censuses)
+        self._send_estimates(arrivals[burst.firsts], plans.targets, *estimates)
         steps = np.where(burst.carriers == UNSENT, LOST, arrivals[burst.carriers])
         for transit, rows, arriving in zip(self._slices, burst.slices, steps, strict=True):
             transit.send(arriving, plans.targets, rows)
+
+    def _send_estimates(
+        self, arrivals: Indices, receivers: Indices, censuses: Integers, reports: Floats
+    ) -> None:
+        self._censuses.send(arrivals, receivers, censuses)
+        self._reports.send(np.where(reports[:, WEIGHT], arrivals, LOST), receivers, reports)
 
     def _apply_quotas(
         self, burst: Burst, sources: Indices, receivers: Indices, arrivals: Indices
@@ -124,16 +131,16 @@ class Exchange:
                 )
                 sizes[rows] += size
                 carried.append((self._slices[index], rows, models))
-        times, censuses = np.full(len(senders), self.now), population.censuses(senders)
+        times, estimates = np.full(len(senders), self.now), population.estimates(senders)
         counted = requests[:, _WANTS_VIEW] * requests[:, _WANTED] > 0
         news = np.column_stack([requests[:, :_ENTRIES], views.entries(senders, times), entries])
         news[:, _TELLS_MODEL] = (sizes > 0) | counted
         sizes = self._packer.reply_sizes(
-            sizes, entries, counted * (census.sizes(censuses) + 2), self.now
+            sizes, entries, counted * estimate_sizes(*estimates), self.now
         )
         arrivals = self.network.transmit(senders, askers, sizes, times)
         self._replies.send(arrivals, askers, news)
-        self._censuses.send(np.where(counted, arrivals, LOST), askers, censuses)
+        self._send_estimates(np.where(counted, arrivals, LOST), askers, *estimates)
         for transit, rows, models in carried:
             transit.send(arrivals[rows], askers[rows], models)
 
@@ -144,6 +151,9 @@ class Exchange:
 
     def _on_censuses(self, receivers: Indices, rows: Integers) -> None:
         self._population.cohort.on_census(*self._heard(receivers, rows))
+
+    def _on_reports(self, receivers: Indices, reports: Floats) -> None:
+        self._population.cohort.on_error_reports(*self._heard(receivers, reports))
 
     def _on_slices(self, index: int, receivers: Indices, models: Slice) -> None:
         refused = self._population.cohort.on_receive(index, *self._heard(receivers, models))

@@ -11,7 +11,7 @@ from gossip_learning.protocol.learning.model import Floats, Indices, Integers, S
 from gossip_learning.testbed.experiment.faults import Tally
 from gossip_learning.testbed.experiment.settings import Experiment
 
-Load = TypeVar("Load", Slice, Integers)
+Load = TypeVar("Load", Slice, Integers, Floats)
 
 STEPS_PER_CYCLE = 4
 # In periods. A shorter delay counts as none, and a longer one ends at the nearest end of a step.

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gossip_learning.protocol.learning.model import Flags, Indices, Integers, Slice
+from gossip_learning.protocol.learning.error_estimate import WEIGHT
+from gossip_learning.protocol.learning.model import Flags, Floats, Indices, Integers, Slice
 from gossip_learning.protocol.outbox import SLICE_OVERHEAD, padded_request_size
 from gossip_learning.protocol.task.compiled import RESERVED_BYTES, CompiledTask
-from gossip_learning.protocol.wire import census, envelope, message
+from gossip_learning.protocol.wire import census, envelope, error_report, message
 from gossip_learning.protocol.wire.address import V4_SIZE
 from gossip_learning.protocol.wire.frame import MIN_SIZE
 from gossip_learning.testbed.simulator.arrays.membership import Plans
@@ -47,8 +48,9 @@ class Packer:
         self._room = compiled.task.max_datagram - envelope.MAX_SIZE
 
     def messages(
-        self, plans: Plans, models: Sequence[Slice], shown: Flags, censuses: Integers, now: float
+        self, plans: Plans, models: Sequence[Slice], shown: Flags, estimates: Integers, now: float
     ) -> Burst:
+        """`estimates` are the sizes that `estimate_sizes` gives."""
         slices, *measured = zip(*starmap(self.as_received, enumerate(models)), strict=True)
         lengths, packed = np.array(measured)
         rooms = np.where(plans.wants_model, self._largest, lengths) + SLICE_OVERHEAD
@@ -58,7 +60,7 @@ class Packer:
         messages, places = np.arange(len(counts)).repeat(counts), (firsts + parts)[placed]
         sizes = np.bincount(places, (packed * shown)[placed]).astype(np.intp)
         sizes += self._bare_size(now)
-        sizes[firsts] = self._filled(sizes[firsts], plans.entries, census.sizes(censuses) + 2)
+        sizes[firsts] = self._filled(sizes[firsts], plans.entries, estimates)
         asking, runs = plans.wants_model[messages], np.bincount(places)
         padded = asking * (np.bincount(places, rooms[placed]).astype(np.intp) + RESERVED_BYTES)
         padded[firsts] += plans.wants_view * padded_request_size(V4_SIZE)
@@ -76,16 +78,16 @@ class Packer:
         return arrived, lengths.sum(axis=0), size + (lengths + 2 + (lengths > 255)).sum(axis=0)
 
     def reply_sizes(
-        self, slices: Integers, entries: Integers, censuses: Integers, now: float
+        self, slices: Integers, entries: Integers, estimates: Integers, now: float
     ) -> Integers:
-        """From the sizes of each one's slices and census."""
-        return self._filled(self._bare_size(now) + slices, entries, censuses)
+        """From the sizes of each one's slices and estimates."""
+        return self._filled(self._bare_size(now) + slices, entries, estimates)
 
-    def _filled(self, sizes: Integers, entries: Integers, censuses: Integers) -> Integers:
-        """With the census, and as many entries as fit."""
-        fitting = (self._room - sizes - censuses) // ENTRY_SIZE
+    def _filled(self, sizes: Integers, entries: Integers, estimates: Integers) -> Integers:
+        """With the estimates, and as many entries as fit."""
+        fitting = (self._room - sizes - estimates) // ENTRY_SIZE
         filled: Integers = (
-            sizes + censuses + ENTRY_SIZE * np.minimum(np.count_nonzero(entries, axis=1), fitting)
+            sizes + estimates + ENTRY_SIZE * np.minimum(np.count_nonzero(entries, axis=1), fitting)
         )
         return filled
 
@@ -112,6 +114,14 @@ class Packer:
             index = (index + going) % len(sizes)
         self._next_slice[senders] = index
         return parts, counts
+
+
+def estimate_sizes(censuses: Integers, reports: Floats) -> Integers:
+    """What each message's census and error report add to it."""
+    sizes: Integers = (
+        census.sizes(censuses) + 2 + (reports[:, WEIGHT] > 0) * (error_report.SIZE + 3)
+    )
+    return sizes
 
 
 def _integer_size(numbers: Integers) -> Integers:

@@ -123,7 +123,7 @@ def test_restarting_the_count_does_not_make_a_swarm_look_small_to_the_learner():
     node = member()
     for epoch in range(1, 50):
         hear(node, counts=(1, 1), clock=epoch * census.HOPS_PER_EPOCH)
-    assert node.trainer.estimates == (1, 1)
+    assert node.trainer.estimates == (1, 1, None)
     assert node.trainer.records == pytest.approx(1000, rel=0.01)
 
 

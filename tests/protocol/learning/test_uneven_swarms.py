@@ -144,7 +144,7 @@ def test_a_peer_that_is_cut_off_keeps_what_the_swarm_taught_it():
                 other.receive(now, datagram, source)
     for now in range(40, 300):
         poor.tick(now)
-    assert poor.trainer.estimates == (1, 10)
+    assert poor.trainer.estimates == (1, 10, None)
     [answer] = poor.predictor().predict(poor.compiled.encoder.rows([people(2)[1]["features"]]))
     assert answer["probabilities"]["large"] > 0.95
 
@@ -156,7 +156,7 @@ def test_first_release_peers_freeze_neither_the_count_nor_a_peer_that_they_left(
     for serial in range(2 * HOPS_PER_EPOCH):
         fields = datagrams.fields(serial=serial, stamp=1000 * serial, slices=[backwards])
         node.receive(serial, datagrams.frame(fields), at(1))
-    assert node.trainer.estimates == (1, 6)
+    assert node.trainer.estimates == (1, 6, None)
     for now in range(200, 240):
         node.tick(now)
     [answer] = node.predictor().predict(node.compiled.encoder.rows([TALL]))

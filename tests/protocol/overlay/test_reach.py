@@ -37,7 +37,7 @@ def test_the_only_reachable_peer_does_not_think_itself_alone():
     nodes = swarm(learner="auto")
     exchange(nodes, range(100), firewalled(1, 2, 3))
     assert not nodes[0].membership.view
-    assert [node.trainer.estimates for node in nodes] == [(4, 4)] * 4
+    assert [node.trainer.estimates[:2] for node in nodes] == [(4, 4)] * 4
     assert min(node.trainer.age for node in nodes) > 70
 
 

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.overlay.view import View
-from gossip_learning.protocol.wire import message
+from gossip_learning.protocol.wire import error_report, message
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.arrays.membership import Plans
-from gossip_learning.testbed.simulator.arrays.packing import Packer
+from gossip_learning.testbed.simulator.arrays.packing import Packer, estimate_sizes
 from gossip_learning.testbed.simulator.arrays.simulation import ArraySimulation
 from gossip_learning.testbed.simulator.arrays.views import Views
 from gossip_learning.testbed.simulator.engines import simulate
@@ -42,6 +42,7 @@ def test_slices_travel_in_the_datagrams_that_a_node_would_send(learner, buckets,
     node = make_node(1, task, [{"features": [1.5, note], "label": "large"}], knows=range(2, 22))
     node.trainer.train_alone()
     node.trainer.on_census(bytes(9) + bytes(range(1, 61)))
+    node.trainer.on_error_report(error_report.pack(np.array([0.1, 0.2, 1])))
     cohort, slices = node.trainer.cohort, len(node.compiled.codecs)
     cohort.debut.is_waiting[:] = asks
     packer, peer, flag = Packer(node.compiled, 1, period=1), np.array([0]), np.array([asks])
@@ -49,7 +50,8 @@ def test_slices_travel_in_the_datagrams_that_a_node_would_send(learner, buckets,
     for now in range(4):
         datagrams = [datagram for _, datagram in node.tick(now)]
         shown = ~cohort.debut.withheld
-        burst = packer.messages(plans, node.trainer.freshest, shown, cohort.census.rows, now)
+        estimates = estimate_sizes(cohort.census.rows, cohort.error.reports(peer))
+        burst = packer.messages(plans, node.trainer.freshest, shown, estimates, now)
         assert burst.sizes.tolist() == pytest.approx([*map(len, datagrams)], abs=4 * asks)
         for part, datagram in enumerate(datagrams):
             carried = message.unpack(node.framer.unwrap(datagram), node.compiled.codecs)
