@@ -74,7 +74,7 @@ class Monitor:
             log.info("ready to predict; model age: %d", node.trainer.age)
         if self._endpoint.send_errors > self._send_errors:
             self._send_errors = self._endpoint.send_errors
-            cause = self._endpoint.last_send_error or "the link or the proxy is not taking them"
+            cause = self._endpoint.last_send_error or "the proxy's address is not known"
             self.warn("send", f"{self._send_errors} datagrams could not be sent: {cause}")
         if node.trainer.cohort.diverged > self._diverged:
             self._diverged = node.trainer.cohort.diverged

@@ -17,6 +17,7 @@ async def serve(task: Path, settings: dict[str, Any]) -> None:
     async with Peer(task, **settings) as peer:
         if sys.platform != "win32":
             asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, _reload, peer)
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])  # see `peer.__main__`
         status = peer.status()
         log.info(
             "swarm %r (task %s): gossip on %s, %s; API on %s; records: %d; model age: %d",

@@ -17,7 +17,9 @@ T = TypeVar("T")
 
 def run_loop(work: Coroutine[Any, Any, T]) -> T:
     if sys.platform == "win32":
-        return asyncio.run(work)
+        # The default loop there stops reading a UDP socket after one ICMP error.
+        with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+            return runner.run(work)
     import uvloop
 
     return uvloop.run(work)

@@ -21,6 +21,7 @@ _ERRORS = {
     "403": "The request came from another site's page",
     "408": "The body took too long",
     "413": "The body is too large",
+    "415": "The body is compressed",
     "503": "There is no trained model yet",
     "507": "The store cannot be written; nothing changed",
 }
@@ -68,7 +69,7 @@ def _operation(summary: str, answer: Schema, body: Schema | None = None, *errors
     def content(schema: Schema) -> Schema:
         return {"content": {"application/json": {"schema": schema}}}
 
-    statuses = sorted({"401", "403", *errors, *(("400", "408", "413") if body else ())})
+    statuses = sorted({"401", "403", *errors, *(("400", "408", "413", "415") if body else ())})
     responses = {"200": {"description": summary} | content(answer)}
     for status in statuses:
         responses[status] = {"description": _ERRORS[status]} | content(_object({"error": _STRING}))
@@ -120,6 +121,7 @@ def _status() -> Schema:
     fields |= dict.fromkeys(("swarm", "fingerprint", "address"), _STRING)
     fields |= {"period": _NUMBER, "epsilon": {"type": ["number", "null"]}}
     fields |= {"reachable": {"type": ["boolean", "null"]}, "problem": {"type": ["string", "null"]}}
+    fields |= {"estimated_error": {"type": ["number", "null"]}}
     fields |= {"refused_senders": _mapping(_COUNT)}
     return _object(
         fields | {"keys": _array(_STRING), "view": _array(_STRING), "rejected": _mapping(_COUNT)}

@@ -1,7 +1,6 @@
 """JSON in and out, and serving on a socket that is already bound."""
 
 import asyncio
-import logging
 import socket
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
@@ -11,6 +10,7 @@ from aiohttp import HttpVersion11, web
 from aiohttp.http import HttpProcessingError
 from pydantic_core import from_json, to_json
 
+from gossip_learning.peer.http.connections import Server
 from gossip_learning.peer.network.hosts import bound_to
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.validation import Shape, validated
@@ -20,9 +20,6 @@ Handler: TypeAlias = Callable[[web.BaseRequest], Awaitable[web.Response]]
 MAX_BODY = 8 << 20
 BODY_TIMEOUT = 30.0
 SHUTDOWN_TIMEOUT = 1.0
-
-# aiohttp logs a request that it cannot parse, token and record included.
-_SILENT = logging.Logger("aiohttp", logging.CRITICAL + 1)
 
 
 def reply(content: Any, status: int = 200) -> web.Response:
@@ -40,6 +37,8 @@ async def health(request: web.BaseRequest) -> web.Response:
 
 async def read_body(request: web.BaseRequest, shape: type[Shape]) -> Shape:
     """Any content type is taken for JSON, so that a bare `curl -d` works."""
+    if request.headers.get("Content-Encoding", "").lower() not in ("", "identity"):
+        raise web.HTTPUnsupportedMediaType(reason="the body must not be compressed")
     try:
         if request.content.is_eof() and request.content.total_bytes <= MAX_BODY:
             data = request.content.read_nowait()
@@ -70,8 +69,7 @@ async def _rest_of(request: web.BaseRequest) -> bytes:
 @asynccontextmanager
 async def serving(handler: Handler, sock: socket.socket) -> AsyncIterator[str]:
     """Yields the URL."""
-    server = web.Server(handler, access_log=None, logger=_SILENT, auto_decompress=False)
-    runner = web.ServerRunner(server, shutdown_timeout=SHUTDOWN_TIMEOUT)
+    runner = web.ServerRunner(Server(handler, failure), shutdown_timeout=SHUTDOWN_TIMEOUT)
     await runner.setup()
     try:
         await web.SockSite(runner, sock).start()

@@ -40,6 +40,7 @@ class HostPort(NamedTuple):
 
 
 ANY_PORT = HostPort("127.0.0.1", 0)
+_AS_NUMBERS = socket.NI_NUMERICHOST | socket.NI_NUMERICSERV
 
 
 def bind(where: HostPort, kind: socket.SocketKind) -> socket.socket:
@@ -52,7 +53,9 @@ def bind(where: HostPort, kind: socket.SocketKind) -> socket.socket:
         if family == socket.AF_INET6:
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, where.host != "::")
         if kind == socket.SOCK_STREAM:
-            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            # Both let a restart take the port at once. On Windows the second would also share it.
+            reuse = getattr(socket, "SO_EXCLUSIVEADDRUSE", socket.SO_REUSEADDR)
+            sock.setsockopt(socket.SOL_SOCKET, reuse, 1)
         sock.bind(where)
         if kind == socket.SOCK_STREAM:
             sock.listen(1024)
@@ -81,23 +84,29 @@ def families(sock: socket.socket) -> tuple[int, ...]:
 
 async def resolve(where: HostPort) -> list[Address]:
     """All of a name's addresses; none if it does not resolve just now."""
-    with suppress(ValueError):
-        return [address.pack(*where)]
-    loop = asyncio.get_running_loop()
-    answer: asyncio.Future[list[Address]] = loop.create_future()
+    return sorted({address.pack(ip, where.port) for ip in await look_up(where.host)})
 
-    def deliver(found: list[Address]) -> None:
+
+async def look_up(host: str) -> list[str]:
+    """Its IP addresses, the best first."""
+    with suppress(ValueError):
+        return [str(ipaddress.ip_address(host))]
+    loop = asyncio.get_running_loop()
+    answer: asyncio.Future[list[str]] = loop.create_future()
+
+    def deliver(found: list[str]) -> None:
         if not answer.done():
             answer.set_result(found)
 
-    def look_up() -> None:
+    def ask() -> None:
         found = []
         with suppress(OSError, ValueError):
-            records = socket.getaddrinfo(where.host, None, type=socket.SOCK_DGRAM)
-            found = sorted({address.pack(str(record[4][0]), where.port) for record in records})
+            records = socket.getaddrinfo(host, None, type=socket.SOCK_DGRAM)
+            # Unlike the address itself, this names a link-local one's interface.
+            found = [socket.getnameinfo(record[4], _AS_NUMBERS)[0] for record in records]
         with suppress(RuntimeError):  # the loop may have closed meanwhile
             loop.call_soon_threadsafe(deliver, found)
 
-    # Not the loop's executor, which would hold up an exit for as long as a name server is silent.
-    threading.Thread(target=look_up, daemon=True).start()
+    # Not the loop's executor: a silent name server would hold up other names, and an exit.
+    threading.Thread(target=ask, daemon=True).start()
     return await answer

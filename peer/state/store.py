@@ -27,6 +27,8 @@ FORMAT = 2
 ERASED = "erased up to"
 # Zeroed rows are cleared away when they outnumber the rest, or if the rest are no more than this.
 FEW_RECORDS = 64
+# On macOS, only the second reaches past the disk's own cache.
+DURABLE = ("synchronous = FULL", "fullfsync = ON")
 # SQLite does not notice a changed byte inside a value, hence the checksums.
 SCHEMA = (
     "CREATE TABLE entries (name TEXT PRIMARY KEY, value BLOB NOT NULL, crc INTEGER NOT NULL)",
@@ -126,7 +128,7 @@ class Store:
     def _open(self) -> None:
         # The lock is held until the process ends. Erased records are overwritten with zeros, and
         # the journal that briefly holds their pages is emptied at each commit.
-        for pragma in ("locking_mode = EXCLUSIVE", "secure_delete = ON", "synchronous = FULL"):
+        for pragma in ("locking_mode = EXCLUSIVE", "secure_delete = ON", *DURABLE):
             self._db.execute(f"PRAGMA {pragma}")
         with self._transaction():
             application, version, tables = (

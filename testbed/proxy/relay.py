@@ -12,12 +12,12 @@ import zlib
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
-from typing import Annotated, Any, TypeAlias, cast
+from typing import Annotated, Any, TypeAlias
 
 from pydantic import AfterValidator, Field
 
 from gossip_learning.peer.network import hosts
-from gossip_learning.peer.network.udp import MAX_SEND_QUEUE, from_socket_address, to_socket_address
+from gossip_learning.peer.network.port import Port
 from gossip_learning.protocol.errors import DatagramError, InputError, quoted
 from gossip_learning.protocol.wire import address, envelope
 from gossip_learning.protocol.wire.address import Address
@@ -62,7 +62,7 @@ class RelayTally:
     send_errors: int = 0
 
 
-class Relay(asyncio.DatagramProtocol):
+class Relay(Port):
     def __init__(
         self,
         sock: socket.socket,
@@ -71,8 +71,7 @@ class Relay(asyncio.DatagramProtocol):
         seed: int | None = 0,
         max_queue_bytes: int = MAX_QUEUE_BYTES,
     ) -> None:
-        self.sock = sock
-        self._family = int(sock.family)
+        super().__init__(sock, RECEIVE_BUFFER)
         self._families = hosts.families(sock)
         self._allowed = [parse_member(text) for text in allowed]
         self._channel = Channel(faults, random.Random(seed))
@@ -85,16 +84,10 @@ class Relay(asyncio.DatagramProtocol):
         self._group = functools.lru_cache(maxsize=1 << 17)(self._find_group)
         self.set_faults(faults)
 
-    async def open(self) -> None:
-        self._loop = asyncio.get_running_loop()
-        with suppress(OSError):  # some systems refuse a size that Linux would just cap
-            self.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, RECEIVE_BUFFER)
-        await self._loop.create_datagram_endpoint(lambda: self, sock=self.sock)
-
     def close(self) -> None:
         if self._timer:
             self._timer.cancel()
-        self._transport.abort()
+        super().close()
 
     def set_faults(self, faults: ProxyFaults) -> None:
         self.faults = self._channel.faults = faults
@@ -115,14 +108,11 @@ class Relay(asyncio.DatagramProtocol):
         counts = asdict(self._channel.tally) | asdict(self._tally)
         return counts | {"queued": len(self._queue), "measured_delay": delay if count else None}
 
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast(asyncio.DatagramTransport, transport)
-
     def error_received(self, exc: Exception) -> None:
         self._tally.send_errors += 1
 
     def datagram_received(self, data: bytes, addr: tuple[Any, ...]) -> None:
-        origin = from_socket_address(addr, self._family)
+        origin = self.from_socket_address(addr)
         try:
             destination, claimed, datagram = envelope.unwrap(data)
         except DatagramError:
@@ -167,10 +157,7 @@ class Relay(asyncio.DatagramProtocol):
             self._arm(now)
 
     def _forward(self, destination: Address, data: bytes, delay: float) -> None:
-        if cast(asyncio.WriteTransport, self._transport).get_write_buffer_size() > MAX_SEND_QUEUE:
-            self._tally.overflowed += 1
-            return
-        self._transport.sendto(data, to_socket_address(destination, self._family))
+        self.send_to(destination, data)
         self._tally.forwarded += 1
         self._delay_sum += delay
         self._delay_min, self._delay_max = min(self._delay_min, delay), max(self._delay_max, delay)
