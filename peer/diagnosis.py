@@ -23,7 +23,7 @@ def diagnose(node: Node, is_local: Callable[[Address], bool]) -> Diagnosis:
     if not counters.received:
         if not counters.sent or counters.cycle <= LONELY_CYCLES:
             return Diagnosis(None, None)
-        causes = "--join, the key, the task, and that no firewall blocks inbound UDP"
+        causes = "--join or --discover, the key, the task, and that no firewall blocks inbound UDP"
         return Diagnosis(None, f"no peer has answered yet; check {causes}")
     if reach.hears_nothing:
         return Diagnosis(

@@ -5,8 +5,11 @@ import os
 import random
 import socket
 import time
+from asyncio.proactor_events import BaseProactorEventLoop
 from collections.abc import Coroutine, Sequence
 from contextlib import AsyncExitStack
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, Self
 
@@ -57,6 +60,7 @@ class Peer:
         self._guard = Guard(open_paths={"/healthz", "/readyz"})
         if self._settings.public_predict:
             self._guard.public_paths.add("/v1/predict")
+        self._seeds: dict[str, list[Address]] = {}
         self._predictor: tuple[int, Predictor] | None = None
 
     async def __aenter__(self) -> Self:
@@ -100,7 +104,7 @@ class Peer:
 
     def status(self) -> dict[str, Any]:
         node, counters = self._node, self._node.counters
-        peers, records = node.trainer.estimates
+        peers, records, error = node.trainer.estimates
         return {
             "swarm": self._compiled.task.name,
             "fingerprint": self._compiled.fingerprint.hex(),
@@ -111,6 +115,7 @@ class Peer:
             "records": len(self._persistence.examples),
             "estimated_peers": peers,
             "estimated_records": records,
+            "estimated_error": error,
             "capacity": self._settings.capacity,
             "epsilon": self._settings.epsilon,
             "keys": [key.hex() for key in node.framer.keyring.ids] if node.framer.keyring else [],
@@ -147,6 +152,8 @@ class Peer:
 
     async def _start(self, stack: AsyncExitStack) -> None:
         settings = self._settings
+        if isinstance(asyncio.get_running_loop(), BaseProactorEventLoop):
+            log.warning("this loop stops reading UDP after an ICMP error; use a SelectorEventLoop")
         sock = stack.enter_context(hosts.bind(settings.listen, socket.SOCK_DGRAM))
         web = settings.http and stack.enter_context(hosts.bind(settings.http, socket.SOCK_STREAM))
         self.address = str(hosts.bound_to(sock))
@@ -167,13 +174,21 @@ class Peer:
         await self._endpoint.open()
         stack.callback(self._endpoint.close)
         self._keep_running(stack, self._upkeep())
-        for names, use in ((settings.join, self._use_seeds), ([settings.via], self._use_proxy)):
+        use_seeds = partial(self._use_seeds, "join")
+        for names, use in ((settings.join, use_seeds), ([settings.via], self._use_proxy)):
             known = [name for name in names if name]
             self._keep_running(stack, keep_resolving(known, families, use, self._monitor.warn))
         self._endpoint.arm()
         if web:
             api = create_api(self, self._compiled.task, self._guard)
             self.url = await stack.enter_async_context(serving(api, web))
+        if settings.discover:
+            from gossip_learning.peer.network.lan_seeds import finding_seeds
+
+            port = hosts.bound_to(web).port if web else 0
+            found = partial(self._use_seeds, "discover")
+            finding = finding_seeds(self._endpoint, port, found, self._monitor.warn)
+            await stack.enter_async_context(finding)
 
     async def _open_state(self, stack: AsyncExitStack) -> None:
         path, capacity = self._settings.records, self._settings.capacity
@@ -200,16 +215,24 @@ class Peer:
         return records, notes, os.fsencode(f"{changed} {path.name}")
 
     async def _advertised(self, families: Sequence[int]) -> Address:
-        if not self._settings.advertise:
+        if not (name := self._settings.advertise):
             return b""
-        found = filter(address.is_possible, await hosts.resolve(self._settings.advertise))
-        best = min(found, key=lambda candidate: len(candidate) not in families, default=None)
-        if best is None:
-            raise InputError(f"--advertise {self._settings.advertise} gives no usable address")
-        return best
+        found = list(filter(address.is_possible, await hosts.resolve(name)))
+        if not found:
+            raise InputError(f"--advertise {name} gives no usable address")
+        if not (name.is_loopback or self._settings.listen.is_loopback):
+            found = [candidate for candidate in found if not address.is_loopback(candidate)]
+        if not found:  # as Debian's /etc/hosts has it for the host's own name
+            log.warning(
+                "--advertise %s is ignored: here that name means a loopback address, which other "
+                "hosts discard; give an IP address. They will use this peer's source address",
+                name,
+            )
+        return min(found, key=lambda candidate: len(candidate) not in families, default=b"")
 
-    def _use_seeds(self, addresses: list[Address]) -> None:
-        self._node.membership.contacts.seeds = addresses
+    def _use_seeds(self, source: str, addresses: list[Address]) -> None:
+        self._seeds[source] = addresses
+        self._node.membership.contacts.seeds = list(chain.from_iterable(self._seeds.values()))
 
     def _use_proxy(self, addresses: list[Address]) -> None:
         self._endpoint.via = addresses[0]

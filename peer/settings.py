@@ -46,6 +46,7 @@ class Settings(BaseModel):
     http: Local | None = None
     advertise: Remote | None = None
     join: Annotated[tuple[Remote, ...], BeforeValidator(_as_list)] = ()
+    discover: bool = False
     via: Remote | None = None
     key_file: Path | None = None
     token_file: Path | None = None

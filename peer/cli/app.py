@@ -50,6 +50,7 @@ def run(
         str | None, setting("advertise", "Where others reach it, behind NAT.", "HOST:PORT")
     ] = None,
     join: shared.Join = None,
+    discover: shared.Discover = False,
     via: shared.Via = None,
     key_file: shared.KeyFile = None,
     token_file: shared.TokenFile = None,

@@ -28,6 +28,7 @@ KeyFile = Annotated[
 ]
 TokenFile = Annotated[Path | None, setting("token-file", "The HTTP bearer token.", "FILE")]
 Join = Annotated[list[str] | None, setting("join", "A seed; may be repeated.", "HOST:PORT")]
+Discover = Annotated[bool, setting("discover", "Find the swarm's peers on the LAN by mDNS.")]
 Via = Annotated[str | None, setting("via", "Send through this fault proxy.", "HOST:PORT")]
 Insecure = Annotated[bool, setting("insecure", "Gossip beyond loopback without a key.")]
 
