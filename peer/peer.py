@@ -185,9 +185,8 @@ class Peer:
         if settings.discover:
             from gossip_learning.peer.network.lan_seeds import finding_seeds
 
-            port = hosts.bound_to(web).port if web else 0
-            found = partial(self._use_seeds, "discover")
-            finding = finding_seeds(self._endpoint, port, found, self._monitor.warn)
+            found, warn = partial(self._use_seeds, "discover"), self._monitor.warn
+            finding = finding_seeds(self._endpoint, web, lambda: self._guard.token, found, warn)
             await stack.enter_async_context(finding)
 
     async def _open_state(self, stack: AsyncExitStack) -> None:

@@ -31,26 +31,44 @@ def figure(value: float | None) -> str:
 
 
 class LiveCurve:
-    """Prints each point as it comes: a bar for the error, with a mark for the baseline."""
+    """Prints each point as it comes: a bar for the error, with a mark for the baseline.
 
-    def __init__(self, baseline: float | None, as_json: bool) -> None:
+    Without test rows the bar is for the estimated error, and the swarm's size has their columns.
+    """
+
+    def __init__(self, baseline: float | None, as_json: bool, has_test: bool = True) -> None:
         self.baseline = baseline
+        self._has_test = has_test
         self._stream = sys.stderr if as_json else sys.stdout
         self._full = 0.0
         self._started = False
 
     def __call__(self, point: dict[str, Any]) -> None:
+        cells = self._cells(point)
+        widths = [max(len(name), 7 * bool(n)) for n, name in enumerate(cells)]
         if not self._started:
             self._started = True
             legend = "" if self.baseline is None else "  (| is the baseline)"
-            self._print(f"cycle    error    voted  baseline  similarity  datagrams{legend}")
-        cycle = "-" if point["cycle"] is None else point["cycle"]
-        row = f"{cycle:>5} {figure(point['error']):>8} {figure(point['voted_error']):>8}"
-        row += f" {figure(self.baseline):>9} {figure(point['similarity']):>11}"
-        row += f" {point['datagrams_per_peer'] or 0:10.1f}  {self._bar(point['error'])}"
+            self._print("  ".join(map(str.rjust, cells, widths)) + legend)
+        bar = self._bar(point["error" if self._has_test else "estimated_error"])
+        row = "  ".join([*map(str.rjust, cells.values(), widths), bar])
         if "up" in point:
             row += f" {point['up']} up" + (f", {point['down']} down" if point["down"] else "")
         self._print(row.rstrip())
+
+    def _cells(self, point: dict[str, Any]) -> dict[str, str]:
+        def count(name: str) -> str:
+            return "-" if point[name] is None else str(point[name])
+
+        cells, estimated = {"cycle": count("cycle")}, figure(point.get("estimated_error"))
+        if self._has_test:
+            cells |= {"error": figure(point["error"]), "voted": figure(point["voted_error"])}
+            cells |= {"baseline": figure(self.baseline), "estimated": estimated}
+        else:
+            cells["estimated error"] = estimated
+            cells |= {what: count(f"estimated_{what}") for what in ("peers", "records")}
+        sent = f"{point['datagrams_per_peer'] or 0:.1f}"
+        return cells | {"similarity": figure(point["similarity"]), "datagrams": sent}
 
     def _bar(self, error: float | None) -> str:
         cells = [" "] * (BAR_WIDTH + 1)

@@ -150,6 +150,7 @@ def status(client: Client, as_json: shared.Json = False) -> None:
     for name, value in answer.items():
         items = [f"{key} {n}" for key, n in value.items()] if isinstance(value, dict) else value
         shown = ", ".join(items) if isinstance(items, list) else items
+        shown = f"{shown:.4g}" if name == "estimated_error" and shown else shown
         print(f"{name:{width}} {'none' if shown in (None, '') else printable(shown)}")
 
 

@@ -1,24 +1,33 @@
 """What a peer says of itself by mDNS, and what others make of it.
 
-It says only what its datagrams show to anyone: its addresses, the task's fingerprint and the ids
-of its keys; and its API's port. Anyone on the LAN can say the same, so it proves nothing.
+It says what its datagrams show to anyone: its addresses, the task's fingerprint and the ids of its
+keys. Anyone on the LAN can say the same, so that proves nothing. Its API's addresses come with a
+proof that it has the token, since a watcher is about to send the token there.
 """
 
+import hashlib
+import hmac
 import re
-from collections.abc import Collection, Mapping, Sequence
-from ipaddress import IPv4Address, IPv4Interface, IPv6Address, IPv6Interface
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import lru_cache
+from ipaddress import IPv4Address, IPv4Interface, IPv6Address, IPv6Interface, ip_address
 from typing import NamedTuple, TypeAlias
 
+from gossip_learning.peer.network.hosts import HostPort
+from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.wire import address
-from gossip_learning.protocol.wire.address import Address
+from gossip_learning.protocol.wire.address import V4_SIZE, V6_SIZE, Address
 from gossip_learning.protocol.wire.keys import NO_KEY
 
 Ip: TypeAlias = IPv4Address | IPv6Address
 Interface: TypeAlias = IPv4Interface | IPv6Interface
 
-# A text record's entry has at most 255 bytes.
+# A text record's entry has at most 255 bytes with its name.
 MAX_KEYS = 16
-_TEXT = re.compile(rb"([0-9a-f]{16}) ([0-9a-f]{8}(?:,[0-9a-f]{8})*) (\d{1,5})")
+MAX_API_TEXT = 250
+# A proof can be tried against guesses of the token, so each guess is made dear.
+STRETCH_ROUNDS = 100_000
+_SWARM = re.compile(r"[0-9a-f]{16} [0-9a-f]{8}(,[0-9a-f]{8})*")
 
 
 class Swarm(NamedTuple):
@@ -41,38 +50,78 @@ class Announcement(NamedTuple):
     swarm: Swarm
     ips: tuple[Ip, ...]
     port: int
-    # Zero without an API.
-    http_port: int
+    api: tuple[Address, ...]
+    proof: str
+
+    @classmethod
+    def of(
+        cls, swarm: Swarm, ips: Sequence[Ip], port: int, api: Iterable[Address], token: str | None
+    ) -> "Announcement":
+        listed = sorted(api, key=len)
+        while len(_listing(listed)) > MAX_API_TEXT:
+            listed.pop()
+        return cls(swarm, tuple(ips), port, tuple(listed), _proof(token, listed) if token else "")
 
     @classmethod
     def read(
         cls, text: Mapping[bytes, bytes | None], ips: Sequence[Ip], port: int
     ) -> "Announcement | None":
         """None if it is not one of a peer. Further entries of `text` are ignored."""
-        match = _TEXT.fullmatch(b" ".join(text.get(k) or b"" for k in (b"task", b"keys", b"http")))
-        if not match or int(match[3]) > 0xFFFF:
+        try:
+            task, keys, api, proof = (
+                (text.get(name) or b"").decode("ascii")
+                for name in (b"task", b"keys", b"api", b"proof")
+            )
+            places = tuple(address.pack(*HostPort.parse(place)) for place in api.split())
+        except (ValueError, InputError):
             return None
-        swarm = Swarm(match[1].decode(), frozenset(match[2].decode().split(",")))
-        return cls(swarm, tuple(ips), port, int(match[3]))
+        if not _SWARM.fullmatch(f"{task} {keys}"):
+            return None
+        return cls(Swarm(task, frozenset(keys.split(","))), tuple(ips), port, places, proof)
 
     def text(self) -> dict[bytes, bytes | None]:
         return {
             b"task": self.swarm.fingerprint.encode(),
             b"keys": ",".join(sorted(self.swarm.key_ids)).encode(),
-            b"http": b"%d" % self.http_port,
+            b"api": _listing(self.api),
+            b"proof": self.proof.encode(),
         }
 
-    def nearest(
-        self, own: Collection[Interface], port: int, families: Collection[int]
-    ) -> Address | None:
-        """The one of its addresses that a host with `own` is likeliest to reach.
+    @property
+    def gossip(self) -> list[Address]:
+        return [address.from_ip(ip.packed, self.port) for ip in self.ips]
 
-        Another host's comes before one that this host has too, as Docker's bridge is on many.
-        """
+    def has_token(self, token: str) -> bool:
+        return hmac.compare_digest(self.proof, _proof(token, self.api))
 
-        def rank(ip: Ip) -> tuple[bool, bool, int, bytes]:
-            is_far = not any(ip in interface.network for interface in own)
-            return is_far, any(ip == interface.ip for interface in own), ip.version, ip.packed
 
-        places = (address.from_ip(ip.packed, port) for ip in sorted(self.ips, key=rank))
-        return next((at for at in places if len(at) in families and address.is_possible(at)), None)
+def nearest(
+    places: Iterable[Address],
+    own: Collection[Interface],
+    families: Collection[int] = (V4_SIZE, V6_SIZE),
+) -> Address | None:
+    """The one of a peer's addresses that a host with `own` is likeliest to reach.
+
+    Another host's comes before one that this host has too, as Docker's bridge is on many.
+    """
+
+    def rank(place: Address) -> tuple[bool, bool, int, Address]:
+        ip = ip_address(place[:-2])
+        is_far = not any(ip in interface.network for interface in own)
+        return is_far, any(ip == interface.ip for interface in own), ip.version, place
+
+    usable = (place for place in places if len(place) in families and address.is_possible(place))
+    return min(usable, key=rank, default=None)
+
+
+def _listing(places: Iterable[Address]) -> bytes:
+    return " ".join(map(address.show, places)).encode()
+
+
+def _proof(token: str, api: Iterable[Address]) -> str:
+    return hmac.digest(_stretched(token), _listing(api), "sha256")[:16].hex()
+
+
+@lru_cache(maxsize=1)
+def _stretched(token: str) -> bytes:
+    return hashlib.pbkdf2_hmac("sha256", token.encode(), b"gossip-learning api", STRETCH_ROUNDS)

@@ -2,7 +2,7 @@
 
 import shlex
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack, aclosing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -31,11 +31,17 @@ DEFAULT_JSON_DURATION = 10.0
 
 @with_groups(hints=shared.reading_options)
 def yardstick_options(
-    test: Annotated[Path, typer.Option(help="Labelled rows to measure the error on.")],
+    test: Annotated[
+        Path | None, typer.Option(help="Labelled rows to measure the error on.")
+    ] = None,
     train: Annotated[Path | None, typer.Option(help="Rows for the central baseline.")] = None,
     *,
     hints: Hints,
-) -> tuple["TestLoader", Sequence[Path]]:
+) -> tuple["TestLoader | None", Sequence[Path]]:
+    if test is None:
+        if train:
+            raise InputError("the baseline of --train is measured on --test; give that too")
+        return None, ()
     from gossip_learning.testbed.data.central_model import fit_baseline
     from gossip_learning.testbed.data.folder import stored_baseline
 
@@ -56,11 +62,18 @@ def yardstick_options(
 
 @with_groups(tests=yardstick_options)
 def watch(
-    tests: "tuple[TestLoader, Sequence[Path]]",
+    tests: "tuple[TestLoader | None, Sequence[Path]]",
     urls: Annotated[list[str] | None, typer.Argument(help="Peers' HTTP addresses.")] = None,
     urls_file: Annotated[Path | None, typer.Option(help="More of them, one a line.")] = None,
     dns: Annotated[
         list[str] | None, typer.Option(metavar="NAME[:PORT]", help="Every address of it is a peer.")
+    ] = None,
+    discover: Annotated[
+        bool, typer.Option("--discover", help="Find the peers on the LAN by mDNS.")
+    ] = False,
+    swarm: Annotated[
+        str | None,
+        typer.Option(metavar="ID", help="Of several on the LAN: its fingerprint or a key's id."),
     ] = None,
     interval: Annotated[float, typer.Option(min=0.05, help="Seconds between samples.")] = 1.0,
     duration: Annotated[
@@ -85,9 +98,11 @@ def watch(
 
     load_test, inputs = tests
     listed = [*map(base_url, urls or ()), *(peers.urls_in(urls_file) if urls_file else ())]
-    sources = peers.Sources(tuple(listed), tuple(map(peers.Sources.parse_name, dns or ())))
-    if not (sources.urls or sources.names):
-        raise InputError("name some peers: URLs, --urls-file or --dns")
+    names = [*map(peers.Sources.parse_name, dns or ())]
+    if swarm and not discover:
+        raise InputError("--swarm goes with --discover")
+    if not (listed or names or discover):
+        raise InputError("name some peers: URLs, --urls-file, --dns or --discover")
     for output in (out, csv, report):
         groups.require_writable(output, urls_file, *inputs)
     token = shared.token_in(token_file)
@@ -96,13 +111,13 @@ def watch(
     if guarded and not token:
         raise InputError(f"a dashboard on {where} is beyond loopback and needs --token-file")
     duration = DEFAULT_JSON_DURATION if as_json and duration is None else duration
-    show = console.LiveCurve(None, as_json)
+    show = console.LiveCurve(None, as_json, has_test=load_test is not None)
 
     async def observe() -> Watcher:
         async with AsyncExitStack() as stack:
-            watcher = Watcher(
-                sources, await stack.enter_async_context(aclosing(peers.Caller(token))), load_test
-            )
+            found = await _discovering(stack, token, swarm) if discover else dict
+            caller = await stack.enter_async_context(aclosing(peers.Caller(token)))
+            watcher = Watcher(peers.Sources(listed, names, found), caller, load_test)
             if where:
                 control = base_url(proxy_url) if proxy_url else None
                 page = sampling.dashboard(watcher, where, control, token if guarded else None)
@@ -117,6 +132,16 @@ def watch(
             return watcher
 
     _conclude(run_loop(observe()), report, as_json)
+
+
+async def _discovering(
+    stack: AsyncExitStack, token: str | None, swarm: str | None
+) -> Callable[[], dict[str, str | None]]:
+    from gossip_learning.testbed.watch.lan import Lan
+
+    lan = Lan(token, swarm)
+    await stack.enter_async_context(lan.listening())
+    return lan.current
 
 
 def _write_curve(watcher: "Watcher", out: Path | None, csv: Path | None) -> None:
@@ -135,7 +160,7 @@ def _conclude(watcher: "Watcher", report: Path | None, as_json: bool) -> None:
     console.note(down)
     if as_json:
         console.print_json(result)
-    if watcher.evaluator is None:
+    if watcher.compiled is None:
         raise InputError("no peer answered")
     if report:
         # Matplotlib takes seconds to load, and a container that is told to stop has few.
@@ -143,4 +168,4 @@ def _conclude(watcher: "Watcher", report: Path | None, as_json: bool) -> None:
 
         command = shlex.join(["gossip-testbed", *sys.argv[1:]])
         result |= {"peers": len(result["peers"])}
-        write_report(report, watcher.evaluator.compiled.task, result, command, down)
+        write_report(report, watcher.compiled.task, result, command, down)

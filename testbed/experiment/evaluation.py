@@ -31,10 +31,6 @@ class Evaluator:
         self._labels = labels_of(compiled, test)
         self._regression = not compiled.classes
 
-    @property
-    def metric(self) -> str:
-        return "rmse" if self._regression else "0-1 error"
-
     def judge(self, peers: Sequence[Sequence[Linear]], flip: bool = False) -> dict[str, Any]:
         """The means over peers, each given as its voters with the freshest first."""
         labels = flipped(self.compiled, self._labels) if flip else self._labels
@@ -80,6 +76,10 @@ class Evaluator:
             if scores.shape[1] == 1 and (auc := measures.auc(scores[:, 0], labels)) is not None:
                 found["auc"] = auc
         return found
+
+
+def metric_of(compiled: CompiledTask) -> str:
+    return "0-1 error" if compiled.classes else "rmse"
 
 
 def median_estimates(peers: Sequence[Sequence[float | None]]) -> dict[str, float | None]:

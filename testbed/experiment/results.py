@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
-from gossip_learning.testbed.experiment.evaluation import Evaluator
+from gossip_learning.testbed.experiment.evaluation import Evaluator, metric_of
 from gossip_learning.testbed.experiment.population import Sample
 from gossip_learning.testbed.experiment.settings import Experiment
 
@@ -46,7 +46,7 @@ class Recorder:
             warnings.append(self._no_better_than_trivial())
         result = {
             "peers": peers,
-            "metric": self.evaluator.metric,
+            "metric": metric_of(self.evaluator.compiled),
             **baseline._asdict(),
             "sent": last.totals["sent"],
             "received": last.totals["received"],

@@ -8,13 +8,14 @@ from gossip_learning.protocol.task.schema import Task
 from gossip_learning.testbed.console import figure
 from gossip_learning.testbed.experiment.results import Point, Result
 from gossip_learning.testbed.reports.page import Section, write_page
-from gossip_learning.testbed.reports.plots import GREEN, ORANGE, Line, Panel, data_url
+from gossip_learning.testbed.reports.plots import GREEN, ORANGE, PINK, Line, Panel, data_url
 
 MAX_TABLE_ROWS = 40
 PANELS_IN_A_ROW = 3
 _MEASURES = {
     "error": "Error",
     "voted_error": "Voted error",
+    "estimated_error": "Estimated error",
     "log_loss": "Log loss",
     "auc": "AUC",
     "similarity": "Similarity",
@@ -31,12 +32,13 @@ def write_report(
     path: Path, task: Task, result: Result, command: str, notes: Sequence[str]
 ) -> None:
     curve = result["curve"]
-    tiles: dict[str, object] = {
-        f"Final {result['metric']}": figure(curve[-1]["error"]),
-        "Central baseline": figure(result["baseline_error"]),
+    figures = {
+        f"Final {result['metric']}": curve[-1]["error"],
+        f"Estimated {result['metric']}": curve[-1].get("estimated_error"),
+        "Central baseline": result["baseline_error"],
+        "Trivial answer": result.get("trivial_error"),
     }
-    if "trivial_error" in result:
-        tiles["Trivial answer"] = figure(result["trivial_error"])
+    tiles: dict[str, object] = {name: figure(n) for name, n in figures.items() if n is not None}
     tiles |= {
         "Peers": result["peers"],
         "Cycles": curve[-1]["cycle"],
@@ -55,7 +57,12 @@ def write_report(
 
 def _panels(result: Result) -> list[list[Panel]]:
     curve, metric, baseline = result["curve"], result["metric"], result["baseline_error"]
-    errors = [Line("peers", curve), Line("voted", curve, "voted_error", color=ORANGE, style="--")]
+    errors = [
+        Line("peers", curve),
+        Line("voted", curve, "voted_error", color=ORANGE, style="--"),
+        Line("estimated by gossip", curve, "estimated_error", color=PINK),
+    ]
+    errors = [line for line in errors if line.points] or errors[:1]
     alike = [Line("mean over pairs of peers", curve, "similarity", color=GREEN)]
     by_bytes = [Line("peers", curve, x="bytes_per_peer")]
     losses = [Line("peers", curve, "log_loss")]

@@ -52,24 +52,27 @@ class Dashboard:
         )
 
     async def _state(self, request: web.BaseRequest) -> web.Response:
-        return reply(self._watcher.result() | {"has_proxy": self._proxy_url is not None})
+        has = {"has_proxy": self._proxy_url is not None, "has_test": self._watcher.has_test}
+        return reply(self._watcher.result() | has)
 
     async def _csv(self, request: web.BaseRequest) -> web.Response:
         return web.Response(text=self._watcher.to_csv(), content_type="text/csv")
 
     async def _task(self, request: web.BaseRequest) -> web.Response:
-        if self._watcher.evaluator is None:
+        if self._watcher.compiled is None:
             raise NotReadyError("no peer has answered yet")
-        return reply(self._watcher.evaluator.compiled.task.to_dict())
+        return reply(self._watcher.compiled.task.to_dict())
 
     async def _example(self, request: web.BaseRequest) -> web.Response:
+        if not self._watcher.has_test:
+            return failure("there are no test rows; give --test", 404)
         if not self._watcher.test:
             raise NotReadyError("no peer has answered yet")
         return reply(random.choice(self._watcher.test))
 
     async def _predict(self, request: web.BaseRequest) -> web.Response:
         question = await read_body(request, Question)
-        if question.peer not in self._watcher.peers:
+        if not self._watcher.may_ask(question.peer):
             raise InputError("that is not one of the watched peers")
         body = {"instances": [question.features], "voted": question.voted}
         return await self._relay("POST", f"{question.peer}/v1/predict", body)

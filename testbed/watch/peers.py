@@ -1,17 +1,20 @@
 """Which peers to watch, and asking one of them over HTTP."""
 
-from dataclasses import dataclass
+import socket
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import aiohttp
+from aiohttp.abc import AbstractResolver, ResolveResult
 from pydantic_core import from_json
 
 from gossip_learning.peer.files.decoding import read_text
 from gossip_learning.peer.http.client import base_url
-from gossip_learning.peer.network.hosts import HostPort, resolve
+from gossip_learning.peer.network.hosts import HostPort, look_up, resolve
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.wire import address
+from gossip_learning.testbed.watch.poll import Poll
 
 DEFAULT_PORT = 7471
 CONNECT_TIMEOUT = 2.0
@@ -36,21 +39,51 @@ def urls_in(path: Path) -> list[str]:
     return urls
 
 
-@dataclass(frozen=True)
 class Sources:
-    urls: tuple[str, ...] = ()
-    # Every address of each name is a peer. They are looked up again for each sample.
-    names: tuple[HostPort, ...] = ()
+    """Every address of each of `names` is a peer. They are looked up again for each sample."""
+
+    def __init__(
+        self,
+        urls: Sequence[str],
+        names: Sequence[HostPort] = (),
+        discovered: Callable[[], dict[str, str | None]] = dict,
+    ) -> None:
+        self._urls, self._names, self._discovered = urls, names, discovered
+        self._lookups = Poll(resolve, bool)
 
     @staticmethod
     def parse_name(text: str) -> HostPort:
         return HostPort.parse(text if ":" in text else f"{text}:{DEFAULT_PORT}")
 
-    async def current(self) -> list[str]:
-        found = [peer for name in self.names for peer in await resolve(name)]
-        return list(
-            dict.fromkeys([*self.urls, *(f"http://{address.show(peer)}" for peer in found)])
-        )
+    async def current(self) -> dict[str, str | None]:
+        """Each peer's URL, and what keeps it from being asked."""
+        answers = (await self._lookups.answers(self._names)).values()
+        found = (f"http://{address.show(peer)}" for peers in answers for peer in peers)
+        return self._discovered() | dict.fromkeys([*self._urls, *found])
+
+
+class _Resolver(AbstractResolver):
+    """The loop's own has a few threads, which names that do not answer would keep from the rest."""
+
+    async def resolve(
+        self, host: str, port: int = 0, family: socket.AddressFamily = socket.AF_UNSPEC
+    ) -> list[ResolveResult]:
+        if not (ips := await look_up(host)):
+            raise socket.gaierror(socket.EAI_NONAME, host)
+        return [
+            ResolveResult(
+                hostname=host,
+                host=ip,
+                port=port,
+                family=socket.AF_INET6 if ":" in ip else socket.AF_INET,
+                proto=0,
+                flags=socket.AI_NUMERICHOST,
+            )
+            for ip in ips
+        ]
+
+    async def close(self) -> None:
+        pass
 
 
 class Caller:
@@ -60,7 +93,7 @@ class Caller:
             timeout=aiohttp.ClientTimeout(
                 sock_connect=CONNECT_TIMEOUT, sock_read=TIMEOUT, total=30
             ),
-            connector=aiohttp.TCPConnector(limit=256),
+            connector=aiohttp.TCPConnector(limit=256, resolver=_Resolver()),
         )
 
     async def aclose(self) -> None:
@@ -74,8 +107,9 @@ class Caller:
                 answer = from_json(await reply.read())
         except TimeoutError:
             raise UnreachableError("timed out") from None
-        except aiohttp.ClientError:
-            raise UnreachableError("no connection") from None
+        except aiohttp.ClientError as error:
+            is_unknown = isinstance(error.__cause__, socket.gaierror)
+            raise UnreachableError("unknown name" if is_unknown else "no connection") from None
         except ValueError:
             answer = None
         if not isinstance(answer, dict):

@@ -4,7 +4,7 @@ import asyncio
 import socket
 import time
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 
 from gossip_learning.peer.http.server import serving
 from gossip_learning.peer.network import hosts
@@ -30,13 +30,14 @@ async def keep_sampling(
     on_point: Callable[[Point], None] | None = None,
 ) -> None:
     started = time.monotonic()
-    while True:
-        began = time.monotonic()
-        point = await watcher.sample()
-        if on_point:
-            on_point(point)
-        if duration is not None and time.monotonic() - started >= duration:
-            return
-        # However slow sampling is, it leaves the machine at least as much time to the peers.
-        spent = time.monotonic() - began
-        await asyncio.sleep(max(interval - spent, min(spent, interval)))
+    with closing(watcher):
+        while True:
+            began = time.monotonic()
+            point = await watcher.sample()
+            if on_point:
+                on_point(point)
+            if duration is not None and time.monotonic() - started >= duration:
+                return
+            # However slow sampling is, it leaves the machine at least as much time to the peers.
+            spent = time.monotonic() - began
+            await asyncio.sleep(max(interval - spent, min(spent, interval)))

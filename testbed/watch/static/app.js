@@ -6,7 +6,7 @@ const REFRESH_MS = 1000;
 const MAX_SUSPECTS = 8;
 const SHARES = ["drop", "duplicate", "corrupt"];
 const $ = (id) => document.getElementById(id);
-const count = (number) => number.toLocaleString("en");
+const count = (number) => number?.toLocaleString("en") ?? "–";
 const figure = (number) => (number == null ? "–" : Math.abs(number) < 10 ? number.toFixed(3) : short(number));
 
 let state = null;
@@ -44,11 +44,15 @@ function bytes(number) {
 function showSummary() {
   const last = state.curve.at(-1) ?? {};
   $("swarm").textContent = state.swarm ?? "";
-  $("metric").textContent = state.metric === "rmse" ? "Test RMSE" : "Test error";
+  for (const name of document.querySelectorAll(".metric")) name.textContent = state.metric === "rmse" ? "RMSE" : "error";
+  for (const part of document.querySelectorAll(".tested")) part.hidden = !state.has_test;
   $("error").textContent = figure(last.error);
   $("baseline").textContent = figure(state.baseline_error);
   $("baseline-key").hidden = state.baseline_error === null;
-  $("cycle").textContent = last.cycle == null ? "–" : count(last.cycle);
+  $("estimated-error").textContent = figure(last.estimated_error);
+  $("estimated-peers").textContent = count(last.estimated_peers);
+  $("estimated-records").textContent = count(last.estimated_records);
+  $("cycle").textContent = count(last.cycle);
   say($("up"), `${last.up ?? 0} of ${state.peers.length}`, last.down ? "bad" : "");
   $("similarity").textContent = figure(last.similarity);
   $("traffic").textContent = bytes(last.bytes_per_peer);
@@ -182,7 +186,7 @@ async function refresh() {
     if (state.swarm !== null && task === null) {
       task = await call("task");
       $("features").replaceChildren(...task.features.map(featureField));
-      await fillExample();
+      if (state.has_test) await fillExample();
     }
   } catch (error) {
     say($("connection"), `○ ${error instanceof TypeError ? "connection lost" : error.message}`, "bad");

@@ -1,6 +1,8 @@
 // Draws the convergence chart into an SVG element.
 
 const MARGIN = { left: 52, right: 18, top: 10, bottom: 38 };
+// Each with its style. The last is drawn on top.
+const SERIES = { estimated_error: "estimated", voted_error: "voted", error: "error" };
 
 export const short = (number) => Number(number.toPrecision(3)).toLocaleString("en", { maximumFractionDigits: 12 });
 
@@ -33,7 +35,7 @@ export function drawChart(svg, curve, baseline, axis) {
   const key = axis === "seconds" ? "seconds" : "cycle";
   const warp = axis === "log" ? Math.log : (value) => value;
   const points = curve.filter((point) => point[key] !== null && (axis !== "log" || point[key] >= 1));
-  const errors = points.flatMap((point) => [point.error, point.voted_error]).filter((e) => e !== null);
+  const errors = points.flatMap((point) => Object.keys(SERIES).map((series) => point[series])).filter((e) => e !== null);
   svg.replaceChildren();
   if (!errors.length) {
     add(svg, "text", { x: width / 2, y: height / 2, "text-anchor": "middle" }, "Waiting for the first trained model");
@@ -59,7 +61,7 @@ export function drawChart(svg, curve, baseline, axis) {
   if (baseline !== null) {
     add(svg, "line", { class: "baseline", x1: MARGIN.left, x2: right, y1: y(baseline), y2: y(baseline) });
   }
-  for (const [series, style] of [["voted_error", "voted"], ["error", "error"]]) {
+  for (const [series, style] of Object.entries(SERIES)) {
     // The line breaks where no peer could be sampled.
     const steps = points.map((point, i) => {
       if (point[series] === null) return "";
