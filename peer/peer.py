@@ -24,7 +24,7 @@ from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.resolver import keep_resolving
 from gossip_learning.peer.network.udp import Endpoint, now
 from gossip_learning.peer.settings import Settings
-from gossip_learning.peer.state.persistence import Persistence
+from gossip_learning.peer.state.persistence import Persistence, was_taught
 from gossip_learning.protocol.errors import InputError, NotReadyError, StorageError
 from gossip_learning.protocol.learning.predictor import Predictor
 from gossip_learning.protocol.node import Node
@@ -205,13 +205,15 @@ class Peer:
                 log.warning("%s: %s", path, note)
 
     def _read(self, path: Path) -> tuple[Sequence[Record], list[str], bytes]:
+        changed = path.stat().st_mtime_ns if path.is_file() else time.time_ns()
+        version = os.fsencode(f"{changed} {path.name}")
         try:
-            records, notes = read_records(path, self._compiled)
+            return *read_records(path, self._compiled), version
         except InputError as error:
+            if was_taught(self._settings.state, version):  # under the task before a migration
+                return [], [], version
             advice = error.advice and f"{error.advice} to `gossip-peer teach --file`"
             raise InputError(error.problem, advice) from None
-        changed = path.stat().st_mtime_ns if path.is_file() else time.time_ns()
-        return records, notes, os.fsencode(f"{changed} {path.name}")
 
     async def _advertised(self, families: Sequence[int]) -> Address:
         if not (name := self._settings.advertise):

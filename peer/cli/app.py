@@ -155,6 +155,27 @@ def status(client: Client, as_json: shared.Json = False) -> None:
 
 
 @app.command()
+def migrate(
+    state: Annotated[Path, setting("state", "The state folder of a stopped peer.", "DIR")],
+    task: Annotated[Path, setting("task", "The new task.toml.", "FILE")],
+    old_task: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The folder's task, if that is asked for.")
+    ] = None,
+    drop: Annotated[
+        bool, typer.Option("--drop", help="Lose the data for which the new task has no place.")
+    ] = False,
+    as_json: shared.Json = False,
+) -> None:
+    """Carry a peer's records, known peers and weights over to a changed task."""
+    from gossip_learning.peer.files.config import read_task
+    from gossip_learning.peer.state.migration import folder
+
+    new = read_task(task)
+    outcome = folder.migrate(state, new, read_task(old_task).task if old_task else None, drop)
+    print(json.dumps(vars(outcome)) if as_json else "\n".join(outcome.lines()))
+
+
+@app.command()
 def keygen() -> None:
     """Print a new key. It also serves as a token."""
     from gossip_learning.protocol.wire.keys import KEY_SIZE, spell_key

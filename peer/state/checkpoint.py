@@ -33,6 +33,11 @@ class Checkpoint:
         learned = trainer.freshest, trainer.cache, trainer.records
         return cls(*learned, trainer.has_merged, trainer.withheld, known_peers(node))
 
+    @classmethod
+    def blank(cls, layout: Layout, peers: list[Address]) -> Self:
+        withheld = [True] * len(layout.spans)
+        return cls(layout.initial, layout.initial_snapshots, 0, False, withheld, peers)
+
     @property
     def solitary(self) -> list[bool]:
         """Whether each slice is made of the peer's own records alone, and so shows them."""
@@ -86,6 +91,12 @@ class Checkpoint:
             fields.get("withheld", [not fields["has_merged"]] * len(freshest)),
             fields["peers"],
         )
+
+
+def stored_peers(packed: bytes) -> list[Address]:
+    """The one part that can be read without the task."""
+    peers: list[Address] = msgpack.unpackb(packed)["peers"]
+    return peers
 
 
 def known_peers(node: Node) -> list[Address]:

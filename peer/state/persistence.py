@@ -6,13 +6,16 @@ import os
 from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from pathlib import Path
 from typing import TypeVar
 
 from gossip_learning.peer.network.udp import now
 from gossip_learning.peer.settings import Settings
 from gossip_learning.peer.state.checkpoint import Checkpoint, known_peers
+from gossip_learning.peer.state.identity import identity, require_same
 from gossip_learning.peer.state.repeatable_noise import SECRET_SIZE, RepeatableNoise
-from gossip_learning.peer.state.store import Store
+from gossip_learning.peer.state.store import FILE_NAME, Store
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.learning.model import Example
 from gossip_learning.protocol.node import Node
@@ -20,6 +23,16 @@ from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import randomise
 
 T = TypeVar("T")
+
+# The entry with the version of the file last given to --records.
+RECORDS_FILE = "records file"
+
+
+def was_taught(folder: Path | None, version: bytes) -> bool:
+    if not (folder and (folder / FILE_NAME).is_file()):
+        return False
+    with closing(Store(folder)) as store:
+        return store.entries().get(RECORDS_FILE) == version
 
 
 class Persistence:
@@ -37,14 +50,15 @@ class Persistence:
         self._saved: object = None
 
     async def open(self) -> None:
+        task, epsilon = self._compiled.task, self._settings.epsilon
         self._store = store = await self._off_loop(lambda: Store(self._settings.state))
         self._entries = await self._off_loop(store.entries)
         if not self._entries:
-            self._entries = self._identity()
+            self._entries = identity(task, epsilon)
             await self._off_loop(lambda: store.write(self._entries))
-        self._check_identity(store)
+        require_same(store, self._entries, task, epsilon)
         records = await self._off_loop(store.records)
-        if records and self._settings.epsilon and "secret" not in self._entries:
+        if records and epsilon and "secret" not in self._entries:
             raise store.damaged()
         if len(records) > self._settings.capacity:
             raise InputError(
@@ -53,8 +67,7 @@ class Persistence:
         if "checkpoint" in self._entries:
             packed = self._entries.pop("checkpoint")
             Checkpoint.unpack(packed, self._compiled.layout).restore(self._node, now())
-        noisy = bool(self._settings.epsilon)
-        self._use([self._compiled.encoder.example(record, noisy) for record in records])
+        self._use([self._compiled.encoder.example(record, bool(epsilon)) for record in records])
 
     async def close(self) -> None:
         if self._store:
@@ -70,7 +83,7 @@ class Persistence:
 
         Its version is no digest of its content, from which a forgotten record could be guessed.
         """
-        if version == self._entries.get("records file"):
+        if version == self._entries.get(RECORDS_FILE):
             return False
         assert self._store
         held = Counter(map(json.dumps, await self._off_loop(self._store.records)))
@@ -79,7 +92,7 @@ class Persistence:
             held[json.dumps(record)] -= 1
             if held[json.dumps(record)] < 0:
                 new.append((record, example))
-        await self._add(new, {"records file": version})
+        await self._add(new, {RECORDS_FILE: version})
         return True
 
     async def forget(self) -> None:
@@ -91,8 +104,13 @@ class Persistence:
             state = (self._node.trainer.revision, set(known_peers(self._node)))
             if state != self._saved and self._settings.state:
                 checkpoint = Checkpoint.of(self._node)
-                await self._write(lambda store: store.write({"checkpoint": checkpoint.pack()}))
-                self._saved = state
+                task, epsilon = self._compiled.task, self._settings.epsilon
+                # An earlier release's folder gains its task, which a migration will need.
+                new = {} if "task" in self._entries else identity(task, epsilon)
+                await self._write(
+                    lambda store: store.write(new | {"checkpoint": checkpoint.pack()})
+                )
+                self._saved, self._entries = state, self._entries | new
 
     async def _add(self, kept: list[tuple[Record, Example]], entries: dict[str, bytes]) -> None:
         capacity = self._settings.capacity
@@ -132,31 +150,6 @@ class Persistence:
         names = (feature.name for feature in task.features)
         features = dict(zip(names, encoder.in_order(record["features"]), strict=True))
         return {"features": features, "label": record["label"]}, example
-
-    def _identity(self) -> dict[str, bytes]:
-        return {
-            "fingerprint": self._compiled.fingerprint,
-            "name": self._compiled.task.name.encode(),
-            "epsilon": json.dumps(self._settings.epsilon).encode(),
-        }
-
-    def _check_identity(self, store: Store) -> None:
-        stored, wanted = self._entries, self._identity()
-        if not stored.keys() >= wanted.keys():
-            raise store.damaged()
-        if stored["fingerprint"] != wanted["fingerprint"]:
-            raise InputError(
-                f"the state folder {store.folder} belongs to another task "
-                f"({stored['name'].decode()!r}, fingerprint {stored['fingerprint'].hex()}); "
-                "use that task or another folder"
-            )
-        if stored["epsilon"] != wanted["epsilon"]:
-            epsilon = json.loads(stored["epsilon"])
-            made = f"with --epsilon {epsilon:g}" if epsilon else "without --epsilon"
-            raise InputError(
-                f"the state folder {store.folder} was made {made}, and changing that would void "
-                "the privacy guarantee; keep the setting or use another folder"
-            )
 
     async def _write(self, change: Callable[[Store], None]) -> None:
         store = self._store

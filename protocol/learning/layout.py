@@ -22,9 +22,13 @@ class Layout:
         # As JSON writes them when they are keys.
         self.class_names = [str(c).lower() if isinstance(c, bool) else str(c) for c in classes]
         self.initial = [learner.initial(span) for span in spans]
-        self.initial_snapshots = [
-            learner.snapshot(model, None, np.zeros(1, np.intp), span)
-            for model, span in zip(self.initial, spans, strict=True)
+        self.initial_snapshots = self.first_snapshots(self.initial)
+
+    def first_snapshots(self, slices: Sequence[Slice]) -> list[Slice]:
+        """The cache of a peer that has had no other model."""
+        return [
+            self.learner.snapshot(model, None, np.zeros(1, np.intp), span)
+            for model, span in zip(slices, self.spans, strict=True)
         ]
 
     def blocks(self, batches: Sequence[Sequence[Example]]) -> list[Block]:

@@ -139,6 +139,25 @@ class Auto(Learner):
         clip = REGRESSION_REACH if self.regression else CLASS_CLIP
         return [Linear(*row, clip) for row in zip(weights, bias, center, scale, strict=True)]
 
+    def from_linear(self, model: Linear, span: Span, like: Slice) -> Slice:
+        """At rest. The slices of the first one's kind share the bias."""
+        new, columns = self.initial(span), slice(span.start, span.start + span.width)
+        weights, bias = model.weights[:, columns], model.bias
+        if new.scaling and not span.sparse:
+            center, scale = model.center[columns], model.scale[columns]
+            is_seen = (center != 0) | (scale > 0)
+            new.scaling.center[0, : span.width] = center
+            new.scaling.scale[0, : span.width] = np.where(is_seen, scale, scaling.UNSEEN)
+        if new.scaling and like.scaling and self.regression:
+            offset, unit = like.scaling.center[0, -1], like.scaling.scale[0, -1]
+            new.scaling.center[0, -1], new.scaling.scale[0, -1] = offset, unit
+            unit = unit if unit > 0 else np.inf
+            weights, bias = weights / unit, (bias - offset) / unit
+        new.weights[0, 0, :, :-1] = weights
+        if not (span.sparse and len(model.center)):
+            new.weights[0, 0, :, -1] = bias / span.siblings / _bias_input(span)
+        return Slice(like.age, new.weights, new.scaling, like.standing)
+
     def wire_type(self, span: Span) -> str:
         return "i1" if span.sparse else "<f2"
 

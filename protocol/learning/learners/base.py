@@ -83,6 +83,11 @@ class Learner(ABC):
         bias = np.zeros(self.outputs)
         return [Linear(weights, bias, NO_COLUMNS, NO_COLUMNS) for weights in snapshots.weights]
 
+    def from_linear(self, model: Linear, span: Span, like: Slice) -> Slice:
+        """The reverse: a slice of the whole `model`. What that does not say is as in `like`."""
+        weights = model.weights[None, :, span.start : span.start + span.width]
+        return Slice(like.age, weights.astype(np.float32))
+
     def wire_type(self, span: Span) -> str:
         """The numpy type in which weights travel. Integers are multiples of a step sent along."""
         return "<f4" if span.total_width * self.outputs <= MAX_EXACT_WEIGHTS else "<i2"

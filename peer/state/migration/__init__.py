@@ -1,0 +1,1 @@
+"""Carrying a stopped peer's state over to a changed task."""

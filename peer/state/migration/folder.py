@@ -1,0 +1,122 @@
+"""Changes a state folder's task in one transaction, or not at all."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from gossip_learning.peer.state.checkpoint import Checkpoint, stored_peers
+from gossip_learning.peer.state.identity import described, identity, stored_epsilon, stored_task
+from gossip_learning.peer.state.migration.earlier_task import guess_earlier_task
+from gossip_learning.peer.state.migration.records import carry_records
+from gossip_learning.peer.state.migration.weights import carry_model
+from gossip_learning.peer.state.repeatable_noise import SECRET_SIZE
+from gossip_learning.peer.state.store import FILE_NAME, Store
+from gossip_learning.protocol.errors import InputError, counted, listing, quoted
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.encoder import Record
+from gossip_learning.protocol.task.privacy import require_public_ranges
+from gossip_learning.protocol.task.schema import Task
+
+SECOND_COPY = (
+    "the randomised copies were kept as they are. Teaching the same record again, or touching the "
+    "file given to --records, now makes a second copy and spends epsilon again"
+)
+
+
+@dataclass
+class Outcome:
+    fingerprint: str
+    changed: bool = False
+    # What was kept.
+    records: int = 0
+    peers: int = 0
+    weights_of: Sequence[str] = ()
+    # The features that the model has yet to learn.
+    unlearned: Sequence[str] = ()
+    # What was lost with the user's leave, and what else they should know.
+    dropped: Sequence[str] = ()
+    notes: list[str] = field(default_factory=list)
+
+    def lines(self) -> Iterator[str]:
+        if not self.changed:
+            yield f"nothing to do: the folder already suits task {self.fingerprint}"
+            return
+        yield f"the folder now belongs to task {self.fingerprint}"
+        weights = counted(len(self.weights_of), "feature")
+        weights = f"the weights of {weights}" if self.weights_of else "no weights"
+        records, peers = counted(self.records, "record"), counted(self.peers, "known peer")
+        yield f"kept: {records}, {peers} and {weights}"
+        if self.weights_of and self.unlearned:
+            yield f"still to be learned: {listing(map(quoted, self.unlearned))}"
+        yield from (f"dropped: {loss}" for loss in self.dropped)
+        yield from (f"note: {note}" for note in self.notes)
+
+
+def migrate(folder: Path, new: CompiledTask, old_task: Task | None, drop: bool) -> Outcome:
+    if not (folder / FILE_NAME).is_file():
+        raise InputError(f"{folder} is not a peer's state folder: it has no {FILE_NAME}")
+    outcome = Outcome(new.fingerprint.hex())
+    with closing(Store(folder)) as store:
+        entries, held = store.entries(), store.records()
+        if entries.get("fingerprint") == new.fingerprint or not (entries or held):
+            return outcome
+        if epsilon := stored_epsilon(store, entries):
+            require_public_ranges(new.task)
+        old = _earlier_task(entries, held, new.task, old_task)
+        if old is None and (epsilon or ("checkpoint" in entries and not drop)):
+            way_out = "" if epsilon else ", or give up the model's weights with --drop"
+            raise InputError(
+                f"an earlier release made {folder} and did not store its task "
+                f"({described(entries)}); give that file with --old-task{way_out}"
+            )
+        records, outcome.dropped = carry_records(held, new, old if epsilon else None)
+        if outcome.dropped and not drop:
+            raise InputError(
+                f"the new task has no place for {'; '.join(outcome.dropped)}. Nothing was changed; "
+                "to lose that for good, give --drop"
+            )
+        changes = identity(new.task, epsilon)
+        if packed := entries.get("checkpoint"):
+            checkpoint = _carry_checkpoint(packed, old, new, len(records) < len(held), outcome)
+            changes["checkpoint"] = checkpoint.pack()
+        if old and epsilon and "secret" in entries and _draws_differently(old, new.task):
+            # The same random numbers, put to another use, would show which answers were true.
+            changes["secret"] = os.urandom(SECRET_SIZE)
+            outcome.notes.append(SECOND_COPY)
+        store.write(changes, records, keep=len(records))
+    outcome.changed, outcome.records = True, len(records)
+    learned = set(outcome.weights_of)
+    outcome.unlearned = [each.name for each in new.task.features if each.name not in learned]
+    return outcome
+
+
+def _earlier_task(
+    entries: Mapping[str, bytes], held: Sequence[Record], new: Task, given: Task | None
+) -> Task | None:
+    name, fingerprint = entries["name"].decode(), entries["fingerprint"]
+    if given and given.fingerprint() != fingerprint:
+        raise InputError(f"--old-task is not the state folder's task ({described(entries)})")
+    return given or stored_task(entries) or guess_earlier_task(new, name, fingerprint, held)
+
+
+def _carry_checkpoint(
+    packed: bytes, old: Task | None, new: CompiledTask, forgets: bool, outcome: Outcome
+) -> Checkpoint:
+    blank = Checkpoint.blank(new.layout, stored_peers(packed))
+    outcome.peers = len(blank.peers)
+    if old is None:
+        outcome.notes.append("without the old task, the weights could not be read")
+        return blank
+    earlier = CompiledTask(old)
+    checkpoint = Checkpoint.unpack(packed, earlier.layout)
+    if forgets:
+        checkpoint = checkpoint.unlearned(earlier.layout)
+    carried, outcome.weights_of, note = carry_model(checkpoint, earlier, new)
+    outcome.notes += [note] if note else []
+    return carried or blank
+
+
+def _draws_differently(old: Task, new: Task) -> bool:
+    return (old.features, old.label) != (new.features, new.label)

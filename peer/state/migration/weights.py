@@ -1,0 +1,145 @@
+"""A model in the terms of another task. Columns go by feature and value, and outputs by class.
+
+As far as the new task allows, the model predicts what it did. New columns start at zero, and a new
+class at the mean of the old ones, where it never wins.
+"""
+
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gossip_learning.peer.state.checkpoint import Checkpoint
+from gossip_learning.peer.state.migration.records import meaning
+from gossip_learning.protocol.learning.linear import Linear
+from gossip_learning.protocol.learning.model import Floats
+from gossip_learning.protocol.learning.predictor import Predictor
+from gossip_learning.protocol.learning.standing import MATURITY
+from gossip_learning.protocol.task.columns import DenseColumns, columns_for
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.schema import Category, Feature, Vector
+from gossip_learning.protocol.task.spellings import spelling
+
+# A mature model takes short steps. With something new to learn, it is made this young.
+FRESH_MATURITY = 20
+
+
+class _Place(NamedTuple):
+    """Where a feature's columns, or the outputs, are. Two keys may share one, as its sign."""
+
+    keys: Sequence[Hashable]
+    at: slice
+    # Where this differs, keys mean different things.
+    kind: object = None
+
+    @property
+    def is_sign(self) -> bool:
+        return bool(len(self.keys) > self.at.stop - self.at.start)
+
+
+def carry_model(
+    checkpoint: Checkpoint, old: CompiledTask, new: CompiledTask
+) -> tuple[Checkpoint | None, list[str], str | None]:
+    """Also the features whose weights were kept, and why none were."""
+    predictor, learner = Predictor(old.layout, checkpoint.cache), new.layout.learner
+    outputs = _outputs(old), _outputs(new)
+    if not predictor.age:
+        return None, [], None
+    if old.layout.learner.self_scaling != learner.self_scaling:
+        return (
+            None,
+            [],
+            f"{old.task.learner.name}'s weights mean nothing to {new.task.learner.name}",
+        )
+    if len(set(outputs[0].keys) & set(outputs[1].keys)) < min(len(outputs[1].keys), 2):
+        return None, [], "the weights were for another label"
+    before, after = dict(_columns(old)), dict(_columns(new))
+    pairs = {
+        name: (before[name], place)
+        for name, place in after.items()
+        if name in before and before[name].kind == place.kind
+    }
+    if not pairs:
+        return None, [], "the weights were for other features"
+    model = _with_columns(predictor.freshest, pairs.values(), new)
+    # Softmax goes by the difference of two scores, and one class against the rest by each alone.
+    half = 0.5 if old.layout.learner.probabilistic else 1.0
+    terms = _unfolded(np.column_stack([model.weights, model.bias]).T, outputs[0], half)
+    terms = _refolded(terms, *outputs, half, fill=terms.mean(axis=1, keepdims=True)).T
+    model = replace(model, weights=terms[:, :-1], bias=terms[:, -1])
+    like = checkpoint.freshest[0].repeated(1)
+    like.age[:] = predictor.age
+    is_news = len(pairs) < len(after) or any(
+        not set(now.keys) <= set(then.keys) for then, now in (*pairs.values(), outputs)
+    )
+    if is_news and like.standing is not None:
+        like.standing[:, MATURITY] = np.minimum(like.standing[:, MATURITY], FRESH_MATURITY)
+    freshest = [learner.from_linear(model, span, like) for span in new.layout.spans]
+    withheld = [any(checkpoint.withheld)] * len(freshest)
+    cache = new.layout.first_snapshots(freshest)
+    return replace(checkpoint, freshest=freshest, cache=cache, withheld=withheld), [*pairs], None
+
+
+def _with_columns(
+    model: Linear, pairs: Iterable[tuple[_Place, _Place]], new: CompiledTask
+) -> Linear:
+    is_scaled = new.layout.learner.self_scaling
+    # Standardised, a sign is the same as the second value's column, and minus the first's.
+    half = 0.5 if is_scaled else 1.0
+    weights = np.zeros((len(model.bias), new.encoder.width))
+    center, scale = np.zeros((2, new.encoder.dense_width * is_scaled))
+    for then, now in pairs:
+        weights[:, now.at] = _refolded(
+            _unfolded(model.weights[:, then.at], then, half), then, now, half
+        )
+        if now.at.start < len(center):
+            centers = _unfolded(model.center[then.at], then, 0.5) + then.is_sign / 2
+            center[now.at] = _refolded(centers, then, now, 0.5)
+            scales = _in_order(abs(_unfolded(model.scale[then.at], then, 0.5)), then, now, 0.0)
+            scale[now.at] = scales.sum() if now.is_sign else scales
+    return Linear(weights, model.bias, center, scale, model.clip)
+
+
+def _unfolded(numbers: Floats, place: _Place, half: float) -> Floats:
+    """With one for each key, along the last axis."""
+    return numbers * [-half, half] if place.is_sign else numbers
+
+
+def _refolded(
+    numbers: Floats, then: _Place, now: _Place, half: float, fill: Floats | float = 0.0
+) -> Floats:
+    numbers = _in_order(numbers, then, now, fill)
+    return np.diff(numbers) / (2 * half) if now.is_sign else numbers
+
+
+def _in_order(numbers: Floats, then: _Place, now: _Place, fill: Floats | float) -> Floats:
+    positions = {key: position for position, key in enumerate(then.keys)}
+    sources = np.array([positions.get(key, -1) for key in now.keys])
+    return np.where(sources >= 0, numbers[..., sources], fill)
+
+
+def _outputs(compiled: CompiledTask) -> _Place:
+    keys: Sequence[Hashable] = [*map(spelling, compiled.classes)] or range(1)
+    return _Place(keys, slice(0, compiled.layout.learner.outputs))
+
+
+def _columns(compiled: CompiledTask) -> Iterator[tuple[str, _Place]]:
+    starts = {True: 0, False: compiled.encoder.dense_width}
+    for feature in compiled.task.features:
+        columns = columns_for(feature, False)
+        is_dense, keys = isinstance(columns, DenseColumns), _keys(feature)
+        at = slice(starts[is_dense], starts[is_dense] + columns.width)
+        starts[is_dense] = at.stop
+        buckets = None if keys else columns.width
+        yield (
+            feature.name,
+            _Place(keys or range(columns.width), at, (meaning(feature), is_dense, buckets)),
+        )
+
+
+def _keys(feature: Feature) -> Sequence[Hashable]:
+    """None for columns that only their position tells apart."""
+    if isinstance(feature, Vector):
+        return feature.keep or range(feature.first, feature.first + feature.size)
+    return [*map(spelling, feature.values or ())] if isinstance(feature, Category) else ()
