@@ -5,8 +5,8 @@ priority spread to everyone, unharmed by loss and duplicates. They are a priorit
 Lund and Thorup, 2007), which lists a small swarm whole and gives unbiased sums for a large one.
 
 To forget peers that left, the count starts again in every epoch. Epochs are measured in hops, so
-on a slow network they last as much longer as news takes to spread. Until a count has overtaken it,
-the estimate is what earlier epochs settled on.
+on a slow network they last as much longer as news takes to spread. Until a count has spread, or has
+overtaken it, the estimate is what earlier epochs settled on.
 """
 
 import random
@@ -17,10 +17,14 @@ from gossip_learning.protocol.learning.model import Floats, Indices, Integers
 
 SAMPLE_SIZE = 20
 HOPS_PER_EPOCH = 64
-# A count that differs from the settled one by more than this factor is a change, and not noise.
-CHANGE = 2.0
-# The weight of each further count of an unchanged swarm.
-SMOOTHING = 0.5
+# By this hop of its epoch, a count has spread through a million peers.
+SPREAD_HOPS = 36
+# A count that has yet to spread shows at once if it is this many times the settled one.
+GROWTH = 2.0
+# A count is averaged with the earlier ones, but those move it by no more than its usual error; and
+# not at all if it differs from them by the second factor.
+NOISE = 1.25
+CHANGE = 3.0
 
 # A row is numbers of 24 bits: the clock, the settled peers and records, then entries or zeros.
 HEAD_SIZE = 3
@@ -61,9 +65,15 @@ class Census:
 
     def estimates(self, peers: Indices) -> Floats:
         """For each of `peers`, the swarm's peers and records."""
+        rows = self.rows[peers]
+        has_spread = (rows[:, _CLOCK] % HOPS_PER_EPOCH >= SPREAD_HOPS) & (rows[:, -1] > 0)
+        return np.where(has_spread[:, None], self._blended(peers), self.steady_estimates(peers))
+
+    def steady_estimates(self, peers: Indices) -> Floats:
+        """For the learner: these fall only when an epoch ends."""
         rows, counted = self.rows[peers], self._counted[peers]
         settled = _decoded(rows[:, _SETTLED])
-        margin = np.where(rows[:, -1:], CHANGE, 1.0)
+        margin = np.where(rows[:, -1:], GROWTH, 1.0)
         return np.where(counted > margin * settled, counted, settled)
 
     def ahead_of(self, peers: Indices) -> Integers:
@@ -93,12 +103,17 @@ class Census:
         if (ending := ahead & (rows[:, _CLOCK] % HOPS_PER_EPOCH == 0)).any():
             self._begin_epoch(peers[ending], self._settle(peers[ending]))
 
-    def _settle(self, peers: Indices) -> Integers:
+    def _blended(self, peers: Indices) -> Floats:
+        """A sample that is not full is exact."""
         rows, counted = self.rows[peers], self._counted[peers]
         settled = _decoded(rows[:, _SETTLED])
         noise = (rows[:, -1:] > 0) & (counted < CHANGE * settled) & (settled < CHANGE * counted)
-        blended = np.where(noise, settled + SMOOTHING * (counted - settled), counted)
-        codes: Integers = np.rint(np.log2(1 + blended) * _SETTLED_UNITS).astype(np.int32)
+        mean = np.sqrt(settled * counted).clip(counted / NOISE, counted * NOISE)
+        return np.where(noise, mean, counted)
+
+    def _settle(self, peers: Indices) -> Integers:
+        units = np.log2(1 + self._blended(peers)) * _SETTLED_UNITS
+        codes: Integers = np.rint(units).astype(np.int32)
         return codes.clip(0, LARGEST)
 
     def _begin_epoch(self, peers: Indices, settled: Integers) -> None:

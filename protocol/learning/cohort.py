@@ -118,7 +118,7 @@ class Cohort:
         for turn in turns(peers):
             receivers = peers[turn]
             self.census.merge(receivers, heard[turn])
-            members, records = self.census.estimates(receivers).T
+            members, records = self.census.steady_estimates(receivers).T
             self._mean_held[receivers] = records / members
             # Forged entries can push out all that hold records, but not without counting as peers.
             records = np.maximum(records, members)

@@ -15,14 +15,10 @@ from gossip_learning.peer.state.migration.records import meaning
 from gossip_learning.protocol.learning.linear import Linear
 from gossip_learning.protocol.learning.model import Floats
 from gossip_learning.protocol.learning.predictor import Predictor
-from gossip_learning.protocol.learning.standing import MATURITY
 from gossip_learning.protocol.task.columns import DenseColumns, columns_for
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Category, Feature, Vector
 from gossip_learning.protocol.task.spellings import spelling
-
-# A mature model takes short steps. With something new to learn, it is made this young.
-FRESH_MATURITY = 20
 
 
 class _Place(NamedTuple):
@@ -68,13 +64,7 @@ def carry_model(
     terms = _unfolded(np.column_stack([model.weights, model.bias]).T, outputs[0], half)
     terms = _refolded(terms, *outputs, half, fill=terms.mean(axis=1, keepdims=True)).T
     model = replace(model, weights=terms[:, :-1], bias=terms[:, -1])
-    like = checkpoint.freshest[0].repeated(1)
-    like.age[:] = predictor.age
-    is_news = len(pairs) < len(after) or any(
-        not set(now.keys) <= set(then.keys) for then, now in (*pairs.values(), outputs)
-    )
-    if is_news and like.standing is not None:
-        like.standing[:, MATURITY] = np.minimum(like.standing[:, MATURITY], FRESH_MATURITY)
+    like = replace(checkpoint.freshest[0], age=np.array([predictor.age]))
     freshest = [learner.from_linear(model, span, like) for span in new.layout.spans]
     withheld = [any(checkpoint.withheld)] * len(freshest)
     cache = new.layout.first_snapshots(freshest)
