@@ -55,6 +55,16 @@ def test_the_estimates_follow_a_swarm_that_shrinks_and_grows_again():
         np.testing.assert_allclose(gossip(census, peers, cycles), [[peers, 3 * peers]] * 2, 0.5)
 
 
+def test_the_estimates_are_mostly_within_half_again_also_after_half_the_peers_leave():
+    misses = 0
+    for seed in range(10):
+        census = census_of([1] * 200, seed)
+        for peers, cycles in ((200, 70), (100, 90)):
+            ratios = gossip(census, peers, cycles) / peers
+            misses += ratios.min() < 1 / 1.5 or ratios.max() > 1.5
+    assert misses <= 2
+
+
 def test_records_that_are_added_count_at_once_and_add_no_peer():
     census = census_of([1] * 5)
     gossip(census, 5, 10)

@@ -28,6 +28,8 @@ from support.processes import command, refusal, testbed_json
         ),
         (["swarm", "."], "no task.toml"),
         (["watch", "--test", __file__], "name some peers"),
+        (["watch", "127.0.0.1:1", "--train", __file__], "is measured on --test"),
+        (["watch", "127.0.0.1:1", "--swarm", "00"], "goes with --discover"),
     ],
 )
 def test_mistakes_are_explained(arguments, message):

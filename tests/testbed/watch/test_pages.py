@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import shutil
 import socket
 import time
@@ -109,6 +110,29 @@ def test_the_dashboard_shows_steers_and_asks(swarm, processes, page):
     assert http(f"{url}/api/predict", {"peer": control, "features": {}})[0] == 400
     watch.terminate()
     expect(page.locator("#connection")).to_contain_text("connection lost")
+
+
+def test_without_test_rows_the_estimates_stand_in(swarm, processes, page, tmp_path):
+    urls, report = [daemon.url for daemon in swarm[0]], tmp_path / "r.html"
+    options = ["--interval=0.2", "--dashboard=127.0.0.1:0", "--report", report]
+    watch = processes.start("gossip-testbed", "watch", *urls, *options)
+    page.goto(watch.expect(r"dashboard on (\S+)")[1])
+    expect(page.locator("#estimated-peers")).to_have_text("3")
+    expect(page.locator("#estimated-records")).to_have_text("3")
+    expect(page.locator("#estimated-error")).to_have_text(re.compile(r"0\.\d{3}"))
+    expect(page.locator("#chart path.estimated")).to_have_attribute("d", re.compile("L"))
+    expect(page.locator("#similarity")).to_have_text(re.compile(r"\d"))
+    expect(page.locator("#error")).to_be_hidden()
+    expect(page.get_by_role("button", name="Fill from a test row")).to_be_hidden()
+    page.get_by_label("height").fill("196")
+    page.get_by_role("button", name="Predict").click()
+    expect(page.locator("#answer strong")).to_have_text("large")
+    watch.expect(r"cycle +estimated error +peers +records[^$]*0\.\d{3} +3 +3 ")
+    assert "\ngossip_estimated_error 0." in http(f"{urls[0]}/metrics")[1]
+    watch.terminate()
+    watch.wait()
+    page.goto(report.as_uri())
+    expect(page.locator("body")).to_contain_text("Estimated 0-1 error")
 
 
 def test_watch_finds_peers_in_a_file_and_by_name_and_records_the_curve(swarm, tmp_path):

@@ -1,0 +1,28 @@
+"""The targets for what a swarm learns of itself by gossip. Each test prints its figures."""
+
+import pytest
+
+from support.processes import testbed_json
+from support.public_data import SEEDS, SETS, data
+
+pytestmark = [pytest.mark.accuracy, pytest.mark.timeout(1200)]
+
+# The test error is itself uncertain: by 0.012 on the usual tenth of Spambase.
+OPTIONS = ["--peers", 1000, "--test-rows", 3000]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("name", ["spambase", "phishing"])
+def test_the_estimates_follow_the_swarm(name, seed):
+    events = ["--flip-labels-at", 300, "--cycles", 320, "--seed", seed]
+    result = testbed_json("simulate", *data(*SETS[name]), *OPTIONS, *events)
+    curve = {point["cycle"]: point for point in result["curve"]}
+    steady = [point for cycle, point in curve.items() if 50 <= cycle <= 300]
+    gaps = [point["estimated_error"] - point["error"] for point in steady]
+    counts = [point[f"estimated_{what}"] for point in steady for what in ("peers", "records")]
+    flipped = [curve[cycle]["estimated_error"] for cycle in (300, 310, 320)]
+    print(f"gap {min(gaps):+.3f} to {max(gaps):+.3f}; counts {min(counts)} to {max(counts)}")
+    print("at the change of labels, and 10 and 20 cycles on:", *(f"{e:.3f}" for e in flipped))
+    assert max(map(abs, gaps)) <= 0.02
+    assert 1000 / 1.5 <= min(counts) <= max(counts) <= 1500
+    assert max(flipped) > 3 * flipped[0]
