@@ -14,7 +14,7 @@ from gossip_learning.protocol.learning.model import Floats, Indices, Integers
 
 # The share of what a peer passes on that is its latest score, and of what it shows that is the
 # latest mean heard.
-SCORE_RATE = 0.15
+SCORE_RATE = 0.1
 SHOWN_RATE = 0.1
 # No peer holds more records, so a forged weight fades as soon as an honest one could.
 MAX_WEIGHT = 1 << 17

@@ -105,7 +105,9 @@ class Auto(Learner):
         if block.span.sparse:
             return super().assess(model, block, rest, curvatures)
         scores, values = self._scored(model, block)
-        return left_out(scores + rest, values, block, curvatures, self.regression)
+        assert model.standing is not None
+        maturity = model.standing[:, MATURITY]
+        return left_out(scores + rest, values, block, maturity, curvatures, self.regression)
 
     def snapshot(self, model: Slice, previous: Slice | None, count: Indices, span: Span) -> Slice:
         """The running average leaves out each model's last step, which favours the own record."""

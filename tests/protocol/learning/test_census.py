@@ -59,7 +59,7 @@ def test_the_estimates_are_mostly_within_half_again_also_after_half_the_peers_le
     misses = 0
     for seed in range(10):
         census = census_of([1] * 200, seed)
-        for peers, cycles in ((200, 70), (100, 90)):
+        for peers, cycles in ((200, 110), (100, 150)):
             ratios = gossip(census, peers, cycles) / peers
             misses += ratios.min() < 1 / 1.5 or ratios.max() > 1.5
     assert misses <= 2

@@ -54,8 +54,8 @@ def test_a_forged_report_fades():
 
 @pytest.mark.parametrize("label", ["class", "number"])
 def test_the_estimate_is_the_test_error_though_the_model_has_seen_the_records(label):
-    task, records = noisy_records(2200, 40, label)
-    last = simulate(dataset_of(task, records, held_out=2000), Experiment(80))["curve"][-1]
+    task, records = noisy_records(1200, 20, label)
+    last = simulate(dataset_of(task, records, held_out=1000), Experiment(120))["curve"][-1]
     assert last["estimated_error"] == pytest.approx(last["error"], rel=0.2)
 
 
@@ -68,8 +68,8 @@ def test_a_change_of_labels_shows_within_ten_cycles():
 
 def test_with_epsilon_it_is_the_error_on_the_randomised_copies():
     dataset = dataset_of(make_task(), people(1100))
-    last = simulate(dataset, Experiment(60, epsilon=2))["curve"][-1]
-    assert last["error"] < 0.1 < 0.25 < last["estimated_error"]
+    last = simulate(dataset, Experiment(50, epsilon=4))["curve"][-1]
+    assert last["error"] < 0.05 < 0.15 < last["estimated_error"] < 0.45
 
 
 def test_a_peer_reports_nothing_of_its_record_before_it_has_scored_anothers_model():
