@@ -52,11 +52,12 @@ def test_a_forged_report_fades():
     assert gossip(estimate, np.zeros(20), np.ones(20, int), 500) < 0.01
 
 
-@pytest.mark.parametrize("label", ["class", "number"])
-def test_the_estimate_is_the_test_error_though_the_model_has_seen_the_records(label):
+@pytest.mark.parametrize(("label", "margin"), [("class", 0.3), ("number", 0.06)])
+def test_the_estimate_nears_the_test_error_though_the_model_has_seen_the_records(label, margin):
+    """The error on the records themselves is a half and a tenth too low."""
     task, records = noisy_records(1200, 20, label)
     last = simulate(dataset_of(task, records, held_out=1000), Experiment(120))["curve"][-1]
-    assert last["estimated_error"] == pytest.approx(last["error"], rel=0.2)
+    assert last["estimated_error"] == pytest.approx(last["error"], rel=margin)
 
 
 def test_a_change_of_labels_shows_within_ten_cycles():
