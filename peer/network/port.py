@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+import sys
 from contextlib import suppress
 from typing import Any, cast
 
@@ -9,6 +10,10 @@ from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.address import V4_SIZE, Address
 
 MAX_DATAGRAM = 1 << 16
+# So many are read from a spare socket before it closes, lest a flood keep it open.
+MAX_ARRIVALS = 128
+# Linux's numbers, which Python 3.11 does not name.
+IP_RECVERR, IPV6_RECVERR = 11, 25
 
 
 class Port(asyncio.DatagramProtocol):
@@ -24,7 +29,10 @@ class Port(asyncio.DatagramProtocol):
         with suppress(OSError):  # some systems refuse a size that Linux would just cap
             self.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, self._receive_buffer)
         await self._loop.create_datagram_endpoint(lambda: self, sock=self.sock)
-        _share(self.sock, False)  # libuv shares it, and any program could then take its datagrams
+        if sys.platform != "win32":
+            # libuv sets one of these, and another program could then take the port's datagrams.
+            for option in (socket.SO_REUSEADDR, socket.SO_REUSEPORT):
+                self.sock.setsockopt(socket.SOL_SOCKET, option, False)
 
     def close(self) -> None:
         self._transport.abort()
@@ -38,6 +46,8 @@ class Port(asyncio.DatagramProtocol):
             try:
                 self.sock.sendto(datagram, place)
             except BlockingIOError:
+                if sys.platform != "linux":
+                    raise
                 self._send_past_the_queue(datagram, place)
         except OSError as error:
             self.error_received(error)
@@ -58,25 +68,38 @@ class Port(asyncio.DatagramProtocol):
         """Through a second socket on the same port, which lasts for this one datagram.
 
         On Linux, datagrams for a host that is switched off wait seconds for its hardware address,
-        and fill the send buffer meanwhile. The kernel bounds that queue for each host, and the
-        link's own queue too, so the buffer is not what keeps memory in check.
+        and fill the send buffer meanwhile. A larger buffer is no cure, as most systems cap it at
+        what two such hosts can hold. The kernel bounds each host's queue, and the link's.
         """
         with socket.socket(self._family, socket.SOCK_DGRAM) as spare:
             spare.setblocking(False)
+            # Or what a link too slow for the gossip drops would count as sent.
+            spare.setsockopt(socket.IPPROTO_IP, IP_RECVERR, True)
             if self._family == socket.AF_INET6:
+                spare.setsockopt(socket.IPPROTO_IPV6, IPV6_RECVERR, True)
                 option = socket.IPPROTO_IPV6, socket.IPV6_V6ONLY
                 spare.setsockopt(*option, self.sock.getsockopt(*option))
-            _share(spare, True)
-            _share(self.sock, True)
+            self._share_with(spare)
             try:
-                spare.bind(self.sock.getsockname())
+                spare.sendto(datagram, place)
             finally:
-                _share(self.sock, False)
-            spare.sendto(datagram, place)
-            with suppress(BlockingIOError):
-                while True:  # for this moment it received in the first one's stead
-                    self._loop.call_soon(self.datagram_received, *spare.recvfrom(MAX_DATAGRAM))
+                self._take_over_arrivals(spare)
 
+    def _share_with(self, spare: socket.socket) -> None:
+        """Unlike SO_REUSEADDR, this lets no other user's program in, even for the instant."""
+        option = socket.SOL_SOCKET, socket.SO_REUSEPORT
+        spare.setsockopt(*option, True)
+        self.sock.setsockopt(*option, True)
+        try:
+            spare.bind(self.sock.getsockname())
+        finally:
+            self.sock.setsockopt(*option, False)
 
-def _share(sock: socket.socket, shared: bool) -> None:
-    sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, shared)
+    def _take_over_arrivals(self, spare: socket.socket) -> None:
+        for _ in range(MAX_ARRIVALS):
+            try:
+                self._loop.call_soon(self.datagram_received, *spare.recvfrom(MAX_DATAGRAM))
+            except BlockingIOError:
+                return
+            except OSError:
+                continue  # an ICMP error, which the first socket would not have been told of
