@@ -4,6 +4,7 @@ import asyncio
 import errno
 import ipaddress
 import socket
+import sys
 import threading
 from contextlib import suppress
 from typing import NamedTuple
@@ -52,10 +53,9 @@ def bind(where: HostPort, kind: socket.SocketKind) -> socket.socket:
         sock = socket.socket(family, kind)
         if family == socket.AF_INET6:
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, where.host != "::")
-        if kind == socket.SOCK_STREAM:
-            # Both let a restart take the port at once. On Windows the second would also share it.
-            reuse = getattr(socket, "SO_EXCLUSIVEADDRUSE", socket.SO_REUSEADDR)
-            sock.setsockopt(socket.SOL_SOCKET, reuse, 1)
+        # So that a restart takes the port at once. Windows allows that anyway, and would share it.
+        if kind == socket.SOCK_STREAM and sys.platform != "win32":
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         sock.bind(where)
         if kind == socket.SOCK_STREAM:
             sock.listen(1024)
