@@ -221,15 +221,21 @@ class Peer:
         found = list(filter(address.is_possible, await hosts.resolve(name)))
         if not found:
             raise InputError(f"--advertise {name} gives no usable address")
-        if not (name.is_loopback or self._settings.listen.is_loopback):
-            found = [candidate for candidate in found if not address.is_loopback(candidate)]
-        if not found:  # as Debian's /etc/hosts has it for the host's own name
+        best = min(
+            found, key=lambda place: (len(place) not in families, address.is_loopback(place))
+        )
+        if address.is_loopback(best) and not (
+            name.is_loopback or self._settings.listen.is_loopback
+        ):
+            # As Debian's /etc/hosts has it for the host's own name.
             log.warning(
-                "--advertise %s is ignored: here that name means a loopback address, which other "
-                "hosts discard; give an IP address. They will use this peer's source address",
+                "--advertise %s is ignored, as here it means %s, which other hosts discard; they "
+                "will use this peer's source address. To choose another, give an IP address",
                 name,
+                address.show(best),
             )
-        return min(found, key=lambda candidate: len(candidate) not in families, default=b"")
+            return b""
+        return best
 
     def _use_seeds(self, source: str, addresses: list[Address]) -> None:
         self._seeds[source] = addresses

@@ -8,10 +8,13 @@ import numpy as np
 import pytest
 
 from gossip_learning.peer import InputError, NotReadyError, Peer
+from gossip_learning.peer.files.config import new_keyring, read_keys
+from gossip_learning.peer.network import hosts
 from gossip_learning.peer.state.store import Store
+from gossip_learning.protocol.wire import address, message
 from gossip_learning.protocol.wire.keys import spell_key
 from support.processes import eventually
-from support.tasks import SHORT, TALL, make_task, people
+from support.tasks import SHORT, TALL, make_node, make_task, people
 
 TASK = make_task(period=0.01)
 
@@ -116,6 +119,33 @@ async def test_a_peer_with_a_wrong_advertise_learns_from_replies_and_says_what_i
             await eventually(lambda: hidden.status()["reachable"] is False)
             await eventually(lambda: seed.status()["reachable"] and not seed.status()["view"])
             assert f"come from {hidden.address}" in hidden.status()["problem"]
+
+
+@pytest.mark.parametrize(
+    ("listen", "name", "meanings", "advertised"),
+    [
+        ("0.0.0.0", "own-name", ["127.0.1.1"], None),
+        ("0.0.0.0", "own-name", ["127.0.1.1", "2001:db8::7"], None),
+        ("0.0.0.0", "own-name", ["127.0.1.1", "192.0.2.7"], "192.0.2.7"),
+        ("0.0.0.0", "localhost", ["127.0.0.1"], "127.0.0.1"),
+        ("127.0.0.1", "own-name", ["127.0.1.1"], "127.0.1.1"),
+    ],
+)
+async def test_a_name_is_not_advertised_as_loopback_by_accident(
+    listen, name, meanings, advertised, tmp_path, monkeypatch, caplog
+):
+    records = [socket.getaddrinfo(ip, None, flags=socket.AI_NUMERICHOST)[0] for ip in meanings]
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *_, **__: records)
+    keys = write_keys(tmp_path / "keys", "a")
+    reader = make_node(task=TASK, keyring=new_keyring(read_keys(keys)))
+    # A bare socket for a seed, so that nothing is sent to what is advertised.
+    with hosts.bind(hosts.ANY_PORT, socket.SOCK_DGRAM) as seed:
+        settings = {"listen": f"{listen}:0", "advertise": f"{name}:7470", "key_file": keys}
+        async with peer(join=str(hosts.bound_to(seed)), **settings):
+            datagram = await asyncio.get_running_loop().sock_recv(seed, 2000)
+    sent = message.unpack(reader.framer.unwrap(datagram), reader.compiled.codecs)
+    assert sent.advertised == (address.pack(advertised, 7470) if advertised else b"")
+    assert ("is ignored, as here it means 127.0.1.1:7470" in caplog.text) == (not advertised)
 
 
 async def test_a_slow_disk_does_not_stall_gossip(tmp_path, monkeypatch):
