@@ -11,6 +11,7 @@ from aiohttp.http_exceptions import LineTooLong
 
 from gossip_learning.peer.monitor import QUIET_SECONDS, log
 
+# Longer than the minute for which proxies and scrapers commonly keep a connection.
 IDLE_TIMEOUT = 75.0
 # Of the limit on open files. The rest is for the store, and for connections not yet counted.
 FILES_SHARE = 0.75
@@ -22,16 +23,25 @@ _SILENT = logging.Logger("aiohttp", logging.CRITICAL + 1)
 
 
 class Server(web.Server):
-    """With no room for a further connection, it closes the one that has been silent longest."""
+    """With no room for a further connection, it closes the one that has been idle longest.
+
+    A connection is busy while the handler has its request, and idle otherwise: half a request's
+    head earns nothing. A busy one is closed only if all are busy.
+    """
 
     def __init__(
         self,
         handler: Callable[[web.BaseRequest], Awaitable[web.Response]],
         failure: Callable[[str, int], web.Response],
     ) -> None:
-        super().__init__(handler)
+        super().__init__(self._handle)
         self.failure = failure
-        self._by_last_use: dict[web.RequestHandler, None] = {}
+        self._handler = handler
+        # Both have the oldest first. A connection lets go of its transport before that has closed.
+        self._idle: dict[web.RequestHandler, asyncio.Transport] = {}
+        self._busy: dict[web.RequestHandler, asyncio.Transport] = {}
+        # aiohttp times the wait for a first request only in its latest releases.
+        self._first_request_timers: dict[web.RequestHandler, asyncio.TimerHandle] = {}
         self._room = int(_open_files() * FILES_SHARE)
         self._quiet_until = 0.0
 
@@ -40,24 +50,42 @@ class Server(web.Server):
 
     def connection_made(self, handler: web.RequestHandler, transport: asyncio.Transport) -> None:
         super().connection_made(handler, transport)
-        self._by_last_use[handler] = None
-        if len(self._by_last_use) > self._room:
-            self._close_the_idlest()
+        if len(self._idle) + len(self._busy) >= self._room:
+            self._make_room()
+        self._idle[handler] = transport
+        timer = asyncio.get_running_loop().call_later(IDLE_TIMEOUT, transport.close)
+        self._first_request_timers[handler] = timer
 
     def connection_lost(
         self, handler: web.RequestHandler, exc: BaseException | None = None
     ) -> None:
         super().connection_lost(handler, exc)
-        self._by_last_use.pop(handler, None)
+        self._forget(handler)
 
-    def on_use(self, handler: web.RequestHandler) -> None:
-        self._by_last_use[handler] = self._by_last_use.pop(handler, None)
+    async def _handle(self, request: web.BaseRequest) -> web.Response:
+        connection = request.protocol
+        if connection in self._idle:  # or it is closed already
+            self._busy[connection] = self._idle.pop(connection)
+            self._stop_timer(connection)
+        try:
+            return await self._handler(request)
+        finally:
+            if connection in self._busy:
+                self._idle[connection] = self._busy.pop(connection)
 
-    def _close_the_idlest(self) -> None:
-        idlest = next(iter(self._by_last_use))
-        del self._by_last_use[idlest]
-        if idlest.transport:
-            idlest.transport.abort()  # closing would wait for a client that reads nothing
+    def _forget(self, connection: web.RequestHandler) -> None:
+        self._idle.pop(connection, None)
+        self._busy.pop(connection, None)
+        self._stop_timer(connection)
+
+    def _stop_timer(self, connection: web.RequestHandler) -> None:
+        if timer := self._first_request_timers.pop(connection, None):
+            timer.cancel()
+
+    def _make_room(self) -> None:
+        oldest, transport = next(iter((self._idle or self._busy).items()))
+        self._forget(oldest)
+        transport.abort()  # closing would wait for a client that reads nothing
         if time.monotonic() >= self._quiet_until:
             self._quiet_until = time.monotonic() + QUIET_SECONDS
             log.warning(
@@ -78,10 +106,6 @@ class _Connection(web.RequestHandler):
             auto_decompress=False,
         )
         self._server = server
-
-    def data_received(self, data: bytes) -> None:
-        self._server.on_use(self)
-        super().data_received(data)
 
     def handle_error(
         self,

@@ -1,8 +1,9 @@
 """The API of a real daemon."""
 
+import gzip
 import json
 import socket
-from http.client import HTTPConnection
+from http.client import HTTPConnection, HTTPResponse
 from urllib.parse import urlsplit
 
 import jsonschema
@@ -115,10 +116,74 @@ def test_a_bad_request_is_explained(url, path, body, status, message):
     assert message in answer[1]["error"]
 
 
+def connect(url):
+    return socket.create_connection((urlsplit(url).hostname, urlsplit(url).port), 30)
+
+
+def answer_on(sock):
+    with HTTPResponse(sock) as answer:
+        answer.begin()
+        assert answer.headers.get_content_type() == "application/json"
+        return answer.status, json.load(answer)
+
+
+@pytest.mark.parametrize(
+    ("head", "message"),
+    [
+        (f"GET / HTTP/1.1\r\nAuthorization: Bearer {TOKEN}\r\r", "not valid HTTP"),
+        (f"GET / HTTP/1.1\r\nAuthorization : Bearer {TOKEN}", "not valid HTTP"),
+        (f"GET / HTTP/1.1\r\nAuthorization: Bearer {TOKEN * 700}", "too long"),
+        (f"GET /?{TOKEN * 700} HTTP/1.1", "too long"),
+        (f"POST / HTTP/1.1\r\nContent-Length: {TOKEN}", "not valid HTTP"),
+        (TOKEN, "not valid HTTP"),
+    ],
+    ids=lambda value: value[:40],
+)
+def test_what_is_not_http_gets_a_json_error_that_quotes_nothing(url, head, message):
+    with connect(url) as sock:
+        sock.sendall(f"{head}\r\nHost: localhost\r\n\r\n".encode())
+        status, answer = answer_on(sock)
+    assert status == 400
+    assert message in answer["error"]
+    assert TOKEN not in answer["error"]
+
+
+def test_a_compressed_body_is_refused_as_such(url):
+    body, route = json.dumps({"instances": []}).encode(), f"{url}/v1/predict"
+    refused = http(route, gzip.compress(body), headers={"Content-Encoding": "gzip"})
+    assert refused == (415, {"error": "the body must not be compressed"})
+    assert http(route, body, headers={"Content-Encoding": "identity"})[0] == 200
+
+
+# What Java 17's HttpClient sends by default.
+JAVA_HEAD = (
+    b"POST /v1/predict HTTP/1.1\r\n"
+    b"Connection: Upgrade, HTTP2-Settings\r\n"
+    b"Content-Length: 26\r\n"
+    b"Host: 127.0.0.1:7471\r\n"
+    b"HTTP2-Settings: AAEAAEAAAAIAAAAAAAMAAAAAAAQBAAAAAAUAAEAAAAYABgAA\r\n"
+    b"Upgrade: h2c\r\n"
+    b"User-Agent: Java-http-client/17.0.15\r\n\r\n"
+)
+
+
+@pytest.mark.parametrize("in_one_piece", [True, False])
+def test_a_request_that_offers_http_2_keeps_its_body(url, in_one_piece):
+    body = b'{"instances": [[195, 95]]}'
+    with connect(url) as sock:
+        for _ in range(2):
+            sock.sendall(JAVA_HEAD + body * in_one_piece)
+            if not in_one_piece:
+                http(f"{url}/healthz")  # by its answer, the head has been read
+                sock.sendall(body)
+            status, answer = answer_on(sock)
+            assert (status, len(answer.get("predictions", ()))) == (200, 1)
+
+
 def test_a_client_that_waits_before_its_body_is_told_to_go_on(url):
     body, where = json.dumps({"instances": [TALL]}).encode(), urlsplit(url)
     head = f"POST /v1/predict HTTP/1.1\r\nHost: {where.netloc}\r\nExpect: 100-continue\r\n"
-    with socket.create_connection((where.hostname, where.port), 10) as sock:
+    with connect(url) as sock:
         sock.sendall(f"{head}Content-Length: {len(body)}\r\n\r\n".encode())
         assert sock.recv(1000) == b"HTTP/1.1 100 Continue\r\n\r\n"
         sock.sendall(body)
