@@ -10,6 +10,16 @@ import pytest
 from support.processes import command, http, refusal, wait_for
 from support.tasks import SHORT, TALL, make_task, people
 
+HANG_UP_WHILE_IMPORTING = """
+import os, signal, sys
+
+def hang_up(event, details):
+    if event == "import" and details[0] in ("typer", "aiohttp"):
+        os.kill(os.getpid(), signal.SIGHUP)
+
+sys.addaudithook(hang_up)
+"""
+
 
 def labels(daemon):
     answer = http(f"{daemon.url}/v1/predict", {"instances": [SHORT, TALL]})[1]
@@ -47,6 +57,14 @@ def test_it_stops_cleanly(processes, task_file, number):
     daemon.send_signal(number)
     assert daemon.wait(20) == 0
     assert daemon.log.endswith("stopped\n")
+
+
+def test_a_sighup_during_start_up_waits_until_it_can_reload(processes, task_file, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(HANG_UP_WHILE_IMPORTING)
+    environment = os.environ | {"PYTHONPATH": str(tmp_path)}
+    daemon = processes.daemon(task_file, "state", env=environment).ready()
+    daemon.expect("reloaded")
+    assert daemon.status()["records"] == 0
 
 
 def test_mistakes_get_one_clear_line(processes, task_file, tmp_path):
