@@ -112,13 +112,14 @@ async def test_a_dead_host_costs_the_proxy_only_its_own_datagrams():
 
 
 async def test_what_arrives_in_the_middle_of_such_a_send_is_not_lost():
-    async with opened(Endpoint(make_node(), udp("0.0.0.0"))) as peer:
-        peer.send(to_the_dead(V4))
-        # These arrive before the send returns, and their addresses spread them over the sockets.
-        itself = [address.pack(f"127.0.0.{n}", PORT) for n in range(1, 33)]
-        assert_full(peer, itself[0])
-        peer.send([(target, b"junk") for target in itself])
-        await eventually(lambda: sum(peer.node.counters.rejected.values()) == len(itself))
+    """A datagram to oneself does. By a hash of its ports, the spare socket gets every other one."""
+    for port in range(PORT, PORT + 20):
+        itself, node = address.pack(f"{V4}1", port), make_node()
+        async with opened(Endpoint(node, udp(f"{V4}1", port))) as peer:
+            peer.send(to_the_dead(V4))
+            assert_full(peer, itself)
+            peer.send([(itself, b"junk")])
+            await eventually(lambda node=node: any(node.counters.rejected.values()))
 
 
 @pytest.mark.parametrize(("listen", "network"), [("0.0.0.0", V4), ("::", V4), ("::", V6)])
