@@ -78,6 +78,7 @@ class Discovery:
         self, links: dict[Interface, int], own: Announcement | None
     ) -> AsyncIterator[None]:
         self.interfaces = list(links)
+        self._found.clear()  # this browser would never be told that one of those has gone
         # IPv4 multicast is joined by address, and IPv6 by interface, which loopback cannot be.
         v4 = [str(link.ip) for link in links if link.version == 4]
         v6 = {index for link, index in links.items() if link.version == 6 and not link.is_loopback}

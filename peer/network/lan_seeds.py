@@ -35,6 +35,8 @@ def finding_seeds(
         places = {nearest(peer.gossip, discovery.interfaces, families) for peer in members}
         on_seeds([at for at in places if at and (is_loopback(at) or not bound.is_loopback)])
 
+    if bound.is_loopback:
+        warn("mdns", "--discover finds only peers on this host; for the LAN, --listen 0.0.0.0:PORT")
     discovery = Discovery(publish, warn, bound)
     return discovery.running(announce)
 

@@ -10,7 +10,7 @@ from gossip_learning.peer.state.checkpoint import Checkpoint, stored_peers
 from gossip_learning.peer.state.identity import described, identity, stored_epsilon, stored_task
 from gossip_learning.peer.state.migration.earlier_task import guess_earlier_task
 from gossip_learning.peer.state.migration.records import carry_records
-from gossip_learning.peer.state.migration.weights import carry_model
+from gossip_learning.peer.state.migration.weights import carry_model, obstacle
 from gossip_learning.peer.state.repeatable_noise import SECRET_SIZE
 from gossip_learning.peer.state.store import FILE_NAME, Store
 from gossip_learning.protocol.errors import InputError, counted, listing, quoted
@@ -113,9 +113,13 @@ def _carry_checkpoint(
     checkpoint = Checkpoint.unpack(packed, earlier.layout)
     if forgets:
         checkpoint = checkpoint.unlearned(earlier.layout)
-    carried, outcome.weights_of, note = carry_model(checkpoint, earlier, new)
-    outcome.notes += [note] if note else []
-    return carried or blank
+    if not any(model.age.any() for model in checkpoint.freshest):
+        return blank
+    if reason := obstacle(earlier, new):
+        outcome.notes.append(reason)
+        return blank
+    carried, outcome.weights_of = carry_model(checkpoint, earlier, new)
+    return carried
 
 
 def _draws_differently(old: Task, new: Task) -> bool:

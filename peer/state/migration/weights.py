@@ -34,30 +34,22 @@ class _Place(NamedTuple):
         return bool(len(self.keys) > self.at.stop - self.at.start)
 
 
+def obstacle(old: CompiledTask, new: CompiledTask) -> str | None:
+    """Why no weight applies any more."""
+    before, after = _outputs(old).keys, _outputs(new).keys
+    if old.layout.learner.self_scaling != new.layout.learner.self_scaling:
+        return f"{old.task.learner.name}'s weights mean nothing to {new.task.learner.name}"
+    if len(set(before) & set(after)) < min(len(after), 2):
+        return "the weights were for another label"
+    return None if _lasting(old, new) else "the weights were for other features"
+
+
 def carry_model(
     checkpoint: Checkpoint, old: CompiledTask, new: CompiledTask
-) -> tuple[Checkpoint | None, list[str], str | None]:
-    """Also the features whose weights were kept, and why none were."""
+) -> tuple[Checkpoint, list[str]]:
+    """Where there is no `obstacle`. Also the features whose weights were kept."""
     predictor, learner = Predictor(old.layout, checkpoint.cache), new.layout.learner
-    outputs = _outputs(old), _outputs(new)
-    if not predictor.age:
-        return None, [], None
-    if old.layout.learner.self_scaling != learner.self_scaling:
-        return (
-            None,
-            [],
-            f"{old.task.learner.name}'s weights mean nothing to {new.task.learner.name}",
-        )
-    if len(set(outputs[0].keys) & set(outputs[1].keys)) < min(len(outputs[1].keys), 2):
-        return None, [], "the weights were for another label"
-    before, after = dict(_columns(old)), dict(_columns(new))
-    pairs = {
-        name: (before[name], place)
-        for name, place in after.items()
-        if name in before and before[name].kind == place.kind
-    }
-    if not pairs:
-        return None, [], "the weights were for other features"
+    outputs, pairs = (_outputs(old), _outputs(new)), _lasting(old, new)
     model = _with_columns(predictor.freshest, pairs.values(), new)
     # Softmax goes by the difference of two scores, and one class against the rest by each alone.
     half = 0.5 if old.layout.learner.probabilistic else 1.0
@@ -68,7 +60,16 @@ def carry_model(
     freshest = [learner.from_linear(model, span, like) for span in new.layout.spans]
     withheld = [any(checkpoint.withheld)] * len(freshest)
     cache = new.layout.first_snapshots(freshest)
-    return replace(checkpoint, freshest=freshest, cache=cache, withheld=withheld), [*pairs], None
+    return replace(checkpoint, freshest=freshest, cache=cache, withheld=withheld), [*pairs]
+
+
+def _lasting(old: CompiledTask, new: CompiledTask) -> dict[str, tuple[_Place, _Place]]:
+    before = dict(_columns(old))
+    return {
+        name: (before[name], place)
+        for name, place in _columns(new)
+        if name in before and before[name].kind == place.kind
+    }
 
 
 def _with_columns(
@@ -122,14 +123,12 @@ def _columns(compiled: CompiledTask) -> Iterator[tuple[str, _Place]]:
         at = slice(starts[is_dense], starts[is_dense] + columns.width)
         starts[is_dense] = at.stop
         buckets = None if keys else columns.width
-        yield (
-            feature.name,
-            _Place(keys or range(columns.width), at, (meaning(feature), is_dense, buckets)),
-        )
+        kind = meaning(feature), is_dense, buckets
+        yield feature.name, _Place(keys or range(columns.width), at, kind)
 
 
 def _keys(feature: Feature) -> Sequence[Hashable]:
-    """None for columns that only their position tells apart."""
+    """Empty for columns that only their position tells apart."""
     if isinstance(feature, Vector):
         return feature.keep or range(feature.first, feature.first + feature.size)
     return [*map(spelling, feature.values or ())] if isinstance(feature, Category) else ()

@@ -236,7 +236,7 @@ def test_additions_and_a_new_order_change_no_answer(learner, label, rng):
     shape = {"classes": grown(classes)} if classes else shape
     new = changed(old, features=features, label=shape, max_datagram=rng.choice([600, 9000]))
     heir = make_node(task=new)
-    checkpoint, kept, _ = carry_model(Checkpoint.of(node), node.compiled, heir.compiled)
+    checkpoint, kept = carry_model(Checkpoint.of(node), node.compiled, heir.compiled)
     Checkpoint.unpack(checkpoint.pack(), heir.compiled.layout).restore_models(heir)
     assert set(kept) == records[0]["features"].keys()
 
