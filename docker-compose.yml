@@ -35,6 +35,8 @@ x-container: &container
 services:
   setup:
     image: ${GOSSIP_IMAGE:-gossip-learning:local}
+    # Or Compose v2 would ask a registry for an image of this name before it builds one.
+    pull_policy: never
     build:
       context: .
       dockerfile: deploy/Dockerfile
