@@ -1,4 +1,4 @@
-"""The users' compose file, on a real Docker Engine."""
+"""The users' compose file, on a real Docker Engine, with Compose v2 and 1.29."""
 
 import json
 import re
@@ -8,7 +8,7 @@ import warnings
 
 import pytest
 
-from support.containers import IMAGE, NAME, build_image, converged, demo_baseline, free_port
+from support.containers import IMAGE, NAME, converged, demo_baseline, free_port
 from support.processes import http, run, succeeds, wait_for
 from support.tasks import TALL, people
 
@@ -24,19 +24,20 @@ print(json.dumps({path: [row[0].decode() for row in found] for path, found in ro
 
 
 class Compose:
-    def __init__(self, folder, environment):
+    def __init__(self, program, folder, environment):
         ports = {"GOSSIP_PREDICT_PORT": str(free_port()), "GOSSIP_DASHBOARD_PORT": str(free_port())}
         self.peer, self.dashboard = (f"http://127.0.0.1:{port}" for port in ports.values())
         self.folder = folder
         self.environment = environment | ports | {"COMPOSE_HTTP_TIMEOUT": "600"}
-        self._program = ["docker", "compose"]
-        if not succeeds(*self._program, "version"):
-            self._program = [
-                shutil.which("docker-compose") or pytest.skip("Compose is not installed")
-            ]
+        self._program = program
 
     def __call__(self, *words):
         return run(*self._program, "-p", NAME, *words, cwd=self.folder, env=self.environment)
+
+    def up(self, *words):
+        """Never pulls, whatever the file says. Version 1 has no such option, and builds anyway."""
+        never = [] if self("version", "--short").startswith("1.") else ["--pull=never"]
+        self("up", "-d", *never, *words)
 
     def containers(self, *services):
         return self("ps", "-q", *services).split()
@@ -51,9 +52,18 @@ class Compose:
         return json.loads(self("exec", "-T", "proxy", "python3", "-c", READ_RECORDS))
 
 
+@pytest.fixture(scope="session")
+def compose_v1():
+    program = shutil.which("docker-compose")
+    if not program or not run(program, "version", "--short").startswith("1.29"):
+        pytest.skip("docker-compose 1.29 is not installed")
+    return [program]
+
+
 @pytest.fixture
-def compose(checkout):
-    project = Compose(*checkout)
+def compose(checkout, request):
+    version = getattr(request, "param", "v2")
+    project = Compose(request.getfixturevalue(f"compose_{version}"), *checkout)
     yield project
     try:
         project("down", "--volumes")
@@ -84,8 +94,13 @@ def since_the_crowd_joined(curve):
     return curve if counted and curve[-1]["cycle"] >= curve[0]["cycle"] + 40 else None
 
 
+def test_no_service_asks_a_registry_for_the_image(compose):
+    services = json.loads(compose("config", "--format=json"))["services"]
+    assert {service.get("pull_policy") for service in services.values()} == {"never"}
+
+
 def test_the_swarm_learns_through_faults_and_crashes(compose):
-    compose("up", "-d")
+    compose.up()
     assert compose.wait_until_converged(17)["baseline_error"] == demo_baseline() > 0
     curve = wait_for(lambda: since_the_crowd_joined(compose.state()["curve"]), 200, pause=1)
     print("\ncycle, estimated peers and error, from the last sample without the crowd:")
@@ -136,10 +151,9 @@ def test_the_swarm_learns_through_faults_and_crashes(compose):
     assert "matplotlib" not in compose("logs", "dashboard")
 
 
-def test_fifty_replicas_hold_fifty_records_and_converge(compose):
-    compose("build")
+def test_fifty_replicas_hold_fifty_records_and_converge(compose, image):
     started = time.monotonic()
-    compose("up", "-d", "--scale", "peer=50")
+    compose.up("--scale", "peer=50")
     created = time.monotonic() - started
     compose.wait_until_converged(51)
     learned = time.monotonic() - started
@@ -159,7 +173,8 @@ def test_fifty_replicas_hold_fifty_records_and_converge(compose):
     )
 
 
-def test_variables_choose_the_data_and_the_faults(compose):
+@pytest.mark.parametrize("compose", ["v1", "v2"], indirect=True)
+def test_variables_choose_the_data_and_the_faults(compose, image):
     rows = [
         f"{r['features']['height']},{r['features']['weight']},{r['label']}" for r in people(100)
     ]
@@ -169,7 +184,7 @@ def test_variables_choose_the_data_and_the_faults(compose):
         "GOSSIP_PERIOD": "0.2",
         "GOSSIP_DROP": "0.25",
     }
-    compose("up", "-d", "--scale", "peer=2")
+    compose.up("--scale", "peer=2")
     state = compose.wait_until_converged(3)
     assert (state["swarm"], state["period"]) == ("my people", 0.2)
     assert http(f"{compose.dashboard}/api/faults")[1]["faults"]["drop"] == 0.25
@@ -179,9 +194,19 @@ def test_variables_choose_the_data_and_the_faults(compose):
     )
 
 
-def test_the_peer_image_carries_no_testbed_library(checkout):
-    image = f"{IMAGE}-peer"
-    build_image(checkout, "peer", image)
+@pytest.mark.parametrize("compose", ["v1"], indirect=True)
+def test_the_old_builder_makes_a_working_image(compose):
+    """Version 1 does not use BuildKit, so it shares no layer with the other tests."""
+    image = compose.environment["GOSSIP_IMAGE"] = f"{IMAGE}-old"
+    compose("build")
+    try:
+        assert "419 peers; 150 test rows" in compose("run", "--rm", "-T", "setup")
+    finally:
+        run("docker", "image", "rm", image)
+
+
+def test_the_peer_image_carries_no_testbed_library(build):
+    image = build("peer", f"{IMAGE}-peer")
     try:
         inside = ["docker", "run", "--rm", "--network=none", image]
         assert succeeds(*inside, "python3", "-c", "from gossip_learning.peer import Peer")

@@ -7,18 +7,10 @@ from http.client import HTTPException
 
 from gossip_learning.testbed import demo
 from gossip_learning.testbed.data.dataset import load
-from support.processes import http, run
+from support.processes import http
 
 NAME = f"gossiptest{os.getpid()}"
 IMAGE = f"gossip-learning:{NAME}"
-
-
-def build_image(checkout, target, tag):
-    folder, environment = checkout
-    given = [name for name in ("BASE_IMAGE", "PIP_OPTIONS") if f"GOSSIP_{name}" in environment]
-    options = [f"--build-arg={name}={environment['GOSSIP_' + name]}" for name in given]
-    options += ["--file=deploy/Dockerfile", f"--target={target}", f"--tag={tag}"]
-    run("docker", "build", *options, folder, cwd=folder)
 
 
 def free_port():
