@@ -16,6 +16,8 @@ from gossip_learning.protocol.learning.model import Floats, Indices, Integers
 # latest mean heard.
 SCORE_RATE = 0.1
 SHOWN_RATE = 0.1
+# The first reports may be of a single record, and so say 0 or 1.
+FEWEST_REPORTS = 5
 # No peer holds more records, so a forged weight fades as soon as an honest one could.
 MAX_WEIGHT = 1 << 17
 # A greater loss or curvature comes of a model that has overflowed.
@@ -32,15 +34,17 @@ class ErrorEstimate:
         self._power = 2 if regression else 1
         self._largest = np.array([np.inf if regression else 1.0, np.inf, MAX_WEIGHT])
         self._passed, self._shown = np.zeros((2, size, 3))
+        self._heard = np.zeros(size, np.int64)
 
     def reports(self, peers: Indices) -> Floats:
         """What each of `peers` passes on. Without weight it says nothing."""
         return self._means(self._passed.take(peers, axis=0))
 
     def estimates(self, peers: Indices) -> Floats:
-        """The 0-1 error or the RMSE. NaN for a peer that has heard of none."""
+        """The 0-1 error or the RMSE. NaN for a peer that has heard too little."""
         means = self._means(self._shown.take(peers, axis=0))
-        return np.where(means[:, WEIGHT], means[:, ERROR], np.nan)
+        is_known = (means[:, WEIGHT] > 0) & (self._heard[peers] >= FEWEST_REPORTS)
+        return np.where(is_known, means[:, ERROR], np.nan)
 
     def curvatures(self, peers: Indices) -> Floats:
         """Zero for a peer that has heard of none."""
@@ -59,9 +63,10 @@ class ErrorEstimate:
         heard[:, :WEIGHT] *= heard[:, WEIGHT:]
         self._passed[peers] = (self._passed[peers] + heard) / 2
         self._shown[peers] += SHOWN_RATE * (heard - self._shown[peers])
+        self._heard[peers] += heard[:, WEIGHT] > 0
 
     def forget(self, peers: Indices) -> None:
-        self._passed[peers] = self._shown[peers] = 0.0
+        self._passed[peers] = self._shown[peers] = self._heard[peers] = 0
 
     def _means(self, sums: Floats) -> Floats:
         sums[:, :WEIGHT] /= np.maximum(sums[:, WEIGHT:], 1e-300)

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gossip_learning.protocol.learning.cohort import turns
-from gossip_learning.protocol.learning.error_estimate import ErrorEstimate
+from gossip_learning.protocol.learning.error_estimate import FEWEST_REPORTS, ErrorEstimate
 from gossip_learning.protocol.wire import error_report
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.engines import simulate
@@ -91,7 +91,9 @@ def test_a_peer_reports_nothing_of_its_record_before_it_has_scored_anothers_mode
 )
 def test_a_fuzzed_report_is_ignored_or_gives_a_possible_estimate(packed, regression):
     estimate, peer = ErrorEstimate(1, regression), np.array([0])
-    estimate.on_reports(peer, np.array([[0.1, 0.1, 1.0]]))
+    for _ in range(FEWEST_REPORTS):
+        assert np.isnan(estimate.estimates(peer))
+        estimate.on_reports(peer, np.array([[0.1, 0.1, 1.0]]))
     if error_report.is_report(packed):
         estimate.on_reports(peer, error_report.unpack([packed]))
     assert 0 <= estimate.estimates(peer)[0] <= (4e38 if regression else 1)
