@@ -106,6 +106,7 @@ function showFaults({ faults, counts }) {
     for (const name of SHARES) fields[name].value = Number((faults[name] * 100).toFixed(4));
     [fields.low.value, fields.high.value] = faults.delay;
     fields.split.value = faults.split;
+    $("fault-fields").disabled = false;
   }
   const names = ["forwarded", "dropped", "partitioned", "duplicated", "corrupted", "refused", "overflowed", "queued"];
   const shown = names.filter((name, i) => i < 2 || counts[name]).map((name) => `${count(counts[name])} ${name}`);

@@ -128,7 +128,7 @@ def test_without_test_rows_the_estimates_stand_in(swarm, processes, page, tmp_pa
     page.get_by_role("button", name="Predict").click()
     expect(page.locator("#answer strong")).to_have_text("large")
     watch.expect(r"cycle +estimated error +peers +records[^$]*0\.\d{3} +3 +3 ")
-    assert "\ngossip_estimated_error 0." in http(f"{urls[0]}/metrics")[1]
+    wait_for(lambda: "\ngossip_estimated_error 0." in http(f"{urls[0]}/metrics")[1])
     watch.terminate()
     watch.wait()
     page.goto(report.as_uri())
