@@ -200,7 +200,7 @@ def test_the_old_builder_makes_a_working_image(compose):
     image = compose.environment["GOSSIP_IMAGE"] = f"{IMAGE}-old"
     compose("build")
     try:
-        assert "419 peers; 150 test rows" in compose("run", "--rm", "-T", "setup")
+        assert "records/0.jsonl to 418.jsonl" in compose("run", "--rm", "-T", "setup")
     finally:
         run("docker", "image", "rm", image)
 
