@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from gossip_learning.protocol.learning.block import Block
-from gossip_learning.protocol.learning.linear import softmax
+from gossip_learning.protocol.learning.formula import softmax
 from gossip_learning.protocol.learning.model import Floats, Span, per_peer
 from gossip_learning.protocol.learning.standing import HORIZON, Pace
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gossip_learning.protocol.learning.block import Block
+from gossip_learning.protocol.learning.formula import Formula
 from gossip_learning.protocol.learning.learners.base import Learner
-from gossip_learning.protocol.learning.linear import Linear
 from gossip_learning.protocol.learning.model import Example, Floats, Indices, Rows, Slice, Span
 
 
@@ -49,11 +49,11 @@ class Layout:
             for span, (x, at) in zip(self.spans, parts, strict=True)
         ]
 
-    def linears(self, snapshots: Sequence[Slice]) -> list[Linear]:
+    def formulas(self, snapshots: Sequence[Slice]) -> list[Formula]:
         """For each row, the model that its slices add up to."""
         pairs = zip(snapshots, self.spans, strict=True)
-        pieces = [self.learner.linears(rows, span) for rows, span in pairs]
-        return [Linear.join(model) for model in zip(*pieces, strict=True)]
+        pieces = [self.learner.formulas(rows, span) for rows, span in pairs]
+        return [Formula.join(model) for model in zip(*pieces, strict=True)]
 
     def _cut(self, rows: Sequence[Rows]) -> Iterator[tuple[Floats, Indices | None]]:
         """For each span, a row of values for each record, and their columns if it is sparse."""

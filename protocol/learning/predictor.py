@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gossip_learning.protocol.learning.formula import Formula, softmax
 from gossip_learning.protocol.learning.layout import Layout
-from gossip_learning.protocol.learning.linear import Linear, softmax
 from gossip_learning.protocol.learning.model import Floats, Indices, Rows, Slice
 
 
@@ -46,11 +46,11 @@ class Predictor:
         self.age = max(int(snapshots.age[-1]) for snapshots in cache)
 
     @cached_property
-    def freshest(self) -> Linear:
+    def freshest(self) -> Formula:
         return self._models(1)[0]
 
     @cached_property
-    def voters(self) -> list[Linear]:
+    def voters(self) -> list[Formula]:
         """The freshest first."""
         return self._models(max(map(len, self._cache)))
 
@@ -85,10 +85,12 @@ class Predictor:
             prediction["probabilities"] = {first: 0.5 - lean, second: 0.5 + lean}
         return prediction
 
-    def _models(self, count: int) -> list[Linear]:
+    def _models(self, count: int) -> list[Formula]:
         """The n-th is made of each slice's n-th freshest snapshot, or else its oldest."""
         back = np.arange(1, count + 1)
-        return self._layout.linears([kept[np.maximum(len(kept) - back, 0)] for kept in self._cache])
+        return self._layout.formulas(
+            [kept[np.maximum(len(kept) - back, 0)] for kept in self._cache]
+        )
 
 
 def probabilities(scores: Floats) -> Floats:

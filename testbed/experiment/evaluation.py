@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gossip_learning.protocol.learning.linear import Linear
+from gossip_learning.protocol.learning.formula import Formula
 from gossip_learning.protocol.learning.model import Floats, Rows
 from gossip_learning.protocol.learning.predictor import Predictor, decide, probabilities, vote
 from gossip_learning.protocol.task.compiled import CompiledTask
@@ -31,7 +31,7 @@ class Evaluator:
         self._labels = labels_of(compiled, test)
         self._regression = not compiled.classes
 
-    def judge(self, peers: Sequence[Sequence[Linear]], flip: bool = False) -> dict[str, Any]:
+    def judge(self, peers: Sequence[Sequence[Formula]], flip: bool = False) -> dict[str, Any]:
         """The means over peers, each given as its voters with the freshest first."""
         labels = flipped(self.compiled, self._labels) if flip else self._labels
         size = min(math.ceil(len(labels) / MAX_ROWS_EACH), len(peers))
@@ -42,7 +42,7 @@ class Evaluator:
         alike = similarity([voters[0] for voters in peers])
         return dict.fromkeys(MEASURES) | means | {"similarity": alike}
 
-    def error(self, model: Linear) -> float:
+    def error(self, model: Formula) -> float:
         answers = decide(model.scores(self.rows), self._regression).labels
         return measures.error(answers, self._labels, self._regression)
 
@@ -59,7 +59,7 @@ class Evaluator:
         }
 
     def _measures(
-        self, team: Sequence[Sequence[Linear]], parts: Sequence[Rows], labels: Floats
+        self, team: Sequence[Sequence[Formula]], parts: Sequence[Rows], labels: Floats
     ) -> dict[str, float]:
         regression, freshest, voted = self._regression, [], []
         for voters, rows in zip(team, parts, strict=True):
@@ -101,7 +101,7 @@ def _split(rows: Rows, count: int) -> list[Rows]:
     return parts
 
 
-def similarity(models: Sequence[Linear]) -> float:
+def similarity(models: Sequence[Formula]) -> float:
     """The mean cosine between the weights of all pairs of models. A zero model resembles none."""
     if len(models) < 2:
         return 1.0

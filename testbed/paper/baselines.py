@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.protocol.learning.linear import Linear
+from gossip_learning.protocol.learning.formula import Formula
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.evaluation import similarity
@@ -48,8 +48,8 @@ class Walkers:
             ):
                 walkers[rows] = learner.update(model, block, rest)
 
-    def linears(self, count: int) -> list[Linear]:
-        return self._layout.linears([models[:count] for models in self._models])
+    def formulas(self, count: int) -> list[Formula]:
+        return self._layout.formulas([models[:count] for models in self._models])
 
 
 def simulate_or_baseline(
@@ -91,7 +91,7 @@ def _walk(
         if not experiment.is_checkpoint(cycle):
             continue
         doubling = baseline == "wb2" and cycle < math.log2(count)
-        models = walkers.linears(2**cycle if doubling else count)
+        models = walkers.formulas(2**cycle if doubling else count)
         judged = models if baseline == "sequential" else [_summed(models)]
         error = float(np.mean([recorder.evaluator.error(model) for model in judged]))
         point = {"cycle": cycle, "error": error, "voted_error": error}
@@ -102,6 +102,6 @@ def _walk(
     )
 
 
-def _summed(models: list[Linear]) -> Linear:
+def _summed(models: list[Formula]) -> Formula:
     weights = sum((model.weights for model in models[1:]), models[0].weights) / len(models)
-    return Linear(weights, models[0].bias, models[0].center, models[0].scale)
+    return Formula(weights, models[0].bias, models[0].center, models[0].scale)

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 
 from pydantic import BaseModel, ValidationError
 
-from gossip_learning.protocol.learning.linear import Linear
+from gossip_learning.protocol.learning.formula import Formula
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import Task
@@ -188,7 +188,7 @@ class Watcher:
         if not answers:
             return {"sampled": 0}
         if self._evaluator is None:
-            alike = similarity([*map(Linear.from_dict, answers)])
+            alike = similarity([*map(Formula.from_dict, answers)])
             return {"sampled": len(answers), "similarity": alike}
-        voters = [[Linear.from_dict(voter) for voter in answer["voters"]] for answer in answers]
+        voters = [[Formula.from_dict(voter) for voter in answer["voters"]] for answer in answers]
         return {"sampled": len(voters)} | self._evaluator.judge(voters)

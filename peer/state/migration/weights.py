@@ -12,7 +12,7 @@ import numpy as np
 
 from gossip_learning.peer.state.checkpoint import Checkpoint
 from gossip_learning.peer.state.migration.records import meaning
-from gossip_learning.protocol.learning.linear import Linear
+from gossip_learning.protocol.learning.formula import Formula
 from gossip_learning.protocol.learning.model import Floats
 from gossip_learning.protocol.learning.predictor import Predictor
 from gossip_learning.protocol.task.columns import DenseColumns, columns_for
@@ -57,7 +57,7 @@ def carry_model(
     terms = _refolded(terms, *outputs, half, fill=terms.mean(axis=1, keepdims=True)).T
     model = replace(model, weights=terms[:, :-1], bias=terms[:, -1])
     like = replace(checkpoint.freshest[0], age=np.array([predictor.age]))
-    freshest = [learner.from_linear(model, span, like) for span in new.layout.spans]
+    freshest = [learner.from_formula(model, span, like) for span in new.layout.spans]
     withheld = [any(checkpoint.withheld)] * len(freshest)
     cache = new.layout.first_snapshots(freshest)
     return replace(checkpoint, freshest=freshest, cache=cache, withheld=withheld), [*pairs]
@@ -73,8 +73,8 @@ def _lasting(old: CompiledTask, new: CompiledTask) -> dict[str, tuple[_Place, _P
 
 
 def _with_columns(
-    model: Linear, pairs: Iterable[tuple[_Place, _Place]], new: CompiledTask
-) -> Linear:
+    model: Formula, pairs: Iterable[tuple[_Place, _Place]], new: CompiledTask
+) -> Formula:
     is_scaled = new.layout.learner.self_scaling
     # Standardised, a sign is the same as the second value's column, and minus the first's.
     half = 0.5 if is_scaled else 1.0
@@ -89,7 +89,7 @@ def _with_columns(
             center[now.at] = _refolded(centers, then, now, 0.5)
             scales = _in_order(abs(_unfolded(model.scale[then.at], then, 0.5)), then, now, 0.0)
             scale[now.at] = scales.sum() if now.is_sign else scales
-    return Linear(weights, model.bias, center, scale, model.clip)
+    return Formula(weights, model.bias, center, scale, model.clip)
 
 
 def _unfolded(numbers: Floats, place: _Place, half: float) -> Floats:

@@ -16,9 +16,9 @@ import numpy as np
 from gossip_learning.protocol.learning import scaling, standing
 from gossip_learning.protocol.learning.block import Block
 from gossip_learning.protocol.learning.descent import Descent
+from gossip_learning.protocol.learning.formula import NO_COLUMNS, Formula
 from gossip_learning.protocol.learning.learners.base import Learner
 from gossip_learning.protocol.learning.leave_out import left_out
-from gossip_learning.protocol.learning.linear import NO_COLUMNS, Linear
 from gossip_learning.protocol.learning.model import Floats, Indices, Scaling, Slice, Span, per_peer
 from gossip_learning.protocol.learning.standing import MASS, MATURITY
 
@@ -128,7 +128,7 @@ class Auto(Learner):
         weights = _between(weights, average, steady * (1 - 1 / averaged))
         return Slice(model.age, weights, model.scaling)
 
-    def linears(self, snapshots: Slice, span: Span) -> list[Linear]:
+    def formulas(self, snapshots: Slice, span: Span) -> list[Formula]:
         weights = snapshots.weights[..., :-1].astype(np.float64)
         bias = snapshots.weights[..., -1].astype(np.float64) * _bias_input(span)
         center = scale = NO_COLUMNS.reshape(len(snapshots), 0)
@@ -139,9 +139,9 @@ class Auto(Learner):
                 weights, bias = weights * unit[..., None], bias * unit + offset
                 center, scale = center[:, :-1], scale[:, :-1]
         clip = REGRESSION_REACH if self.regression else CLASS_CLIP
-        return [Linear(*row, clip) for row in zip(weights, bias, center, scale, strict=True)]
+        return [Formula(*row, clip) for row in zip(weights, bias, center, scale, strict=True)]
 
-    def from_linear(self, model: Linear, span: Span, like: Slice) -> Slice:
+    def from_formula(self, model: Formula, span: Span, like: Slice) -> Slice:
         """At rest. The slices of the first one's kind share the bias."""
         new, columns = self.initial(span), slice(span.start, span.start + span.width)
         weights, bias = model.weights[:, columns], model.bias

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from gossip_learning.protocol.learning.block import Block
-from gossip_learning.protocol.learning.linear import NO_COLUMNS, Linear
+from gossip_learning.protocol.learning.formula import NO_COLUMNS, Formula
 from gossip_learning.protocol.learning.model import Floats, Indices, Slice, Span
 
 # Up to this many weights travel at full precision; more travel in 16 bits each.
@@ -79,11 +79,11 @@ class Learner(ABC):
         """What the model cache keeps of a new model, given what it kept of the last of `count`."""
         return model
 
-    def linears(self, snapshots: Slice, span: Span) -> list[Linear]:
+    def formulas(self, snapshots: Slice, span: Span) -> list[Formula]:
         bias = np.zeros(self.outputs)
-        return [Linear(weights, bias, NO_COLUMNS, NO_COLUMNS) for weights in snapshots.weights]
+        return [Formula(weights, bias, NO_COLUMNS, NO_COLUMNS) for weights in snapshots.weights]
 
-    def from_linear(self, model: Linear, span: Span, like: Slice) -> Slice:
+    def from_formula(self, model: Formula, span: Span, like: Slice) -> Slice:
         """The reverse: a slice of the whole `model`. What that does not say is as in `like`."""
         weights = model.weights[None, :, span.start : span.start + span.width]
         return Slice(like.age, weights.astype(np.float32))

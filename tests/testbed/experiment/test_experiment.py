@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from gossip_learning.protocol.learning.linear import NO_COLUMNS, Linear
+from gossip_learning.protocol.learning.formula import NO_COLUMNS, Formula
 from gossip_learning.testbed.experiment import evaluation
 from gossip_learning.testbed.experiment.evaluation import similarity
 from gossip_learning.testbed.experiment.faults import Churn, Presence
@@ -44,7 +44,8 @@ def test_churn_keeps_nine_tenths_online_from_the_start():
 
 def test_similarity_is_the_mean_cosine_of_all_pairs():
     models = [
-        Linear(np.array([w]), np.zeros(1), NO_COLUMNS, NO_COLUMNS) for w in ([1, 0], [5, 0], [0, 2])
+        Formula(np.array([w]), np.zeros(1), NO_COLUMNS, NO_COLUMNS)
+        for w in ([1, 0], [5, 0], [0, 2])
     ]
     assert similarity(models) == pytest.approx(1 / 3)
 

@@ -13,7 +13,7 @@ NO_COLUMNS: Floats = np.empty(0)
 
 
 @dataclass(frozen=True)
-class Linear:
+class Formula:
     """score = bias + weights . z, for each output.
 
     With a `clip`, a dense column's z is (x - center) / scale, limited to +-clip, and zero where x
@@ -27,7 +27,7 @@ class Linear:
     clip: float | None = None
 
     @classmethod
-    def join(cls, pieces: Sequence["Linear"]) -> "Linear":
+    def join(cls, pieces: Sequence["Formula"]) -> "Formula":
         """The model that its slices add up to."""
         if len(pieces) == 1:
             return pieces[0]
