@@ -76,8 +76,8 @@ class Table:
         """The name of a column that is given by name, or by position from 1."""
         if column in self.columns:
             return column
-        if column.isdecimal() and 1 <= int(column[:9]) <= len(self.columns):
-            return self.names[int(column) - 1]
+        if (name := at_position(column, self.names)) is not None:
+            return name
         hint = suggestion(column, self.columns)
         if not self.has_header or column.isdecimal():
             hint = f"give a position from 1 to {len(self.columns)}"
@@ -131,3 +131,9 @@ def _without(sentinels: Sequence[str], cells: Iterable[Any]) -> list[Any]:
         return None if is_number or cell in sentinels else cell
 
     return list(map(kept, cells))
+
+
+def at_position(text: str, names: Sequence[str]) -> str | None:
+    """The name that `text` gives by its position from 1, if it does."""
+    position = int(text) if text.isdecimal() and len(text) < 10 else 0
+    return names[position - 1] if 1 <= position <= len(names) else None

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from gossip_learning.peer.files.formats.libraries import reading
 from gossip_learning.peer.files.grid import read_grid
 from gossip_learning.peer.files.layout import Row
-from gossip_learning.peer.files.table import Table
+from gossip_learning.peer.files.table import Table, at_position
 from gossip_learning.protocol.errors import InputError, listing, quoted, suggestion
 
 if TYPE_CHECKING:
@@ -65,8 +65,8 @@ def _sheet(table: Table, book: "CalamineWorkbook") -> "CalamineSheet":
     sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     names, wanted = [sheet.name for sheet in sheets], table.hints.sheet
     if wanted is not None:
-        if wanted not in names and wanted.isdecimal() and 1 <= int(wanted[:9]) <= len(names):
-            wanted = names[int(wanted) - 1]
+        if wanted not in names:
+            wanted = at_position(wanted, names) or wanted
         if wanted not in names:
             raise InputError(f"it has no sheet {quoted(wanted)}; {suggestion(wanted, names)}")
         return book.get_sheet_by_name(wanted)

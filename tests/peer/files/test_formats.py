@@ -161,6 +161,8 @@ def test_a_sheet_is_chosen_by_name_or_position_and_never_by_guessing(tmp_path):
         read_table(path)
     for sheet in ("new", "2"):
         assert [*read_records(path, TASK, Hints(sheet=sheet))[0]] == RECORDS
+    with pytest.raises(InputError, match="no sheet '0000000019'"):
+        read_table(path, Hints(sheet="0000000019"))
     with pytest.raises(InputError, match="no sheet 'nwe'; did you mean 'new'"):
         read_table(path, Hints(sheet="nwe"))
 
