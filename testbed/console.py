@@ -90,5 +90,7 @@ def summarise(result: dict[str, Any]) -> None:
         f"{result['largest_datagram']} bytes and accepted {result['received']}, "
         f"in {result['cpu_seconds']:.1f} s of CPU"
     )
+    if (boosting := result["boosting_error"]) is not None:
+        print(f"central gradient boosting reaches {figure(boosting)}")
     if result["rejected"]:
         print("rejected: " + ", ".join(f"{n} {reason}" for reason, n in result["rejected"].items()))

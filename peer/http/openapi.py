@@ -108,10 +108,11 @@ def _feature(feature: Feature) -> Schema:
 
 def _model() -> Schema:
     numbers = _array(_NUMBER)
-    linear = {"weights": _array(numbers), "bias": numbers, "center": numbers, "scale": numbers}
-    linear["clip"] = {"type": ["number", "null"]}
+    layer = {"weights": _array(numbers), "bias": numbers}
+    linear = layer | {"center": numbers, "scale": numbers, "clip": {"type": ["number", "null"]}}
+    hidden = _object(layer | {"output": _array(numbers), "offset": _NUMBER, "clip": _NUMBER})
     about: Schema = {"model_age": _COUNT, "task": {"type": "object"}, "fingerprint": _STRING}
-    return _object(about | linear, voters=_array(_object(linear)))
+    return _object(about | linear, hidden=hidden, voters=_array(_object(linear, hidden=hidden)))
 
 
 def _status() -> Schema:

@@ -14,7 +14,7 @@ class Caches:
     """Only predictions read a cache, so of all `peers` only those that are `asked` have one."""
 
     def __init__(self, layout: Layout, peers: int, asked: Indices) -> None:
-        self._learner, self._spans = layout.learner, layout.spans
+        self._rules, self._spans = layout.rules, layout.spans
         self._places = np.full(peers, -1)
         self._places[asked] = np.arange(len(asked))
         # For each slice: a ring of rows for each place, and how many were ever written to it.
@@ -30,7 +30,7 @@ class Caches:
             places, models = places[asked], models[asked]
         rings, counts = self._rings[index], self._counts[index]
         latest = rings[_row(places, counts[places] - 1)]
-        rings[_row(places, counts[places])] = self._learner.snapshot(
+        rings[_row(places, counts[places])] = self._rules[index].snapshot(
             models, latest, counts[places], self._spans[index]
         )
         counts[places] += 1

@@ -214,7 +214,7 @@ class Cohort:
         """The new model, and what the peer keeps of it; see `Learner.learn`."""
         if self._layout.variant == "rw":
             return self._update(index, peers, m1)
-        merge, span = self._learner.merge, self._layout.spans[index]
+        merge, span = self._layout.rules[index].merge, self._layout.spans[index]
         if self._layout.variant == "mu":
             return self._update(index, peers, merge(m1, m2, span))
         created = merge(self._update(index, peers, m1)[0], self._update(index, peers, m2)[0], span)

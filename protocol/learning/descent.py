@@ -59,21 +59,6 @@ SINGLE_GAIN = 1.67
 LOOK_BACK = 1.8
 
 
-def _base_step(span: Span, outputs: int, regression: bool) -> float:
-    if regression:
-        return SPARSE_REGRESSION_STEP if span.sparse else DENSE_REGRESSION_STEP
-    if span.sparse:
-        return SPARSE_STEP
-    gain = MULTICLASS_GAIN if outputs > 1 else 1
-    return DENSE_STEP * gain / math.sqrt(span.total_width + 1)
-
-
-def usual_push(span: Span, outputs: int, regression: bool) -> float:
-    """How far a single record of the usual length moves a new slice, at a residual of 1."""
-    length = 1 / math.sqrt(span.siblings) if span.sparse else math.sqrt(span.width + 1)
-    return _base_step(span, outputs, regression) * SINGLE_GAIN * length
-
-
 def residuals(scores: Floats, targets: Floats, regression: bool) -> Floats:
     if regression:
         # A missing target is a record to skip.
@@ -96,7 +81,26 @@ class Descent:
         held = np.minimum(inputs.mean_held, MAX_HELD_PER_MASS * mass)
         gain = np.minimum(held, MAX_GAINING_RECORDS) ** RECORDS_POWER
         gain[inputs.noisy] *= NOISY_STEP
-        self._first_step = _base_step(inputs.span, inputs.targets.shape[2], regression) * gain
+        self._first_step = self.base_step(inputs.span, inputs.targets.shape[2], regression) * gain
+
+    @staticmethod
+    def base_step(span: Span, outputs: int, regression: bool) -> float:
+        if regression:
+            return SPARSE_REGRESSION_STEP if span.sparse else DENSE_REGRESSION_STEP
+        if span.sparse:
+            return SPARSE_STEP
+        gain = MULTICLASS_GAIN if outputs > 1 else 1
+        return DENSE_STEP * gain / math.sqrt(span.total_width + 1)
+
+    @classmethod
+    def usual_push(cls, span: Span, outputs: int, regression: bool) -> float:
+        """How far a single record of the usual length moves a new slice, at a residual of 1."""
+        length = 1 / math.sqrt(span.siblings) if span.sparse else math.sqrt(span.width + 1)
+        return cls.base_step(span, outputs, regression) * SINGLE_GAIN * length
+
+    @staticmethod
+    def scores(inputs: Block, position: Floats) -> Floats:
+        return inputs.dot(position)
 
     def run(self, weights: Floats, maturity: Floats) -> tuple[Floats, Floats]:
         """The weights to send, and those to merge with the next arrival.
@@ -137,27 +141,35 @@ class Descent:
         push = np.zeros(position.shape, position.dtype)
         scores = inputs.dot(position) + self._rest
         inputs.add_to(push, residuals(scores, inputs.targets, self._regression))
-        step = self._step(push, usual)
+        step = self._step(push, inputs.values, usual)
         if inputs.span.sparse:
             push[..., -1] *= np.minimum((t / BIAS_MATURITY) ** 2, MAX_BIAS_GAIN)[:, None]
         else:
             push[..., -1] -= (inputs.noisy * NOISY_BIAS_PENALTY)[:, None] * position[..., -1]
-        penalty = 1 / inputs.swarm_records + EARLY_PENALTY / (self._mass * (t + EARLY_LEAD) ** 2)
-        penalty *= self._penalty_share
+        penalty = self._penalty(t)
         pull = per_peer(penalty / (1 + step * penalty), position) * position
         pull[..., -1] = 0.0
         push -= pull
         push *= per_peer(step * part, push)
         return push
 
-    def _step(self, gradient: Floats, usual: Floats) -> Floats:
-        """The `usual` step at this maturity, adjusted to the peer's own records."""
+    def _penalty(self, t: Floats, lasting: Floats | float = 1.0, early: float = 1.0) -> Floats:
+        """With those multiples of its two parts."""
+        young = early * EARLY_PENALTY / (self._mass * (t + EARLY_LEAD) ** 2)
+        penalty: Floats = (lasting / self._inputs.swarm_records + young) * self._penalty_share
+        return penalty
+
+    def _step(self, gradient: Floats, slopes: Floats, usual: Floats) -> Floats:
+        """The `usual` step at this maturity, adjusted to the peer's own records.
+
+        `slopes` are the gradients of their scores, which for a linear slice are their values.
+        """
         inputs = self._inputs
         step: Floats = usual * self._pace.weight / self._pace.steps
         if inputs.is_single:
             step *= SINGLE_GAIN
         if self._regression:
-            lengths = np.einsum("prc,prc,prc->p", inputs.values, inputs.values, inputs.shares)
+            lengths = np.einsum("prc,prc,prc->p", slopes, slopes, inputs.shares)
             step = np.minimum(step, MAX_CORRECTION / (lengths * inputs.span.siblings))
         elif not inputs.is_single:
             squares = np.einsum("poc,poc->p", gradient, gradient) / gradient.shape[2]

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from gossip_learning.protocol.learning import descent, scaling
+from gossip_learning.protocol.learning import scaling
+from gossip_learning.protocol.learning.learners.auto import Auto
 from gossip_learning.protocol.learning.learners.base import Learner
 from gossip_learning.protocol.learning.model import Floats, Slice, Span
 
@@ -31,9 +32,10 @@ WIDEST_SCALING = 4.5
 
 class Ruler:
     def __init__(self, span: Span, learner: Learner) -> None:
-        push = descent.usual_push(span, learner.outputs, learner.regression)
+        assert isinstance(learner, Auto)
+        push = learner.descent.usual_push(span, learner.outputs, learner.regression)
         push *= WHOLLY_WRONG if learner.regression else 1.0
-        columns = max((0 if span.sparse else span.width) + learner.regression, 1)
+        columns = max(span.own_columns + learner.regression, 1)
         nats = REGRESSION_SCALING_UNIT if learner.regression else CLASS_SCALING_UNIT
         nats /= math.sqrt(columns)
         turn = DIRECTION_UNIT if span.width * learner.outputs >= MIN_DIRECTIONS else np.inf

@@ -1,9 +1,9 @@
 """A model in the form that predicts: the same for every learner, and what `/v1/model` shows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,9 +12,32 @@ from gossip_learning.protocol.learning.model import Floats, Rows
 NO_COLUMNS: Floats = np.empty(0)
 
 
+class Hidden(NamedTuple):
+    """Adds output . (|bias + weights . z| - offset), with the dense columns' z within +-clip."""
+
+    # By (unit, column), by unit, and by (output, unit).
+    weights: Floats
+    bias: Floats
+    output: Floats
+    offset: float
+    clip: float
+
+    @classmethod
+    def join(cls, groups: Sequence["Hidden"]) -> "Hidden":
+        weights, bias, output, *_ = zip(*groups, strict=True)
+        return groups[0]._replace(
+            weights=np.vstack(weights), bias=np.hstack(bias), output=np.hstack(output)
+        )
+
+    def scores(self, z: Floats) -> Floats:
+        levels = z.clip(-self.clip, self.clip).dot(self.weights.T) + self.bias
+        scores: Floats = (abs(levels) - self.offset).dot(self.output.T)
+        return scores
+
+
 @dataclass(frozen=True)
 class Formula:
-    """score = bias + weights . z, for each output.
+    """score = bias + weights . z, for each output, and what `hidden` adds.
 
     With a `clip`, a dense column's z is (x - center) / scale, limited to +-clip, and zero where x
     is missing or the scale is zero. Every other z is x.
@@ -25,18 +48,21 @@ class Formula:
     center: Floats
     scale: Floats
     clip: float | None = None
+    hidden: Hidden | None = None
 
     @classmethod
     def join(cls, pieces: Sequence["Formula"]) -> "Formula":
         """The model that its slices add up to."""
         if len(pieces) == 1:
             return pieces[0]
+        groups = [piece.hidden for piece in pieces if piece.hidden]
         return cls(
             np.concatenate([piece.weights for piece in pieces], axis=1),
             np.sum([piece.bias for piece in pieces], axis=0),
             np.concatenate([piece.center for piece in pieces]),
             np.concatenate([piece.scale for piece in pieces]),
             pieces[0].clip,
+            Hidden.join(groups) if groups else None,
         )
 
     def scores(self, rows: Rows) -> Floats:
@@ -50,6 +76,9 @@ class Formula:
             if not rows.complete:
                 deviations[np.isnan(deviations)] = 0.0
             scores = deviations.dot(gains) + bias
+            if self.hidden:
+                deviations /= np.where(self.scale > 0, self.scale, np.inf)
+                scores += self.hidden.scores(deviations)
         if len(rows.values):
             for output, weights in enumerate(self.weights):
                 terms = weights[rows.columns] * rows.values
@@ -67,20 +96,27 @@ class Formula:
         return -limit, limit, self.center[None], gains.T, self.bias[None]
 
     def to_dict(self) -> dict[str, Any]:
-        return {
-            "weights": self.weights.tolist(),
-            "bias": self.bias.tolist(),
-            "center": self.center.tolist(),
-            "scale": self.scale.tolist(),
-            "clip": self.clip,
-        }
+        table = _listed({field.name: getattr(self, field.name) for field in fields(self)})
+        if hidden := table.pop("hidden"):
+            table["hidden"] = _listed(hidden._asdict())
+        return table
 
     @classmethod
     def from_dict(cls, table: dict[str, Any]) -> Self:
-        weights, bias, center, scale = (
-            np.array(table[key], np.float64) for key in ("weights", "bias", "center", "scale")
+        layer = table.get("hidden")
+        hidden = Hidden(*_read(layer, *Hidden._fields)) if layer else None
+        return replace(
+            cls(*_read(table, "weights", "bias", "center", "scale", "clip")), hidden=hidden
         )
-        return cls(weights, bias, center, scale, table["clip"])
+
+
+def _listed(table: dict[str, Any]) -> dict[str, Any]:
+    return {key: v.tolist() if isinstance(v, np.ndarray) else v for key, v in table.items()}
+
+
+def _read(table: dict[str, Any], *keys: str) -> list[Any]:
+    values = (table[key] for key in keys)
+    return [np.array(v, np.float64) if isinstance(v, list) else v for v in values]
 
 
 def softmax(scores: Floats) -> Floats:

@@ -37,7 +37,7 @@ class Gate:
     """For one slice, with a row for each peer."""
 
     def __init__(self, layout: Layout, index: int, size: int) -> None:
-        self._ruler = distance.Ruler(layout.spans[index], layout.learner)
+        self._ruler = distance.Ruler(layout.spans[index], layout.rules[index])
         # A newcomer knows only what no honest model looks like.
         self._history = np.empty((size, distance.MEASURES, HISTORY), np.float32)
         self._history[:] = self._ruler.widest[:, None] / SLACK

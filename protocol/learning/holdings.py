@@ -38,6 +38,11 @@ class Shelf:
         if len(self._blocks) > 1:
             shape = self._blocks[0].targets.shape
             self._scores = np.zeros((shape[0], len(self._blocks), *shape[1:]))
+        # What hidden units read, by (place, record, column): the dense values, under the scaling
+        # of the peer's own linear slices. So no other slice has to carry it.
+        self._standardised: Floats | None = None
+        if hidden := [span for span in layout.spans if span.units]:
+            self._standardised = np.zeros((*shape[:2], hidden[0].total_width), np.float32)
 
     def redraw(self, places: Indices) -> None:
         for block, drawn in zip(self._blocks, self._drawn(places.tolist()), strict=True):
@@ -45,9 +50,8 @@ class Shelf:
 
     def rescore(self, places: Indices, models: Sequence[Slice], peers: Indices) -> None:
         if self._scores is not None:
-            for index, block in enumerate(self._blocks):
-                score = self._layout.learner.score(models[index][peers], block[places])
-                self._scores[places, index] = score
+            for index, kept in enumerate(models):
+                self._keep(index, places, kept[peers], self._records(index, places))
 
     def assess(self, places: Indices, first: Slice, swarm: Floats, curvatures: Floats) -> Floats:
         """Each peer's mean loss and curvature, with that `first` slice and its own others."""
@@ -66,19 +70,33 @@ class Shelf:
     def learn(
         self, index: int, places: Indices, models: Slice, swarm: Floats, alone: bool
     ) -> tuple[Slice, Slice]:
-        learner, block = self._layout.learner, self._block(index, places, swarm, alone)
+        learner, block = self._layout.rules[index], self._block(index, places, swarm, alone)
         if self._scores is None:
             return learner.learn(models, block, 0.0)
         self._scores[places, index] = 0.0
         created, kept = learner.learn(models, block, self._scores[places].sum(axis=1))
         # Scores without the step that is only sent: every slice of a burst then sees the same
         # gradient, as it would in a whole model, and the first cannot take the step for all.
-        self._scores[places, index] = learner.score(kept, block)
+        self._keep(index, places, kept, block)
         return created, kept
+
+    def _keep(self, index: int, places: Indices, model: Slice, block: Block) -> None:
+        """What the other slices need of this one."""
+        assert self._scores is not None
+        learner = self._layout.rules[index]
+        self._scores[places, index] = learner.score(model, block)
+        if self._standardised is not None and block.span.own_columns:
+            self._standardised[places, :, block.span.columns] = learner.standardised(model, block)
+
+    def _records(self, index: int, places: Indices) -> Block:
+        block = self._blocks[index][places]
+        if self._standardised is not None and block.span.units:
+            block.values = self._standardised[places, :, block.span.columns]
+        return block
 
     def _block(self, index: int, places: Indices, swarm: Floats, alone: bool) -> Block:
         """`swarm` has, for each peer, the swarm's records in all and for the average peer."""
-        block = self._blocks[index][places]
+        block = self._records(index, places)
         block.held, block.alone = self._counts[places], alone
         block.swarm_records = np.maximum(swarm[:, 0], block.held)
         block.mean_held = block.held if alone else np.maximum(swarm[:, 1], 1)

@@ -21,14 +21,15 @@ class Layout:
         self.classes = classes
         # As JSON writes them when they are keys.
         self.class_names = [str(c).lower() if isinstance(c, bool) else str(c) for c in classes]
-        self.initial = [learner.initial(span) for span in spans]
+        self.rules = [learner.rule_for(span) for span in spans]
+        self.initial = [rule.initial(span) for rule, span in zip(self.rules, spans, strict=True)]
         self.initial_snapshots = self.first_snapshots(self.initial)
 
     def first_snapshots(self, slices: Sequence[Slice]) -> list[Slice]:
         """The cache of a peer that has had no other model."""
         return [
-            self.learner.snapshot(model, None, np.zeros(1, np.intp), span)
-            for model, span in zip(slices, self.spans, strict=True)
+            rule.snapshot(model, None, np.zeros(1, np.intp), span)
+            for model, rule, span in zip(slices, self.rules, self.spans, strict=True)
         ]
 
     def blocks(self, batches: Sequence[Sequence[Example]]) -> list[Block]:
@@ -51,8 +52,8 @@ class Layout:
 
     def formulas(self, snapshots: Sequence[Slice]) -> list[Formula]:
         """For each row, the model that its slices add up to."""
-        pairs = zip(snapshots, self.spans, strict=True)
-        pieces = [self.learner.formulas(rows, span) for rows, span in pairs]
+        slices = zip(snapshots, self.rules, self.spans, strict=True)
+        pieces = [rule.formulas(rows, span) for rows, rule, span in slices]
         return [Formula.join(model) for model in zip(*pieces, strict=True)]
 
     def _cut(self, rows: Sequence[Rows]) -> Iterator[tuple[Floats, Indices | None]]:
@@ -70,8 +71,8 @@ class Layout:
                 x, at = np.zeros(filled.shape, np.float32), np.zeros(filled.shape, np.intp)
                 x[filled], at[filled] = values[inside], columns[inside] - span.start
                 yield x, at
-            else:
-                yield dense[:, span.start : span.start + span.width], None
+            else:  # hidden units get theirs from the linear slices; see `holdings`
+                yield dense[:, span.start : span.start + span.own_columns], None
 
     def _targets(self, labels: Floats) -> Floats:
         if not self.classes:

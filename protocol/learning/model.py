@@ -1,7 +1,7 @@
 """The values that models are made of. Each has a leading axis of peers, with one row for a daemon.
 
-A model is a list of slices, one for each span of columns. Each slice has its own age and is merged
-and updated alone; a narrow model is a single slice.
+A model is a list of slices, one for each span of columns and each group of hidden units. Each slice
+has its own age and is merged and updated alone; a narrow linear model is a single slice.
 """
 
 from collections.abc import Sequence
@@ -58,6 +58,21 @@ class Span:
     # The model's columns and slices of this kind, this one included.
     total_width: int
     siblings: int
+    # The hidden units that read these columns. A linear slice has none.
+    units: range = range(0)
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.start, self.start + self.width)
+
+    @property
+    def is_first(self) -> bool:
+        return self.start == 0 and not self.units
+
+    @property
+    def own_columns(self) -> int:
+        """How many have their scaling kept by this slice: those of a dense linear one."""
+        return 0 if self.sparse or self.units else self.width
 
 
 @dataclass(slots=True)

@@ -1,6 +1,7 @@
 """What follows from a task, worked out once and shared by every node in a process."""
 
 import sys
+from collections.abc import Callable
 from itertools import pairwise
 
 from gossip_learning.protocol.errors import InputError
@@ -30,10 +31,11 @@ class CompiledTask:
         self.slice_room = task.max_datagram - RESERVED_BYTES if sliced else sys.maxsize
         dense = self.encoder.dense_width
         spans = self._cut(0, dense, False) + self._cut(dense, self.encoder.width - dense, True)
+        spans += self._groups(self._learner.hidden_units, dense)
         if len(spans) > MAX_SLICES:
             raise InputError(
                 f"the model needs {len(spans)} slices and the limit is {MAX_SLICES}: "
-                "use fewer buckets or a larger max_datagram"
+                "use fewer buckets or hidden units, or a larger max_datagram"
             )
         self.layout = Layout(self._learner, task.learner.variant, spans, self.classes)
         self.codecs = [self._codec(span) for span in spans]
@@ -42,15 +44,35 @@ class CompiledTask:
         """The fewest spans, of nearly equal width, of which each fits a datagram."""
         if width == 0:
             return []
-        one, two = (self._codec(Span(start, n, sparse, width, 1)).max_size for n in (1, 2))
+        runs = _evenly(width, self._most(lambda n: Span(start, n, sparse, width, 1)))
+        return [Span(start + run.start, len(run), sparse, width, len(runs)) for run in runs]
+
+    def _groups(self, units: int, dense: int) -> list[Span]:
+        """Likewise for hidden units. If one has no room for all columns, each reads a window."""
+        if not units or not dense:
+            return []
+        width = min(self._most(lambda n: Span(0, n, False, dense, 1, range(1))), dense)
+        runs = _evenly(units, self._most(lambda n: Span(0, width, False, dense, 1, range(n))))
+        starts = [(dense - width) * i // max(len(runs) - 1, 1) for i in range(len(runs))]
+        return [
+            Span(start, width, False, dense, len(runs), run)
+            for start, run in zip(starts, runs, strict=True)
+        ]
+
+    def _most(self, span_of: Callable[[int], Span]) -> int:
+        """The largest number whose span fits a datagram."""
+        one, two = (self._codec(span_of(n)).max_size for n in (1, 2))
         if one > self.slice_room:
             raise InputError(
                 f"{len(self.classes)} classes need a max_datagram of {one + RESERVED_BYTES} or more"
             )
-        widest = 1 + (self.slice_room - one) // (two - one)
-        count = -(-width // widest)
-        edges = [start + width * i // count for i in range(count + 1)]
-        return [Span(low, high - low, sparse, width, count) for low, high in pairwise(edges)]
+        return 1 + (self.slice_room - one) // (two - one)
 
     def _codec(self, span: Span) -> SliceCodec:
-        return SliceCodec(self._learner.initial(span), self._learner.wire_type(span), span.sparse)
+        rule = self._learner.rule_for(span)
+        return SliceCodec(rule.initial(span), rule.wire_type(span), span.sparse)
+
+
+def _evenly(total: int, most: int) -> list[range]:
+    count = -(-total // most)
+    return [range(*edges) for edges in pairwise(total * i // count for i in range(count + 1))]

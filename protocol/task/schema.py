@@ -153,7 +153,9 @@ class LearnerChoice(_Table):
 
     @property
     def settings(self) -> dict[str, float]:
-        return {**learner_class(self.name).defaults, **self.__pydantic_extra__}
+        """Each has the type of its default, or 32 and 32.0 would be different tasks."""
+        given, defaults = self.__pydantic_extra__, learner_class(self.name).defaults
+        return {key: type(usual)(given.get(key, usual)) for key, usual in defaults.items()}
 
     @model_validator(mode="after")
     def _settings_belong_to_the_learner(self) -> Self:
@@ -162,6 +164,8 @@ class LearnerChoice(_Table):
             if key not in declared:
                 known = ", ".join(declared) or "none"
                 raise ValueError(f"{self.name} has no setting {quoted(key)} (it has: {known})")
+            if isinstance(declared[key], int) and not (value.is_integer() and 1 <= value <= 1e6):
+                raise ValueError(f"{key} must be a whole number from 1 to 1e6")
             if not 1e-12 <= value <= 1e6:
                 raise ValueError(f"{key} must be between 1e-12 and 1e6")
         return self
@@ -186,7 +190,9 @@ class Task(_Table):
     def _is_consistent(self) -> Self:
         _require_distinct(feature.name for feature in self.features)
         if self.label.kind == "number" and not learner_class(self.learner.name).regresses:
-            raise ValueError(f"{self.learner.name} cannot predict a number; use auto or adaline")
+            raise ValueError(
+                f"{self.learner.name} cannot predict a number; use auto, mlp or adaline"
+            )
         return self
 
     @property

@@ -217,7 +217,7 @@ def _require_scaling(dataset: "Dataset", experiment: Experiment) -> None:
     if experiment.faulty and experiment.faulty.kind == "scaling":
         models = CompiledTask(dataset.task).layout.initial
         if not any(model.scaling for model in models):
-            raise InputError("--faulty with scaling needs the auto learner, and numbers to scale")
+            raise InputError("--faulty with scaling needs auto or mlp, and numbers to scale")
 
 
 async def _host(

@@ -103,14 +103,15 @@ def data_options(
 
 
 def task_options(
-    learner: Annotated[str, _task(help="auto, pegasos or adaline.")] = "auto",
+    learner: Annotated[str, _task(help="auto, mlp, pegasos or adaline.")] = "auto",
     variant: Annotated[Literal["rw", "mu", "um"], _task(help="The paper's createModel.")] = "mu",
     lambda_: Annotated[float | None, _task("--lambda", help="For pegasos; default 1e-4.")] = None,
     eta: Annotated[float | None, _task(help="For adaline; default 0.1.")] = None,
+    hidden: Annotated[int | None, _task(help="For mlp, its units; default 32.")] = None,
     max_datagram: Annotated[int, _task(help="Bytes.")] = 1200,
     datagrams_per_cycle: Annotated[int, _task(help="A wider model is sent in turns.")] = 64,
 ) -> dict[str, Any]:
-    choice = {"name": learner, "variant": variant, "lambda": lambda_, "eta": eta}
+    choice = {"name": learner, "variant": variant, "lambda": lambda_, "eta": eta, "hidden": hidden}
     return {
         "learner": {key: value for key, value in choice.items() if value is not None},
         "max_datagram": max_datagram,

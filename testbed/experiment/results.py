@@ -60,7 +60,7 @@ class Recorder:
         return result | more | {"warnings": warnings, "curve": self.curve}
 
     def _no_better_than_trivial(self) -> str:
-        central, _, trivial = self._dataset.baseline
+        central, trivial = self._dataset.baseline_error, self._dataset.baseline.trivial_error
         answer = "the commonest class" if self.evaluator.compiled.classes else "the mean"
         advice = f"a central model reaches {central:.4g}, so try more --cycles"
         if central >= trivial:

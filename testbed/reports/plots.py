@@ -48,6 +48,7 @@ class Panel:
     x_label: str = "cycle"
     baseline: float | None = None
     log_y: bool = True
+    boosting: float | None = None
 
 
 def draw(rows: Sequence[Sequence[Panel]], image_format: str) -> bytes:
@@ -70,7 +71,7 @@ def data_url(rows: Sequence[Sequence[Panel]]) -> str:
 
 
 def _draw_panel(axes: Axes, panel: Panel) -> None:
-    values = [] if panel.baseline is None else [panel.baseline]
+    values = []
     for line in panel.lines:
         points = line.points
         xs, ys = [x for x, _ in points], [y for _, y in points]
@@ -79,8 +80,10 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
             xs, ys, line.style, color=line.color, label=line.label, marker=marker, markersize=4
         )
         values += ys
-    if panel.baseline is not None:
-        axes.axhline(panel.baseline, color=GREY, linestyle=":", label="central baseline")
+    for name, level, style in ("baseline", panel.baseline, ":"), ("boosting", panel.boosting, "-."):
+        if level is not None:
+            axes.axhline(level, color=GREY, linestyle=style, label=f"central {name}")
+            values.append(level)
     if any(line.points for line in panel.lines):
         axes.set_xscale("log")
         _plain_ticks(axes.xaxis, *axes.get_xlim())

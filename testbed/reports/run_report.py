@@ -36,6 +36,7 @@ def write_report(
         f"Final {result['metric']}": curve[-1]["error"],
         f"Estimated {result['metric']}": curve[-1].get("estimated_error"),
         "Central baseline": result["baseline_error"],
+        "Central boosting": result.get("boosting_error"),
         "Trivial answer": result.get("trivial_error"),
     }
     tiles: dict[str, object] = {name: figure(n) for name, n in figures.items() if n is not None}
@@ -56,7 +57,7 @@ def write_report(
 
 
 def _panels(result: Result) -> list[list[Panel]]:
-    curve, metric, baseline = result["curve"], result["metric"], result["baseline_error"]
+    curve, metric = result["curve"], result["metric"]
     errors = [
         Line("peers", curve),
         Line("voted", curve, "voted_error", color=ORANGE, style="--"),
@@ -70,10 +71,11 @@ def _panels(result: Result) -> list[list[Panel]]:
         Line("peers", curve, "estimated_peers"),
         Line("records", curve, "estimated_records", color=ORANGE, style="--"),
     ]
+    central = {"baseline": result["baseline_error"], "boosting": result.get("boosting_error")}
     panels = [
-        Panel("Error by cycle", errors, metric, baseline=baseline),
+        Panel("Error by cycle", errors, metric, **central),
         Panel("Model similarity", alike, "cosine", log_y=False),
-        Panel("Error by traffic", by_bytes, metric, "bytes sent by each peer", baseline),
+        Panel("Error by traffic", by_bytes, metric, "bytes sent by each peer", **central),
         Panel("Log loss", losses, "nats", baseline=result.get("baseline_log_loss")),
         Panel("Area under the ROC curve", [Line("peers", curve, "auc")], "AUC", log_y=False),
         Panel("The swarm's size, by gossip", sizes, "the median peer's estimate"),

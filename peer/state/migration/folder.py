@@ -119,6 +119,12 @@ def _carry_checkpoint(
         outcome.notes.append(reason)
         return blank
     carried, outcome.weights_of = carry_model(checkpoint, earlier, new)
+    before, after = (sum(len(span.units) for span in each.layout.spans) for each in (earlier, new))
+    if before > after:
+        outcome.notes.append(
+            f"the new task has no place for {counted(before - after, 'hidden unit')}, "
+            "so the model predicts worse until the rest has made up for that"
+        )
     return carried
 
 

@@ -1,7 +1,7 @@
 """A model in the terms of another task. Columns go by feature and value, and outputs by class.
 
 As far as the new task allows, the model predicts what it did. New columns start at zero, and a new
-class at the mean of the old ones, where it never wins.
+class at the mean of the old ones, where it never wins. Hidden units go by their number.
 """
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
@@ -48,18 +48,19 @@ def carry_model(
     checkpoint: Checkpoint, old: CompiledTask, new: CompiledTask
 ) -> tuple[Checkpoint, list[str]]:
     """Where there is no `obstacle`. Also the features whose weights were kept."""
-    predictor, learner = Predictor(old.layout, checkpoint.cache), new.layout.learner
+    predictor, layout = Predictor(old.layout, checkpoint.cache), new.layout
     outputs, pairs = (_outputs(old), _outputs(new)), _lasting(old, new)
     model = _with_columns(predictor.freshest, pairs.values(), new)
     # Softmax goes by the difference of two scores, and one class against the rest by each alone.
     half = 0.5 if old.layout.learner.probabilistic else 1.0
-    terms = _unfolded(np.column_stack([model.weights, model.bias]).T, outputs[0], half)
-    terms = _refolded(terms, *outputs, half, fill=terms.mean(axis=1, keepdims=True)).T
-    model = replace(model, weights=terms[:, :-1], bias=terms[:, -1])
+    model = _with_outputs(model, *outputs, half)
     like = replace(checkpoint.freshest[0], age=np.array([predictor.age]))
-    freshest = [learner.from_formula(model, span, like) for span in new.layout.spans]
+    freshest = [
+        rule.from_formula(model, span, like)
+        for rule, span in zip(layout.rules, layout.spans, strict=True)
+    ]
     withheld = [any(checkpoint.withheld)] * len(freshest)
-    cache = new.layout.first_snapshots(freshest)
+    cache = layout.first_snapshots(freshest)
     return replace(checkpoint, freshest=freshest, cache=cache, withheld=withheld), [*pairs]
 
 
@@ -80,16 +81,34 @@ def _with_columns(
     half = 0.5 if is_scaled else 1.0
     weights = np.zeros((len(model.bias), new.encoder.width))
     center, scale = np.zeros((2, new.encoder.dense_width * is_scaled))
+    hidden = model.hidden and model.hidden._replace(
+        weights=np.zeros((len(model.hidden.bias), len(center)))
+    )
     for then, now in pairs:
-        weights[:, now.at] = _refolded(
-            _unfolded(model.weights[:, then.at], then, half), then, now, half
-        )
+        weights[:, now.at] = _moved(model.weights, then, now, half)
         if now.at.start < len(center):
+            if hidden and model.hidden:
+                hidden.weights[:, now.at] = _moved(model.hidden.weights, then, now, half)
             centers = _unfolded(model.center[then.at], then, 0.5) + then.is_sign / 2
             center[now.at] = _refolded(centers, then, now, 0.5)
             scales = _in_order(abs(_unfolded(model.scale[then.at], then, 0.5)), then, now, 0.0)
             scale[now.at] = scales.sum() if now.is_sign else scales
-    return Formula(weights, model.bias, center, scale, model.clip)
+    return Formula(weights, model.bias, center, scale, model.clip, hidden)
+
+
+def _with_outputs(model: Formula, then: _Place, now: _Place, half: float) -> Formula:
+    def by_output(numbers: Floats) -> Floats:
+        each = _unfolded(numbers.T, then, half)
+        return _refolded(each, then, now, half, fill=each.mean(axis=-1, keepdims=True)).T
+
+    hidden = model.hidden and model.hidden._replace(output=by_output(model.hidden.output))
+    return replace(
+        model, weights=by_output(model.weights), bias=by_output(model.bias), hidden=hidden
+    )
+
+
+def _moved(weights: Floats, then: _Place, now: _Place, half: float) -> Floats:
+    return _refolded(_unfolded(weights[:, then.at], then, half), then, now, half)
 
 
 def _unfolded(numbers: Floats, place: _Place, half: float) -> Floats:

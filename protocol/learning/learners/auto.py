@@ -10,6 +10,7 @@ The constants below are part of the protocol, and hold for every data set.
 
 import math
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -48,9 +49,10 @@ class Auto(Learner):
 
     regresses = probabilistic = self_scaling = merges_with_own = skips_neighbours = is_wary = True
     batch_size = 512
+    descent: ClassVar[type[Descent]] = Descent
 
     def initial(self, span: Span) -> Slice:
-        scaled = (0 if span.sparse else span.width) + self.regression
+        scaled = span.own_columns + self.regression
         weights = np.zeros((1, 2, self.outputs, span.width + 1), np.float32)
         age, known = np.zeros(1, np.int64), scaling.initial(scaled) if scaled else None
         return Slice(age, weights, known, standing.from_age(age))
@@ -76,10 +78,10 @@ class Auto(Learner):
             rate = np.minimum(pace.weight / (maturity + pace.weight), 0.5)
             learned, z = scaling.observe(model.scaling, x, block.shares, rate, self._reach)
             if self.regression:
-                weights = _rescaled(weights, model.scaling, learned, block.span)
+                weights = self._in_terms_of(learned, model, block.span)
                 z, rest = _residual_terms(x, rest, learned, block.span), 0.0
             inputs = self._inputs(z, block)
-        descent = Descent(inputs, rest, stands[:, MASS], pace, self.regression)
+        descent = self.descent(inputs, rest, stands[:, MASS], pace, self.regression)
         sent, kept = descent.run(weights, maturity)
         age = model.age + 1
         return Slice(age, sent, learned, stands), Slice(age, kept, learned, stands)
@@ -98,6 +100,11 @@ class Auto(Learner):
 
     def score(self, model: Slice, block: Block) -> Floats:
         return self._scored(model, block)[0]
+
+    def standardised(self, model: Slice, block: Block) -> Floats:
+        assert model.scaling
+        z = scaling.standardise(self._scaled_columns(block), model.scaling, CLASS_CLIP)
+        return z[..., : block.span.width]
 
     def assess(
         self, model: Slice, block: Block, rest: Floats | float, curvatures: Floats
@@ -143,22 +150,17 @@ class Auto(Learner):
 
     def from_formula(self, model: Formula, span: Span, like: Slice) -> Slice:
         """At rest. The slices of the first one's kind share the bias."""
-        new, columns = self.initial(span), slice(span.start, span.start + span.width)
-        weights, bias = model.weights[:, columns], model.bias
-        if new.scaling and not span.sparse:
-            center, scale = model.center[columns], model.scale[columns]
+        new, offset, unit = self._blank(span, like)
+        if new.scaling and span.own_columns:
+            center, scale = model.center[span.columns], model.scale[span.columns]
             is_seen = (center != 0) | (scale > 0)
             new.scaling.center[0, : span.width] = center
             new.scaling.scale[0, : span.width] = np.where(is_seen, scale, scaling.UNSEEN)
-        if new.scaling and like.scaling and self.regression:
-            offset, unit = like.scaling.center[0, -1], like.scaling.scale[0, -1]
-            new.scaling.center[0, -1], new.scaling.scale[0, -1] = offset, unit
-            unit = unit if unit > 0 else np.inf
-            weights, bias = weights / unit, (bias - offset) / unit
-        new.weights[0, 0, :, :-1] = weights
+        new.weights[0, 0, :, :-1] = model.weights[:, span.columns] / unit
         if not (span.sparse and len(model.center)):
+            bias = (model.bias - offset) / unit
             new.weights[0, 0, :, -1] = bias / span.siblings / _bias_input(span)
-        return Slice(like.age, new.weights, new.scaling, like.standing)
+        return new
 
     def wire_type(self, span: Span) -> str:
         return "i1" if span.sparse else "<f2"
@@ -166,6 +168,15 @@ class Auto(Learner):
     @property
     def _reach(self) -> float:
         return REGRESSION_REACH if self.regression else scaling.MAX_DEVIATIONS
+
+    def _blank(self, span: Span, like: Slice) -> tuple[Slice, float, float]:
+        """A new slice as old as `like`, and the center and unit of the label that it takes over."""
+        new = replace(self.initial(span), age=like.age, standing=like.standing)
+        if not (self.regression and new.scaling and like.scaling):
+            return new, 0.0, 1.0
+        offset, unit = like.scaling.center[0, -1], like.scaling.scale[0, -1]
+        new.scaling.center[0, -1], new.scaling.scale[0, -1] = offset, unit
+        return new, offset, unit if unit > 0 else np.inf
 
     def _scored(self, model: Slice, block: Block) -> tuple[Floats, Floats]:
         """The scores, and the values that the weights were applied to.
@@ -175,7 +186,7 @@ class Auto(Learner):
         if model.scaling:
             z = scaling.standardise(self._scaled_columns(block), model.scaling, self._reach)
             block = self._inputs(z, block)
-        scores = block.dot(model.weights[:, 0])
+        scores = self.descent.scores(block, model.weights[:, 0])
         if model.scaling and self.regression:
             center, scale = _label_scaling(model.scaling, block.span)
             scores = scores * scale[..., None] + center[..., None]
@@ -188,14 +199,14 @@ class Auto(Learner):
         return model.weights
 
     def _scaled_columns(self, block: Block) -> Floats:
-        if block.span.sparse:
+        if not block.span.own_columns:
             return block.targets
         return np.dstack([block.values, block.targets]) if self.regression else block.values
 
     def _inputs(self, z: Floats, block: Block) -> Block:
         """The records in the terms of the weights, given their scaled columns in deviations."""
         targets = z[..., -1:] if self.regression else block.targets
-        if block.span.sparse:
+        if not block.span.own_columns:
             return replace(block, targets=targets)
         width = block.span.width
         values = np.full((*z.shape[:2], width + 1), _bias_input(block.span), np.float32)
@@ -213,7 +224,7 @@ def _bias_input(span: Span) -> float:
 
 def _label_scaling(known: Scaling, span: Span) -> tuple[Floats, Floats]:
     """A slice adds score * scale + center to a prediction. Only the first adds a center."""
-    return known.center[:, -1:] * (span.start == 0), np.maximum(known.scale[:, -1:], 0.0)
+    return known.center[:, -1:] * span.is_first, np.maximum(known.scale[:, -1:], 0.0)
 
 
 def _residual_terms(x: Floats, rest: Floats | float, known: Scaling, span: Span) -> Floats:
@@ -236,7 +247,7 @@ def _rescaled(weights: Floats, old: Scaling, new: Scaling, span: Span) -> Floats
     gains[:, :columns] /= shrink[:, :-1]
     moved: Floats = weights * np.minimum(gains, MAX_RESCALING).astype(np.float32)[:, None, None]
     offset = np.einsum("pvoc,pc->pvo", moved[..., :columns], shift[:, :-1])
-    offset[:, 0] -= shift[:, -1:] * (span.start == 0)
+    offset[:, 0] -= shift[:, -1:] * span.is_first
     moved[..., -1] += offset / _bias_input(span)
     limit = np.maximum(abs(weights), MAX_RESCALED / _bias_input(span))
     return moved.clip(-limit, limit, out=moved)

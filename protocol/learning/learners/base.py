@@ -21,7 +21,7 @@ class Learner(ABC):
     Every array has a row for each peer, and no row of a result may depend on another peer's.
     """
 
-    # The settings that a task may give, each a positive number, with their defaults.
+    # The settings that a task may give, with their defaults. Each is positive, and of that type.
     defaults: ClassVar[Mapping[str, float]] = {}
     regresses: ClassVar[bool] = False
     # Whether scores are log-odds, so that predictions come with probabilities.
@@ -42,6 +42,14 @@ class Learner(ABC):
         self.outputs = outputs
         self.regression = regression
 
+    @property
+    def hidden_units(self) -> int:
+        return 0
+
+    def rule_for(self, span: Span) -> "Learner":
+        """The learner that works on this slice."""
+        return self
+
     def initial(self, span: Span) -> Slice:
         """One row, from which every peer starts."""
         return Slice(np.zeros(1, np.int64), np.zeros((1, self.outputs, span.width), np.float32))
@@ -61,6 +69,10 @@ class Learner(ABC):
     def score(self, model: Slice, block: Block) -> Floats:
         """This slice's part of the scores, by (peer, record, output)."""
         return block.dot(model.weights)
+
+    def standardised(self, model: Slice, block: Block) -> Floats:
+        """A dense linear slice's values as hidden units get them."""
+        return block.values
 
     def assess(
         self, model: Slice, block: Block, rest: Floats | float, curvatures: Floats
@@ -85,7 +97,7 @@ class Learner(ABC):
 
     def from_formula(self, model: Formula, span: Span, like: Slice) -> Slice:
         """The reverse: a slice of the whole `model`. What that does not say is as in `like`."""
-        weights = model.weights[None, :, span.start : span.start + span.width]
+        weights = model.weights[None, :, span.columns]
         return Slice(like.age, weights.astype(np.float32))
 
     def wire_type(self, span: Span) -> str:

@@ -1,0 +1,106 @@
+"""What a group of hidden units computes, and how it is moved.
+
+A unit is a row of weights: one for each column, a bias, and one for each output. Its *level* is
+bias + weights . z, and it adds its *height*, |level| - OFFSET, times its output weights to the
+scores. That is a rectifier without its linear half and its mean, which the linear slices have
+already, so the two parts do not pull against each other.
+
+The constants are part of the protocol, and hold for every data set.
+"""
+
+import functools
+import hashlib
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gossip_learning.protocol.learning.block import Block
+from gossip_learning.protocol.learning.descent import SINGLE_GAIN, Descent, residuals
+from gossip_learning.protocol.learning.model import Floats, Span, per_peer
+
+OFFSET = 0.6
+# The deviation of a first bias. On standardised columns, the rest of a first level has one of 1.
+FIRST_BIAS = 0.5
+CLASS_STEP = 0.1
+REGRESSION_STEP = 0.02
+# Of the step, for the weights that make a level.
+INPUT_GAIN = 2.0
+# Each layer's gradient grows with the other's weights, which can run away. For classes, this limits
+# its root mean square over the units, and so what one record can do.
+MAX_GRADIENT = 2.0
+# Of a linear weight's penalty. For a number it grows with the squared residual, so that the units
+# fit closely where there is little noise, and keep out where there is much.
+PENALTY = 3.0
+NOISE_PENALTY = 100.0
+EARLY_SHARE = 0.3
+# The penalty pulls towards this share of the first weights. At zero a unit has no gradient, and one
+# that was of no use to a small swarm could never help a grown one.
+ANCHOR = 0.2
+
+
+@functools.cache
+def first_weights(units: range, width: int, outputs: int) -> Floats:
+    """Uniform, from a hash, so that they are the same on every machine. They add nothing yet."""
+    drawn = [list(hashlib.shake_256(str(unit).encode()).digest(width + 1)) for unit in units]
+    deviations = np.append(np.full(width, 1 / math.sqrt(width)), FIRST_BIAS)
+    weights = (np.array(drawn) / 127.5 - 1) * math.sqrt(3) * deviations
+    return np.pad(weights, [(0, 0), (0, outputs)]).astype(np.float32)
+
+
+def parts(weights: Floats, width: int) -> tuple[Floats, Floats, Floats]:
+    """Views of the columns' weights, the biases and the output weights."""
+    return weights[..., :width], weights[..., width], weights[..., width + 1 :]
+
+
+class HiddenDescent(Descent):
+    """Weights are (peer, weight or velocity, unit, the unit's row)."""
+
+    @staticmethod
+    def base_step(span: Span, outputs: int, regression: bool) -> float:
+        return REGRESSION_STEP if regression else CLASS_STEP
+
+    @classmethod
+    def usual_push(cls, span: Span, outputs: int, regression: bool) -> float:
+        length = MAX_GRADIENT * math.sqrt(len(span.units))
+        return cls.base_step(span, outputs, regression) * SINGLE_GAIN * length
+
+    @staticmethod
+    def scores(inputs: Block, position: Floats) -> Floats:
+        output = parts(position, inputs.span.width)[2]
+        return (abs(_levels(inputs, position)) - OFFSET) @ output
+
+    def _push(self, position: Floats, usual: Floats, t: Floats, part: Floats) -> Floats:
+        inputs, span = self._inputs, self._inputs.span
+        levels, output = _levels(inputs, position), parts(position, span.width)[2]
+        heights = abs(levels) - OFFSET
+        wrong = residuals(heights @ output + self._rest, inputs.targets, self._regression)
+        wrong = wrong.astype(np.float32)
+        blame = (wrong @ output.mT) * np.sign(levels) * INPUT_GAIN
+        push = np.zeros(position.shape, position.dtype)
+        weights, bias, outputs = parts(push, span.width)
+        inputs.add_to(weights, blame)
+        bias += (blame * inputs.shares).sum(axis=1)
+        replace(inputs, values=wrong).add_to(outputs, heights)
+        strength, slopes = np.full(len(push), PENALTY), heights
+        if self._regression:
+            strength += NOISE_PENALTY * (wrong**2 * inputs.shares).sum(axis=(1, 2))
+            gain = np.sqrt(INPUT_GAIN * np.einsum("puo,puo->p", output, output))
+            slopes = np.dstack([heights, inputs.values * per_peer(gain, heights)])
+        step = self._step(push.mT, slopes, usual)
+        if not self._regression:
+            size = np.sqrt(np.einsum("puc,puc->p", push, push) / len(span.units))
+            push *= per_peer(MAX_GRADIENT / np.maximum(size, MAX_GRADIENT), push)
+        penalty = self._penalty(t, strength, EARLY_SHARE)
+        pull = position - ANCHOR * first_weights(span.units, span.width, output.shape[2])
+        pull[..., : span.width + 1] *= INPUT_GAIN
+        pull *= per_peer(penalty / (1 + INPUT_GAIN * step * penalty), pull)
+        push -= pull
+        push *= per_peer(step * part, push)
+        return push
+
+
+def _levels(inputs: Block, position: Floats) -> Floats:
+    """By (peer, record, unit)."""
+    weights, bias, _ = parts(position, inputs.span.width)
+    return inputs.dot(weights) + bias[:, None]
