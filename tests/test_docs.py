@@ -1,16 +1,19 @@
 """The manual's examples, test vectors and links."""
 
+import asyncio
 import configparser
 import hashlib
 import json
 import re
 import subprocess
 import sys
+import zlib
 
 import msgpack
 import numpy as np
 import pytest
 
+from gossip_learning.peer import Peer
 from gossip_learning.protocol.learning import learners
 from gossip_learning.protocol.learning.model import Scaling, Slice
 from gossip_learning.protocol.task.schema import Task
@@ -18,15 +21,15 @@ from gossip_learning.protocol.wire import address, message
 from gossip_learning.protocol.wire.keys import Keyring, key_id
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.engines import simulate
-from support.processes import ROOT
+from support.processes import ROOT, http
 from support.tasks import ages_in_view, at, dataset_of, errors, make_node, make_task
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def example(page, language):
+def example(page, language, number=0):
     text = (ROOT / "docs" / page).read_text(encoding="utf-8")
-    return re.search(rf"```{language}\n(.*?)```", text, re.DOTALL)[1]
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)[number]
 
 
 @pytest.mark.parametrize("form", ["plain", "sealed"])
@@ -56,8 +59,30 @@ def test_the_wire_vectors_are_what_a_node_writes_and_reads(form):
 
 def test_the_embedded_peer_runs_on_the_example_task(tmp_path):
     (tmp_path / "task.toml").write_text(example("data.md", "toml"))
-    program = [sys.executable, "-c", example("api.md", "python")]
+    program = [sys.executable, "-c", example("api.md", "python", 1)]
     assert subprocess.check_output(program, cwd=tmp_path, text=True) == "apple\n"
+
+
+@pytest.mark.parametrize("label", [["apple", "pear"], ["apple", "pear", "plum"], None], ids=str)
+@pytest.mark.parametrize("learner", ["auto", "mlp", "adaline"])
+async def test_the_recipe_predicts_what_the_peer_does(learner, label):
+    exec(example("api.md", "python"), recipe := {})
+    table = Task.from_toml(example("data.md", "toml")).to_dict() | {"learner": {"name": learner}}
+    task = Task.from_dict(table | {"label": {"classes": label} if label else {"kind": "number"}})
+    colours = {"red": [1, 0, 0], "green": [0, 1, 0], "yellow": [0, 0, 1]}
+    async with Peer(task, capacity=9, listen="127.0.0.1:0", http="127.0.0.1:0", period=999) as peer:
+        for n, colour in enumerate([*colours] * 3):
+            await peer.teach(
+                [n / 9, colour, "crisp" * (n % 2)], label[n % len(label)] if label else n
+            )
+        model = (await asyncio.to_thread(http, f"{peer.url}/v1/model"))[1]
+        assert ("hidden" in model) == (learner == "mlp")
+        for mass in (0.3, 4, 1e9, None):
+            note = np.arange(1024) == zlib.crc32(b"crisp") % 1024
+            given = mass or (np.nan if model["clip"] else 0)
+            found = recipe["scores"](model, [given, *colours["green"], *note])
+            [answer] = peer.predict([[mass, "green", "Crisp"]])
+            assert found.max() == pytest.approx(answer["score"])
 
 
 def test_a_new_learner_is_one_file(tmp_path, monkeypatch, request):

@@ -38,7 +38,8 @@ class Ruler:
         columns = max(span.own_columns + learner.regression, 1)
         nats = REGRESSION_SCALING_UNIT if learner.regression else CLASS_SCALING_UNIT
         nats /= math.sqrt(columns)
-        turn = DIRECTION_UNIT if span.width * learner.outputs >= MIN_DIRECTIONS else np.inf
+        directions = span.width * (len(span.units) or learner.outputs)
+        turn = DIRECTION_UNIT if directions >= MIN_DIRECTIONS else np.inf
         self._units = np.array([WEIGHTS_UNIT * push, VELOCITY_UNIT * push, nats, turn])
         self.widest = np.array(
             [WIDEST_WEIGHTS, WIDEST_VELOCITY, WIDEST_SCALING / nats, 2 / DIRECTION_UNIT]

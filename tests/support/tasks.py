@@ -35,6 +35,15 @@ def people(count, seed=0):
     ]
 
 
+def ring(count, seed=0):
+    """Half are small, and lie within a circle. The others surround them."""
+    points = np.random.default_rng(seed).normal(size=(count, 2))
+    return [
+        {"features": [170 + 9 * a, 70 + 9 * b], "label": ("small", "large")[a * a + b * b > 1.4]}
+        for a, b in points.tolist()
+    ]
+
+
 def dataset_of(task, records, held_out=100):
     return Dataset(task, [[record] for record in records[held_out:]], records[:held_out])
 

@@ -67,7 +67,8 @@ class Group(Auto):
         return new
 
     def wire_type(self, span: Span) -> str:
-        return "i1"
+        """Rounding to a byte changes few classes, but would show in a number."""
+        return "<f2" if self.regression else "i1"
 
     def _in_terms_of(self, new: Scaling | None, model: Slice, span: Span) -> Floats:
         if not (new and model.scaling):

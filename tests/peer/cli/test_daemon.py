@@ -5,10 +5,11 @@ import os
 import resource
 import signal
 
+import jsonschema
 import pytest
 
-from support.processes import command, http, refusal, wait_for
-from support.tasks import SHORT, TALL, make_task, people
+from support.processes import command, http, refusal, testbed_json, wait_for
+from support.tasks import SHORT, TALL, make_task, people, ring
 
 HANG_UP_WHILE_IMPORTING = """
 import os, signal, sys
@@ -185,3 +186,31 @@ def test_a_file_of_cases_gets_one_harmless_line_for_each(processes, tmp_path):
     options = ["--separator=::", "--skip-lines=1", "--url", daemon.url]
     lines = command("gossip-peer", "predict", *options, input=cases).stdout.splitlines()
     assert [line.partition("\t")[0] for line in lines] == [r"\x1b[2Jsmall\n\u202e"] * 3
+
+
+def test_daemons_learn_a_ring_with_a_hidden_layer_and_keep_it(processes, tmp_path):
+    (task := tmp_path / "task.toml").write_text(
+        make_task(learner={"name": "mlp"}, period=0.03).to_toml()
+    )
+    (test := tmp_path / "test.jsonl").write_text("\n".join(map(json.dumps, ring(200, seed=1))))
+    daemons = []
+    for label in ("small", "large"):
+        held = [json.dumps(record) for record in ring(400) if record["label"] == label]
+        (records := tmp_path / f"{label}.jsonl").write_text("\n".join(held))
+        join = ["--join", daemons[0].address] if daemons else []
+        options = ["--records", records, "--capacity", 400, *join]
+        daemons.append(processes.daemon(task, label, *options).ready())
+
+    def error(*watched):
+        urls = [daemon.url for daemon in watched]
+        return testbed_json("watch", *urls, "--test", test, "--duration", 0)["curve"][-1]["error"]
+
+    wait_for(lambda: all(daemon.status()["model_age"] > 150 for daemon in daemons))
+    assert error(*daemons) < 0.1
+    description = http(f"{daemons[0].url}/openapi.json")[1]["paths"]["/v1/model"]["get"]
+    schema = description["responses"]["200"]["content"]["application/json"]["schema"]
+    model = http(f"{daemons[0].url}/v1/model?voters=true")[1]
+    jsonschema.validate(model, schema | {"additionalProperties": False})
+    for daemon in daemons:
+        daemon.terminate()
+    assert error(processes.daemon(task, "small", "--capacity", 400, "--period", 999).ready()) < 0.1

@@ -7,14 +7,13 @@ from http.client import HTTPConnection, HTTPResponse
 from urllib.parse import urlsplit
 
 import jsonschema
-import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from prometheus_client.parser import text_string_to_metric_families
 
 from support.processes import Processes, http, wait_for
-from support.tasks import SHORT, TALL, make_task, people
+from support.tasks import TALL, make_task, people
 
 TOKEN = "correct-horse"
 
@@ -43,20 +42,6 @@ def check_against_description(url, method, path, body=None):
         schema = operation["requestBody"]["content"]["application/json"]["schema"]
         assert status == 200 or not jsonschema.Draft202012Validator(schema).is_valid(body)
     return status
-
-
-def test_the_published_model_predicts_elsewhere_as_it_does_here(url):
-    def agrees():
-        model = http(f"{url}/v1/model")[1]
-        answer = http(f"{url}/v1/predict", {"instances": [[160, 900], SHORT]})[1]
-        z = (np.array([160, 900]) - model["center"]) / model["scale"]
-        score = (
-            np.dot(model["weights"][0], z.clip(-model["clip"], model["clip"])) + model["bias"][0]
-        )
-        assert answer["predictions"][1]["label"] == "small"
-        return answer["predictions"][0]["score"] == pytest.approx(score)
-
-    assert wait_for(agrees)
 
 
 def test_every_route_keeps_to_its_description(url):

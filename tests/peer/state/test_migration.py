@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 from contextlib import closing
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -22,10 +23,11 @@ from gossip_learning.peer.state.migration.folder import migrate
 from gossip_learning.peer.state.migration.records import carry_records
 from gossip_learning.peer.state.migration.weights import carry_model
 from gossip_learning.peer.state.store import FILE_NAME, Store
+from gossip_learning.protocol.learning.predictor import Predictor
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Task
 from support.processes import command, http, refusal, wait_for
-from support.tasks import SHORT, TALL, make_node, make_task, people
+from support.tasks import SHORT, TALL, make_node, make_task, people, ring
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 ORCHARD = read_task(FIXTURES / "format-1" / "task.toml").task
@@ -210,7 +212,8 @@ def made_up(rng, classes):
 
 
 @pytest.mark.parametrize(
-    ("learner", "label"), [*(("auto", k) for k in LABELS), ("pegasos", "two"), ("adaline", "three")]
+    ("learner", "label"),
+    [*product(["auto", "mlp"], LABELS), ("pegasos", "two"), ("adaline", "three")],
 )
 @settings(max_examples=5)
 @given(st.randoms(use_true_random=True))
@@ -244,7 +247,7 @@ def test_additions_and_a_new_order_change_no_answer(learner, label, rng):
     before, after = (
         n.predictor().predict(n.compiled.encoder.rows(instances)) for n in (node, heir)
     )
-    if classes and learner == "auto":
+    if classes and learner in ("auto", "mlp"):
         odds = [
             [p["probabilities"]["a"] / p["probabilities"]["b"] for p in s] for s in (before, after)
         ]
@@ -272,6 +275,30 @@ async def test_another_learner_gets_the_records_and_the_weights_that_it_can_use(
     )
     async with Peer(task, state=tmp_path, capacity=4, **QUIET) as peer:
         assert peer.model_age
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "lost"),
+    [
+        ({"name": "auto"}, {"name": "mlp"}, None),
+        ({"name": "mlp"}, {"name": "mlp", "hidden": 200}, None),
+        ({"name": "mlp"}, {"name": "mlp", "hidden": 30}, "2 hidden units"),
+        ({"name": "mlp"}, {"name": "auto"}, "32 hidden units"),
+    ],
+)
+async def test_more_hidden_units_change_no_answer_and_fewer_are_mentioned(tmp_path, old, new, lost):
+    def answers(task):
+        compiled = CompiledTask(task)
+        stored = Checkpoint.unpack(contents(tmp_path)[0]["checkpoint"], compiled.layout)
+        model = Predictor(compiled.layout, stored.cache).freshest
+        return model.scores(compiled.encoder.rows([SHORT, TALL, [170, 70]]))
+
+    await taught(tmp_path, before := make_task(learner=old), ring(20))
+    then = answers(before)
+    outcome = migrate(tmp_path, CompiledTask(after := make_task(learner=new)), None, False)
+    assert len(outcome.weights_of) == 2
+    assert [lost in note for note in outcome.notes] == [True] * bool(lost)
+    assert (answers(after) == pytest.approx(then, abs=1e-5)) != bool(lost)
 
 
 # A cache of a few pages makes SQLite write to the file long before it commits.

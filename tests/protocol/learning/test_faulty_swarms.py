@@ -9,7 +9,7 @@ from gossip_learning.protocol.learning import gate
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.settings import Experiment, Faulty
 from gossip_learning.testbed.simulator.engines import simulate
-from support.tasks import make_task
+from support.tasks import dataset_of, make_task, ring
 
 pytestmark = pytest.mark.swarms
 
@@ -49,6 +49,14 @@ def test_faulty_members_do_not_spoil_the_swarm(faulty, reason):
     gap, result = excess(faulty=faulty)
     assert gap < 0.02
     assert result["rejected"][reason] > 400
+
+
+@pytest.mark.parametrize("kind", ["noise", "negated", "boosted"])
+def test_nor_do_they_spoil_a_hidden_layer(kind):
+    dataset = dataset_of(make_task(learner={"name": "mlp"}), ring(700), held_out=500)
+    result = simulate(dataset, Experiment(80, faulty=Faulty(0.2, kind, 30)))
+    assert result["curve"][-1]["error"] < 0.1
+    assert result["rejected"]["implausible"] > 1500
 
 
 @pytest.mark.parametrize("kind", ["noise", "scaling", "boosted"])

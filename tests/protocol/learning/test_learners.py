@@ -115,19 +115,23 @@ def test_for_adaline_averaging_equals_weighted_voting_before_and_after_an_update
 def test_every_learner_learns_without_changing_its_arguments(name):
     compiled = CompiledTask(make_task(learner={"name": name}))
     records = [{"features": [x, -x], "label": "large" if x > 0 else "small"} for x in (-1, 0.5, 1)]
-    [block] = compiled.layout.blocks([[compiled.encoder.example(r) for r in records]])
-    learner, current = compiled.layout.learner, compiled.layout.initial[0]
-    for age in range(1, 20):
-        before = copy.deepcopy(current)
-        updated = learner.update(current, block, 0.0)
-        learner.merge(updated, current, block.span)
-        count = np.array([age])
-        first = learner.snapshot(current, None, count, block.span)
-        learner.snapshot(updated, first, count, block.span)
-        np.testing.assert_array_equal(current.weights, before.weights)
-        assert updated.age == age
-        current = updated
-    np.testing.assert_array_equal(np.sign(learner.score(current, block)), block.targets)
+    layout = compiled.layout
+    blocks = layout.blocks([[compiled.encoder.example(r) for r in records]])
+    scores = 0.0
+    for learner, current, block in zip(layout.rules, layout.initial, blocks, strict=True):
+        block.values = blocks[0].values  # hidden units have none of their own
+        for age in range(1, 20):
+            before = copy.deepcopy(current)
+            updated = learner.update(current, block, scores)
+            learner.merge(updated, current, block.span)
+            count = np.array([age])
+            first = learner.snapshot(current, None, count, block.span)
+            learner.snapshot(updated, first, count, block.span)
+            np.testing.assert_array_equal(current.weights, before.weights)
+            assert updated.age == age
+            current = updated
+        scores += learner.score(current, block)
+        np.testing.assert_array_equal(np.sign(scores), block.targets)
 
 
 def test_a_diverging_learner_keeps_a_finite_model():

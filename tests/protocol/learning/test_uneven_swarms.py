@@ -1,4 +1,4 @@
-"""What `auto` learns depends on which records exist, not on who holds them or when they came."""
+"""What a swarm learns depends on which records exist, not on who holds them or when they came."""
 
 import numpy as np
 import pytest
@@ -16,6 +16,9 @@ from support.tasks import TALL, at, errors, make_node, make_task, people
 pytestmark = pytest.mark.swarms
 
 NUMBER = {"kind": "number"}
+LEARNERS = pytest.mark.parametrize(
+    "learner", [{"name": "auto"}, {"name": "mlp"}], ids=["auto", "mlp"]
+)
 
 
 def slow(peers):
@@ -81,11 +84,14 @@ def test_a_crowd_that_joins_an_old_swarm_learns_as_fast_as_if_it_had_started_it(
 
 @pytest.mark.parametrize("peers", [10, slow(1000)])
 @pytest.mark.parametrize("kind", ["rare flag", "long tail"])
-def test_a_number_is_predicted_out_in_the_tail(kind, peers):
+@LEARNERS
+def test_a_number_is_predicted_out_in_the_tail(kind, peers, learner):
     rng = np.random.default_rng(0)
     a, b, noise = rng.normal(size=(3, 2000))
     rare = 50.0 * (np.arange(len(a)) % 200 == 7) if "flag" in kind else rng.lognormal(0, 2, len(a))
-    dataset = regression(np.column_stack([a, b, rare]), a + b + rare + 0.3 * noise, peers)
+    dataset = regression(
+        np.column_stack([a, b, rare]), a + b + rare + 0.3 * noise, peers, learner=learner
+    )
     error = last_point(dataset, 200)["error"]
     print(f"RMSE {error:.3f}, baseline {dataset.baseline_error:.3f}")
     assert error < 1.5 * dataset.baseline_error
@@ -99,22 +105,25 @@ def test_slices_that_disagree_on_the_labels_scale_still_add_up():
 
 
 @pytest.mark.parametrize("peers", [10, slow(1000)])
-def test_a_label_that_is_mostly_zero_keeps_its_mean(peers):
+@LEARNERS
+def test_a_label_that_is_mostly_zero_keeps_its_mean(peers, learner):
     rng = np.random.default_rng(0)
     x, costs = rng.normal(size=(1100, 2)), rng.lognormal(8, 1, 1100) * (np.arange(1100) % 97 == 0)
-    [predictions] = scores(regression(x, costs, peers, held_out=100), [200], x[100:].tolist())
+    dataset = regression(x, costs, peers, held_out=100, learner=learner)
+    [predictions] = scores(dataset, [200], x[100:].tolist())
     print(f"mean prediction {predictions.mean():.1f}, mean label {costs[100:].mean():.1f}")
     assert predictions.mean() == pytest.approx(costs[100:].mean(), rel=0.2)
 
 
 @pytest.mark.parametrize("peers", [2, 100])
 @pytest.mark.parametrize("broken", ["feature", "label"])
-def test_a_broken_sensor_spoils_no_regression(broken, peers):
+@LEARNERS
+def test_a_broken_sensor_spoils_no_regression(broken, peers, learner):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(1300, 2))
     labels = x[:, 0] - x[:, 1] + rng.normal(0, 0.3, 1300)
     (x[:, 0] if broken == "feature" else labels)[[1010, 1201]] = 1e12
-    assert last_point(regression(x, labels, peers), 100)["error"] < 0.4
+    assert last_point(regression(x, labels, peers, learner=learner), 100)["error"] < 0.4
 
 
 def test_a_broken_sensor_among_a_rich_peers_records_costs_no_column():

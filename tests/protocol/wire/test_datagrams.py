@@ -85,7 +85,7 @@ def test_fuzzed_datagrams_are_dropped_or_leave_a_working_node(data):
 
 
 @given(
-    st.sampled_from(["auto", "pegasos"]),
+    st.sampled_from(["auto", "mlp", "pegasos"]),
     st.integers(1, 300),
     st.integers(1, 3000),
     st.integers(2, 12),

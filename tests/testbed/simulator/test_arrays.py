@@ -33,7 +33,7 @@ def test_a_row_keeps_the_peers_that_a_view_keeps(peers, rng):
 
 
 @pytest.mark.parametrize("asks", [False, True])
-@pytest.mark.parametrize("learner", ["auto", "pegasos"])
+@pytest.mark.parametrize("learner", ["auto", "mlp", "pegasos"])
 @pytest.mark.parametrize(("buckets", "cap"), [(1, 64), (3000, 64), (3000, 2)])
 def test_slices_travel_in_the_datagrams_that_a_node_would_send(learner, buckets, cap, asks):
     features = [{"name": "n"}, {"name": "note", "kind": "text", "buckets": buckets}]
