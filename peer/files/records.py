@@ -47,7 +47,7 @@ def to_records(
 ) -> PackedRecords:
     """`order` names the columns of a table that has no header. Unlabelled rows are left out."""
     table, task = reader.table, compiled.task
-    wanted = {task.label.name, *task.ignored, *(feature.name for feature in task.features)}
+    wanted = _known_names(task)
     outer = {name[:end] for name in wanted for end, dot in enumerate(name) if dot == "."} - wanted
     flatten(table, lambda name, _: name in outer)
     # For each name of the task, its column.
@@ -71,6 +71,10 @@ def to_records(
     return PackedRecords(features, labels, rows, are_entries=not present)
 
 
+def _known_names(task: Task) -> set[str]:
+    return {task.label.name, *task.ignored, *(feature.name for feature in task.features)}
+
+
 def _note_unlabelled(table: Table, task: Task, rows: Sequence[int]) -> None:
     if not rows:
         raise InputError(f"{table.source}: no row has a label in column {quoted(task.label.name)}")
@@ -88,13 +92,12 @@ def _names(table: Table, task: Task, order: Sequence[str], labelled: bool) -> li
     if table.format == svmlight.FORMAT and task.sole_vector:
         names[names.index(svmlight.VECTOR)] = features[0]
     elif table.has_header:
-        names = _respelt(table, {*features, *task.ignored, task.label.name})
+        names = _respelt(table, _known_names(task))
     else:
         count = len(names) - (table.label is not None)
-        whole = {*features, *task.ignored, task.label.name}
         if table.label is None and len(order) == count:
             names = list(order)
-        elif table.label is None and whole == set(positions(count)):
+        elif table.label is None and _known_names(task) == set(positions(count)):
             pass
         elif task.sole_vector:
             names = positions(count - (labelled and table.label is None)) + [task.label.name] * 2
@@ -148,7 +151,7 @@ def _entries(table: Table, task: Task, columns: dict[str, str]) -> list[tuple[st
 
 def _check_columns(table: Table, task: Task, names: list[str]) -> None:
     features, given = [feature.name for feature in task.features], set(names)
-    known = {*features, *task.ignored, task.label.name, ROW_NAMES}
+    known = _known_names(task) | {ROW_NAMES}
     absent = [name for name in features if name not in given]
     unknown = [name for name in names if name not in known]
     for name in unknown[:100]:
