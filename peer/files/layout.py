@@ -130,7 +130,7 @@ class Layout:
 
     def _starts_with_header(self, rows: list[Row]) -> bool:
         first, *body = (row.cells for row in rows)
-        if len(first) == self.width - 1 and any(any(row[len(first) :]) for row in body):
+        if self._is_one_name_short(first, body):
             body = [row[1:] for row in body]
         if header.counts_columns(first, body):
             expected = self._expected
@@ -174,8 +174,9 @@ class Layout:
 
     def _align(self, top: Row) -> None:
         names, rows = top.cells, [row.cells for row in self.rows]
-        is_short = len(names) == self.width - 1 and any(any(row[len(names) :]) for row in rows)
-        if is_short and self._may_be_row_names([row[0] for row in rows]):
+        if self._is_one_name_short(names, rows) and self._may_be_row_names(
+            [row[0] for row in rows]
+        ):
             self._table.notes.append("the header is one name short, so the rows start with theirs")
             names = ["", *names]
             self.header = Row(top.line, names)
@@ -188,6 +189,9 @@ class Layout:
                 f"{reached} values",
                 "give --skip-lines or --separator",
             )
+
+    def _is_one_name_short(self, names: list[str], rows: list[list[str]]) -> bool:
+        return len(names) == self.width - 1 and any(any(row[len(names) :]) for row in rows)
 
     def _may_be_row_names(self, cells: list[str]) -> bool:
         """Else the rows are too long, or the name that the header lacks is another column's."""
