@@ -1,7 +1,7 @@
 """A table's columns as the values of a task's features and label, with a note on each guess."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -179,5 +179,10 @@ def is_tags(cell: Any) -> bool:
     return (
         isinstance(cell, list)
         and all(isinstance(tag, str) for tag in cell)
-        and not all(as_number(tag) is not None or is_missing(tag) for tag in cell)
+        and not are_numbers(cell)
     )
+
+
+def are_numbers(values: Iterable[Any]) -> bool:
+    """Missing ones count as numbers."""
+    return all(as_number(value) is not None or is_missing(value) for value in values)

@@ -5,9 +5,8 @@ from itertools import chain
 from typing import Any
 
 from gossip_learning.peer.files.column import Column
-from gossip_learning.peer.files.values import is_tags
+from gossip_learning.peer.files.values import are_numbers, is_tags
 from gossip_learning.protocol.task.schema import Feature, Sparse, Vector
-from gossip_learning.protocol.task.spellings import as_number, is_missing
 from gossip_learning.testbed.data.survey import Survey
 
 # A vector is dense, and so scaled, if it is narrow, or well filled and not very wide.
@@ -22,7 +21,7 @@ def holds_fields(column: Column) -> bool:
     """Whether its objects are like rows, rather than numbers under indices or under many names."""
     objects = [cell for cell in column.sample if isinstance(cell, dict)]
     keys = {key for cell in objects for key in cell}
-    if not all(_are_numbers(cell.values()) for cell in objects):
+    if not all(are_numbers(cell.values()) for cell in objects):
         return True
     is_filled = 2 * sum(map(len, objects)) > len(objects) * len(keys)
     return is_filled and len(keys) <= NARROW_VECTOR and not all(map(str.isdecimal, keys))
@@ -37,7 +36,7 @@ def infer_vector(
         survey.note('lists of words are read as sparse vectors, so a query gives {"word": 1}')
         return Sparse(name=name, buckets=buckets or default_buckets)
     if lists:
-        is_even = len(set(map(len, lists))) == 1 and all(map(_are_numbers, lists))
+        is_even = len(set(map(len, lists))) == 1 and all(map(are_numbers, lists))
         return Vector(name=name, size=len(lists[0])) if is_even and lists[0] else None
     keys: set[str] = set()
     entries = 0
@@ -55,7 +54,3 @@ def infer_vector(
     if size <= NARROW_VECTOR or (size <= MAX_DENSE_VECTOR and fill >= MIN_DENSE_FILL):
         return Vector(name=name, size=size, first=0 if 0 in indices else 1)
     return Sparse(name=name, buckets=max(indices) + 1 if size < MAX_UNHASHED else default_buckets)
-
-
-def _are_numbers(values: Iterable[Any]) -> bool:
-    return all(as_number(value) is not None or is_missing(value) for value in values)
