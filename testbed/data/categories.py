@@ -42,10 +42,14 @@ def twins(counts: Counter[Any]) -> list[list[str]]:
     return [group for group in groups.values() if len(group) > 1]
 
 
+def count_if_merged(groups: list[list[str]], values: int) -> int:
+    return values - sum(len(group) - 1 for group in groups)
+
+
 def case_matters(groups: list[list[str]], values: int) -> bool:
     """As it does for single letters, and where nothing else tells the values apart."""
     letters = any(len(group[0]) == 1 and group[0].swapcase() in group for group in groups)
-    return letters or values - sum(len(group) - 1 for group in groups) < 2
+    return letters or count_if_merged(groups, values) < 2
 
 
 def described(groups: list[list[str]]) -> str:

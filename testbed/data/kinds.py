@@ -163,7 +163,7 @@ def _category(
 ) -> Category | LeftOut:
     counts = categories.tally(survey, options.not_missing)
     values, groups = categories.sorted_values(counts), categories.twins(counts)
-    count = len(values) - sum(len(group) - 1 for group in groups)
+    count = categories.count_if_merged(groups, len(values))
     # Hashing would take "NA" for missing, whatever the user says.
     is_listed = count <= (
         MAX_COUNTED // 2 if any(map(is_missing, values)) else MAX_DENSE_CATEGORIES

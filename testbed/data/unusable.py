@@ -51,16 +51,15 @@ def why_unusable(survey: Survey) -> str | None:
         return "an index that pandas saved"
     if survey.declared == "date" or _are_dates(survey.sample[:: len(survey.sample) // 100 + 1]):
         return "dates"
-    numbers = survey.numbers
+    numbers, is_named = survey.numbers, bool(_ID_NAME.fullmatch(survey.name))
     if numbers and survey.is_numeric:
         if not survey.is_whole or numbers.unit:
             return None  # measurements
         levels = survey.levels
-        if _ID_NAME.fullmatch(survey.name) and len(levels) > numbers.count / 2:
+        if is_named and len(levels) > numbers.count / 2:
             return "identifiers"
         counting = MIN_ROWS <= numbers.count == len(levels) == levels[-1] - levels[0] + 1
         return "row numbers" if counting else None
-    is_named = bool(_ID_NAME.fullmatch(survey.name))
     if not is_named and any(" " in str(cell) or not str(cell).isascii() for cell in survey.sample):
         return None  # prose
     if 2 * sum(bool(_FRACTION.fullmatch(str(cell))) for cell in survey.sample) > len(survey.sample):
