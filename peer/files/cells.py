@@ -7,7 +7,7 @@ import re
 import unicodedata
 from typing import Literal, NamedTuple, TypeAlias
 
-from gossip_learning.protocol.task.spellings import as_number, is_missing, spelling
+from gossip_learning.protocol.task.spellings import Scalar, as_number, is_missing, spelling
 
 Style: TypeAlias = Literal["point", "comma"]
 STYLES: tuple[Style, ...] = ("point", "comma")
@@ -92,7 +92,7 @@ def is_marker(cell: object) -> bool:
     return is_missing(cell) or (isinstance(cell, str) and bool(_MARKER.fullmatch(cell)))
 
 
-def loosely(value: bool | int | float | str) -> str:
+def loosely(value: Scalar) -> str:
     """Equal for spellings that differ only in case, width or a final full stop."""
     text = spelling(unicodedata.normalize("NFKC", str(value)))
     return spelling(text.casefold().removesuffix(".").removesuffix("\u3002") or text)

@@ -3,9 +3,8 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
 
-from gossip_learning.peer.files.cells import loosely
+from gossip_learning.peer.files.cells import Style, loosely
 
 
 @dataclass(frozen=True)
@@ -14,7 +13,7 @@ class Hints:
 
     encoding: str | None = None
     header: bool | None = None
-    decimal: Literal["point", "comma"] | None = None
+    decimal: Style | None = None
     # Further spellings of a missing value.
     missing: tuple[str, ...] = ()
     separator: str | None = None
