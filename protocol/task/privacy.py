@@ -17,7 +17,7 @@ from gossip_learning.protocol.task.columns import read_number
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import Category, Number, Task, Vector
-from gossip_learning.protocol.task.spellings import spelling
+from gossip_learning.protocol.task.spellings import finder
 
 T = TypeVar("T")
 
@@ -75,9 +75,9 @@ def randomise(compiled: CompiledTask, record: Record, epsilon: float, rng: rando
         elif shown and isinstance(feature, Number):
             features[feature.name] = _value(read_number(value), feature, each, rng)
         elif shown and isinstance(feature, Category) and feature.values:
-            listed = [spelling(choice) for choice in feature.values]
-            known = value is not None and spelling(value) in listed
-            true = listed.index(spelling(value)) if known else rng.randrange(len(listed))
+            true = None if value is None else finder(feature.values)(value)
+            if true is None:
+                true = rng.randrange(len(feature.values))
             features[feature.name] = _respond(feature.values, true, each, rng)
     label = compiled.encoder.label(record["label"])
     if task.label.range and not compiled.classes:
