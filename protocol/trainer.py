@@ -1,8 +1,9 @@
 """One node's row of a cohort, and the tray through which its models come and go.
 
-Where nodes share a cohort, received models wait in the tray and are learned from in one batch. Any
-use of a peer's models ends the wait first if that peer has one there, so nothing that a peer sends
-or answers shows it. Changed models are likewise packed together, when the first is to be sent.
+Where nodes share a cohort, received models wait in the tray and are learned from in one batch. A
+peer's cycle, or a question to it, ends the wait first if that peer has one there. A reply does not,
+as if what waits had come just after the request: in a burst of requests it would leave no batches.
+Changed models are likewise packed together, when the first is to be sent.
 """
 
 import math
@@ -77,7 +78,6 @@ class Tray:
                 report()
 
     def packed(self, peer: int, index: int) -> PackedSlice:
-        """The peer must have nothing waiting."""
         if self.cohort.changed[index, peer]:
             peers = np.flatnonzero(self.cohort.changed[index])
             packed = self.codecs[index].pack(index, self.cohort.freshest[index][peers])
@@ -179,18 +179,18 @@ class Trainer:
 
     def packed(self, index: int) -> PackedSlice | None:
         """A slice as it travels, unless it is withheld."""
-        withheld = self.cohort.debut.withheld[index, self._peer]
+        withheld = self._tray.cohort.debut.withheld[index, self._peer]
         return None if withheld else self._tray.packed(self._peer, index)
 
     def packed_for_reply(self, index: int) -> PackedSlice | None:
-        self.cohort.on_send(index, self._peer)
+        self._tray.cohort.on_send(index, self._peer)
         return self.packed(index)
 
     def packed_census(self) -> bytes:
-        return census.pack(self.cohort.census.rows[self._peer])
+        return census.pack(self._tray.cohort.census.rows[self._peer])
 
     def packed_error_report(self) -> bytes:
-        return error_report.pack(self.cohort.error.reports(self._row)[0])
+        return error_report.pack(self._tray.cohort.error.reports(self._row)[0])
 
     def on_error_report(self, packed: bytes) -> None:
         self._tray.put_error_report(self._peer, packed)
