@@ -190,7 +190,7 @@ class Trainer:
         return census.pack(self._tray.cohort.census.rows[self._peer])
 
     def packed_error_report(self) -> bytes:
-        return error_report.pack(self._tray.cohort.error.reports(self._row)[0])
+        return error_report.pack(self._tray.cohort.error.reports[self._peer])
 
     def on_error_report(self, packed: bytes) -> None:
         self._tray.put_error_report(self._peer, packed)

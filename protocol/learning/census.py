@@ -71,7 +71,7 @@ class Census:
 
     def steady_estimates(self, peers: Indices) -> Floats:
         """For the learner: these fall only when an epoch ends."""
-        rows, counted = self.rows[peers], self._counted[peers]
+        rows, counted = self.rows.take(peers, axis=0), self._counted.take(peers, axis=0)
         settled = _decoded(rows[:, _SETTLED])
         margin = np.where(rows[:, -1:], GROWTH, 1.0)
         return np.where(counted > margin * settled, counted, settled)
@@ -79,7 +79,7 @@ class Census:
     def ahead_of(self, peers: Indices) -> Integers:
         """For each of `peers`, how many others that hold records it knows to outrank it."""
         entries, own = self.rows[peers, _ENTRIES], self._own[peers, None]
-        outranks = _ranked(entries.astype(np.int64)) > _ranked(own)
+        outranks = _ranked(entries) > _ranked(own)
         counts: Integers = (outranks & (entries & 255 > 0) & (entries >> 8 != own >> 8)).sum(axis=1)
         return counts
 
@@ -94,7 +94,7 @@ class Census:
             news, known = heard[late, _SETTLED], self.rows[peers[late], _SETTLED]
             self._begin_epoch(peers[late], np.where(news, news, known))
             current |= late
-        rows = self.rows[peers]
+        rows = self.rows.take(peers, axis=0)
         rows[:, _CLOCK] = np.where(ahead, (theirs + 1) & LARGEST, clocks)
         np.maximum(rows[:, _SETTLED], heard[:, _SETTLED] * current[:, None], out=rows[:, _SETTLED])
         self.rows[peers] = rows
@@ -122,18 +122,18 @@ class Census:
         self.rows[peers, _SETTLED] = settled
 
     def _add(self, peers: Indices, news: Integers) -> None:
-        entries = np.hstack([self.rows[peers, _ENTRIES], news], dtype=np.int64)
+        entries = np.concatenate([self.rows[peers, _ENTRIES], news], axis=1, dtype=np.int32)
         entries.sort()
         # Of a peer's entries, which have the same lot, keep the one with the most records.
-        entries[:, :-1] *= entries[:, :-1] >> 8 != entries[:, 1:] >> 8
+        entries[:, :-1] *= entries[:, :-1] ^ entries[:, 1:] > 255
         best = np.sort(_ranked(entries))[:, : -SAMPLE_SIZE - 1 : -1]
         self.rows[peers, _ENTRIES] = best & LARGEST
         # The last entry of a full sample is the threshold that gives the others their chances.
         places, threshold = best[:, :-1] & 255, best[:, -1:] >> _BITS
-        shortfall = np.maximum(threshold - _WEIGHTS[places], 0) / _LOT_UNITS
+        shortfall = np.maximum(threshold - _WEIGHTS.take(places), 0) / _LOT_UNITS
         stands_for = np.exp2(shortfall) * (best[:, :-1] > 0)
         self._counted[peers, 0] = stands_for.sum(axis=1)
-        self._counted[peers, 1] = (stands_for * _COUNTS[places]).sum(axis=1)
+        self._counted[peers, 1] = np.vecdot(stands_for, _COUNTS.take(places))
 
     def _lots(self, count: int) -> Integers:
         lots = (np.frombuffer(self._rng.randbytes(4 * count), "<u4") + 1.0) / (1 << 32)
@@ -143,7 +143,7 @@ class Census:
 
 def _ranked(entries: Integers) -> Integers:
     """With each one's priority in the bits above it."""
-    ranked: Integers = entries | ((entries >> 8) + _WEIGHTS[entries & 255]) << _BITS
+    ranked: Integers = entries | ((entries >> 8) + _WEIGHTS.take(entries & 255)) << _BITS
     return ranked
 
 

@@ -105,7 +105,8 @@ class Cohort:
 
     def make_first_model(self, peers: Indices) -> None:
         """For those without any: one to predict with, to judge others by, and to go first with."""
-        self._step_alone(peers[~np.any([models.age[peers] for models in self.freshest], axis=0)])
+        if len(peers := peers[sum(models.age[peers] for models in self.freshest) == 0]):
+            self._step_alone(peers)
 
     def go_first(self, peers: Indices) -> None:
         """For experiments: these peers wait for nobody."""
@@ -256,9 +257,9 @@ def turns(peers: Indices) -> Sequence[Selection]:
     """Split positions in `peers` so that no part names a peer twice, keeping each peer's order."""
     if len(peers) < 2:
         return [slice(None)] * len(peers)
-    order = np.argsort(peers, kind="stable")
-    ordered = peers[order]
-    earlier = np.arange(len(peers)) - np.searchsorted(ordered, ordered)
-    if not earlier.any():
-        return [slice(None)]
-    return np.split(order[np.argsort(earlier, kind="stable")], np.bincount(earlier).cumsum()[:-1])
+    ordered, order = np.divmod(np.sort(peers * len(peers) + np.arange(len(peers))), len(peers))
+    parts: list[Selection] = []
+    while (is_repeat := np.append(False, ordered[1:] == ordered[:-1])).any():
+        parts.append(order[~is_repeat])
+        ordered, order = ordered[is_repeat], order[is_repeat]
+    return [*parts, order] if parts else [slice(None)]

@@ -34,11 +34,9 @@ class ErrorEstimate:
         self._power = 2 if regression else 1
         self._largest = np.array([np.inf if regression else 1.0, np.inf, MAX_WEIGHT])
         self._passed, self._shown = np.zeros((2, size, 3))
+        # What each peer passes on: the means of `_passed`. Without weight it says nothing.
+        self.reports = np.zeros((size, 3))
         self._heard = np.zeros(size, np.int64)
-
-    def reports(self, peers: Indices) -> Floats:
-        """What each of `peers` passes on. Without weight it says nothing."""
-        return self._means(self._passed.take(peers, axis=0))
 
     def estimates(self, peers: Indices) -> Floats:
         """The 0-1 error or the RMSE. NaN for a peer that has heard too little."""
@@ -54,21 +52,31 @@ class ErrorEstimate:
         """Each of `peers`, named once, has found this mean loss and curvature on its records."""
         sums = np.column_stack([means, np.ones(len(peers))])
         sums = np.where(sums.sum(axis=1, keepdims=True) < MAX_LOSS, sums, 0.0) * held[:, None]
-        self._passed[peers] += SCORE_RATE * (sums - self._passed[peers])
+        self._pass_on(peers, sums, SCORE_RATE)
 
     def on_reports(self, peers: Indices, reports: Floats) -> None:
         """For peers named once."""
         heard = np.minimum(reports, self._largest)
         heard[:, ERROR] **= self._power
         heard[:, :WEIGHT] *= heard[:, WEIGHT:]
-        self._passed[peers] = (self._passed[peers] + heard) / 2
-        self._shown[peers] += SHOWN_RATE * (heard - self._shown[peers])
+        self._pass_on(peers, heard, 0.5)
+        _move(self._shown, peers, heard, SHOWN_RATE)
         self._heard[peers] += heard[:, WEIGHT] > 0
 
     def forget(self, peers: Indices) -> None:
-        self._passed[peers] = self._shown[peers] = self._heard[peers] = 0
+        self._passed[peers] = self.reports[peers] = self._shown[peers] = self._heard[peers] = 0
+
+    def _pass_on(self, peers: Indices, sums: Floats, rate: float) -> None:
+        self.reports[peers] = self._means(_move(self._passed, peers, sums, rate))
 
     def _means(self, sums: Floats) -> Floats:
         sums[:, :WEIGHT] /= np.maximum(sums[:, WEIGHT:], 1e-300)
         sums[:, ERROR] **= 1 / self._power
         return sums
+
+
+def _move(running: Floats, peers: Indices, sums: Floats, rate: float) -> Floats:
+    """Also returns a copy of the new rows."""
+    rows = running.take(peers, axis=0)
+    running[peers] = rows = rows + rate * (sums - rows)
+    return rows

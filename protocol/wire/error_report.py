@@ -17,7 +17,8 @@ _LARGEST = float(np.finfo(np.float32).max)
 
 def pack(report: Floats) -> bytes:
     """Empty for a report without weight."""
-    return _REPORT.pack(*np.minimum(report, _LARGEST).tolist()) if report[WEIGHT] else b""
+    numbers = report.tolist()
+    return _REPORT.pack(*[min(n, _LARGEST) for n in numbers]) if numbers[WEIGHT] else b""
 
 
 def is_report(field: Any) -> bool:

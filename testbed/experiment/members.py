@@ -23,7 +23,6 @@ class FaultyTrainer(Trainer):
     def packed(self, index: int) -> PackedSlice | None:
         if not (misbehaviour := self.misbehaviour()):
             return super().packed(index)
-        self._tray.learn_for(self._peer)
         model = misbehaviour.models(index, self._row)
         [packed] = self._tray.codecs[index].pack(index, model)
         return packed if model.standing is None else with_standing(packed, model.standing[0])
@@ -31,7 +30,6 @@ class FaultyTrainer(Trainer):
     def packed_census(self) -> bytes:
         if not (misbehaviour := self.misbehaviour()):
             return super().packed_census()
-        self._tray.learn_for(self._peer)
         return census.pack(misbehaviour.censuses(self._row)[0])
 
 

@@ -122,7 +122,7 @@ class Population:
         """Let happen what the experiment has in store, once that cycle has been measured."""
         faulty = self._experiment.faulty
         if cycle == self._experiment.flip_labels_at:
-            self.flip_labels()
+            self._relabel(self._everyone)
         if self.misbehaviour:
             self.misbehaviour.begin_cycle()
         elif faulty and cycle == faulty.cycle:
@@ -132,9 +132,6 @@ class Population:
             generator = self._experiment.generator(f"misbehaviour {self._numbers[0]}")
             self.misbehaviour = Misbehaviour(faulty.kind, self.faulty, self.cohort, generator)
 
-    def flip_labels(self) -> None:
-        self._relabel(self._everyone)
-
     def models(self, index: int, peers: Indices) -> Slice:
         """One slice as each of `peers` sends it."""
         if self.misbehaviour:
@@ -143,7 +140,7 @@ class Population:
 
     def estimates(self, peers: Indices) -> tuple[Integers, Floats]:
         """The census and the error report that each of `peers` sends."""
-        reports = self.cohort.error.reports(peers)
+        reports = self.cohort.error.reports.take(peers, axis=0)
         if self.misbehaviour:
             return self.misbehaviour.censuses(peers), reports
         return self.cohort.census.rows.take(peers, axis=0), reports

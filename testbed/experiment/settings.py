@@ -18,6 +18,8 @@ Kind: TypeAlias = Literal[
 ]
 
 SAMPLED_PEERS = 100
+# Of a process's peers, only these need a model cache: a measurement samples those that are online.
+PANEL = 2 * SAMPLED_PEERS
 
 
 class Growth(NamedTuple):

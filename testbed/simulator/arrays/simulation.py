@@ -11,7 +11,7 @@ from gossip_learning.protocol.node import JITTER, MAX_JITTER
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.population import Population, Sample
-from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Experiment
+from gossip_learning.testbed.experiment.settings import PANEL, SAMPLED_PEERS, Experiment
 from gossip_learning.testbed.simulator.arrays.exchange import Exchange
 from gossip_learning.testbed.simulator.arrays.membership import NOBODY, Memberships
 from gossip_learning.testbed.simulator.arrays.network import MIN_DELAY, STEPS_PER_CYCLE
@@ -19,8 +19,6 @@ from gossip_learning.testbed.simulator.arrays.packing import Packer
 from gossip_learning.testbed.simulator.matching import Matchings
 from gossip_learning.testbed.system.memory import require_memory, reuse_freed_memory
 
-# Only these peers keep a model cache, and each measurement samples those of them that are online.
-PANEL = 2 * SAMPLED_PEERS
 # A wave is large enough to hide the cost of a call, and small enough for the processor's caches.
 WEIGHTS_PER_WAVE = 1 << 19
 MAX_WAVE = 2048

@@ -74,7 +74,7 @@ def test_it_learns_many_classes_from_sliced_text_with_half_the_datagrams_lost():
 
 
 def test_a_forged_age_does_not_stop_a_swarm_from_following_its_data():
-    dataset, experiment = crowd(60), Experiment(cycles=None)
+    dataset, experiment = crowd(60), Experiment(cycles=None, flip_labels_at=60)
     simulation, recorder = NodeSimulation(dataset, experiment), Recorder(dataset, experiment, None)
     simulation.run_until(30)
     model = [0, MAX_AGE, *simulation.nodes[1].trainer.packed(0)[2:]]
@@ -82,7 +82,7 @@ def test_a_forged_age_does_not_stop_a_swarm_from_following_its_data():
     simulation.nodes[0].receive(30.0, datagrams.frame(forged), simulation.addresses[1])
     simulation.run_until(60)
     assert {node.trainer.age for node in simulation.nodes} <= {MAX_AGE - 1, MAX_AGE}
-    simulation.population.flip_labels()
+    simulation.population.after_cycle(60)
     simulation.run_until(160)
     sample = simulation.sample(160)
     assert recorder.evaluator.point(sample, flip=True)["error"] < 0.02

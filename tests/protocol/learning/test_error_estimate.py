@@ -21,7 +21,7 @@ def gossip(estimate, losses, held, cycles):
     rng, peers, seen = np.random.default_rng(0), np.arange(len(held)), []
     means = np.column_stack([losses, np.zeros(len(held))])
     for _ in range(cycles):
-        receivers, reports = rng.integers(len(held), size=len(held)), estimate.reports(peers)
+        receivers, reports = rng.integers(len(held), size=len(held)), estimate.reports[peers]
         for turn in turns(receivers):
             estimate.on_reports(receivers[turn], reports[turn])
             estimate.on_scores(receivers[turn], means[receivers[turn]], held[receivers[turn]])
@@ -97,4 +97,4 @@ def test_a_fuzzed_report_is_ignored_or_gives_a_possible_estimate(packed, regress
     if error_report.is_report(packed):
         estimate.on_reports(peer, error_report.unpack([packed]))
     assert 0 <= estimate.estimates(peer)[0] <= (4e38 if regression else 1)
-    assert error_report.is_report(error_report.pack(estimate.reports(peer)[0]))
+    assert error_report.is_report(error_report.pack(estimate.reports[0]))

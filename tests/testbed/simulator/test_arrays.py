@@ -50,7 +50,7 @@ def test_slices_travel_in_the_datagrams_that_a_node_would_send(learner, buckets,
     for now in range(4):
         datagrams = [datagram for _, datagram in node.tick(now)]
         shown = ~cohort.debut.withheld
-        estimates = estimate_sizes(cohort.census.rows, cohort.error.reports(peer))
+        estimates = estimate_sizes(cohort.census.rows, cohort.error.reports[peer])
         burst = packer.messages(plans, node.trainer.freshest, shown, estimates, now)
         assert burst.sizes.tolist() == pytest.approx([*map(len, datagrams)], abs=4 * asks)
         for part, datagram in enumerate(datagrams):
