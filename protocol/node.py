@@ -80,7 +80,7 @@ class Node:
         self.next_tick = (self.next_tick if now - self.next_tick < wait else now) + wait
 
     def receive(self, now: float, datagram: bytes, source: Address) -> Outgoing:
-        """Learn from a datagram, or count why not. Bad input changes nothing else."""
+        """Learn from a datagram, or count why not. Then it changes no model and no view."""
         clock, message = int(now * 1000), None
         try:
             if not is_possible(source):

@@ -1,5 +1,6 @@
 """What commands show in a terminal. Results go to standard output, the rest to standard error."""
 
+import shlex
 import sys
 from collections.abc import Iterable
 from typing import Any
@@ -16,6 +17,11 @@ def note(lines: Iterable[str]) -> None:
 
 def warn(message: str) -> None:
     note([f"warning: {message}"])
+
+
+def command_line(*more: str) -> str:
+    """This command as it was given, for a report."""
+    return shlex.join(["gossip-testbed", *sys.argv[1:], *more])
 
 
 def to_json(document: Any) -> str:

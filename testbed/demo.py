@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import logging
 import shlex
 import socket
 from contextlib import AsyncExitStack, aclosing
@@ -9,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from gossip_learning.peer import monitor
 from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.peer.peer import Peer
@@ -41,6 +43,9 @@ async def run_demo(stay: bool) -> None:
         f"cancer data) and gossip\nover encrypted UDP. Error is measured on {len(dataset.test)} "
         "other patients. The baseline is logistic\nregression on a server that has every record.\n"
     )
+    # On a busy machine the whole peers outpace the hosted ones, and would blame a firewall for it.
+    # The swarm itself warns when it falls behind.
+    monitor.log.setLevel(logging.ERROR)
     hosting = Hosting(always_proxy=True, workers=1)
     hosted = replace(dataset, shares=dataset.shares[WHOLE_PEERS:])
     show, converged = console.LiveCurve(dataset.baseline_error, as_json=False), asyncio.Event()

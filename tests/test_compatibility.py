@@ -11,6 +11,7 @@ import pytest
 
 from gossip_learning.peer import Peer
 from gossip_learning.peer.files.config import new_keyring, read_task
+from gossip_learning.peer.state.checkpoint import Checkpoint
 from gossip_learning.peer.state.store import FILE_NAME, Store
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.wire import address
@@ -58,6 +59,26 @@ async def test_a_state_folder_of_format_2_and_a_task_with_a_cut_open_whole(tmp_p
         await peer.teach(**then["taught first"])
     with closing(Store(sample / "state")) as store:
         assert store.records()[-2:] == [then["last copy"], then["first copy"]]
+
+
+async def test_a_state_folder_and_datagrams_with_hidden_units_mean_what_they_did(tmp_path):
+    sample = shutil.copytree(FOLDER.with_name("mlp"), tmp_path / "sample")
+    then = json.loads((sample / "state.json").read_text())
+    task = read_task(sample / "task.toml").task
+    restarted, hearer = make_node(task=task), make_node(task=task)
+    with closing(Store(sample / "state")) as store:
+        checkpoint = store.entries()["checkpoint"]
+    Checkpoint.unpack(checkpoint, restarted.compiled.layout).restore_models(restarted)
+    for datagram in then["datagrams"]:
+        hearer.receive(12, bytes.fromhex(datagram), at(1))
+    for node, key in ((restarted, "scores"), (hearer, "scores after the datagrams")):
+        predictions = node.predictor().predict(node.compiled.encoder.rows(then["instances"]))
+        assert [each["score"] for each in predictions] == pytest.approx(then[key], rel=1e-4)
+    assert [*hearer.trainer.estimates[:2]] == then["estimates after the datagrams"]
+    settings = {"state": sample / "state", "capacity": 30, "period": 43_200}
+    async with Peer(task, listen="127.0.0.1:0", **settings) as peer:
+        assert peer.status()["records"] == 30
+        assert peer.model_age >= then["model_age"]
 
 
 @pytest.mark.parametrize("sent", DATAGRAMS.values(), ids=DATAGRAMS)

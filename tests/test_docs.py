@@ -17,7 +17,7 @@ from gossip_learning.peer import Peer
 from gossip_learning.protocol.learning import learners
 from gossip_learning.protocol.learning.model import Scaling, Slice
 from gossip_learning.protocol.task.schema import Task
-from gossip_learning.protocol.wire import address, message
+from gossip_learning.protocol.wire import address, census, error_report, message
 from gossip_learning.protocol.wire.keys import Keyring, key_id
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.engines import simulate
@@ -32,11 +32,15 @@ def example(page, language, number=0):
     return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)[number]
 
 
-@pytest.mark.parametrize("form", ["plain", "sealed"])
-def test_the_wire_vectors_are_what_a_node_writes_and_reads(form):
+def vectors():
     parser = configparser.ConfigParser()
     parser.read_string("[v]\n" + example("wire-format.md", "ini"))
-    vector = {name: bytes.fromhex(text) for name, text in parser["v"].items()}
+    return {name: bytes.fromhex(text) for name, text in parser["v"].items()}
+
+
+@pytest.mark.parametrize("form", ["plain", "sealed"])
+def test_the_wire_vectors_are_what_a_node_writes_and_reads(form):
+    vector = vectors()
     task = Task.from_toml(example("wire-format.md", "toml"))
     covered = msgpack.packb(json.loads(example("wire-format.md", "json")))
     assert task.fingerprint() == hashlib.sha256(covered).digest()[:8] == vector["fingerprint"]
@@ -55,6 +59,21 @@ def test_the_wire_vectors_are_what_a_node_writes_and_reads(form):
     node.receive(1, vector[form], at(1))
     assert ages_in_view(node, 1000) == [(at(1), 0), (other, 40)]
     np.testing.assert_array_equal(node.trainer.freshest[0].weights, weights)
+
+
+def test_the_vector_with_the_optional_fields_means_what_the_page_says():
+    node = make_node(task=Task.from_toml(example("wire-format.md", "toml")))
+    request = message.unpack(vectors()["request"], node.compiled.codecs)
+    assert (request.kind, request.wanted) == (message.MODEL_AND_JOIN, range(1))
+    assert request.slices[0].standing.tolist() == [[3, 2.5, 0.5]]
+    assert census.unpack([request.census])[0, :5].tolist() == [9, 0, 0, (1 + 2500) * 256 + 3, 0]
+    assert error_report.unpack([request.error_report]).tolist() == [[0.25, 0.125, 3]]
+
+
+def test_hidden_units_start_as_the_page_says():
+    task = Task.from_toml(example("wire-format.md", "toml") + 'learner = { name = "mlp" }')
+    first = make_node(task=task).trainer.freshest[1].weights[0, 0, :2]
+    np.testing.assert_allclose(first, json.loads(example("wire-format.md", "json", 1)), atol=1e-4)
 
 
 def test_the_embedded_peer_runs_on_the_example_task(tmp_path):

@@ -1,1 +1,1 @@
-"""Machine learning with no server: linear models gossip between peers over UDP."""
+"""Machine learning with no server: models gossip between peers over UDP."""

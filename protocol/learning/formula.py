@@ -103,11 +103,9 @@ class Formula:
 
     @classmethod
     def from_dict(cls, table: dict[str, Any]) -> Self:
+        model = cls(*_read(table, "weights", "bias", "center", "scale", "clip"))
         layer = table.get("hidden")
-        hidden = Hidden(*_read(layer, *Hidden._fields)) if layer else None
-        return replace(
-            cls(*_read(table, "weights", "bias", "center", "scale", "clip")), hidden=hidden
-        )
+        return replace(model, hidden=Hidden(*_read(layer, *Hidden._fields))) if layer else model
 
 
 def _listed(table: dict[str, Any]) -> dict[str, Any]:

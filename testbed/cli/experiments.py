@@ -1,7 +1,6 @@
 """The commands that take a data set: prepare, run, simulate and swarm."""
 
 import asyncio
-import shlex
 import signal
 import sys
 from collections.abc import Callable
@@ -249,8 +248,7 @@ def _finish(dataset: "Dataset", result: "Result", report: Path | None, as_json: 
     if report:
         from gossip_learning.testbed.reports.run_report import write_report
 
-        command = ["gossip-testbed", *sys.argv[1:]]
-        if "seconds" in result and not any(word.startswith("--period") for word in command):
-            command += ["--period", f"{result['period']:g}"]
-        write_report(report, dataset.task, result, shlex.join(command), dataset.notes)
+        chosen = "seconds" in result and not any(word.startswith("--period") for word in sys.argv)
+        period = ["--period", f"{result['period']:g}"] if chosen else []
+        write_report(report, dataset.task, result, console.command_line(*period), dataset.notes)
         console.note([f"wrote {report}"])

@@ -1,6 +1,5 @@
 """The commands that run ready-made experiments: demo, paper and bench."""
 
-import shlex
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -60,8 +59,7 @@ def paper(
         for name in sets
     }
     table = report.table_one(sets, results)
-    command = shlex.join(["gossip-testbed", *sys.argv[1:]])
-    report.write_paper_report(out, table, results, command)
+    report.write_paper_report(out, table, results, console.command_line())
     if as_json:
         console.print_json({"table": table, "runs": results})
         return

@@ -1,7 +1,5 @@
 """The command that measures live peers."""
 
-import shlex
-import sys
 from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack, aclosing
 from pathlib import Path
@@ -166,6 +164,5 @@ def _conclude(watcher: "Watcher", report: Path | None, as_json: bool) -> None:
         # Matplotlib takes seconds to load, and a container that is told to stop has few.
         from gossip_learning.testbed.reports.run_report import write_report
 
-        command = shlex.join(["gossip-testbed", *sys.argv[1:]])
         result |= {"peers": len(result["peers"])}
-        write_report(report, watcher.compiled.task, result, command, down)
+        write_report(report, watcher.compiled.task, result, console.command_line(), down)

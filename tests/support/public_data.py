@@ -40,4 +40,6 @@ def means(*arguments, seeds=SEEDS):
             central = baseline[f"baseline_{key}"] = np.mean([r[f"baseline_{key}"] for r in results])
             shown = (f"{cycle}: {value:.4f}" for cycle, value in curve[key].items() if cycle >= 10)
             print(f"  {key}: baseline {central:.4f};", *shown)
+    if results[0]["boosting_error"] is not None:
+        print(f"  boosting: {np.mean([result['boosting_error'] for result in results]):.4f}")
     return curve, baseline
