@@ -115,7 +115,7 @@ class Descent:
         for number in range(int(steps.max())):
             part = self._pace.steps / steps * (number < steps)
             t = np.minimum(maturity + number * part, HORIZON) + 1
-            usual = self._first_step / t**STEP_DECAY
+            usual = self._usual_step(t)
             velocity *= per_peer(1 - part * (1 - self._momentum(usual, t)), velocity)
             look = per_peer(part * (1 - LOOK_BACK / self._inputs.held), velocity)
             push = self._push(position + look * velocity, usual, t, part)
@@ -128,6 +128,10 @@ class Descent:
             velocity += push
             position += time * velocity
         return weights, weights
+
+    def _usual_step(self, t: Floats) -> Floats:
+        step: Floats = self._first_step / t**STEP_DECAY
+        return step
 
     def _momentum(self, usual: Floats, t: Floats) -> Floats:
         penalty = self._penalty_share / self._inputs.swarm_records

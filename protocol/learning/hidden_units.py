@@ -24,6 +24,9 @@ OFFSET = 0.6
 FIRST_BIAS = 0.5
 CLASS_STEP = 0.1
 REGRESSION_STEP = 0.02
+# Single records shake a curved boundary more than a straight one. So for classes the step is halved
+# by this maturity for each record that a peer holds, and goes on falling.
+COOLING = 50.0
 # Of the step, for the weights that make a level.
 INPUT_GAIN = 2.0
 # Each layer's gradient grows with the other's weights, which can run away. For classes, this limits
@@ -53,7 +56,15 @@ def parts(weights: Floats, width: int) -> tuple[Floats, Floats, Floats]:
     return weights[..., :width], weights[..., width], weights[..., width + 1 :]
 
 
-class HiddenDescent(Descent):
+class CoolingDescent(Descent):
+    """For the linear part too, or its noise would blur what the units have learned."""
+
+    def _usual_step(self, t: Floats) -> Floats:
+        step = super()._usual_step(t)
+        return step if self._regression else step / (1 + t / (COOLING * self._mass))
+
+
+class HiddenDescent(CoolingDescent):
     """Weights are (peer, weight or velocity, unit, the unit's row)."""
 
     @staticmethod

@@ -26,13 +26,16 @@ from gossip_learning.protocol.learning.model import Floats, Scaling, Slice, Span
 
 class Mlp(Auto):
     defaults: ClassVar[Mapping[str, float]] = {"hidden": 32}
+    descent = hidden_units.CoolingDescent
 
     @property
     def hidden_units(self) -> int:
         return int(self.settings["hidden"])
 
     def rule_for(self, span: Span) -> Learner:
-        return Group(self.settings, self.outputs, self.regression) if span.units else self
+        if span.own_columns:
+            return self
+        return (Group if span.units else Auto)(self.settings, self.outputs, self.regression)
 
 
 class Group(Auto):
