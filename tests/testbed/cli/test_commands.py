@@ -24,7 +24,7 @@ from support.processes import command, refusal, testbed_json
         (["simulate", "iris", "--faulty", "1:noise"], "leave one of the 135 peers honest"),
         (
             ["simulate", "iris", "--learner", "pegasos", "--faulty", "0.1:scaling"],
-            "needs the auto learner",
+            "needs auto or mlp",
         ),
         (["swarm", "."], "no task.toml"),
         (["watch", "--test", __file__], "name some peers"),
@@ -40,4 +40,4 @@ def test_swarm_refuses_faulty_scaling_for_a_learner_that_scales_nothing(tmp_path
     data = tmp_path / "data"
     testbed_json("prepare", "iris", "--learner", "pegasos", "--out", data)
     done = command("gossip-testbed", "swarm", data, "--faulty", "0.1:scaling", "--cycles", 3)
-    assert "needs the auto learner" in refusal(done)
+    assert "needs auto or mlp" in refusal(done)

@@ -33,7 +33,9 @@ def labelled(*labels):
 def test_the_trivial_answer_comes_from_the_training_rows():
     task = make_task(label={"classes": ["a", "b", "c"]})
     baseline = fit_baseline(task, labelled(*"accc"), labelled(*"aaac"))
-    assert baseline == pytest.approx((0.75, -np.log([0.25, 0.25, 0.25, 0.75]).mean(), 0.75), 1e-2)
+    assert baseline == pytest.approx(
+        (0.75, -np.log([0.25, 0.25, 0.25, 0.75]).mean(), 0.75, None), 1e-2
+    )
     task = make_task(label={"kind": "number"})
     assert fit_baseline(task, labelled(0, 2), labelled(4, -2))[1:] == (None, 3)
 
@@ -48,3 +50,12 @@ def test_only_a_learner_with_probabilities_has_a_log_loss():
     for name, has in (("auto", True), ("pegasos", False)):
         point = simulate(crowd(20, learner={"name": name}), Experiment(2))["curve"][-1]
         assert (point["log_loss"] is not None, point["auc"] is not None) == (has, has)
+
+
+def test_boosting_reads_dense_and_sparse_columns_and_takes_a_class_of_one_row():
+    features = [{"name": "x"}, {"name": "note", "kind": "text"}]
+    task = make_task(features=features, label={"classes": [0, 1, 2]}, learner={"name": "mlp"})
+    cases = [(x, word) for x in (0, 1) for word in (0, 1)] * 40 + [(0, 0)] * 9
+    rows = [{"features": [x, ("no", "yes")[word]], "label": x ^ word} for x, word in cases]
+    baseline = fit_baseline(task, [*rows, {"features": [5, ""], "label": 2}], rows[:4])
+    assert baseline.boosting_error == 0 < baseline.baseline_error
