@@ -33,11 +33,10 @@ def labelled(*labels):
 def test_the_trivial_answer_comes_from_the_training_rows():
     task = make_task(label={"classes": ["a", "b", "c"]})
     baseline = fit_baseline(task, labelled(*"accc"), labelled(*"aaac"))
-    assert baseline == pytest.approx(
-        (0.75, -np.log([0.25, 0.25, 0.25, 0.75]).mean(), 0.75, None), 1e-2
-    )
+    log_loss = -np.log([0.25, 0.25, 0.25, 0.75]).mean()
+    assert baseline[:3] == pytest.approx((0.75, log_loss, 0.75), 1e-2)
     task = make_task(label={"kind": "number"})
-    assert fit_baseline(task, labelled(0, 2), labelled(4, -2))[1:] == (None, 3)
+    assert fit_baseline(task, labelled(0, 2), labelled(4, -2))[1:] == (None, 3, None)
 
 
 def test_a_swarm_that_ends_no_better_than_the_trivial_answer_is_warned_of():
