@@ -157,6 +157,13 @@ class LearnerChoice(_Table):
         given, defaults = self.__pydantic_extra__, learner_class(self.name).defaults
         return {key: type(usual)(given.get(key, usual)) for key, usual in defaults.items()}
 
+    @model_validator(mode="before")
+    @classmethod
+    def _is_no_switch(cls, table: Any) -> Any:
+        if isinstance(table, dict) and isinstance(table.get("hidden"), bool):
+            raise ValueError("hidden must be a whole number: that of the units")
+        return table
+
     @model_validator(mode="after")
     def _settings_belong_to_the_learner(self) -> Self:
         declared = learner_class(self.name).defaults
