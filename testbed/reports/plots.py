@@ -94,7 +94,7 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
     axes.set(title=panel.title, xlabel=panel.x_label, ylabel=panel.y_label)
     axes.grid(color="#e3e3e3")
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, fontsize=8.5)
+    axes.legend(edgecolor="none", framealpha=0.9, fontsize=8.5)
 
 
 def _plain_ticks(axis: Any, low: float, high: float) -> None:
