@@ -18,6 +18,8 @@ from support.tasks import make_task
 
 # When exactly a swarm is born is luck, which takes a while to wear off.
 CYCLES = (40, 50)
+# The gain in age differs by 5% from seed to seed, so fewer would compare little but luck.
+SEEDS = range(6)
 FAULTS = {
     "none": {},
     "drop": {"drop": 0.5},
@@ -41,7 +43,7 @@ SEVERAL = {
     "grow": Growth(50, 3),
     "unreachable": 0.2,
 }
-# The default suits longer runs. With this one, three seeds are enough for a steady mean.
+# The default suits longer runs. With this one, a few seeds are enough for a steady mean.
 SETTINGS = {"pegasos": {"lambda": 0.1}}
 NUMBERS = [{"name": f"x{n}", "range": [-2, 2]} for n in range(4)]
 
@@ -90,7 +92,7 @@ def measured(engine, dataset, experiment):
 def assert_engines_agree(dataset_for, faults):
     def mean_of_seeds(engine):
         experiment = Experiment(CYCLES[-1], **faults)
-        runs = [measured(engine, dataset_for(s), replace(experiment, seed=s)) for s in range(3)]
+        runs = [measured(engine, dataset_for(s), replace(experiment, seed=s)) for s in SEEDS]
         return [np.mean(measures, axis=0) for measures in zip(*runs, strict=True)]
 
     (errors, traffic, age), nodes = mean_of_seeds(ArraySimulation), mean_of_seeds(NodeSimulation)
