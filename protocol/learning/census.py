@@ -125,7 +125,7 @@ class Census:
         entries = np.concatenate([self.rows[peers, _ENTRIES], news], axis=1, dtype=np.int32)
         entries.sort()
         # Of a peer's entries, which have the same lot, keep the one with the most records.
-        entries[:, :-1] *= entries[:, :-1] ^ entries[:, 1:] > 255
+        entries[:, :-1] *= entries[:, :-1] >> 8 != entries[:, 1:] >> 8
         best = np.sort(_ranked(entries))[:, : -SAMPLE_SIZE - 1 : -1]
         self.rows[peers, _ENTRIES] = best & LARGEST
         # The last entry of a full sample is the threshold that gives the others their chances.
