@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression, Ridge
 
@@ -68,6 +67,9 @@ def fit_baseline(task: Task, train: Sequence[Record], test: Sequence[Record]) ->
 
 
 def _boosted(x: Any, y: Floats, x_test: Any, dense: int, regression: bool) -> Floats:
+    # Late, since most commands never boost.
+    from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+
     if sparse.issparse(x):
         uses = np.bincount(x.indices, minlength=x.shape[1])
         uses[:dense] = len(y) + 1
