@@ -57,7 +57,14 @@ class Node:
         self._rng = rng
         self._freshness = Freshness(self.period)
         self._quota = Quota() if learner.is_wary else None
-        self._outbox = Outbox(compiled, self.framer, self.counters, rng.getrandbits(63), advertise)
+        self._outbox = Outbox(
+            compiled,
+            self.framer,
+            self.counters,
+            rng.getrandbits(63),
+            advertise,
+            self.trainer.on_sent,
+        )
 
     def tick(self, now: float, target: Address | None = None) -> Outgoing:
         """Send the freshest model to a peer. A simulator may choose the `target` itself."""
@@ -149,6 +156,6 @@ class Node:
         entries = self.membership.view.live_entries(clock) if wants_view else []
         estimates = self._estimates() if wants_view and request.wanted else ()
         count = len(self.compiled.codecs)
-        slices = filter(None, (trainer.packed_for_reply(n % count) for n in request.wanted))
+        slices = filter(None, (trainer.packed(n % count) for n in request.wanted))
         stamp = self._freshness.stamp(clock)
         return self._outbox.reply(source, size, request.part, stamp, entries, slices, *estimates)

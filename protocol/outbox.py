@@ -52,12 +52,15 @@ class Outbox:
         counters: Counters,
         sender: int,
         advertised: Address,
+        on_sent: Callable[[int], None],
     ) -> None:
+        """`on_sent` is told the index of each slice that leaves."""
         self.sender = sender
         self._compiled = compiled
         self._framer = framer
         self._counters = counters
         self._advertised = advertised
+        self._on_sent = on_sent
         self._max_size = compiled.task.max_datagram - envelope.MAX_SIZE
         self._serial = 0
         self._next_slice = 0
@@ -83,7 +86,7 @@ class Outbox:
             body = message.pack(
                 head, entries, part.slices, room, min(padded, room), census, wanted, error
             )
-            outgoing.append((target, self._datagram(body)))
+            outgoing.append((target, self._datagram(body, part.slices)))
             kind, entries, census, error, padded = MODEL, [], b"", b"", 0
         return outgoing
 
@@ -108,7 +111,7 @@ class Outbox:
                 break
             fitting.append(packed)
         body = message.pack(head, entries, fitting, room, census=census, error_report=error)
-        return [(target, self._datagram(body))] if len(body) <= room else ()
+        return [(target, self._datagram(body, fitting))] if len(body) <= room else ()
 
     def _in_parts(self, model: Model, at_largest: bool) -> list[_Part]:
         """As many slices as this cycle's datagrams hold, going on from where the last one ended.
@@ -134,7 +137,9 @@ class Outbox:
             self._next_slice = (index + 1) % len(codecs)
         return parts
 
-    def _datagram(self, body: bytes) -> bytes:
+    def _datagram(self, body: bytes, slices: Iterable[PackedSlice]) -> bytes:
+        for packed in slices:
+            self._on_sent(packed[0])
         datagram, counters = self._framer.wrap(body), self._counters
         size = len(datagram)
         counters.sent += 1

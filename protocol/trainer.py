@@ -16,6 +16,7 @@ import numpy as np
 
 from gossip_learning.protocol.learning.cohort import Cohort
 from gossip_learning.protocol.learning.model import Example, Slice
+from gossip_learning.protocol.learning.standing import halved
 from gossip_learning.protocol.wire import census, error_report
 from gossip_learning.protocol.wire.slices import PackedSlice, SliceCodec, with_standing
 
@@ -85,7 +86,7 @@ class Tray:
             self.cohort.changed[index] = False
         packed_slice, stands = self._packed[index][peer], self.cohort.freshest[index].standing
         # Each send changes the standing, and packing whole slices for it would undo the batching.
-        return packed_slice if stands is None else with_standing(packed_slice, stands[peer])
+        return packed_slice if stands is None else with_standing(packed_slice, halved(stands[peer]))
 
     def restore(
         self, peer: int, freshest: Sequence[Slice], cache: Sequence[Slice], records: float
@@ -174,17 +175,14 @@ class Trainer:
             age = self.age
             cohort.begin_cycle(self._row)
             self.revision += self.age > age
-        for index in range(len(cohort.freshest)):
-            cohort.on_send(index, self._peer)
 
     def packed(self, index: int) -> PackedSlice | None:
         """A slice as it travels, unless it is withheld."""
         withheld = self._tray.cohort.debut.withheld[index, self._peer]
         return None if withheld else self._tray.packed(self._peer, index)
 
-    def packed_for_reply(self, index: int) -> PackedSlice | None:
-        self._tray.cohort.on_send(index, self._peer)
-        return self.packed(index)
+    def on_sent(self, index: int) -> None:
+        self._tray.cohort.on_sent(index, self._peer)
 
     def packed_census(self) -> bytes:
         return census.pack(self._tray.cohort.census.rows[self._peer])

@@ -26,7 +26,7 @@ from gossip_learning.protocol.learning.model import (
     Slice,
     is_sound,
 )
-from gossip_learning.protocol.learning.standing import MASS, halve
+from gossip_learning.protocol.learning.standing import MASS, halved
 
 MAX_STEPS_ALONE_PER_RECORD = 50
 # With each census heard, `records` falls to no less than this share: a brief dip costs nothing.
@@ -88,10 +88,17 @@ class Cohort:
                 gate.trust_own_model(peer)
         self._rescore(np.array([peer]))
 
-    def on_send(self, index: int, peers: Indices | int) -> None:
-        """Before a slice is sent. One peer is given as a number, which is several times as fast."""
+    def outgoing(self, index: int, peers: Indices) -> Slice:
+        """A copy of one slice, as each of `peers` would send it now."""
+        models = self.freshest[index][peers]
+        if models.standing is not None:
+            models.standing = halved(models.standing)
+        return models
+
+    def on_sent(self, index: int, peers: Indices | int) -> None:
+        """After a slice has left. One peer is given as a number, which is several times as fast."""
         if (stands := self.freshest[index].standing) is not None:
-            halve(stands, peers)
+            stands[peers] = halved(stands[peers])
 
     def begin_cycle(self, peers: Indices) -> None:
         """There is work only for peers that wait, or have more records than a batch holds."""

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gossip_learning.protocol.learning.block import Block
-from gossip_learning.protocol.learning.model import Flags, Floats, Indices, Integers
+from gossip_learning.protocol.learning.model import Flags, Floats, Integers
 
 # Maturity stops here, so an old swarm still learns and a forged one freezes nothing.
 HORIZON = 250
@@ -58,8 +58,11 @@ def from_age(age: Integers) -> Floats:
     return stands
 
 
-def halve(stands: Floats, peers: Indices | int) -> None:
-    stands[peers, STAKE] = np.maximum(stands[peers, STAKE] / 2, MIN_STAKE)
+def halved(stands: Floats) -> Floats:
+    """What a send gives away, and also what it leaves."""
+    stands = stands.copy()
+    stands[..., STAKE] = np.maximum(stands[..., STAKE] / 2, MIN_STAKE)
+    return stands
 
 
 def believed(

@@ -39,7 +39,9 @@ class Misbehaviour:
         peers = np.flatnonzero(faulty)
         cohort.go_first(peers)
         self._places = faulty.cumsum() - 1
-        self._frozen = [models[peers] for models in cohort.freshest if kind == "frozen"]
+        self._frozen = [
+            cohort.outgoing(n, peers) for n in range(len(cohort.freshest)) if kind == "frozen"
+        ]
         self._plots: dict[int, Floats] = {}
 
     def begin_cycle(self) -> None:
@@ -47,7 +49,7 @@ class Misbehaviour:
 
     def models(self, index: int, peers: Indices) -> Slice:
         """One slice as each of `peers`, honest or not, sends it."""
-        models = self._cohort.freshest[index][peers]
+        models = self._cohort.outgoing(index, peers)
         if len(rows := np.flatnonzero(self._faulty[peers])):
             models[rows] = self._spoiled(index, peers[rows], models[rows])
         return models

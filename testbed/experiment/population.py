@@ -136,7 +136,7 @@ class Population:
         """One slice as each of `peers` sends it."""
         if self.misbehaviour:
             return self.misbehaviour.models(index, peers)
-        return self.cohort.freshest[index][peers]
+        return self.cohort.outgoing(index, peers)
 
     def estimates(self, peers: Indices) -> tuple[Integers, Floats]:
         """The census and the error report that each of `peers` sends."""

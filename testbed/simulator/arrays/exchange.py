@@ -68,6 +68,8 @@ class Exchange:
         shown = ~population.cohort.debut.withheld[:, senders] & ~reaches.are_stale(senders)
         estimates = population.estimates(senders)
         burst = self._packer.messages(plans, models, shown, estimate_sizes(*estimates), self.now)
+        for index, carriers in enumerate(burst.carriers):
+            population.cohort.on_sent(index, senders[carriers != UNSENT])
         sources, receivers = senders[burst.messages], plans.targets[burst.messages]
         times = ticks[sources]
         arrivals = self.network.transmit(sources, receivers, burst.sizes, times)
@@ -123,12 +125,12 @@ class Exchange:
         for index in range(len(self._slices)):
             place = (index - requests[:, _FIRST_WANTED]) % len(self._slices)
             is_wanted = place < requests[:, _WANTED]
-            population.cohort.on_send(index, senders[is_wanted])
             rows = np.flatnonzero(is_wanted & ~population.cohort.debut.withheld[index, senders])
             if len(rows):
                 models, _, size = self._packer.as_received(
                     index, population.models(index, senders[rows])
                 )
+                population.cohort.on_sent(index, senders[rows])
                 sizes[rows] += size
                 carried.append((self._slices[index], rows, models))
         times, estimates = np.full(len(senders), self.now), population.estimates(senders)

@@ -102,8 +102,6 @@ class ArraySimulation:
         plans = memberships.begin_cycle(peers, self._now, cohort.debut.is_new(peers))
         cohort.train_alone(peers[memberships.are_alone(peers)])
         cohort.begin_cycle(peers)
-        for index in range(len(cohort.freshest)):
-            cohort.on_send(index, peers)
         if self._matchings:
             plans = plans._replace(targets=self._matchings.targets(peers, self._cycles[peers]))
         # A peer passes on what reached it before its tick, so it must send after that has come.

@@ -85,7 +85,7 @@ def test_a_model_that_waits_in_a_shared_tray_is_learned_from_before_its_peer_is_
     for age, trainer in enumerate([first, second, first], 5):
         trainer.on_receive(0, Slice(np.array([age]), np.ones((1, 1, 2), np.float32)))
     assert (third.age, tray.cohort.freshest[0].age.any()) == (0, False)
-    assert second.packed_for_reply(0) is None
+    assert second.packed(0) is None
     assert (second.age, second.packed(0)[1]) == (6, 6)
     assert (first.cache[0].age.tolist(), second.age, third.age) == ([0, 5, 7], 6, 0)
 
