@@ -42,7 +42,8 @@ class Predictor:
 
     def __init__(self, layout: Layout, cache: Sequence[Slice]) -> None:
         self._layout = layout
-        self._cache = cache
+        # The blank model that every cache starts with has no opinion, and so gets no vote.
+        self._cache = [kept[np.flatnonzero(kept.age >= min(kept.age[-1], 1))] for kept in cache]
         self.age = max(int(snapshots.age[-1]) for snapshots in cache)
 
     @cached_property

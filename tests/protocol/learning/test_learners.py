@@ -140,3 +140,13 @@ def test_a_diverging_learner_keeps_a_finite_model():
         trainer.train_alone()
     assert trainer.cohort.diverged
     assert np.isfinite(trainer.freshest[0].weights).all()
+
+
+@pytest.mark.parametrize("label", [{"classes": ["small", "large"]}, {"kind": "number"}], ids=str)
+def test_the_blank_model_has_no_vote(label):
+    truth = "small" if "classes" in label else 70
+    records = [{"features": [1, 2], "label": truth}]
+    node = make_node(task=make_task(label=label), records=records, is_new=True)
+    node.tick(0)
+    [answer] = node.predictor().predict(node.compiled.encoder.rows([[1, 2]]), voted=True)
+    assert (answer["label"], len(node.predictor().voters)) == (truth, 1)
