@@ -71,7 +71,7 @@ class Node:
         clock, membership, trainer = int(now * 1000), self.membership, self.trainer
         self.skip_tick(now)
         plan = membership.begin_cycle(clock, trainer.is_new)
-        if membership.is_alone:
+        if membership.is_alone or trainer.is_unanswered:
             trainer.train_alone()
         trainer.begin_cycle()
         if target:

@@ -149,6 +149,10 @@ class Trainer:
         return bool(self.cohort.debut.is_new(self._peer))
 
     @property
+    def is_unanswered(self) -> bool:
+        return bool(self.cohort.debut.is_unanswered(self._peer))
+
+    @property
     def estimates(self) -> Estimates:
         [[peers, records, error]] = self.cohort.estimates(self._row).tolist()
         return Estimates(round(peers), round(records), None if math.isnan(error) else error)

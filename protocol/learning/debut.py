@@ -30,7 +30,8 @@ class Debut:
         self.has_merged = np.full(size, False)
         # Whether it has spent a cycle among peers of which none had a model.
         self.saw_birth = np.full(size, False)
-        self._has_heard = np.full(size, False)
+        # Whether it has heard of another peer: in this cycle, and since it started.
+        self._has_heard, self._has_company = np.full((2, size), False)
         self._waited, self._ahead, self._seen = np.zeros((3, size), np.int64)
         self._lessons = lessons
 
@@ -49,7 +50,13 @@ class Debut:
         self._seen[peers] = self._lessons
 
     def on_heard(self, peers: Indices) -> None:
-        self._has_heard[peers] = True
+        self._has_heard[peers] = self._has_company[peers] = True
+
+    def is_unanswered(self, peers: Indices | int) -> Flags:
+        """Whether a peer still has only its own model, and has heard from nobody."""
+        is_known = self._has_company[peers] | self.has_merged[peers]
+        is_unanswered: Flags = self.is_waiting[peers] & ~is_known
+        return is_unanswered
 
     def on_models(self, index: int, peers: Indices, are_merged: Flags, are_refused: Flags) -> None:
         """Each of `peers`, named once, was sent a slice. A refused one may yet be the swarm's."""

@@ -100,7 +100,7 @@ class ArraySimulation:
     def _tick(self, peers: Indices) -> None:
         cohort, memberships = self.population.cohort, self.memberships
         plans = memberships.begin_cycle(peers, self._now, cohort.debut.is_new(peers))
-        cohort.train_alone(peers[memberships.are_alone(peers)])
+        cohort.train_alone(peers[memberships.are_alone(peers) | cohort.debut.is_unanswered(peers)])
         cohort.begin_cycle(peers)
         if self._matchings:
             plans = plans._replace(targets=self._matchings.targets(peers, self._cycles[peers]))

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 from gossip_learning.peer.state.checkpoint import Checkpoint
+from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.arrays.simulation import ArraySimulation
+from gossip_learning.testbed.simulator.nodes import NodeSimulation
 from support.tasks import at, crowd, exchange, joiners, make_node, make_task, people
 
 LEARNERS = pytest.mark.parametrize("learner", ["auto", "mlp", "pegasos"])
@@ -99,3 +101,12 @@ def test_few_go_first_in_a_large_swarm_that_starts_at_once():
     print(len(first), "went first")
     assert debut.has_merged.all()
     assert 0 < len(first) < 40
+
+
+@pytest.mark.parametrize("engine", [ArraySimulation, NodeSimulation])
+def test_a_simulated_peer_that_is_cut_off_trains_alone_as_a_daemon_does(engine):
+    daemon = make_node(records=people(20), is_new=True)
+    exchange([daemon], range(10))
+    simulation = engine(Dataset(make_task(), [people(20)] * 3, []), Experiment(10, drop=1))
+    simulation.run_until(10)
+    assert simulation.population.cohort.freshest[0].age.min() >= daemon.trainer.age == 10
