@@ -33,6 +33,10 @@ class Baseline(NamedTuple):
     trivial_error: float
     # Only beside a learner with a hidden layer, since it takes far longer.
     boosting_error: float | None = None
+    # Of always answering the classes' shares of the training rows.
+    trivial_log_loss: float | None = None
+    # Only for two classes.
+    baseline_auc: float | None = None
 
 
 def fit_baseline(task: Task, train: Sequence[Record], test: Sequence[Record]) -> Baseline:
@@ -58,11 +62,14 @@ def fit_baseline(task: Task, train: Sequence[Record], test: Sequence[Record]) ->
         warnings.filterwarnings("ignore", "The number of unique classes")
         model = LogisticRegression(max_iter=2000)
         chances[:, seen] = model.fit(x, y).predict_proba(x_test) if len(seen) > 1 else 1.0
+    shares = np.bincount(seen, counts / len(y), chances.shape[1])
     return Baseline(
         measures.error(chances.argmax(axis=1), y_test, regression),
         measures.log_loss(chances, y_test),
         measures.error(seen[counts.argmax()], y_test, regression),
         boosting,
+        measures.log_loss(np.broadcast_to(shares, chances.shape), y_test),
+        measures.auc(chances[:, 1], y_test) if len(shares) == 2 else None,
     )
 
 

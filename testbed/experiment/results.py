@@ -8,6 +8,7 @@ from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.evaluation import Evaluator, metric_of
 from gossip_learning.testbed.experiment.population import Sample
 from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.experiment.verdict import judge
 
 Point: TypeAlias = dict[str, Any]
 Result: TypeAlias = dict[str, Any]
@@ -42,8 +43,13 @@ class Recorder:
                 "lower --eta, or use the auto learner on raw features"
             )
         baseline = self._dataset.baseline
-        if self.curve and self.curve[-1]["error"] >= baseline.trivial_error:
-            warnings.append(self._no_better_than_trivial())
+        # Errors before a change of labels say nothing of those after it.
+        is_flipped = self._experiment.is_flipped
+        curve = [
+            p for p in self.curve if is_flipped(p["cycle"]) == is_flipped(self.curve[-1]["cycle"])
+        ]
+        if curve and (verdict := judge(curve, baseline)):
+            warnings.append(verdict)
         result = {
             "peers": peers,
             "metric": metric_of(self.evaluator.compiled),
@@ -58,14 +64,3 @@ class Recorder:
             degrees = last.in_degrees.values()
             result["views"] = {"known": len(degrees), "max_in_degree": max(degrees, default=0)}
         return result | more | {"warnings": warnings, "curve": self.curve}
-
-    def _no_better_than_trivial(self) -> str:
-        central, trivial = self._dataset.baseline_error, self._dataset.baseline.trivial_error
-        answer = "the commonest class" if self.evaluator.compiled.classes else "the mean"
-        advice = f"a central model reaches {central:.4g}, so try more --cycles"
-        if central >= trivial:
-            advice = "nor is a central model, so check the label and the features"
-        return (
-            f"the final error, {self.curve[-1]['error']:.4g}, is no better than the trivial "
-            f"{trivial:.4g} of always answering {answer}; {advice}"
-        )

@@ -35,8 +35,9 @@ def test_the_trivial_answer_comes_from_the_training_rows():
     baseline = fit_baseline(task, labelled(*"accc"), labelled(*"aaac"))
     log_loss = -np.log([0.25, 0.25, 0.25, 0.75]).mean()
     assert baseline[:3] == pytest.approx((0.75, log_loss, 0.75), 1e-2)
+    assert baseline.trivial_log_loss == pytest.approx(log_loss)
     task = make_task(label={"kind": "number"})
-    assert fit_baseline(task, labelled(0, 2), labelled(4, -2))[1:] == (None, 3, None)
+    assert fit_baseline(task, labelled(0, 2), labelled(4, -2))[1:] == (None, 3, None, None, None)
 
 
 def test_a_swarm_that_ends_no_better_than_the_trivial_answer_is_warned_of():

@@ -1,0 +1,82 @@
+"""The warning for a run that ended badly: what happened, and advice only where it can help."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+from gossip_learning.testbed.data.central_model import Baseline
+
+Curve: TypeAlias = Sequence[Mapping[str, Any]]
+
+# Before this cycle a swarm is still being born, and its error goes up and down.
+FIRST_JUDGED_CYCLE = 10
+# A change counts if it is this share of the trivial figure. For classes it must also be this large.
+CLEAR_SHARE = 0.1
+CLEAR_FOR_CLASSES = 0.02
+# A model with a higher AUC ranks the cases, whatever its error.
+USEFUL_AUC = 0.6
+
+
+def judge(curve: Curve, baseline: Baseline) -> str | None:
+    return _got_worse(curve, baseline) or _no_better_than_trivial(curve, baseline)
+
+
+def _got_worse(curve: Curve, baseline: Baseline) -> str | None:
+    last, figures = curve[-1], baseline._asdict()
+    for key in ("error", "log_loss"):
+        points = [p for p in curve if p["cycle"] >= FIRST_JUDGED_CYCLE and p.get(key) is not None]
+        if not points:
+            continue
+        best, central = min(points, key=lambda point: point[key]), figures[f"baseline_{key}"]
+        clear = max(
+            CLEAR_SHARE * figures[f"trivial_{key}"], CLEAR_FOR_CLASSES * _has_classes(baseline)
+        )
+        if last[key] > max(best[key], central) + clear:
+            return (
+                f"the run got worse: its {key.replace('_', ' ')} rose from {best[key]:.4g} at "
+                f"cycle {best['cycle']} to {last[key]:.4g}, where a central model has {central:.4g}"
+            )
+    return None
+
+
+def _no_better_than_trivial(curve: Curve, baseline: Baseline) -> str | None:
+    last, trivial = curve[-1], baseline.trivial_error
+    if last["error"] < trivial or _is_below(last.get("log_loss"), baseline.trivial_log_loss):
+        return None
+    answer = "the commonest class" if _has_classes(baseline) else "the mean"
+    return (
+        f"the final error, {last['error']:.4g}, is no better than the trivial {trivial:.4g} of "
+        f"always answering {answer}; {_advice(curve, baseline)}"
+    )
+
+
+def _advice(curve: Curve, baseline: Baseline) -> str:
+    last = curve[-1]
+    if baseline.baseline_error < baseline.trivial_error:
+        central = f"a central model reaches {baseline.baseline_error:.4g}"
+        earlier = [point for point in curve if 2 * point["cycle"] <= last["cycle"]]
+        if (
+            last["cycle"] < FIRST_JUDGED_CYCLE
+            or not earlier
+            or last["error"] < earlier[-1]["error"]
+        ):
+            return f"{central}, so try more --cycles"
+        return f"{central}, but this run has not improved since cycle {earlier[-1]['cycle']}"
+    if (baseline.baseline_auc or 0) > USEFUL_AUC:
+        key, name, central_figure = "auc", "AUC", baseline.baseline_auc
+    elif _is_below(baseline.baseline_log_loss, baseline.trivial_log_loss):
+        key, name, central_figure = "log_loss", "log loss", baseline.baseline_log_loss
+    else:
+        return "nor is a central model, so check the label and the features"
+    own = "" if last.get(key) is None else f", and the swarm {last[key]:.3g}"
+    return (
+        "nor is a central model's, as is usual with a rare class, so judge by "
+        f"{name}: a central model has {central_figure:.3g}{own}"
+    )
+
+
+def _has_classes(baseline: Baseline) -> bool:
+    return baseline.baseline_log_loss is not None
+
+
+def _is_below(log_loss: float | None, trivial: float | None) -> bool:
+    return log_loss is not None and trivial is not None and log_loss < trivial
