@@ -5,6 +5,7 @@ import struct
 
 import numpy as np
 import pytest
+from sklearn.linear_model import RidgeCV
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -52,12 +53,20 @@ def test_a_forged_report_fades():
     assert gossip(estimate, np.zeros(20), np.ones(20, int), 500) < 0.01
 
 
-@pytest.mark.parametrize(("label", "margin"), [("class", 0.3), ("number", 0.06)])
-def test_the_estimate_nears_the_test_error_though_the_model_has_seen_the_records(label, margin):
-    """The error on the records themselves is a half and a tenth too low."""
-    task, records = noisy_records(1200, 20, label)
+def test_the_estimate_nears_the_test_error_though_the_model_has_seen_the_records():
+    """The error on the records themselves is half of it."""
+    task, records = noisy_records(1200, 20, "class")
     last = simulate(dataset_of(task, records, held_out=1000), Experiment(120))["curve"][-1]
-    assert last["estimated_error"] == pytest.approx(last["error"], rel=margin)
+    assert last["estimated_error"] == pytest.approx(last["error"], rel=0.3)
+
+
+def test_the_estimate_for_a_number_nears_the_error_with_each_record_left_out():
+    """The error on the records themselves is a tenth too low."""
+    dataset = dataset_of(*noisy_records(1200, 20, "number"), held_out=1000)
+    x, y = ([record[key] for record in dataset.train] for key in ("features", "label"))
+    left_out = np.sqrt(-RidgeCV([1.0]).fit(x, y).best_score_)
+    last = simulate(dataset, Experiment(150))["curve"][-1]
+    assert last["estimated_error"] == pytest.approx(left_out, rel=0.06)
 
 
 def test_a_change_of_labels_shows_within_ten_cycles():
