@@ -1,7 +1,7 @@
-"""Gradient descent with momentum, as `auto` does it, on columns that are already standardised.
+"""Gradient descent with Nesterov's momentum, as `auto` does it, on standardised columns.
 
 It minimises what a server would: the mean loss of all the swarm's records, plus |w|^2 / 2 over
-their number. The constants are part of the protocol, and hold for every data set.
+their number. The constants hold for every data set; `make ablation` measures what each buys.
 """
 
 import math
@@ -13,50 +13,41 @@ from gossip_learning.protocol.learning.formula import softmax
 from gossip_learning.protocol.learning.model import Floats, Span, per_peer
 from gossip_learning.protocol.learning.standing import HORIZON, Pace
 
-# The step is its base / maturity ** STEP_DECAY. Dense classes also divide it by a row's length.
-STEP_DECAY = 0.15
-DENSE_STEP = 0.42
-SPARSE_STEP = 12.0
-DENSE_REGRESSION_STEP = 0.01
-SPARSE_REGRESSION_STEP = 0.25
-# Softmax spreads one record's gradient over all classes, which leaves room for a longer step.
-MULTICLASS_GAIN = 2.8
-# Many records make a gradient less noisy, so the step grows by this power of the average peer's.
-# If each peer went by its own, a rich one's records would count for more than the others'.
-RECORDS_POWER = 0.34
-MAX_GAINING_RECORDS = 32
-# One member can skew the census as it likes, but not the mass, which measures the same.
-MAX_HELD_PER_MASS = 1.5
-# That gain is taken back while the gradient is large, as it is where a peer has one class only.
-DAMPING = 7.5
-# The most of its own residuals that a regression step corrects, however far out the records lie.
-MAX_CORRECTION = 0.6
-# Momentum is maturity / (maturity + MOMENTUM_LAG), up to a limit.
-MOMENTUM_LAG = 1.33
-CLASS_MOMENTUM = 0.99
-REGRESSION_MOMENTUM = 0.96
+# The step is its base times (the average peer's records / maturity) ** STEP_POWER. More records
+# make a gradient less noisy, and an older model needs less change.
+STEP_POWER = 1 / 3
+# Least squares bends four times as sharply as the logistic loss ever does.
+REGRESSION_STEP = 0.25
+# The more sparse columns there are, the fewer records have each. So their step is this times the
+# root of their number.
+SPARSE_STEP = 0.3
+# Of the usual penalty, which would underfit rows as short as sparse ones.
+SPARSE_PENALTY = 0.1
+# The most that a step moves the scores of its own records, at a residual of 1. Beyond it the
+# records of a wide table, or one far out, would overshoot.
+MAX_CLASS_CORRECTION = 15.0
+MAX_REGRESSION_CORRECTION = 0.6
+# Momentum is maturity / (maturity + MOMENTUM_LAG).
+MOMENTUM_LAG = 1.7
 # With few records the penalty is strong, and momentum beyond what damps it critically only rings.
 CRITICAL_DAMPING = 2.0
-# Of the usual penalty. Sparse rows are short, and least squares needs no help to stay finite.
-SPARSE_PENALTY = 0.03
-REGRESSION_PENALTY = 0.5
-# A young model has seen few records, and is penalised as if there were no more than these:
-# mass * (maturity + EARLY_LEAD) ** 2 / EARLY_PENALTY.
-EARLY_PENALTY = 2.0
-EARLY_LEAD = 10
+# The gradient is taken one step ahead along the velocity, which damps overshooting. For classes it
+# is taken this / records steps further back, which leaves out the latest single records' noise.
+LOOK_BACK = 1.8
+# A young model has met few records. Its penalty gains this much for each dense column, divided by
+# mass * (maturity + YOUNG_LEAD) ** 2.
+YOUNG_PENALTY = 0.2
+YOUNG_LEAD = 10
+# A slice that makes a number this many deviations more wrong than saying nothing would is wild.
+WILD_ERROR = 3.0
 # Randomised records carry a faint signal, which steps of the usual length would drown.
 NOISY_STEP = 0.25
-# Noise shrinks the weights but not the bias, which would then outvote them. This shrinks it too.
+# Noise shrinks a class's weights but not its bias, which would then outvote them.
 NOISY_BIAS_PENALTY = 0.5
-# Every sparse record moves the bias, so it is noisy while steps are long. Its own step grows with
-# (maturity / BIAS_MATURITY) ** 2.
-BIAS_MATURITY = 20
-MAX_BIAS_GAIN = 9.0
-# A peer that keeps no step of its own counts through the merges of others only, and steps further.
-SINGLE_GAIN = 1.67
-# The gradient is taken this / held - 1 steps back along the velocity. For many records that is
-# Nesterov's look ahead, which damps overshooting. For one it leaves out the latest noise.
-LOOK_BACK = 1.8
+# Before any record is seen, a number's mean is expected within about this share of its public range
+# of that range's middle. The more the noise exceeds that, the more the model is pulled there.
+PRIOR_SPREAD = 0.05
+USE_MEAN = 1
 
 
 def residuals(scores: Floats, targets: Floats, regression: bool) -> Floats:
@@ -72,31 +63,42 @@ class Descent:
     """One update's steps. Weights are (peer, weight or velocity, output, column), bias last."""
 
     def __init__(
-        self, inputs: Block, rest: Floats | float, mass: Floats, pace: Pace, regression: bool
+        self,
+        inputs: Block,
+        rest: Floats | float,
+        mass: Floats,
+        pace: Pace,
+        regression: bool,
+        label_range: Floats | None = None,
     ) -> None:
+        """`label_range` is in the targets' terms, by (peer, middle or width)."""
         self._inputs, self._rest, self._mass, self._pace = inputs, rest, mass, pace
         self._regression = regression
-        self._penalty_share = SPARSE_PENALTY if inputs.span.sparse else 1.0
-        self._penalty_share *= REGRESSION_PENALTY if regression else 1.0
-        held = np.minimum(inputs.mean_held, MAX_HELD_PER_MASS * mass)
-        gain = np.minimum(held, MAX_GAINING_RECORDS) ** RECORDS_POWER
-        gain[inputs.noisy] *= NOISY_STEP
-        self._first_step = self.base_step(inputs.span, inputs.targets.shape[2], regression) * gain
+        held = np.minimum(inputs.mean_held, 1.5 * mass) if USE_MEAN else mass
+        base = self.base_step(inputs.span, inputs.targets.shape[2], regression)
+        self._first_step = base * held**STEP_POWER * np.where(inputs.noisy, NOISY_STEP, 1.0)
+        self._lasting_penalty = (SPARSE_PENALTY if inputs.span.sparse else 1) / inputs.swarm_records
+        self._bias_penalty = inputs.noisy * NOISY_BIAS_PENALTY
+        self._usual_bias: Floats | float = 0.0
+        if label_range is not None:
+            self._usual_bias = label_range[:, :1]
+            self._bias_penalty = inputs.noisy / (PRIOR_SPREAD * label_range[:, 1]) ** 2
+            self._lasting_penalty *= 1 + self._bias_penalty
+            self._bias_penalty /= inputs.swarm_records
 
     @staticmethod
     def base_step(span: Span, outputs: int, regression: bool) -> float:
-        if regression:
-            return SPARSE_REGRESSION_STEP if span.sparse else DENSE_REGRESSION_STEP
+        """Softmax spreads a record's gradient over the classes, so more allow a longer step."""
+        gain = max(outputs / 2, 1)
         if span.sparse:
-            return SPARSE_STEP
-        gain = MULTICLASS_GAIN if outputs > 1 else 1
-        return DENSE_STEP * gain / math.sqrt(span.total_width + 1)
+            gain = SPARSE_STEP * math.sqrt(span.total_width)
+        return gain * (REGRESSION_STEP if regression else 1) / math.sqrt(span.squared_length)
 
     @classmethod
     def usual_push(cls, span: Span, outputs: int, regression: bool) -> float:
         """How far a single record of the usual length moves a new slice, at a residual of 1."""
-        length = 1 / math.sqrt(span.siblings) if span.sparse else math.sqrt(span.width + 1)
-        return cls.base_step(span, outputs, regression) * SINGLE_GAIN * length
+        length = math.sqrt(span.squared_length / span.siblings)
+        return cls.base_step(span, outputs, regression) * length
 
     @staticmethod
     def scores(inputs: Block, position: Floats) -> Floats:
@@ -108,18 +110,18 @@ class Descent:
         A single record's push is sent but not kept. Kept, it would be repeated at every arrival,
         and the record would soon look learned to its own peer and to no other.
         """
-        weights = weights.copy()
+        weights = self._tamed(weights) if self._regression else weights.copy()
         position, velocity = weights[:, 0], weights[:, 1]
+        ahead = per_peer(1 - LOOK_BACK * (not self._regression) / self._inputs.held, velocity)
         # The allowance is for a mass that was rounded on its way.
         steps = np.maximum(np.ceil(self._pace.steps - 0.05), 1)
         for number in range(int(steps.max())):
             part = self._pace.steps / steps * (number < steps)
             t = np.minimum(maturity + number * part, HORIZON) + 1
-            usual = self._usual_step(t)
-            velocity *= per_peer(1 - part * (1 - self._momentum(usual, t)), velocity)
-            look = per_peer(part * (1 - LOOK_BACK / self._inputs.held), velocity)
-            push = self._push(position + look * velocity, usual, t, part)
-            time = per_peer(part, velocity)
+            usual, time = self._usual_step(t), per_peer(part, velocity)
+            velocity *= 1 - time * per_peer(self._friction(usual, t), velocity)
+            push = self._push(position + ahead * time * velocity, usual, t)
+            push *= time
             if self._inputs.is_single:
                 position += time * velocity
                 sent = weights + push[:, None]
@@ -129,53 +131,55 @@ class Descent:
             position += time * velocity
         return weights, weights
 
+    def _tamed(self, weights: Floats) -> Floats:
+        """A copy, halved if it is wild for the peer's records.
+
+        Gradients alone would need thousands of cycles to mend a model that came in diverged.
+        """
+        inputs = self._inputs
+        errors = abs(inputs.targets - self.scores(inputs, weights[:, 0]))
+        share = ((errors > abs(inputs.targets) + WILD_ERROR) * inputs.shares).sum(axis=(1, 2))
+        return weights * per_peer(1 - share / 2, weights)
+
     def _usual_step(self, t: Floats) -> Floats:
-        step: Floats = self._first_step / t**STEP_DECAY
+        step: Floats = self._first_step / t**STEP_POWER
         return step
 
-    def _momentum(self, usual: Floats, t: Floats) -> Floats:
-        penalty = self._penalty_share / self._inputs.swarm_records
-        damping = CRITICAL_DAMPING * np.sqrt(usual * penalty)
-        momentum: Floats = 1 / (1 + np.maximum(MOMENTUM_LAG / t, damping))
-        return np.minimum(momentum, REGRESSION_MOMENTUM if self._regression else CLASS_MOMENTUM)
+    def _friction(self, usual: Floats, t: Floats) -> Floats:
+        """One less the momentum."""
+        damping = CRITICAL_DAMPING * np.sqrt(usual * self._lasting_penalty)
+        friction: Floats = 1 - 1 / (1 + np.maximum(MOMENTUM_LAG / t, damping))
+        return friction
 
-    def _push(self, position: Floats, usual: Floats, t: Floats, part: Floats) -> Floats:
-        """What the records and the penalty add to the velocity, in `part` of a step."""
+    def _push(self, position: Floats, usual: Floats, t: Floats) -> Floats:
+        """What the records and the penalty add to the velocity in a whole step."""
         inputs = self._inputs
         push = np.zeros(position.shape, position.dtype)
         scores = inputs.dot(position) + self._rest
         inputs.add_to(push, residuals(scores, inputs.targets, self._regression))
-        step = self._step(push, inputs.values, usual)
-        if inputs.span.sparse:
-            push[..., -1] *= np.minimum((t / BIAS_MATURITY) ** 2, MAX_BIAS_GAIN)[:, None]
-        else:
-            push[..., -1] -= (inputs.noisy * NOISY_BIAS_PENALTY)[:, None] * position[..., -1]
-        penalty = self._penalty(t)
+        step, penalty = self._step(inputs.values, usual), self._penalty(t)
         pull = per_peer(penalty / (1 + step * penalty), position) * position
-        pull[..., -1] = 0.0
+        penalty = self._bias_penalty / (1 + step * self._bias_penalty)
+        pull[..., -1] = penalty[:, None] * (position[..., -1] - self._usual_bias)
         push -= pull
-        push *= per_peer(step * part, push)
+        push *= per_peer(step, push)
         return push
 
-    def _penalty(self, t: Floats, lasting: Floats | float = 1.0, early: float = 1.0) -> Floats:
+    def _penalty(self, t: Floats, lasting: Floats | float = 1.0, young: float = 1.0) -> Floats:
         """With those multiples of its two parts."""
-        young = early * EARLY_PENALTY / (self._mass * (t + EARLY_LEAD) ** 2)
-        penalty: Floats = (lasting / self._inputs.swarm_records + young) * self._penalty_share
-        return penalty
+        span = self._inputs.span
+        young *= 0 if span.sparse else YOUNG_PENALTY * span.squared_length
+        return lasting * self._lasting_penalty + young / (self._mass * (t + YOUNG_LEAD) ** 2)
 
-    def _step(self, gradient: Floats, slopes: Floats, usual: Floats) -> Floats:
+    def _step(self, slopes: Floats, usual: Floats) -> Floats:
         """The `usual` step at this maturity, adjusted to the peer's own records.
 
         `slopes` are the gradients of their scores, which for a linear slice are their values.
         """
-        inputs = self._inputs
-        step: Floats = usual * self._pace.weight / self._pace.steps
-        if inputs.is_single:
-            step *= SINGLE_GAIN
-        if self._regression:
-            lengths = np.einsum("prc,prc,prc->p", slopes, slopes, inputs.shares)
-            step = np.minimum(step, MAX_CORRECTION / (lengths * inputs.span.siblings))
-        elif not inputs.is_single:
-            squares = np.einsum("poc,poc->p", gradient, gradient) / gradient.shape[2]
-            step /= np.sqrt(1 + DAMPING * (1 - 1 / inputs.held) * squares)
+        span, shares = self._inputs.span, self._inputs.shares
+        lengths: Floats | int = span.squared_length
+        if not span.sparse:
+            lengths = np.einsum("prc,prc,prc->p", slopes, slopes, shares) * span.siblings
+        limit = MAX_REGRESSION_CORRECTION if self._regression else MAX_CLASS_CORRECTION
+        step: Floats = np.minimum(usual * self._pace.weight / self._pace.steps, limit / lengths)
         return step

@@ -13,15 +13,16 @@ from gossip_learning.protocol.learning.model import Floats, Slice, Span
 MEASURES = 4
 LENGTHS = slice(2)
 # In pushes of a usual record that is predicted wholly wrong.
-WEIGHTS_UNIT = 2.0
-VELOCITY_UNIT = 1.5
+WEIGHTS_UNIT = 1.4
+VELOCITY_UNIT = 1.0
 # A number to predict can be wrong by any amount. This many deviations count as wholly wrong.
-WHOLLY_WRONG = 20.0
+WHOLLY_WRONG = 8.0
 # In nats, for one column. Classes clip their columns' values, and regression hardly does.
 CLASS_SCALING_UNIT = 3.0
 REGRESSION_SCALING_UNIT = 6.0
 # In 1 - cosine. It tells a model's opposite while the weights are still too small to.
 DIRECTION_UNIT = 0.5
+SHORT = 0.25
 # With fewer weights than this, honest models near zero point either way.
 MIN_DIRECTIONS = 8
 # A newcomer's radii: in units, and for the scaling in nats for the usual column.
@@ -54,7 +55,7 @@ class Ruler:
         distances[:, 0], distances[:, 1] = apart, _length(our_velocity - their_velocity)
         if a.scaling and b.scaling:
             distances[:, 2] = np.sqrt(scaling.mismatch(a.scaling, b.scaling))
-        distances[:, 3] = (lengths - np.einsum("poc,poc->p", ours, theirs)) / (lengths + 1e-12)
+        distances[:, 3] = (lengths - np.einsum("poc,poc->p", ours, theirs)) / (lengths + SHORT**2)
         distances /= self._units
         return distances
 

@@ -16,17 +16,17 @@ from dataclasses import replace
 import numpy as np
 
 from gossip_learning.protocol.learning.block import Block
-from gossip_learning.protocol.learning.descent import SINGLE_GAIN, Descent, residuals
+from gossip_learning.protocol.learning.descent import Descent, residuals
 from gossip_learning.protocol.learning.model import Floats, Span, per_peer
 
 OFFSET = 0.6
 # The deviation of a first bias. On standardised columns, the rest of a first level has one of 1.
 FIRST_BIAS = 0.5
-CLASS_STEP = 0.1
-REGRESSION_STEP = 0.02
+CLASS_STEP = 0.28
+REGRESSION_STEP = 0.06
 # Single records shake a curved boundary more than a straight one. So for classes the step is halved
 # by this maturity for each record that a peer holds, and goes on falling.
-COOLING = 50.0
+COOLING = 70.0
 # Of the step, for the weights that make a level.
 INPUT_GAIN = 2.0
 # Each layer's gradient grows with the other's weights, which can run away. For classes, this limits
@@ -35,7 +35,7 @@ MAX_GRADIENT = 2.0
 # Of a linear weight's penalty. For a number it grows with the squared residual, so that the units
 # fit closely where there is little noise, and keep out where there is much.
 PENALTY = 3.0
-NOISE_PENALTY = 100.0
+NOISE_PENALTY = 50.0
 EARLY_SHARE = 0.3
 # The penalty pulls towards this share of the first weights. At zero a unit has no gradient, and one
 # that was of no use to a small swarm could never help a grown one.
@@ -74,14 +74,14 @@ class HiddenDescent(CoolingDescent):
     @classmethod
     def usual_push(cls, span: Span, outputs: int, regression: bool) -> float:
         length = MAX_GRADIENT * math.sqrt(len(span.units))
-        return cls.base_step(span, outputs, regression) * SINGLE_GAIN * length
+        return cls.base_step(span, outputs, regression) * length
 
     @staticmethod
     def scores(inputs: Block, position: Floats) -> Floats:
         output = parts(position, inputs.span.width)[2]
         return (abs(_levels(inputs, position)) - OFFSET) @ output
 
-    def _push(self, position: Floats, usual: Floats, t: Floats, part: Floats) -> Floats:
+    def _push(self, position: Floats, usual: Floats, t: Floats) -> Floats:
         inputs, span = self._inputs, self._inputs.span
         levels, output = _levels(inputs, position), parts(position, span.width)[2]
         heights = abs(levels) - OFFSET
@@ -93,12 +93,11 @@ class HiddenDescent(CoolingDescent):
         inputs.add_to(weights, blame)
         bias += (blame * inputs.shares).sum(axis=1)
         replace(inputs, values=wrong).add_to(outputs, heights)
-        strength, slopes = np.full(len(push), PENALTY), heights
+        strength = np.full(len(push), PENALTY)
         if self._regression:
             strength += NOISE_PENALTY * (wrong**2 * inputs.shares).sum(axis=(1, 2))
-            gain = np.sqrt(INPUT_GAIN * np.einsum("puo,puo->p", output, output))
-            slopes = np.dstack([heights, inputs.values * per_peer(gain, heights)])
-        step = self._step(push.mT, slopes, usual)
+        gain = np.sqrt(INPUT_GAIN * np.einsum("puo,puo->p", output, output) / output.shape[2])
+        step = self._step(np.dstack([heights, inputs.values * per_peer(gain, heights)]), usual)
         if not self._regression:
             size = np.sqrt(np.einsum("puc,puc->p", push, push) / len(span.units))
             push *= per_peer(MAX_GRADIENT / np.maximum(size, MAX_GRADIENT), push)
@@ -107,7 +106,7 @@ class HiddenDescent(CoolingDescent):
         pull[..., : span.width + 1] *= INPUT_GAIN
         pull *= per_peer(penalty / (1 + INPUT_GAIN * step * penalty), pull)
         push -= pull
-        push *= per_peer(step * part, push)
+        push *= per_peer(step, push)
         return push
 
 

@@ -60,10 +60,17 @@ class Span:
     siblings: int
     # The hidden units that read these columns. A linear slice has none.
     units: range = range(0)
+    # The task's features in sparse columns. `auto` gets each at a length of one.
+    sparse_features: int = 1
 
     @property
     def columns(self) -> slice:
         return slice(self.start, self.start + self.width)
+
+    @property
+    def squared_length(self) -> int:
+        """Of the usual standardised record, over all the slices of this kind."""
+        return self.sparse_features if self.sparse else self.total_width + 1
 
     @property
     def is_first(self) -> bool:

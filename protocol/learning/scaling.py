@@ -1,8 +1,8 @@
 """Each column's center and scale, learned by gossip.
 
 One wild value must not decide a column's scale. So a value beyond a learner's `reach` counts as
-`MAX_DEVIATIONS` from the center, and merging takes the geometric mean of scales and trusts the
-tighter center. A first value of 1e12 then costs the swarm 28 nats once, shared among all its peers.
+`MAX_DEVIATIONS` from the center, and where two scales are far apart, merging takes their geometric
+mean and trusts the tighter center. A first value of 1e12 is then forgotten within a few merges.
 """
 
 import numpy as np
@@ -15,8 +15,6 @@ MIN_SCALE = 1e-24
 UNSEEN = -1.0
 # Among a column's first values, one that is this many times further out than is usual is left out.
 WILD = 1e4
-# Against a side that has seen one value only, the other has at least this share, however young.
-MIN_NEWS = 0.1
 
 
 def initial(columns: int) -> Scaling:
@@ -72,20 +70,21 @@ def _median(x: Floats) -> Floats:
     return medians
 
 
-def merge(a: Scaling, b: Scaling, share: Floats) -> Scaling:
-    """Combine two scalings, of which `a` has the given share for each peer."""
+def merge(a: Scaling, b: Scaling, share: Floats, pooled_within: float) -> Scaling:
+    """Combine two scalings, of which `a` has the given share for each peer.
+
+    Variances are pooled, unless one scale is over `pooled_within` times the other.
+    """
     ours, theirs = (np.maximum(side.scale, MIN_SCALE).astype(np.float32) for side in (a, b))
     part, gap = per_peer(share, ours), a.center - b.center
     center = b.center + gap * (part * theirs / (part * theirs + (1 - part) * ours))
-    mean = np.exp(part * np.log(ours) + (1 - part) * np.log(theirs))
-    flat = np.minimum(a.scale, b.scale) < MIN_SCALE
-    scale = np.where(flat, b.scale, mean)
-    # Without two scales to compare, pool the variances; a column that one side lacks is copied.
-    at = _places(flat & ((a.scale != b.scale) | (gap != 0)))
+    scale = np.exp(part * np.log(ours) + (1 - part) * np.log(theirs)).astype(float)
+    tight = np.minimum(a.scale, b.scale)
+    at = _places((tight < MIN_SCALE) | (np.maximum(a.scale, b.scale) < pooled_within * tight))
     if len(at[0]):
         ours, theirs, gap = a.scale[at], b.scale[at], gap[at]
-        part = share[at[0]].clip((theirs < MIN_SCALE) * MIN_NEWS, 1 - (ours < MIN_SCALE) * MIN_NEWS)
-        part = np.where(ours < 0, 0.0, np.where(theirs < 0, 1.0, part))
+        # A column that one side lacks is copied.
+        part = np.where(ours < 0, 0.0, np.where(theirs < 0, 1.0, share[at[0]]))
         pooled = np.sqrt(part * ours**2 + (1 - part) * (theirs**2 + part * gap**2))
         center[at] = b.center[at] + part * gap
         scale[at] = np.where((ours < 0) & (theirs < 0), UNSEEN, pooled)

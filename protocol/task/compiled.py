@@ -27,6 +27,7 @@ class CompiledTask:
         learner = learner_class(task.learner.name)
         outputs = len(self.classes) if len(self.classes) > 2 else 1
         self._learner = learner(task.learner.settings, outputs, regression=not self.classes)
+        self._learner.label_range = task.label.range
         self.encoder = Encoder(task, learner.self_scaling)
         self.slice_room = task.max_datagram - RESERVED_BYTES if sliced else sys.maxsize
         dense = self.encoder.dense_width
@@ -45,7 +46,8 @@ class CompiledTask:
         if width == 0:
             return []
         runs = _evenly(width, self._most(lambda n: Span(start, n, sparse, width, 1)))
-        return [Span(start + run.start, len(run), sparse, width, len(runs)) for run in runs]
+        kind = sparse, width, len(runs), range(0), self.encoder.sparse_features
+        return [Span(start + run.start, len(run), *kind) for run in runs]
 
     def _groups(self, units: int, dense: int) -> list[Span]:
         """Likewise for hidden units. If one has no room for all columns, each reads a window."""

@@ -37,6 +37,7 @@ class Encoder:
         self._classes = [spelling(name) for name in task.label.classes or ()]
         self._find_class = finder(task.label.classes or ())
         self.dense_width = sum(c.width for c in self._columns if isinstance(c, DenseColumns))
+        self.sparse_features = sum(not isinstance(c, DenseColumns) for c in self._columns)
         self.width = sum(columns.width for columns in self._columns)
         if self.width > MAX_COLUMNS:
             raise InputError(f"the features need {self.width} columns; the limit is {MAX_COLUMNS}")

@@ -29,14 +29,16 @@ SPARSE_BIAS = 0.1
 # a value counts in full, unless it is so far out that it must be broken.
 CLASS_CLIP = 5.0
 REGRESSION_REACH = 1000.0
-# To make up for a change of scale, a weight grows by at most this factor, and to no more than this
-# size. More would carry a broken value's mark into the mended scale.
-MAX_RESCALING = 30.0
+# Such a number also needs the columns' true variances, so they are pooled where two scales are
+# within this factor. Their geometric mean, which classes gain from, is far too small for a rare flag.
+POOLED_WITHIN = 100.0
+# To make up for a change of scale, a weight grows to this size, or if it is larger, by this factor.
+# More would carry a broken value's mark into the mended scale.
 MAX_RESCALED = 1.2
-# Predictions use a running average over maturity / AVERAGE_SPEED models. With several records
-# to a peer there are fewer peers to average over, and so twice as many models.
-AVERAGE_SPEED = 14
-MAX_AVERAGED = 24
+MAX_GROWTH = 1.1
+RATE = 0.5
+# Predictions use a running average over maturity / AVERAGE_SPEED models.
+AVERAGE_SPEED = 12
 # And over no more than this share of the models that a peer has had, or its first would linger.
 AVERAGED_SHARE = 0.25
 
@@ -75,13 +77,14 @@ class Auto(Learner):
         weights, learned, inputs = model.weights, None, block
         if model.scaling:
             x = self._scaled_columns(block)
-            rate = np.minimum(pace.weight / (maturity + pace.weight), 0.5)
+            rate = np.minimum(RATE * pace.weight / (maturity + pace.weight), 0.5)
             learned, z = scaling.observe(model.scaling, x, block.shares, rate, self._reach)
             if self.regression:
                 weights = self._in_terms_of(learned, model, block.span)
                 z, rest = _residual_terms(x, rest, learned, block.span), 0.0
             inputs = self._inputs(z, block)
-        descent = self.descent(inputs, rest, stands[:, MASS], pace, self.regression)
+        label_range = self._range_in_deviations(learned, block)
+        descent = self.descent(inputs, rest, stands[:, MASS], pace, self.regression, label_range)
         sent, kept = descent.run(weights, maturity)
         age = model.age + 1
         return Slice(age, sent, learned, stands), Slice(age, kept, learned, stands)
@@ -93,7 +96,8 @@ class Auto(Learner):
         stands, share = standing.merge(received.standing, partner.standing)
         merged = None
         if received.scaling and partner.scaling:
-            merged = scaling.merge(received.scaling, partner.scaling, share)
+            pooled_within = POOLED_WITHIN if self.regression else 0.0
+            merged = scaling.merge(received.scaling, partner.scaling, share, pooled_within)
         ours, theirs = (self._in_terms_of(merged, model, span) for model in (partner, received))
         age = np.maximum(received.age, partner.age - (received.age > 0))
         return Slice(age, _between(ours, theirs, share), merged, stands)
@@ -125,11 +129,8 @@ class Auto(Learner):
         weights = weights - velocity * per_peer(begun, weights)
         # After a leap in age, as on joining an old swarm, the older models are worthless.
         steady = begun & (2 * previous.age > model.age)
-        mass, maturity = model.standing[:, MASS], model.standing[:, MATURITY]
-        averaged = np.minimum(
-            maturity * np.minimum(mass, 2) / AVERAGE_SPEED, count * AVERAGED_SHARE
-        )
-        averaged = averaged.clip(1, MAX_AVERAGED)
+        averaged = np.minimum(model.standing[:, MATURITY] / AVERAGE_SPEED, count * AVERAGED_SHARE)
+        averaged = np.maximum(averaged, 1)
         earlier = Slice(previous.age, previous.weights[:, None], previous.scaling)
         average = self._in_terms_of(model.scaling, earlier, span)[:, 0]
         weights = _between(weights, average, steady * (1 - 1 / averaged))
@@ -168,6 +169,17 @@ class Auto(Learner):
     @property
     def _reach(self) -> float:
         return REGRESSION_REACH if self.regression else scaling.MAX_DEVIATIONS
+
+    def _range_in_deviations(self, known: Scaling | None, block: Block) -> Floats | None:
+        """The middle of the label's public range as this slice's bias, and the range's width."""
+        if not (self.regression and self.label_range and known and block.noisy.any()):
+            return None
+        (low, high), span = self.label_range, block.span
+        center, scale = _label_scaling(known, span)
+        scale = np.where(scale > 0, scale, np.inf)
+        middle = ((low + high) / 2 - center) / scale * span.is_first / _bias_input(span)
+        width = (high - low) / scale
+        return np.hstack([middle, np.where(width > 0, width, np.inf)])
 
     def _blank(self, span: Span, like: Slice) -> tuple[Slice, float, float]:
         """A new slice as old as `like`, and the center and unit of the label that it takes over."""
@@ -237,20 +249,29 @@ def _residual_terms(x: Floats, rest: Floats | float, known: Scaling, span: Span)
 
 
 def _rescaled(weights: Floats, old: Scaling, new: Scaling, span: Span) -> Floats:
-    """Regression weights that predict under the new scaling what these did under the old."""
+    """Regression weights that predict under the new scaling what these did under the old.
+
+    The velocity stays as it is. A record both pushes it and moves the centers towards itself, so
+    converting it would push the bias the wrong way, the harder the more columns there are.
+    """
     scaled = (old.scale > 0) & (new.scale > 0)
     unit = np.where(scaled, new.scale, np.inf)
     shrink = np.where(scaled, old.scale / unit, 1.0)
-    shift = ((new.center - old.center) / unit).clip(-MAX_RESCALING, MAX_RESCALING)
-    gains = np.repeat(shrink[:, -1:], weights.shape[-1], axis=1)
-    columns = shrink.shape[1] - 1
-    gains[:, :columns] /= shrink[:, :-1]
-    moved: Floats = weights * np.minimum(gains, MAX_RESCALING).astype(np.float32)[:, None, None]
-    offset = np.einsum("pvoc,pc->pvo", moved[..., :columns], shift[:, :-1])
-    offset[:, 0] -= shift[:, -1:] * span.is_first
-    moved[..., -1] += offset / _bias_input(span)
-    limit = np.maximum(abs(weights), MAX_RESCALED / _bias_input(span))
-    return moved.clip(-limit, limit, out=moved)
+    shift, columns = (new.center - old.center) / unit, shrink.shape[1] - 1
+    weights = weights.copy()
+    position = weights[:, 0, 0]
+    moved = position * shrink[:, -1:]
+    moved[:, :columns] = bounded(moved[:, :columns] / shrink[:, :-1], position[:, :columns])
+    offset = np.vecdot(moved[:, :columns], shift[:, :-1]) - shift[:, -1] * span.is_first
+    moved[:, -1] += offset / _bias_input(span)
+    position[:] = bounded(moved, position, _bias_input(span))
+    return weights
+
+
+def bounded(moved: Floats, before: Floats, unit: float = 1.0) -> Floats:
+    """Weights after a change of scale. `unit` is the usual size of their columns' values."""
+    limit = np.maximum(abs(before) * MAX_GROWTH, MAX_RESCALED / unit)
+    return moved.clip(-limit, limit)
 
 
 def _between(start: Floats, end: Floats, share: Floats) -> Floats:

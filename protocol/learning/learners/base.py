@@ -37,6 +37,9 @@ class Learner(ABC):
     # A peer with more records than this trains on a fresh sample of them each cycle.
     batch_size: ClassVar[int] = 32
 
+    # For a number to predict, the range that the task makes public, if it does.
+    label_range: tuple[float, float] | None = None
+
     def __init__(self, settings: Mapping[str, float], outputs: int, regression: bool) -> None:
         self.settings = settings
         self.outputs = outputs

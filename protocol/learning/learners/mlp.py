@@ -14,12 +14,7 @@ import numpy as np
 from gossip_learning.protocol.learning import hidden_units
 from gossip_learning.protocol.learning.formula import NO_COLUMNS, Formula, Hidden
 from gossip_learning.protocol.learning.hidden_units import first_weights, parts
-from gossip_learning.protocol.learning.learners.auto import (
-    CLASS_CLIP,
-    MAX_RESCALED,
-    MAX_RESCALING,
-    Auto,
-)
+from gossip_learning.protocol.learning.learners.auto import CLASS_CLIP, Auto, bounded
 from gossip_learning.protocol.learning.learners.base import Learner
 from gossip_learning.protocol.learning.model import Floats, Scaling, Slice, Span, per_peer
 
@@ -35,7 +30,9 @@ class Mlp(Auto):
     def rule_for(self, span: Span) -> Learner:
         if span.own_columns:
             return self
-        return (Group if span.units else Auto)(self.settings, self.outputs, self.regression)
+        rule = (Group if span.units else Auto)(self.settings, self.outputs, self.regression)
+        rule.label_range = self.label_range
+        return rule
 
 
 class Group(Auto):
@@ -79,10 +76,8 @@ class Group(Auto):
         before, after = model.scaling.scale, new.scale
         gain = np.divide(before, after, np.ones(after.shape), where=(before > 0) & (after > 0))
         weights = model.weights.copy()
-        output = parts(weights, span.width)[2]
-        limit = np.maximum(abs(output), MAX_RESCALED)
-        output *= per_peer(np.minimum(gain, MAX_RESCALING), output)
-        output.clip(-limit, limit, out=output)
+        output = parts(weights[:, 0], span.width)[2]
+        output[:] = bounded(output * gain[..., None], output)
         return weights
 
 

@@ -112,9 +112,9 @@ def test_a_constant_column_changes_nothing_for_the_others_and_wakes_when_it_vari
     a = Scaling(np.array([[1.0, 7.0]]), np.array([[2.0, 0.0]]))
     b = Scaling(np.array([[3.0, 7.0]]), np.array([[8.0, 0.0]]))
     half, whole = np.array([0.5]), np.ones((1, 1, 1), np.float32)
-    merged = scaling.merge(a, b, half)
+    merged = scaling.merge(a, b, half, 0)
     np.testing.assert_allclose([merged.center, merged.scale], [[[1.4, 7]], [[4, 0]]], 1e-6)
     same, z = scaling.observe(a, np.array([[[3.0, 7.0]]]), whole, half, 10)
     np.testing.assert_allclose([same.center, same.scale, z[0]], [[[2, 7]], [[2, 0]], [[1, 0]]])
     woken, _ = scaling.observe(a, np.array([[[3.0, 8.0]]]), whole, half, 10)
-    assert scaling.merge(b, woken, half).scale[0, 1] > 0
+    assert scaling.merge(b, woken, half, 0).scale[0, 1] > 0
