@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The tests start hundreds of processes, and each would compile the project again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-swarms test-soak test-accuracy test-docker test-lan test-install fuzz lint format
+.PHONY: install demo test test-swarms test-soak test-accuracy test-docker test-lan test-install ablation fuzz lint format
 
 install: .venv/installed
 
@@ -35,6 +35,9 @@ test-swarms: install
 
 test-accuracy: install
 	$(BIN)/pytest --numprocesses=2 --dist=loadgroup -raP -m accuracy $(ARGS)
+
+ablation: install
+	@PYTHONPATH=tests $(BIN)/python -m accuracy.ablation $(ARGS)
 
 fuzz: install
 	$(BIN)/pytest -k fuzzed --hypothesis-profile=fuzz --timeout=3600 $(ARGS)

@@ -19,6 +19,8 @@ from support.processes import ROOT, http, run, succeeds, wait_for
 from support.tasks import SHORT, TALL, at, make_node, make_task, people
 
 FIRST_RELEASE = "120fcf4"
+# Each release's commit, and its folder that holds the package.
+RELEASES = {FIRST_RELEASE: "src", "10dd8ed": ".package"}
 FOLDER = Path(__file__).parent / "fixtures" / "format-1"
 STATE, DATAGRAMS = (json.loads((FOLDER / f"{n}.json").read_text()) for n in ("state", "datagrams"))
 
@@ -95,12 +97,13 @@ def test_datagrams_are_understood(sent):
 
 
 @pytest.mark.parametrize("label", ["class", "number"])
-def test_daemons_of_the_first_release_and_of_today_teach_each_other(processes, tmp_path, label):
-    if not succeeds("git", "-C", ROOT, "cat-file", "-e", FIRST_RELEASE):
-        pytest.skip(f"this checkout does not have commit {FIRST_RELEASE}")
-    run("git", "-C", ROOT, "archive", "--output", tmp_path / "old.tar", FIRST_RELEASE, "src")
+@pytest.mark.parametrize("release", RELEASES)
+def test_daemons_of_a_release_and_of_today_teach_each_other(processes, tmp_path, release, label):
+    if not succeeds("git", "-C", ROOT, "cat-file", "-e", release):
+        pytest.skip(f"this checkout does not have commit {release}")
+    run("git", "-C", ROOT, "archive", "--output", tmp_path / "old.tar", release)
     run("tar", "-xf", tmp_path / "old.tar", "-C", tmp_path)
-    old = {"env": os.environ | {"PYTHONPATH": str(tmp_path / "src")}}
+    old = {"env": os.environ | {"PYTHONPATH": str(tmp_path / RELEASES[release])}}
     truth = ["small", "large"] if label == "class" else [0, 100]
     task = make_task(period=0.02, **({} if label == "class" else {"label": {"kind": "number"}}))
     (tmp_path / "task.toml").write_text(task.to_toml())
@@ -124,8 +127,9 @@ def test_daemons_of_the_first_release_and_of_today_teach_each_other(processes, t
 
     wait_for(lambda: all(map(is_right, daemons)))
     statuses = [daemon.status() for daemon in daemons]
-    assert [status.get("estimated_peers") in (1, 2) for status in statuses] == [True, False] * 2
-    assert not any(status["rejected"] for status in statuses[1::2])
-    for status in statuses[::2]:
+    if release == FIRST_RELEASE:  # it has no census and no gate
+        assert [status.get("estimated_peers") in (1, 2) for status in statuses] == [True, False] * 2
+        assert not any(status["rejected"] for status in statuses[1::2])
+    for status in statuses:
         assert status["rejected"].keys() <= {"implausible", "flooding"}
         assert sum(status["rejected"].values()) < status["received"] / 4

@@ -30,11 +30,11 @@ class Block:
     shares: Floats
     # For each peer, whether its records are randomised copies.
     noisy: Flags
-    # For each peer: the records that it holds, of which these may be a sample, and its swarm's,
-    # in all and for the average peer.
+    # For each peer: the records that it holds, of which these may be a sample, and its swarm's.
     held: Floats
     swarm_records: Floats
-    mean_held: Floats
+    # The swarm's error as each peer estimates it, or NaN.
+    swarm_error: Floats
     # Whether the model is the peer's own, for want of anyone to gossip with.
     alone: bool = field(default=False, kw_only=True)
 
@@ -45,14 +45,8 @@ class Block:
 
     def __getitem__(self, peers: Selection) -> "Block":
         columns = None if self.columns is None else selected(self.columns, peers)
-        arrays = (
-            self.targets,
-            self.shares,
-            self.noisy,
-            self.held,
-            self.swarm_records,
-            self.mean_held,
-        )
+        swarm = self.swarm_records, self.swarm_error
+        arrays = self.targets, self.shares, self.noisy, self.held, *swarm
         rest = [selected(array, peers) for array in arrays]
         return Block(self.span, selected(self.values, peers), columns, *rest)
 

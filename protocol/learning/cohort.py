@@ -53,8 +53,8 @@ class Cohort:
         self.debut = Debut(len(layout.spans), size, LESSONS * self._learner.is_wary)
         # The records behind each peer's model. Unlike the census, it outlasts being cut off.
         self.records = np.zeros(size)
-        # The average peer's records, and a guess at those in no census.
-        self._mean_held, self._uncounted = np.zeros((2, size))
+        # A guess at the records that are in no census.
+        self._uncounted = np.zeros(size)
         # By (slice, peer): set whenever a model changes, for its reader to clear.
         self.changed = np.full((len(layout.spans), size), True)
         # The updates that overflowed and were skipped.
@@ -127,7 +127,6 @@ class Cohort:
             receivers = peers[turn]
             self.census.merge(receivers, heard[turn])
             members, records = self.census.steady_estimates(receivers).T
-            self._mean_held[receivers] = records / members
             # Forged entries can push out all that hold records, but not without counting as peers.
             records = np.maximum(records, members)
             kept = np.where(self.census.heard[receivers] > HEARD_BEFORE_FALL, RECORDS_KEPT, 1.0)
@@ -214,7 +213,7 @@ class Cohort:
 
     def _swarm(self, peers: Indices) -> Floats:
         records = np.maximum(self.records[peers], self._uncounted[peers])
-        return np.column_stack([records, self._mean_held[peers]])
+        return np.column_stack([records, self.error.estimates(peers)])
 
     def _create_model(
         self, index: int, peers: Indices, m1: Slice, m2: Slice

@@ -5,6 +5,7 @@ their number. The constants hold for every data set; `make ablation` measures wh
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,16 +14,17 @@ from gossip_learning.protocol.learning.formula import softmax
 from gossip_learning.protocol.learning.model import Floats, Span, per_peer
 from gossip_learning.protocol.learning.standing import HORIZON, Pace
 
-# The step is its base times (the average peer's records / maturity) ** STEP_POWER. More records
-# make a gradient less noisy, and an older model needs less change.
+# The step is its base times (mass / maturity) ** STEP_POWER. More records to a peer make a
+# gradient less noisy, and an older model needs less change.
 STEP_POWER = 1 / 3
 # Least squares bends four times as sharply as the logistic loss ever does.
 REGRESSION_STEP = 0.25
 # The more sparse columns there are, the fewer records have each. So their step is this times the
 # root of their number.
 SPARSE_STEP = 0.3
-# Of the usual penalty, which would underfit rows as short as sparse ones.
+# Of the usual penalty. Sparse rows are short, and least squares needs no help to stay finite.
 SPARSE_PENALTY = 0.1
+REGRESSION_PENALTY = 0.5
 # The most that a step moves the scores of its own records, at a residual of 1. Beyond it the
 # records of a wide table, or one far out, would overshoot.
 MAX_CLASS_CORRECTION = 15.0
@@ -34,20 +36,24 @@ CRITICAL_DAMPING = 2.0
 # The gradient is taken one step ahead along the velocity, which damps overshooting. For classes it
 # is taken this / records steps further back, which leaves out the latest single records' noise.
 LOOK_BACK = 1.8
-# A young model has met few records. Its penalty gains this much for each dense column, divided by
-# mass * (maturity + YOUNG_LEAD) ** 2.
-YOUNG_PENALTY = 0.2
-YOUNG_LEAD = 10
-# A slice that makes a number this many deviations more wrong than saying nothing would is wild.
-WILD_ERROR = 3.0
+# A single record's push is only sent. Several records' is kept as well, and so counts again in
+# the peer's next merge. This share of the step evens that out.
+KEPT_STEP = 0.6
 # Randomised records carry a faint signal, which steps of the usual length would drown.
 NOISY_STEP = 0.25
 # Noise shrinks a class's weights but not its bias, which would then outvote them.
 NOISY_BIAS_PENALTY = 0.5
-# Before any record is seen, a number's mean is expected within about this share of its public range
-# of that range's middle. The more the noise exceeds that, the more the model is pulled there.
-PRIOR_SPREAD = 0.05
-USE_MEAN = 1
+# A young model has met few records. Its penalty gains this much for each dense column, divided by
+# mass * (maturity + YOUNG_LEAD) ** 2.
+YOUNG_PENALTY = 0.2
+YOUNG_LEAD = 10
+
+
+class Prior(NamedTuple):
+    """For each peer: what to predict where the records say nothing, and how many that is worth."""
+
+    bias: Floats
+    records: Floats
 
 
 def residuals(scores: Floats, targets: Floats, regression: bool) -> Floats:
@@ -69,22 +75,22 @@ class Descent:
         mass: Floats,
         pace: Pace,
         regression: bool,
-        label_range: Floats | None = None,
+        prior: Prior | None = None,
     ) -> None:
-        """`label_range` is in the targets' terms, by (peer, middle or width)."""
         self._inputs, self._rest, self._mass, self._pace = inputs, rest, mass, pace
         self._regression = regression
-        held = np.minimum(inputs.mean_held, 1.5 * mass) if USE_MEAN else mass
         base = self.base_step(inputs.span, inputs.targets.shape[2], regression)
-        self._first_step = base * held**STEP_POWER * np.where(inputs.noisy, NOISY_STEP, 1.0)
-        self._lasting_penalty = (SPARSE_PENALTY if inputs.span.sparse else 1) / inputs.swarm_records
-        self._bias_penalty = inputs.noisy * NOISY_BIAS_PENALTY
+        base *= 1 if inputs.is_single else KEPT_STEP
+        self._first_step = base * mass**STEP_POWER * np.where(inputs.noisy, NOISY_STEP, 1)
+        share = SPARSE_PENALTY if inputs.span.sparse else 1.0
+        share *= REGRESSION_PENALTY if regression else 1.0
+        self._lasting_penalty = share / inputs.swarm_records
+        # Only with randomised records is the bias penalised too.
         self._usual_bias: Floats | float = 0.0
-        if label_range is not None:
-            self._usual_bias = label_range[:, :1]
-            self._bias_penalty = inputs.noisy / (PRIOR_SPREAD * label_range[:, 1]) ** 2
-            self._lasting_penalty *= 1 + self._bias_penalty
-            self._bias_penalty /= inputs.swarm_records
+        self._bias_penalty = inputs.noisy * NOISY_BIAS_PENALTY
+        if prior:
+            self._usual_bias, self._bias_penalty = prior.bias, prior.records / inputs.swarm_records
+            self._lasting_penalty *= 1 + prior.records
 
     @staticmethod
     def base_step(span: Span, outputs: int, regression: bool) -> float:
@@ -97,8 +103,9 @@ class Descent:
     @classmethod
     def usual_push(cls, span: Span, outputs: int, regression: bool) -> float:
         """How far a single record of the usual length moves a new slice, at a residual of 1."""
-        length = math.sqrt(span.squared_length / span.siblings)
-        return cls.base_step(span, outputs, regression) * length
+        limit = MAX_CLASS_CORRECTION / span.squared_length
+        step = min(cls.base_step(span, outputs, regression), limit)
+        return step * math.sqrt(span.squared_length / span.siblings)
 
     @staticmethod
     def scores(inputs: Block, position: Floats) -> Floats:
@@ -110,7 +117,7 @@ class Descent:
         A single record's push is sent but not kept. Kept, it would be repeated at every arrival,
         and the record would soon look learned to its own peer and to no other.
         """
-        weights = self._tamed(weights) if self._regression else weights.copy()
+        weights = weights.copy()
         position, velocity = weights[:, 0], weights[:, 1]
         ahead = per_peer(1 - LOOK_BACK * (not self._regression) / self._inputs.held, velocity)
         # The allowance is for a mass that was rounded on its way.
@@ -131,16 +138,6 @@ class Descent:
             position += time * velocity
         return weights, weights
 
-    def _tamed(self, weights: Floats) -> Floats:
-        """A copy, halved if it is wild for the peer's records.
-
-        Gradients alone would need thousands of cycles to mend a model that came in diverged.
-        """
-        inputs = self._inputs
-        errors = abs(inputs.targets - self.scores(inputs, weights[:, 0]))
-        share = ((errors > abs(inputs.targets) + WILD_ERROR) * inputs.shares).sum(axis=(1, 2))
-        return weights * per_peer(1 - share / 2, weights)
-
     def _usual_step(self, t: Floats) -> Floats:
         step: Floats = self._first_step / t**STEP_POWER
         return step
@@ -160,15 +157,15 @@ class Descent:
         step, penalty = self._step(inputs.values, usual), self._penalty(t)
         pull = per_peer(penalty / (1 + step * penalty), position) * position
         penalty = self._bias_penalty / (1 + step * self._bias_penalty)
-        pull[..., -1] = penalty[:, None] * (position[..., -1] - self._usual_bias)
+        pull[..., -1] = (penalty * (position[..., -1].T - self._usual_bias)).T
         push -= pull
         push *= per_peer(step, push)
         return push
 
-    def _penalty(self, t: Floats, lasting: Floats | float = 1.0, young: float = 1.0) -> Floats:
-        """With those multiples of its two parts."""
+    def _penalty(self, t: Floats, lasting: Floats | float = 1.0) -> Floats:
+        """With that multiple of the part that does not fade."""
         span = self._inputs.span
-        young *= 0 if span.sparse else YOUNG_PENALTY * span.squared_length
+        young = 0 if span.sparse else YOUNG_PENALTY * span.squared_length
         return lasting * self._lasting_penalty + young / (self._mass * (t + YOUNG_LEAD) ** 2)
 
     def _step(self, slopes: Floats, usual: Floats) -> Floats:

@@ -17,17 +17,16 @@ WEIGHTS_UNIT = 1.4
 VELOCITY_UNIT = 1.0
 # A number to predict can be wrong by any amount. This many deviations count as wholly wrong.
 WHOLLY_WRONG = 8.0
-# In nats, for one column. Classes clip their columns' values, and regression hardly does.
-CLASS_SCALING_UNIT = 3.0
-REGRESSION_SCALING_UNIT = 6.0
+# In nats, for one column.
+SCALING_UNIT = 6.0
 # In 1 - cosine. It tells a model's opposite while the weights are still too small to.
 DIRECTION_UNIT = 0.5
-SHORT = 0.25
-# With fewer weights than this, honest models near zero point either way.
+# Honest weights point either way if there are fewer than this, or if they are about this short.
 MIN_DIRECTIONS = 8
+SHORT = 0.25
 # A newcomer's radii: in units, and for the scaling in nats for the usual column.
 WIDEST_WEIGHTS = 30.0
-WIDEST_VELOCITY = 4.0
+WIDEST_VELOCITY = 3.0
 WIDEST_SCALING = 4.5
 
 
@@ -37,8 +36,7 @@ class Ruler:
         push = learner.descent.usual_push(span, learner.outputs, learner.regression)
         push *= WHOLLY_WRONG if learner.regression else 1.0
         columns = max(span.own_columns + learner.regression, 1)
-        nats = REGRESSION_SCALING_UNIT if learner.regression else CLASS_SCALING_UNIT
-        nats /= math.sqrt(columns)
+        nats = SCALING_UNIT / math.sqrt(columns)
         directions = span.width * (len(span.units) or learner.outputs)
         turn = DIRECTION_UNIT if directions >= MIN_DIRECTIONS else np.inf
         self._units = np.array([WEIGHTS_UNIT * push, VELOCITY_UNIT * push, nats, turn])

@@ -29,14 +29,10 @@ REGRESSION_STEP = 0.06
 COOLING = 70.0
 # Of the step, for the weights that make a level.
 INPUT_GAIN = 2.0
-# Each layer's gradient grows with the other's weights, which can run away. For classes, this limits
-# its root mean square over the units, and so what one record can do.
-MAX_GRADIENT = 2.0
 # Of a linear weight's penalty. For a number it grows with the squared residual, so that the units
 # fit closely where there is little noise, and keep out where there is much.
 PENALTY = 3.0
-NOISE_PENALTY = 50.0
-EARLY_SHARE = 0.3
+NOISE_PENALTY = 100.0
 # The penalty pulls towards this share of the first weights. At zero a unit has no gradient, and one
 # that was of no use to a small swarm could never help a grown one.
 ANCHOR = 0.2
@@ -73,7 +69,7 @@ class HiddenDescent(CoolingDescent):
 
     @classmethod
     def usual_push(cls, span: Span, outputs: int, regression: bool) -> float:
-        length = MAX_GRADIENT * math.sqrt(len(span.units))
+        length = INPUT_GAIN * math.sqrt(len(span.units))
         return cls.base_step(span, outputs, regression) * length
 
     @staticmethod
@@ -98,10 +94,7 @@ class HiddenDescent(CoolingDescent):
             strength += NOISE_PENALTY * (wrong**2 * inputs.shares).sum(axis=(1, 2))
         gain = np.sqrt(INPUT_GAIN * np.einsum("puo,puo->p", output, output) / output.shape[2])
         step = self._step(np.dstack([heights, inputs.values * per_peer(gain, heights)]), usual)
-        if not self._regression:
-            size = np.sqrt(np.einsum("puc,puc->p", push, push) / len(span.units))
-            push *= per_peer(MAX_GRADIENT / np.maximum(size, MAX_GRADIENT), push)
-        penalty = self._penalty(t, strength, EARLY_SHARE)
+        penalty = self._penalty(t, strength)
         pull = position - ANCHOR * first_weights(span.units, span.width, output.shape[2])
         pull[..., : span.width + 1] *= INPUT_GAIN
         pull *= per_peer(penalty / (1 + INPUT_GAIN * step * penalty), pull)

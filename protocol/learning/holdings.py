@@ -95,11 +95,10 @@ class Shelf:
         return block
 
     def _block(self, index: int, places: Indices, swarm: Floats, alone: bool) -> Block:
-        """`swarm` has, for each peer, the swarm's records in all and for the average peer."""
+        """`swarm` has each peer's estimates of the swarm's records and error."""
         block = self._records(index, places)
         block.held, block.alone = self._counts[places], alone
-        block.swarm_records = np.maximum(swarm[:, 0], block.held)
-        block.mean_held = block.held if alone else np.maximum(swarm[:, 1], 1)
+        block.swarm_records, block.swarm_error = np.maximum(swarm[:, 0], block.held), swarm[:, 1]
         return block
 
     def _drawn(self, places: Sequence[int]) -> list[Block]:

@@ -44,7 +44,7 @@ class Layout:
         noisy = np.array([batch[0].noisy for batch in batches])
         parts = self._cut([example.row for example in examples])
         held = counts[:, 0].astype(float)
-        rest = targets, shares, noisy, held, held, held
+        rest = targets, shares, noisy, held, held, np.full(len(held), np.nan)
         return [
             self.learner.prepare(Block(span, x[places], None if at is None else at[places], *rest))
             for span, (x, at) in zip(self.spans, parts, strict=True)

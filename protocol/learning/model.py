@@ -4,6 +4,7 @@ A model is a list of slices, one for each span of columns and each group of hidd
 has its own age and is merged and updated alone; a narrow linear model is a single slice.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
@@ -21,6 +22,8 @@ Selection: TypeAlias = Indices | slice
 MAX_AGE = (1 << 40) - 1
 # Bounds the sum of squared weights, well within float32.
 MAX_SQUARED_NORM = 1e36
+# Among sparse columns the bias is one of this value, about as strong as one word of a text.
+SPARSE_BIAS = 0.1
 
 _NO_INDICES = np.empty(0, np.intp)
 _NO_VALUES = np.empty(0)
@@ -71,6 +74,11 @@ class Span:
     def squared_length(self) -> int:
         """Of the usual standardised record, over all the slices of this kind."""
         return self.sparse_features if self.sparse else self.total_width + 1
+
+    @property
+    def bias_input(self) -> float:
+        """The constant value that a slice's share of the bias multiplies."""
+        return (SPARSE_BIAS if self.sparse else 1.0) / math.sqrt(self.siblings)
 
     @property
     def is_first(self) -> bool:

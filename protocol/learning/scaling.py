@@ -73,22 +73,33 @@ def _median(x: Floats) -> Floats:
 def merge(a: Scaling, b: Scaling, share: Floats, pooled_within: float) -> Scaling:
     """Combine two scalings, of which `a` has the given share for each peer.
 
-    Variances are pooled, unless one scale is over `pooled_within` times the other.
+    Variances are pooled where the scales are within that factor, or where a side has none yet.
     """
+    tight, wide = np.minimum(a.scale, b.scale), np.maximum(a.scale, b.scale)
+    is_pooled = (tight < MIN_SCALE) | (wide < pooled_within * tight)
+    # The usual rule runs on whole arrays, which is several times as fast as on chosen places.
+    usual, other = (_pooled, _geometric) if pooled_within else (_geometric, _pooled)
+    merged = usual(a, b, share[:, None])
+    if len((at := _places(~is_pooled if pooled_within else is_pooled))[0]):
+        ours, theirs = (Scaling(side.center[at], side.scale[at]) for side in (a, b))
+        rest = other(ours, theirs, share[at[0]])
+        merged.center[at], merged.scale[at] = rest.center, rest.scale
+    return merged
+
+
+def _pooled(a: Scaling, b: Scaling, share: Floats) -> Scaling:
+    """A column that one side has never seen is copied from the other."""
+    part, gap = np.where(a.scale < 0, 0.0, np.where(b.scale < 0, 1.0, share)), a.center - b.center
+    scale = np.sqrt(part * a.scale**2 + (1 - part) * (b.scale**2 + part * gap**2))
+    return Scaling(b.center + part * gap, np.where(np.maximum(a.scale, b.scale) < 0, UNSEEN, scale))
+
+
+def _geometric(a: Scaling, b: Scaling, share: Floats) -> Scaling:
     ours, theirs = (np.maximum(side.scale, MIN_SCALE).astype(np.float32) for side in (a, b))
-    part, gap = per_peer(share, ours), a.center - b.center
-    center = b.center + gap * (part * theirs / (part * theirs + (1 - part) * ours))
-    scale = np.exp(part * np.log(ours) + (1 - part) * np.log(theirs)).astype(float)
-    tight = np.minimum(a.scale, b.scale)
-    at = _places((tight < MIN_SCALE) | (np.maximum(a.scale, b.scale) < pooled_within * tight))
-    if len(at[0]):
-        ours, theirs, gap = a.scale[at], b.scale[at], gap[at]
-        # A column that one side lacks is copied.
-        part = np.where(ours < 0, 0.0, np.where(theirs < 0, 1.0, share[at[0]]))
-        pooled = np.sqrt(part * ours**2 + (1 - part) * (theirs**2 + part * gap**2))
-        center[at] = b.center[at] + part * gap
-        scale[at] = np.where((ours < 0) & (theirs < 0), UNSEEN, pooled)
-    return Scaling(center, scale)
+    part = share.astype(np.float32)
+    trust = part * theirs / (part * theirs + (1 - part) * ours)
+    scale = np.exp(part * np.log(ours) + (1 - part) * np.log(theirs))
+    return Scaling(b.center + (a.center - b.center) * trust, scale.astype(float))
 
 
 def mismatch(a: Scaling, b: Scaling) -> Floats:

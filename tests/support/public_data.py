@@ -1,5 +1,6 @@
 """Runs on public data. GOSSIP_TEST_DATA names a folder laid out as docs/results.md describes."""
 
+import csv
 import functools
 import os
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from gossip_learning.testbed.data.options import DataOptions
 from support.processes import testbed_json
 
 SEEDS = range(int(os.environ.get("GOSSIP_TEST_SEEDS", 3)))
@@ -14,6 +16,7 @@ SETS = {
     "spambase": ["spambase/spambase.data"],
     "phishing": ["phishing/phishing.arff"],
     "pendigits": ["pendigits/pendigits.tra", "pendigits/pendigits.tes"],
+    "reuters": ["reuters/train.dat", "reuters/test.dat"],
     **{name: [name] for name in ("breast-cancer", "diabetes", "digits")},
 }
 
@@ -25,6 +28,23 @@ def data(train, test=None):
     if not (folder / train).is_file():
         pytest.skip(f"GOSSIP_TEST_DATA names no folder with {train}")
     return (folder / train, "--test", folder / test) if test else (folder / train,)
+
+
+def public_tables():
+    """The name, rows and options of each everyday table. A quarter is held out, up to 1500 rows."""
+    [index] = data("tables/index.csv")
+    with index.open() as file:
+        for table in csv.DictReader(file):
+            words, rows = table["options"].split(), int(table["rows"])
+            given = [*zip(words[::2], words[1::2], strict=True)]
+            options = DataOptions(
+                str(index.with_name(table["file"])),
+                label=table["label"],
+                test_rows=min(rows // 4, 1500),
+                ignore=tuple(value for flag, value in given if flag == "--ignore"),
+                kinds=dict(value.split("=") for flag, value in given if flag == "--kind"),
+            )
+            yield table["file"].split(".")[0], rows, options
 
 
 @functools.cache

@@ -68,3 +68,36 @@ def _labels(rng, scores, classes):
         return (rng.uniform(1, 3) * scores + rng.gumbel(size=scores.shape)).argmax(axis=1)
     noisy = scores[:, 0] + rng.normal(0, rng.choice([0.2, 0.5, 1.5]), len(scores))
     return 10.0 ** rng.integers(-2, 6) * (noisy + rng.normal(0, 10))
+
+
+AWKWARD = ("rare flag", "long tail", "difference", "broken feature", "broken label")
+
+
+def awkward(kind, peers, records=600, learner="auto"):
+    """A number that is the sum of three columns, of which the last is of that kind."""
+    rng, rows = np.random.default_rng(0), records + TEST_ROWS
+    x, noise = rng.normal(size=(rows, 3)), rng.normal(0, 0.3, rows)
+    if kind == "rare flag":
+        x[:, 2] = 50.0 * (np.arange(rows) % 200 == 7)
+    elif kind == "long tail":
+        x[:, 2] = rng.lognormal(0, 2, rows)
+    elif kind == "difference":
+        x[:, 1:] += rng.normal(0, 20, (rows, 1)) * [1, -1]
+    labels = x.sum(axis=1) + noise
+    if "broken" in kind:
+        (x[:, 2] if "feature" in kind else labels)[[10, 201]] = 1e12
+    table = [{"features": a, "label": b} for a, b in zip(x.tolist(), labels.tolist(), strict=True)]
+    features = [{"name": f"x{n}"} for n in range(3)]
+    task = make_task(features=features, label={"kind": "number"}, learner={"name": learner})
+    return Dataset(task, [table[peer:records:peers] for peer in range(peers)], table[records:])
+
+
+def diverge(population, rng):
+    """Restarts each peer from weights hundreds of times too large, as 0.2.0 could store."""
+    cohort, layout = population.cohort, population.compiled.layout
+    wrong = [rng.normal(0, 100, models.weights.shape[1:]) for models in cohort.freshest]
+    for peer in range(cohort.size):
+        slices = [models[np.array([peer])] for models in cohort.freshest]
+        for model, error in zip(slices, wrong, strict=True):
+            model.weights += error * rng.normal(1, 0.3, error.shape) * [[[1]], [[0.05]]]
+        cohort.restore(peer, slices, layout.first_snapshots(slices), cohort.records[peer])

@@ -5,16 +5,15 @@ share of the bias, and its standing. Merging averages the velocity too. That can
 single records and keeps what they agree on, so the swarm can take steps far longer than one record
 could justify.
 
-The constants below are part of the protocol, and hold for every data set.
+The constants, here and in the modules that it uses, hold for every data set.
 """
 
-import math
 from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
 
-from gossip_learning.protocol.learning import scaling, standing
+from gossip_learning.protocol.learning import regression, scaling, standing
 from gossip_learning.protocol.learning.block import Block
 from gossip_learning.protocol.learning.descent import Descent
 from gossip_learning.protocol.learning.formula import NO_COLUMNS, Formula
@@ -23,20 +22,8 @@ from gossip_learning.protocol.learning.leave_out import left_out
 from gossip_learning.protocol.learning.model import Floats, Indices, Scaling, Slice, Span, per_peer
 from gossip_learning.protocol.learning.standing import MASS, MATURITY
 
-# Among sparse columns the bias is one of this value, about as strong as one word of a text.
-SPARSE_BIAS = 0.1
-# In deviations. Classes gain from tame tails. A number to predict often lies in the tail, so there
-# a value counts in full, unless it is so far out that it must be broken.
+# In deviations. Classes gain from tame tails.
 CLASS_CLIP = 5.0
-REGRESSION_REACH = 1000.0
-# Such a number also needs the columns' true variances, so they are pooled where two scales are
-# within this factor. Their geometric mean, which classes gain from, is far too small for a rare flag.
-POOLED_WITHIN = 100.0
-# To make up for a change of scale, a weight grows to this size, or if it is larger, by this factor.
-# More would carry a broken value's mark into the mended scale.
-MAX_RESCALED = 1.2
-MAX_GROWTH = 1.1
-RATE = 0.5
 # Predictions use a running average over maturity / AVERAGE_SPEED models.
 AVERAGE_SPEED = 12
 # And over no more than this share of the models that a peer has had, or its first would linger.
@@ -44,10 +31,7 @@ AVERAGED_SHARE = 0.25
 
 
 class Auto(Learner):
-    """Weights have the shape (peer, weight or velocity, output, column), and the bias comes last.
-
-    For regression the label is scaled like a column, and is the last one of the scaling.
-    """
+    """Weights are by (peer, weight or velocity, output, column), and the bias comes last."""
 
     regresses = probabilistic = self_scaling = merges_with_own = skips_neighbours = is_wary = True
     batch_size = 512
@@ -64,7 +48,7 @@ class Auto(Learner):
             return block
         # The bias is the first entry, since padding is added at the end.
         columns = np.insert(block.columns, 0, block.span.width, axis=2)
-        values = np.insert(block.values, 0, _bias_input(block.span), axis=2)
+        values = np.insert(block.values, 0, block.span.bias_input, axis=2)
         return replace(block, columns=columns, values=values)
 
     def update(self, model: Slice, block: Block, rest: Floats | float) -> Slice:
@@ -74,17 +58,25 @@ class Auto(Learner):
         assert model.standing is not None
         stands, pace = standing.observe(model.standing, block)
         maturity = np.minimum(model.standing[:, MATURITY], block.swarm_records)
-        weights, learned, inputs = model.weights, None, block
+        weights, learned, inputs, prior = model.weights, None, block, None
         if model.scaling:
             x = self._scaled_columns(block)
-            rate = np.minimum(RATE * pace.weight / (maturity + pace.weight), 0.5)
+            # Half a running mean's rate, since each merge brings in other records as well.
+            rate = pace.weight / (maturity + pace.weight) / 2
             learned, z = scaling.observe(model.scaling, x, block.shares, rate, self._reach)
             if self.regression:
-                weights = self._in_terms_of(learned, model, block.span)
-                z, rest = _residual_terms(x, rest, learned, block.span), 0.0
+                z = scaling.standardise(x, learned, self._reach)
             inputs = self._inputs(z, block)
-        label_range = self._range_in_deviations(learned, block)
-        descent = self.descent(inputs, rest, stands[:, MASS], pace, self.regression, label_range)
+        if self.regression and learned:
+            weights = self._in_terms_of(learned, model, block.span)
+            scores = self.descent.scores(inputs, weights[:, 0])
+            wanted, rest = regression.in_deviations(block.targets - rest, learned, block.span), 0.0
+            inputs, sound = regression.tamed(inputs, scores, wanted, learned)
+            if sound.min() < 1:
+                weights = _between(self.initial(block.span).weights, weights, sound)
+            if self.label_range and block.noisy.any():
+                prior = regression.prior(self.label_range, learned, block)
+        descent = self.descent(inputs, rest, stands[:, MASS], pace, self.regression, prior)
         sent, kept = descent.run(weights, maturity)
         age = model.age + 1
         return Slice(age, sent, learned, stands), Slice(age, kept, learned, stands)
@@ -96,7 +88,7 @@ class Auto(Learner):
         stands, share = standing.merge(received.standing, partner.standing)
         merged = None
         if received.scaling and partner.scaling:
-            pooled_within = POOLED_WITHIN if self.regression else 0.0
+            pooled_within = regression.POOLED_WITHIN if self.regression else 0.0
             merged = scaling.merge(received.scaling, partner.scaling, share, pooled_within)
         ours, theirs = (self._in_terms_of(merged, model, span) for model in (partner, received))
         age = np.maximum(received.age, partner.age - (received.age > 0))
@@ -138,15 +130,15 @@ class Auto(Learner):
 
     def formulas(self, snapshots: Slice, span: Span) -> list[Formula]:
         weights = snapshots.weights[..., :-1].astype(np.float64)
-        bias = snapshots.weights[..., -1].astype(np.float64) * _bias_input(span)
+        bias = snapshots.weights[..., -1].astype(np.float64) * span.bias_input
         center = scale = NO_COLUMNS.reshape(len(snapshots), 0)
         if snapshots.scaling:
             center, scale = snapshots.scaling.center, np.maximum(snapshots.scaling.scale, 0.0)
             if self.regression:
-                offset, unit = _label_scaling(snapshots.scaling, span)
+                offset, unit = regression.label_scaling(snapshots.scaling, span)
                 weights, bias = weights * unit[..., None], bias * unit + offset
                 center, scale = center[:, :-1], scale[:, :-1]
-        clip = REGRESSION_REACH if self.regression else CLASS_CLIP
+        clip = regression.REACH if self.regression else CLASS_CLIP
         return [Formula(*row, clip) for row in zip(weights, bias, center, scale, strict=True)]
 
     def from_formula(self, model: Formula, span: Span, like: Slice) -> Slice:
@@ -160,7 +152,7 @@ class Auto(Learner):
         new.weights[0, 0, :, :-1] = model.weights[:, span.columns] / unit
         if not (span.sparse and len(model.center)):
             bias = (model.bias - offset) / unit
-            new.weights[0, 0, :, -1] = bias / span.siblings / _bias_input(span)
+            new.weights[0, 0, :, -1] = bias / span.siblings / span.bias_input
         return new
 
     def wire_type(self, span: Span) -> str:
@@ -168,18 +160,7 @@ class Auto(Learner):
 
     @property
     def _reach(self) -> float:
-        return REGRESSION_REACH if self.regression else scaling.MAX_DEVIATIONS
-
-    def _range_in_deviations(self, known: Scaling | None, block: Block) -> Floats | None:
-        """The middle of the label's public range as this slice's bias, and the range's width."""
-        if not (self.regression and self.label_range and known and block.noisy.any()):
-            return None
-        (low, high), span = self.label_range, block.span
-        center, scale = _label_scaling(known, span)
-        scale = np.where(scale > 0, scale, np.inf)
-        middle = ((low + high) / 2 - center) / scale * span.is_first / _bias_input(span)
-        width = (high - low) / scale
-        return np.hstack([middle, np.where(width > 0, width, np.inf)])
+        return regression.REACH if self.regression else scaling.MAX_DEVIATIONS
 
     def _blank(self, span: Span, like: Slice) -> tuple[Slice, float, float]:
         """A new slice as old as `like`, and the center and unit of the label that it takes over."""
@@ -200,14 +181,13 @@ class Auto(Learner):
             block = self._inputs(z, block)
         scores = self.descent.scores(block, model.weights[:, 0])
         if model.scaling and self.regression:
-            center, scale = _label_scaling(model.scaling, block.span)
+            center, scale = regression.label_scaling(model.scaling, block.span)
             scores = scores * scale[..., None] + center[..., None]
         return scores, block.values
 
     def _in_terms_of(self, new: Scaling | None, model: Slice, span: Span) -> Floats:
-        """A class survives a small change of scale. A number with a long tail does not."""
         if self.regression and new and model.scaling:
-            return _rescaled(model.weights, model.scaling, new, span)
+            return regression.rescaled(model.weights, model.scaling, new, span)
         return model.weights
 
     def _scaled_columns(self, block: Block) -> Floats:
@@ -221,57 +201,13 @@ class Auto(Learner):
         if not block.span.own_columns:
             return replace(block, targets=targets)
         width = block.span.width
-        values = np.full((*z.shape[:2], width + 1), _bias_input(block.span), np.float32)
+        values = np.full((*z.shape[:2], width + 1), block.span.bias_input, np.float32)
         z = z[..., :width]
         if self.regression:
-            values[..., :width] = z * (abs(z) < REGRESSION_REACH)
+            values[..., :width] = z * (abs(z) < regression.REACH)
         else:
             z.clip(-CLASS_CLIP, CLASS_CLIP, out=values[..., :width])
         return replace(block, values=values, targets=targets)
-
-
-def _bias_input(span: Span) -> float:
-    return (SPARSE_BIAS if span.sparse else 1.0) / math.sqrt(span.siblings)
-
-
-def _label_scaling(known: Scaling, span: Span) -> tuple[Floats, Floats]:
-    """A slice adds score * scale + center to a prediction. Only the first adds a center."""
-    return known.center[:, -1:] * span.is_first, np.maximum(known.scale[:, -1:], 0.0)
-
-
-def _residual_terms(x: Floats, rest: Floats | float, known: Scaling, span: Span) -> Floats:
-    """In deviations. The label becomes what the other slices leave of it, or NaN if broken."""
-    z = scaling.standardise(x, known, REGRESSION_REACH)
-    center, scale = _label_scaling(known, span)
-    left = ((x[..., -1:] - rest)[..., 0] - center) / np.where(scale > 0, scale, np.inf)
-    z[..., -1] = np.where(abs(z[..., -1]) < REGRESSION_REACH, left, np.nan)
-    return z
-
-
-def _rescaled(weights: Floats, old: Scaling, new: Scaling, span: Span) -> Floats:
-    """Regression weights that predict under the new scaling what these did under the old.
-
-    The velocity stays as it is. A record both pushes it and moves the centers towards itself, so
-    converting it would push the bias the wrong way, the harder the more columns there are.
-    """
-    scaled = (old.scale > 0) & (new.scale > 0)
-    unit = np.where(scaled, new.scale, np.inf)
-    shrink = np.where(scaled, old.scale / unit, 1.0)
-    shift, columns = (new.center - old.center) / unit, shrink.shape[1] - 1
-    weights = weights.copy()
-    position = weights[:, 0, 0]
-    moved = position * shrink[:, -1:]
-    moved[:, :columns] = bounded(moved[:, :columns] / shrink[:, :-1], position[:, :columns])
-    offset = np.vecdot(moved[:, :columns], shift[:, :-1]) - shift[:, -1] * span.is_first
-    moved[:, -1] += offset / _bias_input(span)
-    position[:] = bounded(moved, position, _bias_input(span))
-    return weights
-
-
-def bounded(moved: Floats, before: Floats, unit: float = 1.0) -> Floats:
-    """Weights after a change of scale. `unit` is the usual size of their columns' values."""
-    limit = np.maximum(abs(before) * MAX_GROWTH, MAX_RESCALED / unit)
-    return moved.clip(-limit, limit)
 
 
 def _between(start: Floats, end: Floats, share: Floats) -> Floats:

@@ -14,9 +14,10 @@ import numpy as np
 from gossip_learning.protocol.learning import hidden_units
 from gossip_learning.protocol.learning.formula import NO_COLUMNS, Formula, Hidden
 from gossip_learning.protocol.learning.hidden_units import first_weights, parts
-from gossip_learning.protocol.learning.learners.auto import CLASS_CLIP, Auto, bounded
+from gossip_learning.protocol.learning.learners.auto import CLASS_CLIP, Auto
 from gossip_learning.protocol.learning.learners.base import Learner
 from gossip_learning.protocol.learning.model import Floats, Scaling, Slice, Span, per_peer
+from gossip_learning.protocol.learning.regression import bounded
 
 
 class Mlp(Auto):

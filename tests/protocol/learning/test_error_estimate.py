@@ -5,9 +5,9 @@ import struct
 
 import numpy as np
 import pytest
-from sklearn.linear_model import RidgeCV
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn.linear_model import RidgeCV
 
 from gossip_learning.protocol.learning.cohort import turns
 from gossip_learning.protocol.learning.error_estimate import FEWEST_REPORTS, ErrorEstimate

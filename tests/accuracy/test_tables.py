@@ -1,0 +1,68 @@
+"""The everyday tables, against a central model. Each test prints its figures."""
+
+from dataclasses import replace
+
+import pytest
+
+from gossip_learning.testbed.data.dataset import load
+from gossip_learning.testbed.experiment.faults import Churn
+from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.simulator.engines import simulate
+from support.processes import testbed_json
+from support.public_data import data, public_tables
+from support.tasks import errors
+
+pytestmark = [pytest.mark.accuracy, pytest.mark.timeout(1200)]
+
+ALL_FAILURES = {"drop": 0.5, "delay": (1, 10), "churn": Churn()}
+
+
+def excess(result, point):
+    """Over the central model, where 1 is as much as still counts as near it."""
+    gap = point["error"] - result["baseline_error"]
+    if point["log_loss"] is None:
+        return gap / (0.03 * result["trivial_error"])
+    return max(gap / 0.02, (point["log_loss"] - result["baseline_log_loss"]) / 0.05)
+
+
+@pytest.mark.parametrize("shape", ["one record a peer", "16 peers"])
+def test_nearly_all_end_near_the_central_model_and_none_is_wild(shape):
+    behind = []
+    for name, rows, options in public_tables():
+        single = {"peers": min(rows - options.test_rows, 1500)}
+        peers = {"peers": 16, "deal": "even"} if shape == "16 peers" else single
+        result = simulate(load(replace(options, **peers)), Experiment())
+        last, trivial = result["curve"][-1], result["trivial_error"]
+        print(f"{name}: {last['error']:.4g}, central {result['baseline_error']:.4g}")
+        behind += [name] * (excess(result, last) > 1)
+        if last["log_loss"] is None:
+            assert max(e for cycle, e in errors(result).items() if cycle >= 10) <= 1.25 * trivial
+        else:
+            assert last["log_loss"] <= result["baseline_log_loss"] + 0.25
+    print("behind:", behind)
+    assert len(behind) <= 2
+
+
+@pytest.mark.parametrize(
+    ("name", "learner", "faults"),
+    [
+        ("Guns", "auto", {}),
+        ("txhousing", "auto", ALL_FAILURES),
+        ("hpc_data", "auto", ALL_FAILURES),
+        ("mpg", "mlp", ALL_FAILURES),
+    ],
+)
+def test_a_longer_run_is_no_worse(name, learner, faults):
+    [(rows, options)] = [table[1:] for table in public_tables() if table[0] == name]
+    options = replace(options, peers=min(rows - options.test_rows, 600))
+    result = simulate(load(options, {"learner": {"name": learner}}), Experiment(1000, **faults))
+    curve = [excess(result, point) for point in result["curve"] if point["cycle"] >= 100]
+    print(errors(result))
+    assert curve[-1] <= max(min(curve), 0) + 1
+
+
+def test_udp_ames_reaches_the_central_model():
+    options = ["--label", "Sale_Price", "--peers", 1000]
+    result = testbed_json("run", *data("tables/ames.csv.gz"), *options)
+    print(errors(result), "central", result["baseline_error"])
+    assert excess(result, result["curve"][-1]) <= 1
