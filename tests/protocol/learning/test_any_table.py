@@ -56,7 +56,7 @@ def test_columns_that_are_nearly_copies_are_told_apart():
 
 @pytest.mark.parametrize(("learner", "peers"), [("auto", None), ("auto", 8), ("mlp", 8)])
 def test_a_swarm_that_restarts_from_diverged_models_recovers(learner, peers):
-    dataset, experiment = tables.generated(2, 60, 300, 0, peers, learner), Experiment(250)
+    dataset, experiment = tables.generated(2, 60, 300, 0, peers, learner), Experiment(150)
     simulation = ArraySimulation(dataset, experiment)
     evaluator = Evaluator(simulation.population.compiled, dataset.test)
 
@@ -67,7 +67,7 @@ def test_a_swarm_that_restarts_from_diverged_models_recovers(learner, peers):
     simulation.run_until(30)
     tables.diverge(simulation.population, np.random.default_rng(0))
     assert error_at(30) > 100 * dataset.baseline.trivial_error
-    assert error_at(250) < dataset.baseline_error + 0.1 * dataset.baseline.trivial_error
+    assert error_at(150) < dataset.baseline_error + 0.1 * dataset.baseline.trivial_error
 
 
 @pytest.mark.parametrize(("epsilon", "most"), [(0.5, 1.5), (1, 1.5), (2, 1.15)])
