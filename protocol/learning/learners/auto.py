@@ -74,9 +74,9 @@ class Auto(Learner):
             inputs, sound = regression.tamed(inputs, scores, wanted, learned)
             if sound.min() < 1:
                 weights = _between(self.initial(block.span).weights, weights, sound)
-                # It is young again too. A mature model's momentum would overshoot from so far off.
+                # It is young again too, or its momentum would overshoot from so far off.
                 maturity = maturity * sound
-                stands[:, MATURITY] *= sound
+                stands[:, MATURITY] = np.minimum(stands[:, MATURITY], maturity + pace.steps)
             if self.label_range and block.noisy.any():
                 prior = regression.prior(self.label_range, learned, block)
         descent = self.descent(inputs, rest, stands[:, MASS], pace, self.regression, prior)

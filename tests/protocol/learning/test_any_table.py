@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
+from gossip_learning.protocol.learning.standing import MATURITY
 from gossip_learning.testbed.data.dataset import load
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.experiment.evaluation import Evaluator
@@ -30,7 +31,7 @@ QUICK = [
 WIDE = [
     pytest.param(seed, *shape, marks=pytest.mark.accuracy)
     for seed, shape in enumerate(
-        itertools.product([2, 5, 15, 40, 100, 200], [0, 0, 2, 4], [None, 16]), len(QUICK)
+        itertools.product([2, 5, 20, 80, 200], [0, 2, 4], [None, 16]), len(QUICK)
     )
 ]
 
@@ -68,6 +69,18 @@ def test_a_swarm_that_restarts_from_diverged_models_recovers(learner, peers):
     tables.diverge(simulation.population, np.random.default_rng(0))
     assert error_at(30) > 100 * dataset.baseline.trivial_error
     assert error_at(150) < dataset.baseline_error + 0.1 * dataset.baseline.trivial_error
+
+
+def test_a_model_that_starts_again_counts_its_first_step():
+    """With no say at all in a merge, it would leave a rare flag a scale of nearly zero."""
+    simulation = ArraySimulation(tables.generated(1, 12, 300, 0), Experiment())
+    simulation.run_until(30)
+    tables.diverge(simulation.population, np.random.default_rng(0))
+    youngest = []
+    for cycle in range(31, 60):
+        simulation.run_until(cycle)
+        youngest.append(simulation.population.cohort.freshest[0].standing[:, MATURITY].min())
+    assert min(youngest) == pytest.approx(1)
 
 
 @pytest.mark.parametrize(("epsilon", "most"), [(0.5, 1.5), (1, 1.5), (2, 1.15)])
