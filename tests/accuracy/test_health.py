@@ -2,8 +2,7 @@
 
 import pytest
 
-from support.processes import testbed_json
-from support.public_data import SEEDS, SETS, data
+from support.public_data import FEW_SEEDS, SETS, data, result_of
 
 pytestmark = [pytest.mark.accuracy, pytest.mark.timeout(1200)]
 
@@ -11,11 +10,11 @@ pytestmark = [pytest.mark.accuracy, pytest.mark.timeout(1200)]
 OPTIONS = ["--peers", 1000, "--test-rows", 3000]
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", FEW_SEEDS)
 @pytest.mark.parametrize("name", ["spambase", "phishing"])
 def test_the_estimates_follow_the_swarm(name, seed):
     events = ["--flip-labels-at", 300, "--cycles", 320, "--seed", seed]
-    result = testbed_json("simulate", *data(*SETS[name]), *OPTIONS, *events)
+    result = result_of("simulate", *data(*SETS[name]), *OPTIONS, *events)
     curve = {point["cycle"]: point for point in result["curve"]}
     steady = [point for cycle, point in curve.items() if 50 <= cycle <= 300]
     gaps = [point["estimated_error"] - point["error"] for point in steady]

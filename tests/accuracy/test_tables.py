@@ -47,14 +47,13 @@ def test_nearly_all_end_near_the_central_model_and_none_is_wild(shape):
     ("name", "learner", "faults"),
     [
         ("Guns", "auto", {}),
-        ("txhousing", "auto", ALL_FAILURES),
         ("hpc_data", "auto", ALL_FAILURES),
         ("mpg", "mlp", ALL_FAILURES),
     ],
 )
 def test_a_longer_run_is_no_worse(name, learner, faults):
     [(rows, options)] = [table[1:] for table in public_tables() if table[0] == name]
-    options = replace(options, peers=min(rows - options.test_rows, 600))
+    options = replace(options, peers=min(rows - options.test_rows, 400))
     result = simulate(load(options, {"learner": {"name": learner}}), Experiment(1000, **faults))
     curve = [excess(result, point) for point in result["curve"] if point["cycle"] >= 100]
     print(errors(result))

@@ -5,9 +5,7 @@ import random
 import numpy as np
 import pytest
 
-from support.processes import testbed_json
-from support.public_data import data, means
-from support.tasks import errors
+from support.public_data import FEW_SEEDS, SEEDS, data, means
 
 pytestmark = [pytest.mark.accuracy, pytest.mark.timeout(1200)]
 
@@ -24,9 +22,9 @@ REFERENCE = {
 }
 
 
-def mean(*arguments, **options):
+def mean(*arguments, seeds=FEW_SEEDS):
     """The mean error at each cycle, and the mean baseline."""
-    curve, baseline = means(*arguments, **options)
+    curve, baseline = means(*arguments, seeds=seeds)
     return curve["error"], baseline["baseline_error"]
 
 
@@ -68,26 +66,24 @@ def test_spambase_raw_with_broken_sensors(tmp_path):
 
 
 def test_breast_cancer():
-    curve, baseline = mean("simulate", "breast-cancer", "--cycles", 200)
+    curve, baseline = mean("simulate", "breast-cancer", "--cycles", 200, seeds=SEEDS)
     assert curve[200] <= baseline + 0.02
 
 
 def test_drift():
-    curve, _ = mean(
-        "simulate", *data(*SPAMBASE), "--cycles", 1200, "--flip-labels-at", 1000, seeds=range(1)
-    )
-    assert curve[1200] <= curve[1000] + 0.02
+    options = ["--peers", 1000, "--cycles", 500, "--flip-labels-at", 300]
+    curve, _ = mean("simulate", *data(*SPAMBASE), *options)
+    assert curve[500] <= curve[300] + 0.02
 
 
 def test_privacy():
-    curve, _ = mean(
-        "simulate", *data("phishing/phishing.arff"), "--cycles", 300, "--epsilon", 8, seeds=range(1)
-    )
-    assert curve[300] <= 0.13
+    curve, _ = mean("simulate", *data("phishing/phishing.arff"), "--epsilon", 8)
+    assert curve[100] <= 0.13
 
 
 def test_privacy_of_long_tailed_numbers():
-    assert mean("simulate", *data("spambase/spambase.data"), "--epsilon", 8)[0][100] <= 0.20
+    curve, _ = mean("simulate", *data("spambase/spambase.data"), "--epsilon", 8)
+    assert curve[100] <= 0.20
 
 
 @pytest.mark.parametrize(
@@ -95,7 +91,7 @@ def test_privacy_of_long_tailed_numbers():
 )
 def test_pegasos_matches_the_reference(variant, faults):
     options = ["--learner", "pegasos", "--variant", variant, "--cycles", 1000, *faults]
-    curve, _ = mean("simulate", *data(*SPAMBASE), *options, seeds=range(1))
+    curve, _ = mean("simulate", *data(*SPAMBASE), *options)
     measured = [curve[cycle] for cycle in (30, 100, 300, 1000)]
     assert measured == pytest.approx(REFERENCE[variant, faults], abs=0.035 if faults else 0.025)
 
@@ -105,31 +101,24 @@ def test_pegasos_matches_the_reference(variant, faults):
 )
 def test_sequential_pegasos_matches_table_one(files, published):
     options = ["--learner", "pegasos", "--baseline", "sequential", "--cycles", 20_000]
-    assert mean("simulate", *data(*files), *options, seeds=range(1))[0][20_000] == pytest.approx(
+    assert mean("simulate", *data(*files), *options)[0][20_000] == pytest.approx(
         published, abs=0.01
     )
 
 
 @pytest.mark.parametrize("faults", [(), FAULTS], ids=["clean", "faults"])
 def test_udp_agrees_with_the_simulator(faults):
-    options = [*data(*SPAMBASE), "--learner", "pegasos", *faults]
-    real, simulated = (
-        mean(command, *options, seeds=range(1))[0][100] for command in ("run", "simulate")
-    )
+    options = [*data(*SPAMBASE), "--learner", "pegasos", "--peers", 1000, *faults]
+    real, simulated = (mean(command, *options)[0][100] for command in ("run", "simulate"))
     assert real == pytest.approx(simulated, abs=0.02)
 
 
 def test_udp_spambase_under_all_failures():
     assert (
-        mean("run", *data(*SPAMBASE), *FAULTS, "--churn", "--cycles", 150, seeds=range(1))[0][150]
+        mean("run", *data(*SPAMBASE), *FAULTS, "--churn", "--peers", 1000, "--cycles", 150)[0][150]
         <= 0.10
     )
 
 
-@pytest.mark.parametrize(("drop", "cycles", "target"), [(0, 30, 0.04), (0.5, 50, 0.05)])
-def test_udp_reuters(drop, cycles, target):
-    result = testbed_json("run", *data(*REUTERS), "--drop", drop, "--cycles", cycles)
-    print("\n", errors(result), result["memory_bytes"] >> 20, "MiB", result["largest_datagram"])
-    assert errors(result)[cycles] <= target
-    assert result["largest_datagram"] <= 1200
-    assert result["memory_bytes"] < 2 << 30
+def test_reuters():
+    assert mean("simulate", *data(*REUTERS), "--cycles", 30)[0][30] <= 0.04

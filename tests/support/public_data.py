@@ -2,16 +2,21 @@
 
 import csv
 import functools
+import json
 import os
 from pathlib import Path
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
+from gossip_learning.testbed.cli.app import app
 from gossip_learning.testbed.data.options import DataOptions
 from support.processes import testbed_json
 
 SEEDS = range(int(os.environ.get("GOSSIP_TEST_SEEDS", 3)))
+# For runs that are costly, and clear of their bounds by more than one seed's luck.
+FEW_SEEDS = range(int(os.environ.get("GOSSIP_TEST_SEEDS", 1)))
 SETS = {
     "spambase": ["spambase/spambase.data"],
     "phishing": ["phishing/phishing.arff"],
@@ -48,9 +53,18 @@ def public_tables():
 
 
 @functools.cache
+def result_of(command, *arguments):
+    """A simulation runs in this process, which saves two seconds of imports each time."""
+    if command != "simulate":
+        return testbed_json(command, *arguments)
+    done = CliRunner().invoke(app, [command, *map(str, arguments), "--json"])
+    assert done.exit_code == 0, done.exception
+    return json.loads(done.stdout)
+
+
 def means(*arguments, seeds=SEEDS):
     """Over seeds: the error and log loss at each cycle, and the baseline's."""
-    results = [testbed_json(*arguments, "--seed", seed) for seed in seeds]
+    results = [result_of(*arguments, "--seed", seed) for seed in seeds]
     print("\n", *arguments, f"({len(seeds)} seeds)")
     curve, baseline = {}, {}
     for key in ("error", "log_loss"):

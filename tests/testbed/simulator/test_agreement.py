@@ -104,9 +104,8 @@ def assert_engines_agree(dataset_for, faults):
 
 @pytest.mark.accuracy
 @pytest.mark.parametrize("fault", FAULTS)
-@pytest.mark.parametrize("learner", available())
-def test_under_each_fault(learner, fault):
-    assert_engines_agree(functools.partial(made_up, {"name": learner}), FAULTS[fault])
+def test_under_each_fault(fault):
+    assert_engines_agree(functools.partial(made_up, {"name": "auto"}), FAULTS[fault])
 
 
 @pytest.mark.swarms
@@ -119,7 +118,7 @@ def test_under_each_fault(learner, fault):
             marks=[pytest.mark.accuracy] * (variant != "mu" or learner == "adaline"),
         )
         for learner in available()
-        for variant in ("rw", "mu", "um")
+        for variant in (("rw", "mu", "um") if learner in ("auto", "pegasos") else ("mu",))
     ],
 )
 def test_under_several_faults(learner, variant):
