@@ -29,9 +29,11 @@ REGRESSION_STEP = 0.06
 COOLING = 70.0
 # Of the step, for the weights that make a level.
 INPUT_GAIN = 2.0
-# Of a linear weight's penalty. For a number it grows with the squared residual, so that the units
-# fit closely where there is little noise, and keep out where there is much.
-PENALTY = 3.0
+# Of a linear weight's penalty. A number's units must leave a long tail to the linear part, which
+# alone can follow it. Their penalty also grows with the squared residual, so that they fit closely
+# where there is little noise, and keep out where there is much.
+CLASS_PENALTY = 3.0
+NUMBER_PENALTY = 15.0
 NOISE_PENALTY = 100.0
 # The penalty pulls towards this share of the first weights. At zero a unit has no gradient, and one
 # that was of no use to a small swarm could never help a grown one.
@@ -89,7 +91,7 @@ class HiddenDescent(CoolingDescent):
         inputs.add_to(weights, blame)
         bias += (blame * inputs.shares).sum(axis=1)
         replace(inputs, values=wrong).add_to(outputs, heights)
-        strength = np.full(len(push), PENALTY)
+        strength = np.full(len(push), NUMBER_PENALTY if self._regression else CLASS_PENALTY)
         if self._regression:
             strength += NOISE_PENALTY * (wrong**2 * inputs.shares).sum(axis=(1, 2))
         gain = np.sqrt(INPUT_GAIN * np.einsum("puo,puo->p", output, output) / output.shape[2])

@@ -43,8 +43,8 @@ def in_deviations(values: Floats, known: Scaling, span: Span) -> Floats:
 def rescaled(weights: Floats, old: Scaling, new: Scaling, span: Span) -> Floats:
     """Weights that predict under the new scaling what these did under the old.
 
-    The velocity stays as it is. A record both pushes it and moves the centers towards itself, so
-    converting it would push the bias the wrong way, the harder the more columns there are.
+    The velocity follows only the label's scale. A record both pushes it and moves the centers
+    towards itself, so following those would push the bias the wrong way, in a wide table wildly.
     """
     scaled = (old.scale > 0) & (new.scale > 0)
     unit = np.where(scaled, new.scale, np.inf)
@@ -57,6 +57,8 @@ def rescaled(weights: Floats, old: Scaling, new: Scaling, span: Span) -> Floats:
     offset = np.vecdot(moved[:, :columns], shift[:, :-1]) - shift[:, -1] * span.is_first
     moved[:, -1] += offset / span.bias_input
     position[:] = bounded(moved, position, span.bias_input)
+    velocity = weights[:, 1:, 0]
+    velocity[:] = bounded(velocity * shrink[:, -1:, None], velocity)
     return weights
 
 

@@ -61,7 +61,7 @@ MECHANISMS = {
     "… its bounds on maturity": off("auto hard", STANDING, MAX_LEAP=HUGE, OLDEST_AT_BIRTH=HUGE),
     "mlp: cooling": off("mlp classes", HIDDEN, COOLING=inf),
     "mlp: longer steps for inputs": off("mlp", HIDDEN, INPUT_GAIN=1.0),
-    "mlp: stronger penalty": off("mlp", HIDDEN, PENALTY=1.0),
+    "mlp: stronger penalty": off("mlp", HIDDEN, CLASS_PENALTY=1.0, NUMBER_PENALTY=1.0),
     "mlp: penalty for noise": off("mlp numbers", HIDDEN, NOISE_PENALTY=0.0),
     "mlp: anchor": off("mlp", HIDDEN, ANCHOR=0.0),
 }
