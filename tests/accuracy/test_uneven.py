@@ -48,7 +48,8 @@ def test_growing(name):
     ],
 )
 def test_one_record_a_peer(name, cycle, margin):
-    curve, baseline = means("simulate", *data(*SETS[name]))
+    held_out = ["--test-rows", 4000] * (name == "phishing")
+    curve, baseline = means("simulate", *data(*SETS[name]), *held_out)
     assert_believable(curve, baseline)
     assert curve["error"][cycle] <= baseline["baseline_error"] + margin
 
