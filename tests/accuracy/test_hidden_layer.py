@@ -14,10 +14,15 @@ def final(name, *options, learner="mlp", command="simulate", cycles=300):
     return curve["error"][cycles], central
 
 
-@pytest.mark.accuracy
-@pytest.mark.parametrize(("name", "cycles"), [("pendigits", 150), ("phishing", 100)])
-def test_it_goes_far_below_a_linear_server(name, cycles):
-    assert final(name, cycles=cycles)[0] <= 0.045
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param("pendigits", marks=pytest.mark.accuracy),
+        pytest.param("phishing", marks=pytest.mark.soak),
+    ],
+)
+def test_it_goes_far_below_a_linear_server(name):
+    assert final(name, cycles=150)[0] <= 0.045
 
 
 @pytest.mark.accuracy

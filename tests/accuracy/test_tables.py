@@ -48,7 +48,7 @@ def test_nearly_all_end_near_the_central_model_and_none_is_wild(shape):
     [
         ("Guns", "auto", {}),
         ("hpc_data", "auto", ALL_FAILURES),
-        ("mpg", "mlp", ALL_FAILURES),
+        ("Carseats", "mlp", ALL_FAILURES),
     ],
 )
 def test_a_longer_run_is_no_worse(name, learner, faults):

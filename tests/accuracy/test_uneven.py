@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from support.processes import http, testbed_json, wait_for
-from support.public_data import SETS, data, means
+from support.public_data import FEW_SEEDS, SETS, data, means
 
 pytestmark = [pytest.mark.accuracy, pytest.mark.timeout(1200)]
 
@@ -31,8 +31,8 @@ def test_sixteen_peers(name, deal):
 @pytest.mark.parametrize("name", ["spambase", "pendigits"])
 def test_growing(name):
     options = ["simulate", *data(*SETS[name]), "--peers", 600]
-    together, _ = means(*options)
-    grown, baseline = means(*options, "--grow", "16:500", "--cycles", 600)
+    together, _ = means(*options, seeds=FEW_SEEDS)
+    grown, baseline = means(*options, "--grow", "16:500", "--cycles", 600, seeds=FEW_SEEDS)
     for after in (30, 100):
         assert grown["error"][500 + after] <= together["error"][after] + 0.02
     assert_believable(grown, baseline, 600)

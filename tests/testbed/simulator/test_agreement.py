@@ -32,7 +32,8 @@ FAULTS = {
     "flip": {"flip_labels_at": 5},
     "unreachable": {"unreachable": 0.5},
     "frozen": {"faulty": Faulty(0.2, "frozen", 10)},
-    "flood": {"faulty": Faulty(0.01, "flood", 10)},
+    # Once it has had its first models. A flood of requests for them can keep itself going.
+    "flood": {"faulty": Faulty(0.01, "flood", 25)},
     "epsilon": {"epsilon": 20.0},
 }
 SEVERAL = {
@@ -124,7 +125,9 @@ def test_under_each_fault(fault):
 def test_under_several_faults(learner, variant):
     # Without merging, a few models' luck decides a small swarm's error.
     choice, peers = {"name": learner, "variant": variant}, 400 if variant == "rw" else 100
-    assert_engines_agree(functools.partial(made_up, choice, peers=peers), SEVERAL)
+    # So many that join through one seed have their first model up to five cycles apart, by luck.
+    faults = SEVERAL | ({"bootstrap": "random", "grow": None} if variant == "rw" else {})
+    assert_engines_agree(functools.partial(made_up, choice, peers=peers), faults)
 
 
 @pytest.mark.accuracy
