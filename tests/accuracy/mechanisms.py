@@ -25,7 +25,7 @@ NUMBER, HIDDEN = "learning.regression", "learning.hidden_units"
 HUGE = 1e9
 
 MECHANISMS = {
-    "Clipped values": off("auto classes", AUTO, CLASS_CLIP=inf),
+    "Clipped values": off("auto classes", AUTO, CLASS_CLIP=10.0),
     "Wild first values left out": off("auto hard", "learning.scaling", WILD=1e30),
     "Pooled variances": off("auto numbers", NUMBER, POOLED_WITHIN=0.0),
     "Converted weights": off("auto numbers", NUMBER, rescaled=lambda weights, *_: weights),

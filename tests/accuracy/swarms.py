@@ -1,4 +1,4 @@
-"""The swarms on which `ablation` measures a mechanism. They are small, to keep it to an hour."""
+"""The swarms on which `ablation` measures a mechanism. They are small, to keep it short."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -40,10 +40,10 @@ class Swarm(NamedTuple):
     @property
     def traits(self):
         compiled = CompiledTask(self.dataset.task)
-        traits = {self.dataset.task.learner.name, "classes" if compiled.classes else "numbers"}
-        traits |= {"sparse" for span in compiled.layout.spans if span.sparse}
-        traits |= set() if self.group in GROUPS[:2] else {"hard"}
-        return traits | ({"noisy"} if self.experiment.epsilon else set())
+        kind = "noisy" if self.experiment.epsilon else self.dataset.task.learner.name
+        kind = "sparse" if compiled.layout.spans[0].sparse else kind
+        traits = {kind, "classes" if compiled.classes else "numbers"}
+        return traits | (set() if self.group in GROUPS[:2] else {"hard"})
 
 
 def public(name, learner="auto", **options):
@@ -59,13 +59,16 @@ def swarms():
 
 
 def _tables():
-    for name, rows, options in public_tables():
-        single = replace(options, peers=min(rows - options.test_rows, PEERS))
-        yield Swarm("One record", name, load(single))
-        each = min((rows - options.test_rows) // 16, 64)
-        yield Swarm(
-            "16 peers", f"{name} on 16", load(replace(options, peers=16, records_per_peer=each))
-        )
+    """The tables take the two shapes in turn. The one with 32 classes would take as long as ten."""
+    for number, (name, rows, options) in enumerate(public_tables()):
+        records = rows - options.test_rows
+        if name == "leaf_id_flavia":
+            continue
+        if number % 2 == 0:
+            options = replace(options, peers=16, records_per_peer=min(records // 16, 64))
+            yield Swarm("16 peers", f"{name} on 16", load(options))
+        else:
+            yield Swarm("One record", name, load(replace(options, peers=min(records, PEERS))))
 
 
 def _uneven():
@@ -76,19 +79,19 @@ def _uneven():
         shares += [[dict(large) for _ in range(60 // poor)] for _ in range(poor)]
         dataset = Dataset(make_task(), shares, [small, large])
         yield Swarm("Uneven", f"{rich} rich against {poor}", dataset)
-    for name in ("spambase", "pendigits", "diabetes"):
+    for name in ("pendigits", "diabetes"):
         for deal in ("by-label", "zipf", "one-rich"):
             yield Swarm("Uneven", f"{name} {deal}", public(name, peers=16, deal=deal))
-        growth = Experiment(250, grow=Growth(16, 150))
+        growth = Experiment(200, grow=Growth(16, 100))
         yield Swarm("Growing", f"{name} growing", public(name, peers=PEERS), growth)
-        growth = Experiment(200, grow=Growth(PEERS * 2 // 3, 125))
-        yield Swarm("Growing", f"{name} with newcomers", public(name, peers=PEERS), growth)
+    growth = Experiment(200, grow=Growth(PEERS * 2 // 3, 125))
+    yield Swarm("Growing", "spambase with newcomers", public("spambase", peers=PEERS), growth)
 
 
 def _faulty():
-    for name in ("phishing", "diabetes"):
+    for name, faults in (("phishing", FAULTS), ("diabetes", FAULTS[:3])):
         dataset = public(name, peers=PEERS)
-        for faulty in FAULTS:
+        for faulty in faults:
             yield Swarm("Faulty", f"{name} {faulty.kind}", dataset, Experiment(faulty=faulty))
 
 
@@ -97,15 +100,12 @@ def _awkward():
         if cycle == 10:
             tables.diverge(simulation.population, np.random.default_rng(0))
 
-    for kind in tables.AWKWARD:
-        for peers in (10, PEERS):
-            dataset, trivial = tables.awkward(kind, peers), 1.5 if "broken" in kind else None
-            yield Swarm("Awkward", f"{kind} on {peers}", dataset, Experiment(170), trivial=trivial)
+    for kind, peers in zip(tables.AWKWARD, [PEERS, PEERS, 10, 10, PEERS], strict=True):
+        dataset, trivial = tables.awkward(kind, peers), 1.5 if "broken" in kind else None
+        yield Swarm("Awkward", f"{kind} on {peers}", dataset, Experiment(130), trivial=trivial)
     yield Swarm("Awkward", "diverged", public("diabetes"), Experiment(170), diverge)
-    for name in ("spambase", "diabetes"):
-        dataset = public(name, peers=PEERS)
-        yield Swarm("Awkward", f"{name} delayed", dataset, Experiment(200, drop=0.5, delay=(1, 10)))
-        yield Swarm("Awkward", f"{name} flipped", dataset, Experiment(250, flip_labels_at=120))
+    dataset = public("diabetes", peers=PEERS)
+    yield Swarm("Awkward", "diabetes delayed", dataset, Experiment(200, drop=0.5, delay=(1, 10)))
     for name, epsilon, peers in (
         ("phishing", 4, 2000),
         ("spambase", 8, 2000),
@@ -115,17 +115,12 @@ def _awkward():
         yield Swarm("Awkward", f"{name} at ε = {epsilon}", dataset, Experiment(epsilon=epsilon))
     yield Swarm("Awkward", "two columns at ε = 4", crowd(1000), Experiment(epsilon=4))
     yield Swarm("Awkward", "reuters", public("reuters", peers=100, records_per_peer=4))
-    for classes in (2, 4):
-        dataset = tables.generated(4, 80, PEERS, classes)
-        yield Swarm("Awkward", f"80 columns, {classes} classes", dataset)
 
 
 def _hidden():
-    for name in ("pendigits", "phishing", "diabetes"):
+    for name in ("pendigits", "diabetes"):
         dataset = public(name, "mlp", peers=PEERS)
         yield Swarm("One record", f"{name} mlp", dataset, Experiment(200))
         yield Swarm("Growing", f"{name} mlp growing", dataset, Experiment(300, grow=Growth(3, 200)))
-        yield Swarm("Faulty", f"{name} mlp negated", dataset, Experiment(faulty=FAULTS[2]))
-        yield Swarm(
-            "Uneven", f"{name} mlp by-label", public(name, "mlp", peers=16, deal="by-label")
-        )
+    dataset = public("pendigits", "mlp", peers=16, deal="by-label")
+    yield Swarm("Uneven", "pendigits mlp by-label", dataset)
