@@ -124,3 +124,5 @@ def _hidden():
         yield Swarm("Growing", f"{name} mlp growing", dataset, Experiment(300, grow=Growth(3, 200)))
     dataset = public("pendigits", "mlp", peers=16, deal="by-label")
     yield Swarm("Uneven", "pendigits mlp by-label", dataset)
+    dataset = public("spambase", "mlp", peers=1000)
+    yield Swarm("One record", "spambase mlp", dataset, Experiment(300))
