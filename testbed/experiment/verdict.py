@@ -54,13 +54,11 @@ def _advice(curve: Curve, baseline: Baseline) -> str:
     if baseline.baseline_error < baseline.trivial_error:
         central = f"a central model reaches {baseline.baseline_error:.4g}"
         earlier = [point for point in curve if 2 * point["cycle"] <= last["cycle"]]
-        if (
-            last["cycle"] < FIRST_JUDGED_CYCLE
-            or not earlier
-            or last["error"] < earlier[-1]["error"]
-        ):
-            return f"{central}, so try more --cycles"
-        return f"{central}, but this run has not improved since cycle {earlier[-1]['cycle']}"
+        if last["cycle"] >= FIRST_JUDGED_CYCLE and earlier:
+            halfway, left = earlier[-1], last["error"] - baseline.trivial_error
+            if halfway["error"] - last["error"] <= CLEAR_SHARE * left:
+                return f"{central}, but this run has hardly improved since cycle {halfway['cycle']}"
+        return f"{central}, so try more --cycles"
     if (baseline.baseline_auc or 0) > USEFUL_AUC:
         key, name, central_figure = "auc", "AUC", baseline.baseline_auc
     elif _is_below(baseline.baseline_log_loss, baseline.trivial_log_loss):

@@ -26,7 +26,8 @@ def curve(*errors, **last):
         (curve(8, 5, 1.1, 3), NUMBER, "got worse: its error rose from 1.1 at cycle 50 to 3"),
         (curve(9, 8, 7, 6.5), NUMBER, "try more --cycles"),
         (curve(9), NUMBER, "try more --cycles"),
-        (curve(9, 7, 7, 7.1), NUMBER, "has not improved since cycle 50"),
+        (curve(9, 7, 7, 7.1), NUMBER, "has hardly improved since cycle 50"),
+        (curve(9, 7.2, 7.11, 7.1), NUMBER, "has hardly improved since cycle 50"),
         (
             curve(0.2, 0.01, log_loss=0.06, auc=0.79),
             RARE,
