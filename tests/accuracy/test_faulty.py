@@ -2,7 +2,6 @@
 
 from typing import get_args
 
-import numpy as np
 import pytest
 
 from gossip_learning.testbed.experiment.settings import Kind
@@ -11,22 +10,22 @@ from support.public_data import FEW_SEEDS, SETS, data, means
 
 pytestmark = [pytest.mark.accuracy, pytest.mark.timeout(1200)]
 
-NAMES = ["spambase", "phishing"]
-BOTH = pytest.mark.parametrize("name", NAMES)
+BOTH = pytest.mark.parametrize("name", ["spambase", "phishing"])
 
 
-def swarm(name, *options, cycles=200):
-    size = ["--peers", 1000, "--cycles", cycles]
+def swarm(name, *options):
+    size = ["--peers", 1000, "--cycles", 200]
     return means("simulate", *data(*SETS[name]), *size, *options, seeds=FEW_SEEDS)
 
 
-def cost(name, *options, cycle=200):
-    return swarm(name, *options, cycles=cycle)[0]["error"][cycle] - swarm(name)[0]["error"][cycle]
+def cost(name, *options):
+    return swarm(name, *options)[0]["error"][200] - swarm(name)[0]["error"][200]
 
 
+@BOTH
 @pytest.mark.parametrize("kind", [kind for kind in get_args(Kind) if kind != "boasting"])
-def test_one_faulty_peer(kind):
-    assert np.mean([cost(name, "--faulty", f"0.001:{kind}", cycle=100) for name in NAMES]) <= 0.005
+def test_one_faulty_peer(kind, name):
+    assert cost(name, "--faulty", f"0.001:{kind}") <= 0.005
 
 
 @BOTH
