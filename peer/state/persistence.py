@@ -125,7 +125,8 @@ class Persistence:
             checkpoint = Checkpoint.of(self._node)
             solitary = any(checkpoint.solitary)
             checkpoint = checkpoint.unlearned(self._compiled.layout)
-            await self._write(lambda store: store.write({"checkpoint": checkpoint.pack()}, keep=0))
+            await self._write(lambda store: store.erase({"checkpoint": checkpoint.pack()}))
+            self._saved = None  # on a full disk, the models may have been left out
             self._use([])
             if solitary:
                 checkpoint.restore_models(self._node)

@@ -12,7 +12,7 @@ import os
 import sqlite3
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +42,10 @@ ZEROING = """UPDATE records SET value = zeroblob(length(value)), crc = CASE
     WHEN crc >= 1 << 31 THEN 1 << 31 WHEN crc >= 1 << 23 THEN 1 << 23
     WHEN crc >= 1 << 15 THEN 1 << 15 WHEN crc >= 1 << 7 THEN 1 << 7 ELSE min(crc, 2) END
     WHERE id > ? AND id <= ?"""
+
+
+class _NoRoomError(StorageError):
+    pass
 
 
 class Store:
@@ -74,15 +78,32 @@ class Store:
         self, entries: Mapping[str, bytes], records: Sequence[Record] = (), keep: int | None = None
     ) -> None:
         """Set entries and append records; with `keep`, erase all but that many of the newest."""
-        packed = [json.dumps(record).encode() for record in records]
+        kept = records if keep is None else records[max(len(records) - keep, 0) :]
+        packed = [json.dumps(record).encode() for record in kept]
         with self._explained(), self._transaction():
             if self._value("PRAGMA user_version") < FORMAT:
                 self._rewrite_records()
                 self._db.execute(f"PRAGMA user_version = {FORMAT}")
             self._set(entries)
-            self._append([(value, zlib.crc32(value)) for value in packed])
             if keep is not None:
-                self._erase_all_but(keep)
+                self._erase_all_but(keep - len(packed))
+            self._append([(value, zlib.crc32(value)) for value in packed])
+
+    def erase(self, entries: Mapping[str, bytes]) -> None:
+        """Erase all records and replace these entries, even on a full disk.
+
+        With no room for a journal it changes the file in place, where a crash in that instant
+        damages the store. Then, if the new entries do not fit, they are left out.
+        """
+        with suppress(_NoRoomError):
+            self.write(entries, keep=0)
+            return
+        names = [[name] for name in (ERASED, *entries)]
+        with self._explained(), self._in_place(journal="OFF"):  # deleting needs no further page
+            self._db.execute("DELETE FROM records")
+            self._db.executemany("DELETE FROM entries WHERE name = ?", names)
+        with suppress(_NoRoomError), self._explained(), self._in_place(journal="MEMORY"):
+            self._set(entries)
 
     def damaged(self) -> StorageError:
         return StorageError(
@@ -167,6 +188,19 @@ class Store:
             yield
 
     @contextmanager
+    def _in_place(self, journal: str) -> Iterator[None]:
+        """A transaction that writes no journal to the disk, and does not enlarge the file."""
+        most = self._value("PRAGMA max_page_count")
+        self._db.execute("PRAGMA max_page_count = 1")  # which SQLite raises to the present count
+        self._db.execute(f"PRAGMA journal_mode = {journal}")
+        try:
+            with self._transaction():
+                yield
+        finally:
+            self._db.execute("PRAGMA journal_mode = TRUNCATE")
+            self._db.execute(f"PRAGMA max_page_count = {most}")
+
+    @contextmanager
     def _explained(self) -> Iterator[None]:
         try:
             yield
@@ -185,9 +219,10 @@ class Store:
                     f"another peer is running on the state folder {self.folder}"
                 ) from None
             if code == sqlite3.SQLITE_FULL:
-                raise StorageError(f"the disk that holds {self.folder} is full") from None
+                raise _NoRoomError(f"the disk that holds {self.folder} is full") from None
             if code in (sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY):
-                raise StorageError(f"cannot write to {self.folder}: {error}") from None
+                # SQLite reports a quota or a limit on a file's size as one of these.
+                raise _NoRoomError(f"cannot write to {self.folder}: {error}") from None
             raise self.damaged() from None
 
 

@@ -328,7 +328,7 @@ async def test_a_killed_migration_leaves_the_old_folder_or_the_new_one(tmp_path)
     with closing(Store(folder)) as store:
         store.write({}, people(300))
     (tmp_path / "new.toml").write_text(new.to_toml())
-    statements = [*range(5, 30, 3), *sorted(random.Random(0).sample(range(30, 630), 8)), 9999]
+    statements = [*range(5, 30, 3), *sorted(random.Random(0).sample(range(30, 330), 8)), 9999]
     copies = [shutil.copytree(folder, tmp_path / str(number)) for number in statements]
     words = [sys.executable, "-c", KILLED_AT_A_STATEMENT, tmp_path / "new.toml", *copies]
     codes = subprocess.run(words, capture_output=True, check=True).stdout.split()  # noqa: ASYNC221

@@ -187,3 +187,18 @@ def test_records_that_differ_only_in_a_wide_category_get_independent_noise():
     examples = [encoder.example({"features": [town], "label": "small"}) for town in (1, 2, 1)]
     first, second, again = (RepeatableNoise(bytes(32), example).random() for example in examples)
     assert again == first != second
+
+
+@pytest.mark.parametrize("keep", [1, 30, 200])
+def test_the_file_levels_off_at_a_steady_number_of_records(tmp_path, keep):
+    """Zeroed rows stay until they outnumber the rest, so it first grows to twice their size."""
+    rng, sizes = random.Random(keep), []
+    with closing(Store(tmp_path)) as store:
+        store._db.execute("PRAGMA synchronous = OFF")
+        for number in range(3000):
+            record = {"note": "x" * rng.randrange(900, 1100), "number": number}
+            store.write({"checkpoint": bytes(rng.randrange(8000, 9000))}, [record], keep)
+            sizes.append(sum(path.stat().st_size for path in tmp_path.iterdir()))
+    assert max(sizes) <= 2.25 * sizes[keep - 1]
+    # Rows of uneven sizes fill the pages a little better in some rounds than in others.
+    assert max(sizes) <= 1.05 * max(sizes[:1000])
