@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The tests start hundreds of processes, and each would compile the project again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-swarms test-soak test-accuracy test-docker test-lan test-install ablation fuzz lint format
+.PHONY: install demo test test-swarms test-soak test-accuracy test-docker test-lan test-install test-limits ablation fuzz lint format
 
 install: .venv/installed
 
@@ -27,7 +27,7 @@ test: install
 	$(BIN)/pytest --numprocesses=2 --dist=loadgroup $(ARGS)
 
 # The slow suites. pyproject.toml describes their markers.
-test-soak test-docker test-lan test-install: install
+test-soak test-docker test-lan test-install test-limits: install
 	$(BIN)/pytest -s -m $(@:test-%=%) $(ARGS)
 
 test-swarms: install

@@ -17,6 +17,7 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
+NAMED_SUITES = ("swarms", "accuracy", "soak", "docker", "lan", "install", "limits")
 WITHOUT_SOCKETS = [
     *(ROOT / "tests" / folder for folder in ("protocol", "peer/files")),
     *(
@@ -33,6 +34,16 @@ def pytest_collection_modifyitems(items):
         simulated = item.path.parent.name == "accuracy" and "udp" not in item.name
         if not (simulated or any(map(item.path.is_relative_to, WITHOUT_SOCKETS))):
             item.add_marker(pytest.mark.xdist_group("sockets"))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """A slow suite runs only when it is asked for by name, so it fails if it cannot run."""
+    report = yield
+    if report.skipped and any(map(item.get_closest_marker, NAMED_SUITES)):
+        need = report.longrepr[2].removeprefix("Skipped: ")
+        report.outcome, report.longrepr = "failed", f"This test cannot run: {need}"
+    return report
 
 
 @pytest.fixture

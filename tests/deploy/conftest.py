@@ -38,7 +38,7 @@ def compose_v2(tmp_path_factory):
     if succeeds("docker", "compose", "version"):
         return ["docker", "compose"]
     if not shutil.which("micromamba"):
-        pytest.skip("neither Compose v2 nor micromamba, which would fetch it, is installed")
+        pytest.skip("install Compose v2, or micromamba, which would fetch it")
     folder = tmp_path_factory.mktemp("compose") / "environment"
     channel = ["--override-channels", "--channel=conda-forge"]
     run("micromamba", "create", "--yes", f"--prefix={folder}", *channel, f"docker-compose={V2}")

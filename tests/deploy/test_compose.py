@@ -56,7 +56,7 @@ class Compose:
 def compose_v1():
     program = shutil.which("docker-compose")
     if not program or not run(program, "version", "--short").startswith("1.29"):
-        pytest.skip("docker-compose 1.29 is not installed")
+        pytest.skip("install docker-compose 1.29, as Debian 12 has it")
     return [program]
 
 

@@ -57,7 +57,7 @@ class Stack:
 @pytest.fixture
 def one_node(checkout):
     if run("docker", "info", "--format", "{{.Swarm.LocalNodeState}}").strip() != "inactive":
-        pytest.skip("this engine already belongs to a Swarm")
+        pytest.skip("it needs a Docker Engine that belongs to no Swarm")
     run("docker", "swarm", "init", "--advertise-addr=127.0.0.1", "--listen-addr=127.0.0.1")
     yield
     succeeds("docker", "stack", "rm", NAME)

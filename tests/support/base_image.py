@@ -18,11 +18,11 @@ PATH = "/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 def ensure_base():
     """Make the image if none is there or named. Returns what stood in the way, if anything did."""
     if not shutil.which("docker") or not succeeds("docker", "info"):
-        return "no Docker Engine is running"
+        return "no Docker Engine is running; install one (Debian: docker.io) and start it"
     if "GOSSIP_BASE_IMAGE" in os.environ or succeeds("docker", "image", "inspect", BASE):
         return None
     if os.geteuid() or not shutil.which("debootstrap"):
-        return "making a base image needs root and debootstrap; or set GOSSIP_BASE_IMAGE"
+        return "install debootstrap and run as root to make a base image, or set GOSSIP_BASE_IMAGE"
     with TemporaryDirectory() as folder:
         root, archive = f"{folder}/root", f"{folder}/root.tar"
         run("debootstrap", "--variant=minbase", f"--include={PACKAGES}", "bookworm", root)

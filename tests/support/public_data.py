@@ -31,7 +31,7 @@ def data(train, test=None):
         return (train,)
     folder = Path(os.environ.get("GOSSIP_TEST_DATA", ""))
     if not (folder / train).is_file():
-        pytest.skip(f"GOSSIP_TEST_DATA names no folder with {train}")
+        pytest.skip(f"set GOSSIP_TEST_DATA to a folder with {train}; see docs/results.md#data")
     return (folder / train, "--test", folder / test) if test else (folder / train,)
 
 
