@@ -9,6 +9,7 @@ from asyncio.proactor_events import BaseProactorEventLoop
 from collections.abc import Coroutine, Sequence
 from contextlib import AsyncExitStack
 from functools import partial
+from importlib import metadata
 from itertools import chain
 from pathlib import Path
 from typing import Any, Self
@@ -16,17 +17,18 @@ from typing import Any, Self
 from gossip_learning.peer.diagnosis import diagnose
 from gossip_learning.peer.files.config import new_keyring, read_keys, read_task, read_token
 from gossip_learning.peer.files.records import read_records
-from gossip_learning.peer.http.api import create_api
+from gossip_learning.peer.http.api import Served, create_api
 from gossip_learning.peer.http.guard import Guard
 from gossip_learning.peer.http.server import serving
+from gossip_learning.peer.local_model import LocalModel
 from gossip_learning.peer.monitor import Monitor, log
 from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.resolver import keep_resolving
 from gossip_learning.peer.network.udp import Endpoint, now
 from gossip_learning.peer.settings import Settings
 from gossip_learning.peer.state.persistence import Persistence, was_taught
-from gossip_learning.protocol.errors import InputError, NotReadyError, StorageError
-from gossip_learning.protocol.learning.predictor import Predictor
+from gossip_learning.protocol.errors import InputError, StorageError
+from gossip_learning.protocol.learning.formula import listed
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
@@ -37,6 +39,8 @@ from gossip_learning.protocol.validation import validated
 from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.address import Address
 
+# Read at once: an upgrade may replace the files while this peer still runs.
+RELEASE = metadata.version("gossip-learning")
 FIRST_SAVE_PAUSE = 0.2
 CHECK_INTERVAL = 1.0
 
@@ -61,7 +65,7 @@ class Peer:
         if self._settings.public_predict:
             self._guard.public_paths.add("/v1/predict")
         self._seeds: dict[str, list[Address]] = {}
-        self._predictor: tuple[int, Predictor] | None = None
+        self._model: tuple[int, LocalModel] | None = None
 
     async def __aenter__(self) -> Self:
         async with AsyncExitStack() as stack:
@@ -84,10 +88,9 @@ class Peer:
         if type(instances) is not list and type(instances := as_plain(instances)) is not list:
             raise InputError("instances must be a list, with the features of one case in each item")
         try:
-            rows = self._compiled.encoder.rows(instances)
+            return self._latest().predict(instances, voted)
         except InputError:
-            rows = self._compiled.encoder.rows(as_plain(instances))
-        return self._trained().predict(rows, voted)
+            return self._latest().predict(as_plain(instances), voted)
 
     @property
     def model_age(self) -> int:
@@ -95,17 +98,13 @@ class Peer:
         return self._latest().age
 
     def model(self, voters: bool = False) -> dict[str, Any]:
-        predictor = self._trained()
-        model = {"model_age": predictor.age, "task": self._compiled.task.to_dict()}
-        model |= {"fingerprint": self._compiled.fingerprint.hex()} | predictor.freshest.to_dict()
-        if voters:
-            model["voters"] = [voter.to_dict() for voter in predictor.voters]
-        return model
+        return listed(self._latest().table(voters))
 
     def status(self) -> dict[str, Any]:
         node, counters = self._node, self._node.counters
         peers, records, error = node.trainer.estimates
         return {
+            "version": RELEASE,
             "swarm": self._compiled.task.name,
             "fingerprint": self._compiled.fingerprint.hex(),
             "address": self.address,
@@ -138,17 +137,11 @@ class Peer:
         self._guard.token = read_token(token_file) if token_file else None
         self._node.framer.use_keys(keyring)
 
-    def _latest(self) -> Predictor:
+    def _latest(self) -> LocalModel:
         revision = self._node.trainer.revision
-        if self._predictor is None or self._predictor[0] != revision:
-            self._predictor = revision, self._node.predictor()
-        return self._predictor[1]
-
-    def _trained(self) -> Predictor:
-        predictor = self._latest()
-        if not predictor.age:
-            raise NotReadyError("no trained model yet: teach this peer, or let it join a swarm")
-        return predictor
+        if self._model is None or self._model[0] != revision:
+            self._model = revision, LocalModel(self._compiled, self._node.predictor())
+        return self._model[1]
 
     async def _start(self, stack: AsyncExitStack) -> None:
         settings = self._settings
@@ -180,7 +173,8 @@ class Peer:
             self._keep_running(stack, keep_resolving(known, families, use, self._monitor.warn))
         self._endpoint.arm()
         if web:
-            api = create_api(self, self._compiled.task, self._guard)
+            served = Served(self._compiled.task, self._persistence, self._latest, self.status)
+            api = create_api(served, self._guard)
             self.url = await stack.enter_async_context(serving(api, web))
         if settings.discover:
             from gossip_learning.peer.network.lan_seeds import finding_seeds

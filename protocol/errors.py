@@ -61,7 +61,7 @@ class DatagramError(Exception):
 
 def quoted(name: object) -> str:
     """A name from outside, made safe for one line of a message."""
-    text = repr(name)
+    text = repr(name[:MAX_QUOTED] if isinstance(name, str) else name)
     return text if len(text) <= MAX_QUOTED else text[:MAX_QUOTED] + "..."
 
 

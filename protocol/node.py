@@ -118,7 +118,8 @@ class Node:
             self.on_reject(reason, source)
 
     def predictor(self) -> Predictor:
-        return Predictor(self.compiled.layout, self.trainer.cache)
+        """It reads the cache in place, and so holds until the trainer's next revision."""
+        return Predictor(self.compiled.layout, *self.trainer.cache_in_place())
 
     def _send(self, plan: Plan, clock: int) -> Outgoing:
         model = (lambda _: None) if self.membership.reach.is_stale else self.trainer.packed

@@ -15,7 +15,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from gossip_learning.protocol.learning.cohort import Cohort
-from gossip_learning.protocol.learning.model import Example, Slice
+from gossip_learning.protocol.learning.model import Example, Indices, Slice
 from gossip_learning.protocol.learning.standing import halved
 from gossip_learning.protocol.wire import census, error_report
 from gossip_learning.protocol.wire.slices import PackedSlice, SliceCodec, with_standing
@@ -126,6 +126,9 @@ class Trainer:
     @property
     def cache(self) -> list[Slice]:
         return self.cohort.caches.of(self._peer)
+
+    def cache_in_place(self) -> tuple[list[Slice], list[Indices]]:
+        return self.cohort.caches.in_place(self._peer)
 
     @property
     def age(self) -> int:

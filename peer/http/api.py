@@ -1,29 +1,34 @@
 """The peer's routes."""
 
-from collections.abc import Sequence
-from typing import Annotated, Any, Protocol
+from collections.abc import Callable
+from functools import partial
+from time import perf_counter
+from typing import Annotated, Any, NamedTuple
 
 from aiohttp import web
 from pydantic import BaseModel, ConfigDict, Field
 
 from gossip_learning.peer.http import openapi
+from gossip_learning.peer.http.bodies import MAX_BATCH, batch_of, read, read_object
 from gossip_learning.peer.http.guard import Guard
-from gossip_learning.peer.http.router import router
-from gossip_learning.peer.http.server import Handler, failure, health, read_body, reply
+from gossip_learning.peer.http.router import Route, router
+from gossip_learning.peer.http.server import Handler, failure, health, reply
+from gossip_learning.peer.http.streaming import stream
+from gossip_learning.peer.http.usage import Usage
+from gossip_learning.peer.local_model import LocalModel
+from gossip_learning.peer.state.persistence import Persistence
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.schema import Task
+from gossip_learning.protocol.validation import validated
 
 
-class ServedPeer(Protocol):
-    """What the routes ask of a `Peer`, which starts them and so cannot be imported here."""
+class Served(NamedTuple):
+    """The parts of a `Peer`, which starts the routes and so cannot be imported here."""
 
-    @property
-    def model_age(self) -> int: ...
-    def predict(self, instances: Sequence[Any], voted: bool) -> list[dict[str, Any]]: ...
-    async def teach(self, features: Any, label: Any) -> None: ...
-    async def forget(self) -> None: ...
-    def model(self, voters: bool) -> dict[str, Any]: ...
-    def status(self) -> dict[str, Any]: ...
+    task: Task
+    persistence: Persistence
+    model: Callable[[], LocalModel]
+    status: Callable[[], dict[str, Any]]
 
 
 class _Body(BaseModel):
@@ -31,8 +36,11 @@ class _Body(BaseModel):
 
 
 class Question(_Body):
-    instances: Annotated[list[Any], Field(max_length=openapi.MAX_BATCH)]
+    instances: Annotated[list[Any], Field(max_length=MAX_BATCH)]
     voted: bool = False
+
+
+_QUESTION_KEYS = tuple(Question.model_fields)
 
 
 class Lesson(_Body):
@@ -41,32 +49,41 @@ class Lesson(_Body):
 
 
 class Routes:
-    def __init__(self, peer: ServedPeer, task: Task) -> None:
+    def __init__(self, peer: Served) -> None:
+        self.usage = Usage()
         self._peer = peer
-        self._task = task
 
-    async def predict(self, request: web.BaseRequest) -> web.Response:
-        question = await read_body(request, Question)
-        predictions = self._peer.predict(question.instances, question.voted)
-        return reply({"predictions": predictions, "model_age": self._peer.model_age})
+    async def predict(self, request: web.BaseRequest) -> web.StreamResponse:
+        content, parts = batch_of(await read(request), _QUESTION_KEYS, "instances")
+        question, model = validated(Question, content), self._peer.model()
+        if parts is None and len(question.instances) <= model.few:
+            few = model.predict(question.instances, question.voted)
+            self.usage.predictions += len(few)
+            return reply({"predictions": few, "model_age": model.age})
+        many = model.predict_many(parts or partial(iter, [question.instances]), question.voted)
+        self.usage.predictions += many.total
+        answer = {"predictions": many.parts, "model_age": model.age}
+        del content, parts, question, model  # the client may be slow to read
+        return await stream(request, answer, many.nbytes)
 
     async def teach(self, request: web.BaseRequest) -> web.Response:
-        lesson = await read_body(request, Lesson)
-        await self._peer.teach(lesson.features, lesson.label)
-        return reply({"records": self._peer.status()["records"]})
+        lesson = validated(Lesson, await read_object(request, Lesson.model_fields))
+        await self._peer.persistence.teach({"features": lesson.features, "label": lesson.label})
+        return reply({"records": len(self._peer.persistence.examples)})
 
     async def forget(self, request: web.BaseRequest) -> web.Response:
-        await self._peer.forget()
+        await self._peer.persistence.forget()
         return reply({"records": 0})
 
-    async def model(self, request: web.BaseRequest) -> web.Response:
+    async def model(self, request: web.BaseRequest) -> web.StreamResponse:
         voters = request.query.get("voters", "false")
         if voters not in ("true", "false"):
             raise InputError("voters must be true or false")
-        return reply(self._peer.model(voters == "true"))
+        table = self._peer.model().table(voters == "true")
+        return await stream(request, table, table["weights"].nbytes)
 
     async def task(self, request: web.BaseRequest) -> web.Response:
-        return reply(self._task.to_dict())
+        return reply(self._peer.task.to_dict())
 
     async def status(self, request: web.BaseRequest) -> web.Response:
         return reply(self._peer.status())
@@ -74,33 +91,45 @@ class Routes:
     async def metrics(self, request: web.BaseRequest) -> web.Response:
         from gossip_learning.peer.http import metrics  # most peers are never scraped
 
-        body = metrics.exposition(self._peer.status())
+        body = metrics.exposition(self._peer.status(), self.usage)
         return web.Response(body=body, headers={"Content-Type": metrics.CONTENT_TYPE})
 
     async def readiness(self, request: web.BaseRequest) -> web.Response:
         return (
             reply({"status": "ok"})
-            if self._peer.model_age
+            if self._peer.model().age
             else failure("no trained model yet", 503)
         )
 
     async def description(self, request: web.BaseRequest) -> web.Response:
-        return reply(openapi.describe(self._task))
+        return reply(openapi.describe(self._peer.task))
 
 
-def create_api(peer: ServedPeer, task: Task, guard: Guard) -> Handler:
-    routes = Routes(peer, task)
-    return router(
+def create_api(peer: Served, guard: Guard) -> Handler:
+    routes = Routes(peer)
+    route = router(
         guard,
         {
-            "/v1/predict": {"POST": routes.predict},
-            "/v1/records": {"POST": routes.teach, "DELETE": routes.forget},
-            "/v1/model": {"GET": routes.model},
-            "/v1/task": {"GET": routes.task},
-            "/v1/status": {"GET": routes.status},
-            "/metrics": {"GET": routes.metrics},
-            "/healthz": {"GET": health},
-            "/readyz": {"GET": routes.readiness},
-            "/openapi.json": {"GET": routes.description},
+            "/v1/predict": {"POST": Route(routes.predict, has_body=True)},
+            "/v1/records": {
+                "POST": Route(routes.teach, has_body=True),
+                "DELETE": Route(routes.forget),
+            },
+            "/v1/model": {"GET": Route(routes.model, parameters=["voters"])},
+            "/v1/task": {"GET": Route(routes.task)},
+            "/v1/status": {"GET": Route(routes.status)},
+            "/metrics": {"GET": Route(routes.metrics)},
+            "/healthz": {"GET": Route(health)},
+            "/readyz": {"GET": Route(routes.readiness)},
+            "/openapi.json": {"GET": Route(routes.description)},
         },
     )
+
+    async def measured(request: web.BaseRequest) -> web.StreamResponse:
+        started = perf_counter()
+        response = await route(request)
+        if request.rel_url.raw_path == "/v1/predict":
+            routes.usage.note(response.status, perf_counter() - started)
+        return response
+
+    return measured

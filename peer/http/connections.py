@@ -1,4 +1,4 @@
-"""aiohttp's connections, kept from using up the process's files and from quoting a bad request."""
+"""aiohttp's connections, kept from using up files or memory, and from quoting a bad request."""
 
 import asyncio
 import logging
@@ -17,6 +17,8 @@ IDLE_TIMEOUT = 75.0
 FILES_SHARE = 0.75
 # What select() takes on Windows.
 WINDOWS_FILES = 512
+# Bytes, for all unfinished requests together: five of the largest bodies, with their heads.
+MAX_HELD = 44 << 20
 
 # aiohttp logs a request that it cannot parse, token and record included.
 _SILENT = logging.Logger("aiohttp", logging.CRITICAL + 1)
@@ -27,11 +29,14 @@ class Server(web.Server):
 
     A connection is busy while the handler has its request, and idle otherwise: half a request's
     head earns nothing. A busy one is closed only if all are busy.
+
+    With no room for further bytes of unfinished requests, it closes the one that has stalled
+    longest.
     """
 
     def __init__(
         self,
-        handler: Callable[[web.BaseRequest], Awaitable[web.Response]],
+        handler: Callable[[web.BaseRequest], Awaitable[web.StreamResponse]],
         failure: Callable[[str, int], web.Response],
     ) -> None:
         super().__init__(self._handle)
@@ -43,7 +48,10 @@ class Server(web.Server):
         # aiohttp times the wait for a first request only in its latest releases.
         self._first_request_timers: dict[web.RequestHandler, asyncio.TimerHandle] = {}
         self._room = int(_open_files() * FILES_SHARE)
-        self._quiet_until = 0.0
+        # The bytes of each unfinished request, with the latest to make progress last.
+        self._held: dict[web.RequestHandler, int] = {}
+        self._all_held = 0
+        self._quiet_until: dict[str, float] = {}
 
     def __call__(self) -> web.RequestHandler:
         return _Connection(self)
@@ -51,7 +59,11 @@ class Server(web.Server):
     def connection_made(self, handler: web.RequestHandler, transport: asyncio.Transport) -> None:
         super().connection_made(handler, transport)
         if len(self._idle) + len(self._busy) >= self._room:
-            self._make_room()
+            self._close(
+                next(iter(self._idle or self._busy)),
+                f"{self._room} HTTP connections are open, so the idlest are being closed; "
+                "for more, raise the limit on open files",
+            )
         self._idle[handler] = transport
         timer = asyncio.get_running_loop().call_later(IDLE_TIMEOUT, transport.close)
         self._first_request_timers[handler] = timer
@@ -62,7 +74,24 @@ class Server(web.Server):
         super().connection_lost(handler, exc)
         self._forget(handler)
 
-    async def _handle(self, request: web.BaseRequest) -> web.Response:
+    def receive(self, connection: web.RequestHandler, size: int) -> None:
+        copies = 2 if connection in self._idle else 1  # a head is kept as bytes and as text
+        self.hold(connection, self._held.get(connection, 0) + copies * size)
+
+    def hold(self, connection: web.RequestHandler, size: int) -> None:
+        """Notes that its request now keeps `size` bytes in memory."""
+        self._release(connection)
+        if connection in self._idle or connection in self._busy:
+            self._held[connection] = size
+            self._all_held += size
+        while self._all_held > MAX_HELD:
+            self._close(
+                next(iter(self._held)),
+                f"unfinished HTTP requests hold {MAX_HELD >> 20} MiB, so those that have stalled "
+                "longest are being closed; send fewer large ones at once",
+            )
+
+    async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
         connection = request.protocol
         if connection in self._idle:  # or it is closed already
             self._busy[connection] = self._idle.pop(connection)
@@ -70,29 +99,38 @@ class Server(web.Server):
         try:
             return await self._handler(request)
         finally:
+            self._release(connection)
             if connection in self._busy:
                 self._idle[connection] = self._busy.pop(connection)
 
     def _forget(self, connection: web.RequestHandler) -> None:
         self._idle.pop(connection, None)
         self._busy.pop(connection, None)
+        self._release(connection)
         self._stop_timer(connection)
+
+    def _release(self, connection: web.RequestHandler) -> int:
+        size = self._held.pop(connection, 0)
+        self._all_held -= size
+        return size
 
     def _stop_timer(self, connection: web.RequestHandler) -> None:
         if timer := self._first_request_timers.pop(connection, None):
             timer.cancel()
 
-    def _make_room(self) -> None:
-        oldest, transport = next(iter((self._idle or self._busy).items()))
-        self._forget(oldest)
+    def _close(self, connection: web.RequestHandler, why: str) -> None:
+        transport = self._idle.get(connection) or self._busy[connection]
+        self._forget(connection)
         transport.abort()  # closing would wait for a client that reads nothing
-        if time.monotonic() >= self._quiet_until:
-            self._quiet_until = time.monotonic() + QUIET_SECONDS
-            log.warning(
-                "%d HTTP connections are open, so the idlest are being closed; "
-                "for more, raise the limit on open files",
-                self._room,
-            )
+        if time.monotonic() >= self._quiet_until.get(why, 0.0):
+            self._quiet_until[why] = time.monotonic() + QUIET_SECONDS
+            log.warning("%s", why)
+
+
+def hold(request: web.BaseRequest, size: int) -> None:
+    """For a handler that waits for its client while it keeps `size` bytes."""
+    assert isinstance(request.protocol, _Connection)
+    request.protocol.server.hold(request.protocol, size)
 
 
 class _Connection(web.RequestHandler):
@@ -105,7 +143,11 @@ class _Connection(web.RequestHandler):
             logger=_SILENT,
             auto_decompress=False,
         )
-        self._server = server
+        self.server = server
+
+    def data_received(self, data: bytes) -> None:
+        self.server.receive(self, len(data))
+        super().data_received(data)
 
     def handle_error(
         self,
@@ -119,7 +161,7 @@ class _Connection(web.RequestHandler):
         cause = "the request is not valid HTTP" if status == 400 else "internal error"
         if isinstance(exc, LineTooLong):
             cause = "the request's path or one of its headers is too long"
-        response = self._server.failure(cause, status)
+        response = self.server.failure(cause, status)
         response.force_close()
         return response
 

@@ -1,13 +1,21 @@
-"""A peer's status in Prometheus's text format."""
+"""A peer's status, and the use of its predictions, in Prometheus's text format."""
 
 from collections.abc import Iterator
+from itertools import accumulate
 from math import nan
 from typing import Any
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    InfoMetricFamily,
+    Metric,
+)
 from prometheus_client.registry import Collector
 
+from gossip_learning.peer.http.usage import EDGES, Usage
 from gossip_learning.protocol.errors import Reason
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -27,6 +35,7 @@ class _StatusCollector(Collector):
 
     def collect(self) -> Iterator[Metric]:
         status = self._status
+        yield InfoMetricFamily("gossip_build", "The release", {"version": status["version"]})
         for key, (name, meaning) in _COUNTERS.items():
             yield CounterMetricFamily(f"gossip_{name}", meaning, status[key])
         rejected = CounterMetricFamily(
@@ -50,8 +59,31 @@ class _StatusCollector(Collector):
         yield GaugeMetricFamily("gossip_reachable", meaning, bool(status["reachable"]))
 
 
-def exposition(status: dict[str, Any]) -> bytes:
+class _UsageCollector(Collector):
+    def __init__(self, usage: Usage) -> None:
+        self._usage = usage
+
+    def collect(self) -> Iterator[Metric]:
+        usage = self._usage
+        yield CounterMetricFamily("gossip_predictions", "Instances answered", usage.predictions)
+        errors = CounterMetricFamily(
+            "gossip_prediction_errors", "Requests for predictions that failed", labels=["code"]
+        )
+        # The usual ones are there from the start, or a query for their rate would miss the first.
+        for code in sorted({400, 500, 503, *usage.errors_by_status}):
+            errors.add_metric([str(code)], usage.errors_by_status[code])
+        yield errors
+        yield HistogramMetricFamily(
+            "gossip_prediction_duration_seconds",
+            "From the headers of a request for predictions to its answer",
+            list(zip([*map(str, EDGES), "+Inf"], accumulate(usage.buckets), strict=True)),
+            usage.seconds,
+        )
+
+
+def exposition(status: dict[str, Any], usage: Usage) -> bytes:
     registry = CollectorRegistry()
     registry.register(_StatusCollector(status))
+    registry.register(_UsageCollector(usage))
     ProcessCollector(registry=registry)
     return generate_latest(registry)

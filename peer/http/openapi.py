@@ -3,12 +3,11 @@
 from importlib.metadata import version
 from typing import Any, TypeAlias
 
+from gossip_learning.peer.http.bodies import MAX_BATCH
 from gossip_learning.protocol.task.schema import Category, Feature, Number, Sparse, Task, Vector
 from gossip_learning.protocol.task.spellings import MAX_VALUE
 
 Schema: TypeAlias = dict[str, Any]
-
-MAX_BATCH = 10_000
 
 _COUNT = {"type": "integer", "minimum": 0}
 _NUMBER = {"type": "number"}
@@ -52,8 +51,7 @@ def describe(task: Task) -> Schema:
                 "delete": _operation("Forget all records", count, None, "507"),
             },
             "/v1/model": {
-                "get": _operation("The model", _model(), None, "400", "503")
-                | {"parameters": [voters]}
+                "get": _operation("The model", _model(), None, "503") | {"parameters": [voters]}
             },
             "/v1/task": {"get": _operation("The task", {"type": "object"})},
             "/v1/status": {"get": _operation("Counters and the view", _status())},
@@ -69,7 +67,7 @@ def _operation(summary: str, answer: Schema, body: Schema | None = None, *errors
     def content(schema: Schema) -> Schema:
         return {"content": {"application/json": {"schema": schema}}}
 
-    statuses = sorted({"401", "403", *errors, *(("400", "408", "413", "415") if body else ())})
+    statuses = sorted({"400", "401", "403", *errors, *(("408", "413", "415") if body else ())})
     responses = {"200": {"description": summary} | content(answer)}
     for status in statuses:
         responses[status] = {"description": _ERRORS[status]} | content(_object({"error": _STRING}))
@@ -119,7 +117,7 @@ def _status() -> Schema:
     counts = "cycle model_age records capacity sent sent_bytes send_errors received"
     counts += " estimated_peers estimated_records"
     fields: Schema = dict.fromkeys(counts.split(), _COUNT)
-    fields |= dict.fromkeys(("swarm", "fingerprint", "address"), _STRING)
+    fields |= dict.fromkeys(("version", "swarm", "fingerprint", "address"), _STRING)
     fields |= {"period": _NUMBER, "epsilon": {"type": ["number", "null"]}}
     fields |= {"reachable": {"type": ["boolean", "null"]}, "problem": {"type": ["string", "null"]}}
     fields |= {"estimated_error": {"type": ["number", "null"]}}

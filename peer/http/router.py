@@ -5,28 +5,45 @@ Every path is fixed, so a dictionary does for a router, at a fraction of the cos
 
 import traceback
 from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
 from aiohttp import web
 
+from gossip_learning.peer.http.bodies import read_object
 from gossip_learning.peer.http.guard import Guard
-from gossip_learning.peer.http.server import MAX_BODY, Handler, failure
+from gossip_learning.peer.http.server import Handler, failure
 from gossip_learning.peer.monitor import log
-from gossip_learning.protocol.errors import InputError, NotReadyError, StorageError
+from gossip_learning.protocol.errors import InputError, NotReadyError, StorageError, quoted
 
 _STATUS = {InputError: 400, NotReadyError: 503, StorageError: 507}
 
 
-def router(guard: Guard, routes: Mapping[str, Mapping[str, Handler]]) -> Handler:
-    """`routes` has, for each path, the handler of each method."""
+class Route(NamedTuple):
+    """A handler and what it understands. A request that says more is refused before it acts."""
 
-    async def handle(request: web.BaseRequest) -> web.Response:
+    handler: Handler
+    # If so, the handler reads it, and refuses what it does not know.
+    has_body: bool = False
+    parameters: Collection[str] = ()
+
+
+def router(guard: Guard, routes: Mapping[str, Mapping[str, Route]]) -> Handler:
+    """`routes` has, for each path, the route of each method."""
+
+    async def handle(request: web.BaseRequest) -> web.StreamResponse:
         path = request.rel_url.raw_path
-        response = guard.refusal(path, request)
+        response: web.StreamResponse | None = guard.refusal(path, request)
         if response is None:
             method = "GET" if request.method == "HEAD" else request.method
-            if path in routes and method in routes[path]:
+            if path in routes and (route := routes[path].get(method)):
                 try:
-                    response = await routes[path][method](request)
+                    if request.rel_url.raw_query_string:
+                        _require_known(
+                            [name for name, _ in request.query.items()], route.parameters
+                        )
+                    if not route.has_body and request.body_exists:
+                        await read_object(request, ())
+                    response = await route.handler(request)
                 except Exception as error:
                     response = _explain(error)
             else:
@@ -38,6 +55,15 @@ def router(guard: Guard, routes: Mapping[str, Mapping[str, Handler]]) -> Handler
     return handle
 
 
+def _require_known(given: list[str], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            takes = ", ".join(known) or "none"
+            raise InputError(f"unknown query parameter {quoted(name)}; this route takes {takes}")
+        if given.count(name) > 1:
+            raise InputError(f"the query parameter {name} is given more than once")
+
+
 def _unknown(methods: Collection[str]) -> web.Response:
     if not methods:
         return failure("no such route", 404)
@@ -47,12 +73,11 @@ def _unknown(methods: Collection[str]) -> web.Response:
 
 
 def _explain(error: Exception) -> web.Response:
-    if isinstance(error, web.HTTPRequestEntityTooLarge):
-        return failure(f"the body is larger than {MAX_BODY >> 20} MiB", error.status)
     if isinstance(error, web.HTTPException):
         return failure(error.reason, error.status)
-    if type(error) in _STATUS:
-        return failure(str(error), _STATUS[type(error)])
+    for kind, status in _STATUS.items():
+        if isinstance(error, kind):
+            return failure(str(error), status)
     # Where it happened but not its text, which could quote a record.
     log.error(
         "%s in a request\n%s",

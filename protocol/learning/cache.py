@@ -37,11 +37,13 @@ class Caches:
 
     def of(self, peer: int) -> list[Slice]:
         """A copy, with the oldest snapshot in each slice's first row."""
+        return [rings[rows] for rings, rows in zip(*self.in_place(peer), strict=True)]
+
+    def in_place(self, peer: int) -> tuple[list[Slice], list[Indices]]:
+        """For each slice, everyone's snapshots and the rows of this peer's, from the oldest on."""
         place = self._places[peer]
-        return [
-            rings[_row(place, np.arange(max(count - CACHE_SIZE, 0), count))]
-            for rings, count in zip(self._rings, self._counts[:, place], strict=True)
-        ]
+        numbers = (np.arange(max(count - CACHE_SIZE, 0), count) for count in self._counts[:, place])
+        return self._rings, [_row(place, each) for each in numbers]
 
     def restore(self, peer: int, cache: Sequence[Slice]) -> None:
         place = self._places[peer]

@@ -1,6 +1,6 @@
 """A model in the form that predicts: the same for every learner, and what `/v1/model` shows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -95,10 +95,11 @@ class Formula:
         gains = self.weights[:, : limit.size] / np.where(self.scale > 0, self.scale, np.inf)
         return -limit, limit, self.center[None], gains.T, self.bias[None]
 
-    def to_dict(self) -> dict[str, Any]:
-        table = _listed({field.name: getattr(self, field.name) for field in fields(self)})
+    def table(self) -> dict[str, Any]:
+        """As `/v1/model` names them. The arrays are not copied."""
+        table = {field.name: getattr(self, field.name) for field in fields(self)}
         if hidden := table.pop("hidden"):
-            table["hidden"] = _listed(hidden._asdict())
+            table["hidden"] = hidden._asdict()
         return table
 
     @classmethod
@@ -108,8 +109,17 @@ class Formula:
         return replace(model, hidden=Hidden(*_read(layer, *Hidden._fields))) if layer else model
 
 
-def _listed(table: dict[str, Any]) -> dict[str, Any]:
-    return {key: v.tolist() if isinstance(v, np.ndarray) else v for key, v in table.items()}
+def listed(table: dict[str, Any]) -> dict[str, Any]:
+    """With lists for its arrays, and for its iterators over further tables."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Iterator):
+            return list(map(listed, value))
+        if isinstance(value, dict):
+            return listed(value)
+        return value.tolist() if isinstance(value, np.ndarray) else value
+
+    return {key: plain(value) for key, value in table.items()}
 
 
 def _read(table: dict[str, Any], *keys: str) -> list[Any]:

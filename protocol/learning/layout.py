@@ -1,6 +1,6 @@
 """All that training and prediction know of a task: the learner, the slices and the classes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -24,6 +24,8 @@ class Layout:
         self.rules = [learner.rule_for(span) for span in spans]
         self.initial = [rule.initial(span) for rule, span in zip(self.rules, spans, strict=True)]
         self.initial_snapshots = self.first_snapshots(self.initial)
+        # How many one model has.
+        self.weights = sum(snapshot.weights.size for snapshot in self.initial_snapshots)
 
     def first_snapshots(self, slices: Sequence[Slice]) -> list[Slice]:
         """The cache of a peer that has had no other model."""
@@ -50,7 +52,7 @@ class Layout:
             for span, (x, at) in zip(self.spans, parts, strict=True)
         ]
 
-    def formulas(self, snapshots: Sequence[Slice]) -> list[Formula]:
+    def formulas(self, snapshots: Iterable[Slice]) -> list[Formula]:
         """For each row, the model that its slices add up to."""
         slices = zip(snapshots, self.rules, self.spans, strict=True)
         pieces = [rule.formulas(rows, span) for rows, rule, span in slices]

@@ -1,7 +1,9 @@
 """Local prediction: the paper's Algorithm 4, for any number of classes and for numbers."""
 
 import math
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,6 +12,9 @@ import numpy as np
 from gossip_learning.protocol.learning.formula import Formula, softmax
 from gossip_learning.protocol.learning.layout import Layout
 from gossip_learning.protocol.learning.model import Floats, Indices, Rows, Slice
+
+# Voters with more weights than this, all together, are unpacked in turns and not kept.
+WEIGHTS_AT_ONCE = 1 << 21
 
 
 class Answers(NamedTuple):
@@ -28,55 +33,118 @@ def decide(scores: Floats, regression: bool) -> Answers:
 
 def vote(scores: Sequence[Floats], regression: bool) -> Answers:
     """The majority's class, scored by its share of the votes (less a half, for two classes)."""
+    return _count(sum(_ballots(each, regression) for each in scores), len(scores), regression)
+
+
+def _ballots(scores: Floats, regression: bool) -> Any:
     if regression:
-        return decide(np.mean(scores, axis=0), regression)
-    stacked = np.stack(scores)
-    if stacked.shape[2] == 1:
-        return decide((stacked >= 0).mean(axis=0) - 0.5, regression)
-    ballots = stacked.argmax(axis=2)[..., None] == np.arange(stacked.shape[2])
-    return decide(ballots.mean(axis=0), regression)
+        return scores
+    outputs = scores.shape[1]
+    chosen = scores >= 0 if outputs == 1 else scores.argmax(axis=1)[:, None] == np.arange(outputs)
+    return chosen.astype(np.int16)
+
+
+def _count(ballots: Any, voters: int, regression: bool) -> Answers:
+    shares = ballots / voters
+    return decide(shares - 0.5 if shares.shape[1] == 1 and not regression else shares, regression)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The predictions for some rows, as arrays."""
+
+    answers: Answers
+    chances: Floats | None
+
+    def __len__(self) -> int:
+        return len(self.answers.labels)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in (*self.answers, self.chances) if array is not None)
+
+    def spelled(self, layout: Layout, rows: slice) -> list[dict[str, Any]]:
+        """In the task's own spellings."""
+        labels, scores = self.answers.labels[rows].tolist(), self.answers.scores[rows].tolist()
+        predictions = [
+            {"label": layout.classes[label] if layout.classes else label, "score": score}
+            for label, score in zip(labels, scores, strict=True)
+        ]
+        if self.chances is not None:
+            for prediction, row in zip(predictions, self.chances[rows].tolist(), strict=True):
+                prediction["probabilities"] = dict(zip(layout.class_names, row, strict=True))
+        return predictions
 
 
 class Predictor:
-    """A model cache as it was at one moment: for each slice, its snapshots from the oldest on."""
+    """Predicts from a model cache, which has the snapshots of each slice."""
 
-    def __init__(self, layout: Layout, cache: Sequence[Slice]) -> None:
+    def __init__(
+        self, layout: Layout, cache: Sequence[Slice], rows: Sequence[Indices] | None = None
+    ) -> None:
+        """`rows` says which of them count, from the oldest on. By default all do, as they lie."""
         self._layout = layout
+        self._cache = cache
+        self._regression = not layout.classes
+        self._has_chances = layout.learner.probabilistic and not self._regression
+        rows = rows or [np.arange(len(kept)) for kept in cache]
         # The blank model that every cache starts with has no opinion, and so gets no vote.
-        self._cache = [kept[np.flatnonzero(kept.age >= min(kept.age[-1], 1))] for kept in cache]
-        self.age = max(int(snapshots.age[-1]) for snapshots in cache)
+        self._rows = [
+            r[kept.age[r] >= min(kept.age[r[-1]], 1)] for kept, r in zip(cache, rows, strict=True)
+        ]
+        self.age = max(int(kept.age[r[-1]]) for kept, r in zip(cache, self._rows, strict=True))
 
     @cached_property
     def freshest(self) -> Formula:
-        return self._models(1)[0]
+        return self._models(range(1))[0]
 
     @cached_property
     def voters(self) -> list[Formula]:
         """The freshest first."""
-        return self._models(max(map(len, self._cache)))
+        return self._models(range(max(map(len, self._rows))))
+
+    def panels(self) -> Iterator[list[Formula]]:
+        """The voters, as many at a time as fit `WEIGHTS_AT_ONCE`."""
+        ranks = range(max(map(len, self._rows)))
+        size = max(WEIGHTS_AT_ONCE // self._layout.weights, 1)
+        if size >= len(ranks):
+            yield self.voters
+        else:
+            yield [self.freshest]
+            for start in ranks[1::size]:
+                yield self._models(ranks[start : start + size])
 
     def predict(self, rows: Rows, voted: bool = False) -> list[dict[str, Any]]:
         """One answer for each row, in the task's own spellings."""
-        classes = self._layout.classes
-        if voted:
-            scores = [model.scores(rows) for model in self.voters]
-            return self._spelled(vote(scores, not classes), scores)
-        only = self.freshest.scores(rows)
-        if len(classes) == 2:
-            return list(map(self._one_of_two, only.ravel().tolist()))
-        return self._spelled(decide(only, not classes), [only])
+        if len(self._layout.classes) == 2 and not voted:
+            return list(map(self._one_of_two, self.freshest.scores(rows).ravel().tolist()))
+        return self.verdicts(lambda: [rows], voted)[0].spelled(self._layout, slice(None))
 
-    def _spelled(self, answers: Answers, scores: list[Floats]) -> list[dict[str, Any]]:
-        classes, names = self._layout.classes, self._layout.class_names
-        predictions = [
-            {"label": classes[label] if classes else label, "score": score}
-            for label, score in zip(answers.labels.tolist(), answers.scores.tolist(), strict=True)
+    def verdicts(self, batches: Callable[[], Iterable[Rows]], voted: bool) -> list[Verdict]:
+        """One for each batch. The batches are asked for again by each panel of voters."""
+        if not voted:
+            return [self._alone(self.freshest.scores(rows)) for rows in batches()]
+        ballots: dict[int, Any] = defaultdict(int)
+        chances: dict[int, Any] = defaultdict(int)
+        for panel in self.panels():
+            for batch, rows in enumerate(batches()):
+                for scores in (voter.scores(rows) for voter in panel):
+                    ballots[batch] += _ballots(scores, self._regression)
+                    if self._has_chances:
+                        chances[batch] += probabilities(scores)
+            del panel
+        voters = max(map(len, self._rows))
+        return [
+            Verdict(
+                _count(cast, voters, self._regression),
+                chances.pop(batch) / voters if self._has_chances else None,
+            )
+            for batch, cast in ballots.items()
         ]
-        if classes and self._layout.learner.probabilistic:
-            chances = sum(map(probabilities, scores[1:]), probabilities(scores[0])) / len(scores)
-            for prediction, row in zip(predictions, chances.tolist(), strict=True):
-                prediction["probabilities"] = dict(zip(names, row, strict=True))
-        return predictions
+
+    def _alone(self, scores: Floats) -> Verdict:
+        chances = probabilities(scores) if self._has_chances else None
+        return Verdict(decide(scores, self._regression), chances)
 
     def _one_of_two(self, score: float) -> dict[str, Any]:
         """The commonest question, without the arrays that would cost more than its answer."""
@@ -86,12 +154,11 @@ class Predictor:
             prediction["probabilities"] = {first: 0.5 - lean, second: 0.5 + lean}
         return prediction
 
-    def _models(self, count: int) -> list[Formula]:
-        """The n-th is made of each slice's n-th freshest snapshot, or else its oldest."""
-        back = np.arange(1, count + 1)
-        return self._layout.formulas(
-            [kept[np.maximum(len(kept) - back, 0)] for kept in self._cache]
-        )
+    def _models(self, ranks: range) -> list[Formula]:
+        """Rank 0 has each slice's freshest snapshot, and so on back to the slice's oldest."""
+        back = np.array(ranks) + 1
+        chosen = (rows[np.maximum(len(rows) - back, 0)] for rows in self._rows)
+        return self._layout.formulas(map(Slice.__getitem__, self._cache, chosen))
 
 
 def probabilities(scores: Floats) -> Floats:

@@ -16,6 +16,7 @@ from functools import cache
 from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.protocol.task.schema import Category, Feature, Number, Sparse, Text, Vector
 from gossip_learning.protocol.task.spellings import (
+    LONGEST,
     MAX_VALUE,
     Scalar,
     as_number,
@@ -33,6 +34,8 @@ _UNSPACED = "\u0e00-\u0e7f\u3040-\u30ff\u3400-\u9fff"
 # Combining marks and Indic vowel signs are parts of a word, though `\w` does not match them.
 _MARKS = "\u0300-\u036f\u0900-\u0963\u0966-\u0dff"
 _WORD = re.compile(f"[{_UNSPACED}]|(?:[^\\W{_UNSPACED}]|[{_MARKS}])+")
+# It ends between two words, unless they are longer than any language has them.
+_PASSAGE = re.compile(rf".{{1,{LONGEST}}}\S{{0,1000}}", re.DOTALL)
 _INDEX = re.compile(r"\d{1,19}", re.ASCII)
 
 
@@ -119,12 +122,17 @@ def _text(value: object, buckets: int) -> dict[int, float]:
         return {}
     if not isinstance(value, Scalar):
         raise InputError("expected text")
-    words = _WORD.findall(unicodedata.normalize("NFKC", str(value)).casefold())
+    text = str(value)
     entries: dict[int, float] = {}
-    for word, count in Counter(words).items():
-        column = bucket(word, buckets)
-        entries[column] = entries.get(column, 0.0) + count
-    return _to_unit_length({column: 1 + math.log(n) for column, n in entries.items()})
+    passages = (match[0] for match in _PASSAGE.finditer(text)) if len(text) > LONGEST else [text]
+    for passage in passages:
+        words = _WORD.findall(unicodedata.normalize("NFKC", passage).casefold())
+        for word, count in Counter(words).items():
+            column = bucket(word, buckets)
+            entries[column] = entries.get(column, 0) + count
+    for column, total in entries.items():
+        entries[column] = 1 + math.log(total)
+    return _to_unit_length(entries)
 
 
 def _vector(feature: Vector) -> DenseColumns:
@@ -172,4 +180,6 @@ def _entries(value: object, first: int) -> Iterable[tuple[int | str, float]]:
 
 def _to_unit_length(entries: dict[int, float]) -> dict[int, float]:
     length = math.hypot(*entries.values()) or 1.0
-    return {column: number / length for column, number in entries.items()}
+    for column in entries:
+        entries[column] /= length
+    return entries

@@ -3,6 +3,7 @@
 The columns are those of the dense features in the task's order, then those of the sparse ones.
 """
 
+from array import array
 from collections.abc import Sequence
 from itertools import repeat
 from typing import Any, TypeAlias
@@ -18,7 +19,7 @@ from gossip_learning.protocol.task.spellings import Scalar, as_number, finder, s
 
 Record: TypeAlias = dict[str, Any]
 # The rows, columns and values of sparse entries.
-_Entries: TypeAlias = tuple[list[int], list[int], list[float]]
+_Entries: TypeAlias = "tuple[array[int], array[int], array[float]]"
 
 
 class Encoder:
@@ -51,9 +52,13 @@ class Encoder:
         self._cuts = np.array([cut for cut in cuts if cut is not None])
 
     def rows(
-        self, instances: Sequence[object], place: str = "instances[{}]", noisy: bool = False
+        self,
+        instances: Sequence[object],
+        place: str = "instances[{}]",
+        noisy: bool = False,
+        first: int = 0,
     ) -> Rows:
-        """Encode the features of many records. `place` names one of them in an error.
+        """Encode the features of many records. `place` names one in an error, from `first` on.
 
         A number with a cut becomes +1 above it and else -1. A `noisy` copy has that done already.
         """
@@ -61,12 +66,12 @@ class Encoder:
         if dense is not None:
             return Rows(dense if noisy else self._sides(dense), complete=True)
         numbers: list[float] = []
-        entries: _Entries = ([], [], [])
+        entries: _Entries = (array("q"), array("q"), array("d"))
         for position, features in enumerate(instances):
             try:
                 self._append(position, features, numbers, entries)
             except InputError as error:
-                raise InputError(f"{place.format(position)}: {error}") from None
+                raise InputError(f"{place.format(first + position)}: {error}") from None
         dense = np.array(numbers, np.float64).reshape(len(instances), self.dense_width)
         dense = dense if noisy else self._sides(dense)
         if not self._self_scaling:
@@ -74,7 +79,9 @@ class Encoder:
         owners, columns, values = entries
         if not values:
             return Rows(dense)
-        return Rows(dense, np.array(owners, np.intp), np.array(columns, np.intp), np.array(values))
+        return Rows(
+            dense, np.asarray(owners, np.intp), np.asarray(columns, np.intp), np.asarray(values)
+        )
 
     def example(self, record: object, noisy: bool = False) -> Example:
         if not isinstance(record, dict) or record.keys() != {"features", "label"}:
@@ -134,7 +141,7 @@ class Encoder:
                 else:
                     sparse = columns.read(value)
                     owners.extend(repeat(row, len(sparse)))
-                    places.extend([offset + column for column in sparse])
+                    places.extend(map(offset.__add__, sparse))
                     nonzeros.extend(sparse.values())
                     offset += columns.width
             except InputError as error:

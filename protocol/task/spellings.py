@@ -15,6 +15,9 @@ Scalar: TypeAlias = bool | int | float | str
 # Far above any real measurement, and low enough to square in float64 and to send in float32.
 MAX_VALUE = 1e30
 
+# Characters. No more of a label or category is read, and a text is read so many at a time.
+LONGEST = 1 << 16
+
 MISSING = frozenset({"", "?", "na", "n/a", "#n/a", "nan", "null"})
 _NUMBER = re.compile(
     r"[+-]?(?:\d{1,400}(?:\.\d{0,400})?|\.\d{1,400})(?:[eE][+-]?\d{1,3})?", re.ASCII
@@ -35,7 +38,7 @@ def as_plain(value: object) -> Any:
 
 def is_missing(value: object) -> bool:
     if isinstance(value, str):
-        return value.strip().lower() in MISSING
+        return value[:LONGEST].strip().lower() in MISSING
     return value is None or (isinstance(value, float) and math.isnan(value))
 
 
@@ -56,7 +59,7 @@ def as_number(value: object) -> float | None:
 
 def spelling(value: Scalar) -> str:
     """One spelling for each label or category: 1, "+1" and "1.0" all give "1"."""
-    text = " ".join(unicodedata.normalize("NFC", str(value)).split())
+    text = " ".join(unicodedata.normalize("NFC", str(value)[:LONGEST]).split())
     if text.lower() in ("true", "false"):
         return text.lower()
     if not _NUMBER.fullmatch(text):

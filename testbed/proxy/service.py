@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from aiohttp import web
-from pydantic import BaseModel, ConfigDict
 
+from gossip_learning.peer.http.bodies import read_object
 from gossip_learning.peer.http.guard import Guard
-from gossip_learning.peer.http.router import router
-from gossip_learning.peer.http.server import Handler, health, read_body, reply, serving
+from gossip_learning.peer.http.router import Route, router
+from gossip_learning.peer.http.server import Handler, health, reply, serving
 from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.hosts import ANY_PORT, HostPort
 from gossip_learning.protocol.errors import InputError
@@ -20,12 +20,6 @@ from gossip_learning.protocol.validation import validated
 from gossip_learning.testbed.proxy.relay import LOOPBACK, ProxyFaults, Relay
 from gossip_learning.testbed.system.helper_process import Link
 from gossip_learning.testbed.system.limits import kernel_drops
-
-
-class Changes(BaseModel):
-    """Some keys of `ProxyFaults`; they are checked together with the ones that stay."""
-
-    model_config = ConfigDict(extra="allow")
 
 
 @dataclass(frozen=True)
@@ -81,13 +75,14 @@ def _controls(relay: Relay, token: str | None) -> Handler:
         return reply(state(relay))
 
     async def change(request: web.BaseRequest) -> web.Response:
-        changes = (await read_body(request, Changes)).model_dump()
+        changes = await read_object(request, ProxyFaults.model_fields)
         relay.set_faults(
             changed(ProxyFaults() if request.method == "PUT" else relay.faults, changes)
         )
         return reply(state(relay))
 
+    faults = {"GET": Route(show)} | dict.fromkeys(("PATCH", "PUT"), Route(change, has_body=True))
     return router(
         Guard(token, open_paths={"/healthz"}),
-        {"/v1/faults": {"GET": show, "PATCH": change, "PUT": change}, "/healthz": {"GET": health}},
+        {"/v1/faults": faults, "/healthz": {"GET": Route(health)}},
     )

@@ -7,11 +7,13 @@ from typing import Any
 from aiohttp import web
 from pydantic import BaseModel
 
+from gossip_learning.peer.http.bodies import read_object
 from gossip_learning.peer.http.guard import Guard
-from gossip_learning.peer.http.router import router
-from gossip_learning.peer.http.server import Handler, failure, health, read_body, reply
+from gossip_learning.peer.http.router import Route, router
+from gossip_learning.peer.http.server import Handler, failure, health, reply
 from gossip_learning.protocol.errors import InputError, NotReadyError
-from gossip_learning.testbed.proxy.service import Changes
+from gossip_learning.protocol.validation import validated
+from gossip_learning.testbed.proxy.relay import ProxyFaults
 from gossip_learning.testbed.watch.peers import UnreachableError
 from gossip_learning.testbed.watch.watcher import Watcher
 
@@ -40,14 +42,17 @@ class Dashboard:
         return router(
             Guard(token, open_paths={*PAGES, "/healthz"}),
             {
-                **{path: {"GET": _page(*page)} for path, page in PAGES.items()},
-                "/healthz": {"GET": health},
-                "/api/state": {"GET": self._state},
-                "/api/curve.csv": {"GET": self._csv},
-                "/api/task": {"GET": self._task},
-                "/api/example": {"GET": self._example},
-                "/api/predict": {"POST": self._predict},
-                "/api/faults": {"GET": self._faults, "PATCH": self._faults},
+                **{path: {"GET": Route(_page(*page))} for path, page in PAGES.items()},
+                "/healthz": {"GET": Route(health)},
+                "/api/state": {"GET": Route(self._state)},
+                "/api/curve.csv": {"GET": Route(self._csv)},
+                "/api/task": {"GET": Route(self._task)},
+                "/api/example": {"GET": Route(self._example)},
+                "/api/predict": {"POST": Route(self._predict, has_body=True)},
+                "/api/faults": {
+                    "GET": Route(self._faults),
+                    "PATCH": Route(self._faults, has_body=True),
+                },
             },
         )
 
@@ -71,7 +76,7 @@ class Dashboard:
         return reply(random.choice(self._watcher.test))
 
     async def _predict(self, request: web.BaseRequest) -> web.Response:
-        question = await read_body(request, Question)
+        question = validated(Question, await read_object(request, Question.model_fields))
         if not self._watcher.may_ask(question.peer):
             raise InputError("that is not one of the watched peers")
         body = {"instances": [question.features], "voted": question.voted}
@@ -80,9 +85,8 @@ class Dashboard:
     async def _faults(self, request: web.BaseRequest) -> web.Response:
         if self._proxy_url is None:
             return failure("there is no fault proxy; give --proxy", 404)
-        changes = (
-            (await read_body(request, Changes)).model_dump() if request.method == "PATCH" else None
-        )
+        is_change = request.method == "PATCH"
+        changes = await read_object(request, ProxyFaults.model_fields) if is_change else None
         return await self._relay(
             "GET" if changes is None else "PATCH", f"{self._proxy_url}/v1/faults", changes
         )

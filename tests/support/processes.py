@@ -44,6 +44,16 @@ def http(url, body=None, method=None, headers=None):
         return response.status, json.loads(text) if is_json else text
 
 
+def assert_nothing_more_is_taken(routes, headers=None):
+    """Each route is a method, a URL and a body that it would accept."""
+    for method, url, body in routes:
+        for query, more in (("?id=7", body), ("?7", body), ("", (body or {}) | {"id": 7})):
+            status, answer = http(url + query, more, method, headers)
+            assert (status, answer["error"][:8]) == (400, "unknown "), (method, url, query, more)
+        for other in (b"[7]", b"id=7"):
+            assert http(url, other, method, headers)[0] == 400, (method, url, other)
+
+
 def run(*words, **options):
     done = subprocess.run(list(map(str, words)), capture_output=True, text=True, **options)
     assert done.returncode == 0, (done.stdout + done.stderr)[-4000:]

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from prometheus_client.parser import text_string_to_metric_families
 
-from support.processes import Processes, http, wait_for
+from support.processes import Processes, assert_nothing_more_is_taken, command, http, wait_for
 from support.tasks import TALL, make_task, people
 
 TOKEN = "correct-horse"
@@ -226,3 +226,44 @@ def test_a_token_guards_all_but_health_and_public_prediction(
                 200 if is_open else 401
             )
     assert TOKEN not in daemon.log
+
+
+def test_a_request_that_says_more_than_its_route_understands_changes_nothing(url):
+    paths = http(f"{url}/openapi.json")[1]["paths"]
+    bodies = {"/v1/predict": {"instances": [TALL]}, "/v1/records": people(1)[0]}
+    routes = [
+        (method.upper(), url + path, bodies[path] if method == "post" else None)
+        for path, methods in paths.items()
+        for method in methods
+    ]
+    assert_nothing_more_is_taken(routes)
+    assert http(f"{url}/v1/model?voters=true&voters=false")[0] == 400
+    assert http(f"{url}/v1/status")[1]["records"] == 6
+
+
+def test_an_empty_body_or_object_says_nothing_more(url):
+    for body in (None, b"", b"\n", {}):
+        for record in people(6):
+            assert http(f"{url}/v1/records", record)[0] == 200
+        assert http(f"{url}/v1/records", body, "DELETE") == (200, {"records": 0})
+    for record in people(6):
+        http(f"{url}/v1/records", record)
+
+
+def test_metrics_give_the_version_and_count_predictions(url):
+    def samples():
+        families = text_string_to_metric_families(http(f"{url}/metrics")[1])
+        return {(s.name, *s.labels.values()): s.value for f in families for s in f.samples}
+
+    before = samples()
+    for instances in ([TALL] * 3, [TALL] * 5000, [{"hight": 1}]):
+        http(f"{url}/v1/predict", {"instances": instances})
+    rise = {key: value - before[key] for key, value in samples().items()}
+    assert rise["gossip_predictions_total",] == 5003
+    assert rise["gossip_prediction_errors_total", "400"] == 1
+    assert rise["gossip_prediction_errors_total", "503"] == 0
+    assert rise["gossip_prediction_duration_seconds_bucket", "+Inf"] == 3
+    assert rise["gossip_prediction_duration_seconds_sum",] > 0
+    release = command("gossip-peer", "--version").stdout.strip()
+    assert before["gossip_build_info", release] == 1
+    assert http(f"{url}/v1/status")[1]["version"] == release

@@ -12,7 +12,14 @@ from gossip_learning.peer.network import hosts
 from gossip_learning.protocol.wire import address, envelope
 from gossip_learning.testbed.proxy.relay import ProxyFaults, Relay
 from gossip_learning.testbed.proxy.service import ANY_PORT
-from support.processes import command, eventually, http, refusal, wait_for
+from support.processes import (
+    assert_nothing_more_is_taken,
+    command,
+    eventually,
+    http,
+    refusal,
+    wait_for,
+)
 
 
 class Station(asyncio.DatagramProtocol):
@@ -138,6 +145,10 @@ def test_daemons_gossip_through_it_and_its_faults_change_while_it_runs(processes
     assert (
         http(f"{url}/v1/faults", {"drop": 0}, "PATCH", {"Origin": "http://site.example"})[0] == 403
     )
+    changes = [(method, f"{url}/v1/faults", {"drop": 0}) for method in ("PATCH", "PUT")]
+    reads = [("GET", url + path, None) for path in ("/v1/faults", "/healthz")]
+    assert_nothing_more_is_taken(changes + reads)
+    assert http(f"{url}/v1/faults")[1]["faults"]["drop"] == 1
     assert json.loads(faults("--clear").stdout)["counts"]["dropped"] > 0
     wait_for(lambda: seed.status()["view"] == [other.address])
     assert "--token-file" in refusal(command("gossip-testbed", "proxy", "--control=0.0.0.0:0"))

@@ -11,7 +11,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from support import datagrams
-from support.processes import command, http, testbed_json, wait_for
+from support.processes import assert_nothing_more_is_taken, command, http, testbed_json, wait_for
 from support.tasks import make_task, people
 
 HOSTILE = '<img src=x onerror="document.title=1">$\\frac$'
@@ -108,6 +108,15 @@ def test_the_dashboard_shows_steers_and_asks(swarm, processes, page):
         http(f"{url}/api/faults", {"drop": 1}, "PATCH", {"Origin": "http://site.example"})[0] == 403
     )
     assert http(f"{url}/api/predict", {"peer": control, "features": {}})[0] == 400
+    paths = "/ /app.js /healthz /api/state /api/curve.csv /api/task /api/example /api/faults"
+    assert_nothing_more_is_taken(
+        [
+            *(("GET", url + path, None) for path in paths.split()),
+            ("PATCH", f"{url}/api/faults", {"drop": 1}),
+            ("POST", f"{url}/api/predict", {"peer": urls[0], "features": {}}),
+        ]
+    )
+    assert http(f"{control}/v1/faults")[1]["faults"]["drop"] == 0.4
     watch.terminate()
     expect(page.locator("#connection")).to_contain_text("connection lost")
 

@@ -1,0 +1,85 @@
+"""Answers that can be far larger than their request, and so are never held whole."""
+
+import asyncio
+from collections.abc import Iterator
+from itertools import chain
+from typing import Any
+
+import numpy as np
+from aiohttp import web
+from pydantic_core import to_json
+
+from gossip_learning.peer.http.bodies import BODY_TIMEOUT
+from gossip_learning.peer.http.connections import hold
+
+# Bytes. A shorter answer is sent in one piece, with its length.
+CHUNK = 1 << 18
+NUMBERS_AT_ONCE = 1 << 13
+
+
+async def stream(request: web.BaseRequest, content: Any, held: int = 0) -> web.StreamResponse:
+    """Sends `content` as JSON. It may hold arrays, and iterators over the parts of a list.
+
+    `held` is how many bytes it keeps in memory until the client has read it all.
+    """
+    chunks = _chunks(_pieces(content))
+    first = next(chunks)
+    if len(first) < CHUNK:
+        return web.Response(body=first, content_type="application/json")
+    response = web.StreamResponse(headers={"Content-Type": "application/json"})
+    try:
+        await response.prepare(request)
+        for chunk in () if request.method == "HEAD" else chain([first], chunks):
+            hold(request, held + len(chunk))
+            async with asyncio.timeout(BODY_TIMEOUT):
+                await response.write(chunk)
+            await asyncio.sleep(0)  # gossip goes on, however fast the client reads
+    except (ConnectionError, TimeoutError) as error:
+        error.__traceback__ = None  # as in `bodies`
+        if request.transport:
+            request.transport.abort()
+    return response
+
+
+def _chunks(pieces: Iterator[bytes]) -> Iterator[bytes]:
+    """Only the last is shorter than a `CHUNK`."""
+    chunk = bytearray()
+    for piece in pieces:
+        chunk += piece
+        if len(chunk) >= CHUNK:
+            yield bytes(chunk)
+            chunk.clear()
+    yield bytes(chunk)
+
+
+def _pieces(value: Any) -> Iterator[bytes]:
+    if isinstance(value, dict):
+        yield b"{"
+        for position, (key, item) in enumerate(value.items()):
+            yield b"," * bool(position) + to_json(key) + b":"
+            yield from _pieces(item)
+        yield b"}"
+    elif isinstance(value, np.ndarray) and value.ndim > 1:
+        yield from _pieces(iter(value))
+    elif isinstance(value, np.ndarray):
+        starts = range(0, len(value), NUMBERS_AT_ONCE)
+        yield from _pieces(value[start : start + NUMBERS_AT_ONCE].tolist() for start in starts)
+    elif isinstance(value, Iterator):
+        yield from _items(value)
+    else:
+        yield to_json(value, inf_nan_mode="null")
+
+
+def _items(parts: Iterator[Any]) -> Iterator[bytes]:
+    """A part that is a list stands for its items, of which it has at least one."""
+    yield b"["
+    separator = b""
+    for part in parts:
+        yield separator
+        if isinstance(part, list):
+            yield to_json(part, inf_nan_mode="null")[1:-1]
+        else:
+            yield from _pieces(part)
+        separator = b","
+        del part
+    yield b"]"

@@ -1,0 +1,198 @@
+"""What requests may cost a real daemon, whose memory is capped."""
+
+import json
+import re
+import resource
+import socket
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import pytest
+
+from support.processes import http, wait_for
+from support.tasks import make_task
+
+pytestmark = pytest.mark.limits
+
+LIMIT_MIB = 100
+# The cap counts memory that is reserved and never touched, such as BLAS's buffer.
+CAP_MIB = 170
+FULL = (8 << 20) - 100
+UPLOAD = b"POST /v1/predict HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n" % (8 << 20)
+TEXT = [{"name": "t", "kind": "text"}]
+# A state folder's periodic copy of a large model would be counted against the request.
+WITHOUT_STATE = """
+import asyncio, sys
+from gossip_learning.peer import Peer
+
+async def main():
+    async with Peer(sys.argv[1], listen="127.0.0.1:0", http="127.0.0.1:0") as peer:
+        print(f"gossip on {peer.address}, API on {peer.url};", flush=True)
+        await asyncio.sleep(180)
+
+asyncio.run(main())
+"""
+
+
+class Capped:
+    def __init__(self, daemon):
+        self.daemon, self.url = daemon, daemon.url
+        self._proc = Path(f"/proc/{daemon.pid}")
+        self._idle = self._mebibytes("VmRSS")
+        (self._proc / "clear_refs").write_text("5")  # the peak starts afresh
+        cap = int(self._mebibytes("VmData") + CAP_MIB) << 20
+        resource.prlimit(daemon.pid, resource.RLIMIT_DATA, (cap, cap))
+
+    def _mebibytes(self, key):
+        return int(re.search(rf"{key}:\s*(\d+)", (self._proc / "status").read_text())[1]) / 1024
+
+    def above_idle(self, key="VmHWM"):
+        return self._mebibytes(key) - self._idle
+
+    def send(self, data):
+        """Leaves the connection open, unless the daemon closes it."""
+        sock = socket.create_connection(("127.0.0.1", urlsplit(self.url).port), 30)
+        with suppress(ConnectionError):
+            sock.sendall(data)
+        return sock
+
+
+@pytest.fixture
+def capped(processes, tmp_path):
+    def start(features=TEXT, classes=2, voters=False, **changes):
+        label = {"classes": [f"class {number}" for number in range(classes)]}
+        task = tmp_path / "task.toml"
+        task.write_text(make_task(features=features, label=label, period=0.2, **changes).to_toml())
+        if voters:
+            daemon = processes.start("python", "-c", WITHOUT_STATE, task).ready()
+        else:
+            daemon = processes.daemon(task, "state").ready()
+        assert http(f"{daemon.url}/v1/records", {"features": {}, "label": "class 1"})[0] == 200
+        if voters:
+            partner = processes.daemon(task, "partner", "--join", daemon.address).ready()
+            wait_for(lambda: daemon.status()["model_age"] > 15, pause=0.2)
+            partner.kill()
+        return Capped(daemon)
+
+    return start
+
+
+def filled(start, unit, end):
+    start, unit, end = (part.encode() for part in (start, unit, end))
+    return start + (unit * ((FULL - len(start) - len(end)) // len(unit))).rstrip(b",") + end
+
+
+def batch(instance, count=10_000, voted=False):
+    question = {"instances": [instance] * count, "voted": voted}
+    return json.dumps(question, separators=",:").encode()
+
+
+def one(start, unit, end):
+    return filled('{"instances":[' + start, unit, end + "]}")
+
+
+WORDS = " ".join(f"{number:x}" for number in range(280))[:820]
+VECTOR = [{"name": "v", "kind": "vector", "size": 4000}]
+CATEGORIES = [{"name": f"c{number}", "kind": "category"} for number in range(30)]
+QUESTIONS = {
+    "text": (
+        {"ignored": ["x"]},
+        (lambda: batch([WORDS]), 200),
+        (lambda: one('["\N{GRINNING FACE}', "ab ", '"]'), 200),
+        # Normalised, each of these characters becomes eighteen.
+        (lambda: one('["', "\ufdfa" + " " * 21, '"]'), 200),
+        (lambda: one("", "[],", ""), 400),
+        (lambda: one('{"x":[', "[" * 90 + "]" * 90 + ",", "]}"), 413),
+        (lambda: json.dumps(dict.fromkeys(range(300_000), 0)).encode(), 400),
+    ),
+    "wide": (
+        {"features": VECTOR},
+        (lambda: batch({}), 200),
+        (lambda: batch([0] * 4000, 1040), 200),
+        (lambda: batch([0.1] * 4000, 520), 200),
+    ),
+    "categories": (
+        {"features": CATEGORIES},
+        (lambda: batch({}), 200),
+        (lambda: one('{"c1":"\N{GRINNING FACE}', "ab ", '"}'), 200),
+    ),
+    "sparse": (
+        {"features": [{"name": "v", "kind": "sparse"}]},
+        (lambda: batch([1] * 400), 200),
+        (lambda: batch([0.1] * 2**20, 1), 200),
+    ),
+    "hidden units": (
+        {"features": [{"name": "x"}], "learner": {"name": "mlp", "hidden": 2000}},
+        (lambda: batch([1]), 200),
+    ),
+    "many classes": (
+        {"classes": 256, "max_datagram": 16_000, "voters": True},
+        (lambda: batch(["a b"]), 200),
+        (lambda: batch(["a b"], voted=True), 200),
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", QUESTIONS)
+def test_no_question_takes_much_memory(capped, kind):
+    task, *questions = QUESTIONS[kind]
+    peer = capped(**task)
+    for make, expected in questions:
+        status, answer = http(f"{peer.url}/v1/predict", body := make())
+        assert status == expected, answer
+        if status == 200:
+            assert len(answer["predictions"]) == len(json.loads(body)["instances"])
+        assert peer.above_idle() < LIMIT_MIB, body[:40]
+    if task.get("voters"):
+        assert len(http(f"{peer.url}/v1/model?voters=true")[1]["voters"]) == 10
+        assert peer.above_idle() < LIMIT_MIB
+    print(f"{kind}: {peer.above_idle():.0f} MiB above idle")
+
+
+def test_nor_does_the_largest_record(capped):
+    peer = capped()
+    for _ in range(2):
+        body = filled('{"label": "class 0", "features": ["', "words ", '"]}')
+        assert http(f"{peer.url}/v1/records", body) == (200, {"records": 1})
+    assert peer.above_idle() < LIMIT_MIB
+
+
+def test_an_upload_that_is_broken_off_leaves_nothing_behind(capped):
+    peer = capped()
+    for _ in range(50):
+        with peer.send(UPLOAD + bytes(FULL)) as sock:
+            sock.shutdown(socket.SHUT_WR)
+            while sock.recv(1000):  # until the daemon has seen it go
+                pass
+    assert peer.above_idle() < 3 * 8
+    assert "unfinished" not in peer.daemon.log
+
+
+@pytest.mark.parametrize(
+    "data",
+    [UPLOAD + bytes(FULL), b"GET / HTTP/1.1\r\n" + b"X-Padding: %s\r\n" % (b"x" * 8000) * 100],
+    ids=["bodies", "heads"],
+)
+def test_stalled_requests_are_bounded_together_and_keep_no_one_out(capped, data):
+    peer = capped()
+    with ExitStack() as stack, ThreadPoolExecutor(30) as clients:
+        for sock in clients.map(peer.send, [data] * 300):
+            stack.enter_context(sock)
+        assert http(f"{peer.url}/healthz")[0] == 200
+        peak = peer.above_idle()
+        assert http(f"{peer.url}/v1/predict", one('["', " ", '"]'))[0] == 200
+    assert peak < LIMIT_MIB
+    assert peer.daemon.log.count("unfinished HTTP requests hold 44 MiB") == 1
+    print(f"stalled requests: {peak:.0f} MiB above idle")
+
+
+def test_so_are_answers_that_no_one_reads(capped):
+    peer = capped([{"name": "x"}], classes=100)
+    head = b"POST /v1/predict HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n"
+    with ExitStack() as stack:
+        for _ in range(30):
+            sock = stack.enter_context(peer.send(head % len(body := batch([1])) + body))
+            assert sock.recv(12) == b"HTTP/1.1 200"
+    assert peer.above_idle() < LIMIT_MIB
