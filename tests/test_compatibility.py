@@ -130,6 +130,7 @@ def test_daemons_of_a_release_and_of_today_teach_each_other(processes, tmp_path,
     if release == FIRST_RELEASE:  # it has no census and no gate
         assert [status.get("estimated_peers") in (1, 2) for status in statuses] == [True, False] * 2
         assert not any(status["rejected"] for status in statuses[1::2])
+    # While two releases' models are still apart, a gate may refuse some, and a quota a burst.
     for status in statuses:
         assert status["rejected"].keys() <= {"implausible", "flooding"}
         assert sum(status["rejected"].values()) < status["received"] / 4

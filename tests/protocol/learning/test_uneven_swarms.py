@@ -69,9 +69,7 @@ def test_every_record_has_about_the_same_say(holders):
         for _ in range(peers)
     ]
     answers = np.vstack([*scores(Dataset(make_task(), shares, []), range(30, 160, 10), [[1, 1]])])
-    assert probabilities(answers[:, 0])[:, 1].mean() == pytest.approx(
-        0.5, abs=0.25 if 1 in holders else 0.1
-    )
+    assert probabilities(answers[:, 0])[:, 1].mean() == pytest.approx(0.5, abs=0.1)
 
 
 def test_a_crowd_that_joins_an_old_swarm_learns_as_fast_as_if_it_had_started_it():

@@ -30,11 +30,15 @@ def crossing_share(simulation):
 @pytest.mark.swarms
 def test_a_thousand_peers_from_one_seed_mix_well_and_outlive_it():
     simulation = swarm(1000, bootstrap="seed")
+    simulation.run_until(20)
+    at_first = sum(node.counters.sent for node in simulation.nodes)
     simulation.run_until(50)
     degrees = in_degrees(simulation)
     assert len(degrees) >= 990
     assert max(degrees.values()) <= 100
-    assert sum(node.counters.sent for node in simulation.nodes) < 1000 * 60
+    # A newcomer asks for a model until somebody has one, and so gets about six replies.
+    assert at_first < 1000 * (20 + 6.5)
+    assert sum(node.counters.sent for node in simulation.nodes) - at_first < 1000 * 30.2
     simulation.killed.update(range(100))
     age = simulation.nodes[-1].trainer.age
     simulation.run_until(80)

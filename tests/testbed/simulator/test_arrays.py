@@ -52,6 +52,7 @@ def test_slices_travel_in_the_datagrams_that_a_node_would_send(learner, buckets,
         shown = ~cohort.debut.withheld
         estimates = estimate_sizes(cohort.census.rows, cohort.error.reports[peer])
         burst = packer.messages(plans, node.trainer.freshest, shown, estimates, now)
+        # The arrays leave out the few bytes with which a request names its slices and its padding.
         assert burst.sizes.tolist() == pytest.approx([*map(len, datagrams)], abs=4 * asks)
         for part, datagram in enumerate(datagrams):
             carried = message.unpack(node.framer.unwrap(datagram), node.compiled.codecs)
@@ -64,7 +65,10 @@ def test_a_thousand_peers_from_one_seed_mix_well():
     result = simulate(crowd(1000), Experiment(30, bootstrap="seed"), engine="arrays")
     assert result["views"]["known"] >= 990
     assert result["views"]["max_in_degree"] <= 100
-    assert 1000 * 31 <= result["sent"] < 1000 * 52
+    # A newcomer asks for its first 22 models, of which replies bring about 18 in its first cycles.
+    assert 1000 * (30 + 15) <= result["sent"] < 1000 * (30 + 19)
+    sent = {point["cycle"]: point["datagrams_per_peer"] for point in result["curve"]}
+    assert sent[30] - sent[20] < 11
 
 
 @pytest.mark.parametrize("peers", [10, 120])

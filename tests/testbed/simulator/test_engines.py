@@ -36,9 +36,10 @@ def test_every_datagram_is_accounted_for():
 def test_on_arrays_too_what_is_not_dropped_or_cut_off_arrives():
     result = simulate(crowd(100), Experiment(30, drop=0.3, partition=(5, 10)), engine="arrays")
     faults = result["faults"]
-    assert faults["offered"] == result["sent"] >= 100 * 30
+    # Beyond a message a cycle, there are the replies that bring a newcomer its first 22 models.
+    assert 100 * 30 <= faults["offered"] == result["sent"] < 100 * (30 + 22)
     assert result["received"] == result["sent"] - faults["dropped"] - faults["partitioned"]
-    assert 100 < faults["partitioned"] < 400
+    assert 100 < faults["partitioned"] < 300
 
 
 @both
