@@ -56,13 +56,16 @@ class Node:
         self._last_ticks = (now, now)
         self._rng = rng
         self._freshness = Freshness(self.period)
+        # What a sender may send, by its own period, and how much of that is learned from.
         self._quota = Quota() if learner.is_wary else None
+        self._share = Quota() if learner.is_wary else None
         self._outbox = Outbox(
             compiled,
             self.framer,
             self.counters,
             rng.getrandbits(63),
             advertise,
+            self.membership.tempo.period,
             self.trainer.on_sent,
         )
 
@@ -73,7 +76,7 @@ class Node:
         plan = membership.begin_cycle(clock, trainer.is_new)
         if membership.is_alone or trainer.is_unanswered:
             trainer.train_alone()
-        trainer.begin_cycle()
+        trainer.begin_cycle(membership.tempo.slowness)
         if target:
             plan = plan._replace(target=target)
         return self._send(plan, clock) if plan.target else ()
@@ -107,9 +110,13 @@ class Node:
         if message.sender == self._outbox.sender:
             self.membership.view.claim(message.destination)
             return ()
-        if not self._is_within_quota(message, source, now, lag):
+        speed = self.membership.tempo.hear(source, message.period, clock)
+        if not self._is_within(self._quota, message, source, now, lag, max(speed, 1)):
             self.reject(Reason.FLOODING, source)
             return ()
+        # A shorter period is no offence, but claiming one must not gain a sender more say.
+        if speed > 1 and not self._is_within(self._share, message, source, now, lag):
+            message.slices = {}
         return self._on_message(message, source, len(datagram), clock, lag)
 
     def reject(self, reason: Reason, source: Address) -> None:
@@ -128,11 +135,19 @@ class Node:
     def _estimates(self) -> tuple[bytes, bytes]:
         return self.trainer.packed_census(), self.trainer.packed_error_report()
 
-    def _is_within_quota(self, message: Message, source: Address, now: float, lag: int) -> bool:
+    def _is_within(
+        self,
+        quota: Quota | None,
+        message: Message,
+        source: Address,
+        now: float,
+        lag: int,
+        speed: float = 1,
+    ) -> bool:
         """What piled up while this peer stalled is no flood. Beyond that, a lag is only a claim."""
         sent, period = max(now - lag / 1000, self._last_ticks[0]), self.period
-        return self._quota is None or self._quota.admits(
-            source, message.slices, sent / period, now / period, self.membership.known
+        return quota is None or quota.admits(
+            source, message.slices, sent / period, now / period, self.membership.known, speed
         )
 
     def _on_message(

@@ -52,6 +52,7 @@ class Outbox:
         counters: Counters,
         sender: int,
         advertised: Address,
+        period: int,
         on_sent: Callable[[int], None],
     ) -> None:
         """`on_sent` is told the index of each slice that leaves."""
@@ -60,6 +61,7 @@ class Outbox:
         self._framer = framer
         self._counters = counters
         self._advertised = advertised
+        self._period = period
         self._on_sent = on_sent
         self._max_size = compiled.task.max_datagram - envelope.MAX_SIZE
         self._serial = 0
@@ -77,6 +79,7 @@ class Outbox:
         # No peer lists itself, so in every release this keeps the sender out of the view.
         advertised = target if plan.is_hidden else self._advertised
         outgoing: list[tuple[Address, bytes]] = []
+        period = self._period
         for part in self._in_parts(model, plan.wants_model):
             wanted = NONE_WANTED
             if plan.wants_model:
@@ -84,10 +87,10 @@ class Outbox:
                 padded += part.size + RESERVED_BYTES
             head = (kind, self.sender, self._serial, len(outgoing), stamp, target, advertised)
             body = message.pack(
-                head, entries, part.slices, room, min(padded, room), census, wanted, error
+                head, entries, part.slices, room, min(padded, room), census, wanted, error, period
             )
             outgoing.append((target, self._datagram(body, part.slices)))
-            kind, entries, census, error, padded = MODEL, [], b"", b"", 0
+            kind, entries, census, error, period, padded = MODEL, [], b"", b"", 0, 0
         return outgoing
 
     def reply(
@@ -110,7 +113,8 @@ class Outbox:
             if len(message.pack(head, (), [*fitting, packed], room)) > room:
                 break
             fitting.append(packed)
-        body = message.pack(head, entries, fitting, room, census=census, error_report=error)
+        period = 0 if part else self._period
+        body = message.pack(head, entries, fitting, room, 0, census, NONE_WANTED, error, period)
         return [(target, self._datagram(body, fitting))] if len(body) <= room else ()
 
     def _in_parts(self, model: Model, at_largest: bool) -> list[_Part]:

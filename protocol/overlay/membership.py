@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from gossip_learning.protocol.overlay.contacts import Contacts
 from gossip_learning.protocol.overlay.reach import Reach
+from gossip_learning.protocol.overlay.tempo import Tempo
 from gossip_learning.protocol.overlay.view import LIFETIME_IN_PERIODS, VIEW_SIZE, View
 from gossip_learning.protocol.wire.address import V4_SIZE, V6_SIZE, Address, is_loopback
 from gossip_learning.protocol.wire.message import VIEW, Entry, Message, PackedEntry
@@ -52,6 +53,7 @@ class Membership:
         self.view = View(period)
         self.contacts: Contacts[Address] = Contacts(rng)
         self.reach = Reach()
+        self.tempo = Tempo(period)
         self.advertised = advertised
         # Where the latest reply was sent, and so what this peer's datagrams seem to come from.
         self.seen_as: Address = b""
@@ -79,9 +81,11 @@ class Membership:
     def begin_cycle(self, now: int, is_new: bool = False) -> Plan:
         """Choose where this cycle's message goes, what rides along and what it asks for."""
         view, reach = self.view, self.reach
+        self.tempo.begin_cycle(now, self.known < VIEW_SIZE)
+        view.lifetime = round(LIFETIME_IN_PERIODS * self._period * self.tempo.patience)
         if expired := view.expire(now):
             self.contacts.remember(expired)
-        reach.begin_cycle()
+        reach.begin_cycle(self.tempo.patience)
         self._join_pause -= 1
         self.known = len(view)
         short = self.known < VIEW_SIZE

@@ -18,10 +18,19 @@ class Quota:
         self._room = MIN_REMEMBERED
 
     def admits(
-        self, source: Hashable, slices: Collection[int], sent: float, now: float, view: int
+        self,
+        source: Hashable,
+        slices: Collection[int],
+        sent: float,
+        now: float,
+        view: int,
+        speed: float = 1,
     ) -> bool:
-        """Charges for the slices as of when they were `sent`, unless one is over its quota."""
-        rate, charged = FAIR_SHARES / max(view, 1), {}
+        """Charges for the slices as of when they were `sent`, unless one is over its quota.
+
+        `speed` is how many of the source's periods fit into one of these.
+        """
+        rate, charged = FAIR_SHARES * speed / max(view, 1), {}
         for index in slices:
             level, then = self._buckets.get((source, index), (0, sent))
             time = max(then, sent)

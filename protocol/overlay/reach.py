@@ -21,6 +21,8 @@ class Reach:
         self.silence = SILENT_CYCLES + 1
         self._unvisited = self._unfed = 0
         self._doubt = 0
+        # How much of a cycle has passed uncounted, and whether the present one counts.
+        self._uncounted, self._is_counted = 0.0, True
 
     @property
     def hears_nothing(self) -> bool:
@@ -46,7 +48,12 @@ class Reach:
         is_due = cycles.bit_count() == 1 or cycles % MAX_TRIAL_PAUSE == 0
         return is_due and self._doubt == MAX_DOUBT and cycles > SILENT_CYCLES
 
-    def begin_cycle(self) -> None:
+    def begin_cycle(self, patience: float = 1.0) -> None:
+        """Among slower peers, only one in `patience` cycles counts, and only its reply."""
+        is_counted, self._uncounted = divmod(self._uncounted + 1 / patience, 1)
+        self._is_counted = bool(is_counted)
+        if not is_counted:
+            return
         self.silence += 1
         self._unvisited += 1
         self._unfed += 1
@@ -61,7 +68,7 @@ class Reach:
         if tells_model:
             self._unfed = 0
         if is_reply:
-            self._doubt = min(self._doubt + is_first_part, MAX_DOUBT)
+            self._doubt = min(self._doubt + (is_first_part and self._is_counted), MAX_DOUBT)
         else:
             self._doubt = max(self._doubt - MESSAGE_WORTH * is_first_part, 0)
             self._unvisited = 0

@@ -62,6 +62,8 @@ class Message:
     wanted: range
     # Still packed, or empty.
     error_report: bytes
+    # The sender's, in milliseconds, or zero if it does not say.
+    period: int
 
 
 def pack(
@@ -73,13 +75,14 @@ def pack(
     census: bytes = b"",
     wanted: range = NONE_WANTED,
     error_report: bytes = b"",
+    period: int = 0,
 ) -> bytes:
     """Entries that do not fit into `room` bytes are left out, the last ones first.
 
     Where the census would leave room for hardly any, every other message does without it. The
     others do without the error report, if they must.
     """
-    last = [census, (wanted.start, len(wanted)) if wanted else (), error_report]
+    last = [census, (wanted.start, len(wanted)) if wanted else (), error_report, period]
     while last and not last[-1]:
         last.pop()
     is_odd = head[_SERIAL] % 2
@@ -90,8 +93,10 @@ def pack(
             break
     else:
         if census and (is_odd or not error_report):
-            return pack(head, entries, slices, room, pad_to, b"", wanted, error_report)
-        return pack(head, entries, slices, room, pad_to, census, wanted) if error_report else body
+            return pack(head, entries, slices, room, pad_to, b"", wanted, error_report, period)
+        if error_report:
+            return pack(head, entries, slices, room, pad_to, census, wanted, b"", period)
+        return pack(head, entries, slices, room, pad_to, census, wanted) if period else body
     if len(body) < pad_to - _LENGTH_GROWTH:
         return _pack((*fields, bytes(pad_to - _LENGTH_GROWTH - len(body)), *last))
     return body
@@ -134,7 +139,8 @@ def unpack(body: bytes, codecs: Sequence[SliceCodec]) -> Message:
     census = fields[11] if len(fields) > 11 and is_census(fields[11]) else b""
     wanted = _unpack_wanted(fields[12], len(codecs)) if len(fields) > 12 else NONE_WANTED
     report = fields[13] if len(fields) > 13 and is_report(fields[13]) else b""
-    return Message(*head, v4_entries, v6_entries, models, census, wanted, report)
+    period = max(fields[14], 0) if len(fields) > 14 and type(fields[14]) is int else 0
+    return Message(*head, v4_entries, v6_entries, models, census, wanted, report, period)
 
 
 def _unpack_wanted(field: Any, slices: int) -> range:

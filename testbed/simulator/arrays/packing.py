@@ -9,6 +9,7 @@ import numpy as np
 from gossip_learning.protocol.learning.error_estimate import WEIGHT
 from gossip_learning.protocol.learning.model import Flags, Floats, Indices, Integers, Slice
 from gossip_learning.protocol.outbox import SLICE_OVERHEAD, padded_request_size
+from gossip_learning.protocol.overlay.tempo import Tempo
 from gossip_learning.protocol.task.compiled import RESERVED_BYTES, CompiledTask
 from gossip_learning.protocol.wire import census, envelope, error_report, message
 from gossip_learning.protocol.wire.address import V4_SIZE
@@ -43,6 +44,8 @@ class Packer:
     def __init__(self, compiled: CompiledTask, peers: int, period: float) -> None:
         self._compiled = compiled
         self._period = period
+        # With the empty census, wanted slices and error report that come before it.
+        self._period_size = 2 + 1 + 2 + _integer_size(np.array(Tempo(period).period))
         self._next_slice = np.zeros(peers, np.intp)
         self._largest = np.array([[codec.largest] for codec in compiled.codecs])
         self._room = compiled.task.max_datagram - envelope.MAX_SIZE
@@ -84,7 +87,8 @@ class Packer:
         return self._filled(self._bare_size(now) + slices, entries, estimates)
 
     def _filled(self, sizes: Integers, entries: Integers, estimates: Integers) -> Integers:
-        """With the estimates, and as many entries as fit."""
+        """With the estimates and the period, and as many entries as fit."""
+        estimates = estimates + self._period_size
         fitting = (self._room - sizes - estimates) // ENTRY_SIZE
         filled: Integers = (
             sizes + estimates + ENTRY_SIZE * np.minimum(np.count_nonzero(entries, axis=1), fitting)
@@ -118,9 +122,7 @@ class Packer:
 
 def estimate_sizes(censuses: Integers, reports: Floats) -> Integers:
     """What each message's census and error report add to it."""
-    sizes: Integers = (
-        census.sizes(censuses) + 2 + (reports[:, WEIGHT] > 0) * (error_report.SIZE + 3)
-    )
+    sizes: Integers = census.sizes(censuses) + (reports[:, WEIGHT] > 0) * error_report.SIZE
     return sizes
 
 

@@ -1,0 +1,50 @@
+"""How a peer's period compares with the others', each of which names its own in its messages.
+
+A peer's records reach the swarm only when a model arrives and is sent on. So one that does this
+less often than others must push harder each time, or its records would count for less.
+"""
+
+from statistics import fmean, geometric_mean
+
+from gossip_learning.protocol.overlay.view import LIFETIME_IN_PERIODS, VIEW_SIZE
+from gossip_learning.protocol.wire.address import Address
+
+# Periods up to this many times apart learn as equals. Any claim beyond it counts as this.
+MAX_RATIO = 10
+
+
+class Tempo:
+    """Times are in milliseconds. Among equal periods every ratio is exactly 1."""
+
+    def __init__(self, period: float) -> None:
+        self.period = max(round(period * 1000), 1)
+        # How many times longer than is usual it takes this peer to get a model and pass it on.
+        self.slowness = 1.0
+        # How many of its cycles pass while the others send one message each; at least 1.
+        self.patience = 1.0
+        # The latest senders: how many times as often as this peer each sends, and when it last did.
+        self._heard: dict[Address, tuple[float, int]] = {}
+
+    def hear(self, source: Address, period: int, now: int) -> float:
+        """Returns the source's speed. Only a message's first part names a `period`."""
+        if not period:
+            return self._heard.get(source, (1.0,))[0]
+        speed = min(max(self.period / period, 1 / MAX_RATIO), MAX_RATIO)
+        self._heard.pop(source, None)
+        self._heard[source] = speed, now
+        if len(self._heard) > VIEW_SIZE:
+            del self._heard[next(iter(self._heard))]
+        return speed
+
+    def begin_cycle(self, now: int, view_is_short: bool) -> None:
+        self.slowness = self.patience = 1.0
+        if all(speed == 1 for speed, _ in self._heard.values()):
+            return
+        lifetime = LIFETIME_IN_PERIODS * self.period
+        speeds = [v for v, then in self._heard.values() if now - then <= lifetime / min(v, 1)]
+        if speeds:
+            # In a small swarm everyone writes to everyone. In a large one a peer is written to
+            # only while others have fresh news of it, and so about as often as it sends.
+            wait = 1 / fmean(speeds)
+            turn = (1 + wait) / 2 if view_is_short else 1
+            self.slowness, self.patience = turn * geometric_mean([1, *speeds]), max(wait, 1)

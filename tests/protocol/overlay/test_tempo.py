@@ -1,0 +1,107 @@
+"""Peers whose periods differ, on virtual time."""
+
+import heapq
+
+import numpy as np
+import pytest
+
+from gossip_learning.peer.diagnosis import diagnose
+from gossip_learning.protocol.overlay.tempo import Tempo
+from support.datagrams import fields, frame
+from support.tasks import at, make_node, make_task
+
+CENTERS = np.array([[0, 0], [4, 0], [2, 3.5]])
+TASK = make_task(label={"classes": [0, 1, 2]})
+
+
+def drawn(labels, rng):
+    return [{"features": (CENTERS[n] + rng.normal(size=2)).tolist(), "label": n} for n in labels]
+
+
+def swarm(periods, holders, each, seed=0):
+    """The last `holders` peers alone hold class 2."""
+    rng, nodes = np.random.default_rng(seed), []
+    for n, period in enumerate(periods):
+        is_holder = n >= len(periods) - holders
+        records = drawn([2 if is_holder else (n + k) % 2 for k in range(each)], rng)
+        nodes.append(make_node(n + 100 * seed, TASK, records, is_new=True, period=period))
+        nodes[-1].membership.contacts.seeds = [at(0)] if n else []
+    return nodes
+
+
+def run_until(nodes, end):
+    places = {at(n): n for n in range(len(nodes))}
+    due = sorted((node.next_tick, n) for n, node in enumerate(nodes))
+    while due[0][0] < end:
+        now, n = due[0]
+        pending = [(n, *sent) for sent in nodes[n].tick(now)]
+        heapq.heapreplace(due, (nodes[n].next_tick, n))
+        while pending:
+            source, target, datagram = pending.pop()
+            if target in places:
+                replies = nodes[places[target]].receive(now, datagram, at(source))
+                pending += [(places[target], *reply) for reply in replies]
+
+
+def errors_by_class(nodes, times):
+    """Of the first five peers, which do not hold class 2."""
+    tests = drawn([0, 1, 2] * 100, np.random.default_rng(99))
+    rows = nodes[0].compiled.encoder.rows([record["features"] for record in tests])
+    labels = []
+    for end in times:
+        run_until(nodes, end)
+        labels += [[p["label"] for p in node.predictor().predict(rows)] for node in nodes[:5]]
+    return (np.reshape(labels, (-1, 3)) != [0, 1, 2]).mean(axis=0)
+
+
+@pytest.mark.swarms
+@pytest.mark.parametrize(
+    ("peers", "holders", "each", "usual", "theirs"),
+    [(6, 1, 20, 1, 10), (12, 4, 1, 1, 10), (32, 4, 5, 1, 10), (12, 4, 1, 10, 1)],
+    ids=["one slow", "some slow", "slow in a full view", "some fast"],
+)
+def test_a_class_is_learned_whatever_its_holders_period(
+    monkeypatch, peers, holders, each, usual, theirs
+):
+    def measured(usual, theirs):
+        nodes = swarm([usual] * (peers - holders) + [theirs] * holders, holders, each)
+        return errors_by_class(nodes, range(153, 300, 7))
+
+    equal, unequal = measured(2, 2), measured(usual, theirs)
+    monkeypatch.setattr(Tempo, "begin_cycle", lambda *_: None)
+    unweighted = measured(usual, theirs)
+    print(equal.round(2), unequal.round(2), unweighted.round(2))
+    # Slow peers have sent only 15 to 30 models by then, so some of the gap remains.
+    assert max(unequal - equal) < max(unweighted - equal) / 2
+    assert max(unweighted - equal) > 0.1
+
+
+@pytest.mark.parametrize("periods", [(1, 10), (1, 1, 10), (10, 10, 10, 1)], ids=str)
+def test_nobody_is_taken_for_a_flood_or_for_unreachable(periods):
+    nodes = swarm(periods, 1, 5)
+    for end in range(100, 301, 20):
+        run_until(nodes, end)
+        assert [diagnose(node, bool) for node in nodes] == [(True, None)] * len(nodes)
+    assert not any(node.counters.rejected["flooding"] for node in nodes)
+
+
+def test_equal_periods_change_nothing_and_a_peer_that_left_is_forgotten():
+    nodes = swarm([1, 1, 10], 1, 1)
+    run_until(nodes, 60)
+    assert nodes[0].membership.tempo.slowness < 1 < nodes[2].membership.tempo.slowness
+    run_until(nodes[:2], 600)
+    assert [(n.membership.tempo.slowness, n.membership.tempo.patience) for n in nodes[:2]] == [
+        (1, 1)
+    ] * 2
+
+
+@pytest.mark.parametrize("claim", [0, 1000, 100, 1, -5, "fast", 2**64 - 1])
+def test_a_flood_gains_nothing_by_the_period_that_it_claims(claim):
+    node = make_node(knows=range(1, 21))
+    node.tick(0)
+    for serial in range(4000):
+        body = [*fields(serial=serial, stamp=10 * serial), b"", b"", (), b"", claim]
+        node.receive(serial / 100, frame(body), at(1))
+    # Its burst, and three fair shares of forty periods.
+    assert 8 < node.trainer.revision <= 8 + 3 * 40 / 20
+    assert node.counters.rejected["flooding"] > 3900
