@@ -2,18 +2,26 @@
 
 import asyncio
 import ipaddress
+import random
 import secrets
 from collections.abc import AsyncIterator, Callable, Collection
 from contextlib import asynccontextmanager, suppress
 from functools import partial
+from statistics import median
 
-import ifaddr
 import zeroconf
-from zeroconf import IPVersion, ServiceStateChange
+from zeroconf import (  # type: ignore[attr-defined]
+    DNSOutgoing,
+    DNSQuestion,
+    IPVersion,
+    ServiceStateChange,
+    current_time_millis,
+)
 from zeroconf.asyncio import AsyncServiceBrowser, AsyncServiceInfo, AsyncZeroconf
 
 from gossip_learning.peer.network.announcement import Announcement, Interface, Ip
 from gossip_learning.peer.network.hosts import HostPort
+from gossip_learning.peer.network.links import usable_links
 
 SERVICE = "_gossip-learning._udp.local."
 # Seconds between looks at the host's addresses and the peer's keys.
@@ -21,6 +29,12 @@ CHECK_INTERVAL = 2.0
 ANSWER_TIMEOUT_MS = 10_000
 # Anyone on the LAN can announce as many as they like. The earliest give way.
 MAX_FOUND = 4096
+# Seconds. zeroconf asks who is there only when it starts, and believes the answers for 75 minutes.
+# So the roll is called again this often, and a peer is listed only while its SRV record lives.
+ROLL_CALL_INTERVAL = 15.0
+RECORD_LIFETIME = 60
+# As DNS numbers them.
+QUERY, PTR, SRV, INTERNET = 0, 12, 33, 1
 
 
 class Discovery:
@@ -34,13 +48,14 @@ class Discovery:
     ) -> None:
         self.interfaces: list[Interface] = []
         self._found: dict[str, Announcement] = {}
+        self._silent: set[str] = set()
         self._on_change, self._warn = on_change, warn
         self._bound = ipaddress.ip_address(bound.host if bound else "::")
         self._name = ""
 
     @property
     def found(self) -> Collection[Announcement]:
-        return self._found.values()
+        return [heard for name, heard in self._found.items() if name not in self._silent]
 
     @asynccontextmanager
     async def running(
@@ -55,10 +70,10 @@ class Discovery:
             await asyncio.wait([task])
 
     async def _follow(self, announce: Callable[[tuple[Ip, ...]], Announcement] | None) -> None:
-        """Starts afresh whenever the host's addresses or the peer's keys change."""
+        """Starts afresh whenever the host's usable addresses or the peer's keys change."""
 
         def situation() -> tuple[dict[Interface, int], Announcement | None]:
-            links = self._links()
+            links = usable_links(self._bound)
             ips = [link.ip for link in links if not link.ip.is_link_local or link.version == 4]
             outward = tuple(ip for ip in ips if not ip.is_loopback) or tuple(ips)
             return links, announce and announce(outward)
@@ -69,7 +84,8 @@ class Discovery:
                 async with self._session(*current):
                     while situation() == current:  # noqa: ASYNC110 - no event tells of it
                         await asyncio.sleep(CHECK_INTERVAL)
-            except (OSError, zeroconf.Error) as error:
+            # zeroconf raises a RuntimeError if an interface goes while it starts.
+            except (OSError, RuntimeError, zeroconf.Error) as error:
                 self._warn("mdns", f"--discover cannot use mDNS just now: {error}")
                 await asyncio.sleep(CHECK_INTERVAL)
 
@@ -79,17 +95,20 @@ class Discovery:
     ) -> AsyncIterator[None]:
         self.interfaces = list(links)
         self._found.clear()  # this browser would never be told that one of those has gone
-        # IPv4 multicast is joined by address, and IPv6 by interface, which loopback cannot be.
+        if not self._bound.is_loopback and all(link.is_loopback for link in links):
+            self._warn("link", "no network link is up; --discover will search once one is")
+        # IPv4 multicast is joined by address, and IPv6 once for each interface but loopback.
         v4 = [str(link.ip) for link in links if link.version == 4]
-        v6 = {index for link, index in links.items() if link.version == 6 and not link.is_loopback}
+        v6 = {n: str(at.ip) for at, n in links.items() if at.version == 6 and not at.is_loopback}
         if not (v4 or v6):
             raise OSError(f"no network interface has multicast for {self._bound}")
         version = IPVersion.V4Only if not v6 else IPVersion.All if v4 else IPVersion.V6Only
-        questions: dict[str, asyncio.Task[None]] = {}
-        async with AsyncZeroconf([*v4, *v6], ip_version=version) as mdns:
-            handler = partial(self._on_service, questions)
+        tasks: dict[str, asyncio.Task[None]] = {}
+        async with AsyncZeroconf([*v4, *v6.values()], ip_version=version) as mdns:
+            handler = partial(self._on_service, tasks)
             async with AsyncServiceBrowser(mdns.zeroconf, SERVICE, [handler]):
                 try:
+                    tasks["roll"] = asyncio.create_task(self._call_the_roll(mdns.zeroconf))
                     if own:
                         # Its name is random, so nobody need be asked whether it is taken.
                         await mdns.async_register_service(
@@ -97,8 +116,27 @@ class Discovery:
                         )
                     yield
                 finally:
-                    for question in questions.values():
-                        question.cancel()
+                    for task in tasks.values():
+                        task.cancel()
+
+    async def _call_the_roll(self, mdns: zeroconf.Zeroconf) -> None:
+        """Everyone hears the answers, so whoever finds them due first asks for all."""
+        called, is_first = current_time_millis(), True
+        while True:
+            await asyncio.sleep(CHECK_INTERVAL * random.uniform(0.5, 1))
+            now = current_time_millis()
+            records = {name: mdns.cache.get_by_details(name, SRV, INTERNET) for name in self._found}
+            heard = {name: r.created for name, r in records.items() if r and not r.is_expired(now)}
+            if (silent := records.keys() - heard) != self._silent:
+                self._silent = silent
+                self._on_change()
+            if now - max(called, median(heard.values() or [called])) > ROLL_CALL_INTERVAL * 1000:
+                if is_first and not heard:
+                    self._warn("none", "--discover finds nobody yet; is UDP 5353 open on the LAN?")
+                question = DNSOutgoing(QUERY)
+                question.add_question(DNSQuestion(SERVICE, PTR, INTERNET))
+                mdns.async_send(question)
+                called, is_first = now, False
 
     def _service(self, own: Announcement) -> AsyncServiceInfo:
         label = f"gossip-{secrets.token_hex(8)}"
@@ -110,6 +148,7 @@ class Discovery:
             properties=own.text(),
             server=f"{label}.local.",
             addresses=ips,
+            host_ttl=RECORD_LIFETIME,
         )
 
     def _on_service(
@@ -138,14 +177,3 @@ class Discovery:
                     if len(self._found) > MAX_FOUND:
                         del self._found[next(iter(self._found))]
                     self._on_change()
-
-    def _links(self) -> dict[Interface, int]:
-        """The host's addresses that the socket has, each with its interface's number."""
-        links, bound = {}, self._bound
-        for adapter in ifaddr.get_adapters():
-            for entry in adapter.ips:
-                ip = entry.ip if isinstance(entry.ip, str) else entry.ip[0]
-                link = ipaddress.ip_interface(f"{ip}/{entry.network_prefix}")
-                if link.ip == bound or (bound.is_unspecified and link.version <= bound.version):
-                    links[link] = adapter.index or 0
-        return links

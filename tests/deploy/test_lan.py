@@ -1,64 +1,23 @@
-"""Daemons on hosts of their own: network namespaces on a bridge, cut off from everything else."""
+"""Twenty daemons on hosts of their own."""
 
 import json
 import os
-import shutil
 
 import pytest
 
 from gossip_learning.protocol.wire.keys import KEY_SIZE, spell_key
-from support.containers import NAME
-from support.processes import BIN, run, succeeds, testbed_json, wait_for
+from support.lan import HUB, Lan, built, ip
+from support.processes import BIN, run, testbed_json, wait_for
 
 pytestmark = [pytest.mark.lan, pytest.mark.timeout(600)]
 
 HOSTS = 20
-HUB = f"{NAME}-hub"
-
-
-def ip(line):
-    run("ip", *line.split())
-
-
-class Lan:
-    def __init__(self, version):
-        self.version = version
-        self.namespaces = []
-
-    def ip(self, number):
-        return f"10.77.0.{number + 1}" if self.version == 4 else f"fd77::{number + 1}"
-
-    def at(self, number, port):
-        return f"{self.ip(number)}:{port}" if self.version == 4 else f"[{self.ip(number)}]:{port}"
-
-    def configure(self, namespace, device, number, action="add"):
-        ending = "/24" if self.version == 4 else "/64 nodad"
-        ip(f"-n {namespace} address {action} dev {device} {self.ip(number)}{ending}")
-
-    def build(self):
-        for namespace in (HUB, *(f"{NAME}-{n}" for n in range(HOSTS))):
-            ip(f"netns add {namespace}")
-            self.namespaces.append(namespace)
-            ip(f"-n {namespace} link set lo up")
-        ip(f"-n {HUB} link add lan up type bridge mcast_snooping 0")
-        self.configure(HUB, "lan", 200)
-        for n, host in enumerate(self.namespaces[1:]):
-            ip(f"-n {HUB} link add port{n} up master lan type veth peer eth0 netns {host}")
-            ip(f"-n {host} link set eth0 up")
-            self.configure(host, "eth0", n)
 
 
 @pytest.fixture(params=[4, 6], ids=["IPv4", "IPv6"])
 def lan(request):
-    if os.geteuid() or not shutil.which("ip") or not succeeds("unshare", "--net", "true"):
-        pytest.skip("network namespaces need root and iproute2")
-    network = Lan(request.param)
-    try:
-        network.build()
+    with built(Lan(request.param, HOSTS)) as network:
         yield network
-    finally:
-        for namespace in network.namespaces:
-            ip(f"netns delete {namespace}")
 
 
 def test_a_lan_finds_itself_converges_heals_and_follows_a_new_address(lan, processes, tmp_path):
@@ -75,8 +34,7 @@ def test_a_lan_finds_itself_converges_heals_and_follows_a_new_address(lan, proce
         options = ["--records", data / "records" / f"{n}.jsonl", "--capacity=25", *token]
         options += [f"--listen={everywhere}:{port}", f"--http={everywhere}:{port + 1}"]
         options += ["--discover", "--key-file", tmp_path / key]
-        inside = ["ip", "netns", "exec", f"{NAME}-{n}"]
-        return processes.daemon(data / "task.toml", f"{n}-{port}", *options, prefix=inside)
+        return processes.daemon(data / "task.toml", f"{n}-{port}", *options, prefix=lan.inside(n))
 
     def watch(*options):
         words = ["watch", "--discover", *token, *options]
@@ -109,7 +67,7 @@ def test_a_lan_finds_itself_converges_heals_and_follows_a_new_address(lan, proce
     def wait_until_whole():
         wait_for(lambda: watched() == (urls(numbers), True), timeout=120, pause=0.2)
 
-    lan.configure(f"{NAME}-3", "eth0", 103)  # a host with two addresses
+    lan.configure(lan.host(3), "eth0", 103)  # a host with two addresses
     daemons = [start(n) for n in numbers]
     watcher = watch("--test", data / "test.jsonl", "--out", tmp_path / "watched.json")
     for daemon in daemons:
@@ -136,8 +94,8 @@ def test_a_lan_finds_itself_converges_heals_and_follows_a_new_address(lan, proce
 
     daemons[5].terminate()
     daemons[5].wait()
-    lan.configure(f"{NAME}-5", "eth0", 5, "delete")
-    lan.configure(f"{NAME}-5", "eth0", 105)
+    lan.configure(lan.host(5), "eth0", 5, "delete")
+    lan.configure(lan.host(5), "eth0", 105)
     numbers[5] = 105
     start(5).ready()
     wait_for(lambda: view_of(1) & {lan.at(5, 7470), lan.at(105, 7470)} == {lan.at(105, 7470)})

@@ -1,0 +1,62 @@
+"""Hosts of their own: network namespaces on a bridge, cut off from everything else."""
+
+import os
+import shutil
+from contextlib import contextmanager
+
+import pytest
+
+from support.containers import NAME
+from support.processes import run, succeeds
+
+HUB = f"{NAME}-hub"
+
+
+def ip(line):
+    run("ip", *line.split())
+
+
+class Lan:
+    def __init__(self, version, hosts):
+        self.version, self.hosts = version, hosts
+        self.namespaces = []
+
+    def host(self, number):
+        return f"{NAME}-{number}"
+
+    def inside(self, number):
+        return ["ip", "netns", "exec", self.host(number)]
+
+    def ip(self, number):
+        return f"10.77.0.{number + 1}" if self.version == 4 else f"fd77::{number + 1}"
+
+    def at(self, number, port):
+        return f"{self.ip(number)}:{port}" if self.version == 4 else f"[{self.ip(number)}]:{port}"
+
+    def configure(self, namespace, device, number, action="add"):
+        ending = "/24" if self.version == 4 else "/64 nodad"
+        ip(f"-n {namespace} address {action} dev {device} {self.ip(number)}{ending}")
+
+    def build(self):
+        for namespace in (HUB, *map(self.host, range(self.hosts))):
+            ip(f"netns add {namespace}")
+            self.namespaces.append(namespace)
+            ip(f"-n {namespace} link set lo up")
+        ip(f"-n {HUB} link add lan up type bridge mcast_snooping 0")
+        self.configure(HUB, "lan", 200)
+        for n, host in enumerate(self.namespaces[1:]):
+            ip(f"-n {HUB} link add port{n} up master lan type veth peer eth0 netns {host}")
+            ip(f"-n {host} link set eth0 up")
+            self.configure(host, "eth0", n)
+
+
+@contextmanager
+def built(lan):
+    if os.geteuid() or not shutil.which("ip") or not succeeds("unshare", "--net", "true"):
+        pytest.skip("network namespaces need root and iproute2")
+    try:
+        lan.build()
+        yield lan
+    finally:
+        for namespace in lan.namespaces:
+            ip(f"netns delete {namespace}")
