@@ -2,18 +2,19 @@
 
 import asyncio
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 from aiohttp import web
 from pydantic_core import to_json
 
-from gossip_learning.peer.http.bodies import BODY_TIMEOUT
+from gossip_learning.peer.http.bodies import BODY_TIMEOUT, MAX_BODY
 from gossip_learning.peer.http.connections import hold
 
-# Bytes. A shorter answer is sent in one piece, with its length.
+# Bytes. An answer of up to so many chunks is made whole first, so that its length can be stated.
 CHUNK = 1 << 18
+MEASURED_CHUNKS = MAX_BODY // CHUNK
 NUMBERS_AT_ONCE = 1 << 13
 
 
@@ -23,14 +24,17 @@ async def stream(request: web.BaseRequest, content: Any, held: int = 0) -> web.S
     `held` is how many bytes it keeps in memory until the client has read it all.
     """
     chunks = _chunks(_pieces(content))
-    first = next(chunks)
-    if len(first) < CHUNK:
-        return web.Response(body=first, content_type="application/json")
+    start = list(islice(chunks, MEASURED_CHUNKS))
+    if len(start) == 1:
+        return web.Response(body=start[0], content_type="application/json")
     response = web.StreamResponse(headers={"Content-Type": "application/json"})
+    held += sum(map(len, start))
+    if len(start[-1]) < CHUNK:
+        response.content_length = sum(map(len, start))
     try:
         await response.prepare(request)
-        for chunk in () if request.method == "HEAD" else chain([first], chunks):
-            hold(request, held + len(chunk))
+        for chunk in () if request.method == "HEAD" else chain(start, chunks):
+            hold(request, held)
             async with asyncio.timeout(BODY_TIMEOUT):
                 await response.write(chunk)
             await asyncio.sleep(0)  # gossip goes on, however fast the client reads

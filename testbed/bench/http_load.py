@@ -21,10 +21,13 @@ async def requests_per_second(where: HostPort, body: bytes, seconds: float) -> f
         while time.monotonic() - started < seconds:
             writer.write(request)
             headers = await reader.readuntil(b"\r\n\r\n")
-            length = _LENGTH.search(headers)
-            if not length or not headers.startswith(b"HTTP/1.1 200"):
+            if not headers.startswith(b"HTTP/1.1 200"):
                 raise InputError(f"the server answered {headers.splitlines()[0].decode()}")
-            await reader.readexactly(int(length[1]))
+            if length := _LENGTH.search(headers):
+                await reader.readexactly(int(length[1]))
+            else:  # in chunks, of which the last is empty
+                while len(await reader.readexactly(int(await reader.readline(), 16) + 2)) > 2:
+                    pass
             count += 1
         writer.close()
         return count

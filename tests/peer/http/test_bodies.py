@@ -86,6 +86,7 @@ async def test_answers_in_parts_are_those_given_whole(monkeypatch, label):
             (local_model, "COMPUTED_AT_ONCE", 7),
             (predictor, "WEIGHTS_AT_ONCE", 40),
             (streaming, "CHUNK", 100),
+            (streaming, "MEASURED_CHUNKS", 30),
             (streaming, "NUMBERS_AT_ONCE", 1),
         ):
             monkeypatch.setattr(module, name, size)
