@@ -5,6 +5,7 @@ and optional, and one flipped exponent would spread to every model.
 """
 
 import zlib
+from contextlib import suppress
 
 from gossip_learning.protocol.errors import DatagramError, Reason
 from gossip_learning.protocol.wire.keys import NO_KEY, SEALING_SIZE, Keyring
@@ -34,15 +35,34 @@ class Framer:
         return framed + zlib.crc32(framed).to_bytes(CHECKSUM_SIZE)
 
     def unwrap(self, datagram: bytes) -> bytes:
-        header = datagram[:HEADER_SIZE]
-        if header != self._header or not MIN_SIZE <= len(datagram) <= self._max_datagram:
+        if datagram.startswith(self._header) and MIN_SIZE <= len(datagram) <= self._max_datagram:
+            return self._open(self._header, datagram)
+        try:
             self._check_unusual(datagram)
+            return self._open(datagram[:HEADER_SIZE], datagram)
+        except DatagramError as error:
+            reason = Reason.CORRUPT if self._is_damaged(datagram) else error.reason
+            raise DatagramError(reason) from None
+
+    def _open(self, header: bytes, datagram: bytes) -> bytes:
+        """As if it began with `header`."""
         if self.keyring:
             return self.keyring.open(header, datagram[HEADER_SIZE:])
-        framed = datagram[:-CHECKSUM_SIZE]
-        if not datagram.endswith(zlib.crc32(framed).to_bytes(CHECKSUM_SIZE)):
+        if not _has_checksum(header, datagram):
             raise DatagramError(Reason.CORRUPT)
-        return framed[HEADER_SIZE:]
+        return datagram[HEADER_SIZE:-CHECKSUM_SIZE]
+
+    def _is_damaged(self, datagram: bytes) -> bool:
+        """Whether its header is not to be believed, and would send the operator the wrong way."""
+        header = datagram[:HEADER_SIZE]
+        if not MIN_SIZE <= len(datagram) <= self._max_datagram:
+            return False
+        if header.startswith(MAGIC + bytes([VERSION])) and header.endswith(NO_KEY):
+            return not _has_checksum(header, datagram)
+        with suppress(DatagramError):
+            self._open(self._header, datagram)
+            return True
+        return False
 
     def _check_unusual(self, datagram: bytes) -> None:
         """Passes only a datagram that may be sealed with another key of the ring."""
@@ -58,3 +78,8 @@ class Framer:
             raise DatagramError(Reason.OVERSIZED)
         if not self.keyring:
             raise DatagramError(Reason.WRONG_KEY)
+
+
+def _has_checksum(header: bytes, datagram: bytes) -> bool:
+    checksum = zlib.crc32(datagram[HEADER_SIZE:-CHECKSUM_SIZE], zlib.crc32(header))
+    return datagram.endswith(checksum.to_bytes(CHECKSUM_SIZE))

@@ -5,10 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gossip_learning.peer.files.config import new_keyring
 from gossip_learning.protocol.errors import DatagramError, InputError
 from gossip_learning.protocol.learning.model import MAX_AGE, Scaling, Slice
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire import address, envelope, message
+from gossip_learning.protocol.wire.frame import Framer
 from gossip_learning.protocol.wire.keys import Keyring, parse_keys
 from support.datagrams import bad_datagrams, fields, frame, slice_of
 from support.tasks import TALL, ages_in_view, at, make_node, make_task, people
@@ -246,3 +248,25 @@ def test_where_room_is_short_the_census_and_the_entries_take_turns():
         return len(list(heard.v4_entries)), len(heard.census)
 
     assert [sent(1), sent(2)] == [(7, 0), (0, 69)]
+
+
+@pytest.mark.parametrize("keyed", [False, True])
+def test_a_flipped_bit_is_called_damage_wherever_it_falls(keyed):
+    def framer():
+        keyring = new_keyring([bytes(32)]) if keyed else None
+        return Framer(make_task().fingerprint(), 1200, keyring)
+
+    good, receiver = framer().wrap(b"a body"), framer()
+    for bit in range(8 * len(good)):
+        damaged = (int.from_bytes(good) ^ 1 << bit).to_bytes(len(good))
+        with pytest.raises(DatagramError) as caught:
+            receiver.unwrap(damaged)
+        assert caught.value.reason == "corrupt", bit
+
+
+def test_so_is_damage_to_both_the_task_and_the_body():
+    damaged = bytearray(frame(fields()))
+    damaged[5] ^= 1
+    damaged[30] ^= 1
+    (node := make_node()).receive(0, bytes(damaged), at(1))
+    assert node.counters.rejected == {"corrupt": 1}
