@@ -104,6 +104,7 @@ services:
     environment:
       <<: *settings
       GOSSIP_HTTP: 0.0.0.0:7480 # for the health check
+      GOSSIP_DASHBOARD_URL: http://127.0.0.1:${GOSSIP_DASHBOARD_PORT:-7480}
     ports: ["127.0.0.1:${GOSSIP_DASHBOARD_PORT:-7480}:7480"]
 
 volumes:

@@ -52,6 +52,7 @@ services:
     environment:
       <<: *settings
       GOSSIP_HTTP: 0.0.0.0:7480 # for the health check
+      GOSSIP_DASHBOARD_URL: "http://{{.Node.Hostname}}:${GOSSIP_DASHBOARD_PORT:-7480}"
     # Swarm cannot publish on loopback alone, so here the dashboard asks for the token.
     ports:
       - { target: 7480, published: "${GOSSIP_DASHBOARD_PORT:-7480}", mode: host }

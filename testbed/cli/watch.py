@@ -80,6 +80,12 @@ def watch(
     dashboard: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Serve the live page here.")
     ] = None,
+    dashboard_url: Annotated[
+        str | None,
+        typer.Option(
+            envvar="GOSSIP_DASHBOARD_URL", help="The page's URL for the log, if its port is mapped."
+        ),
+    ] = None,
     open_dashboard: Annotated[
         bool, typer.Option("--open-dashboard", help="Beyond loopback, ask visitors for no token.")
     ] = False,
@@ -119,7 +125,8 @@ def watch(
             if where:
                 control = base_url(proxy_url) if proxy_url else None
                 page = sampling.dashboard(watcher, where, control, token if guarded else None)
-                console.note([f"dashboard on {await stack.enter_async_context(page)}"])
+                served = await stack.enter_async_context(page)
+                console.note([f"dashboard on {dashboard_url or served}"])
 
             def on_point(point: dict[str, Any]) -> None:
                 show.baseline = watcher.baseline_error

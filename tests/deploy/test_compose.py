@@ -99,6 +99,16 @@ def test_no_service_asks_a_registry_for_the_image(compose):
     assert {service.get("pull_policy") for service in services.values()} == {"never"}
 
 
+def test_a_container_compiles_nothing_when_it_starts(image):
+    program = ["python3", "-v", "-c", "import gossip_learning.peer.cli.daemon"]
+    log = run(
+        "sh", "-c", '"$@" 2>&1', "-", "docker", "run", "--rm", "--pull=never", image, *program
+    )
+    sources = re.findall(r"# code object from '?(\S+?)'?$", log, re.MULTILINE)
+    assert any("/asyncio/" in source for source in sources)
+    assert [source for source in sources if not source.endswith(".pyc")] == []
+
+
 def test_the_swarm_learns_through_faults_and_crashes(compose):
     compose.up()
     assert compose.wait_until_converged(17)["baseline_error"] == demo_baseline() > 0
@@ -187,6 +197,7 @@ def test_variables_choose_the_data_and_the_faults(compose, image):
     compose.up("--scale", "peer=2")
     state = compose.wait_until_converged(3)
     assert (state["swarm"], state["period"]) == ("my people", 0.2)
+    assert f"dashboard on {compose.dashboard}\n" in compose("logs", "--no-color", "dashboard")
     assert http(f"{compose.dashboard}/api/faults")[1]["faults"]["drop"] == 0.25
     assert (
         http(f"{compose.peer}/v1/predict", {"instances": [TALL]})[1]["predictions"][0]["label"]

@@ -26,7 +26,9 @@ def ensure_base():
     with TemporaryDirectory() as folder:
         root, archive = f"{folder}/root", f"{folder}/root.tar"
         run("debootstrap", "--variant=minbase", f"--include={PACKAGES}", "bookworm", root)
-        run("tar", "-C", root, *(f"--exclude=./{path}" for path in UNNEEDED), "-cf", archive, ".")
+        # The official image has no bytecode either.
+        excluded = ["--exclude=__pycache__", *(f"--exclude=./{path}" for path in UNNEEDED)]
+        run("tar", "-C", root, *excluded, "-cf", archive, ".")
         run("docker", "import", "--change", f"ENV PATH={PATH}", archive, BASE)
     return None
 
