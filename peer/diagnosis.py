@@ -1,4 +1,4 @@
-"""Why no models reach a peer by themselves, in words for its log and status."""
+"""Why a peer lags, or no models reach it by themselves, in words for its log and status."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,8 +17,23 @@ class Diagnosis(NamedTuple):
     problem: str | None
 
 
-def diagnose(node: Node, is_local: Callable[[Address], bool]) -> Diagnosis:
-    """`is_local` tells whether an address is that of the node's own socket."""
+def diagnose(node: Node, is_local: Callable[[Address], bool], is_late: bool = False) -> Diagnosis:
+    """`is_local` tells whether an address is that of the node's own socket.
+
+    A peer whose loop `is_late` loses datagrams and misjudges silence, so it blames nobody else.
+    """
+    found = _of_the_network(node, is_local)
+    return found._replace(problem=overload(node)) if is_late else found
+
+
+def overload(node: Node) -> str:
+    return (
+        f"this peer cannot keep up with its period of {node.period:g} s, as its machine is "
+        "overloaded or it was stalled; give a longer --period, or run less on this machine"
+    )
+
+
+def _of_the_network(node: Node, is_local: Callable[[Address], bool]) -> Diagnosis:
     reach, counters = node.membership.reach, node.counters
     if not counters.received:
         if not counters.sent or counters.cycle <= LONELY_CYCLES:
@@ -29,15 +44,13 @@ def diagnose(node: Node, is_local: Callable[[Address], bool]) -> Diagnosis:
         return Diagnosis(
             None,
             "nothing arrives any more, so this peer has stopped sending its model; "
-            "the others are down or cut off, or a firewall blocks inbound UDP",
+            "the others are down, overloaded or cut off, or a firewall blocks inbound UDP",
         )
     if not reach.is_hidden:
         return Diagnosis(True, None)
     outcome = "it learns from replies to its own datagrams"
     if reach.is_stale:
-        outcome = (
-            "it learns nothing, as the peers that reply are of the first release and send no model"
-        )
+        outcome = "it learns nothing, as those that reply are overloaded or of release 0.1"
     return Diagnosis(False, f"others cannot reach this peer: {_cause(node, is_local)}; {outcome}")
 
 
@@ -48,4 +61,6 @@ def _cause(node: Node, is_local: Callable[[Address], bool]) -> str:
         return f"--advertise {address.show(advertised)} is probably wrong or blocked{origin}"
     if seen and not is_local(seen):
         return f"it is probably behind a NAT, as they see it at {address.show(seen)}"
-    return "a firewall probably lets in only replies, or its --period is much shorter than theirs"
+    return (
+        "a firewall probably lets in only replies, or the others cannot keep up with its --period"
+    )

@@ -3,14 +3,22 @@
 import logging
 import time
 
-from gossip_learning.peer.diagnosis import diagnose
+from gossip_learning.peer.diagnosis import diagnose, overload
 from gossip_learning.peer.network.udp import Endpoint
 from gossip_learning.protocol.counters import FAULTY
-from gossip_learning.protocol.errors import Reason
+from gossip_learning.protocol.errors import Reason, printable
 from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.address import Address
 
+
+def _as_one_safe_line(record: logging.LogRecord) -> bool:
+    """A message may name a file or a task, and so hold any character."""
+    record.msg, record.args = printable(record.getMessage()), None
+    return True
+
+
 log = logging.getLogger("gossip_learning")
+log.addFilter(_as_one_safe_line)
 
 QUIET_SECONDS = 60.0
 # So many senders of refused models are named in each quiet time.
@@ -22,9 +30,11 @@ _ADVICE = {
     Reason.NEWER_VERSION: "the sender runs a newer protocol; upgrade this peer",
     Reason.JUNK: "it is not gossip, or it came through a fault proxy that --via does not name",
     Reason.STALE: "it is a replay or very late, or the sender's clock is behind and will catch up",
-    Reason.FLOODING: "the sender sends models far more often than once a period",
+    Reason.FLOODING: "the sender is faulty, or its --period is under a tenth of this peer's",
     Reason.IMPLAUSIBLE: "its model is unlike the swarm's; a sender that is named often is faulty",
 }
+# What a peer that falls behind brings on itself.
+_OF_LATENESS = (Reason.STALE, Reason.FLOODING, Reason.IMPLAUSIBLE)
 
 
 class Monitor:
@@ -44,13 +54,16 @@ class Monitor:
 
     def on_reject(self, reason: Reason, source: Address) -> None:
         if self._is_to_be_named(source) if reason in FAULTY else self._is_due(reason):
+            advice, endpoint = _ADVICE.get(reason), self._endpoint
+            if reason in _OF_LATENESS and (endpoint.is_late or endpoint.missed_cycles > 0):
+                advice = overload(self._node)
             log.warning(
                 "%s from %s (%s, %d so far)%s",
                 "refused a model" if reason in FAULTY else "dropped a datagram",
                 address.show(source) if source else "nowhere",
                 reason,
                 self._node.counters.rejected[reason],
-                f": {_ADVICE[reason]}" if reason in _ADVICE else "",
+                f": {advice}" if advice else "",
             )
 
     def check(self) -> None:
@@ -61,14 +74,15 @@ class Monitor:
         elif self._connected and not connected:
             log.warning("lost contact with all peers; still trying")
         self._connected = connected
-        reachable, problem = diagnose(node, self._endpoint.is_local)
-        trouble = f"{reachable} {node.membership.reach.is_stale}"
+        is_late = self._endpoint.is_late
+        reachable, problem = diagnose(node, self._endpoint.is_local, is_late)
+        trouble = "late" if is_late else f"{reachable} {node.membership.reach.is_stale}"
         if problem and trouble != self._trouble and self._is_due(trouble):
             self._trouble = trouble
             log.warning("%s", problem)
-        elif reachable and self._trouble:
-            self._trouble = ""
-            log.info("other peers reach this one")
+        elif reachable and not problem and self._trouble:
+            was_late, self._trouble = self._trouble == "late", ""
+            log.info("this peer keeps up again" if was_late else "other peers reach this one")
         if not self._trained and node.trainer.age:
             self._trained = True
             log.info("ready to predict; model age: %d", node.trainer.age)

@@ -127,7 +127,7 @@ class Peer:
             "refused_senders": {
                 address.show(peer): n for peer, n in counters.suspects.most_common()
             },
-            **diagnose(node, self._endpoint.is_local)._asdict(),
+            **diagnose(node, self._endpoint.is_local, self._endpoint.is_late)._asdict(),
         }
 
     def reload_secrets(self) -> None:

@@ -5,7 +5,6 @@ from typing import Annotated, Any, Self
 
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
     ConfigDict,
     Field,
@@ -15,6 +14,7 @@ from pydantic import (
 from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.protocol.task.privacy import MAX_EPSILON, MIN_EPSILON
 from gossip_learning.protocol.task.schema import Period
+from gossip_learning.protocol.validation import Checked
 
 MAX_CAPACITY = 100_000
 
@@ -34,7 +34,8 @@ Local = Annotated[HostPort, BeforeValidator(lambda value: HostPort.parse(str(val
 Remote = Annotated[Local, AfterValidator(_has_port)]
 
 
-class Settings(BaseModel):
+class Settings(Checked):
+    switches = ("discover", "insecure", "public_predict")
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     # Without a folder, nothing outlasts the process.

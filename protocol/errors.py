@@ -7,8 +7,9 @@ from enum import StrEnum
 from itertools import islice
 
 MAX_QUOTED = 60
-# Also the line separators, and the marks that reverse the direction of writing.
-_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+# Also the line separators, the marks that reverse the direction of writing, and what stands in a
+# file's name for a byte that is not UTF-8.
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 class InputError(ValueError):
@@ -86,4 +87,4 @@ def counted(count: int, thing: str) -> str:
 
 def printable(text: object) -> str:
     """Text from outside as it is, but for what could move a terminal's cursor or break a line."""
-    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], str(text))
+    return _CONTROL.sub(lambda match: repr(match[0])[1:-1].replace(r"\udc", r"\x"), str(text))

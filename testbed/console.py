@@ -7,12 +7,14 @@ from typing import Any
 
 import pydantic_core
 
+from gossip_learning.protocol.errors import printable
+
 BAR_WIDTH = 28
 
 
 def note(lines: Iterable[str]) -> None:
     for line in lines:
-        print(line, file=sys.stderr)
+        print(printable(line), file=sys.stderr)
 
 
 def warn(message: str) -> None:
@@ -21,7 +23,7 @@ def warn(message: str) -> None:
 
 def command_line(*more: str) -> str:
     """This command as it was given, for a report."""
-    return shlex.join(["gossip-testbed", *sys.argv[1:], *more])
+    return printable(shlex.join(["gossip-testbed", *sys.argv[1:], *more]))
 
 
 def to_json(document: Any) -> str:

@@ -172,7 +172,7 @@ def migrate(
 
     new = read_task(task)
     outcome = folder.migrate(state, new, read_task(old_task).task if old_task else None, drop)
-    print(json.dumps(vars(outcome)) if as_json else "\n".join(outcome.lines()))
+    print(json.dumps(vars(outcome)) if as_json else "\n".join(map(printable, outcome.lines())))
 
 
 @app.command()
@@ -199,7 +199,7 @@ def _cases(
     compiled = CompiledTask(Task.from_dict(client.call("GET", "/v1/task")))
     records, notes = read_records(file or Path("-"), compiled, hints, labelled)
     for note in notes:
-        print(note, file=sys.stderr)
+        print(printable(note), file=sys.stderr)
     return records
 
 

@@ -10,7 +10,7 @@ import sys
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
-from gossip_learning.protocol.errors import InputError, StorageError
+from gossip_learning.protocol.errors import InputError, StorageError, printable
 
 T = TypeVar("T")
 
@@ -59,12 +59,11 @@ def run_command(command: Callable[[], object]) -> None:
     try:
         command()
     except (InputError, StorageError) as error:
-        sys.exit(f"error: {error}")
+        sys.exit(f"error: {printable(error)}")
     except MemoryError:
         sys.exit("error: out of memory; take fewer rows or peers")
     except OSError as error:
-        sys.exit(
-            f"error: {error.filename}: {error.strerror}" if error.filename else f"error: {error}"
-        )
+        cause = f"{error.filename}: {error.strerror}" if error.filename else error
+        sys.exit(f"error: {printable(cause)}")
     finally:
         gc.freeze()  # or the interpreter spends most of its exit collecting the libraries' objects

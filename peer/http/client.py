@@ -2,6 +2,7 @@
 
 import http.client
 import json
+import re
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -14,7 +15,8 @@ def base_url(text: str) -> str:
     url = (text if "://" in text else f"http://{text}").rstrip("/")
     try:
         parts = urlsplit(url)
-        if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
+        is_host = re.fullmatch(r"[\w.:%-]+", parts.hostname or "")
+        if parts.scheme in ("http", "https") and is_host and parts.port != 0:
             return url
     except ValueError:
         pass

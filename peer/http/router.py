@@ -79,9 +79,7 @@ def _explain(error: Exception) -> web.Response:
         if isinstance(error, kind):
             return failure(str(error), status)
     # Where it happened but not its text, which could quote a record.
-    log.error(
-        "%s in a request\n%s",
-        type(error).__name__,
-        "".join(traceback.format_tb(error.__traceback__)),
-    )
+    frames = traceback.extract_tb(error.__traceback__)
+    places = " > ".join(f"{frame.filename}:{frame.lineno}" for frame in frames)
+    log.error("%s in a request, at %s", type(error).__name__, places)
     return failure("internal error; the log says where", 500)

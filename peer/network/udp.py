@@ -14,6 +14,8 @@ from gossip_learning.protocol.wire.address import Address
 
 # Room for several bursts of a wide model. The kernel only uses what is waiting.
 RECEIVE_BUFFER = 1 << 20
+# A loop is late if it lately lost half a cycle for each that it kept, and not by one stall alone.
+LATE, LATENESS_RATE, MOST_LOST_AT_ONCE = 0.5, 1 / 16, 4
 
 _EPOCH = time.time() - time.monotonic()
 
@@ -31,7 +33,17 @@ class Endpoint(Port):
         self.via = via
         self.send_errors = 0
         self.last_send_error: Exception | None = None
+        self._lost_cycles = 0.0
         self._timer: asyncio.TimerHandle | None = None
+
+    @property
+    def is_late(self) -> bool:
+        return self._lost_cycles > LATE
+
+    @property
+    def missed_cycles(self) -> int:
+        """Since the next one was due."""
+        return int((now() - self.node.next_tick) / self.node.period)
 
     def arm(self) -> None:
         self._timer = self._loop.call_later(self.node.next_tick - now(), self.on_timer)
@@ -52,6 +64,8 @@ class Endpoint(Port):
         return bool(port == self.sock.getsockname()[1])
 
     def on_timer(self) -> None:
+        lost = min(max(self.missed_cycles, 0), MOST_LOST_AT_ONCE)
+        self._lost_cycles += LATENESS_RATE * (lost - self._lost_cycles)
         try:
             self.send(self.node.tick(now()))
         finally:

@@ -18,6 +18,10 @@ RESERVED_BYTES = 260
 MAX_SLICES = 4096
 
 
+class NoRoomError(InputError):
+    """A larger `max_datagram` may help."""
+
+
 class CompiledTask:
     def __init__(self, task: Task, sliced: bool = True) -> None:
         """A model that will never be sent need not be `sliced` to fit datagrams."""
@@ -34,7 +38,7 @@ class CompiledTask:
         spans = self._cut(0, dense, False) + self._cut(dense, self.encoder.width - dense, True)
         spans += self._groups(self._learner.hidden_units, dense)
         if len(spans) > MAX_SLICES:
-            raise InputError(
+            raise NoRoomError(
                 f"the model needs {len(spans)} slices and the limit is {MAX_SLICES}: "
                 "use fewer buckets or hidden units, or a larger max_datagram"
             )
@@ -65,7 +69,7 @@ class CompiledTask:
         """The largest number whose span fits a datagram."""
         one, two = (self._codec(span_of(n)).max_size for n in (1, 2))
         if one > self.slice_room:
-            raise InputError(
+            raise NoRoomError(
                 f"{len(self.classes)} classes need a max_datagram of {one + RESERVED_BYTES} or more"
             )
         return 1 + (self.slice_room - one) // (two - one)

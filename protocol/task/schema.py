@@ -10,7 +10,6 @@ import msgpack
 import tomli_w
 from pydantic import (
     AfterValidator,
-    BaseModel,
     BeforeValidator,
     ConfigDict,
     Field,
@@ -20,7 +19,7 @@ from pydantic import (
 from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.protocol.learning.learners import learner_class
 from gossip_learning.protocol.task.spellings import MAX_VALUE, Scalar, spelling
-from gossip_learning.protocol.validation import validated
+from gossip_learning.protocol.validation import Checked, validated
 
 FORMAT = 1
 MAX_CLASSES = 256
@@ -56,7 +55,8 @@ Width = Annotated[int, Field(ge=1, le=MAX_COLUMNS)]
 Period = Annotated[float, Field(ge=MIN_PERIOD, le=MAX_PERIOD)]
 
 
-class _Table(BaseModel):
+class _Table(Checked):
+    switches = ("classes", "values")
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
@@ -156,13 +156,6 @@ class LearnerChoice(_Table):
         """Each has the type of its default, or 32 and 32.0 would be different tasks."""
         given, defaults = self.__pydantic_extra__, learner_class(self.name).defaults
         return {key: type(usual)(given.get(key, usual)) for key, usual in defaults.items()}
-
-    @model_validator(mode="before")
-    @classmethod
-    def _is_no_switch(cls, table: Any) -> Any:
-        if isinstance(table, dict) and isinstance(table.get("hidden"), bool):
-            raise ValueError("hidden must be a whole number: that of the units")
-        return table
 
     @model_validator(mode="after")
     def _settings_belong_to_the_learner(self) -> Self:

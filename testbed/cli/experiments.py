@@ -15,7 +15,7 @@ from gossip_learning.peer.cli.lifecycle import run_loop, until_stopped
 from gossip_learning.peer.cli.option_groups import with_groups
 from gossip_learning.peer.files.config import read_keys
 from gossip_learning.peer.settings import Settings
-from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.errors import InputError, printable
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.validation import validated
 from gossip_learning.testbed import console
@@ -57,7 +57,8 @@ def prepare(
         task = dataset.task.to_dict()
         console.print_json(sizes | dataset.baseline._asdict() | {"task": task})
     else:
-        print(f"wrote task.toml, test.jsonl and records/0.jsonl to {peers - 1}.jsonl in {out}")
+        files = f"task.toml, test.jsonl and records/0.jsonl to {peers - 1}.jsonl"
+        print(f"wrote {files} in {printable(out)}")
 
 
 @with_groups(**_EXPERIMENT_GROUPS)

@@ -108,15 +108,16 @@ def task_options(
     lambda_: Annotated[float | None, _task("--lambda", help="For pegasos; default 1e-4.")] = None,
     eta: Annotated[float | None, _task(help="For adaline; default 0.1.")] = None,
     hidden: Annotated[int | None, _task(help="For mlp, its units; default 32.")] = None,
-    max_datagram: Annotated[int, _task(help="Bytes.")] = 1200,
+    max_datagram: Annotated[
+        int | None, _task(help="Bytes; default 1200, or more if the model needs it.")
+    ] = None,
     datagrams_per_cycle: Annotated[int, _task(help="A wider model is sent in turns.")] = 64,
 ) -> dict[str, Any]:
     choice = {"name": learner, "variant": variant, "lambda": lambda_, "eta": eta, "hidden": hidden}
     return {
         "learner": {key: value for key, value in choice.items() if value is not None},
-        "max_datagram": max_datagram,
         "datagrams_per_cycle": datagrams_per_cycle,
-    }
+    } | ({} if max_datagram is None else {"max_datagram": max_datagram})
 
 
 def experiment_options(

@@ -9,6 +9,7 @@ import typer
 from gossip_learning.peer.cli import options as shared
 from gossip_learning.peer.cli.lifecycle import run_loop, until_stopped
 from gossip_learning.peer.cli.option_groups import with_groups
+from gossip_learning.protocol.errors import printable
 from gossip_learning.testbed import console
 from gossip_learning.testbed.cli import groups
 from gossip_learning.testbed.data.options import DataOptions
@@ -65,8 +66,8 @@ def paper(
         return
     for row in table:
         ours, theirs = console.figure(row["error"]), console.figure(row["paper_error"])
-        print(f"{row['data']}: sequential Pegasos {ours}, the paper {theirs}")
-    print(f"wrote {out / 'index.html'}")
+        print(f"{printable(row['data'])}: sequential Pegasos {ours}, the paper {theirs}")
+    print(f"wrote {printable(out / 'index.html')}")
 
 
 @with_groups(data=groups.data_options)

@@ -3,6 +3,7 @@
 import random
 from array import array
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -15,7 +16,7 @@ from gossip_learning.peer.files.records import to_records
 from gossip_learning.peer.files.table import Table
 from gossip_learning.peer.files.values import ValueReader
 from gossip_learning.protocol.errors import InputError, quoted
-from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.compiled import CompiledTask, NoRoomError
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import require_public_ranges
 from gossip_learning.protocol.task.schema import Task
@@ -28,6 +29,8 @@ from gossip_learning.testbed.data.selection import keep_top
 from gossip_learning.testbed.system.memory import collector_paused
 
 HELD_OUT_SHARE = 0.1
+# Bytes. The first is the most that Ethernet carries in one piece, over IPv4 and IPv6 alike.
+LARGER_DATAGRAMS = (1452, 4000, 8000, 16_000, 32_000, 65_000)
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,8 @@ def load(options: DataOptions, settings: Mapping[str, Any] | None = None) -> Dat
         expected = Expected(set(table.columns), widths=[len(table.columns)], quoting=True)
         test_table = read_table(options.test, options.hints, expected)
     task, left_out = infer_task(reader, test_table, options, settings or {})
-    compiled = CompiledTask(task)
+    compiled = CompiledTask(task) if "max_datagram" in (settings or {}) else _with_room(task)
+    task, usual = compiled.task, task.max_datagram
     train = to_records(reader, compiled)
     order = array("I", range(len(train)))
     random.Random(f"rows {options.seed}").shuffle(order)
@@ -95,11 +99,29 @@ def load(options: DataOptions, settings: Mapping[str, Any] | None = None) -> Dat
         task = ranges.with_ranges(task, train)
         require_public_ranges(task)
         notes.append(ranges.NOTE)
+    if task.max_datagram != usual:
+        notes.append(_note_on_room(task.max_datagram, usual))
     notes += describe(task, left_out)
     shares = deal(train, options, compiled.encoder.label, notes)
     source = options.test or f"a seeded {'sample' if options.test_rows else 'tenth'}, held out"
     notes.append(f"{len(shares)} peers; {len(test)} test rows ({source})")
     return Dataset(task, shares, test, notes)
+
+
+def _with_room(task: Task) -> CompiledTask:
+    """With larger datagrams if the usual ones cannot carry its model."""
+    for size in LARGER_DATAGRAMS:
+        with suppress(NoRoomError):
+            return CompiledTask(task)
+        task = task.model_copy(update={"max_datagram": size})
+    return CompiledTask(task)
+
+
+def _note_on_room(size: int, usual: int) -> str:
+    where = (
+        "Ethernet carries them whole" if size == LARGER_DATAGRAMS[0] else "IP will fragment them"
+    )
+    return f"datagrams of {usual} bytes cannot carry this model, so max_datagram is {size}; {where}"
 
 
 def _read(options: DataOptions) -> Table:

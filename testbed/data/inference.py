@@ -8,7 +8,7 @@ from typing import Any
 from gossip_learning.peer.files.nesting import flatten
 from gossip_learning.peer.files.table import Table
 from gossip_learning.peer.files.values import ValueReader
-from gossip_learning.protocol.errors import InputError, listing, quoted
+from gossip_learning.protocol.errors import InputError, listing, printable, quoted
 from gossip_learning.protocol.task.schema import Feature, Task
 from gossip_learning.testbed.data.kinds import KINDS, LeftOut, infer_feature, infer_label
 from gossip_learning.testbed.data.options import DataOptions
@@ -59,7 +59,7 @@ def infer_task(
     if not features:
         reasons = _with_reasons(left_out)
         raise InputError(f"{table.source}: every column is left out: {reasons}; see --kind")
-    swarm = Path(table.source).name.partition(".")[0] or "swarm"
+    swarm = printable(Path(table.source).name.partition(".")[0]) or "swarm"
     fields = {"name": swarm, "label": label, "features": features, "ignored": list(left_out)}
     return Task.from_dict(fields | dict(settings)), left_out
 

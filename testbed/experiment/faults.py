@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import Annotated, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import ConfigDict, Field, model_validator
 
 from gossip_learning.protocol.learning.model import Flags, Floats
+from gossip_learning.protocol.validation import Checked
 
 MAX_DELAY = 3600
 ONLINE_SHARE = 0.9
@@ -17,7 +18,7 @@ Chance = Annotated[float, Field(ge=0, le=1)]
 Seconds = Annotated[float, Field(ge=0, le=MAX_DELAY)]
 
 
-class Faults(BaseModel):
+class Faults(Checked):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     drop: Chance = 0.0

@@ -3,6 +3,7 @@
 import asyncio
 import socket
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from gossip_learning.peer.network import hosts
 from gossip_learning.peer.state.store import Store
 from gossip_learning.protocol.wire import address, message
 from gossip_learning.protocol.wire.keys import spell_key
+from support.datagrams import fields, frame
 from support.processes import eventually
 from support.tasks import SHORT, TALL, make_node, make_task, people
 
@@ -118,7 +120,8 @@ async def test_a_peer_with_a_wrong_advertise_learns_from_replies_and_says_what_i
             await eventually(lambda: f"--advertise {wrong} is probably wrong" in caplog.text)
             await eventually(lambda: hidden.status()["reachable"] is False)
             await eventually(lambda: seed.status()["reachable"] and not seed.status()["view"])
-            assert f"come from {hidden.address}" in hidden.status()["problem"]
+            cause = f"come from {hidden.address}"  # unless, just now, its loop is late
+            await eventually(lambda: cause in (hidden.status()["problem"] or ""))
 
 
 @pytest.mark.parametrize(
@@ -200,3 +203,33 @@ async def test_a_restarted_peer_still_weighs_its_record_against_the_swarms(tmp_p
         await eventually(lambda: not poor.status()["view"] and poor.status()["cycle"] > 30)
         assert (poor.status()["estimated_peers"], poor.status()["estimated_records"]) == (1, 2)
         assert poor.predict([SHORT])[0]["probabilities"]["small"] > 0.8
+
+
+@pytest.mark.parametrize("setting", ["epsilon", "capacity", "period"])
+def test_a_switch_is_not_taken_for_a_number(setting):
+    with pytest.raises(InputError, match=f"{setting} cannot be true or false"):
+        peer(**{setting: True})
+
+
+async def test_a_peer_whose_loop_is_late_says_so_and_blames_no_firewall(caplog):
+    async def hog():
+        while True:
+            time.sleep(10 * TASK.period)  # noqa: ASYNC251
+            await asyncio.sleep(0)
+
+    with socket.socket(type=socket.SOCK_DGRAM) as silent:
+        silent.bind(("127.0.0.1", 0))
+        hogging = asyncio.create_task(hog())
+        async with peer(join=f"127.0.0.1:{silent.getsockname()[1]}") as late:
+            await eventually(lambda: late.status()["sent"] > 12 and "--period" in caplog.text)
+            assert "cannot keep up with its period of 0.01 s" in late.status()["problem"]
+            assert "firewall" not in caplog.text
+            hogging.cancel()
+            await eventually(lambda: "firewall" in late.status()["problem"])
+
+
+async def test_what_went_stale_in_a_stall_is_not_blamed_on_a_clock(caplog):
+    async with peer() as stalled:
+        time.sleep(3 * TASK.period)  # noqa: ASYNC251
+        stalled._endpoint.datagram_received(frame(fields(stamp=0), TASK), ("127.0.0.1", 9))
+    assert "(stale, 1 so far): this peer cannot keep up" in caplog.text

@@ -59,9 +59,11 @@ def test_the_number_of_units_is_whole_however_it_is_written():
     [text] = {make_task(learner=choice).to_toml() for choice in same}
     assert "hidden = 32\n" in text
     assert Task.from_toml(text).fingerprint() != task_of(2, 33).fingerprint()
-    for wrong in (0, 2.5, -1, True):
+    for wrong in (0, 2.5, -1):
         with pytest.raises(InputError, match="hidden must be a whole number"):
             task_of(2, wrong)
+    with pytest.raises(InputError, match="hidden cannot be true or false"):
+        task_of(2, True)
     with pytest.raises(InputError, match="fewer buckets or hidden units"):
         CompiledTask(task_of(100, 100_000))
 

@@ -1,7 +1,12 @@
 """What the commands of `gossip-testbed` say to a mistake."""
 
+import os
+
 import pytest
 
+from gossip_learning.protocol.errors import InputError
+from gossip_learning.testbed.data.dataset import load
+from gossip_learning.testbed.data.options import DataOptions
 from support.processes import command, refusal, testbed_json
 
 
@@ -27,6 +32,7 @@ from support.processes import command, refusal, testbed_json
             "needs auto or mlp",
         ),
         (["swarm", "."], "no task.toml"),
+        (["watch", "x,y,label"], "is not a URL"),
         (["watch", "--test", __file__], "name some peers"),
         (["watch", "127.0.0.1:1", "--train", __file__], "is measured on --test"),
         (["watch", "127.0.0.1:1", "--swarm", "00"], "goes with --discover"),
@@ -41,3 +47,27 @@ def test_swarm_refuses_faulty_scaling_for_a_learner_that_scales_nothing(tmp_path
     testbed_json("prepare", "iris", "--learner", "pegasos", "--out", data)
     done = command("gossip-testbed", "swarm", data, "--faulty", "0.1:scaling", "--cycles", 3)
     assert "needs auto or mlp" in refusal(done)
+
+
+def test_a_files_name_may_be_any_bytes_and_reaches_the_terminal_as_text(tmp_path, processes):
+    name, shown = os.fsdecode(b"caf\xe9\x1b[2J\n"), r"caf\xe9\x1b[2J\n"
+    data, out = tmp_path / f"{name}.csv", tmp_path / name
+    data.write_text("x,label\n" + "".join(f"{n % 2 + n / 99},{'ab'[n % 2]}\n" for n in range(40)))
+    prepared = command("gossip-testbed", "prepare", data, "--out", out)
+    assert prepared.returncode == 0, prepared.stderr
+    daemon = processes.daemon(out / "task.toml", "state", "--records", data).ready()
+    missing = command("gossip-peer", "migrate", "--state", out, "--task", out / "none.toml")
+    for text in (prepared.stdout, prepared.stderr, daemon.log, refusal(missing)):
+        assert shown in text
+        assert text.replace("\n", "").isprintable()
+    assert daemon.status()["swarm"] == shown
+
+
+def test_many_classes_get_larger_datagrams_with_a_note_unless_their_size_was_given(tmp_path):
+    data = tmp_path / "many.csv"
+    data.write_text("x,label\n" + "".join(f"{n % 200 + n / 999},c{n % 200}\n" for n in range(1000)))
+    dataset = load(DataOptions(str(data)))
+    assert dataset.task.max_datagram == 4000
+    assert any("so max_datagram is 4000; IP will fragment" in note for note in dataset.notes)
+    with pytest.raises(InputError, match="200 classes need a max_datagram"):
+        load(DataOptions(str(data)), {"max_datagram": 1200})
