@@ -1,5 +1,6 @@
 """What commands show in a terminal. Results go to standard output, the rest to standard error."""
 
+import json
 import shlex
 import sys
 from collections.abc import Iterable
@@ -31,7 +32,8 @@ def to_json(document: Any) -> str:
 
 
 def print_json(document: Any) -> None:
-    print(to_json(document), flush=True)
+    """In ASCII: a locale that lacks a character would spell it in a way that JSON does not."""
+    print(json.dumps(json.loads(to_json(document)), separators=(",", ":")), flush=True)
 
 
 def figure(value: float | None) -> str:

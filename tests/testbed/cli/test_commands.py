@@ -1,5 +1,6 @@
 """What the commands of `gossip-testbed` say to a mistake."""
 
+import json
 import os
 
 import pytest
@@ -71,3 +72,11 @@ def test_many_classes_get_larger_datagrams_with_a_note_unless_their_size_was_giv
     assert any("so max_datagram is 4000; IP will fragment" in note for note in dataset.notes)
     with pytest.raises(InputError, match="200 classes need a max_datagram"):
         load(DataOptions(str(data)), {"max_datagram": 1200})
+
+
+def test_json_stays_valid_in_a_locale_that_lacks_its_characters(tmp_path):
+    rows = "".join(f"{n % 2 + n / 99},{'éa'[n % 2]}\n" for n in range(40))
+    (data := tmp_path / "rows.csv").write_text(f"x,label\n{rows}", encoding="utf-8")
+    words = ["prepare", data, "--out", tmp_path / "out", "--json"]
+    done = command("gossip-testbed", *words, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert json.loads(done.stdout)["task"]["label"]["classes"] == ["a", "é"]
