@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 from gossip_learning.protocol.errors import NotReadyError
 from gossip_learning.protocol.learning.formula import Formula
@@ -14,12 +14,8 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 COMPUTED_AT_ONCE = 1 << 17
 SPELLED_AT_ONCE = 1 << 12
 
-
-class Predictions(NamedTuple):
-    parts: Iterator[list[dict[str, Any]]]
-    total: int
-    # What the numbers behind the parts take.
-    nbytes: int
+# Gives the instances a part at a time, and may be called again.
+Parts: TypeAlias = Callable[[], Iterable[list[Any]]]
 
 
 class LocalModel:
@@ -33,13 +29,13 @@ class LocalModel:
 
     def predict(self, instances: list[Any], voted: bool) -> list[dict[str, Any]]:
         if len(instances) > self.few:
-            return list(chain.from_iterable(self.predict_many(lambda: [instances], voted).parts))
+            return list(chain.from_iterable(self.predict_many(lambda: [instances], voted)[0]))
         rows = self._compiled.encoder.rows(instances)
         self._require_training()
         return self._predictor.predict(rows, voted)
 
-    def predict_many(self, parts: Callable[[], Iterable[list[Any]]], voted: bool) -> Predictions:
-        """`parts` gives the instances, and may be called again. Every error is raised here."""
+    def predict_many(self, parts: Parts, voted: bool) -> tuple[Iterator[list[dict[str, Any]]], int]:
+        """The predictions in parts, and their number. Every error is raised here."""
         layout, few = self._compiled.layout, self.few
         verdicts = self._predictor.verdicts(lambda: self._batches(parts()), voted)
         self._require_training()
@@ -48,7 +44,7 @@ class LocalModel:
             for verdict in verdicts
             for start in range(0, len(verdict), few)
         )
-        return Predictions(spelled, sum(map(len, verdicts)), sum(v.nbytes for v in verdicts))
+        return spelled, sum(map(len, verdicts))
 
     def table(self, voters: bool) -> dict[str, Any]:
         """What `/v1/model` shows, with arrays for lists, and an iterator over the voters."""

@@ -30,7 +30,7 @@ _ADVICE = {
     Reason.NEWER_VERSION: "the sender runs a newer protocol; upgrade this peer",
     Reason.JUNK: "it is not gossip, or it came through a fault proxy that --via does not name",
     Reason.STALE: "it is a replay or very late, or the sender's clock is behind and will catch up",
-    Reason.FLOODING: "the sender is faulty, or its --period is under a tenth of this peer's",
+    Reason.FLOODING: "the sender is faulty, has stalled, or has under a tenth of this --period",
     Reason.IMPLAUSIBLE: "its model is unlike the swarm's; a sender that is named often is faulty",
 }
 # What a peer that falls behind brings on itself.
@@ -55,7 +55,7 @@ class Monitor:
     def on_reject(self, reason: Reason, source: Address) -> None:
         if self._is_to_be_named(source) if reason in FAULTY else self._is_due(reason):
             advice, endpoint = _ADVICE.get(reason), self._endpoint
-            if reason in _OF_LATENESS and (endpoint.is_late or endpoint.missed_cycles > 0):
+            if reason in _OF_LATENESS and (endpoint.is_late or endpoint.has_just_stalled):
                 advice = overload(self._node)
             log.warning(
                 "%s from %s (%s, %d so far)%s",

@@ -1,6 +1,6 @@
 """The peer's routes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from time import perf_counter
 from typing import Annotated, Any, NamedTuple
@@ -15,7 +15,7 @@ from gossip_learning.peer.http.router import Route, router
 from gossip_learning.peer.http.server import Handler, failure, health, reply
 from gossip_learning.peer.http.streaming import stream
 from gossip_learning.peer.http.usage import Usage
-from gossip_learning.peer.local_model import LocalModel
+from gossip_learning.peer.local_model import LocalModel, Parts
 from gossip_learning.peer.state.persistence import Persistence
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.schema import Task
@@ -43,6 +43,15 @@ class Question(_Body):
 _QUESTION_KEYS = tuple(Question.model_fields)
 
 
+def _question(data: bytes) -> tuple[Question, Parts | None]:
+    content, parts = batch_of(data, _QUESTION_KEYS, "instances")
+    return validated(Question, content), parts
+
+
+def _instances(data: bytes) -> Iterator[list[Any]]:
+    yield _question(data)[0].instances
+
+
 class Lesson(_Body):
     features: Any
     label: Any
@@ -54,17 +63,22 @@ class Routes:
         self._peer = peer
 
     async def predict(self, request: web.BaseRequest) -> web.StreamResponse:
-        content, parts = batch_of(await read(request), _QUESTION_KEYS, "instances")
-        question, model = validated(Question, content), self._peer.model()
+        data = await read(request)
+        (question, parts), model = _question(data), self._peer.model()
         if parts is None and len(question.instances) <= model.few:
             few = model.predict(question.instances, question.voted)
             self.usage.predictions += len(few)
             return reply({"predictions": few, "model_age": model.age})
-        many = model.predict_many(parts or partial(iter, [question.instances]), question.voted)
-        self.usage.predictions += many.total
-        answer = {"predictions": many.parts, "model_age": model.age}
-        del content, parts, question, model  # the client may be slow to read
-        return await stream(request, answer, many.nbytes)
+        # While it waits for its turn it keeps only its text, and its model is chosen afterwards.
+        voted, parts = question.voted, parts or partial(_instances, data)
+        del question, model
+        return await stream(request, partial(self._predict_many, parts, voted))
+
+    def _predict_many(self, parts: Parts, voted: bool) -> dict[str, Any]:
+        model = self._peer.model()
+        predictions, count = model.predict_many(parts, voted)
+        self.usage.predictions += count
+        return {"predictions": predictions, "model_age": model.age}
 
     async def teach(self, request: web.BaseRequest) -> web.Response:
         lesson = validated(Lesson, await read_object(request, Lesson.model_fields))
@@ -79,8 +93,7 @@ class Routes:
         voters = request.query.get("voters", "false")
         if voters not in ("true", "false"):
             raise InputError("voters must be true or false")
-        table = self._peer.model().table(voters == "true")
-        return await stream(request, table, table["weights"].nbytes)
+        return await stream(request, lambda: self._peer.model().table(voters == "true"))
 
     async def task(self, request: web.BaseRequest) -> web.Response:
         return reply(self._peer.task.to_dict())

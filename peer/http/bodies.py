@@ -6,6 +6,7 @@ parsed, and a long list of instances is parsed a part at a time.
 
 import asyncio
 from collections.abc import Callable, Collection, Iterator
+from contextlib import AsyncExitStack
 from functools import partial
 from typing import Any
 
@@ -15,11 +16,14 @@ from aiohttp.http import HttpProcessingError
 from numpy.typing import NDArray
 from pydantic_core import from_json
 
+from gossip_learning.peer.http.connections import server_of
 from gossip_learning.protocol.errors import InputError, quoted, suggestion
 
 MAX_BODY = 8 << 20
 MAX_BATCH = 10_000
 BODY_TIMEOUT = 30.0
+# A body of up to so many bytes need not wait for its turn.
+SMALL_BODY = 1 << 16
 # This many bytes are parsed without further ado.
 PART = 1 << 20
 # Of the commas, colons, brackets and strings that are parsed at once. Each takes up to 46 bytes,
@@ -81,10 +85,14 @@ async def _rest_of(request: web.BaseRequest) -> bytes:
     if expectation == "100-continue" and request.version == HttpVersion11 and request.transport:
         request.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
     chunks, size = [], 0  # one growing buffer would leave holes in the heap
-    async for chunk in request.content.iter_any():
-        chunks.append(chunk)
-        if (size := size + len(chunk)) > MAX_BODY:
-            raise web.HTTPRequestEntityTooLarge(MAX_BODY, size, reason=too_large)
+    async with AsyncExitStack() as stack:
+        async for chunk in request.content.iter_any():
+            chunks.append(chunk)
+            before, size = size, size + len(chunk)
+            if size > MAX_BODY:
+                raise web.HTTPRequestEntityTooLarge(MAX_BODY, size, reason=too_large)
+            if before <= SMALL_BODY < size:
+                await stack.enter_async_context(server_of(request).uploads.turn(request))
     return b"".join(chunks)
 
 
@@ -102,7 +110,7 @@ def _object(data: bytes, keys: Collection[str]) -> dict[str, Any]:
 
 def _parsed(data: bytes, place: str) -> Any:
     if len(data) > MAX_MARKS and np.count_nonzero(_marks(data)) > MAX_MARKS:
-        reason = f"{place} has too many values: the limit is a million numbers"
+        reason = f"{place} has too many values: about a million fit, or 360,000 with names"
         raise web.HTTPRequestEntityTooLarge(MAX_BODY, len(data), reason=reason)
     try:
         return from_json(data, allow_inf_nan=False)

@@ -6,9 +6,10 @@ import sys
 import time
 from collections.abc import Awaitable, Callable
 
-from aiohttp import web
+from aiohttp import StreamReader, web
 from aiohttp.http_exceptions import LineTooLong
 
+from gossip_learning.peer.http.turns import Turns
 from gossip_learning.peer.monitor import QUIET_SECONDS, log
 
 # Longer than the minute for which proxies and scrapers commonly keep a connection.
@@ -17,8 +18,12 @@ IDLE_TIMEOUT = 75.0
 FILES_SHARE = 0.75
 # What select() takes on Windows.
 WINDOWS_FILES = 512
-# Bytes, for all unfinished requests together: five of the largest bodies, with their heads.
+# Of large bodies and large answers. Further ones wait.
+UPLOADS_AT_ONCE, ANSWERS_AT_ONCE = 3, 2
+# Bytes, for all unfinished requests together: those uploads, heads, and the start of the rest.
 MAX_HELD = 44 << 20
+# Reading pauses once twice as many bytes of a body wait for its handler.
+READ_AHEAD = 1 << 16
 
 # aiohttp logs a request that it cannot parse, token and record included.
 _SILENT = logging.Logger("aiohttp", logging.CRITICAL + 1)
@@ -41,6 +46,7 @@ class Server(web.Server):
     ) -> None:
         super().__init__(self._handle)
         self.failure = failure
+        self.uploads, self.answers = Turns(UPLOADS_AT_ONCE), Turns(ANSWERS_AT_ONCE)
         self._handler = handler
         # Both have the oldest first. A connection lets go of its transport before that has closed.
         self._idle: dict[web.RequestHandler, asyncio.Transport] = {}
@@ -75,15 +81,13 @@ class Server(web.Server):
         self._forget(handler)
 
     def receive(self, connection: web.RequestHandler, size: int) -> None:
-        copies = 2 if connection in self._idle else 1  # a head is kept as bytes and as text
-        self.hold(connection, self._held.get(connection, 0) + copies * size)
-
-    def hold(self, connection: web.RequestHandler, size: int) -> None:
-        """Notes that its request now keeps `size` bytes in memory."""
-        self._release(connection)
-        if connection in self._idle or connection in self._busy:
-            self._held[connection] = size
-            self._all_held += size
+        if connection in self._idle:
+            size *= 2  # a head is kept as bytes and as text
+        elif connection not in self._busy:
+            return
+        size += self._release(connection)
+        self._held[connection] = size
+        self._all_held += size
         while self._all_held > MAX_HELD:
             self._close(
                 next(iter(self._held)),
@@ -100,6 +104,8 @@ class Server(web.Server):
             return await self._handler(request)
         finally:
             self._release(connection)
+            if not request.content.is_eof() and isinstance(connection, _Connection):
+                connection.discarded = request.content
             if connection in self._busy:
                 self._idle[connection] = self._busy.pop(connection)
 
@@ -127,10 +133,9 @@ class Server(web.Server):
             log.warning("%s", why)
 
 
-def hold(request: web.BaseRequest, size: int) -> None:
-    """For a handler that waits for its client while it keeps `size` bytes."""
+def server_of(request: web.BaseRequest) -> Server:
     assert isinstance(request.protocol, _Connection)
-    request.protocol.server.hold(request.protocol, size)
+    return request.protocol.server
 
 
 class _Connection(web.RequestHandler):
@@ -142,11 +147,15 @@ class _Connection(web.RequestHandler):
             access_log=None,  # type: ignore[arg-type]
             logger=_SILENT,
             auto_decompress=False,
+            read_bufsize=READ_AHEAD,
         )
         self.server = server
+        # A body that was refused before its end. What still comes of it is not kept.
+        self.discarded: StreamReader | None = None
 
     def data_received(self, data: bytes) -> None:
-        self.server.receive(self, len(data))
+        if self.discarded is None or self.discarded.is_eof():
+            self.server.receive(self, len(data))
         super().data_received(data)
 
     def handle_error(

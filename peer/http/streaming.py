@@ -1,16 +1,16 @@
 """Answers that can be far larger than their request, and so are never held whole."""
 
 import asyncio
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain, islice
 from typing import Any
 
 import numpy as np
-from aiohttp import web
+from aiohttp import HttpVersion11, web
 from pydantic_core import to_json
 
 from gossip_learning.peer.http.bodies import BODY_TIMEOUT, MAX_BODY
-from gossip_learning.peer.http.connections import hold
+from gossip_learning.peer.http.connections import server_of
 
 # Bytes. An answer of up to so many chunks is made whole first, so that its length can be stated.
 CHUNK = 1 << 18
@@ -18,23 +18,27 @@ MEASURED_CHUNKS = MAX_BODY // CHUNK
 NUMBERS_AT_ONCE = 1 << 13
 
 
-async def stream(request: web.BaseRequest, content: Any, held: int = 0) -> web.StreamResponse:
-    """Sends `content` as JSON. It may hold arrays, and iterators over the parts of a list.
+async def stream(request: web.BaseRequest, make: Callable[[], Any]) -> web.StreamResponse:
+    """Sends as JSON what `make` gives, which is called when this answer has its turn.
 
-    `held` is how many bytes it keeps in memory until the client has read it all.
+    That may hold arrays, and iterators over the parts of a list.
     """
-    chunks = _chunks(_pieces(content))
+    async with server_of(request).answers.turn(request):
+        return await _send(request, _chunks(_pieces(make())))
+
+
+async def _send(request: web.BaseRequest, chunks: Iterator[bytes]) -> web.StreamResponse:
     start = list(islice(chunks, MEASURED_CHUNKS))
     if len(start) == 1:
         return web.Response(body=start[0], content_type="application/json")
     response = web.StreamResponse(headers={"Content-Type": "application/json"})
-    held += sum(map(len, start))
     if len(start[-1]) < CHUNK:
         response.content_length = sum(map(len, start))
+    elif request.version < HttpVersion11:  # it has no chunks, so only closing marks the end
+        response.force_close()
     try:
         await response.prepare(request)
         for chunk in () if request.method == "HEAD" else chain(start, chunks):
-            hold(request, held)
             async with asyncio.timeout(BODY_TIMEOUT):
                 await response.write(chunk)
             await asyncio.sleep(0)  # gossip goes on, however fast the client reads

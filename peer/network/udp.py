@@ -14,8 +14,9 @@ from gossip_learning.protocol.wire.address import Address
 
 # Room for several bursts of a wide model. The kernel only uses what is waiting.
 RECEIVE_BUFFER = 1 << 20
-# A loop is late if it lately lost half a cycle for each that it kept, and not by one stall alone.
-LATE, LATENESS_RATE, MOST_LOST_AT_ONCE = 0.5, 1 / 16, 4
+# A loop is late if it lately lost half a cycle for each that it kept. A stall counts as at most
+# FIRST_STALL cycles, which is too few for that, unless it follows another.
+LATE, LATENESS_RATE, FIRST_STALL, LONGEST_STALL = 0.5, 1 / 16, 4, 64
 
 _EPOCH = time.time() - time.monotonic()
 
@@ -33,7 +34,7 @@ class Endpoint(Port):
         self.via = via
         self.send_errors = 0
         self.last_send_error: Exception | None = None
-        self._lost_cycles = 0.0
+        self._lost_cycles, self._cycles_on_time = 0.0, 2
         self._timer: asyncio.TimerHandle | None = None
 
     @property
@@ -41,9 +42,12 @@ class Endpoint(Port):
         return self._lost_cycles > LATE
 
     @property
-    def missed_cycles(self) -> int:
-        """Since the next one was due."""
-        return int((now() - self.node.next_tick) / self.node.period)
+    def has_just_stalled(self) -> bool:
+        """What arrives now may have waited in the socket."""
+        return self._cycles_on_time < 2 or self._missed_cycles() > 0
+
+    def _missed_cycles(self) -> int:
+        return max(int((now() - self.node.next_tick) / self.node.period), 0)
 
     def arm(self) -> None:
         self._timer = self._loop.call_later(self.node.next_tick - now(), self.on_timer)
@@ -64,7 +68,9 @@ class Endpoint(Port):
         return bool(port == self.sock.getsockname()[1])
 
     def on_timer(self) -> None:
-        lost = min(max(self.missed_cycles, 0), MOST_LOST_AT_ONCE)
+        most = FIRST_STALL * (1 + self._lost_cycles / LATENESS_RATE)
+        lost = min(self._missed_cycles(), most, LONGEST_STALL)
+        self._cycles_on_time = 0 if lost else self._cycles_on_time + 1
         self._lost_cycles += LATENESS_RATE * (lost - self._lost_cycles)
         try:
             self.send(self.node.tick(now()))

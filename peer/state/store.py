@@ -12,7 +12,7 @@ import os
 import sqlite3
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -92,18 +92,21 @@ class Store:
     def erase(self, entries: Mapping[str, bytes]) -> None:
         """Erase all records and replace these entries, even on a full disk.
 
-        With no room for a journal it changes the file in place, where a crash in that instant
-        damages the store. Then, if the new entries do not fit, they are left out.
+        With no room for a journal, a store without records is written over the start of the file,
+        and the rest is cut off. A crash in that instant damages it. If the new entries would make
+        the file larger, they are left out.
         """
         with suppress(_NoRoomError):
             self.write(entries, keep=0)
             return
-        names = [[name] for name in (ERASED, *entries)]
-        with self._explained(), self._in_place(journal="OFF"):  # deleting needs no further page
-            self._db.execute("DELETE FROM records")
-            self._db.executemany("DELETE FROM entries WHERE name = ?", names)
-        with suppress(_NoRoomError), self._explained(), self._in_place(journal="MEMORY"):
-            self._set(entries)
+        others = {name: v for name, v in self.entries().items() if name not in (ERASED, *entries)}
+        with self._explained():
+            for kept in ({**others, **entries}, others):
+                with closing(Store(None)) as emptied:
+                    emptied.write(kept)
+                    if kept is others or emptied._pages() <= self._pages():
+                        self._overwrite_with(emptied)
+                        break
 
     def damaged(self) -> StorageError:
         return StorageError(
@@ -142,6 +145,16 @@ class Store:
         self._db.execute("DELETE FROM records")
         self._db.execute("DELETE FROM entries WHERE name = ?", [ERASED])
         self._append(rows)
+
+    def _overwrite_with(self, other: "Store") -> None:
+        self._db.execute("PRAGMA journal_mode = OFF")
+        try:
+            other._db.backup(self._db)
+        finally:
+            self._db.execute("PRAGMA journal_mode = TRUNCATE")
+
+    def _pages(self) -> int:
+        return int(self._value("PRAGMA page_count"))
 
     def _value(self, query: str) -> Any:
         return self._db.execute(query).fetchone()[0]
@@ -186,19 +199,6 @@ class Store:
         self._db.execute("BEGIN EXCLUSIVE")
         with self._db:
             yield
-
-    @contextmanager
-    def _in_place(self, journal: str) -> Iterator[None]:
-        """A transaction that writes no journal to the disk, and does not enlarge the file."""
-        most = self._value("PRAGMA max_page_count")
-        self._db.execute("PRAGMA max_page_count = 1")  # which SQLite raises to the present count
-        self._db.execute(f"PRAGMA journal_mode = {journal}")
-        try:
-            with self._transaction():
-                yield
-        finally:
-            self._db.execute("PRAGMA journal_mode = TRUNCATE")
-            self._db.execute(f"PRAGMA max_page_count = {most}")
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

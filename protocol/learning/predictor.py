@@ -59,10 +59,6 @@ class Verdict:
     def __len__(self) -> int:
         return len(self.answers.labels)
 
-    @property
-    def nbytes(self) -> int:
-        return sum(array.nbytes for array in (*self.answers, self.chances) if array is not None)
-
     def spelled(self, layout: Layout, rows: slice) -> list[dict[str, Any]]:
         """In the task's own spellings."""
         labels, scores = self.answers.labels[rows].tolist(), self.answers.scores[rows].tolist()

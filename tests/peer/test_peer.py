@@ -10,7 +10,7 @@ import pytest
 
 from gossip_learning.peer import InputError, NotReadyError, Peer
 from gossip_learning.peer.files.config import new_keyring, read_keys
-from gossip_learning.peer.network import hosts
+from gossip_learning.peer.network import hosts, udp
 from gossip_learning.peer.state.store import Store
 from gossip_learning.protocol.wire import address, message
 from gossip_learning.protocol.wire.keys import spell_key
@@ -228,8 +228,26 @@ async def test_a_peer_whose_loop_is_late_says_so_and_blames_no_firewall(caplog):
             await eventually(lambda: "firewall" in late.status()["problem"])
 
 
-async def test_what_went_stale_in_a_stall_is_not_blamed_on_a_clock(caplog):
+@pytest.mark.parametrize("timer_comes_first", [False, True])
+async def test_what_went_stale_in_a_stall_is_not_blamed_on_a_clock(caplog, timer_comes_first):
     async with peer() as stalled:
         time.sleep(3 * TASK.period)  # noqa: ASYNC251
+        if timer_comes_first:
+            stalled._endpoint._timer.cancel()
+            stalled._endpoint.on_timer()
         stalled._endpoint.datagram_received(frame(fields(stamp=0), TASK), ("127.0.0.1", 9))
     assert "(stale, 1 so far): this peer cannot keep up" in caplog.text
+
+
+async def test_one_stall_is_no_overload_but_stalls_that_recur_are(monkeypatch):
+    async with peer(period=100) as stalling:
+        clock = [udp.now()]
+        monkeypatch.setattr(udp, "now", lambda: clock[0])
+        problems = []
+        for missed in [60, *[0] * 12] * 2:
+            clock[0] = stalling._node.next_tick + 100 * missed
+            stalling._endpoint._timer.cancel()
+            stalling._endpoint.on_timer()
+            problems.append(stalling.status()["problem"])
+    assert problems[:13] == [None] * 13
+    assert "--period" in problems[13]

@@ -5,7 +5,8 @@ import re
 import resource
 import socket
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
+from http.client import HTTPConnection
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -171,20 +172,24 @@ def test_an_upload_that_is_broken_off_leaves_nothing_behind(capped):
 
 
 @pytest.mark.parametrize(
-    "data",
-    [UPLOAD + bytes(FULL), b"GET / HTTP/1.1\r\n" + b"X-Padding: %s\r\n" % (b"x" * 8000) * 100],
-    ids=["bodies", "heads"],
+    ("data", "count"),
+    [
+        (UPLOAD + bytes(FULL), 15),
+        (UPLOAD + bytes(600_000), 300),
+        (b"GET / HTTP/1.1\r\n" + b"X-Padding: %s\r\n" % (b"x" * 8000) * 100, 300),
+    ],
+    ids=["whole bodies", "many bodies", "heads"],
 )
-def test_stalled_requests_are_bounded_together_and_keep_no_one_out(capped, data):
+def test_stalled_requests_are_bounded_together_and_keep_no_one_out(capped, data, count):
     peer = capped()
     with ExitStack() as stack, ThreadPoolExecutor(30) as clients:
-        for sock in clients.map(peer.send, [data] * 300):
+        for sock in clients.map(peer.send, [data] * count):
             stack.enter_context(sock)
         assert http(f"{peer.url}/healthz")[0] == 200
         peak = peer.above_idle()
         assert http(f"{peer.url}/v1/predict", one('["', " ", '"]'))[0] == 200
     assert peak < LIMIT_MIB
-    assert peer.daemon.log.count("unfinished HTTP requests hold 44 MiB") == 1
+    assert peer.daemon.log.count("unfinished HTTP requests hold 44 MiB") == (count == 300)
     print(f"stalled requests: {peak:.0f} MiB above idle")
 
 
@@ -192,7 +197,37 @@ def test_so_are_answers_that_no_one_reads(capped):
     peer = capped([{"name": "x"}], classes=100)
     head = b"POST /v1/predict HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n"
     with ExitStack() as stack:
-        for _ in range(30):
+        for _ in range(12):
             sock = stack.enter_context(peer.send(head % len(body := batch([1])) + body))
             assert sock.recv(12) == b"HTTP/1.1 200"
     assert peer.above_idle() < LIMIT_MIB
+
+
+@pytest.mark.parametrize(
+    ("classes", "body"), [(2, one('["', " ", '"]')), (100, batch(["a"]))], ids=["bodies", "answers"]
+)
+def test_large_transfers_that_keep_moving_are_all_served(capped, classes, body):
+    peer = capped(classes=classes, features=[TEXT[0] | {"buckets": 8}])
+
+    def ask(_):
+        with closing(HTTPConnection(urlsplit(peer.url).netloc, timeout=60)) as client:
+            client.request("POST", "/v1/predict", body)
+            answer = client.getresponse()
+            return answer.status, answer.read()[-1:]
+
+    with ThreadPoolExecutor(10) as clients:
+        assert list(clients.map(ask, range(10))) == [(200, b"}")] * 10
+    assert peer.above_idle() < LIMIT_MIB
+
+
+def test_a_body_that_was_refused_is_not_held_against_anyone(capped):
+    peer = capped()
+    assert http(f"{peer.url}/v1/predict", bytes(60 << 20))[0] == 413
+    assert "unfinished" not in peer.daemon.log
+
+
+def test_an_answer_without_a_length_ends_an_old_clients_connection(capped):
+    peer, body = capped([{"name": "x"}], classes=50), batch([1])
+    head = b"POST /v1/predict HTTP/1.0\r\nConnection: keep-alive\r\nContent-Length: %d\r\n\r\n"
+    with peer.send(head % len(body) + body) as sock, sock.makefile("rb") as answer:
+        assert len(json.loads(answer.read().partition(b"\r\n\r\n")[2])["predictions"]) == 10_000

@@ -1,6 +1,7 @@
 """Records can be erased from a real disk that has little room left, or none."""
 
 import os
+import resource
 import shutil
 import subprocess
 from contextlib import suppress
@@ -72,3 +73,19 @@ def test_forgetting_leaves_no_trace_and_a_store_that_opens(
     assert (again.status()["records"], again.status()["model_age"]) == (0, 0)
     (folder / "filler").unlink()
     assert http(f"{again.url}/v1/records", record) == (200, {"records": 1})
+
+
+def test_so_does_it_where_half_of_the_file_cannot_be_written(processes, tmp_path):
+    task = tmp_path / "task.toml"
+    task.write_text(make_task(features=[{"name": "t", "kind": "text", "buckets": 8}]).to_toml())
+    daemon = processes.daemon(task, "state", "--capacity", 200).ready()
+    for _ in range(100):
+        http(f"{daemon.url}/v1/records", {"features": [MARK * 300], "label": "small"})
+    file = tmp_path / "state/peer.sqlite3"
+    resource.prlimit(daemon.pid, resource.RLIMIT_FSIZE, (file.stat().st_size // 2,) * 2)
+    assert http(f"{daemon.url}/v1/records", method="DELETE") == (200, {"records": 0})
+    assert MARK.encode() not in file.read_bytes()
+    assert http(f"{daemon.url}/v1/records", {"features": ["x"], "label": "small"})[0] == 200
+    daemon.kill()
+    daemon.wait()
+    assert processes.daemon(task, "state").ready().status()["records"] == 1

@@ -18,6 +18,7 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 from support.tasks import TALL, make_task, people
 
 MARK = 187.654321
+FILLING = "INSERT INTO records (value, crc) VALUES (zeroblob(1e6), 0)"
 
 
 def peer(folder, task=None, **settings):
@@ -202,3 +203,19 @@ def test_the_file_levels_off_at_a_steady_number_of_records(tmp_path, keep):
     assert max(sizes) <= 2.25 * sizes[keep - 1]
     # Rows of uneven sizes fill the pages a little better in some rounds than in others.
     assert max(sizes) <= 1.05 * max(sizes[:1000])
+
+
+@pytest.mark.parametrize(("size", "fits"), [(5000, True), (500_000, False)])
+def test_erasing_without_room_keeps_all_else_that_fits(folder, monkeypatch, size, fits):
+    with closing(Store(folder)) as store:
+        store.write({}, people(500))
+        others = {name: value for name, value in store.entries().items() if name != "checkpoint"}
+        monkeypatch.setattr(store, "_append", lambda _: store._db.execute(FILLING))
+        store._db.execute("PRAGMA max_page_count = 1")
+        store.erase({"checkpoint": bytes(size)})
+        with pytest.raises(InputError, match="another peer is running"):
+            Store(folder)
+    assert not holds_mark(folder)
+    with closing(Store(folder)) as store:
+        assert store.records() == []
+        assert store.entries() == others | ({"checkpoint": bytes(size)} if fits else {})

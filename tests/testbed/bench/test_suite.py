@@ -80,7 +80,7 @@ async def test_the_rate_counts_the_requests_that_were_answered_and_no_errors(siz
         if await request.read() != b"{}":
             return failure("wrong", 400)
         answered += 1
-        return await stream(request, iter([["x" * (size // 40)]] * 40 * (answered == 1)))
+        return await stream(request, lambda: iter([["x" * (size // 40)]] * 40 * (answered == 1)))
 
     with hosts.bind(hosts.ANY_PORT, socket.SOCK_STREAM) as sock:
         async with serving(handle, sock):

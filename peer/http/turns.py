@@ -1,0 +1,53 @@
+"""Large transfers take turns, so that few are in memory at once and none fails for the others."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+
+from aiohttp import web
+
+# While others wait, a transfer is closed if it stands still for so many looks, so many seconds
+# apart. Looks are counted, and not seconds, as a busy loop holds up every transfer alike.
+MAX_STILL_LOOKS, LOOK_INTERVAL = 50, 0.02
+# A longer queue gets that much less patience, or many stalled transfers would keep a newcomer out.
+LONG_QUEUE = 10
+
+
+@dataclass(eq=False)
+class _Transfer:
+    request: web.BaseRequest
+    # The bytes that it had moved at the last look, and for how many looks that has been so.
+    moved: int = 0
+    still_looks: int = 0
+
+    def close_if_stalled(self, patience: float) -> None:
+        before, request = self.moved, self.request
+        self.moved = request.content.total_bytes + request.writer.output_size
+        self.still_looks = self.still_looks + 1 if self.moved == before else 0
+        if self.still_looks > patience and request.transport:
+            request.transport.abort()
+
+
+class Turns:
+    def __init__(self, at_once: int) -> None:
+        self._at_once = at_once
+        self._queue, self._waiting = asyncio.Lock(), 0
+        self._under_way: set[_Transfer] = set()
+
+    @asynccontextmanager
+    async def turn(self, request: web.BaseRequest) -> AsyncIterator[None]:
+        self._waiting += 1
+        try:
+            async with self._queue:
+                while len(self._under_way) >= self._at_once:
+                    await asyncio.sleep(LOOK_INTERVAL)
+                    for other in self._under_way:
+                        other.close_if_stalled(MAX_STILL_LOOKS / max(self._waiting / LONG_QUEUE, 1))
+        finally:
+            self._waiting -= 1
+        self._under_way.add(transfer := _Transfer(request))
+        try:
+            yield
+        finally:
+            self._under_way.remove(transfer)
