@@ -11,10 +11,12 @@ import json
 import os
 import sqlite3
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+from pydantic_core import to_json
 
 from gossip_learning.protocol.errors import InputError, StorageError
 from gossip_learning.protocol.task.encoder import Record
@@ -25,8 +27,8 @@ APPLICATION_ID = 0x474C524E
 FORMAT = 2
 # The entry that gives the id up to which rows are zeroed.
 ERASED = "erased up to"
-# Zeroed rows are cleared away when they outnumber the rest, or if the rest are no more than this.
-FEW_RECORDS = 64
+# Zeroed rows are cleared away once there is one for so many live ones, or if those are few.
+LIVE_PER_ZEROED, FEW_RECORDS = 8, 64
 # On macOS, only the second reaches past the disk's own cache.
 DURABLE = ("synchronous = FULL", "fullfsync = ON")
 # SQLite does not notice a changed byte inside a value, hence the checksums.
@@ -71,15 +73,14 @@ class Store:
     def records(self) -> list[Record]:
         """Oldest first."""
         with self._explained():
-            rows = self._live_rows()
-        return [json.loads(self._verified(value, crc)) for value, crc in rows]
+            return [json.loads(self._verified(value, crc)) for value, crc in self._live_rows()]
 
     def write(
         self, entries: Mapping[str, bytes], records: Sequence[Record] = (), keep: int | None = None
     ) -> None:
         """Set entries and append records; with `keep`, erase all but that many of the newest."""
         kept = records if keep is None else records[max(len(records) - keep, 0) :]
-        packed = [json.dumps(record).encode() for record in kept]
+        packed = list(map(_packed, kept))
         with self._explained(), self._transaction():
             if self._value("PRAGMA user_version") < FORMAT:
                 self._rewrite_records()
@@ -98,6 +99,9 @@ class Store:
         """
         with suppress(_NoRoomError):
             self.write(entries, keep=0)
+            # A write that failed or was cut short may have left records in the free pages.
+            with self._explained():
+                self._db.execute("VACUUM")
             return
         others = {name: v for name, v in self.entries().items() if name not in (ERASED, *entries)}
         with self._explained():
@@ -118,33 +122,41 @@ class Store:
         rows = [(name, value, zlib.crc32(value)) for name, value in entries.items()]
         self._db.executemany("REPLACE INTO entries VALUES (?, ?, ?)", rows)
 
-    def _append(self, rows: Sequence[tuple[object, object]]) -> None:
+    def _append(self, rows: Iterable[tuple[object, object]]) -> None:
         self._db.executemany("INSERT INTO records (value, crc) VALUES (?, ?)", rows)
 
     def _erased(self) -> int:
         row = self._db.execute("SELECT value, crc FROM entries WHERE name = ?", [ERASED]).fetchone()
         return int(self._verified(*row)) if row else 0
 
-    def _live_rows(self) -> list[tuple[object, object]]:
+    def _live_rows(self) -> Iterator[tuple[object, object]]:
         query = "SELECT value, crc FROM records WHERE id > ? ORDER BY id"
-        return self._db.execute(query, [self._erased()]).fetchall()
+        return self._db.execute(query, [self._erased()])
 
     def _erase_all_but(self, keep: int) -> None:
         before, until = self._erased(), (self._value("SELECT max(id) FROM records") or 0) - keep
         if until <= before:
             return
         self._set({ERASED: b"%d" % until})
-        if keep <= max(until, FEW_RECORDS):
+        if keep <= max(until * LIVE_PER_ZEROED, FEW_RECORDS):
             self._rewrite_records()
         else:
             self._db.execute(ZEROING, [before, until])
 
     def _rewrite_records(self) -> None:
-        """Afterwards the ids count from 1, and no page holds anything but live records."""
-        rows = self._live_rows()
-        self._db.execute("DELETE FROM records")
-        self._db.execute("DELETE FROM entries WHERE name = ?", [ERASED])
-        self._append(rows)
+        """Afterwards the ids count from 1, and no page holds anything but live records.
+
+        They wait in a second table meanwhile, since they may not fit into memory. They move one by
+        one, as SQLite would keep the pages that a larger statement changes in a temporary file.
+        """
+        run = self._db.execute
+        run("CREATE TABLE waiting (value, crc)")
+        self._db.executemany("INSERT INTO waiting VALUES (?, ?)", self._live_rows())
+        run("DELETE FROM records")
+        run("DELETE FROM entries WHERE name = ?", [ERASED])
+        self._append(run("SELECT value, crc FROM waiting ORDER BY rowid"))
+        run("DELETE FROM waiting")
+        run("DROP TABLE waiting")
 
     def _overwrite_with(self, other: "Store") -> None:
         self._db.execute("PRAGMA journal_mode = OFF")
@@ -224,6 +236,14 @@ class Store:
                 # SQLite reports a quota or a limit on a file's size as one of these.
                 raise _NoRoomError(f"cannot write to {self.folder}: {error}") from None
             raise self.damaged() from None
+
+
+def _packed(record: Record) -> bytes:
+    """In UTF-8, as escapes take up to six times the room. Only half a surrogate pair needs them."""
+    try:
+        return to_json(record)
+    except ValueError:
+        return json.dumps(record).encode()
 
 
 def _private_file(folder: Path) -> Path:

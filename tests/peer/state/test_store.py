@@ -4,6 +4,7 @@ import json
 import os
 import random
 import re
+import resource
 import shutil
 import sqlite3
 import struct
@@ -136,6 +137,31 @@ def test_a_full_disk_loses_nothing(folder):
     assert stored_records(folder) == before
 
 
+def test_forgetting_also_erases_what_a_failed_write_left_in_free_pages(tmp_path):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with closing(Store(tmp_path)) as store:
+        store.write({}, people(2000))
+        store.write({}, keep=0)
+        size = (tmp_path / FILE_NAME).stat().st_size
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+        try:
+            with pytest.raises(StorageError, match="cannot write"):
+                store.write({}, [{"height": [MARK] * 50_000}])
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        assert holds_mark(tmp_path)
+        store.erase({})
+    assert not holds_mark(tmp_path)
+    assert (tmp_path / FILE_NAME).stat().st_size < size / 4
+
+
+def test_any_text_and_number_is_stored_as_it_was_given(tmp_path):
+    values = ["\x00\x7f\U0001f600", "\ud800", 10**40, 1e-7, 1.0, float("inf"), float("nan"), None]
+    with closing(Store(tmp_path)) as store:
+        store.write({}, [{"value": value} for value in values])
+        assert repr([record["value"] for record in store.records()]) == repr(values)
+
+
 async def test_a_records_file_is_read_once_and_does_not_undo_forgetting(tmp_path):
     path = tmp_path / "mine.jsonl"
     path.write_text(json.dumps(people(1)[0]))
@@ -192,7 +218,7 @@ def test_records_that_differ_only_in_a_wide_category_get_independent_noise():
 
 @pytest.mark.parametrize("keep", [1, 30, 200])
 def test_the_file_levels_off_at_a_steady_number_of_records(tmp_path, keep):
-    """Zeroed rows stay until they outnumber the rest, so it first grows to twice their size."""
+    """Clearing the zeroed rows copies the live ones, so it grows to twice their size."""
     rng, sizes = random.Random(keep), []
     with closing(Store(tmp_path)) as store:
         store._db.execute("PRAGMA synchronous = OFF")
