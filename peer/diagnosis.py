@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from gossip_learning.protocol.node import Node
+from gossip_learning.protocol.overlay.tempo import MAX_RATIO
 from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.address import Address
 
@@ -23,13 +24,25 @@ def diagnose(node: Node, is_local: Callable[[Address], bool], is_late: bool = Fa
     A peer whose loop `is_late` loses datagrams and misjudges silence, so it blames nobody else.
     """
     found = _of_the_network(node, is_local)
-    return found._replace(problem=overload(node)) if is_late else found
+    if is_late:
+        return found._replace(problem=overload(node))
+    if node.membership.tempo.is_out_of_step:
+        return found._replace(problem=_out_of_step(node))
+    return found
 
 
 def overload(node: Node) -> str:
     return (
         f"this peer cannot keep up with its period of {node.period:g} s, as its machine is "
         "overloaded or it was stalled; give a longer --period, or run less on this machine"
+    )
+
+
+def _out_of_step(node: Node) -> str:
+    usual = node.period / node.membership.tempo.usual_speed
+    return (
+        f"this peer's period is {node.period:g} s and most others' is {usual:.3g} s; to learn with "
+        f"them as an equal, give a --period within {MAX_RATIO} times theirs"
     )
 
 

@@ -35,6 +35,7 @@ _ADVICE = {
 }
 # What a peer that falls behind brings on itself.
 _OF_LATENESS = (Reason.STALE, Reason.FLOODING, Reason.IMPLAUSIBLE)
+_RECOVERED = {"late": "this peer keeps up again", "period": "this peer's period suits the others'"}
 
 
 class Monitor:
@@ -76,13 +77,15 @@ class Monitor:
         self._connected = connected
         is_late = self._endpoint.is_late
         reachable, problem = diagnose(node, self._endpoint.is_local, is_late)
-        trouble = "late" if is_late else f"{reachable} {node.membership.reach.is_stale}"
+        trouble = f"{reachable} {node.membership.reach.is_stale}"
+        if is_late or node.membership.tempo.is_out_of_step:
+            trouble = "late" if is_late else "period"
         if problem and trouble != self._trouble and self._is_due(trouble):
             self._trouble = trouble
             log.warning("%s", problem)
         elif reachable and not problem and self._trouble:
-            was_late, self._trouble = self._trouble == "late", ""
-            log.info("this peer keeps up again" if was_late else "other peers reach this one")
+            log.info("%s", _RECOVERED.get(self._trouble, "other peers reach this one"))
+            self._trouble = ""
         if not self._trained and node.trainer.age:
             self._trained = True
             log.info("ready to predict; model age: %d", node.trainer.age)

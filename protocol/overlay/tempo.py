@@ -4,7 +4,7 @@ A peer's records reach the swarm only when a model arrives and is sent on. So on
 less often than others must push harder each time, or its records would count for less.
 """
 
-from statistics import fmean, geometric_mean
+from statistics import fmean, geometric_mean, median_high
 
 from gossip_learning.protocol.overlay.view import LIFETIME_IN_PERIODS, VIEW_SIZE
 from gossip_learning.protocol.wire.address import Address
@@ -22,29 +22,40 @@ class Tempo:
         self.slowness = 1.0
         # How many of its cycles pass while the others send one message each; at least 1.
         self.patience = 1.0
+        # How many times as often as this peer the median peer claims to send.
+        self.usual_speed = 1.0
         # The latest senders: how many times as often as this peer each sends, and when it last did.
         self._heard: dict[Address, tuple[float, int]] = {}
 
+    @property
+    def is_out_of_step(self) -> bool:
+        return _believed(self.usual_speed) != self.usual_speed
+
     def hear(self, source: Address, period: int, now: int) -> float:
         """Returns the source's speed. Only a message's first part names a `period`."""
-        if not period:
-            return self._heard.get(source, (1.0,))[0]
-        speed = min(max(self.period / period, 1 / MAX_RATIO), MAX_RATIO)
-        self._heard.pop(source, None)
-        self._heard[source] = speed, now
-        if len(self._heard) > VIEW_SIZE:
-            del self._heard[next(iter(self._heard))]
-        return speed
+        if period:
+            self._heard.pop(source, None)
+            self._heard[source] = self.period / period, now
+            if len(self._heard) > VIEW_SIZE:
+                del self._heard[next(iter(self._heard))]
+        return _believed(self._heard.get(source, (1.0,))[0])
 
     def begin_cycle(self, now: int, view_is_short: bool) -> None:
-        self.slowness = self.patience = 1.0
+        self.slowness = self.patience = self.usual_speed = 1.0
         if all(speed == 1 for speed, _ in self._heard.values()):
             return
         lifetime = LIFETIME_IN_PERIODS * self.period
-        speeds = [v for v, then in self._heard.values() if now - then <= lifetime / min(v, 1)]
-        if speeds:
+        claims = [
+            v for v, then in self._heard.values() if now - then <= lifetime / min(_believed(v), 1)
+        ]
+        if speeds := list(map(_believed, claims)):
+            self.usual_speed = median_high([1, *claims])
             # In a small swarm everyone writes to everyone. In a large one a peer is written to
             # only while others have fresh news of it, and so about as often as it sends.
             wait = 1 / fmean(speeds)
             turn = (1 + wait) / 2 if view_is_short else 1
             self.slowness, self.patience = turn * geometric_mean([1, *speeds]), max(wait, 1)
+
+
+def _believed(speed: float) -> float:
+    return min(max(speed, 1 / MAX_RATIO), MAX_RATIO)

@@ -85,6 +85,16 @@ def test_nobody_is_taken_for_a_flood_or_for_unreachable(periods):
     assert not any(node.counters.rejected["flooding"] for node in nodes)
 
 
+@pytest.mark.parametrize(("usual", "odd"), [(1, 30), (30, 1)])
+def test_a_peer_whose_period_is_too_far_from_the_others_says_so(usual, odd):
+    nodes = swarm([usual] * 3 + [odd], 1, 5)
+    run_until(nodes, 400)
+    *others, problem = (diagnose(node, bool).problem for node in nodes)
+    assert others == [None] * 3
+    assert f"period is {odd} s and most others' is {usual} s" in problem
+    assert "--period" in problem
+
+
 def test_equal_periods_change_nothing_and_a_peer_that_left_is_forgotten():
     nodes = swarm([1, 1, 10], 1, 1)
     run_until(nodes, 60)
