@@ -14,6 +14,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from gossip_learning.protocol.learning.cache import CACHE_SIZE
 from gossip_learning.protocol.learning.cohort import Cohort
 from gossip_learning.protocol.learning.model import Example, Indices, Slice
 from gossip_learning.protocol.learning.standing import halved
@@ -123,9 +124,8 @@ class Trainer:
     def freshest(self) -> list[Slice]:
         return [models[self._row] for models in self.cohort.freshest]
 
-    @property
-    def cache(self) -> list[Slice]:
-        return self.cohort.caches.of(self._peer)
+    def cache(self, last: int = CACHE_SIZE) -> list[Slice]:
+        return self.cohort.caches.of(self._peer, last)
 
     def cache_in_place(self) -> tuple[list[Slice], list[Indices]]:
         return self.cohort.caches.in_place(self._peer)

@@ -1,6 +1,7 @@
 """`gossip-peer run`: one peer until it is told to stop."""
 
 import asyncio
+import ctypes
 import signal
 import sys
 from pathlib import Path
@@ -11,8 +12,12 @@ from gossip_learning.peer.monitor import log
 from gossip_learning.peer.peer import Peer
 from gossip_learning.protocol.errors import InputError
 
+# As mallopt(3) numbers them.
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
+
 
 async def serve(task: Path, settings: dict[str, Any]) -> None:
+    _give_freed_memory_back()
     stop = stop_signal()
     async with Peer(task, **settings) as peer:
         if sys.platform != "win32":
@@ -31,6 +36,13 @@ async def serve(task: Path, settings: dict[str, Any]) -> None:
         )
         await stop.wait()
     log.info("stopped")
+
+
+def _give_freed_memory_back() -> None:
+    """By default glibc keeps up to 64 MiB for each thread that has once handled a large request."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(M_MMAP_THRESHOLD, 2 << 20)
+        mallopt(M_TRIM_THRESHOLD, 4 << 20)
 
 
 def _reload(peer: Peer) -> None:

@@ -7,6 +7,7 @@ import msgpack
 import numpy as np
 
 from gossip_learning.protocol.learning import standing
+from gossip_learning.protocol.learning.cache import CACHE_SIZE
 from gossip_learning.protocol.learning.layout import Layout
 from gossip_learning.protocol.learning.model import Scaling, Slice
 from gossip_learning.protocol.node import Node
@@ -27,10 +28,10 @@ class Checkpoint:
     peers: list[Address]
 
     @classmethod
-    def of(cls, node: Node) -> Self:
-        """A copy, so that packing can happen on another thread."""
+    def of(cls, node: Node, cached: int = CACHE_SIZE) -> Self:
+        """A copy, so that packing can happen on another thread. It has the last `cached` models."""
         trainer = node.trainer
-        learned = trainer.freshest, trainer.cache, trainer.records
+        learned = trainer.freshest, trainer.cache(cached), trainer.records
         return cls(*learned, trainer.has_merged, trainer.withheld, known_peers(node))
 
     @classmethod

@@ -122,11 +122,12 @@ class Persistence:
 
     async def _erase(self) -> None:
         async with self._changing:
-            checkpoint = Checkpoint.of(self._node)
+            # This must work with little disk and memory, so the rest waits for the next save.
+            checkpoint = Checkpoint.of(self._node, cached=1)
             solitary = any(checkpoint.solitary)
             checkpoint = checkpoint.unlearned(self._compiled.layout)
             await self._write(lambda store: store.erase({"checkpoint": checkpoint.pack()}))
-            self._saved = None  # on a full disk, the models may have been left out
+            self._saved = None
             self._use([])
             if solitary:
                 checkpoint.restore_models(self._node)

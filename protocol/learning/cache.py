@@ -35,9 +35,9 @@ class Caches:
         )
         counts[places] += 1
 
-    def of(self, peer: int) -> list[Slice]:
-        """A copy, with the oldest snapshot in each slice's first row."""
-        return [rings[rows] for rings, rows in zip(*self.in_place(peer), strict=True)]
+    def of(self, peer: int, last: int = CACHE_SIZE) -> list[Slice]:
+        """A copy of the `last` snapshots, with the oldest in each slice's first row."""
+        return [rings[rows[-last:]] for rings, rows in zip(*self.in_place(peer), strict=True)]
 
     def in_place(self, peer: int) -> tuple[list[Slice], list[Indices]]:
         """For each slice, everyone's snapshots and the rows of this peer's, from the oldest on."""

@@ -8,10 +8,13 @@ import math
 import re
 import unicodedata
 import zlib
-from collections import Counter
-from collections.abc import Callable, Iterable
+from array import array
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import compress
+from typing import TypeAlias
 
 from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.protocol.task.schema import Category, Feature, Number, Sparse, Text, Vector
@@ -38,6 +41,9 @@ _WORD = re.compile(f"[{_UNSPACED}]|(?:[^\\W{_UNSPACED}]|[{_MARKS}])+")
 _PASSAGE = re.compile(rf".{{1,{LONGEST}}}\S{{0,1000}}", re.DOTALL)
 _INDEX = re.compile(r"\d{1,19}", re.ASCII)
 
+# Some columns, and the value in each.
+Entries: TypeAlias = tuple[Sequence[int], Sequence[float]]
+
 
 @dataclass(frozen=True)
 class DenseColumns:
@@ -49,7 +55,7 @@ class DenseColumns:
 @dataclass(frozen=True)
 class SparseColumns:
     width: int
-    read: Callable[[object], dict[int, float]]
+    read: Callable[[object], Entries]
 
 
 def columns_for(feature: Feature, unit_length: bool) -> DenseColumns | SparseColumns:
@@ -98,9 +104,9 @@ def _category(feature: Category) -> DenseColumns | SparseColumns:
             return find(value)
         return None if is_missing(value) else bucket(spelling(value), width)
 
-    def entry(value: object) -> dict[int, float]:
+    def entry(value: object) -> Entries:
         column = column_of(value)
-        return {} if column is None else {column: 1.0}
+        return ((), ()) if column is None else ((column,), (1.0,))
 
     if width > MAX_DENSE_CATEGORIES:
         return SparseColumns(width, entry)
@@ -117,22 +123,20 @@ def _one_hot(width: int) -> list[list[float]]:
     return [[float(column == hot) for column in range(width)] for hot in range(width)]
 
 
-def _text(value: object, buckets: int) -> dict[int, float]:
+def _text(value: object, buckets: int) -> Entries:
     if value is None:
-        return {}
+        return (), ()
     if not isinstance(value, Scalar):
         raise InputError("expected text")
     text = str(value)
-    entries: dict[int, float] = {}
+    sums = _no_sums(len(text), buckets)
     passages = (match[0] for match in _PASSAGE.finditer(text)) if len(text) > LONGEST else [text]
     for passage in passages:
         words = _WORD.findall(unicodedata.normalize("NFKC", passage).casefold())
         for word, count in Counter(words).items():
-            column = bucket(word, buckets)
-            entries[column] = entries.get(column, 0) + count
-    for column, total in entries.items():
-        entries[column] = 1 + math.log(total)
-    return _to_unit_length(entries)
+            sums[bucket(word, buckets)] += count
+    columns, counts = _filled(sums)
+    return columns, _to_unit_length(array("d", (1 + math.log(count) for count in counts)))
 
 
 def _vector(feature: Vector) -> DenseColumns:
@@ -157,14 +161,15 @@ def _vector(feature: Vector) -> DenseColumns:
     return DenseColumns(width, read)
 
 
-def _sparse(value: object, buckets: int, unit_length: bool) -> dict[int, float]:
+def _sparse(value: object, buckets: int, unit_length: bool) -> Entries:
     """An index below `buckets` is its own column, so a vector that fits has no collisions."""
-    entries: dict[int, float] = {}
+    sums = _no_sums(len(value) if isinstance(value, list | dict) else 0, buckets)
     for key, number in () if value is None else _entries(value, first=1):
         column = key if isinstance(key, int) and key < buckets else bucket(str(key), buckets)
         if number and not math.isnan(number):
-            entries[column] = entries.get(column, 0.0) + number
-    return _to_unit_length(entries) if unit_length else entries
+            sums[column] += number
+    columns, numbers = _filled(sums)
+    return columns, _to_unit_length(numbers) if unit_length else numbers
 
 
 def _entries(value: object, first: int) -> Iterable[tuple[int | str, float]]:
@@ -178,8 +183,18 @@ def _entries(value: object, first: int) -> Iterable[tuple[int | str, float]]:
     raise InputError("expected a list of numbers, or an object from index to number")
 
 
-def _to_unit_length(entries: dict[int, float]) -> dict[int, float]:
-    length = math.hypot(*entries.values()) or 1.0
-    for column in entries:
-        entries[column] /= length
-    return entries
+def _no_sums(size: int, buckets: int) -> "dict[int, float] | array[float]":
+    """A zero for each column. A value of great `size` gets an array, which takes less room."""
+    return array("d", [0]) * buckets if size > LONGEST else defaultdict(float)
+
+
+def _filled(sums: "dict[int, float] | array[float]") -> Entries:
+    if isinstance(sums, dict):
+        return list(sums), list(sums.values())
+    return array("i", compress(range(len(sums)), sums)), array("d", filter(None, sums))
+
+
+def _to_unit_length(numbers: Sequence[float]) -> Sequence[float]:
+    parts = (numbers[start : start + LONGEST] for start in range(0, len(numbers), LONGEST))
+    length = math.hypot(*(math.hypot(*part) for part in parts)) or 1.0
+    return array("d", map(length.__rtruediv__, numbers))

@@ -97,7 +97,8 @@ class Encoder:
             return number
         if isinstance(value, Scalar) and (position := self._find_class(value)) is not None:
             return position
-        raise InputError(f"unknown label; {suggestion(str(value), self._classes)}")
+        given = str(value) if isinstance(value, Scalar) else ""
+        raise InputError(f"unknown label; {suggestion(given, self._classes)}")
 
     def in_order(self, features: object) -> list[Any]:
         """One value for each of the task's features, None where absent."""
@@ -139,10 +140,10 @@ class Encoder:
                 if isinstance(columns, DenseColumns):
                     numbers += columns.read(value)
                 else:
-                    sparse = columns.read(value)
-                    owners.extend(repeat(row, len(sparse)))
-                    places.extend(map(offset.__add__, sparse))
-                    nonzeros.extend(sparse.values())
+                    filled, amounts = columns.read(value)
+                    owners.extend(repeat(row, len(filled)))
+                    places.extend(map(offset.__add__, filled))
+                    nonzeros.extend(amounts)
                     offset += columns.width
             except InputError as error:
                 raise InputError(f"{quoted(name)}: {error}") from None

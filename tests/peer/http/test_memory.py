@@ -7,7 +7,9 @@ import socket
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from http.client import HTTPConnection
+from itertools import islice, product
 from pathlib import Path
+from string import ascii_lowercase, digits
 from urllib.parse import urlsplit
 
 import pytest
@@ -62,14 +64,14 @@ class Capped:
 
 @pytest.fixture
 def capped(processes, tmp_path):
-    def start(features=TEXT, classes=2, voters=False, **changes):
+    def start(features=TEXT, classes=2, voters=False, capacity=1, **changes):
         label = {"classes": [f"class {number}" for number in range(classes)]}
         task = tmp_path / "task.toml"
         task.write_text(make_task(features=features, label=label, period=0.2, **changes).to_toml())
         if voters:
             daemon = processes.start("python", "-c", WITHOUT_STATE, task).ready()
         else:
-            daemon = processes.daemon(task, "state").ready()
+            daemon = processes.daemon(task, "state", "--capacity", capacity).ready()
         assert http(f"{daemon.url}/v1/records", {"features": {}, "label": "class 1"})[0] == 200
         if voters:
             partner = processes.daemon(task, "partner", "--join", daemon.address).ready()
@@ -92,6 +94,10 @@ def batch(instance, count=10_000, voted=False):
 
 def one(start, unit, end):
     return filled('{"instances":[' + start, unit, end + "]}")
+
+
+def different_words():
+    return " ".join(map("".join, islice(product(ascii_lowercase + digits, repeat=4), 1_600_000)))
 
 
 WORDS = " ".join(f"{number:x}" for number in range(280))[:820]
@@ -122,6 +128,14 @@ QUESTIONS = {
     "sparse": (
         {"features": [{"name": "v", "kind": "sparse"}]},
         (lambda: batch([1] * 400), 200),
+        (lambda: batch([0.1] * 2**20, 1), 200),
+    ),
+    "widest text": (
+        {"features": [TEXT[0] | {"buckets": 1 << 20}], "max_datagram": 8000},
+        (lambda: batch([different_words()], 1), 200),
+    ),
+    "widest sparse": (
+        {"features": [{"name": "v", "kind": "sparse", "buckets": 1 << 20}], "max_datagram": 8000},
         (lambda: batch([0.1] * 2**20, 1), 200),
     ),
     "hidden units": (
@@ -157,6 +171,33 @@ def test_nor_does_the_largest_record(capped):
     for _ in range(2):
         body = filled('{"label": "class 0", "features": ["', "words ", '"]}')
         assert http(f"{peer.url}/v1/records", body) == (200, {"records": 1})
+    assert peer.above_idle() < LIMIT_MIB
+
+
+def test_nor_does_a_long_text_wherever_it_stands_and_its_memory_is_given_back(capped):
+    """One emoji makes every character take four bytes, and DEL takes up to six when escaped."""
+    kinds = ("number", "category", "text", "sparse")
+    peer = capped([{"name": kind, "kind": kind} for kind in kinds])
+    places = [("predict", '{"instances":[],"voted":@}'), ("records", '{"features":{},"label":@}')]
+    for kind in kinds:
+        places.append(("predict", f'{{"instances":[{{"{kind}":@}}]}}'))
+        places.append(("records", f'{{"features":{{"{kind}":@}},"label":"class 0"}}'))
+    statuses = []
+    for (route, body), value in product(places, ('"@"', '["@"]', '{"@":1}')):
+        start, end = body.replace("@", value).split("@")
+        statuses.append(
+            http(f"{peer.url}/v1/{route}", filled(start + "\U0001f600", "\x7f", end))[0]
+        )
+        assert peer.above_idle() < LIMIT_MIB, start
+    assert (statuses.count(200), statuses.count(400)) == (6, 24)
+    assert peer.above_idle("VmRSS") < 3 * 8
+
+
+def test_nor_does_a_record_for_a_store_that_is_full(capped):
+    peer = capped(capacity=16)
+    body = filled('{"label": "class 0", "features": ["', " ", '"]}')
+    assert [http(f"{peer.url}/v1/records", body)[0] for _ in range(17)] == [200] * 17
+    assert http(f"{peer.url}/v1/records", method="DELETE") == (200, {"records": 0})
     assert peer.above_idle() < LIMIT_MIB
 
 

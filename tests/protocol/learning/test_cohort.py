@@ -75,7 +75,7 @@ def test_a_batch_and_its_rows_one_by_one_give_the_same_models(name, label, varia
     for peer, trainer in enumerate(apart):
         assert trainer.age > 1
         assert_alike([models[peer : peer + 1] for models in together.freshest], trainer.freshest)
-        assert_alike(together.caches.of(peer), trainer.cache)
+        assert_alike(together.caches.of(peer), trainer.cache())
 
 
 def test_a_model_that_waits_in_a_shared_tray_is_learned_from_before_its_peer_is_asked():
@@ -87,7 +87,7 @@ def test_a_model_that_waits_in_a_shared_tray_is_learned_from_before_its_peer_is_
     assert (third.age, tray.cohort.freshest[0].age.any()) == (0, False)
     assert second.packed(0) is None
     assert (second.age, second.packed(0)[1]) == (6, 6)
-    assert (first.cache[0].age.tolist(), second.age, third.age) == ([0, 5, 7], 6, 0)
+    assert (first.cache()[0].age.tolist(), second.age, third.age) == ([0, 5, 7], 6, 0)
 
 
 def test_one_peers_overflow_spoils_no_other_row():

@@ -67,6 +67,20 @@ def test_text_without_spaces_is_split_into_characters():
     assert len(MIXED.encoder.rows([{"note": "今天下雨"}]).columns) == 4
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_long_value_fills_the_same_columns_as_a_short_one(seed):
+    numbers = np.random.default_rng(seed).normal(size=50).tolist()
+    note = " ".join(f"{number:.1f}" for number in numbers)
+    long = {"note": note + " " * 70_000, "links": numbers + [0] * 70_000}
+    rows = MIXED.encoder.rows([{"note": note, "links": numbers}, long])
+    first, second = (
+        dict(zip(rows.columns[rows.owners == row], rows.values[rows.owners == row], strict=True))
+        for row in range(2)
+    )
+    assert len(first) == 10 + 10  # the digits, and the links' buckets
+    assert second == pytest.approx(first)
+
+
 def test_a_sole_vector_takes_its_entries_bare_or_named():
     task = make_task(features=[{"name": "x", "kind": "vector", "size": 3}])
     forms = [[0, 5, 0], {"2": 5}, {"x": {"2": 5}}, {"x": [0, 5, 0]}]
