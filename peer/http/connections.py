@@ -79,6 +79,8 @@ class Server(web.Server):
     ) -> None:
         super().connection_lost(handler, exc)
         self._forget(handler)
+        self.uploads.give_up(handler)
+        self.answers.give_up(handler)
 
     def receive(self, connection: web.RequestHandler, size: int) -> None:
         if connection in self._idle:

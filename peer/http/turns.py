@@ -32,22 +32,39 @@ class _Transfer:
 class Turns:
     def __init__(self, at_once: int) -> None:
         self._at_once = at_once
-        self._queue, self._waiting = asyncio.Lock(), 0
+        self._queue = asyncio.Lock()
+        # For each waiting connection, what ends its wait.
+        self._waiting: dict[web.RequestHandler, asyncio.Timeout] = {}
         self._under_way: set[_Transfer] = set()
 
     @asynccontextmanager
     async def turn(self, request: web.BaseRequest) -> AsyncIterator[None]:
-        self._waiting += 1
         try:
-            async with self._queue:
-                while len(self._under_way) >= self._at_once:
-                    await asyncio.sleep(LOOK_INTERVAL)
-                    for other in self._under_way:
-                        other.close_if_stalled(MAX_STILL_LOOKS / max(self._waiting / LONG_QUEUE, 1))
+            async with asyncio.timeout(None) as deadline:
+                self._waiting[request.protocol] = deadline
+                if request.transport is None:
+                    self.give_up(request.protocol)
+                await self._wait()
+        except TimeoutError:
+            raise web.HTTPRequestTimeout from None
         finally:
-            self._waiting -= 1
+            self._waiting.pop(request.protocol, None)
         self._under_way.add(transfer := _Transfer(request))
         try:
             yield
         finally:
             self._under_way.remove(transfer)
+
+    def give_up(self, connection: web.RequestHandler) -> None:
+        """For a connection that has closed, whose request would keep its bytes until its turn."""
+        if deadline := self._waiting.pop(connection, None):
+            deadline.reschedule(0)
+
+    async def _wait(self) -> None:
+        async with self._queue:
+            while len(self._under_way) >= self._at_once:
+                await asyncio.sleep(LOOK_INTERVAL)
+                for other in self._under_way:
+                    other.close_if_stalled(
+                        MAX_STILL_LOOKS / max(len(self._waiting) / LONG_QUEUE, 1)
+                    )

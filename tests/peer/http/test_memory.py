@@ -4,6 +4,7 @@ import json
 import re
 import resource
 import socket
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 from http.client import HTTPConnection
@@ -232,6 +233,39 @@ def test_stalled_requests_are_bounded_together_and_keep_no_one_out(capped, data,
     assert peak < LIMIT_MIB
     assert peer.daemon.log.count("unfinished HTTP requests hold 44 MiB") == (count == 300)
     print(f"stalled requests: {peak:.0f} MiB above idle")
+
+
+@pytest.mark.parametrize(("behind", "most"), [("uploads", 8), ("answers", LIMIT_MIB)])
+def test_requests_that_wait_behind_slow_ones_are_freed_when_their_clients_go(capped, behind, most):
+    peer = capped([{"name": "x"}], classes=256, max_datagram=8000)
+    head = b"POST /v1/predict HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n"
+    if behind == "uploads":
+        slow, count = [peer.send(UPLOAD + bytes(100_000)) for _ in range(3)], 1500
+        leaving = UPLOAD + bytes(120_000)
+    else:
+        slow, count = [peer.send(head % len(body := batch([1])) + body) for _ in range(2)], 150
+        leaving = head % len(body := batch([1], 100) + b" " * 1_000_000) + body
+    done = threading.Event()
+
+    def keep_moving():
+        while not done.wait(0.02):
+            for sock in slow:
+                assert sock.send(b" ") if behind == "uploads" else sock.recv(1 << 17)
+
+    with ExitStack() as stack, ThreadPoolExecutor(1) as thread:
+        moving = thread.submit(keep_moving)
+        for sock in slow:
+            stack.enter_context(sock)
+        try:
+            for _ in range(count):
+                with peer.send(leaving):
+                    assert http(f"{peer.url}/healthz")[0] == 200
+        finally:
+            done.set()
+        moving.exception()  # a slow one may have ended or been closed, which only helps
+    print(f"behind {behind}: {peer.above_idle():.0f} MiB above idle")
+    assert peer.above_idle() < most
+    assert "ERROR" not in peer.daemon.log
 
 
 def test_so_are_answers_that_no_one_reads(capped):
