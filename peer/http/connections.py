@@ -5,6 +5,7 @@ import logging
 import sys
 import time
 from collections.abc import Awaitable, Callable
+from itertools import chain
 
 from aiohttp import StreamReader, web
 from aiohttp.http_exceptions import LineTooLong
@@ -22,6 +23,8 @@ WINDOWS_FILES = 512
 UPLOADS_AT_ONCE, ANSWERS_AT_ONCE = 3, 2
 # Bytes, for all unfinished requests together: those uploads, heads, and the start of the rest.
 MAX_HELD = 44 << 20
+# aiohttp keeps a connection's last head and answer until the next. Beyond this, they count too.
+FREE_LEFTOVERS = 1 << 14
 # Reading pauses once twice as many bytes of a body wait for its handler.
 READ_AHEAD = 1 << 16
 
@@ -85,7 +88,10 @@ class Server(web.Server):
     def receive(self, connection: web.RequestHandler, size: int) -> None:
         if connection in self._idle:
             size *= 2  # a head is kept as bytes and as text
-        elif connection not in self._busy:
+        self._hold(connection, size)
+
+    def _hold(self, connection: web.RequestHandler, size: int) -> None:
+        if connection not in self._idle and connection not in self._busy:
             return
         size += self._release(connection)
         self._held[connection] = size
@@ -103,13 +109,16 @@ class Server(web.Server):
             self._busy[connection] = self._idle.pop(connection)
             self._stop_timer(connection)
         try:
-            return await self._handler(request)
+            response = await self._handler(request)
         finally:
             self._release(connection)
             if not request.content.is_eof() and isinstance(connection, _Connection):
                 connection.discarded = request.content
             if connection in self._busy:
                 self._idle[connection] = self._busy.pop(connection)
+        if (size := _leftovers(request, response)) > FREE_LEFTOVERS:
+            self._hold(connection, size)
+        return response
 
     def _forget(self, connection: web.RequestHandler) -> None:
         self._idle.pop(connection, None)
@@ -175,6 +184,11 @@ class _Connection(web.RequestHandler):
         response = self.server.failure(cause, status)
         response.force_close()
         return response
+
+
+def _leftovers(request: web.BaseRequest, response: web.StreamResponse) -> int:
+    head = sum(map(len, chain.from_iterable(request.raw_headers)))
+    return 2 * head + len(getattr(response, "body", None) or b"")
 
 
 def _open_files() -> int:

@@ -65,11 +65,12 @@ class Capped:
 
 @pytest.fixture
 def capped(processes, tmp_path):
-    def start(features=TEXT, classes=2, voters=False, capacity=1, **changes):
+    def start(features=TEXT, classes=2, is_large=False, voters=False, capacity=1, **changes):
+        changes |= {"max_datagram": 16_000} if is_large else {}
         label = {"classes": [f"class {number}" for number in range(classes)]}
         task = tmp_path / "task.toml"
         task.write_text(make_task(features=features, label=label, period=0.2, **changes).to_toml())
-        if voters:
+        if is_large:
             daemon = processes.start("python", "-c", WITHOUT_STATE, task).ready()
         else:
             daemon = processes.daemon(task, "state", "--capacity", capacity).ready()
@@ -132,11 +133,11 @@ QUESTIONS = {
         (lambda: batch([0.1] * 2**20, 1), 200),
     ),
     "widest text": (
-        {"features": [TEXT[0] | {"buckets": 1 << 20}], "max_datagram": 8000},
+        {"features": [TEXT[0] | {"buckets": 1 << 20}], "is_large": True},
         (lambda: batch([different_words()], 1), 200),
     ),
     "widest sparse": (
-        {"features": [{"name": "v", "kind": "sparse", "buckets": 1 << 20}], "max_datagram": 8000},
+        {"features": [{"name": "v", "kind": "sparse", "buckets": 1 << 20}], "is_large": True},
         (lambda: batch([0.1] * 2**20, 1), 200),
     ),
     "hidden units": (
@@ -144,7 +145,7 @@ QUESTIONS = {
         (lambda: batch([1]), 200),
     ),
     "many classes": (
-        {"classes": 256, "max_datagram": 16_000, "voters": True},
+        {"classes": 256, "is_large": True, "voters": True},
         (lambda: batch(["a b"]), 200),
         (lambda: batch(["a b"], voted=True), 200),
     ),
@@ -235,9 +236,20 @@ def test_stalled_requests_are_bounded_together_and_keep_no_one_out(capped, data,
     print(f"stalled requests: {peak:.0f} MiB above idle")
 
 
+@pytest.mark.parametrize(("headers", "instances", "count"), [(100, 1, 100), (0, 2000, 500)])
+def test_so_is_what_open_connections_keep_of_their_last_request(capped, headers, instances, count):
+    peer, padding = capped([{"name": "x"}]), {f"X-{n}": "x" * 8000 for n in range(headers)}
+    with ExitStack() as stack:
+        for _ in range(count):
+            client = stack.enter_context(closing(HTTPConnection(urlsplit(peer.url).netloc)))
+            client.request("POST", "/v1/predict", batch([1], instances), padding)
+            assert len(json.load(client.getresponse())["predictions"]) == instances
+    assert peer.above_idle() < LIMIT_MIB
+
+
 @pytest.mark.parametrize(("behind", "most"), [("uploads", 8), ("answers", LIMIT_MIB)])
 def test_requests_that_wait_behind_slow_ones_are_freed_when_their_clients_go(capped, behind, most):
-    peer = capped([{"name": "x"}], classes=256, max_datagram=8000)
+    peer = capped([{"name": "x"}], classes=256, is_large=True)
     head = b"POST /v1/predict HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n"
     if behind == "uploads":
         slow, count = [peer.send(UPLOAD + bytes(100_000)) for _ in range(3)], 1500
@@ -268,7 +280,7 @@ def test_requests_that_wait_behind_slow_ones_are_freed_when_their_clients_go(cap
     assert "ERROR" not in peer.daemon.log
 
 
-def test_so_are_answers_that_no_one_reads(capped):
+def test_answers_that_no_one_reads_are_bounded(capped):
     peer = capped([{"name": "x"}], classes=100)
     head = b"POST /v1/predict HTTP/1.1\r\nHost: localhost\r\nContent-Length: %d\r\n\r\n"
     with ExitStack() as stack:
