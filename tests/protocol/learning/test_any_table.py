@@ -25,7 +25,7 @@ QUICK = [
     (5, 2, 2, None),
     (6, 30, 2, None),
     (7, 12, 4, None),
-    (8, 200, 3, None),
+    pytest.param(8, 200, 3, None, marks=pytest.mark.swarms),
     (9, 60, 3, 16),
 ]
 WIDE = [
@@ -50,12 +50,20 @@ def test_a_generated_table_is_learned(seed, columns, classes, peers):
         assert last["error"] <= central + 0.05 * trivial
 
 
+@pytest.mark.swarms
 def test_columns_that_are_nearly_copies_are_told_apart():
     result = simulate(tables.awkward("difference", 300), Experiment(300))
     assert errors(result)[300] <= result["baseline_error"] + 0.05 * result["trivial_error"]
 
 
-@pytest.mark.parametrize(("learner", "peers"), [("auto", None), ("auto", 8), ("mlp", 8)])
+@pytest.mark.parametrize(
+    ("learner", "peers"),
+    [
+        ("auto", 8),
+        pytest.param("auto", None, marks=pytest.mark.swarms),
+        pytest.param("mlp", 8, marks=pytest.mark.swarms),
+    ],
+)
 def test_a_swarm_that_restarts_from_diverged_models_recovers(learner, peers):
     dataset, experiment = tables.generated(2, 60, 300, 0, peers, learner), Experiment(150)
     simulation = ArraySimulation(dataset, experiment)
