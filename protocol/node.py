@@ -11,10 +11,12 @@ from functools import partial
 from gossip_learning.protocol.counters import Counters
 from gossip_learning.protocol.errors import DatagramError, Reason
 from gossip_learning.protocol.learning.cohort import Cohort
+from gossip_learning.protocol.learning.model import Slice
 from gossip_learning.protocol.learning.predictor import Predictor
 from gossip_learning.protocol.outbox import Outbox, Outgoing
 from gossip_learning.protocol.overlay.membership import BOTH_FAMILIES, Membership, Plan
-from gossip_learning.protocol.overlay.quota import Quota
+from gossip_learning.protocol.overlay.quota import FAIR_SHARES, Quota
+from gossip_learning.protocol.overlay.repeats import Repeats
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.trainer import Trainer, Tray
 from gossip_learning.protocol.wire.address import Address, is_possible
@@ -59,6 +61,7 @@ class Node:
         # What a sender may send, by its own period, and how much of that is learned from.
         self._quota = Quota() if learner.is_wary else None
         self._share = Quota() if learner.is_wary else None
+        self._repeats: Repeats[Slice] = Repeats()
         self._outbox = Outbox(
             compiled,
             self.framer,
@@ -76,7 +79,10 @@ class Node:
         plan = membership.begin_cycle(clock, trainer.is_new)
         if membership.is_alone or trainer.is_unanswered:
             trainer.train_alone()
-        trainer.begin_cycle(membership.tempo.slowness)
+        trainer.begin_cycle()
+        for source, index, model in self._repeats.due():
+            if self._is_within(self._share, [index], source, now):
+                trainer.on_receive(index, model)
         if target:
             plan = plan._replace(target=target)
         return self._send(plan, clock) if plan.target else ()
@@ -110,13 +116,17 @@ class Node:
         if message.sender == self._outbox.sender:
             self.membership.view.claim(message.destination)
             return ()
-        speed = self.membership.tempo.hear(source, message.period, clock)
-        if not self._is_within(self._quota, message, source, now, lag, max(speed, 1)):
+        tempo = self.membership.tempo
+        speed = tempo.hear(source, message.period, clock)
+        if not self._is_within(self._quota, message.slices, source, now, lag, max(speed, 1)):
             self.reject(Reason.FLOODING, source)
             return ()
-        # A shorter period is no offence, but claiming one must not gain a sender more say.
-        if speed > 1 and not self._is_within(self._share, message, source, now, lag):
+        # Another period is no offence, but claiming one must not gain a sender more say.
+        allowance = 1 / FAIR_SHARES if tempo.is_fast(speed) else 1
+        if not self._is_within(self._share, message.slices, source, now, lag, allowance):
             message.slices = {}
+        if message.kind != VIEW:
+            self._repeats.keep(source, message.slices, speed)
         return self._on_message(message, source, len(datagram), clock, lag)
 
     def reject(self, reason: Reason, source: Address) -> None:
@@ -138,16 +148,16 @@ class Node:
     def _is_within(
         self,
         quota: Quota | None,
-        message: Message,
+        slices: Collection[int],
         source: Address,
         now: float,
-        lag: int,
+        lag: int = 0,
         speed: float = 1,
     ) -> bool:
         """What piled up while this peer stalled is no flood. Beyond that, a lag is only a claim."""
         sent, period = max(now - lag / 1000, self._last_ticks[0]), self.period
         return quota is None or quota.admits(
-            source, message.slices, sent / period, now / period, self.membership.known, speed
+            source, slices, sent / period, now / period, self.membership.known, speed
         )
 
     def _on_message(

@@ -176,9 +176,8 @@ class Trainer:
         self._tray.restore(self._peer, freshest, cache, records)
         self.revision += 1
 
-    def begin_cycle(self, slowness: float = 1.0) -> None:
+    def begin_cycle(self) -> None:
         cohort = self.cohort
-        cohort.slowness[self._peer] = slowness
         if cohort.debut.is_waiting[self._peer] or cohort.has_many_records[self._peer]:
             age = self.age
             cohort.begin_cycle(self._row)

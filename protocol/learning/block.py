@@ -37,8 +37,6 @@ class Block:
     swarm_error: Floats
     # Whether the model is the peer's own, for want of anyone to gossip with.
     alone: bool = field(default=False, kw_only=True)
-    # How many times longer than is usual each peer takes to pass a model on.
-    slowness: Floats | float = field(default=1.0, kw_only=True)
 
     @property
     def is_single(self) -> bool:

@@ -53,8 +53,6 @@ class Cohort:
         self.debut = Debut(len(layout.spans), size, LESSONS * self._learner.is_wary)
         # The records behind each peer's model. Unlike the census, it outlasts being cut off.
         self.records = np.zeros(size)
-        # How many times longer than is usual each takes to pass a model on; see `overlay.tempo`.
-        self.slowness = np.ones(size)
         # A guess at the records that are in no census.
         self._uncounted = np.zeros(size)
         # By (slice, peer): set whenever a model changes, for its reader to clear.
@@ -215,7 +213,7 @@ class Cohort:
 
     def _swarm(self, peers: Indices) -> Floats:
         records = np.maximum(self.records[peers], self._uncounted[peers])
-        return np.column_stack([records, self.error.estimates(peers), self.slowness[peers]])
+        return np.column_stack([records, self.error.estimates(peers)])
 
     def _create_model(
         self, index: int, peers: Indices, m1: Slice, m2: Slice

@@ -95,11 +95,10 @@ class Shelf:
         return block
 
     def _block(self, index: int, places: Indices, swarm: Floats, alone: bool) -> Block:
-        """`swarm` has each peer's estimates of the swarm's records and error, and its slowness."""
+        """`swarm` has each peer's estimates of the swarm's records and error."""
         block = self._records(index, places)
         block.held, block.alone = self._counts[places], alone
         block.swarm_records, block.swarm_error = np.maximum(swarm[:, 0], block.held), swarm[:, 1]
-        block.slowness = swarm[:, 2]
         return block
 
     def _drawn(self, places: Sequence[int]) -> list[Block]:

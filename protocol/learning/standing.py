@@ -2,8 +2,7 @@
 
 A slice's standing is three numbers. Its *mass* is the mean number of records at the peers that it
 has lately passed; zero means unknown. Merges weigh by mass and a peer steps by its records over the
-mass, so every record has about the same pull, whoever holds it. The records of a peer that
-sends less often than others count as that many more.
+mass, so every record has about the same pull, whoever holds it.
 
 Its *maturity* counts steps. Unlike the age, merges average it, and it never exceeds the swarm's
 records. So one newcomer changes nothing, and a crowd of them makes the swarm young again.
@@ -110,14 +109,13 @@ class Pace(NamedTuple):
 
 def observe(known: Floats, block: Block) -> tuple[Floats, Pace]:
     """The standing after an update, and that update's pace."""
-    held = block.held * block.slowness
-    mass = np.minimum(np.where(known[:, MASS], known[:, MASS], held), block.swarm_records)
-    mass += MASS_RATE * (held - mass)
+    mass = np.minimum(np.where(known[:, MASS], known[:, MASS], block.held), block.swarm_records)
+    mass += MASS_RATE * (block.held - mass)
     share = block.held / block.swarm_records
     if block.alone:
         weight = steps = (1 if block.is_single else STEPS_ALONE) * share
     else:
-        weight = held / mass
+        weight = block.held / mass
         steps = np.minimum(weight, 1 + abs(weight - 1) * share**NEARLY_ALL_POWER)
     stands, limit = known.copy(), np.minimum(block.swarm_records, HORIZON)
     stands[:, MASS], stands[:, MATURITY] = mass, np.minimum(known[:, MATURITY] + steps, limit)

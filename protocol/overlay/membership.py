@@ -81,7 +81,7 @@ class Membership:
     def begin_cycle(self, now: int, is_new: bool = False) -> Plan:
         """Choose where this cycle's message goes, what rides along and what it asks for."""
         view, reach = self.view, self.reach
-        self.tempo.begin_cycle(now, self.known < VIEW_SIZE)
+        self.tempo.begin_cycle(now)
         view.lifetime = round(LIFETIME_IN_PERIODS * self._period * self.tempo.patience)
         if expired := view.expire(now):
             self.contacts.remember(expired)

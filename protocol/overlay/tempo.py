@@ -1,10 +1,6 @@
-"""How a peer's period compares with the others', each of which names its own in its messages.
+"""How a peer's period compares with the others', each of which names its own in its messages."""
 
-A peer's records reach the swarm only when a model arrives and is sent on. So one that does this
-less often than others must push harder each time, or its records would count for less.
-"""
-
-from statistics import fmean, geometric_mean, median_high
+from statistics import fmean, median_high
 
 from gossip_learning.protocol.overlay.view import LIFETIME_IN_PERIODS, VIEW_SIZE
 from gossip_learning.protocol.wire.address import Address
@@ -18,8 +14,6 @@ class Tempo:
 
     def __init__(self, period: float) -> None:
         self.period = max(round(period * 1000), 1)
-        # How many times longer than is usual it takes this peer to get a model and pass it on.
-        self.slowness = 1.0
         # How many of its cycles pass while the others send one message each; at least 1.
         self.patience = 1.0
         # How many times as often as this peer the median peer claims to send.
@@ -40,8 +34,12 @@ class Tempo:
                 del self._heard[next(iter(self._heard))]
         return _believed(self._heard.get(source, (1.0,))[0])
 
-    def begin_cycle(self, now: int, view_is_short: bool) -> None:
-        self.slowness = self.patience = self.usual_speed = 1.0
+    def is_fast(self, speed: float) -> bool:
+        """Whether a sender outpaces both this peer and most others."""
+        return speed > max(self.usual_speed, 1)
+
+    def begin_cycle(self, now: int) -> None:
+        self.patience = self.usual_speed = 1.0
         if all(speed == 1 for speed, _ in self._heard.values()):
             return
         lifetime = LIFETIME_IN_PERIODS * self.period
@@ -50,11 +48,7 @@ class Tempo:
         ]
         if speeds := list(map(_believed, claims)):
             self.usual_speed = median_high([1, *claims])
-            # In a small swarm everyone writes to everyone. In a large one a peer is written to
-            # only while others have fresh news of it, and so about as often as it sends.
-            wait = 1 / fmean(speeds)
-            turn = (1 + wait) / 2 if view_is_short else 1
-            self.slowness, self.patience = turn * geometric_mean([1, *speeds]), max(wait, 1)
+            self.patience = max(1 / fmean(speeds), 1)
 
 
 def _believed(speed: float) -> float:

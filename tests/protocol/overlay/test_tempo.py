@@ -1,11 +1,14 @@
 """Peers whose periods differ, on virtual time."""
 
 import heapq
+import itertools
 
 import numpy as np
 import pytest
+from sklearn.datasets import load_iris
 
 from gossip_learning.peer.diagnosis import diagnose
+from gossip_learning.protocol.overlay.repeats import Repeats
 from gossip_learning.protocol.overlay.tempo import Tempo
 from support.datagrams import fields, frame
 from support.tasks import at, make_node, make_task
@@ -37,7 +40,7 @@ def run_until(nodes, end):
         pending = [(n, *sent) for sent in nodes[n].tick(now)]
         heapq.heapreplace(due, (nodes[n].next_tick, n))
         while pending:
-            source, target, datagram = pending.pop()
+            source, target, datagram = pending.pop(0)
             if target in places:
                 replies = nodes[places[target]].receive(now, datagram, at(source))
                 pending += [(places[target], *reply) for reply in replies]
@@ -68,12 +71,45 @@ def test_a_class_is_learned_whatever_its_holders_period(
         return errors_by_class(nodes, range(153, 300, 7))
 
     equal, unequal = measured(2, 2), measured(usual, theirs)
-    monkeypatch.setattr(Tempo, "begin_cycle", lambda *_: None)
+    monkeypatch.setattr(Repeats, "keep", lambda *_: None)
+    monkeypatch.setattr(Tempo, "is_fast", lambda *_: False)
     unweighted = measured(usual, theirs)
     print(equal.round(2), unequal.round(2), unweighted.round(2))
     # Slow peers have sent only 15 to 30 models by then, so some of the gap remains.
     assert max(unequal - equal) < max(unweighted - equal) / 2
     assert max(unweighted - equal) > 0.1
+
+
+def test_so_is_a_class_that_overlaps_one_of_the_others():
+    """Virginica, which the five holders of versicolor push back between its holder's messages."""
+    features, labels = load_iris(return_X_y=True)
+    records = [
+        {"features": x, "label": y} for x, y in zip(features.tolist(), labels.tolist(), strict=True)
+    ]
+    task = make_task(features=[{"name": name} for name in "abcd"], label={"classes": [0, 1, 2]})
+    held = [records[n:100:5] for n in range(5)] + [records[100:120]]
+
+    def errors(period):
+        nodes = [
+            make_node(n, task, own, knows={*range(6)} - {n}, period=period if n == 5 else 1)
+            for n, own in enumerate(held)
+        ]
+        rows, wrong = nodes[0].compiled.encoder.rows(features.tolist()), []
+        for end in range(80, 150, 7):
+            run_until(nodes, end)
+            wrong.append([p["label"] for p in nodes[0].predictor().predict(rows)] != labels)
+        return np.reshape(np.mean(wrong, axis=0), (3, 50)).mean(axis=1)
+
+    assert max(errors(10) - errors(1)) < 0.1
+
+
+@pytest.mark.parametrize(("period", "times"), [(1000, 1), (300, 1), (3000, 3), (60_000, 10)])
+def test_a_slow_senders_model_is_taken_once_for_each_cycle_of_its_period(period, times):
+    node = make_node(knows=[1, 2])
+    node.receive(0, frame([*fields(), b"", b"", (), b"", period]), at(1))
+    for now in range(15):
+        node.tick(now)
+    assert node.trainer.revision == times
 
 
 @pytest.mark.parametrize("periods", [(1, 10), (1, 1, 10), (10, 10, 10, 1)], ids=str)
@@ -95,14 +131,12 @@ def test_a_peer_whose_period_is_too_far_from_the_others_says_so(usual, odd):
     assert "--period" in problem
 
 
-def test_equal_periods_change_nothing_and_a_peer_that_left_is_forgotten():
+def test_a_slow_peer_that_left_is_forgotten():
     nodes = swarm([1, 1, 10], 1, 1)
     run_until(nodes, 60)
-    assert nodes[0].membership.tempo.slowness < 1 < nodes[2].membership.tempo.slowness
+    assert nodes[0].membership.tempo.patience > 1
     run_until(nodes[:2], 600)
-    assert [(n.membership.tempo.slowness, n.membership.tempo.patience) for n in nodes[:2]] == [
-        (1, 1)
-    ] * 2
+    assert [node.membership.tempo.patience for node in nodes[:2]] == [1, 1]
 
 
 @pytest.mark.parametrize("claim", [0, 1000, 100, 1, -5, "fast", 2**64 - 1])
@@ -115,3 +149,15 @@ def test_a_flood_gains_nothing_by_the_period_that_it_claims(claim):
     # Its burst, and three fair shares of forty periods.
     assert 8 < node.trainer.revision <= 8 + 3 * 40 / 20
     assert node.counters.rejected["flooding"] > 3900
+
+
+@pytest.mark.parametrize("claims", [[10_000], [100, 1000], [100, 10_000]], ids=str)
+def test_nor_does_it_gain_by_being_repeated_or_by_changing_its_claim(claims):
+    node = make_node()
+    for serial, claim in zip(range(400), itertools.cycle(claims)):
+        if serial % 10 == 0:
+            node.membership.introduce([at(n) for n in range(1, 21)], 100 * serial)
+            node.tick(serial / 10)
+        body = [*fields(serial=serial, stamp=100 * serial), b"", b"", (), b"", claim]
+        node.receive(serial / 10, frame(body), at(1))
+    assert 8 < node.trainer.revision <= 8 + 3 * 40 / 20
