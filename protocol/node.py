@@ -11,7 +11,6 @@ from functools import partial
 from gossip_learning.protocol.counters import Counters
 from gossip_learning.protocol.errors import DatagramError, Reason
 from gossip_learning.protocol.learning.cohort import Cohort
-from gossip_learning.protocol.learning.model import Slice
 from gossip_learning.protocol.learning.predictor import Predictor
 from gossip_learning.protocol.outbox import Outbox, Outgoing
 from gossip_learning.protocol.overlay.membership import BOTH_FAMILIES, Membership, Plan
@@ -61,7 +60,7 @@ class Node:
         # What a sender may send, by its own period, and how much of that is learned from.
         self._quota = Quota() if learner.is_wary else None
         self._share = Quota() if learner.is_wary else None
-        self._repeats: Repeats[Slice] = Repeats()
+        self._repeats = Repeats()
         self._outbox = Outbox(
             compiled,
             self.framer,

@@ -5,25 +5,23 @@ would not do: a small swarm undoes that long before the next.
 """
 
 from collections.abc import Iterator, Mapping
-from typing import Generic, TypeVar
 
+from gossip_learning.protocol.learning.model import Slice
 from gossip_learning.protocol.wire.address import Address
 
-Model = TypeVar("Model")
 
-
-class Repeats(Generic[Model]):
+class Repeats:
     """Only the latest of each slice is kept, so this holds one model and adds one a cycle."""
 
     def __init__(self) -> None:
-        self._kept: dict[int, tuple[Address, Model, int]] = {}
+        self._kept: dict[int, tuple[Address, Slice, int]] = {}
 
-    def keep(self, source: Address, slices: Mapping[int, Model], speed: float) -> None:
+    def keep(self, source: Address, slices: Mapping[int, Slice], speed: float) -> None:
         """`speed` is how many of the source's periods fit into one of this peer's."""
         if (times := round(1 / speed) - 1) > 0:
             self._kept |= {index: (source, model, times) for index, model in slices.items()}
 
-    def due(self) -> Iterator[tuple[Address, int, Model]]:
+    def due(self) -> Iterator[tuple[Address, int, Slice]]:
         """This cycle's: the source, the slice's index, and the slice."""
         kept, self._kept = self._kept, {}
         for index, (source, model, times) in kept.items():
