@@ -8,16 +8,17 @@ WORKDIR /build
 # Only what .dockerignore names.
 COPY . .
 # Compiling is slow, so it waits until the libraries' tests are gone, and uses every core.
+# The bytecode is checked by content, since a file's time can shift when its layer is stored.
 RUN python3 -m venv --without-pip /opt/gossip \
     && python3 -m pip --python /opt/gossip/bin/python install --no-compile ${PIP_OPTIONS} . \
     && find /opt/gossip -type d -name tests -prune -exec rm -r {} + \
-    && python3 -m compileall -q -j0 /opt/gossip/lib
+    && python3 -m compileall -q -j0 --invalidation-mode checked-hash /opt/gossip/lib
 
 FROM build-peer AS build-testbed
 ARG PIP_OPTIONS=""
 RUN python3 -m pip --python /opt/gossip/bin/python install --no-compile ${PIP_OPTIONS} '.[testbed]' \
     && find /opt/gossip -type d -name tests -prune -exec rm -r {} + \
-    && python3 -m compileall -q -j0 /opt/gossip/lib \
+    && python3 -m compileall -q -j0 --invalidation-mode checked-hash /opt/gossip/lib \
     && PATH=/opt/gossip/bin:$PATH python3 deploy/roles.py bundle
 
 FROM ${BASE_IMAGE} AS runtime

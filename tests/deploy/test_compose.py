@@ -100,10 +100,11 @@ def test_no_service_asks_a_registry_for_the_image(compose):
 
 
 def test_a_container_compiles_nothing_when_it_starts(image):
-    program = ["python3", "-v", "-c", "import gossip_learning.peer.cli.daemon"]
-    log = run(
-        "sh", "-c", '"$@" 2>&1', "-", "docker", "run", "--rm", "--pull=never", image, *program
-    )
+    # A storage driver may record another time for a file than the one that the build saw.
+    shift = "find /opt/gossip -name daemon.py -exec touch {} +"
+    start = "python3 -v -c 'import gossip_learning.peer.cli.daemon' 2>&1"
+    script = f"{shift} && {start}"
+    log = run("docker", "run", "--rm", "--pull=never", "--user=0", image, "sh", "-c", script)
     sources = re.findall(r"# code object from '?(\S+?)'?$", log, re.MULTILINE)
     assert any("/asyncio/" in source for source in sources)
     assert [source for source in sources if not source.endswith(".pyc")] == []
