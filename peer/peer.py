@@ -14,9 +14,8 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, Self
 
+from gossip_learning.peer.config import new_keyring, read_keys, read_task, read_token
 from gossip_learning.peer.diagnosis import diagnose
-from gossip_learning.peer.files.config import new_keyring, read_keys, read_task, read_token
-from gossip_learning.peer.files.records import read_records
 from gossip_learning.peer.http.api import Served, create_api
 from gossip_learning.peer.http.guard import Guard
 from gossip_learning.peer.http.server import serving
@@ -38,6 +37,7 @@ from gossip_learning.protocol.task.spellings import as_plain
 from gossip_learning.protocol.validation import validated
 from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.address import Address
+from gossip_learning.readers.records import read_records
 
 # Read at once: an upgrade may replace the files while this peer still runs.
 RELEASE = metadata.version("gossip-learning")

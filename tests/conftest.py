@@ -19,7 +19,7 @@ settings.load_profile("quick")
 
 NAMED_SUITES = ("swarms", "accuracy", "soak", "docker", "lan", "install", "limits")
 WITHOUT_SOCKETS = [
-    *(ROOT / "tests" / folder for folder in ("protocol", "peer/files")),
+    *(ROOT / "tests" / folder for folder in ("protocol", "readers")),
     *(
         ROOT / "tests/testbed" / name
         for name in ("cli", "data", "experiment", "paper", "simulator")

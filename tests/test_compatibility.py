@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from gossip_learning.peer import Peer
-from gossip_learning.peer.files.config import new_keyring, read_task
+from gossip_learning.peer.config import new_keyring, read_task
 from gossip_learning.peer.state.checkpoint import Checkpoint
 from gossip_learning.peer.state.store import FILE_NAME, Store
 from gossip_learning.protocol.task.schema import Task

@@ -121,7 +121,7 @@ def test_the_tree_shows_what_exists_and_every_folder_of_code():
         path[len(indent) // 4 :] = [name]
         shown.add(ROOT.joinpath(*path))
     assert all(entry.exists() for entry in shown)
-    for top in ("protocol", "peer", "testbed"):
+    for top in ("protocol", "readers", "peer", "testbed"):
         assert {module.parent for module in (ROOT / top).rglob("*.py")} <= shown
 
 

@@ -13,10 +13,10 @@ from gossip_learning.peer.cli import options as shared
 from gossip_learning.peer.cli.lifecycle import run_command, run_loop, start_logging
 from gossip_learning.peer.cli.option_groups import with_groups
 from gossip_learning.peer.cli.options import setting
-from gossip_learning.peer.files.hints import Hints
 from gossip_learning.peer.http.client import Client
 from gossip_learning.protocol.errors import InputError, printable, suggestion
 from gossip_learning.protocol.task.spellings import is_unlisted, spelling
+from gossip_learning.readers.hints import Hints
 
 DEFAULT_URL = "http://127.0.0.1:7471"
 BATCH_SIZE = 200
@@ -167,7 +167,7 @@ def migrate(
     as_json: shared.Json = False,
 ) -> None:
     """Carry a peer's records, known peers and weights over to a changed task."""
-    from gossip_learning.peer.files.config import read_task
+    from gossip_learning.peer.config import read_task
     from gossip_learning.peer.state.migration import folder
 
     new = read_task(task)
@@ -192,9 +192,9 @@ def _cases(
         return [_case(words)]
     if not file and not words and sys.stdin.isatty():
         raise InputError("give features as NAME=VALUE pairs or JSON, or give --file")
-    from gossip_learning.peer.files.records import read_records
     from gossip_learning.protocol.task.compiled import CompiledTask
     from gossip_learning.protocol.task.schema import Task
+    from gossip_learning.readers.records import read_records
 
     compiled = CompiledTask(Task.from_dict(client.call("GET", "/v1/task")))
     records, notes = read_records(file or Path("-"), compiled, hints, labelled)

@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from gossip_learning.peer.files.hints import Hints
 from gossip_learning.protocol.errors import InputError
+from gossip_learning.readers.hints import Hints
 
 SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "bar": "|"}
 
@@ -65,7 +65,7 @@ def reading_options(
 def token_in(path: Path | None) -> str | None:
     if path is None:
         return None
-    from gossip_learning.peer.files.config import read_token
+    from gossip_learning.peer.config import read_token
 
     return read_token(path)
 

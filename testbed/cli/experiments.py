@@ -13,7 +13,7 @@ import typer
 from gossip_learning.peer.cli import options as shared
 from gossip_learning.peer.cli.lifecycle import run_loop, until_stopped
 from gossip_learning.peer.cli.option_groups import with_groups
-from gossip_learning.peer.files.config import read_keys
+from gossip_learning.peer.config import read_keys
 from gossip_learning.peer.settings import Settings
 from gossip_learning.protocol.errors import InputError, printable
 from gossip_learning.protocol.task.compiled import CompiledTask

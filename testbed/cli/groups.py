@@ -11,10 +11,10 @@ import typer
 
 from gossip_learning.peer.cli import options as shared
 from gossip_learning.peer.cli.option_groups import with_groups
-from gossip_learning.peer.files.hints import Hints
 from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.protocol.task.privacy import MAX_EPSILON, MIN_EPSILON
 from gossip_learning.protocol.task.schema import MAX_COLUMNS, MAX_PERIOD, MIN_PERIOD
+from gossip_learning.readers.hints import Hints
 from gossip_learning.testbed.data.options import DataOptions, Deal
 from gossip_learning.testbed.experiment.faults import Churn
 from gossip_learning.testbed.experiment.settings import Experiment, Faulty, Growth, Kind

@@ -10,13 +10,13 @@ import typer
 from gossip_learning.peer.cli import options as shared
 from gossip_learning.peer.cli.lifecycle import run_loop, until_stopped
 from gossip_learning.peer.cli.option_groups import with_groups
-from gossip_learning.peer.files.hints import Hints
-from gossip_learning.peer.files.records import read_records
 from gossip_learning.peer.http.client import base_url
 from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
+from gossip_learning.readers.hints import Hints
+from gossip_learning.readers.records import read_records
 from gossip_learning.testbed import console
 from gossip_learning.testbed.cli import groups
 from gossip_learning.testbed.system.atomic_write import write_atomically

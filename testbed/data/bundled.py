@@ -2,7 +2,7 @@
 
 from sklearn import datasets
 
-from gossip_learning.peer.files.table import Table
+from gossip_learning.readers.table import Table
 
 _LOADERS = {
     "breast-cancer": datasets.load_breast_cancer,

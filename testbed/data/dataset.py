@@ -9,17 +9,17 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from gossip_learning.peer.files import read_table
-from gossip_learning.peer.files.hints import Expected
-from gossip_learning.peer.files.numbers import unit_key
-from gossip_learning.peer.files.records import to_records
-from gossip_learning.peer.files.table import Table
-from gossip_learning.peer.files.values import ValueReader
 from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.protocol.task.compiled import CompiledTask, NoRoomError
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import require_public_ranges
 from gossip_learning.protocol.task.schema import Task
+from gossip_learning.readers import read_table
+from gossip_learning.readers.hints import Expected
+from gossip_learning.readers.numbers import unit_key
+from gossip_learning.readers.records import to_records
+from gossip_learning.readers.table import Table
+from gossip_learning.readers.values import ValueReader
 from gossip_learning.testbed.data import bundled, ranges
 from gossip_learning.testbed.data.central_model import Baseline, fit_baseline
 from gossip_learning.testbed.data.deals import Shares, deal

@@ -7,9 +7,9 @@ from typing import overload
 
 import numpy as np
 
-from gossip_learning.peer.files.packed import PackedRecords
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.encoder import Record
+from gossip_learning.readers.packed import PackedRecords
 from gossip_learning.testbed.data.options import DataOptions, Deal
 
 

@@ -4,10 +4,10 @@ import json
 from collections.abc import Iterable
 from pathlib import Path
 
-from gossip_learning.peer.files.config import read_task
-from gossip_learning.peer.files.records import read_records
+from gossip_learning.peer.config import read_task
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.encoder import Record
+from gossip_learning.readers.records import read_records
 from gossip_learning.testbed.data.dataset import Dataset
 
 BASELINE = "baseline.json"

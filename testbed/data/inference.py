@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from gossip_learning.peer.files.nesting import flatten
-from gossip_learning.peer.files.table import Table
-from gossip_learning.peer.files.values import ValueReader
 from gossip_learning.protocol.errors import InputError, listing, printable, quoted
 from gossip_learning.protocol.task.schema import Feature, Task
+from gossip_learning.readers.nesting import flatten
+from gossip_learning.readers.table import Table
+from gossip_learning.readers.values import ValueReader
 from gossip_learning.testbed.data.kinds import KINDS, LeftOut, infer_feature, infer_label
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.data.survey import Survey

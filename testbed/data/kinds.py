@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any
 
-from gossip_learning.peer.files.cells import any_quantity, is_marker
-from gossip_learning.peer.files.formats import svmlight
-from gossip_learning.peer.files.numbers import MAX_LEVELS, Numbers, unit_key
 from gossip_learning.protocol.errors import InputError, listing, quoted
 from gossip_learning.protocol.task.columns import MAX_DENSE_CATEGORIES
 from gossip_learning.protocol.task.schema import MAX_CLASSES, Category, Feature, Label, Number, Text
 from gossip_learning.protocol.task.spellings import Scalar, is_missing, spelling
+from gossip_learning.readers.cells import any_quantity, is_marker
+from gossip_learning.readers.formats import svmlight
+from gossip_learning.readers.numbers import MAX_LEVELS, Numbers, unit_key
 from gossip_learning.testbed.data import categories
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.data.survey import MAX_COUNTED, Survey

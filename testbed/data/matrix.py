@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 from sklearn.preprocessing import StandardScaler
 
-from gossip_learning.peer.files.packed import PackedRecords
 from gossip_learning.protocol.learning.model import Floats, Rows
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
+from gossip_learning.readers.packed import PackedRecords
 from gossip_learning.testbed.system.memory import require_memory
 
 BLOCK_ROWS = 1000

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, TypeAlias
 
-from gossip_learning.peer.files.hints import Hints
+from gossip_learning.readers.hints import Hints
 
 Deal: TypeAlias = Literal["even", "by-label", "zipf", "one-rich"]
 

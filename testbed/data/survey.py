@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from gossip_learning.peer.files.cells import any_quantity
-from gossip_learning.peer.files.numbers import Numbers
-from gossip_learning.peer.files.table import BATCH_ROWS
-from gossip_learning.peer.files.values import ValueReader
 from gossip_learning.protocol.learning.model import Floats
 from gossip_learning.protocol.task.spellings import is_missing
+from gossip_learning.readers.cells import any_quantity
+from gossip_learning.readers.numbers import Numbers
+from gossip_learning.readers.table import BATCH_ROWS
+from gossip_learning.readers.values import ValueReader
 
 # With fewer numbers than this share of its values, a column is plainly one of words.
 MIN_NUMERIC = 0.2

@@ -5,8 +5,8 @@ from typing import Any
 
 from dateutil import parser
 
-from gossip_learning.peer.files.table import ROW_NAMES
 from gossip_learning.protocol.task.spellings import is_missing
+from gossip_learning.readers.table import ROW_NAMES
 from gossip_learning.testbed.data.survey import Survey
 
 # The share of a column that must be dates, or without a name be blank.

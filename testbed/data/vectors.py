@@ -4,9 +4,9 @@ from collections.abc import Iterable
 from itertools import chain
 from typing import Any
 
-from gossip_learning.peer.files.column import Column
-from gossip_learning.peer.files.values import are_numbers, is_tags
 from gossip_learning.protocol.task.schema import Feature, Sparse, Vector
+from gossip_learning.readers.column import Column
+from gossip_learning.readers.values import are_numbers, is_tags
 from gossip_learning.testbed.data.survey import Survey
 
 # A vector is dense, and so scaled, if it is narrow, or well filled and not very wide.

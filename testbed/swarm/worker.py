@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import psutil
 
-from gossip_learning.peer.files.config import new_keyring
+from gossip_learning.peer.config import new_keyring
 from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.peer.network.resolver import keep_resolving

@@ -9,11 +9,11 @@ import aiohttp
 from aiohttp.abc import AbstractResolver, ResolveResult
 from pydantic_core import from_json
 
-from gossip_learning.peer.files.decoding import read_text
 from gossip_learning.peer.http.client import base_url
 from gossip_learning.peer.network.hosts import HostPort, look_up, resolve
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.wire import address
+from gossip_learning.readers.decoding import read_text
 from gossip_learning.testbed.watch.poll import Poll
 
 DEFAULT_PORT = 7471

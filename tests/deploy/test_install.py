@@ -37,7 +37,7 @@ def test_a_wheel_holds_the_three_folders_in_one_package_and_needs_no_link(wheel)
     with zipfile.ZipFile(wheel) as archive:
         packed = {name for name in archive.namelist() if ".dist-info/" not in name}
     listing = ["ls-files", "--cached", "--others", "--exclude-standard"]
-    sources = run("git", *listing, "peer", "protocol", "testbed", cwd=ROOT).split()
+    sources = run("git", *listing, "peer", "protocol", "readers", "testbed", cwd=ROOT).split()
     assert packed == {f"gossip_learning/{name}" for name in ["__init__.py", "py.typed", *sources]}
 
 
@@ -75,7 +75,7 @@ def test_a_git_url_gives_the_demo(tmp_path):
 
 def test_the_editable_install_has_no_top_level_name_but_its_own():
     assert succeeds(sys.executable, "-I", "-c", "from gossip_learning.peer import Peer")
-    for name in ("peer", "protocol", "testbed"):
+    for name in ("peer", "protocol", "readers", "testbed"):
         assert not succeeds(sys.executable, "-I", "-c", f"import {name}")
 
 

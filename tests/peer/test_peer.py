@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from gossip_learning.peer import InputError, NotReadyError, Peer
-from gossip_learning.peer.files.config import new_keyring, read_keys
+from gossip_learning.peer.config import new_keyring, read_keys
 from gossip_learning.peer.network import hosts, udp
 from gossip_learning.peer.state.store import Store
 from gossip_learning.protocol.wire import address, message

@@ -16,7 +16,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gossip_learning.peer import InputError, Peer
-from gossip_learning.peer.files.config import read_task
+from gossip_learning.peer.config import read_task
 from gossip_learning.peer.state.checkpoint import Checkpoint
 from gossip_learning.peer.state.migration import earlier_task
 from gossip_learning.peer.state.migration.folder import migrate
@@ -304,7 +304,7 @@ async def test_more_hidden_units_change_no_answer_and_fewer_are_mentioned(tmp_pa
 # A cache of a few pages makes SQLite write to the file long before it commits.
 KILLED_AT_A_STATEMENT = """
 import itertools, os, pathlib, sqlite3, sys
-from gossip_learning.peer.files.config import read_task
+from gossip_learning.peer.config import read_task
 from gossip_learning.peer.state.migration.folder import migrate
 
 def connect(*arguments, real=sqlite3.connect, **options):

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gossip_learning.peer.files.config import new_keyring
+from gossip_learning.peer.config import new_keyring
 from gossip_learning.protocol.errors import DatagramError, InputError
 from gossip_learning.protocol.learning.model import MAX_AGE, Scaling, Slice
 from gossip_learning.protocol.task.compiled import CompiledTask

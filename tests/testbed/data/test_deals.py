@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gossip_learning.peer.files.packed import OtherValues, PackedRecords
 from gossip_learning.protocol.errors import InputError
+from gossip_learning.readers.packed import OtherValues, PackedRecords
 from gossip_learning.testbed.data.deals import deal
 from gossip_learning.testbed.data.options import DataOptions
 

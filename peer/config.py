@@ -1,0 +1,60 @@
+"""Reads the task, key and token files."""
+
+import os
+from pathlib import Path
+
+from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.schema import Task
+from gossip_learning.protocol.wire.keys import SALT_SIZE, Keyring, parse_keys
+from gossip_learning.readers.decoding import read_text
+
+MIN_TOKEN_LENGTH = 8
+
+
+def read_task(path: Path) -> CompiledTask:
+    try:
+        text = _unicode_text(path)
+        return CompiledTask(Task.from_toml(text.replace("\r\n", "\n").replace("\r", "\n")))
+    except InputError as error:
+        raise InputError(f"task file {path}: {error}") from None
+
+
+def read_keys(path: Path) -> list[bytes]:
+    try:
+        return parse_keys(_unicode_text(path))
+    except InputError as error:
+        raise InputError(f"key file{_named(path)}: {error}") from None
+
+
+def new_keyring(keys: list[bytes]) -> Keyring:
+    return Keyring(keys, os.urandom(SALT_SIZE))
+
+
+def read_token(path: Path) -> str:
+    try:
+        token = _unicode_text(path).strip()
+        if len(token) < MIN_TOKEN_LENGTH or not all("!" <= letter <= "~" for letter in token):
+            raise InputError(
+                f"a token is one word of at least {MIN_TOKEN_LENGTH} ASCII characters; "
+                "`gossip-peer keygen` prints one"
+            )
+    except InputError as error:
+        raise InputError(f"token file{_named(path)}: {error}") from None
+    return token
+
+
+def _unicode_text(path: Path) -> str:
+    """These files have no --encoding, and a guess could give peers different tasks."""
+    try:
+        text, guesses = read_text(path)
+    except InputError as error:
+        raise InputError(error.problem, error.advice and "save it as UTF-8") from None
+    if guesses:
+        raise InputError("save it as UTF-8")
+    return text
+
+
+def _named(path: Path) -> str:
+    """A secret that was given in place of its file's name must not be echoed."""
+    return "" if str(path).endswith("=") else f" {path}"

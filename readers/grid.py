@@ -1,0 +1,170 @@
+"""Reads the table out of a grid of cells, be it a CSV file or a sheet.
+
+A row is left out only with a note. Where each row is a case, so is any that could be one.
+"""
+
+import re
+from collections import deque
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
+from gossip_learning.protocol.errors import InputError
+from gossip_learning.readers.cells import is_marker, looks_numeric
+from gossip_learning.readers.header import column_names
+from gossip_learning.readers.layout import Layout, Row
+from gossip_learning.readers.table import Table, positions
+
+SAMPLE_ROWS = 2000
+SAMPLE_CELLS = 100_000
+MAX_FOOTER_ROWS = 20
+LINES_SHOWN = 5
+_MARGINS = "left out as titles, comments or totals"
+_SUMMARY = re.compile(r"(grand )?totals?:?|sum|average|mean", re.IGNORECASE)
+
+
+def read_grid(table: Table, rows: Iterator[Row], marks_gaps: bool = True) -> None:
+    """Where nothing `marks_gaps`, as between spaces, a short row does not say what it lacks."""
+    taken: list[Row] = []
+    sample: list[Row] = []
+    cells = 0
+    for row in rows:
+        if row.cells or table.expected.cases:
+            taken.append(row)
+        if not row.is_blank():
+            table.limit.check_shape(0, len(row.cells))
+            sample.append(Row(row.line, list(map(str, row.cells))))
+            cells += len(row.cells)
+            if len(sample) >= SAMPLE_ROWS or (cells > SAMPLE_CELLS and len(sample) > 9):
+                break
+    if sample:
+        _Grid(table, Layout(table, sample), marks_gaps).read(chain(taken, rows))
+
+
+class _Grid:
+    def __init__(self, table: Table, layout: Layout, marks_gaps: bool) -> None:
+        self._table, self._layout, self._marks_gaps = table, layout, marks_gaps
+        self._are_cases = table.expected.cases
+        self._names = layout.header.cells if layout.header else []
+        self._name_set = set(self._names)
+        # For each note, how many rows it is about, and the lines of the first few.
+        self._noted: dict[str, tuple[int, list[int]]] = {}
+
+    def read(self, rows: Iterable[Row]) -> None:
+        table, layout = self._table, self._layout
+        table.has_header = layout.header is not None
+        names = positions(layout.width)
+        if layout.header:
+            first = self._names[0].removeprefix("#").strip() or self._names[0]
+            names = column_names([first, *self._names[1:]], layout.at(layout.header))
+        table.add_rows(names, map(self._shaped, self._without_footer(self._below_header(rows))))
+        self._drop_empty_edges()
+        for note, (count, lines) in self._noted.items():
+            more = f" and {count - len(lines)} more" * (count > len(lines))
+            table.notes.append(f"{note}: {table.place} {', '.join(map(str, lines))}{more}")
+
+    def _below_header(self, rows: Iterable[Row]) -> Iterator[Row]:
+        layout = self._layout
+        # In a single column of cases they are blank cells, unless they end the file.
+        empty_lines: list[Row] = []
+        for row in rows:
+            if row.line <= layout.top:
+                if not row.is_blank() and not (layout.header and row.line == layout.header.line):
+                    self._note(_MARGINS, row)
+            elif not row.cells:
+                if self._are_cases and layout.width == 1:
+                    empty_lines.append(Row(row.line, [""]))
+            elif row.is_blank() and not self._are_cases:
+                self._note("rows without any value are left out", row)
+            elif row.cells[-1] in self._name_set and self._repeats_header(row):
+                self._note("a repeated header is left out", row)
+            elif self._is_comment(row):
+                self._note(_MARGINS, row)
+            else:
+                yield from empty_lines
+                empty_lines.clear()
+                yield row
+
+    def _repeats_header(self, row: Row) -> bool:
+        """Names that are numbers, or a lone word above words, can be values just as well."""
+        if self._name_set - {""} != set(row.cells) - {""} or all(map(looks_numeric, row.cells)):
+            return False
+        if self._are_cases and len(row.cells) == 1 and self._layout.fits(row):
+            return False
+        if self._names not in (row.cells, ["", *row.cells]):
+            raise InputError(f"{self._layout.at(row)} repeats the header in another order")
+        return True
+
+    def _is_comment(self, row: Row) -> bool:
+        """A comment may hold as many separators as a row, but not the numbers."""
+        is_wordy = str(row.cells[0]).startswith("# ") and not any(map(looks_numeric, row.cells))
+        return (is_wordy and not self._layout.fits(row)) or self._layout.is_comment(row)
+
+    def _without_footer(self, rows: Iterator[Row]) -> Iterator[Row]:
+        last: deque[Row] = deque()
+        for row in rows:
+            last.append(row)
+            if len(last) > MAX_FOOTER_ROWS:
+                yield last.popleft()
+        footer = []
+        while len(last) > 1 and self._is_footer(last[-1], last):
+            footer.append(last.pop())
+        yield from last
+        for row in reversed(footer):
+            self._note(_MARGINS, row)
+
+    def _is_footer(self, row: Row, last: Iterable[Row]) -> bool:
+        """A total, or a remark: a word that its column has nowhere else, and little beside it."""
+        layout = self._layout
+        place = next((place for place, cell in enumerate(row.cells) if cell != ""), 0)
+        word, *rest = map(str, row.cells[place:])
+        others = (
+            o.cells[place : place + 1] for o in chain(layout.rows, last) if o.line != row.line
+        )
+        if layout.width == 1 or is_marker(word) or looks_numeric(word) or [word] in others:
+            return False
+        if self._are_cases and layout.fits(row):
+            return False
+        filled = [cell for cell in rest if not is_marker(cell)]
+        if _SUMMARY.fullmatch(word):
+            return all(map(looks_numeric, filled))
+        if word.endswith(":"):
+            return not any(map(looks_numeric, filled))
+        if len(row.cells) < layout.named:
+            return 2 * (len(filled) + 1) < layout.width or not filled
+        return not (filled or place or self._are_cases) and layout.width > 2
+
+    def _shaped(self, row: Row) -> Row:
+        layout, count = self._layout, len(row.cells)
+        if count == layout.width:
+            return row
+        is_short = count < layout.named and not row.is_blank()
+        is_long = not Row(row.line, row.cells[layout.width :]).is_blank()
+        if is_long or (is_short and not (self._marks_gaps and layout.fits(row))):
+            norm = "the header has" if self._names else "most have"
+            is_first = bool(layout.rows) and row.line <= layout.rows[0].line
+            raise InputError(
+                f"{layout.at(row)} has {count} values and {norm} {layout.named}",
+                "if the table starts later, give --skip-lines" if is_first else "",
+            )
+        if is_short:
+            self._note("short rows, whose last cells count as missing", row)
+        return Row(row.line, row.cells[: layout.width] + [""] * (layout.width - count))
+
+    def _drop_empty_edges(self) -> None:
+        """Separators before or after all rows leave columns with neither a name nor a value."""
+        table, widths = self._table, () if self._names else self._table.expected.widths
+        written = self._names or [""] * self._layout.width
+        columns = deque(zip(written, table.columns.items(), strict=True))
+        for edge in (-1, 0):
+            while len(columns) > 1 and len(columns) not in widths:
+                name, (_, column) = columns[edge]
+                if name or not column.is_empty():
+                    break
+                del columns[edge]
+        table.columns = dict(named for _, named in columns)
+        if not self._names:
+            table.columns = dict(zip(positions(len(columns)), table.columns.values(), strict=True))
+
+    def _note(self, note: str, row: Row) -> None:
+        count, lines = self._noted.get(note, (0, []))
+        self._noted[note] = count + 1, [*lines, row.line][:LINES_SHOWN]

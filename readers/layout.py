@@ -1,0 +1,200 @@
+"""Where a grid's table begins, what its header is and how wide it is, judged on its first rows.
+
+Rows above it are titles only if a header follows them, or if they could be neither row nor header.
+"""
+
+import re
+from collections import Counter
+from typing import Any, NamedTuple
+
+from gossip_learning.protocol.errors import InputError
+from gossip_learning.readers import header
+from gossip_learning.readers.cells import any_quantity, is_marker, looks_numeric
+from gossip_learning.readers.table import Table
+
+MAX_TITLE_ROWS = 40
+MAX_HEADER_ROWS = 4
+
+
+class Row(NamedTuple):
+    line: int
+    # A blank cell is "". An empty line has no cells.
+    cells: list[Any]
+
+    def is_blank(self) -> bool:
+        return self.cells.count("") == len(self.cells)
+
+
+class Layout:
+    def __init__(self, table: Table, sample: list[Row]) -> None:
+        """The `sample` has no blank row, and only text."""
+        self._table, self._expected = table, table.expected
+        plain = [row for row in sample if not row.cells[0].startswith("#")]
+        lengths = Counter(len(row.cells) for row in plain or sample)
+        self.width = max(lengths, key=lambda length: (length > 1, lengths[length], length))
+        # Once the header is found, the rows below it.
+        self.rows = [row for row in sample if not self.is_comment(row)]
+        self.header: Row | None = None
+        self._numeric: dict[tuple[int, int], bool | None] = {}
+        # The last line that is above the table's rows.
+        self.top = self._find_top()
+        self.rows = [row for row in self.rows if row.line > self.top]
+        # How many cells a row needs. Those after them have no name.
+        self.named = self.width
+        if self.header:
+            self._align(self.header)
+
+    def is_comment(self, row: Row) -> bool:
+        """Or a rule, as Markdown has below its header."""
+        first = str(row.cells[0]) or str(row.cells[-1]) or "".join(map(str, row.cells[1:2]))
+        if first.startswith(("---", ":--", "===")) and len(row.cells) > 1:
+            return not self._expected.cases and not "".join(map(str, row.cells)).strip("-:=")
+        if len(row.cells) == self.width or not str(row.cells[0]).startswith("#"):
+            return False
+        return not self._expected.cases or not re.match(r"#\w", first)
+
+    def fits(self, row: Row) -> bool:
+        """Whether it has numbers and words where the other whole rows have them."""
+        own = row.line if len(row.cells) >= self.width else 0
+        for place, cell in enumerate(row.cells):
+            if (own, place) not in self._numeric:
+                others = (other.cells for other in self.rows if other.line != own)
+                column = [
+                    cells[place] for cells in others if len(cells) > max(self.width - 1, place)
+                ]
+                self._numeric[own, place] = header.holds_numbers(column)
+            numeric = self._numeric[own, place]
+            is_alien = not any_quantity(cell) if numeric else looks_numeric(cell)
+            if is_alien and numeric is not None and not is_marker(cell):
+                return False
+        return True
+
+    def at(self, row: Row) -> str:
+        return f"{self._table.place} {row.line}"
+
+    def _find_top(self) -> int:
+        stated = self._table.hints.header
+        rows = enumerate(self.rows[:MAX_TITLE_ROWS])
+        first = next((place for place, row in rows if not self._may_be_title(row.cells)), 0)
+        block = [] if stated is False else self._header_rows(self.rows[first:])
+        if not block:
+            return self._last_title(self.rows[:first])
+        self.header = self._best_of(block)
+        if len(block) > 1:
+            self._table.notes.append(
+                f"of several header rows, {self.at(self.header)} has the names"
+            )
+        return block[-1].line
+
+    def _best_of(self, block: list[Row]) -> Row:
+        if self._table.hints.header:
+            return max(block, key=lambda row: len(row.cells) == self.width)
+        qualities = [header.quality(row.cells, self.width, self._expected) for row in block]
+        best = [row for row, q in zip(block, qualities, strict=True) if q == max(qualities)]
+        if best[0].cells != best[-1].cells:
+            raise self._doubt(best[0], best[-1])
+        return best[0]
+
+    def _doubt(self, first: Row, other: Row) -> InputError:
+        return InputError(
+            f"cannot tell whether {self.at(first)} or {self.at(other)} is the header",
+            f"give --header for the first, or --skip-lines {other.line - 1}",
+        )
+
+    def _may_be_title(self, cells: list[str]) -> bool:
+        if len(cells) > 1 and all(map(self._expected.has, cells)):
+            return False
+        if len(cells) == self.width - 1 > 1 and not any(map(looks_numeric, cells)):
+            return False  # R writes no name above its row names
+        return len(cells) < self.width or (len(cells) - cells.count("") == 1 and self.width > 2)
+
+    def _header_rows(self, rows: list[Row]) -> list[Row]:
+        cells, stated = [row.cells for row in rows], self._table.hints.header
+        known = [sum(map(self._expected.has, row)) for row in cells[:MAX_HEADER_ROWS]]
+        doubted = None
+        for last in reversed(range(1, min(MAX_HEADER_ROWS, len(rows) - 1))):
+            body = cells[last + 1 :]
+            if 0 < known[last] <= max(known[:last]) or cells[last] == cells[0]:
+                continue
+            is_whole = len(cells[last]) >= self.width or last > 1
+            verdict = is_whole and header.is_further_header(cells[last], body, self._expected)
+            if verdict is not False and not any(header.is_row_of(c, body) for c in cells[:last]):
+                if verdict or len(cells[0]) != len(cells[last]):
+                    return rows[: last + 1]
+                doubted = rows[last]
+        if not stated and not self._starts_with_header(rows):
+            return []
+        if doubted and not stated and not known[0]:
+            raise self._doubt(rows[0], doubted)
+        return rows[:1]
+
+    def _starts_with_header(self, rows: list[Row]) -> bool:
+        first, *body = (row.cells for row in rows)
+        if self._is_one_name_short(first, body):
+            body = [row[1:] for row in body]
+        if header.counts_columns(first, body):
+            expected = self._expected
+            # A task's columns have other names, and so short a run may well be chance.
+            if expected.widths and len(first) < 4 and first[0] and first[0] not in expected.names:
+                self._table.notes.append(
+                    f"{self.at(rows[0])} is read as a row; if it numbers the columns, give "
+                    f"--skip-lines {rows[0].line}"
+                )
+                return False
+            self._table.notes.append(
+                f"{self.at(rows[0])} numbers the columns; if it is a row, give --no-header"
+            )
+            return True
+        verdict = header.is_header(first, body, self._expected)
+        if verdict is None:
+            raise InputError(
+                f"cannot tell whether {self.at(rows[0])} is a header",
+                "give --header or --no-header",
+            )
+        return verdict
+
+    def _last_title(self, rows: list[Row]) -> int:
+        top = 0
+        for row in rows:
+            text, *others = filter(None, row.cells)
+            if others or (self.fits(row) and (self._expected.cases or self._recurs(row))):
+                break
+            if self.width in (len(text.split(separator)) for separator in (None, *"\t;|,")):
+                raise InputError(
+                    f"{self.at(row)} may be a header, but is not separated like the rows",
+                    f"if it is a title, give --skip-lines {row.line}",
+                )
+            top = row.line
+        return top
+
+    def _recurs(self, row: Row) -> bool:
+        place, cell = next((place, cell) for place, cell in enumerate(row.cells) if cell)
+        others = (other.cells[place : place + 1] for other in self.rows if other is not row)
+        return looks_numeric(cell) or [cell] in others
+
+    def _align(self, top: Row) -> None:
+        names, rows = top.cells, [row.cells for row in self.rows]
+        if self._is_one_name_short(names, rows) and self._may_be_row_names(
+            [row[0] for row in rows]
+        ):
+            self._table.notes.append("the header is one name short, so the rows start with theirs")
+            names = ["", *names]
+            self.header = Row(top.line, names)
+        self.width = len(names)
+        self.named = max(place for place, name in enumerate(names, 1) if name)
+        reached = max(map(len, rows), default=self.named)
+        if reached < self.named and not all(map(self._expected.has, names[: self.named])):
+            raise InputError(
+                f"{self.at(top)} names {self.named} columns, but the rows below have at most "
+                f"{reached} values",
+                "give --skip-lines or --separator",
+            )
+
+    def _is_one_name_short(self, names: list[str], rows: list[list[str]]) -> bool:
+        return len(names) == self.width - 1 and any(any(row[len(names) :]) for row in rows)
+
+    def _may_be_row_names(self, cells: list[str]) -> bool:
+        """Else the rows are too long, or the name that the header lacks is another column's."""
+        if all(map(str.isdecimal, cells)):
+            return len(set(cells)) == len(cells)
+        return not self._expected.cases and not any(map(looks_numeric, cells))

@@ -1,0 +1,139 @@
+"""What every format is read into: named columns of cells, as they are written."""
+
+import re
+from array import array
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from gossip_learning.protocol.errors import InputError, listing, quoted, suggestion
+from gossip_learning.protocol.task.spellings import as_number
+from gossip_learning.readers.column import Column
+from gossip_learning.readers.hints import Expected, Hints
+from gossip_learning.readers.limits import Limit
+
+T = TypeVar("T", bound=Sequence[Any] | Mapping[str, Any])
+
+ROW_NAMES = "(row names)"
+BATCH_ROWS = 1024
+BATCH_CELLS = 1 << 18
+_DECIMAL_COMMA = re.compile(r",(?!\d{3}$)")
+
+
+@dataclass
+class Table:
+    source: str
+    hints: Hints = field(default_factory=Hints)
+    expected: Expected = field(default_factory=Expected)
+    format: str = ""
+    # Without a header, columns are named by position: "1", "2", ...
+    columns: dict[str, Column] = field(default_factory=dict)
+    has_header: bool = True
+    # Each row's place in the file, and what such a place is called.
+    lines: "array[int]" = field(default_factory=lambda: array("I"))
+    place: str = "line"
+    # Where the format declares them: a column's kind ("number", "text", "date"), or its categories.
+    declared: dict[str, str | list[str]] = field(default_factory=dict)
+    # The label's column, where the format marks one.
+    label: str | None = None
+    # Whether 1.234 is a fraction if nothing else in the file decides.
+    points_are_usual: bool = True
+    notes: list[str] = field(default_factory=list)
+    limit: Limit = field(default_factory=Limit)
+    _topics: set[tuple[str, str]] = field(default_factory=set, init=False)
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.columns)
+
+    def add_rows(self, names: Sequence[str], rows: Iterable[tuple[int, Sequence[Any]]]) -> None:
+        """Each with its line, and a cell for every name."""
+        self.limit.check_shape(0, len(names))
+        self.columns = {name: Column() for name in names}
+        for lines, batch in in_batches(rows):
+            self.add(lines, dict(zip(names, zip(*batch, strict=True), strict=True)))
+
+    def add_objects(self, objects: Iterable[tuple[int, dict[str, Any]]]) -> None:
+        for lines, batch in in_batches(objects):
+            names = dict.fromkeys([*self.columns, *(name for row in batch for name in row)])
+            self.limit.check_shape(len(self.lines) + len(lines), len(names))
+            self.add(lines, {name: [row.get(name) for row in batch] for name in names})
+
+    def add(self, lines: Sequence[int], cells: Mapping[str, Sequence[Any]]) -> None:
+        """A batch of rows, by column. A new column is missing in the rows before."""
+        self.limit.check_shape(len(self.lines) + len(lines), len(cells))
+        for name, batch in cells.items():
+            column = self.columns.get(name) or self.columns.setdefault(name, Column())
+            while column.length < len(self.lines):
+                column.extend([None] * min(len(self.lines) - column.length, BATCH_ROWS))
+            column.extend(_without(self.hints.missing, batch) if self.hints.missing else batch)
+        self.lines.extend(lines)
+
+    def release_cells(self) -> None:
+        self.columns = dict.fromkeys(self.columns, Column())
+
+    def find(self, column: str) -> str:
+        """The name of a column that is given by name, or by position from 1."""
+        if column in self.columns:
+            return column
+        if (name := at_position(column, self.names)) is not None:
+            return name
+        hint = suggestion(column, self.columns)
+        if not self.has_header or column.isdecimal():
+            hint = f"give a position from 1 to {len(self.columns)}"
+        raise InputError(f"{self.source} has no column {quoted(column)}; {hint}")
+
+    def at(self, row: int) -> str:
+        return f"{self.place} {self.lines[row]}"
+
+    def error(self, row: int, problem: str, advice: str = "") -> InputError:
+        return InputError(f"{self.source}: {self.at(row)}: {problem}", advice)
+
+    def note(self, name: str, remark: str, topic: str = "") -> None:
+        """Of the remarks on one topic, a column gets only the first."""
+        if (name, topic or remark) not in self._topics:
+            self._topics.add((name, topic or remark))
+            self.notes.append(f"column {quoted(name)}: {remark}")
+
+    def examples(self, cells: Iterable[Any]) -> str:
+        """For a note, where it may show them."""
+        return f" ({listing(map(quoted, cells), 4)})" if self.expected.quoting else ""
+
+
+def positions(count: int) -> list[str]:
+    return [str(position) for position in range(1, count + 1)]
+
+
+def in_batches(rows: Iterable[tuple[int, T]]) -> Iterator[tuple[list[int], list[T]]]:
+    lines: list[int] = []
+    batch: list[T] = []
+    for line, row in rows:
+        lines.append(line)
+        batch.append(row)
+        if len(batch) == BATCH_ROWS or (len(batch) * len(row) > BATCH_CELLS and len(batch) > 15):
+            yield lines, batch
+            lines, batch = [], []
+    if batch:
+        yield lines, batch
+
+
+def _without(sentinels: Sequence[str], cells: Iterable[Any]) -> list[Any]:
+    """A sentinel that is a number is one in any spelling: -200 is also -200.0."""
+    numbers = set(map(as_number, sentinels)) - {None}
+
+    def kept(cell: Any) -> Any:
+        if isinstance(cell, dict):
+            return {key: kept(entry) for key, entry in cell.items()}
+        if isinstance(cell, list):
+            return list(map(kept, cell))
+        pointed = _DECIMAL_COMMA.sub(".", cell) if isinstance(cell, str) and "," in cell else cell
+        is_number = numbers and not isinstance(cell, bool) and as_number(pointed) in numbers
+        return None if is_number or cell in sentinels else cell
+
+    return list(map(kept, cells))
+
+
+def at_position(text: str, names: Sequence[str]) -> str | None:
+    """The name that `text` gives by its position from 1, if it does."""
+    position = int(text) if text.isdecimal() and len(text) < 10 else 0
+    return names[position - 1] if 1 <= position <= len(names) else None

@@ -1,0 +1,188 @@
+"""A table's columns as the values of a task's features and label, with a note on each guess."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import lru_cache
+from typing import Any
+
+from gossip_learning.protocol.errors import InputError, counted, quoted, suggestion
+from gossip_learning.protocol.task.columns import columns_for
+from gossip_learning.protocol.task.schema import Category, Feature, Label, Number, Sparse, Text
+from gossip_learning.protocol.task.spellings import (
+    MAX_VALUE,
+    Scalar,
+    as_number,
+    finder,
+    is_missing,
+    spelling,
+)
+from gossip_learning.readers.cells import any_quantity, is_marker, loosely, quantity
+from gossip_learning.readers.formats import svmlight
+from gossip_learning.readers.numbers import NumberReader, Numbers
+from gossip_learning.readers.packed import NumberValues, OtherValues, Values
+from gossip_learning.readers.table import Table
+
+# The units that a category loses. Any more would move it to another bucket of an existing task.
+_SHED = frozenset({"", *"$€£¥%"})
+_remembering = lru_cache(4096, typed=True)
+
+
+class ValueReader:
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        self.numbers = NumberReader(table)
+        # The unit of each column that was read as numbers.
+        self.units: dict[str, str] = {}
+
+    def feature(self, feature: Feature, name: str) -> Values:
+        if isinstance(feature, Number):
+            expectation = f"expected a number between -{MAX_VALUE:g} and {MAX_VALUE:g}"
+            return self._numbers(name, f"column {quoted(name)}: {expectation}")
+        if isinstance(feature, Category):
+            return OtherValues(self._categories(name, feature.values or ()))
+        if isinstance(feature, Text):
+            return OtherValues(self.scalars(name))
+        return OtherValues(self._vectors(feature, name))
+
+    def entries(self, name: str) -> Values:
+        """One entry of a vector. Plain numbers stay as they are written, as peers have them."""
+        numbers = self._numbers(name, f"column {quoted(name)}: expected a number")
+        cells = enumerate(self.table.columns[name])
+        return OtherValues(c if as_number(c) == numbers[row] else numbers[row] for row, c in cells)
+
+    def label(self, label: Label, name: str) -> Values:
+        """None where a row has no label."""
+        if not label.classes:
+            return self._numbers(name, "the label must be a number")
+        return OtherValues(self._classes(name, label.classes))
+
+    def scalars(self, name: str) -> Iterator[Any]:
+        for row, cell in enumerate(self.table.columns[name]):
+            if isinstance(cell, dict | list):
+                raise self.table.error(row, f"column {quoted(name)} holds a list or an object")
+            yield cell
+
+    def plain(self, name: str) -> Callable[[Any], Any]:
+        """Respells the categories of a numeric column as a task lists them: "1,5" is "1.5"."""
+        sample = self.table.columns[name].sample
+        found = [q for q in map(any_quantity, sample) if q and q.unit in _SHED and not q.is_worded]
+        units = {number.unit for number in found} | {""}
+        is_numeric = 2 * len(found) > len(sample) and len(units) <= 2
+        style = self.numbers.style(name) if is_numeric else None
+
+        def respelt(cell: Any) -> Any:
+            number = quantity(cell, style) if style and isinstance(cell, str) else None
+            if number is None or number.is_worded or number.unit not in units:
+                return cell
+            if number.unit:
+                self.table.note(name, f"read as numbers without {number.unit}", topic="unit")
+            return number.plain
+
+        return respelt
+
+    def _numbers(self, name: str, problem: str) -> Values:
+        table, numbers = self.table, self.numbers.read(name)
+        if numbers.doubt:
+            raise numbers.doubt
+        if numbers.strays:
+            advice = "correct it, or give its spelling with --missing"
+            raise table.error(numbers.first_row(numbers.strays), problem, advice)
+        self._note_guesses(name, numbers)
+        self.units[name] = numbers.unit
+        return NumberValues(numbers.values)
+
+    def _note_guesses(self, name: str, numbers: Numbers) -> None:
+        table = self.table
+        if numbers.unit:
+            table.note(name, f"read as numbers without their unit{table.examples([numbers.unit])}")
+        if numbers.guess:
+            table.note(name, f"{numbers.guess}; if that is wrong, give --decimal")
+        if numbers.odd:
+            cells = counted(numbers.odd.total(), "cell") + table.examples(numbers.odd)
+            first = table.at(numbers.first_row(numbers.odd))
+            table.note(name, f"no number in {cells}, read as missing, first {first}")
+
+    def _matched(self, name: str, listed: Sequence[Scalar]) -> Iterator[tuple[Any, int | None]]:
+        """Each cell in the spelling that the task knows, and its place in the list."""
+        find, plain = finder(listed), self.plain(name)
+        twins = Counter(map(loosely, listed))
+        alike = {loosely(v): place for place, v in enumerate(listed) if twins[loosely(v)] == 1}
+        matches: dict[Any, Scalar] = {}
+
+        @_remembering
+        def match(cell: Any) -> tuple[Any, int | None]:
+            if cell is not None and (place := find(cell)) is not None:
+                return cell, place
+            if is_missing(cell):
+                return None, None
+            if (place := find(plain(cell))) is not None or not listed:
+                return plain(cell), place
+            if (place := alike.get(loosely(cell))) is not None:
+                matches[cell] = listed[place]
+                return listed[place], place
+            return cell, None
+
+        yield from map(match, self.scalars(name))
+        if matches:
+            examples = self.table.examples(matches)
+            self.table.note(
+                name,
+                f"matched {counted(len(matches), 'spelling')}{examples} to "
+                f"{', '.join(map(quoted, dict.fromkeys(list(matches.values())[:4])))}, ignoring "
+                "case, width and a final full stop",
+                topic="spellings",
+            )
+
+    def _categories(self, name: str, listed: Sequence[Scalar]) -> Iterator[Any]:
+        """Unlisted ones may be new categories, which is fine, or misspelt ones."""
+        first, count = 0, 0
+        for row, (cell, place) in enumerate(self._matched(name, listed)):
+            if listed and cell is not None and place is None:
+                first, count = first if count else row, count + 1
+            yield cell
+        if count:
+            self.table.note(
+                name,
+                f"{count} values are not among the task's categories and count as missing, "
+                f"first {self.table.at(first)}",
+            )
+
+    def _classes(self, name: str, classes: Sequence[Scalar]) -> Iterator[Scalar | None]:
+        table = self.table
+        numbered = {as_number(value) for value in classes}
+        zero_is_unlabelled = table.format == svmlight.FORMAT and numbered == {-1, 1}
+        for row, (cell, place) in enumerate(self._matched(name, classes)):
+            if place is None and cell is not None:
+                if zero_is_unlabelled and as_number(cell) == 0:
+                    table.note(name, svmlight.UNLABELLED)
+                elif None not in numbered and is_marker(cell):
+                    table.note(name, f"a mark among numbers{table.examples([cell])} is missing")
+                else:
+                    hint = suggestion(str(cell), map(spelling, classes))
+                    raise table.error(row, f"unknown label; {hint}")
+            yield None if place is None else classes[place]
+
+    def _vectors(self, feature: Feature, name: str) -> Iterator[Any]:
+        check = columns_for(feature, unit_length=False).read
+        for row, cell in enumerate(self.table.columns[name]):
+            if isinstance(feature, Sparse) and is_tags(cell):
+                cell = dict.fromkeys(cell, 1)
+            try:
+                check(cell)
+            except InputError as error:
+                raise self.table.error(row, f"column {quoted(name)}: {error}") from None
+            yield cell
+
+
+def is_tags(cell: Any) -> bool:
+    """Whether it is a list of words, each of which becomes an entry of 1 in a sparse vector."""
+    return (
+        isinstance(cell, list)
+        and all(isinstance(tag, str) for tag in cell)
+        and not are_numbers(cell)
+    )
+
+
+def are_numbers(values: Iterable[Any]) -> bool:
+    """Missing ones count as numbers."""
+    return all(as_number(value) is not None or is_missing(value) for value in values)
