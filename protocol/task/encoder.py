@@ -3,6 +3,7 @@
 The columns are those of the dense features in the task's order, then those of the sparse ones.
 """
 
+import struct
 from array import array
 from collections.abc import Sequence
 from itertools import repeat
@@ -12,14 +13,14 @@ import numpy as np
 
 from gossip_learning.protocol.errors import InputError, quoted, suggestion
 from gossip_learning.protocol.learning.model import Example, Floats, Rows
-from gossip_learning.protocol.task.columns import DenseColumns, columns_for
-from gossip_learning.protocol.task.numeric_shortcut import NumericShortcut
-from gossip_learning.protocol.task.schema import MAX_COLUMNS, Task
+from gossip_learning.protocol.task.columns import DenseColumns, are_plain_numbers, columns_for
+from gossip_learning.protocol.task.schema import MAX_COLUMNS, Number, Task
 from gossip_learning.protocol.task.spellings import Scalar, as_number, finder, spelling
 
 Record: TypeAlias = dict[str, Any]
 # The rows, columns and values of sparse entries.
 _Entries: TypeAlias = "tuple[array[int], array[int], array[float]]"
+_WHOLE_VECTOR = (dict, list, type(None))
 
 
 class Encoder:
@@ -42,7 +43,7 @@ class Encoder:
         self.width = sum(columns.width for columns in self._columns)
         if self.width > MAX_COLUMNS:
             raise InputError(f"the features need {self.width} columns; the limit is {MAX_COLUMNS}")
-        self._shortcut = NumericShortcut.of(task)
+        self._only_numbers = all(isinstance(feature, Number) for feature in task.features)
         cuts = [
             getattr(feature, "cut", None)
             for feature, columns in zip(task.features, self._columns, strict=True)
@@ -62,9 +63,6 @@ class Encoder:
 
         A number with a cut becomes +1 above it and else -1. A `noisy` copy has that done already.
         """
-        dense = self._shortcut.read(instances) if self._shortcut else None
-        if dense is not None:
-            return Rows(dense if noisy else self._sides(dense), complete=True)
         numbers: list[float] = []
         entries: _Entries = (array("q"), array("q"), array("d"))
         for position, features in enumerate(instances):
@@ -72,7 +70,9 @@ class Encoder:
                 self._append(position, features, numbers, entries)
             except InputError as error:
                 raise InputError(f"{place.format(first + position)}: {error}") from None
-        dense = np.array(numbers, np.float64).reshape(len(instances), self.dense_width)
+        # This takes a third of the time that `np.array` would.
+        packed = bytearray(struct.pack(f"{len(numbers)}d", *numbers))
+        dense: Floats = np.ndarray((len(instances), self.dense_width), np.float64, packed)
         dense = dense if noisy else self._sides(dense)
         if not self._self_scaling:
             dense[np.isnan(dense)] = 0.0
@@ -129,12 +129,15 @@ class Encoder:
         """A task with one vector also takes its entries bare, as the features themselves."""
         if not isinstance(features, dict):
             return features is None
-        return isinstance(features.get(self._names[0], 0), dict | list | None)
+        return isinstance(features.get(self._names[0], 0), _WHOLE_VECTOR)
 
     def _append(self, row: int, features: object, numbers: list[float], entries: _Entries) -> None:
         owners, places, nonzeros = entries
         offset = self.dense_width
         values = self.in_order(features)
+        if self._only_numbers and are_plain_numbers(values):
+            numbers += values
+            return
         for name, columns, value in zip(self._names, self._columns, values, strict=True):
             try:
                 if isinstance(columns, DenseColumns):

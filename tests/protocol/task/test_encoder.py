@@ -1,14 +1,14 @@
 import math
 from contextlib import suppress
+from unittest.mock import patch
 
 import numpy as np
 import pytest
-from hypothesis import assume, given
+from hypothesis import given
 from hypothesis import strategies as st
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.compiled import CompiledTask
-from gossip_learning.protocol.task.numeric_shortcut import NumericShortcut
 from gossip_learning.protocol.task.spellings import spelling
 from support.tasks import make_task
 
@@ -137,11 +137,13 @@ def test_fuzzed_records_are_refused_cleanly_or_learned_safely(features, label):
     )
     | st.lists(st.floats(-9, 9), min_size=2, max_size=2)
 )
-def test_the_short_cut_for_plain_numbers_agrees_with_the_careful_path(features, instance):
-    task = make_task(features=features)
-    quick = NumericShortcut.of(task).read([instance])
-    assume(quick is not None)
-    # The null makes the whole batch take the careful path.
-    careful = CompiledTask(task).encoder.rows([instance, [None, 0]])
-    assert not careful.complete
-    np.testing.assert_array_equal(quick[0], careful.dense[0])
+def test_plain_numbers_are_read_at_once_as_they_would_be_one_by_one(features, instance):
+    def read():
+        try:
+            return CompiledTask(make_task(features=features)).encoder.rows([instance]).dense
+        except InputError as error:
+            return str(error)
+
+    at_once = read()
+    with patch("math.hypot", return_value=math.inf):
+        np.testing.assert_array_equal(at_once, read())
