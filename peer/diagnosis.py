@@ -24,9 +24,11 @@ def diagnose(node: Node, is_local: Callable[[Address], bool], is_late: bool = Fa
     A peer whose loop `is_late` loses datagrams and misjudges silence, so it blames nobody else.
     """
     found = _of_the_network(node, is_local)
+    if failure := node.compiled.layout.learner.failure:
+        return found._replace(problem=failure)
     if is_late:
         return found._replace(problem=overload(node))
-    if node.membership.tempo.is_out_of_step:
+    if node.overlay.tempo.is_out_of_step:
         return found._replace(problem=_out_of_step(node))
     return found
 
@@ -39,7 +41,7 @@ def overload(node: Node) -> str:
 
 
 def _out_of_step(node: Node) -> str:
-    usual = node.period / node.membership.tempo.usual_speed
+    usual = node.period / node.overlay.tempo.usual_speed
     return (
         f"this peer's period is {node.period:g} s and most others' is {usual:.3g} s; to learn with "
         f"them as an equal, give a --period within {MAX_RATIO} times theirs"
@@ -47,7 +49,7 @@ def _out_of_step(node: Node) -> str:
 
 
 def _of_the_network(node: Node, is_local: Callable[[Address], bool]) -> Diagnosis:
-    reach, counters = node.membership.reach, node.counters
+    reach, counters = node.overlay.reach, node.counters
     if not counters.received:
         if not counters.sent or counters.cycle <= LONELY_CYCLES:
             return Diagnosis(None, None)
@@ -59,7 +61,7 @@ def _of_the_network(node: Node, is_local: Callable[[Address], bool]) -> Diagnosi
             "nothing arrives any more, so this peer has stopped sending its model; "
             "the others are down, overloaded or cut off, or a firewall blocks inbound UDP",
         )
-    if not reach.is_hidden:
+    if not node.overlay.is_hidden:
         return Diagnosis(True, None)
     outcome = "it learns from replies to its own datagrams"
     if reach.is_stale:
@@ -68,7 +70,7 @@ def _of_the_network(node: Node, is_local: Callable[[Address], bool]) -> Diagnosi
 
 
 def _cause(node: Node, is_local: Callable[[Address], bool]) -> str:
-    advertised, seen = node.membership.advertised, node.membership.seen_as
+    advertised, seen = node.overlay.advertised, node.overlay.seen_as
     if advertised and advertised != seen:
         origin = f" (its datagrams come from {address.show(seen)})" if seen else ""
         return f"--advertise {address.show(advertised)} is probably wrong or blocked{origin}"

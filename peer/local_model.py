@@ -5,9 +5,9 @@ from itertools import chain
 from typing import Any, TypeAlias
 
 from gossip_learning.protocol.errors import NotReadyError
-from gossip_learning.protocol.learning.formula import Formula
-from gossip_learning.protocol.learning.model import Rows
 from gossip_learning.protocol.learning.predictor import Predictor
+from gossip_learning.protocol.model.formula import Formula
+from gossip_learning.protocol.model.slice import Rows
 from gossip_learning.protocol.task.compiled import CompiledTask
 
 # How many numbers are worked on at once, and how many are written out with their classes' names.

@@ -31,6 +31,7 @@ _ADVICE = {
     Reason.JUNK: "it is not gossip, or it came through a fault proxy that --via does not name",
     Reason.STALE: "it is a replay or very late, or the sender's clock is behind and will catch up",
     Reason.FLOODING: "the sender is faulty, has stalled, or has under a tenth of this --period",
+    Reason.NOT_A_NEIGHBOUR: "with --neighbours-only, two peers must each --join the other",
     Reason.IMPLAUSIBLE: "its model is unlike the swarm's; a sender that is named often is faulty",
 }
 # What a peer that falls behind brings on itself.
@@ -68,8 +69,8 @@ class Monitor:
             )
 
     def check(self) -> None:
-        node, known = self._node, len(self._node.membership.view)
-        connected = node.counters.received > 0 and not node.membership.is_alone
+        node, known = self._node, len(self._node.overlay.peers())
+        connected = node.counters.received > 0 and not node.overlay.is_alone
         if connected and not self._connected:
             log.info("joined the swarm; peers in view: %d", known)
         elif self._connected and not connected:
@@ -77,8 +78,8 @@ class Monitor:
         self._connected = connected
         is_late = self._endpoint.is_late
         reachable, problem = diagnose(node, self._endpoint.is_local, is_late)
-        trouble = f"{reachable} {node.membership.reach.is_stale}"
-        if is_late or node.membership.tempo.is_out_of_step:
+        trouble = f"{reachable} {node.overlay.reach.is_stale}"
+        if is_late or node.overlay.tempo.is_out_of_step:
             trouble = "late" if is_late else "period"
         if problem and trouble != self._trouble and self._is_due(trouble):
             self._trouble = trouble
@@ -93,9 +94,14 @@ class Monitor:
             self._send_errors = self._endpoint.send_errors
             cause = self._endpoint.last_send_error or "the proxy's address is not known"
             self.warn("send", f"{self._send_errors} datagrams could not be sent: {cause}")
-        if node.trainer.cohort.diverged > self._diverged:
-            self._diverged = node.trainer.cohort.diverged
-            self.warn("diverged", "updates overflow; lower the learner's step or use auto")
+        if node.trainer.diverged > self._diverged:
+            self._diverged = node.trainer.diverged
+            learner = node.compiled.layout.learner
+            overflow = f"the learner {learner.name!r} gives NaN or huge weights; lower its step"
+            self.warn(
+                "diverged",
+                f"updates overflow or fail, and are skipped: {learner.failure or overflow}",
+            )
 
     def _is_to_be_named(self, source: Address) -> bool:
         """One honest outlier must not use up the minute in which a faulty member begins."""

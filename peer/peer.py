@@ -1,6 +1,7 @@
 """A whole peer: a node on a UDP socket, with its store and, if asked for, its HTTP API."""
 
 import asyncio
+import math
 import os
 import random
 import socket
@@ -27,7 +28,7 @@ from gossip_learning.peer.network.udp import Endpoint, now
 from gossip_learning.peer.settings import Settings
 from gossip_learning.peer.state.persistence import Persistence, was_taught
 from gossip_learning.protocol.errors import InputError, StorageError
-from gossip_learning.protocol.learning.formula import listed
+from gossip_learning.protocol.model.formula import listed
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
@@ -102,7 +103,7 @@ class Peer:
 
     def status(self) -> dict[str, Any]:
         node, counters = self._node, self._node.counters
-        peers, records, error = node.trainer.estimates
+        (peers, records), error = node.trainer.census.shown(), node.trainer.error.shown().error
         return {
             "version": RELEASE,
             "swarm": self._compiled.task.name,
@@ -112,13 +113,13 @@ class Peer:
             "cycle": counters.cycle,
             "model_age": self.model_age,
             "records": len(self._persistence.examples),
-            "estimated_peers": peers,
-            "estimated_records": records,
-            "estimated_error": error,
+            "estimated_peers": round(peers),
+            "estimated_records": round(records),
+            "estimated_error": None if math.isnan(error) else error,
             "capacity": self._settings.capacity,
             "epsilon": self._settings.epsilon,
             "keys": [key.hex() for key in node.framer.keyring.ids] if node.framer.keyring else [],
-            "view": [address.show(peer) for peer in node.membership.view.addresses()],
+            "view": [address.show(peer) for peer in node.overlay.peers()],
             "sent": counters.sent,
             "sent_bytes": counters.sent_bytes,
             "send_errors": self._endpoint.send_errors,
@@ -233,7 +234,7 @@ class Peer:
 
     def _use_seeds(self, source: str, addresses: list[Address]) -> None:
         self._seeds[source] = addresses
-        self._node.membership.contacts.seeds = list(chain.from_iterable(self._seeds.values()))
+        self._node.overlay.set_seeds(list(chain.from_iterable(self._seeds.values())))
 
     def _use_proxy(self, addresses: list[Address]) -> None:
         self._endpoint.via = addresses[0]

@@ -49,6 +49,7 @@ class Reason(StrEnum):
     REPLAYED = "replayed"
     STALE = "stale"
     FLOODING = "flooding"
+    NOT_A_NEIGHBOUR = "not_a_neighbour"
     # Counts slices. The rest of their datagram is used.
     IMPLAUSIBLE = "implausible"
 

@@ -1,32 +1,68 @@
-"""One peer's part in gossip learning: the paper's Algorithm 1, with no input or output of its own.
+"""One peer's part in gossip learning: the paper's Algorithms 1 and 2, with no input or output.
 
-A driver calls `tick` at `next_tick` and `receive` for each datagram, and sends what they return.
-`now` is in seconds on any clock that never goes back or below zero.
+A driver calls `Node.tick` at `next_tick` and `Node.receive` for each datagram, and sends what they
+return. `now` is in seconds on any clock that never goes back or below zero.
 """
 
 import random
-from collections.abc import Callable, Collection
-from functools import partial
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
 
 from gossip_learning.protocol.counters import Counters
 from gossip_learning.protocol.errors import DatagramError, Reason
-from gossip_learning.protocol.learning.cohort import Cohort
+from gossip_learning.protocol.inbox import Inbox, StaleRequestError
 from gossip_learning.protocol.learning.predictor import Predictor
+from gossip_learning.protocol.learning.trainer import Trainer
+from gossip_learning.protocol.model.block import Block
+from gossip_learning.protocol.model.slice import Slice
 from gossip_learning.protocol.outbox import Outbox, Outgoing
-from gossip_learning.protocol.overlay.membership import BOTH_FAMILIES, Membership, Plan
-from gossip_learning.protocol.overlay.quota import FAIR_SHARES, Quota
-from gossip_learning.protocol.overlay.repeats import Repeats
+from gossip_learning.protocol.overlay.interface import Overlay, Plan
+from gossip_learning.protocol.overlay.neighbours import Neighbours
+from gossip_learning.protocol.overlay.newscast import NewsCast
+from gossip_learning.protocol.per_peer import PerPeer, among, any_of
 from gossip_learning.protocol.task.compiled import CompiledTask
-from gossip_learning.protocol.trainer import Trainer, Tray
-from gossip_learning.protocol.wire.address import Address, is_possible
+from gossip_learning.protocol.wire.address import BOTH_FAMILIES, Address
 from gossip_learning.protocol.wire.frame import Framer
-from gossip_learning.protocol.wire.freshness import Freshness
 from gossip_learning.protocol.wire.keys import Keyring
-from gossip_learning.protocol.wire.message import MODEL_AND_JOIN, VIEW, Message, unpack
+from gossip_learning.protocol.wire.message import MODEL_AND_JOIN, NO_ESTIMATES, VIEW, Message
+from gossip_learning.protocol.wire.slices import PackedSlice
 
 # In periods: the deviation of a wait, and a limit that keeps it well above zero.
 JITTER = 0.1
 MAX_JITTER = 0.5
+
+
+def on_receive_model(peer: Trainer, index: int, received: Slice) -> PerPeer:
+    """Algorithm 1's onReceiveModel, for one slice. Returns whether the learner refused it."""
+    is_taken, is_refused, m1, m2 = peer.screen(index, received)
+    if any_of(is_taken):
+        peer, m1, m2 = among(is_taken, peer, m1, m2)
+        records = peer.block(index)
+        if index == 0:
+            peer.assess(m1, records)
+        created, kept = create_model(peer, index, m1, m2, records)
+        peer.keep(index, created, kept, m1)  # into the model cache, and as the last model
+    return is_refused
+
+
+def create_model(
+    peer: Trainer, index: int, m1: Slice, m2: Slice, records: Block | None
+) -> tuple[Slice, Slice]:
+    """Algorithm 2, of the received model and the last one. The result is as of `Rule.update`."""
+    merge, update = peer.layout.rules[index].merge, peer.update
+    match peer.layout.variant:
+        case "mu":
+            return update(index, merge(m1, m2), records)
+        case "um":
+            created = merge(update(index, m1, records)[0], update(index, m2, records)[0])
+            return created, created
+        case _:  # a random walk
+            return update(index, m1, records)
+
+
+def wait_in_periods(jitter: PerPeer) -> PerPeer:
+    """Between two ticks, for a normal draw with the deviation JITTER."""
+    return 1 + jitter * (abs(jitter) < MAX_JITTER)
 
 
 class Node:
@@ -40,93 +76,73 @@ class Node:
         keyring: Keyring | None = None,
         advertise: Address = b"",
         families: Collection[int] = BOTH_FAMILIES,
+        neighbours_only: bool = False,
         trainer: Trainer | None = None,
     ) -> None:
-        """Without a `trainer`, the node has a cohort to itself and learns as each model arrives."""
-        self.compiled = compiled
-        self.period = period or compiled.task.period
-        self.trainer = trainer or Trainer(Tray(Cohort(compiled.layout, rng), compiled.codecs))
-        learner = compiled.layout.learner
-        self.membership = Membership(
-            rng, self.period, families, learner.skips_neighbours, advertise
+        self.compiled, self._rng = compiled, rng
+        self.period = period = period or compiled.task.period
+        self.trainer = trainer or Trainer(compiled.layout, rng)
+        if not trainer:
+            self.trainer.set_examples(())
+        self._withholding = self.trainer.withholding
+        skips_recent = compiled.layout.learner.traits.skips_recent
+        self.overlay: Overlay = (
+            Neighbours(rng, period, advertise)
+            if neighbours_only
+            else NewsCast(rng, period, advertise, families, skips_recent)
         )
         self.framer = Framer(compiled.fingerprint, compiled.task.max_datagram, keyring)
         self.counters = Counters()
         self.on_reject: Callable[[Reason, Address], None] | None = None
-        self.next_tick = now + rng.random() * self.period
-        self._last_ticks = (now, now)
-        self._rng = rng
-        self._freshness = Freshness(self.period)
-        # What a sender may send, by its own period, and how much of that is learned from.
-        self._quota = Quota() if learner.is_wary else None
-        self._share = Quota() if learner.is_wary else None
-        self._repeats = Repeats()
+        self.next_tick = now + rng.random() * period
+        sender = rng.getrandbits(63)
+        self._inbox = Inbox(compiled, self.framer, self.overlay, period, sender, now)
         self._outbox = Outbox(
-            compiled,
-            self.framer,
-            self.counters,
-            rng.getrandbits(63),
-            advertise,
-            self.membership.tempo.period,
-            self.trainer.on_sent,
+            compiled, self.framer, self.counters, sender, self.overlay, self._on_sent
         )
 
     def tick(self, now: float, target: Address | None = None) -> Outgoing:
-        """Send the freshest model to a peer. A simulator may choose the `target` itself."""
-        clock, membership, trainer = int(now * 1000), self.membership, self.trainer
+        """Choose a peer, and send it the freshest model. A simulator may name the `target`."""
+        clock = int(now * 1000)
         self.skip_tick(now)
-        plan = membership.begin_cycle(clock, trainer.is_new)
-        if membership.is_alone or trainer.is_unanswered:
-            trainer.train_alone()
-        trainer.begin_cycle()
-        for source, index, model in self._repeats.due():
-            if self._is_within(self._share, [index], source, now):
-                trainer.on_receive(index, model)
+        plan = self.overlay.begin_cycle(clock, self._withholding.is_new)
+        self._begin_cycle()
+        for index, model in self._inbox.repeats(now):
+            self._learn(index, model, None)
         if target:
             plan = plan._replace(target=target)
         return self._send(plan, clock) if plan.target else ()
 
+    def receive(self, now: float, datagram: bytes, source: Address) -> Outgoing:
+        """Check a datagram and learn from it. One that fails changes no model and no view."""
+        clock = int(now * 1000)
+        try:
+            if not (opened := self._open(now, datagram, source)):
+                return ()
+        except DatagramError as error:
+            self.reject(error.reason, source)
+            if not isinstance(error, StaleRequestError):
+                return ()
+            stamp = self._inbox.freshness.stamp(clock)
+            return self._outbox.reply(source, len(datagram), 0, stamp, self.overlay.entries(clock))
+        message, sent_at = opened
+        self.counters.received += 1
+        # First, or the reply would show the sender what this peer's records do to its own model.
+        reply = self._reply(message, source, len(datagram), clock)
+        self.overlay.on_message(message, source, sent_at)
+        for number, packed in enumerate(message.estimates):
+            if packed and (report := Trainer.ESTIMATES[number].unpack(packed)):
+                self._hear(number, report)
+        for index, model in message.slices.items():
+            self._learn(index, model, source)
+        return reply
+
     def skip_tick(self, now: float) -> None:
         """Let a cycle pass. After a stall the next one is a period away; none are made up for."""
         self.counters.cycle += 1
-        self._last_ticks = (self._last_ticks[1], now)
-        jitter = self._rng.gauss(0.0, JITTER)
-        wait = self.period * (1 + jitter * (abs(jitter) < MAX_JITTER))
+        self._inbox.on_tick(now)
+        wait = self.period * wait_in_periods(self._rng.gauss(0.0, JITTER))
         self.next_tick = (self.next_tick if now - self.next_tick < wait else now) + wait
-
-    def receive(self, now: float, datagram: bytes, source: Address) -> Outgoing:
-        """Learn from a datagram, or count why not. Then it changes no model and no view."""
-        clock, message = int(now * 1000), None
-        try:
-            if not is_possible(source):
-                raise DatagramError(Reason.BAD_ADDRESS)
-            message = unpack(self.framer.unwrap(datagram), self.compiled.codecs)
-            lag = self._freshness.admit(message, clock)
-        except DatagramError as error:
-            self.reject(error.reason, source)
-            # A peer whose clock is far behind learns the swarm's time from the reply.
-            if message and message.kind == MODEL_AND_JOIN and error.reason is Reason.STALE:
-                entries, stamp = (
-                    self.membership.view.live_entries(clock),
-                    self._freshness.stamp(clock),
-                )
-                return self._outbox.reply(source, len(datagram), 0, stamp, entries)
-            return ()
-        if message.sender == self._outbox.sender:
-            self.membership.view.claim(message.destination)
-            return ()
-        tempo = self.membership.tempo
-        speed = tempo.hear(source, message.period, clock)
-        if not self._is_within(self._quota, message.slices, source, now, lag, max(speed, 1)):
-            self.reject(Reason.FLOODING, source)
-            return ()
-        # Another period is no offence, but claiming one must not gain a sender more say.
-        allowance = 1 / FAIR_SHARES if tempo.is_fast(speed) else 1
-        if not self._is_within(self._share, message.slices, source, now, lag, allowance):
-            message.slices = {}
-        if message.kind != VIEW:
-            self._repeats.keep(source, message.slices, speed)
-        return self._on_message(message, source, len(datagram), clock, lag)
 
     def reject(self, reason: Reason, source: Address) -> None:
         self.counters.count_rejection(reason, source)
@@ -135,52 +151,46 @@ class Node:
 
     def predictor(self) -> Predictor:
         """It reads the cache in place, and so holds until the trainer's next revision."""
-        return Predictor(self.compiled.layout, *self.trainer.cache_in_place())
+        return Predictor(self.compiled.layout, *self.trainer.cache.in_place())
+
+    # The steps below are apart so that the testbed can do them for many peers at once.
+
+    def _begin_cycle(self) -> None:
+        self.trainer.begin_cycle(self.overlay.is_alone)
+
+    def _open(self, now: float, datagram: bytes, source: Address) -> tuple[Message, int] | None:
+        return self._inbox.open(now, datagram, source)
+
+    def _learn(self, index: int, model: Slice, source: Address | None) -> None:
+        if on_receive_model(self.trainer, index, model) and source:
+            self.reject(Reason.IMPLAUSIBLE, source)
+
+    def _hear(self, number: int, report: Any) -> None:
+        self.trainer.hear(number, report)
 
     def _send(self, plan: Plan, clock: int) -> Outgoing:
-        model = (lambda _: None) if self.membership.reach.is_stale else self.trainer.packed
-        return self._outbox.model(plan, self._freshness.stamp(clock), model, *self._estimates())
-
-    def _estimates(self) -> tuple[bytes, bytes]:
-        return self.trainer.packed_census(), self.trainer.packed_error_report()
-
-    def _is_within(
-        self,
-        quota: Quota | None,
-        slices: Collection[int],
-        source: Address,
-        now: float,
-        lag: int = 0,
-        speed: float = 1,
-    ) -> bool:
-        """What piled up while this peer stalled is no flood. Beyond that, a lag is only a claim."""
-        sent, period = max(now - lag / 1000, self._last_ticks[0]), self.period
-        return quota is None or quota.admits(
-            source, slices, sent / period, now / period, self.membership.known, speed
-        )
-
-    def _on_message(
-        self, message: Message, source: Address, size: int, clock: int, lag: int
-    ) -> Outgoing:
-        self.counters.received += 1
-        # First, or the reply would show the sender what this peer's records do to its own model.
-        reply = self._reply(message, source, size, clock)
-        self.membership.on_message(message, source, clock - lag)
-        if message.census:
-            self.trainer.on_census(message.census)
-        if message.error_report:
-            self.trainer.on_error_report(message.error_report)
-        for index, model in message.slices.items():
-            self.trainer.on_receive(index, model, partial(self.reject, Reason.IMPLAUSIBLE, source))
-        return reply
+        model = (lambda _: None) if self.overlay.reach.is_stale else self._packed_slice
+        stamp = self._inbox.freshness.stamp(clock)
+        return self._outbox.model(plan, stamp, model, self._packed_estimates())
 
     def _reply(self, request: Message, source: Address, size: int, clock: int) -> Outgoing:
-        wants_view, trainer = request.kind == MODEL_AND_JOIN, self.trainer
+        wants_view, count = request.kind == MODEL_AND_JOIN, len(self.compiled.codecs)
         if request.kind == VIEW or not (wants_view or request.wanted):
             return ()
-        entries = self.membership.view.live_entries(clock) if wants_view else []
-        estimates = self._estimates() if wants_view and request.wanted else ()
-        count = len(self.compiled.codecs)
-        slices = filter(None, (trainer.packed(n % count) for n in request.wanted))
-        stamp = self._freshness.stamp(clock)
-        return self._outbox.reply(source, size, request.part, stamp, entries, slices, *estimates)
+        entries = self.overlay.entries(clock) if wants_view else []
+        estimates = self._packed_estimates() if wants_view and request.wanted else NO_ESTIMATES
+        slices = filter(None, (self._packed_slice(n % count) for n in request.wanted))
+        stamp = self._inbox.freshness.stamp(clock)
+        return self._outbox.reply(source, size, request.part, stamp, entries, slices, estimates)
+
+    def _packed_slice(self, index: int) -> PackedSlice | None:
+        return None if self._withholding.withholds(index) else self._pack(index)
+
+    def _pack(self, index: int) -> PackedSlice:
+        return self.compiled.codecs[index].pack(index, self.trainer.models[index].outgoing())
+
+    def _packed_estimates(self) -> Sequence[bytes]:
+        return [estimate.pack(estimate.report()) for estimate in self.trainer.estimates]
+
+    def _on_sent(self, index: int) -> None:
+        self.trainer.models[index].on_sent()

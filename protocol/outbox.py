@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import TypeAlias
 
 from gossip_learning.protocol.counters import Counters
-from gossip_learning.protocol.overlay.membership import Plan
+from gossip_learning.protocol.overlay.interface import Overlay, Plan
 from gossip_learning.protocol.overlay.view import VIEW_SIZE
 from gossip_learning.protocol.task.compiled import RESERVED_BYTES, CompiledTask
 from gossip_learning.protocol.wire import envelope, message
@@ -14,6 +14,7 @@ from gossip_learning.protocol.wire.frame import Framer
 from gossip_learning.protocol.wire.message import (
     MODEL,
     MODEL_AND_JOIN,
+    NO_ESTIMATES,
     NONE_WANTED,
     VIEW,
     PackedEntry,
@@ -26,6 +27,8 @@ Model: TypeAlias = Callable[[int], PackedSlice | None]
 
 # The most that msgpack adds around a further slice in a datagram.
 SLICE_OVERHEAD = 22
+# And the most that a reply takes without slices, entries and estimates.
+MAX_HEAD_SIZE = 80
 # A request for a view is padded so that the reply, which may be no larger, can hold a whole one.
 JOIN_PADDING = 80
 
@@ -51,25 +54,20 @@ class Outbox:
         framer: Framer,
         counters: Counters,
         sender: int,
-        advertised: Address,
-        period: int,
+        overlay: Overlay,
         on_sent: Callable[[int], None],
     ) -> None:
         """`on_sent` is told the index of each slice that leaves."""
-        self.sender = sender
-        self._compiled = compiled
-        self._framer = framer
-        self._counters = counters
-        self._advertised = advertised
-        self._period = period
-        self._on_sent = on_sent
+        self._compiled, self._framer, self._counters = compiled, framer, counters
+        self._sender, self._on_sent = sender, on_sent
+        self._advertised, self._period = overlay.advertised, overlay.tempo.period
         self._max_size = compiled.task.max_datagram - envelope.MAX_SIZE
         self._serial = 0
         self._next_slice = 0
 
-    def model(self, plan: Plan, stamp: int, model: Model, census: bytes, error: bytes) -> Outgoing:
+    def model(self, plan: Plan, stamp: int, model: Model, estimates: Sequence[bytes]) -> Outgoing:
         """All but the slices goes in the first part."""
-        target, entries = plan.target, plan.entries
+        target, entries, (census, error) = plan.target, plan.entries, estimates
         assert target is not None
         self._serial = (self._serial + 1) & 0xFFFFFFFF
         room = self._max_size - self._framer.overhead
@@ -85,7 +83,7 @@ class Outbox:
             if plan.wants_model:
                 wanted = range(part.first, part.first + part.count)
                 padded += part.size + RESERVED_BYTES
-            head = (kind, self.sender, self._serial, len(outgoing), stamp, target, advertised)
+            head = (kind, self._sender, self._serial, len(outgoing), stamp, target, advertised)
             body = message.pack(
                 head, entries, part.slices, room, min(padded, room), census, wanted, error, period
             )
@@ -101,19 +99,21 @@ class Outbox:
         stamp: int,
         entries: Sequence[PackedEntry],
         slices: Iterable[PackedSlice] = (),
-        census: bytes = b"",
-        error: bytes = b"",
+        estimates: Sequence[bytes] = NO_ESTIMATES,
     ) -> Outgoing:
         """A reply is never larger than its request, so it amplifies nothing."""
         self._serial = (self._serial + 1) & 0xFFFFFFFF
         room = min(request_size, self._max_size) - self._framer.overhead
-        head = (VIEW, self.sender, self._serial, part, stamp, target, self._advertised)
+        head = (VIEW, self._sender, self._serial, part, stamp, target, self._advertised)
         fitting: list[PackedSlice] = []
+        size = MAX_HEAD_SIZE
         for packed in slices:
-            if len(message.pack(head, (), [*fitting, packed], room)) > room:
+            # Packing is the exact test, and is needed only near the limit.
+            size += SLICE_OVERHEAD + sum(map(len, packed[2:]))
+            if size > room and len(message.pack(head, (), [*fitting, packed], room)) > room:
                 break
             fitting.append(packed)
-        period = 0 if part else self._period
+        period, (census, error) = 0 if part else self._period, estimates
         body = message.pack(head, entries, fitting, room, 0, census, NONE_WANTED, error, period)
         return [(target, self._datagram(body, fitting))] if len(body) <= room else ()
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from gossip_learning.protocol.errors import InputError, quoted
-from gossip_learning.protocol.learning.model import Floats
+from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.spellings import MAX_VALUE, as_number, is_missing
 from gossip_learning.readers.cells import (
     STYLES,

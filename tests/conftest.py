@@ -22,7 +22,7 @@ WITHOUT_SOCKETS = [
     *(ROOT / "tests" / folder for folder in ("protocol", "readers")),
     *(
         ROOT / "tests/testbed" / name
-        for name in ("cli", "data", "experiment", "paper", "simulator")
+        for name in ("batch", "cli", "data", "experiment", "paper", "simulator")
     ),
 ]
 

@@ -16,7 +16,7 @@ from gossip_learning.peer.state.store import FILE_NAME, Store
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.wire import address
 from support.processes import ROOT, http, run, succeeds, wait_for
-from support.tasks import SHORT, TALL, at, make_node, make_task, people
+from support.tasks import SHORT, TALL, at, estimates, make_node, make_task, people
 
 FIRST_RELEASE = "120fcf4"
 # Each release's commit, and its folder that holds the package.
@@ -76,7 +76,7 @@ async def test_a_state_folder_and_datagrams_with_hidden_units_mean_what_they_did
     for node, key in ((restarted, "scores"), (hearer, "scores after the datagrams")):
         predictions = node.predictor().predict(node.compiled.encoder.rows(then["instances"]))
         assert [each["score"] for each in predictions] == pytest.approx(then[key], rel=1e-4)
-    assert [*hearer.trainer.estimates[:2]] == then["estimates after the datagrams"]
+    assert [*estimates(hearer)[:2]] == then["estimates after the datagrams"]
     settings = {"state": sample / "state", "capacity": 30, "period": 43_200}
     async with Peer(task, listen="127.0.0.1:0", **settings) as peer:
         assert peer.status()["records"] == 30
@@ -91,7 +91,7 @@ def test_datagrams_are_understood(sent):
     node = make_node(task=task, keyring=sent["key"] and new_keyring([bytes.fromhex(sent["key"])]))
     for datagram in sent["datagrams"]:
         node.receive(1, bytes.fromhex(datagram), at(1))
-    assert list(map(address.show, node.membership.view.addresses())) == sent["view"]
+    assert list(map(address.show, node.overlay.view.addresses())) == sent["view"]
     predictions = node.predictor().predict(node.compiled.encoder.rows(STATE["instances"]))
     assert [each["score"] for each in predictions] == pytest.approx(sent["scores"], rel=1e-4)
 

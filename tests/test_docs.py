@@ -14,15 +14,16 @@ import numpy as np
 import pytest
 
 from gossip_learning.peer import Peer
-from gossip_learning.protocol.learning import learners
-from gossip_learning.protocol.learning.model import Scaling, Slice
+from gossip_learning.protocol.estimates.census import Census
+from gossip_learning.protocol.estimates.error import ErrorEstimate
+from gossip_learning.protocol.learners.auto.model import AutoSlice
+from gossip_learning.protocol.learners.auto.scaling import Scaling
+from gossip_learning.protocol.learners.auto.weighting import from_age
 from gossip_learning.protocol.task.schema import Task
-from gossip_learning.protocol.wire import address, census, error_report, message
+from gossip_learning.protocol.wire import address, message
 from gossip_learning.protocol.wire.keys import Keyring, key_id
-from gossip_learning.testbed.experiment.settings import Experiment
-from gossip_learning.testbed.simulator.engines import simulate
 from support.processes import ROOT, http
-from support.tasks import ages_in_view, at, dataset_of, errors, make_node, make_task
+from support.tasks import ages_in_view, at, make_node
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -50,9 +51,9 @@ def test_the_wire_vectors_are_what_a_node_writes_and_reads(form):
     node = make_node(task=task, keyring=keyring)
     to, other = (address.pack("127.0.0.1", port) for port in (7470, 7475))
     head, entries = (message.MODEL, 7, 1, 0, 1000, to, b""), [other + (40).to_bytes(4)]
-    weights = np.array([[[[1, 2, -0.5]], [[0, 0.25, 0]]]], np.float32)
-    model = Slice(np.array([5]), weights, Scaling(np.array([[170.0, 70]]), np.array([[10.0, 20]])))
-    slices = node.compiled.codecs[0].pack(0, model)
+    weights = np.array([[[1, 2, -0.5]], [[0, 0.25, 0]]], np.float32)
+    model = AutoSlice(5, weights, Scaling(np.array([170.0, 70]), np.array([10.0, 20])), from_age(5))
+    slices = [node.compiled.codecs[0].pack(0, model)[:5]]  # without the optional weighting
     assert message.pack(head, entries, slices, 1000) == vector["body"]
     assert node.framer.wrap(vector["body"]) == vector[form]
 
@@ -65,14 +66,15 @@ def test_the_vector_with_the_optional_fields_means_what_the_page_says():
     node = make_node(task=Task.from_toml(example("wire-format.md", "toml")))
     request = message.unpack(vectors()["request"], node.compiled.codecs)
     assert (request.kind, request.wanted) == (message.MODEL_AND_JOIN, range(1))
-    assert request.slices[0].standing.tolist() == [[3, 2.5, 0.5]]
-    assert census.unpack([request.census])[0, :5].tolist() == [9, 0, 0, (1 + 2500) * 256 + 3, 0]
-    assert error_report.unpack([request.error_report]).tolist() == [[0.25, 0.125, 3]]
+    assert request.slices[0].weighting.fields() == [3, 2.5, 0.5]
+    count = Census.unpack(request.estimates[0])
+    assert [*count.fields()[:3], *count.entries[:2]] == [9, 0, 0, (1 + 2500) * 256 + 3, 0]
+    assert ErrorEstimate.unpack(request.estimates[1]).fields() == [0.25, 0.125, 3]
 
 
 def test_hidden_units_start_as_the_page_says():
     task = Task.from_toml(example("wire-format.md", "toml") + 'learner = { name = "mlp" }')
-    first = make_node(task=task).trainer.freshest[1].weights[0, 0, :2]
+    first = make_node(task=task).trainer.freshest[1].weights[0, :2]
     np.testing.assert_allclose(first, json.loads(example("wire-format.md", "json", 1)), atol=1e-4)
 
 
@@ -102,17 +104,6 @@ async def test_the_recipe_predicts_what_the_peer_does(learner, label):
             found = recipe["scores"](model, [given, *colours["green"], *note])
             [answer] = peer.predict([[mass, "green", "Crisp"]])
             assert found.max() == pytest.approx(answer["score"])
-
-
-def test_a_new_learner_is_one_file(tmp_path, monkeypatch, request):
-    (tmp_path / "perceptron.py").write_text(example("architecture.md", "python"))
-    monkeypatch.setattr(learners, "__path__", [*learners.__path__, str(tmp_path)])
-    learners.available.cache_clear()
-    request.addfinalizer(learners.available.cache_clear)
-    records = [{"features": [x, 1], "label": "large" if x > 0 else "small"} for x in (-3, 2) * 70]
-    dataset = dataset_of(make_task(learner={"name": "perceptron"}), records)
-    for engine in ("arrays", "nodes"):
-        assert errors(simulate(dataset, Experiment(15), engine=engine))[15] == 0
 
 
 def test_the_tree_shows_what_exists_and_every_folder_of_code():

@@ -6,15 +6,13 @@ from typing import Any, Self
 import msgpack
 import numpy as np
 
-from gossip_learning.protocol.learning import standing
 from gossip_learning.protocol.learning.cache import CACHE_SIZE
 from gossip_learning.protocol.learning.layout import Layout
-from gossip_learning.protocol.learning.model import Scaling, Slice
+from gossip_learning.protocol.model.slice import Slice
 from gossip_learning.protocol.node import Node
+from gossip_learning.protocol.per_peer import stacked
 from gossip_learning.protocol.wire.address import Address
-
-# Stored peers may be long gone, so they enter the view with most of their lifetime spent.
-SPENT_SHARE = 0.8
+from gossip_learning.protocol.wire.slices import SliceCodec
 
 
 @dataclass(frozen=True)
@@ -31,8 +29,9 @@ class Checkpoint:
     def of(cls, node: Node, cached: int = CACHE_SIZE) -> Self:
         """A copy, so that packing can happen on another thread. It has the last `cached` models."""
         trainer = node.trainer
-        learned = trainer.freshest, trainer.cache(cached), trainer.records
-        return cls(*learned, trainer.has_merged, trainer.withheld, known_peers(node))
+        learned = trainer.freshest, trainer.cache.snapshots(cached), trainer.census.records
+        shared = trainer.withholding.has_merged, trainer.withholding.withheld.tolist()
+        return cls(*learned, *shared, node.overlay.remembered())
 
     @classmethod
     def blank(cls, layout: Layout, peers: list[Address]) -> Self:
@@ -53,21 +52,29 @@ class Checkpoint:
         return type(self)(freshest, cache, records, self.has_merged, self.solitary, self.peers)
 
     def restore_models(self, node: Node) -> None:
-        node.trainer.restore(
-            self.freshest, self.cache, self.records, self.has_merged, self.withheld
-        )
+        node.trainer.withholding.restore(self.has_merged, self.withheld)
+        node.trainer.census.records = self.records
+        node.trainer.restore(self.freshest, self.cache)
 
     def restore(self, node: Node, now: float) -> None:
         self.restore_models(node)
-        spent = int(SPENT_SHARE * node.membership.view.lifetime)
-        node.membership.introduce(self.peers, int(now * 1000) - spent)
+        node.overlay.introduce(self.peers, int(now * 1000), are_stored=True)
 
-    def pack(self) -> bytes:
+    def pack(self, layout: Layout) -> bytes:
+        slices = list(
+            zip((rule.codec for rule in layout.rules), self.freshest, self.cache, strict=True)
+        )
         return msgpack.packb(
             {
-                "freshest": [_pack_row(model, 0) for model in self.freshest],
-                "cache": [[_pack_row(kept, n) for n in range(len(kept))] for kept in self.cache],
-                "standings": [m.standing.tolist() for m in self.freshest if m.standing is not None],
+                "freshest": [_packed(codec, model) for codec, model, _ in slices],
+                "cache": [
+                    [_packed(codec, kept[n]) for n in range(len(kept.age))]
+                    for codec, _, kept in slices
+                ],
+                # The numbers that the learner keeps with each freshest slice, if it has any.
+                "standings": [
+                    [more] for codec, model, _ in slices if (more := codec.to_store(model)[1])
+                ],
                 "records": self.records,
                 "has_merged": self.has_merged,
                 "withheld": self.withheld,
@@ -77,21 +84,16 @@ class Checkpoint:
 
     @classmethod
     def unpack(cls, packed: bytes, layout: Layout) -> Self:
-        """The first release stored no standings, number of records or withheld slices."""
-        fields = msgpack.unpackb(packed)
-        freshest = [_unpack_row(*model) for model in fields["freshest"]]
-        if layout.initial[0].standing is not None:
-            stored = fields.get("standings") or [standing.from_age(m.age) for m in freshest]
-            for model, stands in zip(freshest, stored, strict=True):
-                model.standing = np.array(stands)
-        return cls(
-            freshest,
-            [Slice.stack([_unpack_row(*model) for model in kept]) for kept in fields["cache"]],
-            fields.get("records", 0),
-            fields["has_merged"],
-            fields.get("withheld", [not fields["has_merged"]] * len(freshest)),
-            fields["peers"],
-        )
+        """The first release stored no "standings", "records" or "withheld"."""
+        fields, freshest, cache = msgpack.unpackb(packed), [], []
+        numbers = fields.get("standings") or [[[]]] * len(layout.rules)
+        slices = zip(layout.rules, fields["freshest"], fields["cache"], numbers, strict=True)
+        for rule, model, kept, [more] in slices:
+            freshest.append(_unpacked(rule.codec, model, more))
+            cache.append(stacked([_unpacked(rule.codec, snapshot, None) for snapshot in kept]))
+        withheld = fields.get("withheld", [not fields["has_merged"]] * len(freshest))
+        records, has_merged = fields.get("records", 0), fields["has_merged"]
+        return cls(freshest, cache, records, has_merged, withheld, fields["peers"])
 
 
 def stored_peers(packed: bytes) -> list[Address]:
@@ -100,22 +102,11 @@ def stored_peers(packed: bytes) -> list[Address]:
     return peers
 
 
-def known_peers(node: Node) -> list[Address]:
-    membership = node.membership
-    return list(dict.fromkeys(membership.view.addresses() + membership.contacts.acquaintances))
+def _packed(codec: SliceCodec, model: Slice) -> list[Any]:
+    weights = model.weights
+    return [model.age, weights.shape, weights.astype("<f4").tobytes(), codec.to_store(model)[0]]
 
 
-def _pack_row(models: Slice, row: int) -> list[Any]:
-    weights, scaling = models.weights[row], b""
-    if models.scaling:
-        scaling = np.array([models.scaling.center[row], models.scaling.scale[row]], "<f8").tobytes()
-    return [int(models.age[row]), weights.shape, weights.astype("<f4").tobytes(), scaling]
-
-
-def _unpack_row(age: int, shape: list[int], weights: bytes, scaling: bytes) -> Slice:
-    center, scale = np.frombuffer(scaling, "<f8").reshape(2, 1, len(scaling) // 16)
-    return Slice(
-        np.array([age], np.int64),
-        np.frombuffer(weights, "<f4").reshape(1, *shape),
-        Scaling(center, scale) if scaling else None,
-    )
+def _unpacked(codec: SliceCodec, fields: list[Any], more: list[float] | None) -> Slice:
+    age, shape, weights, own = fields
+    return codec.from_store(age, np.frombuffer(weights, "<f4").reshape(shape), own, more)

@@ -12,12 +12,12 @@ from typing import TypeVar
 
 from gossip_learning.peer.network.udp import now
 from gossip_learning.peer.settings import Settings
-from gossip_learning.peer.state.checkpoint import Checkpoint, known_peers
+from gossip_learning.peer.state.checkpoint import Checkpoint
 from gossip_learning.peer.state.identity import identity, require_same
 from gossip_learning.peer.state.repeatable_noise import SECRET_SIZE, RepeatableNoise
 from gossip_learning.peer.state.store import FILE_NAME, Store
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.protocol.learning.model import Example
+from gossip_learning.protocol.model.slice import Example
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import randomise
@@ -101,14 +101,16 @@ class Persistence:
     async def save(self) -> None:
         """Write the models and the known peers, if they have changed."""
         async with self._changing:
-            state = (self._node.trainer.revision, set(known_peers(self._node)))
+            state = (self._node.trainer.revision, set(self._node.overlay.remembered()))
             if state != self._saved and self._settings.state:
                 checkpoint = Checkpoint.of(self._node)
                 task, epsilon = self._compiled.task, self._settings.epsilon
                 # An earlier release's folder gains its task, which a migration will need.
                 new = {} if "task" in self._entries else identity(task, epsilon)
                 await self._write(
-                    lambda store: store.write(new | {"checkpoint": checkpoint.pack()})
+                    lambda store: store.write(
+                        new | {"checkpoint": checkpoint.pack(self._compiled.layout)}
+                    )
                 )
                 self._saved, self._entries = state, self._entries | new
 
@@ -126,7 +128,9 @@ class Persistence:
             checkpoint = Checkpoint.of(self._node, cached=1)
             solitary = any(checkpoint.solitary)
             checkpoint = checkpoint.unlearned(self._compiled.layout)
-            await self._write(lambda store: store.erase({"checkpoint": checkpoint.pack()}))
+            await self._write(
+                lambda store: store.erase({"checkpoint": checkpoint.pack(self._compiled.layout)})
+            )
             self._saved = None
             self._use([])
             if solitary:
@@ -135,7 +139,7 @@ class Persistence:
     def _use(self, examples: list[Example]) -> None:
         self.examples = examples
         self._node.trainer.set_examples(examples)
-        if self._node.membership.is_alone:
+        if self._node.overlay.is_alone:
             self._node.trainer.train_alone()
 
     def _as_kept(self, record: object) -> tuple[Record, Example]:

@@ -9,7 +9,7 @@ import random
 
 import numpy as np
 
-from gossip_learning.protocol.learning.model import Example
+from gossip_learning.protocol.model.slice import Example
 
 SECRET_SIZE = 32
 

@@ -1,1 +1,1 @@
-"""Models: how they are merged, updated and cached, and how they predict."""
+"""What a peer keeps for learning: its records, its models and their cache, and predictions."""

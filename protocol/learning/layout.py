@@ -1,18 +1,19 @@
 """All that training and prediction know of a task: the learner, the slices and the classes."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from gossip_learning.protocol.learning.block import Block
-from gossip_learning.protocol.learning.formula import Formula
-from gossip_learning.protocol.learning.learners.base import Learner
-from gossip_learning.protocol.learning.model import Example, Floats, Indices, Rows, Slice, Span
+from gossip_learning.protocol.learners.interface import BaseLearner
+from gossip_learning.protocol.model.block import Block
+from gossip_learning.protocol.model.formula import Formula
+from gossip_learning.protocol.model.slice import Example, Rows, Slice, Span
+from gossip_learning.protocol.per_peer import Floats, Indices, stacked
 
 
 class Layout:
     def __init__(
-        self, learner: Learner, variant: str, spans: Sequence[Span], classes: Sequence[object]
+        self, learner: BaseLearner, variant: str, spans: Sequence[Span], classes: Sequence[object]
     ) -> None:
         """`variant` chooses the paper's createModel. Without `classes`, the label is a number."""
         self.learner = learner
@@ -21,21 +22,19 @@ class Layout:
         self.classes = classes
         # As JSON writes them when they are keys.
         self.class_names = [str(c).lower() if isinstance(c, bool) else str(c) for c in classes]
-        self.rules = [learner.rule_for(span) for span in spans]
-        self.initial = [rule.initial(span) for rule, span in zip(self.rules, spans, strict=True)]
+        self.rules = [learner.rule(span) for span in spans]
+        self.initial = [rule.initial for rule in self.rules]
         self.initial_snapshots = self.first_snapshots(self.initial)
         # How many one model has.
         self.weights = sum(snapshot.weights.size for snapshot in self.initial_snapshots)
 
     def first_snapshots(self, slices: Sequence[Slice]) -> list[Slice]:
         """The cache of a peer that has had no other model."""
-        return [
-            rule.snapshot(model, None, np.zeros(1, np.intp), span)
-            for model, rule, span in zip(slices, self.rules, self.spans, strict=True)
-        ]
+        pairs = zip(self.rules, slices, strict=True)
+        return [stacked([rule.snapshot(model, None, 0)]) for rule, model in pairs]
 
     def blocks(self, batches: Sequence[Sequence[Example]]) -> list[Block]:
-        """One or more records for each peer, cut into one block for each slice."""
+        """One or more records for each of some peers, cut into one block for each slice."""
         examples = [example for batch in batches for example in batch]
         counts = np.array([len(batch) for batch in batches])[:, None]
         ranks = np.arange(counts.max())
@@ -45,20 +44,24 @@ class Layout:
         targets = self._targets(np.array([example.label for example in examples], float)[places])
         noisy = np.array([batch[0].noisy for batch in batches])
         parts = self._cut([example.row for example in examples])
-        held = counts[:, 0].astype(float)
-        rest = targets, shares, noisy, held, held, np.full(len(held), np.nan)
-        return [
-            self.learner.prepare(Block(span, x[places], None if at is None else at[places], *rest))
-            for span, (x, at) in zip(self.spans, parts, strict=True)
-        ]
+        others: Iterable[Floats | None] = [None] * len(self.spans)
+        if len(self.spans) > 1 and not self.learner.traits.self_scaling:
+            parts = list(parts)
+            squares = np.array([np.square(x, dtype=float).sum(axis=1) for x, _ in parts])
+            others = np.sqrt(np.maximum(squares.sum(axis=0) - squares, 0))[:, places]
+        blocks = []
+        for rule, (x, at), other in zip(self.rules, parts, others, strict=True):
+            columns, held = None if at is None else at[places], counts[:, 0].astype(float)
+            block = Block(rule.span, x[places], columns, targets, shares, other, noisy, held)
+            blocks.append(rule.prepare(block))
+        return blocks
 
     def formulas(self, snapshots: Iterable[Slice]) -> list[Formula]:
         """For each row, the model that its slices add up to."""
-        slices = zip(snapshots, self.rules, self.spans, strict=True)
-        pieces = [rule.formulas(rows, span) for rows, rule, span in slices]
+        pieces = [rule.formulas(rows) for rows, rule in zip(snapshots, self.rules, strict=True)]
         return [Formula.join(model) for model in zip(*pieces, strict=True)]
 
-    def _cut(self, rows: Sequence[Rows]) -> Iterator[tuple[Floats, Indices | None]]:
+    def _cut(self, rows: Sequence[Rows]) -> Iterable[tuple[Floats, Indices | None]]:
         """For each span, a row of values for each record, and their columns if it is sparse."""
         dense = np.concatenate([row.dense for row in rows])
         if any(span.sparse for span in self.spans):
@@ -73,7 +76,7 @@ class Layout:
                 x, at = np.zeros(filled.shape, np.float32), np.zeros(filled.shape, np.intp)
                 x[filled], at[filled] = values[inside], columns[inside] - span.start
                 yield x, at
-            else:  # hidden units get theirs from the linear slices; see `holdings`
+            else:  # hidden units get theirs from the linear slices; see `records`
                 yield dense[:, span.start : span.start + span.own_columns], None
 
     def _targets(self, labels: Floats) -> Floats:

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gossip_learning.protocol.learning.formula import Formula, softmax
 from gossip_learning.protocol.learning.layout import Layout
-from gossip_learning.protocol.learning.model import Floats, Indices, Rows, Slice
+from gossip_learning.protocol.model.formula import Formula, softmax
+from gossip_learning.protocol.model.slice import Rows, Slice
+from gossip_learning.protocol.per_peer import Floats, Indices, take
 
 # Voters with more weights than this, all together, are unpacked in turns and not kept.
 WEIGHTS_AT_ONCE = 1 << 21
@@ -83,7 +84,7 @@ class Predictor:
         self._cache = cache
         self._regression = not layout.classes
         self._has_chances = layout.learner.probabilistic and not self._regression
-        rows = rows or [np.arange(len(kept)) for kept in cache]
+        rows = rows or [np.arange(len(kept.age)) for kept in cache]
         # The blank model that every cache starts with has no opinion, and so gets no vote.
         self._rows = [
             r[kept.age[r] >= min(kept.age[r[-1]], 1)] for kept, r in zip(cache, rows, strict=True)
@@ -154,7 +155,7 @@ class Predictor:
         """Rank 0 has each slice's freshest snapshot, and so on back to the slice's oldest."""
         back = np.array(ranks) + 1
         chosen = (rows[np.maximum(len(rows) - back, 0)] for rows in self._rows)
-        return self._layout.formulas(map(Slice.__getitem__, self._cache, chosen))
+        return self._layout.formulas(map(take, self._cache, chosen))
 
 
 def probabilities(scores: Floats) -> Floats:

@@ -1,1 +1,1 @@
-"""Whom a peer knows and sends to: NewsCast, and the contacts that heal it."""
+"""The paper's selectPeer: whom a peer knows and sends to, and how much it takes from each."""

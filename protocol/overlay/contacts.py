@@ -4,6 +4,8 @@ import random
 from collections.abc import Iterable, Sequence
 from typing import Generic, TypeVar
 
+from gossip_learning.protocol.per_peer import PerPeer, where
+
 # An address, or a simulated peer's number.
 Name = TypeVar("Name", bytes, int)
 
@@ -14,6 +16,10 @@ RETRY_SHARE_IF_SHORT = 1 / 16
 RETRY_SHARE_IF_FULL = 1 / 300
 # How often a retry also trades an acquaintance for a current peer. Rarely, to outlast partitions.
 RENEWAL_SHARE = 1 / 4
+
+
+def retry_share(view_is_short: PerPeer) -> PerPeer:
+    return where(view_is_short, RETRY_SHARE_IF_SHORT, RETRY_SHARE_IF_FULL)
 
 
 class Contacts(Generic[Name]):
@@ -29,7 +35,7 @@ class Contacts(Generic[Name]):
         del self.acquaintances[:-MAX_ACQUAINTANCES]
 
     def is_due(self, view_is_short: bool) -> bool:
-        return self._rng.random() < (RETRY_SHARE_IF_SHORT if view_is_short else RETRY_SHARE_IF_FULL)
+        return bool(self._rng.random() < retry_share(view_is_short))
 
     def select(self, view: Sequence[Name], own: Sequence[Name]) -> Name | None:
         """A seed or an acquaintance, with even chances, that is not in the view already."""

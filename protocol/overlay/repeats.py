@@ -6,7 +6,7 @@ would not do: a small swarm undoes that long before the next.
 
 from collections.abc import Iterator, Mapping
 
-from gossip_learning.protocol.learning.model import Slice
+from gossip_learning.protocol.model.slice import Slice
 from gossip_learning.protocol.wire.address import Address
 
 

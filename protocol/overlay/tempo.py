@@ -18,6 +18,8 @@ class Tempo:
         self.patience = 1.0
         # How many times as often as this peer the median peer claims to send.
         self.usual_speed = 1.0
+        # Whether every period that it has ever been told was its own.
+        self.is_uniform = True
         # The latest senders: how many times as often as this peer each sends, and when it last did.
         self._heard: dict[Address, tuple[float, int]] = {}
 
@@ -27,12 +29,13 @@ class Tempo:
 
     def hear(self, source: Address, period: int, now: int) -> float:
         """Returns the source's speed. Only a message's first part names a `period`."""
+        self.is_uniform &= period in (0, self.period)
         if period:
             self._heard.pop(source, None)
             self._heard[source] = self.period / period, now
             if len(self._heard) > VIEW_SIZE:
                 del self._heard[next(iter(self._heard))]
-        return _believed(self._heard.get(source, (1.0,))[0])
+        return 1.0 if self.is_uniform else _believed(self._heard.get(source, (1.0,))[0])
 
     def is_fast(self, speed: float) -> bool:
         """Whether a sender outpaces both this peer and most others."""
@@ -40,7 +43,7 @@ class Tempo:
 
     def begin_cycle(self, now: int) -> None:
         self.patience = self.usual_speed = 1.0
-        if all(speed == 1 for speed, _ in self._heard.values()):
+        if self.is_uniform or all(speed == 1 for speed, _ in self._heard.values()):
             return
         lifetime = LIFETIME_IN_PERIODS * self.period
         claims = [

@@ -1,16 +1,16 @@
 """What follows from a task, worked out once and shared by every node in a process."""
 
 import sys
+from bisect import bisect_right
 from collections.abc import Callable
 from itertools import pairwise
 
 from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.learners import learner_class
 from gossip_learning.protocol.learning.layout import Layout
-from gossip_learning.protocol.learning.learners import learner_class
-from gossip_learning.protocol.learning.model import Span
+from gossip_learning.protocol.model.slice import Span
 from gossip_learning.protocol.task.encoder import Encoder
 from gossip_learning.protocol.task.schema import Task
-from gossip_learning.protocol.wire.slices import SliceCodec
 
 # What a datagram keeps free of slices: the proxy's envelope (40), the frame (55), the message's
 # and the slice's own fields (85), and eight IPv4 view entries (80).
@@ -28,11 +28,11 @@ class CompiledTask:
         self.task = task
         self.fingerprint = task.fingerprint()
         self.classes = task.label.classes or ()
-        learner = learner_class(task.learner.name)
-        outputs = len(self.classes) if len(self.classes) > 2 else 1
-        self._learner = learner(task.learner.settings, outputs, regression=not self.classes)
-        self._learner.label_range = task.label.range
-        self.encoder = Encoder(task, learner.self_scaling)
+        choice = task.learner
+        self._learner = learner_class(choice.name)(
+            choice.name, choice.settings, len(self.classes), task.label.range
+        )
+        self.encoder = Encoder(task, self._learner.traits.self_scaling)
         self.slice_room = task.max_datagram - RESERVED_BYTES if sliced else sys.maxsize
         dense = self.encoder.dense_width
         spans = self._cut(0, dense, False) + self._cut(dense, self.encoder.width - dense, True)
@@ -43,13 +43,13 @@ class CompiledTask:
                 "use fewer buckets or hidden units, or a larger max_datagram"
             )
         self.layout = Layout(self._learner, task.learner.variant, spans, self.classes)
-        self.codecs = [self._codec(span) for span in spans]
+        self.codecs = [rule.codec for rule in self.layout.rules]
 
     def _cut(self, start: int, width: int, sparse: bool) -> list[Span]:
         """The fewest spans, of nearly equal width, of which each fits a datagram."""
         if width == 0:
             return []
-        runs = _evenly(width, self._most(lambda n: Span(start, n, sparse, width, 1)))
+        runs = _evenly(width, self._most(width, lambda n: Span(start, n, sparse, width, 1)))
         kind = sparse, width, len(runs), range(0), self.encoder.sparse_features
         return [Span(start + run.start, len(run), *kind) for run in runs]
 
@@ -57,26 +57,31 @@ class CompiledTask:
         """Likewise for hidden units. If one has no room for all columns, each reads a window."""
         if not units or not dense:
             return []
-        width = min(self._most(lambda n: Span(0, n, False, dense, 1, range(1))), dense)
-        runs = _evenly(units, self._most(lambda n: Span(0, width, False, dense, 1, range(n))))
+        width = self._most(dense, lambda n: Span(0, n, False, dense, 1, range(1)))
+        most = self._most(units, lambda n: Span(0, width, False, dense, 1, range(n)))
+        runs = _evenly(units, most)
         starts = [(dense - width) * i // max(len(runs) - 1, 1) for i in range(len(runs))]
         return [
             Span(start, width, False, dense, len(runs), run)
             for start, run in zip(starts, runs, strict=True)
         ]
 
-    def _most(self, span_of: Callable[[int], Span]) -> int:
-        """The largest number whose span fits a datagram."""
-        one, two = (self._codec(span_of(n)).max_size for n in (1, 2))
-        if one > self.slice_room:
-            raise NoRoomError(
-                f"{len(self.classes)} classes need a max_datagram of {one + RESERVED_BYTES} or more"
-            )
-        return 1 + (self.slice_room - one) // (two - one)
+    def _most(self, limit: int, span_of: Callable[[int], Span]) -> int:
+        """The largest number, up to `limit`, whose span fits. Sizes may grow in any way with it."""
 
-    def _codec(self, span: Span) -> SliceCodec:
-        rule = self._learner.rule_for(span)
-        return SliceCodec(rule.initial(span), rule.wire_type(span), span.sparse)
+        def size(number: int) -> int:
+            return self._learner.rule(span_of(number)).codec.cut_size
+
+        if (least := size(1)) > self.slice_room:
+            raise NoRoomError(
+                f"with the learner {self._learner.name}, {len(self.classes) or 'no'} classes "
+                f"need a max_datagram of {least + RESERVED_BYTES} or more"
+            )
+        fitting = 1
+        while 2 * fitting <= limit and size(2 * fitting) <= self.slice_room:
+            fitting *= 2
+        further = range(fitting + 1, min(2 * fitting, limit + 1))
+        return fitting + bisect_right(further, self.slice_room, key=size)
 
 
 def _evenly(total: int, most: int) -> list[range]:

@@ -12,7 +12,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from gossip_learning.protocol.errors import InputError, quoted, suggestion
-from gossip_learning.protocol.learning.model import Example, Floats, Rows
+from gossip_learning.protocol.model.slice import Example, Rows
+from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.columns import DenseColumns, are_plain_numbers, columns_for
 from gossip_learning.protocol.task.schema import MAX_COLUMNS, Number, Task
 from gossip_learning.protocol.task.spellings import Scalar, as_number, finder, spelling

@@ -17,7 +17,7 @@ from pydantic import (
 )
 
 from gossip_learning.protocol.errors import InputError, quoted
-from gossip_learning.protocol.learning.learners import learner_class
+from gossip_learning.protocol.learners import learner_class
 from gossip_learning.protocol.task.spellings import MAX_VALUE, Scalar, spelling
 from gossip_learning.protocol.validation import Checked, validated
 
@@ -164,10 +164,12 @@ class LearnerChoice(_Table):
             if key not in declared:
                 known = ", ".join(declared) or "none"
                 raise ValueError(f"{self.name} has no setting {quoted(key)} (it has: {known})")
-            if isinstance(declared[key], int) and not (value.is_integer() and 1 <= value <= 1e6):
-                raise ValueError(f"{key} must be a whole number from 1 to 1e6")
-            if not 1e-12 <= value <= 1e6:
-                raise ValueError(f"{key} must be between 1e-12 and 1e6")
+            is_whole = isinstance(declared[key], int)
+            low = "-1e6" if declared[key] <= 0 else "1" if is_whole else "1e-12"
+            if is_whole and not (value.is_integer() and float(low) <= value <= 1e6):
+                raise ValueError(f"{key} must be a whole number from {low} to 1e6")
+            if not float(low) <= value <= 1e6:
+                raise ValueError(f"{key} must be between {low} and 1e6")
         return self
 
 

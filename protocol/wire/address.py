@@ -8,6 +8,7 @@ Address: TypeAlias = bytes
 
 V4_SIZE = 6
 V6_SIZE = 18
+BOTH_FAMILIES = (V4_SIZE, V6_SIZE)
 _V6_LOOPBACK = ipaddress.ip_address("::1").packed
 _V4_MAPPED = bytes(10) + b"\xff\xff"
 

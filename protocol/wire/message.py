@@ -9,10 +9,8 @@ from typing import Any, Final, TypeAlias
 import msgpack
 
 from gossip_learning.protocol.errors import DatagramError, Reason
-from gossip_learning.protocol.learning.model import Slice
+from gossip_learning.protocol.model.slice import Slice
 from gossip_learning.protocol.wire.address import POSSIBLE_V4, POSSIBLE_V6, Address, is_possible
-from gossip_learning.protocol.wire.census import is_census
-from gossip_learning.protocol.wire.error_report import is_report
 from gossip_learning.protocol.wire.slices import PackedSlice, SliceCodec
 
 # The kinds of message. The last is a reply, which has slices too if they were wanted.
@@ -21,6 +19,7 @@ MAX_STAMP = (1 << 53) - 1
 MAX_PARTS = 1024
 FEW_ENTRIES = 4
 NONE_WANTED = range(0)
+NO_ESTIMATES = (b"", b"")
 _SERIAL: Final = 2
 # What an empty field of bytes may grow by, beyond its contents.
 _LENGTH_GROWTH = 1
@@ -56,12 +55,10 @@ class Message:
     v4_entries: Iterable[Entry]
     v6_entries: Iterable[Entry]
     slices: dict[int, Slice]
-    # Still packed, or empty.
-    census: bytes
+    # The census and the error report. Each is still packed, or empty.
+    estimates: tuple[bytes, bytes]
     # The slices that the reply should have. Their indices wrap around.
     wanted: range
-    # Still packed, or empty.
-    error_report: bytes
     # The sender's, in milliseconds, or zero if it does not say.
     period: int
 
@@ -136,11 +133,11 @@ def unpack(body: bytes, codecs: Sequence[SliceCodec]) -> Message:
         raise DatagramError(Reason.BAD_ADDRESS)
     models = _unpack_slices(slices, codecs)
     head = kind, sender, serial, part, stamp, destination, advertised
-    census = fields[11] if len(fields) > 11 and is_census(fields[11]) else b""
-    wanted = _unpack_wanted(fields[12], len(codecs)) if len(fields) > 12 else NONE_WANTED
-    report = fields[13] if len(fields) > 13 and is_report(fields[13]) else b""
+    census = fields[11] if len(fields) > 11 and type(fields[11]) is bytes else b""
+    wanted = _unpack_wanted(fields[12], len(codecs)) if fields[12:] and fields[12] else NONE_WANTED
+    report = fields[13] if len(fields) > 13 and type(fields[13]) is bytes else b""
     period = max(fields[14], 0) if len(fields) > 14 and type(fields[14]) is int else 0
-    return Message(*head, v4_entries, v6_entries, models, census, wanted, report, period)
+    return Message(*head, v4_entries, v6_entries, models, (census, report), wanted, period)
 
 
 def _unpack_wanted(field: Any, slices: int) -> range:

@@ -8,8 +8,6 @@ from dataclasses import replace
 from functools import partial
 from itertools import cycle, islice
 
-import numpy as np
-
 from gossip_learning.peer.cli.lifecycle import run_loop
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.task.compiled import CompiledTask
@@ -90,7 +88,8 @@ def _us_in_a_daemon(dataset: Dataset, cycles: int) -> float:
     nodes = [Node(compiled, random.Random(seed), 0.0) for seed in (0, 1)]
     for node, record in zip(nodes, cycle(dataset.train)):
         node.trainer.set_examples([compiled.encoder.example(record)])
-        node.trainer.cohort.go_first(np.array([0]))
+        node.trainer.make_first_model()
+        node.trainer.withholding.skip()
     started = time.thread_time()
     for turn in range(2 * cycles):
         sender, receiver, now = turn % 2, 1 - turn % 2, turn * dataset.task.period / 2

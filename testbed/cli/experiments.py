@@ -216,7 +216,7 @@ def _set_up(
 def _require_scaling(dataset: "Dataset", experiment: Experiment) -> None:
     if experiment.faulty and experiment.faulty.kind == "scaling":
         models = CompiledTask(dataset.task).layout.initial
-        if not any(model.scaling for model in models):
+        if not any(getattr(model, "scaling", None) for model in models):
             raise InputError("--faulty with scaling needs auto or mlp, and numbers to scale")
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 from sklearn.preprocessing import StandardScaler
 
-from gossip_learning.protocol.learning.model import Floats, Rows
+from gossip_learning.protocol.model.slice import Rows
+from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.readers.packed import PackedRecords

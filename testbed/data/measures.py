@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gossip_learning.protocol.learning.model import Floats
+from gossip_learning.protocol.per_peer import Floats
 
 # No answer is charged for more certainty than this, so that one cannot make the loss infinite.
 MIN_CHANCE = 1e-15

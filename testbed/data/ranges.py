@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gossip_learning.protocol.learning.model import Floats
+from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import LearnerChoice, Number, Task, Vector

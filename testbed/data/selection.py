@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from gossip_learning.protocol.errors import InputError, quoted
-from gossip_learning.protocol.learning.model import Floats
+from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import Sparse, Task, Vector

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gossip_learning.protocol.learning.model import Floats
+from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.spellings import is_missing
 from gossip_learning.readers.cells import any_quantity
 from gossip_learning.readers.numbers import Numbers

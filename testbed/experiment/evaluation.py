@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from gossip_learning.protocol.learning.formula import Formula
-from gossip_learning.protocol.learning.model import Floats, Rows
 from gossip_learning.protocol.learning.predictor import Predictor, decide, probabilities, vote
+from gossip_learning.protocol.model.formula import Formula
+from gossip_learning.protocol.model.slice import Rows
+from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.testbed.data import measures

@@ -8,7 +8,7 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import ConfigDict, Field, model_validator
 
-from gossip_learning.protocol.learning.model import Flags, Floats
+from gossip_learning.protocol.per_peer import Flags, Floats
 from gossip_learning.protocol.validation import Checked
 
 MAX_DELAY = 3600

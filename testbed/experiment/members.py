@@ -1,53 +1,45 @@
-"""Nodes that play a part in an experiment: faulty ones, and those that cannot be reached."""
+"""A node that plays a part in an experiment: it is faulty, or cannot be reached."""
 
 from collections.abc import Callable
+from typing import Any
 
-from gossip_learning.protocol.node import Node
+import numpy as np
+
 from gossip_learning.protocol.outbox import Outgoing
-from gossip_learning.protocol.overlay.membership import Plan
-from gossip_learning.protocol.trainer import Trainer, Tray
-from gossip_learning.protocol.wire import census
+from gossip_learning.protocol.overlay.interface import Plan
 from gossip_learning.protocol.wire.address import Address
 from gossip_learning.protocol.wire.message import VIEW, Message
-from gossip_learning.protocol.wire.slices import PackedSlice, with_standing
+from gossip_learning.protocol.wire.slices import PackedSlice
+from gossip_learning.testbed.batch.hosted import HostedNode
 from gossip_learning.testbed.experiment.misbehaviour import FLOOD_RATE, Misbehaviour
 
 
-class FaultyTrainer(Trainer):
-    """Honest for as long as `misbehaviour` gives None."""
+class Member(HostedNode):
+    is_unreachable: bool
+    # It is honest for as long as this gives None.
+    misbehaviour: Callable[[], Misbehaviour | None]
 
-    def __init__(self, tray: Tray, peer: int, misbehaviour: Callable[[], Misbehaviour | None]):
-        super().__init__(tray, peer)
-        self.misbehaviour = misbehaviour
-
-    def packed(self, index: int) -> PackedSlice | None:
-        if not (misbehaviour := self.misbehaviour()):
-            return super().packed(index)
-        model = misbehaviour.models(index, self._row)
-        [packed] = self._tray.codecs[index].pack(index, model)
-        return packed if model.standing is None else with_standing(packed, model.standing[0])
-
-    def packed_census(self) -> bytes:
-        if not (misbehaviour := self.misbehaviour()):
-            return super().packed_census()
-        return census.pack(misbehaviour.censuses(self._row)[0])
-
-
-class Member(Node):
-    """Floods, if its trainer's misbehaviour is that."""
+    def _open(self, now: float, datagram: bytes, source: Address) -> tuple[Message, int] | None:
+        opened = super()._open(now, datagram, source)
+        return None if opened and self.is_unreachable and opened[0].kind != VIEW else opened
 
     def _send(self, plan: Plan, clock: int) -> Outgoing:
-        plans, view = [plan], self.membership.view.addresses()
-        misbehaviour = isinstance(self.trainer, FaultyTrainer) and self.trainer.misbehaviour()
-        if view and misbehaviour and misbehaviour.kind == "flood":
-            plans += [plan._replace(target=to) for to in self._rng.choices(view, k=FLOOD_RATE - 1)]
-        return [sent for each in plans for sent in Node._send(self, each, clock)]
+        plans, known, misbehaviour = [plan], self.overlay.peers(), self.misbehaviour()
+        if known and misbehaviour and misbehaviour.kind == "flood":
+            plans += [plan._replace(target=to) for to in self._rng.choices(known, k=FLOOD_RATE - 1)]
+        return [sent for each in plans for sent in HostedNode._send(self, each, clock)]
 
+    def _packed_slice(self, index: int) -> PackedSlice | None:
+        if not (misbehaviour := self.misbehaviour()):
+            return super()._packed_slice(index)
+        self._host.count_sent(index)
+        model = misbehaviour.models(index, np.array([self._place]))[0]
+        return self.compiled.codecs[index].pack(index, model)
 
-class UnreachableNode(Member):
-    def _on_message(
-        self, message: Message, source: Address, size: int, clock: int, lag: int
-    ) -> Outgoing:
-        if message.kind != VIEW:
-            return ()
-        return super()._on_message(message, source, size, clock, lag)
+    def _packed_estimates(self) -> Any:
+        if not (misbehaviour := self.misbehaviour()):
+            return super()._packed_estimates()
+        reports = misbehaviour.reports(np.array([self._place]))
+        return [
+            kind.pack(rows[0]) for kind, rows in zip(self.trainer.ESTIMATES, reports, strict=True)
+        ]

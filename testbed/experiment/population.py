@@ -9,16 +9,18 @@ from typing import Any
 import numpy as np
 
 from gossip_learning.protocol.counters import Counters
-from gossip_learning.protocol.learning.cohort import Cohort
-from gossip_learning.protocol.learning.model import Example, Flags, Floats, Indices, Integers, Slice
+from gossip_learning.protocol.learners.linear import Learner
+from gossip_learning.protocol.model.slice import Example, Slice
 from gossip_learning.protocol.node import Node
+from gossip_learning.protocol.per_peer import Flags, Indices
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import randomise
-from gossip_learning.protocol.trainer import Trainer, Tray
+from gossip_learning.testbed.batch.hosted import Host, HostedNode
+from gossip_learning.testbed.batch.trainers import Trainers
 from gossip_learning.testbed.data.deals import Shares
 from gossip_learning.testbed.experiment.faults import Presence
-from gossip_learning.testbed.experiment.members import FaultyTrainer, Member, UnreachableNode
+from gossip_learning.testbed.experiment.members import Member
 from gossip_learning.testbed.experiment.misbehaviour import WITH_WRONG_LABELS, Misbehaviour
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.system.memory import collector_paused
@@ -39,6 +41,8 @@ class Sample:
     rejected: Counter[str] = field(default_factory=Counter)
     largest_datagram: int = 0
     cpu_seconds: float = 0.0
+    # What went wrong in a user's learner.
+    failure: str | None = None
     # At the last cycle only: for each peer, the number of views that hold it.
     in_degrees: Counter[Any] | None = None
 
@@ -49,6 +53,7 @@ class Sample:
         self.rejected.update(other.rejected)
         self.largest_datagram = max(self.largest_datagram, other.largest_datagram)
         self.cpu_seconds += other.cpu_seconds
+        self.failure = self.failure or other.failure
         if self.in_degrees is not None:
             self.in_degrees.update(other.in_degrees)
 
@@ -87,32 +92,32 @@ class Population:
         self._examples = self._encoded(shares)
         batches = experiment.rng(f"batches {numbers[0]}")
         asked = np.union1d(self._panel, self._early_panel)
-        self.cohort = Cohort(compiled.layout, batches, len(numbers), asked)
-        self.cohort.set_examples(self._examples)
-        self.tray = Tray(self.cohort, compiled.codecs)
+        self.trainers = trainers = Trainers(compiled.layout, batches, self._examples, asked)
+        self.host = Host(compiled, trainers)
         self._everyone = np.full(len(numbers), True)
         self._presence = experiment.churn and Presence(
             experiment.churn, len(numbers), experiment.generator(f"churn {numbers[0]}")
         )
-        if not compiled.layout.learner.is_wary:  # in the paper, all start at once
-            self.cohort.debut.skip(
-                np.flatnonzero(np.asarray(numbers) < experiment.acquainted(total))
-            )
+        if isinstance(compiled.layout.learner, Learner):  # in the paper, all start at once
+            starters = np.flatnonzero(np.asarray(numbers) < experiment.acquainted(total))
+            trainers[starters].withholding.skip()
         # Each would make its own in its first cycle, at many times the cost.
-        for start in range(0, len(waiting := np.flatnonzero(self.cohort.debut.is_waiting)), BATCH):
-            self.cohort.make_first_model(waiting[start : start + BATCH])
+        waiting = np.flatnonzero(trainers[trainers.everyone].withholding.is_waiting)
+        for start in range(0, len(waiting), BATCH):
+            for _, group in trainers.by_group(waiting[start : start + BATCH]):
+                group.make_first_model()
         self.after_cycle(0)
 
     def create_node(self, place: int, period: float, **options: Any) -> Node:
-        """A node around that peer's row. Its first tick is within a period of time zero."""
+        """A node around that peer's row."""
         rng = self._experiment.rng(f"node {self._numbers[place]}")
-        trainer = Trainer(self.tray, place)
-        if self.faulty[place]:
-            trainer = FaultyTrainer(self.tray, place, lambda: self.misbehaviour)
-        kind = (
-            UnreachableNode if self.unreachable[place] else Member if self.faulty[place] else Node
-        )
-        return kind(self.compiled, rng, 0.0, period=period, trainer=trainer, **options)
+        is_faulty, is_unreachable = bool(self.faulty[place]), bool(self.unreachable[place])
+        kind = Member if is_faulty or is_unreachable else HostedNode
+        node = kind(self.host, rng, place, period=period, **options)
+        if isinstance(node, Member):
+            node.is_unreachable = is_unreachable
+            node.misbehaviour = lambda: self.misbehaviour if is_faulty else None
+        return node
 
     def online(self, cycle: float) -> Flags:
         online = self._presence.online(cycle) if self._presence else self._everyone
@@ -126,40 +131,44 @@ class Population:
         if self.misbehaviour:
             self.misbehaviour.begin_cycle()
         elif faulty and cycle == faulty.cycle:
-            self.tray.learn()
+            self.host.learn()
             if faulty.kind in WITH_WRONG_LABELS:
                 self._relabel(self.faulty)
             generator = self._experiment.generator(f"misbehaviour {self._numbers[0]}")
-            self.misbehaviour = Misbehaviour(faulty.kind, self.faulty, self.cohort, generator)
+            self.misbehaviour = Misbehaviour(faulty.kind, self.faulty, self.trainers, generator)
 
     def models(self, index: int, peers: Indices) -> Slice:
         """One slice as each of `peers` sends it."""
         if self.misbehaviour:
             return self.misbehaviour.models(index, peers)
-        return self.cohort.outgoing(index, peers)
+        models: Slice = self.trainers[peers].models[index].outgoing()
+        return models
 
-    def estimates(self, peers: Indices) -> tuple[Integers, Floats]:
-        """The census and the error report that each of `peers` sends."""
-        reports = self.cohort.error.reports.take(peers, axis=0)
+    def reports(self, peers: Indices) -> list[Any]:
+        """For each estimate, what each of `peers` sends."""
         if self.misbehaviour:
-            return self.misbehaviour.censuses(peers), reports
-        return self.cohort.census.rows.take(peers, axis=0), reports
+            return self.misbehaviour.reports(peers)
+        return [estimate.report() for estimate in self.trainers[peers].estimates]
 
     def sample(self, cycle: int, size: int, counters: Sequence[Counters]) -> Sample:
-        self.tray.learn()
+        self.host.learn()
         online = self.online(cycle)
         panel = self._early_panel if self._experiment.is_waiting(cycle) else self._panel
         candidates = panel[online[panel]].tolist() or panel.tolist()
         chosen = self._rng.sample(candidates, min(size, len(candidates)))
-        sample = Sample(cycle, [self.cohort.caches.of(peer) for peer in chosen])
-        sample.estimates = self.cohort.estimates(np.array(chosen, np.intp)).tolist()
+        sample = Sample(cycle, [self.trainers[peer].cache.snapshots() for peer in chosen])
+        trainer = self.trainers[np.array(chosen, np.intp)]
+        sample.estimates = np.column_stack(
+            [*trainer.census.shown(), trainer.error.shown().error]
+        ).tolist()
+        sample.failure = self.compiled.layout.learner.failure
         sample.totals.update(
             peers=len(online),
             online=int(online.sum()),
             sent=sum(counter.sent for counter in counters),
             sent_bytes=sum(counter.sent_bytes for counter in counters),
             received=sum(counter.received for counter in counters),
-            diverged=self.cohort.diverged,
+            diverged=int(np.sum(self.trainers[self.trainers.everyone].diverged)),
         )
         for counter in counters:
             for reason, count in counter.rejected.items():
@@ -170,19 +179,19 @@ class Population:
     def sample_nodes(self, cycle: int, size: int, nodes: Sequence[Node]) -> Sample:
         sample = self.sample(cycle, size, [node.counters for node in nodes])
         if cycle == self._experiment.cycles:
-            views = (node.membership.view.addresses() for node in nodes)
+            views = (node.overlay.peers() for node in nodes)
             sample.in_degrees = Counter(address for view in views for address in view)
         return sample
 
     @collector_paused()
     def _relabel(self, peers: Flags) -> None:
-        self.tray.learn()
+        self.host.learn()
         for peer in np.flatnonzero(peers).tolist():
             self._examples[peer] = [
                 replace(example, label=flipped(self.compiled, example.label))
                 for example in self._examples[peer]
             ]
-        self.cohort.set_examples(self._examples)
+        self.trainers.set_examples(self._examples)
 
     @collector_paused()
     def _encoded(self, shares: Sequence[Sequence[Record]]) -> list[list[Example]]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.evaluation import Evaluator, metric_of
@@ -25,6 +26,8 @@ class Recorder:
         self._last = Sample(0)
 
     def record(self, sample: Sample) -> None:
+        if sample.failure:
+            raise InputError(sample.failure)
         self.add(self.evaluator.point(sample, self._experiment.is_flipped(sample.cycle)))
         sample.caches = []
         self._last = sample
@@ -39,8 +42,9 @@ class Recorder:
         warnings = list(warnings or ())
         if last.totals["diverged"]:
             warnings.append(
-                f"{last.totals['diverged']} updates overflowed and were skipped: "
-                "lower --eta, or use the auto learner on raw features"
+                f"{last.totals['diverged']} updates overflowed and were skipped: the learner "
+                f"{self._dataset.task.learner.name!r} gave NaN or huge weights; lower its step, "
+                "or use the auto learner on raw features"
             )
         baseline = self._dataset.baseline
         # Errors before a change of labels say nothing of those after it.

@@ -8,8 +8,8 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.protocol.learning.model import Flags
 from gossip_learning.protocol.overlay.view import VIEW_SIZE
+from gossip_learning.protocol.per_peer import Flags
 from gossip_learning.testbed.experiment.faults import MAX_DELAY, Churn, Faults
 
 Engine: TypeAlias = Literal["arrays", "nodes"]

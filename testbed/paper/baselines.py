@@ -6,7 +6,8 @@ import time
 import numpy as np
 
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.protocol.learning.formula import Formula
+from gossip_learning.protocol.model.formula import Formula
+from gossip_learning.protocol.per_peer import repeated
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.evaluation import similarity
@@ -27,26 +28,25 @@ class Walkers:
         compiled = CompiledTask(dataset.task, sliced=False)
         self._layout = compiled.layout
         self._blocks = self._layout.blocks([[compiled.encoder.example(r)] for r in dataset.train])
-        self._models = [model.repeated(count) for model in self._layout.initial]
+        self._models = [repeated(model, count) for model in self._layout.initial]
         self._generator = generator
 
     def step(self) -> None:
-        learner, wave = self._layout.learner, wave_size(self._layout)
-        drawn = self._generator.integers(len(self._blocks[0].values), size=len(self._models[0]))
+        rules, wave = self._layout.rules, wave_size(self._layout)
+        drawn = self._generator.integers(len(self._blocks[0].values), size=len(self._models[0].age))
         for start in range(0, len(drawn), wave):
             rows = slice(start, start + wave)
             models = [model[rows] for model in self._models]
             blocks = [block[drawn[rows]] for block in self._blocks]
-            pairs = list(zip(models, blocks, strict=True))
             # All before any update, since `models` are views.
-            rests = [
-                sum((learner.score(*other) for other in pairs if other is not own), 0.0)
-                for own in pairs
+            scores = [
+                r.score(*pair) for r, *pair in zip(rules, models, blocks, strict=True) if rules[1:]
             ]
-            for walkers, model, block, rest in zip(
-                self._models, models, blocks, rests, strict=True
-            ):
-                walkers[rows] = learner.update(model, block, rest)
+            for index, (rule, block) in enumerate(zip(rules, blocks, strict=True)):
+                block.rest = sum(scores[:index] + scores[index + 1 :])
+                self._models[index][rows] = rule.update(models[index], block)[0]
+        if failure := self._layout.learner.failure:
+            raise InputError(failure)
 
     def formulas(self, count: int) -> list[Formula]:
         return self._layout.formulas([models[:count] for models in self._models])
@@ -69,7 +69,7 @@ def simulate_or_baseline(
         raise InputError(f"--baseline {baseline} has no network, so it has no --engine nodes")
     if experiment != Experiment(experiment.cycles, experiment.period, seed=experiment.seed):
         raise InputError(f"--baseline {baseline} has no network, so it takes no faults or events")
-    if CompiledTask(dataset.task).layout.learner.self_scaling:
+    if CompiledTask(dataset.task).layout.learner.traits.self_scaling:
         raise InputError(f"--baseline {baseline} is the paper's; give --learner pegasos or adaline")
     return _walk(dataset, experiment, str(baseline), on_point)
 

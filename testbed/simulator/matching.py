@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from gossip_learning.protocol.learning.model import Indices
+from gossip_learning.protocol.per_peer import Indices
 from gossip_learning.testbed.experiment.settings import Experiment
 
 # Jitter lets the peers' counts of cycles drift apart, so several rings are in use at once.

@@ -39,9 +39,9 @@ class NodeSimulation:
         for place, node in enumerate(self.nodes):
             if place < acquainted:
                 view = [self.addresses[other] for other in experiment.first_view(place, acquainted)]
-                node.membership.introduce(view, 0)
+                node.overlay.introduce(view, 0)
             if place and (place >= acquainted or self.population.unreachable[place]):
-                node.membership.contacts.seeds = self.addresses[:1]
+                node.overlay.set_seeds(self.addresses[:1])
 
     def run_until(self, cycle: int) -> None:
         """In the last cycle, run on until every peer has sent as often as the others."""
@@ -63,7 +63,7 @@ class NodeSimulation:
                 heapq.heappop(ticks)
             else:
                 heapq.heapreplace(ticks, (node.next_tick, place))
-        self.population.tray.learn()
+        self.population.host.learn()
 
     def sample(self, cycle: int) -> Sample:
         return self.population.sample_nodes(cycle, SAMPLED_PEERS, self.nodes)

@@ -49,7 +49,7 @@ def _cost_of_a_cycle(dataset: Dataset) -> tuple[float, float]:
     """CPU seconds and datagrams: measured on a few simulated peers, and scaled up."""
     shares = dataset.shares[:TRIAL_PEERS]
     trial = NodeSimulation(replace(dataset, shares=shares), Experiment(cycles=None))
-    trial.population.cohort.go_first(np.arange(len(shares)))  # the steady state is what counts
+    trial.population.trainers.go_first(np.arange(len(shares)))  # the steady state is what counts
     trial.run_until(TRIAL_CYCLES)
     started = time.thread_time()
     trial.run_until(2 * TRIAL_CYCLES)

@@ -116,19 +116,19 @@ class Worker:
         acquainted = assignment.experiment.acquainted(len(everyone))
         unreachable = self._population.unreachable
         for place, (number, peer) in enumerate(zip(assignment.numbers, self._peers, strict=True)):
-            peer.node.membership.view.claim(everyone[number])
+            peer.node.overlay.claim(everyone[number])
             if number < acquainted:
                 others = assignment.experiment.first_view(number, acquainted)
                 self._views.append([everyone[other] for other in others])
             if not assignment.join and (number >= acquainted or unreachable[place]):
-                peer.node.membership.contacts.seeds = everyone[:1]
+                peer.node.overlay.set_seeds(everyone[:1])
         # Nothing here forms cycles, and a full collection would walk every peer's state.
         gc.freeze()
         gc.set_threshold(200_000)
 
     def start(self, at: float) -> None:
         for peer, view in zip(self._peers, self._views, strict=False):
-            peer.node.membership.introduce(view, int(now() * 1000))
+            peer.node.overlay.introduce(view, int(now() * 1000))
         self._views = []
         started = max(at, now())
         for peer in self._peers:
@@ -156,7 +156,7 @@ class Worker:
         self._population.after_cycle(cycle)
 
     def report(self, cycle: int) -> None:
-        self._population.tray.learn()  # the peers' work, which counts
+        self._population.host.learn()  # the peers' work, which counts
         began, nodes = time.thread_time(), [peer.node for peer in self._peers]
         sample = self._population.sample_nodes(cycle, self.assignment.sample_size, nodes)
         sample.cpu_seconds = began - self._cpu_offset
@@ -185,7 +185,7 @@ class Worker:
     def _use_seeds(self, addresses: list[Address]) -> None:
         seeds = [*addresses, self._first_peer]
         for peer in self._peers:
-            peer.node.membership.contacts.seeds = seeds
+            peer.node.overlay.set_seeds(seeds)
 
     def _use_proxy(self, addresses: list[Address]) -> None:
         for peer in self._peers:

@@ -3,6 +3,8 @@
 from math import inf
 from typing import NamedTuple
 
+from gossip_learning.protocol.learners.auto.rule import Auto
+
 
 class Mechanism(NamedTuple):
     # The swarms that it can affect have all these traits.
@@ -18,15 +20,29 @@ def off(traits, module, **changes):
     return Mechanism(traits, {f"{module}.{name}": value for name, value in changes.items()})
 
 
-AUTO, DESCENT = "learning.learners.auto", "learning.descent"
-STANDING, GATE, DISTANCE = "learning.standing", "learning.gate", "learning.distance"
-NUMBER, HIDDEN = "learning.regression", "learning.hidden_units"
+def unscreened(models, received, *_):
+    return received.age > 0, received, models._last.weighted(models._weighting)
+
+
+AUTO, DESCENT, WEIGHTING, GATE, DISTANCE, NUMBER, HIDDEN, SCALING = (
+    f"learners.auto.{name}"
+    for name in (
+        "rule",
+        "descent",
+        "weighting",
+        "gate",
+        "distance",
+        "regression",
+        "hidden_units",
+        "scaling",
+    )
+)
 # A unit in which every distance is nothing.
 HUGE = 1e9
 
 MECHANISMS = {
     "Clipped values": off("auto classes", AUTO, CLASS_CLIP=10.0),
-    "Wild first values left out": off("auto hard", "learning.scaling", WILD=1e30),
+    "Wild first values left out": off("auto hard", SCALING, WILD=1e30),
     "Pooled variances": off("auto numbers", NUMBER, POOLED_WITHIN=0.0),
     "Converted weights": off("auto numbers", NUMBER, rescaled=lambda weights, *_: weights),
     "Bounded conversion": off("auto numbers", NUMBER, MAX_RESCALED=inf),
@@ -46,19 +62,21 @@ MECHANISMS = {
     "Penalty on a noisy bias": off("noisy classes", DESCENT, NOISY_BIAS_PENALTY=0.0),
     "Prior for noisy numbers": off("noisy numbers", NUMBER, PRIOR_SPREAD=inf),
     "Running average": off("auto", AUTO, AVERAGE_SPEED=inf),
-    "Favouring the received model": off("auto", STANDING, RECEIVED_WEIGHT=1.0),
-    "Merging by maturity": off("auto", STANDING, MATURITY_POWER=0),
-    "Stakes": off("auto", STANDING, STAKE_POWER=0.0),
-    "Discounting first models": off("auto", STANDING, NEWBORN=0),
-    "Few steps in a row": off("auto hard", STANDING, NEARLY_ALL_POWER=0),
-    "Skipping neighbours": off("auto", f"{AUTO}.Auto", skips_neighbours=False),
-    "Newcomers' requests": off("auto", "learning.cohort", LESSONS=0),
-    "The gate": off("auto", f"{GATE}.Gate", admit=lambda _, peers, a, b, *__: (peers >= 0, a, b)),
+    "Favouring the received model": off("auto", WEIGHTING, RECEIVED_WEIGHT=1.0),
+    "Merging by maturity": off("auto", WEIGHTING, MATURITY_POWER=0),
+    "Push-sum weights": off("auto", WEIGHTING, PUSH_SUM_POWER=0.0),
+    "Discounting first models": off("auto", WEIGHTING, NEWBORN=0),
+    "Few steps in a row": off("auto hard", WEIGHTING, NEARLY_ALL_POWER=0),
+    "Skipping recent peers": off(
+        "auto", f"{AUTO}.Auto", traits=Auto.traits._replace(skips_recent=False)
+    ),
+    "Newcomers' requests": off("auto", f"{AUTO}.Auto", traits=Auto.traits._replace(first_models=0)),
+    "The gate": off("auto", f"{GATE}.GatedModels", screen=unscreened),
     "… its velocity": off("auto hard", DISTANCE, VELOCITY_UNIT=HUGE),
     "… its direction": off("auto hard", DISTANCE, DIRECTION_UNIT=HUGE),
     "… its allowance for short weights": off("auto hard", DISTANCE, MIN_DIRECTIONS=0, SHORT=1e-6),
     "… its allowance for rich peers": off("auto hard", GATE, MAX_WIDENING=1.0),
-    "… its bounds on maturity": off("auto hard", STANDING, MAX_LEAP=HUGE, OLDEST_AT_BIRTH=HUGE),
+    "… its bounds on maturity": off("auto hard", WEIGHTING, MAX_LEAP=HUGE, OLDEST_AT_START=HUGE),
     "mlp: cooling": off("mlp classes", HIDDEN, COOLING=inf),
     "mlp: longer steps for inputs": off("mlp", HIDDEN, INPUT_GAIN=1.0),
     "mlp: stronger penalty": off("mlp", HIDDEN, CLASS_PENALTY=1.0, NUMBER_PENALTY=1.0),

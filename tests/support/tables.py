@@ -94,10 +94,10 @@ def awkward(kind, peers, records=600, learner="auto"):
 
 def diverge(population, rng):
     """Restarts each peer from weights hundreds of times too large, as 0.2.0 could store."""
-    cohort, layout = population.cohort, population.compiled.layout
-    wrong = [rng.normal(0, 100, models.weights.shape[1:]) for models in cohort.freshest]
-    for peer in range(cohort.size):
-        slices = [models[np.array([peer])] for models in cohort.freshest]
+    trainers, layout = population.trainers, population.compiled.layout
+    wrong = [rng.normal(0, 100, model.weights.shape) for model in layout.initial]
+    for trainer in map(trainers.__getitem__, trainers.everyone.tolist()):
+        slices = trainer.freshest
         for model, error in zip(slices, wrong, strict=True):
             model.weights += error * rng.normal(1, 0.3, error.shape) * [[[1]], [[0.05]]]
-        cohort.restore(peer, slices, layout.first_snapshots(slices), cohort.records[peer])
+        trainer.restore(slices, layout.first_snapshots(slices))

@@ -61,15 +61,31 @@ def make_node(number=0, task=None, records=(), knows=(), now=0.0, is_new=False, 
     compiled = CompiledTask(task or make_task())
     node = Node(compiled, random.Random(number), now, **options)
     node.trainer.set_examples([compiled.encoder.example(record) for record in records])
-    node.membership.introduce([at(other) for other in knows], int(now * 1000))
+    node.overlay.introduce([at(other) for other in knows], int(now * 1000))
     if not is_new:
-        node.trainer.cohort.debut.skip(np.array([0]))
+        node.trainer.withholding.skip()
     return node
+
+
+def estimates(node):
+    """The swarm's peers, records and error, as the status shows them."""
+    error = node.trainer.error.shown().error
+    return *map(round, node.trainer.census.shown()), None if np.isnan(error) else error
+
+
+def hear_census(node, packed):
+    node.trainer.hear(0, node.trainer.census.unpack(packed))
+
+
+def everyone(simulation):
+    """One trainer with a row for each peer."""
+    trainers = simulation.population.trainers
+    return trainers[trainers.everyone]
 
 
 def ages_in_view(node, now):
     """Pairs of an address and its age in milliseconds, freshest first."""
-    view = node.membership.view
+    view = node.overlay.view
     entries = view.entries(view.addresses(), now)
     return [(entry[:-4], int.from_bytes(entry[-4:])) for entry in entries]
 
@@ -94,7 +110,7 @@ def joiners(records, task=None, first=0):
     """New nodes with a record each, whose seed is node 0."""
     nodes = [make_node(n, task, [record], is_new=True) for n, record in enumerate(records, first)]
     for node in nodes[not first :]:
-        node.membership.contacts.seeds = [at(0)]
+        node.overlay.contacts.seeds = [at(0)]
     return nodes
 
 

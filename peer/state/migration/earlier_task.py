@@ -10,7 +10,7 @@ from itertools import product
 from typing import Any, TypeAlias
 
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.protocol.learning.learners import available
+from gossip_learning.protocol.learners import available
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import Task
 

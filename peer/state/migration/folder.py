@@ -80,7 +80,7 @@ def migrate(folder: Path, new: CompiledTask, old_task: Task | None, drop: bool) 
         changes = identity(new.task, epsilon)
         if packed := entries.get("checkpoint"):
             checkpoint = _carry_checkpoint(packed, old, new, len(records) < len(held), outcome)
-            changes["checkpoint"] = checkpoint.pack()
+            changes["checkpoint"] = checkpoint.pack(new.layout)
         if old and epsilon and "secret" in entries and _draws_differently(old, new.task):
             # The same random numbers, put to another use, would show which answers were true.
             changes["secret"] = os.urandom(SECRET_SIZE)
@@ -113,7 +113,7 @@ def _carry_checkpoint(
     checkpoint = Checkpoint.unpack(packed, earlier.layout)
     if forgets:
         checkpoint = checkpoint.unlearned(earlier.layout)
-    if not any(model.age.any() for model in checkpoint.freshest):
+    if not any(model.age for model in checkpoint.freshest):
         return blank
     if reason := obstacle(earlier, new):
         outcome.notes.append(reason)

@@ -12,9 +12,9 @@ import numpy as np
 
 from gossip_learning.peer.state.checkpoint import Checkpoint
 from gossip_learning.peer.state.migration.records import meaning
-from gossip_learning.protocol.learning.formula import Formula
-from gossip_learning.protocol.learning.model import Floats
 from gossip_learning.protocol.learning.predictor import Predictor
+from gossip_learning.protocol.model.formula import Formula
+from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.columns import DenseColumns, columns_for
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Category, Feature, Vector
@@ -37,7 +37,7 @@ class _Place(NamedTuple):
 def obstacle(old: CompiledTask, new: CompiledTask) -> str | None:
     """Why no weight applies any more."""
     before, after = _outputs(old).keys, _outputs(new).keys
-    if old.layout.learner.self_scaling != new.layout.learner.self_scaling:
+    if old.layout.learner.traits.self_scaling != new.layout.learner.traits.self_scaling:
         return f"{old.task.learner.name}'s weights mean nothing to {new.task.learner.name}"
     if len(set(before) & set(after)) < min(len(after), 2):
         return "the weights were for another label"
@@ -54,11 +54,8 @@ def carry_model(
     # Softmax goes by the difference of two scores, and one class against the rest by each alone.
     half = 0.5 if old.layout.learner.probabilistic else 1.0
     model = _with_outputs(model, *outputs, half)
-    like = replace(checkpoint.freshest[0], age=np.array([predictor.age]))
-    freshest = [
-        rule.from_formula(model, span, like)
-        for rule, span in zip(layout.rules, layout.spans, strict=True)
-    ]
+    like = replace(checkpoint.freshest[0], age=predictor.age)
+    freshest = [rule.from_formula(model, like) for rule in layout.rules]
     withheld = [any(checkpoint.withheld)] * len(freshest)
     cache = layout.first_snapshots(freshest)
     return replace(checkpoint, freshest=freshest, cache=cache, withheld=withheld), [*pairs]
@@ -76,7 +73,7 @@ def _lasting(old: CompiledTask, new: CompiledTask) -> dict[str, tuple[_Place, _P
 def _with_columns(
     model: Formula, pairs: Iterable[tuple[_Place, _Place]], new: CompiledTask
 ) -> Formula:
-    is_scaled = new.layout.learner.self_scaling
+    is_scaled = new.layout.learner.traits.self_scaling
     # Standardised, a sign is the same as the second value's column, and minus the first's.
     half = 0.5 if is_scaled else 1.0
     weights = np.zeros((len(model.bias), new.encoder.width))

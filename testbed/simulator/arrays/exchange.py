@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from gossip_learning.protocol.errors import Reason
-from gossip_learning.protocol.learning.error_estimate import WEIGHT
-from gossip_learning.protocol.learning.model import Floats, Indices, Integers, Slice
+from gossip_learning.protocol.learning.trainer import Trainer
+from gossip_learning.protocol.model.slice import Slice
 from gossip_learning.protocol.overlay.quota import Quota
+from gossip_learning.protocol.per_peer import Floats, Indices, Integers
 from gossip_learning.testbed.experiment.misbehaviour import FLOOD_RATE
 from gossip_learning.testbed.experiment.population import Population
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.arrays.membership import Memberships, Plans
-from gossip_learning.testbed.simulator.arrays.network import LOST, Load, Network, Transit
-from gossip_learning.testbed.simulator.arrays.packing import UNSENT, Burst, Packer, estimate_sizes
+from gossip_learning.testbed.simulator.arrays.network import LOST, Network, Transit
+from gossip_learning.testbed.simulator.arrays.packing import UNSENT, Burst, Packer
 
 # The columns of a datagram's news. The last are entries, the sender's first.
 _IS_FIRST, _TELLS_MODEL, _SOURCE, _WANTS_VIEW, _FIRST_WANTED, _WANTED, _ENTRIES = range(7)
@@ -36,19 +37,19 @@ class Exchange:
         self.network = Network(experiment)
         self._population, self._memberships = population, memberships
         self._packer, self._wave, self._generator = packer, wave, generator
-        self._news = Transit(np.concatenate, self._on_news)
-        self._replies = Transit(np.concatenate, self._on_replies)
-        self._censuses = Transit(np.concatenate, self._on_censuses)
-        self._reports = Transit(np.concatenate, self._on_reports)
+        self._news = Transit(self._on_news)
+        self._replies = Transit(self._on_replies)
+        self._reports = [
+            Transit(partial(self._on_reports, n)) for n in range(len(Trainer.ESTIMATES))
+        ]
         self._slices = [
-            Transit(Slice.stack, partial(self._on_slices, index))
+            Transit(partial(self._on_slices, index))
             for index in range(len(population.compiled.layout.spans))
         ]
         self._quotas: defaultdict[int, Quota] = defaultdict(Quota)
 
     def deliver_due(self, step: int) -> None:
-        transits: list[Transit[Any]] = [self._news, self._replies, self._censuses, self._reports]
-        for transit in transits + self._slices:
+        for transit in (self._news, self._replies, *self._reports, *self._slices):
             transit.deliver_due(step, self._wave)
 
     def flood(self, plans: Plans, ticks: Floats) -> None:
@@ -63,38 +64,45 @@ class Exchange:
 
     def send(self, plans: Plans, ticks: Floats, flood: bool = False) -> None:
         """`ticks` has every peer's time of sending."""
-        population, reaches, senders = self._population, self._memberships.reaches, plans.senders
+        population, senders = self._population, plans.senders
+        trainer, reach = population.trainers[senders], self._memberships.reaches[senders]
         models = [population.models(index, senders) for index in range(len(self._slices))]
-        shown = ~population.cohort.debut.withheld[:, senders] & ~reaches.are_stale(senders)
-        estimates = population.estimates(senders)
-        burst = self._packer.messages(plans, models, shown, estimate_sizes(*estimates), self.now)
+        shown = ~trainer.withholding.withheld.T & ~reach.is_stale
+        reports, report_sizes = self._reports_of(senders)
+        burst = self._packer.messages(plans, models, shown, report_sizes.sum(axis=0), self.now)
         for index, carriers in enumerate(burst.carriers):
-            population.cohort.on_sent(index, senders[carriers != UNSENT])
+            population.trainers[senders[carriers != UNSENT]].models[index].on_sent()
         sources, receivers = senders[burst.messages], plans.targets[burst.messages]
         times = ticks[sources]
         arrivals = self.network.transmit(sources, receivers, burst.sizes, times)
         arrivals[population.unreachable[receivers]] = LOST
-        if flood and population.compiled.layout.learner.is_wary:
+        if flood and population.compiled.layout.learner.traits.has_quotas:
             self._apply_quotas(burst, sources, receivers, arrivals)
         news = np.zeros((len(sources), _ENTRIES + 1 + plans.entries.shape[1]), np.int64)
         news[burst.firsts, _IS_FIRST] = 1
         news[burst.carriers[burst.carriers != UNSENT], _TELLS_MODEL] = 1
         news[:, _SOURCE], news[:, _FIRST_WANTED:_ENTRIES] = sources, burst.wanted
         news[:, _ENTRIES] = self._memberships.views.entries(sources, times)
-        news[reaches.are_hidden(sources), _ENTRIES] = 0
+        news[reach.is_hidden[burst.messages], _ENTRIES] = 0
         news[burst.firsts, _WANTS_VIEW] = plans.wants_view
         news[burst.firsts, _ENTRIES + 1 :] = plans.entries
         self._news.send(arrivals, receivers, news)
-        self._send_estimates(arrivals[burst.firsts], plans.targets, *estimates)
+        self._send_reports(arrivals[burst.firsts], plans.targets, reports, report_sizes)
         steps = np.where(burst.carriers == UNSENT, LOST, arrivals[burst.carriers])
         for transit, rows, arriving in zip(self._slices, burst.slices, steps, strict=True):
             transit.send(arriving, plans.targets, rows)
 
-    def _send_estimates(
-        self, arrivals: Indices, receivers: Indices, censuses: Integers, reports: Floats
+    def _reports_of(self, senders: Indices) -> tuple[list[Any], Integers]:
+        """For each estimate, the senders' reports and their sizes."""
+        reports = self._population.reports(senders)
+        sizes = [kind.size(rows) for kind, rows in zip(Trainer.ESTIMATES, reports, strict=True)]
+        return reports, np.array(sizes)
+
+    def _send_reports(
+        self, arrivals: Indices, receivers: Indices, reports: list[Any], sizes: Integers
     ) -> None:
-        self._censuses.send(arrivals, receivers, censuses)
-        self._reports.send(np.where(reports[:, WEIGHT], arrivals, LOST), receivers, reports)
+        for transit, rows, size in zip(self._reports, reports, sizes, strict=True):
+            transit.send(np.where(size, arrivals, LOST), receivers, rows)
 
     def _apply_quotas(
         self, burst: Burst, sources: Indices, receivers: Indices, arrivals: Indices
@@ -121,28 +129,28 @@ class Exchange:
         askers: Indices = requests[:, _SOURCE].astype(np.intp)
         entries[entries < views.oldest_entry(self.now)] = 0
         sizes: Integers = np.zeros(len(senders), np.intp)
-        carried = []
+        carried, withheld = [], population.trainers[senders].withholding.withheld
         for index in range(len(self._slices)):
             place = (index - requests[:, _FIRST_WANTED]) % len(self._slices)
             is_wanted = place < requests[:, _WANTED]
-            rows = np.flatnonzero(is_wanted & ~population.cohort.debut.withheld[index, senders])
+            rows = np.flatnonzero(is_wanted & ~withheld[:, index])
             if len(rows):
                 models, _, size = self._packer.as_received(
                     index, population.models(index, senders[rows])
                 )
-                population.cohort.on_sent(index, senders[rows])
+                population.trainers[senders[rows]].models[index].on_sent()
                 sizes[rows] += size
                 carried.append((self._slices[index], rows, models))
-        times, estimates = np.full(len(senders), self.now), population.estimates(senders)
+        times, (reports, report_sizes) = np.full(len(senders), self.now), self._reports_of(senders)
         counted = requests[:, _WANTS_VIEW] * requests[:, _WANTED] > 0
         news = np.column_stack([requests[:, :_ENTRIES], views.entries(senders, times), entries])
         news[:, _TELLS_MODEL] = (sizes > 0) | counted
         sizes = self._packer.reply_sizes(
-            sizes, entries, counted * estimate_sizes(*estimates), self.now
+            sizes, entries, counted * report_sizes.sum(axis=0), self.now
         )
         arrivals = self.network.transmit(senders, askers, sizes, times)
         self._replies.send(arrivals, askers, news)
-        self._send_estimates(np.where(counted, arrivals, LOST), askers, *estimates)
+        self._send_reports(np.where(counted, arrivals, LOST), askers, reports, report_sizes)
         for transit, rows, models in carried:
             transit.send(arrivals[rows], askers[rows], models)
 
@@ -151,14 +159,11 @@ class Exchange:
         firsts = news[:, _IS_FIRST] > 0
         self._memberships.on_replies(receivers[firsts], news[firsts, _ENTRIES:])
 
-    def _on_censuses(self, receivers: Indices, rows: Integers) -> None:
-        self._population.cohort.on_census(*self._heard(receivers, rows))
-
-    def _on_reports(self, receivers: Indices, reports: Floats) -> None:
-        self._population.cohort.on_error_reports(*self._heard(receivers, reports))
+    def _on_reports(self, number: int, receivers: Indices, reports: Any) -> None:
+        self._population.trainers.hear(number, *self._heard(receivers, reports))
 
     def _on_slices(self, index: int, receivers: Indices, models: Slice) -> None:
-        refused = self._population.cohort.on_receive(index, *self._heard(receivers, models))
+        refused = self._population.trainers.receive(index, *self._heard(receivers, models))
         if refused.any():
             self.network.counters.rejected[Reason.IMPLAUSIBLE] += int(refused.sum())
 
@@ -167,10 +172,15 @@ class Exchange:
     ) -> tuple[Indices, Integers]:
         receivers, news = self._heard(receivers, news)
         self.network.counters.received += len(receivers)
-        firsts, models = news[:, _IS_FIRST] > 0, news[:, _TELLS_MODEL] > 0
-        self._memberships.reaches.on_datagrams(receivers, is_reply, firsts, models)
+        peers, places = np.unique(receivers, return_inverse=True)
+        firsts, models = (np.bincount(places, news[:, n]) for n in (_IS_FIRST, _TELLS_MODEL))
+        self._memberships.reaches[peers].on_datagrams(is_reply, firsts, models > 0)
         return receivers, news
 
-    def _heard(self, receivers: Indices, load: Load) -> tuple[Indices, Load]:
+    def _heard(self, receivers: Indices, load: Any) -> tuple[Indices, Any]:
         online = np.flatnonzero(self._population.online(self.now)[receivers])
-        return (receivers, load) if len(online) == len(load) else (receivers[online], load[online])
+        return (
+            (receivers, load)
+            if len(online) == len(receivers)
+            else (receivers[online], load[online])
+        )

@@ -1,29 +1,25 @@
-"""selectPeer for many peers at once: the array form of `protocol.overlay.membership`.
+"""NewsCast for many peers at once: the rules of `protocol.overlay`, on a table of views.
 
-Contacts are seldom used, so they are the node's own, made for a peer when it first needs them.
+Contacts are seldom used, so they are made for a peer when it first needs them.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gossip_learning.protocol.learning.cohort import turns
-from gossip_learning.protocol.learning.model import Flags, Indices, Integers
-from gossip_learning.protocol.overlay.contacts import (
-    RETRY_SHARE_IF_FULL,
-    RETRY_SHARE_IF_SHORT,
-    Contacts,
-)
-from gossip_learning.protocol.overlay.membership import (
+from gossip_learning.protocol.overlay.contacts import Contacts, retry_share
+from gossip_learning.protocol.overlay.newscast import (
     LIVELY_PERIODS,
-    MAX_JOIN_PAUSE,
-    NEIGHBOURS,
     PIGGYBACKED_ENTRIES,
     TRIAL_AGE,
+    ViewRequests,
+    place_of_target,
 )
+from gossip_learning.protocol.overlay.reach import Reach
 from gossip_learning.protocol.overlay.view import VIEW_SIZE
+from gossip_learning.protocol.per_peer import Flags, Indices, Integers
+from gossip_learning.testbed.batch.table import Table, turns
 from gossip_learning.testbed.experiment.settings import Experiment
-from gossip_learning.testbed.simulator.arrays.reach import Reaches
 from gossip_learning.testbed.simulator.arrays.views import TICKS_PER_PERIOD, Views
 
 NOBODY = -1
@@ -41,17 +37,18 @@ class Plans(NamedTuple):
 
 
 class Memberships:
-    def __init__(self, peers: int, experiment: Experiment, skips_neighbours: bool) -> None:
-        self._skips_neighbours = skips_neighbours
+    def __init__(self, peers: int, experiment: Experiment, skips_recent: bool) -> None:
+        self._skips_recent = skips_recent
         self.views = Views(peers)
         self._generator = experiment.generator("membership")
         self._rng = experiment.rng("contacts")
-        self._join_pause, self._next_join_pause = np.zeros((2, peers), np.int32)
+        self._requests = Table(ViewRequests(), peers)
         self._contacts: dict[int, Contacts[int]] = {}
         count = experiment.acquainted(peers)
         known = min(VIEW_SIZE, max(count - 1, 0))
         self._acquainted = (np.arange(peers) < count) & (known > 0)
-        self.reaches = Reaches(self._acquainted)
+        self.reaches = Table(Reach(), peers)
+        self.reaches[np.arange(peers)].expect_company(self._acquainted)
         self._unreachable = experiment.unreachable_peers(peers)
         # Adding 1, 2, 3, ... to sorted draws makes them distinct.
         draws = np.sort(self._generator.integers(max(count - known, 1), size=(count, known)))
@@ -61,20 +58,17 @@ class Memberships:
         self.views.rows[:count, :known] = self.views.entries(self._first_views, alive_at)
 
     def begin_cycle(self, senders: Indices, now: float, are_new: Flags) -> Plans:
-        rows, reaches = self._live_rows(senders, now), self.reaches
+        rows, reach = self._live_rows(senders, now), self.reaches[senders]
         known = np.count_nonzero(rows, axis=1)
         empty, short = known == 0, known < VIEW_SIZE
-        reaches.begin_cycle(senders)
-        self._join_pause[senders] -= 1
-        wants_model = are_new | reaches.want_models(senders)
-        wants_view = wants_model | empty | short & (self._join_pause[senders] <= 0)
+        reach.begin_cycle()
+        wants_model = are_new | reach.wants_model
+        wants_view = self._requests[senders].begin_cycle(known) | wants_model
         choice, retry = self._generator.random((2, len(senders)))
         lively = rows[:, -1] >= self.views.oldest_entry(now, LIVELY_PERIODS)
-        first = NEIGHBOURS * (lively & self._skips_neighbours)
-        places = first + (choice * (known - first)).astype(np.intp)
+        places = place_of_target(known, lively & self._skips_recent, choice).astype(np.intp)
         targets = self.views.peers_in(rows[np.arange(len(rows)), places])
-        retries = retry < np.where(short, RETRY_SHARE_IF_SHORT, RETRY_SHARE_IF_FULL)
-        for row in np.flatnonzero(empty | retries).tolist():
+        for row in np.flatnonzero(empty | (retry < retry_share(short))).tolist():
             peer = int(senders[row])
             contact = self._contacts_of(peer).select(self._listed(rows[row]), [peer])
             if contact is not None or empty[row]:
@@ -83,13 +77,13 @@ class Memberships:
         before = np.arange(PIGGYBACKED_ENTRIES) < places[:, None]
         freshest = rows[:, : PIGGYBACKED_ENTRIES + 1]
         entries = np.where(before, freshest[:, :-1], freshest[:, 1:])
-        trying = np.flatnonzero(reaches.are_on_trial(senders))
+        trying = np.flatnonzero(reach.is_on_trial)
         alive_at = np.maximum(now - TRIAL_AGE * short[trying], 0)
         entries[trying, -1] = self.views.entries(senders[trying], alive_at)
         return Plans(senders, targets, entries, wants_view, wants_model)
 
     def are_alone(self, peers: Indices) -> Flags:
-        alone: Flags = self.reaches.hear_nothing(peers) & (self.views.rows[peers, 0] == 0)
+        alone: Flags = self.reaches[peers].hears_nothing & (self.views.rows[peers, 0] == 0)
         return alone
 
     def on_messages(self, receivers: Indices, news: Integers, asking: Flags) -> Integers:
@@ -107,8 +101,7 @@ class Memberships:
             before = np.count_nonzero(self.views.rows[peers], axis=1)
             self.views.merge(peers, news[turn])
             after = np.count_nonzero(self.views.rows[peers], axis=1)
-            self._join_pause[peers] = pause = (after <= before) * self._next_join_pause[peers]
-            self._next_join_pause[peers] = (2 * pause).clip(1, MAX_JOIN_PAUSE)
+            self._requests[peers].on_reply(has_helped=after > before)
             for peer in peers[~self._acquainted[peers]].tolist():
                 self._contacts_of(peer).remember(self._listed(self.views.rows[peer]))
             self._acquainted[peers] |= after == VIEW_SIZE

@@ -1,17 +1,15 @@
 """Decides in which step of time each datagram arrives, if at all, and holds its load until then."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from typing import Generic, TypeVar
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from gossip_learning.protocol.counters import Counters
-from gossip_learning.protocol.learning.model import Floats, Indices, Integers, Slice
+from gossip_learning.protocol.per_peer import Floats, Indices, Integers, stacked
 from gossip_learning.testbed.experiment.faults import Tally
 from gossip_learning.testbed.experiment.settings import Experiment
-
-Load = TypeVar("Load", Slice, Integers, Floats)
 
 STEPS_PER_CYCLE = 4
 # In periods. A shorter delay counts as none, and a longer one ends at the nearest end of a step.
@@ -49,17 +47,14 @@ class Network:
         return np.select([cut | dropped, delays <= MIN_DELAY], [LOST, AT_ONCE], steps)
 
 
-class Transit(Generic[Load]):
+class Transit:
     """Rows of one kind on their way, each to its receiver."""
 
-    def __init__(
-        self, stack: Callable[[Sequence[Load]], Load], deliver: Callable[[Indices, Load], None]
-    ) -> None:
-        self._stack: Callable[[Sequence[Load]], Load] = stack
-        self._deliver: Callable[[Indices, Load], None] = deliver
-        self._due: defaultdict[int, list[tuple[Indices, Load]]] = defaultdict(list)
+    def __init__(self, deliver: Callable[[Indices, Any], None]) -> None:
+        self._deliver = deliver
+        self._due: defaultdict[int, list[tuple[Indices, Any]]] = defaultdict(list)
 
-    def send(self, arrivals: Indices, receivers: Indices, load: Load) -> None:
+    def send(self, arrivals: Indices, receivers: Indices, load: Any) -> None:
         if (arrivals == AT_ONCE).all():
             self._deliver(receivers, load)
             return
@@ -74,6 +69,6 @@ class Transit(Generic[Load]):
     def deliver_due(self, step: int, at_once: int) -> None:
         if step in self._due:
             groups, loads = zip(*self._due.pop(step), strict=True)
-            receivers, load = np.concatenate(groups), self._stack(loads)
+            receivers, load = np.concatenate(groups), stacked(loads, np.concatenate)
             for start in range(0, len(receivers), at_once):
                 self._deliver(receivers[start : start + at_once], load[start : start + at_once])

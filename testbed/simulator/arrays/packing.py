@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gossip_learning.protocol.learning.error_estimate import WEIGHT
-from gossip_learning.protocol.learning.model import Flags, Floats, Indices, Integers, Slice
+from gossip_learning.protocol.model.slice import Slice
 from gossip_learning.protocol.outbox import SLICE_OVERHEAD, padded_request_size
 from gossip_learning.protocol.overlay.tempo import Tempo
+from gossip_learning.protocol.per_peer import Flags, Indices, Integers
 from gossip_learning.protocol.task.compiled import RESERVED_BYTES, CompiledTask
-from gossip_learning.protocol.wire import census, envelope, error_report, message
+from gossip_learning.protocol.wire import envelope, message
 from gossip_learning.protocol.wire.address import V4_SIZE
 from gossip_learning.protocol.wire.frame import MIN_SIZE
 from gossip_learning.testbed.simulator.arrays.membership import Plans
@@ -53,7 +53,7 @@ class Packer:
     def messages(
         self, plans: Plans, models: Sequence[Slice], shown: Flags, estimates: Integers, now: float
     ) -> Burst:
-        """`estimates` are the sizes that `estimate_sizes` gives."""
+        """`estimates` are the sizes of each message's reports."""
         slices, *measured = zip(*starmap(self.as_received, enumerate(models)), strict=True)
         lengths, packed = np.array(measured)
         rooms = np.where(plans.wants_model, self._largest, lengths) + SLICE_OVERHEAD
@@ -75,7 +75,8 @@ class Packer:
 
     def as_received(self, index: int, models: Slice) -> tuple[Slice, Integers, Integers]:
         """Rows of a slice as they arrive, the length of their byte strings, and their size."""
-        arrived, lengths = self._compiled.codecs[index].as_received(models)
+        arrived, each = self._compiled.codecs[index].as_received(models)
+        lengths = np.array(each)
         # An array of the index, the age, and byte strings that each state their length.
         size = 1 + _integer_size(np.array(index)) + _integer_size(arrived.age)
         return arrived, lengths.sum(axis=0), size + (lengths + 2 + (lengths > 255)).sum(axis=0)
@@ -118,12 +119,6 @@ class Packer:
             index = (index + going) % len(sizes)
         self._next_slice[senders] = index
         return parts, counts
-
-
-def estimate_sizes(censuses: Integers, reports: Floats) -> Integers:
-    """What each message's census and error report add to it."""
-    sizes: Integers = census.sizes(censuses) + (reports[:, WEIGHT] > 0) * error_report.SIZE
-    return sizes
 
 
 def _integer_size(numbers: Integers) -> Integers:

@@ -6,8 +6,8 @@ import numpy as np
 
 from gossip_learning.protocol.learning.cache import CACHE_SIZE
 from gossip_learning.protocol.learning.layout import Layout
-from gossip_learning.protocol.learning.model import Flags, Indices
-from gossip_learning.protocol.node import JITTER, MAX_JITTER
+from gossip_learning.protocol.node import JITTER, wait_in_periods
+from gossip_learning.protocol.per_peer import Flags, Indices, Value
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.population import Population, Sample
@@ -23,7 +23,7 @@ from gossip_learning.testbed.system.memory import require_memory, reuse_freed_me
 WEIGHTS_PER_WAVE = 1 << 19
 MAX_WAVE = 2048
 # About what a peer takes beside its models: its view, timer, census and one small record.
-BYTES_PER_PEER = 1400
+BYTES_PER_PEER = 1500
 
 
 def wave_size(layout: Layout) -> int:
@@ -31,9 +31,17 @@ def wave_size(layout: Layout) -> int:
     return min(max(WEIGHTS_PER_WAVE // widest, 1), MAX_WAVE)
 
 
+def _bytes_in(value: object) -> int:
+    return (
+        sum(map(_bytes_in, value.fields()))
+        if isinstance(value, Value)
+        else np.asarray(value).nbytes
+    )
+
+
 def _require_room(layout: Layout, experiment: Experiment, peers: int) -> None:
     in_flight = (1 - experiment.drop) * min(sum(experiment.delay) / 2, experiment.cycles or 0)
-    model, snapshot = (sum(s.nbytes for s in m) for m in (layout.initial, layout.initial_snapshots))
+    model, snapshot = (sum(map(_bytes_in, m)) for m in (layout.initial, layout.initial_snapshots))
     needed = peers * ((2 + in_flight) * model + BYTES_PER_PEER)
     needed += min(peers, PANEL) * CACHE_SIZE * snapshot
     require_memory(needed, f"{peers:,} peers' models", "lower --peers")
@@ -51,7 +59,9 @@ class ArraySimulation:
         self.population = Population(
             compiled, experiment, range(count), dataset.shares, count, PANEL
         )
-        self.memberships = Memberships(count, experiment, compiled.layout.learner.skips_neighbours)
+        self.memberships = Memberships(
+            count, experiment, compiled.layout.learner.traits.skips_recent
+        )
         self._matchings = Matchings(experiment, count) if matching and count > 1 else None
         self._wave, packer = wave_size(compiled.layout), Packer(compiled, count, self.period)
         self._exchange = Exchange(
@@ -90,25 +100,24 @@ class ArraySimulation:
         senders = senders[np.argsort(self._next_tick[senders])]
         for start in range(0, len(senders), self._wave):
             self._tick(senders[start : start + self._wave])
-        jitter = self._generator.normal(0, JITTER, len(due))
-        self._next_tick[due] += 1 + jitter * (abs(jitter) < MAX_JITTER)
+        self._next_tick[due] += wait_in_periods(self._generator.normal(0, JITTER, len(due)))
         self._cycles[due] += 1
         self._next_tick[due[self._cycles[due] == (self._experiment.cycles or 0)]] = np.inf
         self._exchange.deliver_due(self._step)
         self._step += 1
 
     def _tick(self, peers: Indices) -> None:
-        cohort, memberships = self.population.cohort, self.memberships
-        plans = memberships.begin_cycle(peers, self._now, cohort.debut.is_new(peers))
-        cohort.train_alone(peers[memberships.are_alone(peers) | cohort.debut.is_unanswered(peers)])
-        cohort.begin_cycle(peers)
+        trainers, memberships = self.population.trainers, self.memberships
+        plans = memberships.begin_cycle(peers, self._now, trainers[peers].withholding.is_new)
+        for rows, group in trainers.by_group(peers):
+            group.begin_cycle(memberships.are_alone(peers[rows]))
         if self._matchings:
             plans = plans._replace(targets=self._matchings.targets(peers, self._cycles[peers]))
         # A peer passes on what reached it before its tick, so it must send after that has come.
         later = _hears_first(peers, plans.targets) & (self._experiment.delay[0] <= MIN_DELAY)
         for turn in (~later, later):
-            if len(rows := np.flatnonzero(turn & (plans.targets != NOBODY))):
-                self._exchange.send(plans.of(rows), self._next_tick)
+            if len(sending := np.flatnonzero(turn & (plans.targets != NOBODY))):
+                self._exchange.send(plans.of(sending), self._next_tick)
         if (misbehaviour := self.population.misbehaviour) and misbehaviour.kind == "flood":
             flooders = np.flatnonzero(self.population.faulty[peers])
             self._exchange.flood(plans.of(flooders), self._next_tick)

@@ -6,8 +6,8 @@ and the peer's number in the low ones. A view is a row of entries, the freshest 
 
 import numpy as np
 
-from gossip_learning.protocol.learning.model import Floats, Indices, Integers
 from gossip_learning.protocol.overlay.view import LIFETIME_IN_PERIODS, VIEW_SIZE
+from gossip_learning.protocol.per_peer import Floats, Indices, Integers
 
 # Fine enough to order the arrivals at a seed that a million peers greet within one period.
 TICKS_PER_PERIOD = 1 << 20

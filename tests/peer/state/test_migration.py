@@ -240,7 +240,9 @@ def test_additions_and_a_new_order_change_no_answer(learner, label, rng):
     new = changed(old, features=features, label=shape, max_datagram=rng.choice([600, 9000]))
     heir = make_node(task=new)
     checkpoint, kept = carry_model(Checkpoint.of(node), node.compiled, heir.compiled)
-    Checkpoint.unpack(checkpoint.pack(), heir.compiled.layout).restore_models(heir)
+    Checkpoint.unpack(checkpoint.pack(heir.compiled.layout), heir.compiled.layout).restore_models(
+        heir
+    )
     assert set(kept) == records[0]["features"].keys()
 
     instances = [record["features"] for record in records]

@@ -5,7 +5,7 @@ import pytest
 from gossip_learning.peer.diagnosis import diagnose
 from gossip_learning.protocol.overlay.reach import SILENT_CYCLES
 from support.datagrams import fields, frame
-from support.tasks import at, exchange, joiners, make_node, make_task, people
+from support.tasks import at, estimates, exchange, joiners, make_node, make_task, people
 
 
 def swarm(size=4, learner="pegasos"):
@@ -17,7 +17,7 @@ def firewalled(*numbers):
 
 
 def is_listed(number, nodes):
-    return any(at(number) in node.membership.view.addresses() for node in nodes)
+    return any(at(number) in node.overlay.view.addresses() for node in nodes)
 
 
 def test_a_peer_behind_a_firewall_learns_from_replies_and_returns_when_that_opens():
@@ -36,8 +36,8 @@ def test_a_peer_behind_a_firewall_learns_from_replies_and_returns_when_that_open
 def test_the_only_reachable_peer_does_not_think_itself_alone():
     nodes = swarm(learner="auto")
     exchange(nodes, range(100), firewalled(1, 2, 3))
-    assert not nodes[0].membership.view
-    assert [node.trainer.estimates[:2] for node in nodes] == [(4, 4)] * 4
+    assert not nodes[0].overlay.view
+    assert [estimates(node)[:2] for node in nodes] == [(4, 4)] * 4
     assert min(node.trainer.age for node in nodes) > 70
 
 
@@ -48,7 +48,7 @@ def test_a_swarm_is_born_through_a_seed_without_records_that_alone_can_be_reache
     exchange(nodes, range(late), lambda *_: True)
     exchange(nodes, range(late, 200), firewalled(*range(1, size)))
     assert min(node.trainer.age for node in nodes) > 50
-    assert len(nodes[0].membership.view) <= 2
+    assert len(nodes[0].overlay.view) <= 2
 
 
 def test_a_deaf_peer_stops_pushing_its_model_leaves_the_views_and_comes_back():
@@ -67,10 +67,10 @@ def test_a_swarm_in_which_all_had_hidden_recovers_from_the_outage():
     nodes = swarm()
     exchange(nodes, range(30))
     exchange(nodes, range(30, 130), lambda *_: True)
-    assert all(node.membership.reach.is_hidden for node in nodes)
+    assert all(node.overlay.reach.is_hidden for node in nodes)
     age = nodes[0].trainer.age
     exchange(nodes, range(130, 170))
-    assert [len(node.membership.view) for node in nodes] == [3] * 4
+    assert [len(node.overlay.view) for node in nodes] == [3] * 4
     assert min(node.trainer.age for node in nodes) > age + 20
 
 

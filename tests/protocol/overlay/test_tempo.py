@@ -28,7 +28,7 @@ def swarm(periods, holders, each, seed=0):
         is_holder = n >= len(periods) - holders
         records = drawn([2 if is_holder else (n + k) % 2 for k in range(each)], rng)
         nodes.append(make_node(n + 100 * seed, TASK, records, is_new=True, period=period))
-        nodes[-1].membership.contacts.seeds = [at(0)] if n else []
+        nodes[-1].overlay.contacts.seeds = [at(0)] if n else []
     return nodes
 
 
@@ -134,9 +134,9 @@ def test_a_peer_whose_period_is_too_far_from_the_others_says_so(usual, odd):
 def test_a_slow_peer_that_left_is_forgotten():
     nodes = swarm([1, 1, 10], 1, 1)
     run_until(nodes, 60)
-    assert nodes[0].membership.tempo.patience > 1
+    assert nodes[0].overlay.tempo.patience > 1
     run_until(nodes[:2], 600)
-    assert [node.membership.tempo.patience for node in nodes[:2]] == [1, 1]
+    assert [node.overlay.tempo.patience for node in nodes[:2]] == [1, 1]
 
 
 @pytest.mark.parametrize("claim", [0, 1000, 100, 1, -5, "fast", 2**64 - 1])
@@ -156,7 +156,7 @@ def test_nor_does_it_gain_by_being_repeated_or_by_changing_its_claim(claims):
     node = make_node()
     for serial, claim in zip(range(400), itertools.cycle(claims)):
         if serial % 10 == 0:
-            node.membership.introduce([at(n) for n in range(1, 21)], 100 * serial)
+            node.overlay.introduce([at(n) for n in range(1, 21)], 100 * serial)
             node.tick(serial / 10)
         body = [*fields(serial=serial, stamp=100 * serial), b"", b"", (), b"", claim]
         node.receive(serial / 10, frame(body), at(1))

@@ -119,8 +119,8 @@ def test_fuzzed_records_are_refused_cleanly_or_learned_safely(features, label):
             blocks = compiled.layout.blocks(
                 [[compiled.encoder.example({"features": features, "label": label})]]
             )
-            for model, block in zip(compiled.layout.initial, blocks, strict=True):
-                assert np.isfinite(compiled.layout.learner.update(model, block, 0.0).weights).all()
+            for rule, block in zip(compiled.layout.rules, blocks, strict=True):
+                assert np.isfinite(rule.update(rule.initial, block[0])[0].weights).all()
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,5 @@
 import ipaddress
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,13 +8,15 @@ from hypothesis import strategies as st
 
 from gossip_learning.peer.config import new_keyring
 from gossip_learning.protocol.errors import DatagramError, InputError
-from gossip_learning.protocol.learning.model import MAX_AGE, Scaling, Slice
+from gossip_learning.protocol.learners.auto.scaling import Scaling
+from gossip_learning.protocol.model.slice import MAX_AGE
+from gossip_learning.protocol.per_peer import stacked
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire import address, envelope, message
 from gossip_learning.protocol.wire.frame import Framer
 from gossip_learning.protocol.wire.keys import Keyring, parse_keys
 from support.datagrams import bad_datagrams, fields, frame, slice_of
-from support.tasks import TALL, ages_in_view, at, make_node, make_task, people
+from support.tasks import TALL, ages_in_view, at, hear_census, make_node, make_task, people
 
 OLD, NEW = b"o" * 32, b"n" * 32
 ANYTHING = st.recursive(
@@ -29,7 +32,7 @@ ANYTHING = st.recursive(
 
 
 def state(node):
-    return node.trainer.revision, node.membership.view.addresses(), node.counters.received
+    return node.trainer.revision, node.overlay.view.addresses(), node.counters.received
 
 
 def keyed(number, *keys, **options):
@@ -40,8 +43,8 @@ def test_a_datagram_built_from_the_documentation_is_understood():
     node = make_node()
     node.receive(0.05, frame(fields()), at(1))
     assert ages_in_view(node, 50) == [(at(1), 50), (at(9), 90)]
-    assert node.trainer.freshest[0].weights[0, 0].tolist() == [[1, 2, 3]]
-    assert node.trainer.freshest[0].scaling.center.tolist() == [[170, 70]]
+    assert node.trainer.freshest[0].weights[0].tolist() == [[1, 2, 3]]
+    assert node.trainer.freshest[0].scaling.center.tolist() == [170, 70]
 
 
 def test_further_fields_from_a_later_version_are_ignored():
@@ -112,16 +115,16 @@ def test_no_datagram_outgrows_the_limit_and_every_slice_arrives(
     v6 = [address.pack("::1", port) for port in range(1, 22)]
     sender = keyed(1, OLD, task=task, advertise=v6[0], now=4e9)
     asker = keyed(2, OLD, task=task, advertise=v6[1], now=4e9, is_new=True)
-    sender.membership.introduce(v6[1:], 4 * 10**12)
+    sender.overlay.introduce(v6[1:], 4 * 10**12)
     rng = np.random.default_rng(0)
     for index, blank in enumerate(sender.compiled.layout.initial):
         weights = rng.normal(size=blank.weights.shape) * (rng.random(blank.weights.shape) < fill)
-        scaling = blank.scaling and Scaling(
-            *rng.random((2, *blank.scaling.center.shape)) + np.array([[[1e9]], [[0]]])
-        )
-        model = Slice(np.array([MAX_AGE]), weights, scaling, blank.standing)
-        sender.trainer.cohort.freshest[index][:] = model
-    sender.trainer.on_census(bytes(range(1, 70)))
+        model = replace(blank, age=MAX_AGE, weights=weights.astype(np.float32))
+        if getattr(blank, "scaling", None):
+            center, scale = rng.random((2, len(blank.scaling.center)))
+            model.scaling = Scaling(center + 1e9, scale)
+        sender.trainer.models[index].restore(model, is_shared=True)
+    hear_census(sender, bytes(range(1, 70)))
     outgoing, arrived = sender.tick(4e9), {}
     if is_asked:
         requests = [request for _, request in asker.tick(4e9, v6[0])]
@@ -134,11 +137,13 @@ def test_no_datagram_outgrows_the_limit_and_every_slice_arrives(
     for index, sent in enumerate(sender.trainer.freshest):
         got = arrived[index]
         # The array engine rounds and counts without packing.
-        rounded, lengths = sender.compiled.codecs[index].as_received(sent)
+        rounded, lengths = sender.compiled.codecs[index].as_received(stacked([sent]))
+        rounded, packed = rounded[0], sender.compiled.codecs[index].pack(index, sent)
+        assert sender.compiled.codecs[index].pack_each(index, stacked([sent] * 2)) == [packed] * 2
         np.testing.assert_array_equal(got.weights, rounded.weights)
-        assert lengths.ravel().tolist() == [*map(len, sender.trainer.packed(index)[2:])]
+        assert np.ravel(lengths).tolist() == [*map(len, packed[2:])]
         np.testing.assert_allclose(got.weights, sent.weights, atol=np.abs(sent.weights).max() / 250)
-        if sent.scaling:
+        if getattr(sent, "scaling", None):
             np.testing.assert_array_equal(got.scaling.center, sent.scaling.center)
             np.testing.assert_array_equal(got.scaling.center, rounded.scaling.center)
             np.testing.assert_array_equal(got.scaling.scale, rounded.scaling.scale)
@@ -165,12 +170,12 @@ def test_an_entry_is_accepted_exactly_if_a_peer_could_listen_there(ip, port):
 def test_entries_of_both_families_travel_and_a_peer_keeps_those_it_can_reach(families):
     known = [at(5), address.pack("::1", 9), at(6)]
     sender, receiver = make_node(1), make_node(0, families=families)
-    sender.membership.introduce(known, 0)
+    sender.overlay.introduce(known, 0)
     [(_, request)] = make_node(2, knows=[1]).tick(0)
     [(_, reply)] = sender.receive(0, request, at(0))
     receiver.receive(0, reply, at(1))
     reachable = {peer for peer in [at(1), *known] if len(peer) in families}
-    assert set(receiver.membership.view.addresses()) == reachable
+    assert set(receiver.overlay.view.addresses()) == reachable
 
 
 def test_the_cap_sends_a_wide_model_in_turns():
@@ -245,7 +250,7 @@ def test_where_room_is_short_the_census_and_the_entries_take_turns():
         body = message.pack(head, entries, (), 100, census=bytes(69))
         assert len(body) <= 100
         heard = message.unpack(body, ())
-        return len(list(heard.v4_entries)), len(heard.census)
+        return len(list(heard.v4_entries)), len(heard.estimates[0])
 
     assert [sent(1), sent(2)] == [(7, 0), (0, 69)]
 

@@ -15,7 +15,7 @@ def test_replays_neither_train_a_model_nor_keep_a_dead_peer_alive():
         first.tick(second)
     assert (first.counters.received, first.trainer.revision) == (1, 1)
     assert set(first.counters.rejected) == {"replayed", "stale"}
-    assert not first.membership.view
+    assert not first.overlay.view
     late.receive(45, datagram, at(1))
     assert ages_in_view(late, 45_000) == [(at(1), 45_000)]
 
@@ -25,8 +25,8 @@ def test_a_stale_request_is_answered_without_expired_peers_and_changes_nothing()
     [(_, reply)] = node.receive(100, frame(fields(kind=1)), at(1))
     asker.receive(0, reply, at(0))
     assert node.counters.rejected == {"stale": 1}
-    assert node.membership.view.addresses() == [at(2), at(3)]
-    assert asker.membership.view.addresses() == [at(0)]
+    assert node.overlay.view.addresses() == [at(2), at(3)]
+    assert asker.overlay.view.addresses() == [at(0)]
 
 
 def test_a_flood_cannot_push_a_datagram_out_of_the_replay_memory(monkeypatch):
@@ -44,10 +44,10 @@ def test_a_flood_cannot_push_a_datagram_out_of_the_replay_memory(monkeypatch):
 def test_clocks_need_not_agree(offset):
     clocks = [1.7e9, 1.7e9 + offset]
     nodes = [make_node(n, now=clock) for n, clock in enumerate(clocks)]
-    nodes[1].membership.contacts.seeds = [at(0)]
+    nodes[1].overlay.contacts.seeds = [at(0)]
     for second in range(10):
         for me, other in ((1, 0), (0, 1)):
             for _, datagram in nodes[me].tick(clocks[me] + second):
                 for _, reply in nodes[other].receive(clocks[other] + second, datagram, at(me)):
                     nodes[me].receive(clocks[me] + second, reply, at(other))
-    assert all(node.counters.received >= 9 and node.membership.view for node in nodes)
+    assert all(node.counters.received >= 9 and node.overlay.view for node in nodes)

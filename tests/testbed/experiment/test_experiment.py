@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from gossip_learning.protocol.learning.formula import NO_COLUMNS, Formula
+from gossip_learning.protocol.model.formula import NO_COLUMNS, Formula
 from gossip_learning.testbed.experiment import evaluation
 from gossip_learning.testbed.experiment.evaluation import similarity
 from gossip_learning.testbed.experiment.faults import Churn, Presence
@@ -62,7 +62,7 @@ def test_peers_that_share_out_a_large_test_set_measure_what_each_would_alone(lab
     node = make_node(task=task, records=records[:9])
     for _ in range(20):
         node.trainer.train_alone()
-    sample = Sample(1, [node.trainer.cache()] * 7, [[7, 9]] * 7, Counter(peers=7))
+    sample = Sample(1, [node.trainer.cache.snapshots()] * 7, [[7, 9]] * 7, Counter(peers=7))
     evaluator, predictor = evaluation.Evaluator(node.compiled, records), node.predictor()
     alone = evaluator.judge([predictor.voters])
     monkeypatch.setattr(evaluation, "MAX_ROWS_EACH", 40)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gossip_learning.protocol.learning.learners import available
+from gossip_learning.protocol.learners import BUILT_IN
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.evaluation import Evaluator
@@ -118,7 +118,7 @@ def test_under_each_fault(fault):
             variant,
             marks=[pytest.mark.accuracy] * (variant != "mu" or learner == "adaline"),
         )
-        for learner in available()
+        for learner in BUILT_IN
         for variant in (("rw", "mu", "um") if learner in ("auto", "pegasos") else ("mu",))
     ],
 )

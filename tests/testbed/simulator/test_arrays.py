@@ -8,15 +8,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.estimates.error import ErrorReport
 from gossip_learning.protocol.overlay.view import View
-from gossip_learning.protocol.wire import error_report, message
+from gossip_learning.protocol.per_peer import stacked
+from gossip_learning.protocol.wire import message
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.arrays.membership import Plans
-from gossip_learning.testbed.simulator.arrays.packing import Packer, estimate_sizes
+from gossip_learning.testbed.simulator.arrays.packing import Packer
 from gossip_learning.testbed.simulator.arrays.simulation import ArraySimulation
 from gossip_learning.testbed.simulator.arrays.views import Views
 from gossip_learning.testbed.simulator.engines import simulate
-from support.tasks import at, crowd, make_node, make_task
+from support.tasks import at, crowd, hear_census, make_node, make_task
 
 
 @given(st.lists(st.integers(0, 39), max_size=100), st.randoms())
@@ -41,17 +43,18 @@ def test_slices_travel_in_the_datagrams_that_a_node_would_send(learner, buckets,
     note = " ".join(map(str, random.Random(0).sample(range(10_000), 900)))
     node = make_node(1, task, [{"features": [1.5, note], "label": "large"}], knows=range(2, 22))
     node.trainer.train_alone()
-    node.trainer.on_census(bytes(9) + bytes(range(1, 61)))
-    node.trainer.on_error_report(error_report.pack(np.array([0.1, 0.2, 1])))
-    cohort, slices = node.trainer.cohort, len(node.compiled.codecs)
-    cohort.debut.is_waiting[:] = asks
+    hear_census(node, bytes(9) + bytes(range(1, 61)))
+    node.trainer.hear(1, ErrorReport(0.1, 0.2, 1))
+    trainer, slices = node.trainer, len(node.compiled.codecs)
+    trainer.withholding.is_waiting = asks
     packer, peer, flag = Packer(node.compiled, 1, period=1), np.array([0]), np.array([asks])
     plans = Plans(peer, peer, np.ones((1, 9), np.int64), flag, flag)
     for now in range(4):
         datagrams = [datagram for _, datagram in node.tick(now)]
-        shown = ~cohort.debut.withheld
-        estimates = estimate_sizes(cohort.census.rows, cohort.error.reports[peer])
-        burst = packer.messages(plans, node.trainer.freshest, shown, estimates, now)
+        shown = ~trainer.withholding.withheld[:, None]
+        estimates = sum(each.size(each.report()) for each in trainer.estimates)
+        models = [stacked([model]) for model in trainer.freshest]
+        burst = packer.messages(plans, models, shown, estimates, now)
         # The arrays leave out the few bytes with which a request names its slices and its padding.
         assert burst.sizes.tolist() == pytest.approx([*map(len, datagrams)], abs=4 * asks)
         for part, datagram in enumerate(datagrams):

@@ -19,5 +19,5 @@ def test_so_does_every_row_of_the_arrays():
         crowd(31, learner={"name": "pegasos"}), Experiment(8), matching=True
     )
     simulation.run_until(8)
-    cached = [len(cache[0]) for cache in simulation.sample(8).caches]
+    cached = [len(cache[0].age) for cache in simulation.sample(8).caches]
     np.testing.assert_array_equal(cached, [1 + 8] * 31)

@@ -1,0 +1,125 @@
+"""How often a swarm's models are wrong, as each peer learns it by gossip and with no test set.
+
+A peer scores arriving models on its records before it learns from them, and passes on a running
+mean of that and of what it has heard. Each mean is weighted by records. So every record counts the
+same whoever holds it, and a newcomer's zeros say nothing.
+
+What a peer shows is a second running mean, of what it has heard only, so that its own records count
+no more than any others. The loss's curvature travels along, for `Rule.assess`.
+"""
+
+import math
+import struct
+from dataclasses import dataclass
+
+from gossip_learning.protocol.estimates import Estimate
+from gossip_learning.protocol.per_peer import PerPeer, Value, any_of, maximum, minimum, where
+
+# Scoring costs half as much as learning. So after its first few arrivals, a peer scores only one in
+# this many, and lets that score stand for the others.
+ARRIVALS_PER_SCORE = 4
+# The share of what a peer passes on that is its latest score, and of what it shows that is the
+# latest mean heard.
+SCORE_RATE = 0.1
+SHOWN_RATE = 0.1
+# The first reports may be of a single record, and so say 0 or 1.
+FEWEST_REPORTS = 5
+# No peer holds more records, so a forged weight fades as soon as an honest one could.
+MAX_WEIGHT = 1 << 17
+# A greater loss or curvature comes of a model that has overflowed.
+MAX_LOSS = 1e70
+
+_PACKED = struct.Struct("<3f")
+_LARGEST_FLOAT32 = 3.4028234663852886e38
+
+
+@dataclass(slots=True)
+class ErrorReport(Value):
+    """As it travels, two means and the records behind them. As it is kept, two sums and that."""
+
+    error: PerPeer = 0.0
+    curvature: PerPeer = 0.0
+    weight: PerPeer = 0.0
+
+    def towards(self, other: "ErrorReport", rate: float) -> "ErrorReport":
+        return ErrorReport(
+            self.error + rate * (other.error - self.error),
+            self.curvature + rate * (other.curvature - self.curvature),
+            self.weight + rate * (other.weight - self.weight),
+        )
+
+
+class ErrorEstimate(Estimate[ErrorReport]):
+    """A loss is 1 for a wrong class, or the square of a number's error."""
+
+    _passed: ErrorReport
+    _shown: ErrorReport
+    _score: ErrorReport
+    _heard: PerPeer
+    _arrivals: PerPeer
+
+    def __init__(self, regression: bool) -> None:
+        self._regression = regression
+        self.forget()
+
+    def shown(self) -> ErrorReport:
+        """Its error is the 0-1 error or the RMSE, or NaN if the peer has heard too little."""
+        means = self._means(self._shown)
+        is_known = (means.weight > 0) & (self._heard >= FEWEST_REPORTS)
+        means.error = where(is_known, means.error, math.nan)
+        return means
+
+    @property
+    def wants_score(self) -> PerPeer:
+        """For the next arrival."""
+        return (self._arrivals < FEWEST_REPORTS) | (self._arrivals % ARRIVALS_PER_SCORE == 0)
+
+    def on_score(self, loss: PerPeer, curvature: PerPeer, records: PerPeer) -> None:
+        """The peer has found this mean loss and curvature on so many records."""
+        is_sound = loss + curvature < MAX_LOSS
+        loss, curvature = where(is_sound, loss, 0.0), where(is_sound, curvature, 0.0)
+        self._score = ErrorReport(loss * records, curvature * records, is_sound * records)
+
+    def on_arrival(self) -> None:
+        self._passed = self._passed.towards(self._score, SCORE_RATE)
+        self._arrivals += 1
+
+    def report(self) -> ErrorReport:
+        return self._means(self._passed)
+
+    def merge(self, heard: ErrorReport) -> None:
+        loss = heard.error**2 if any_of(self._regression) else minimum(heard.error, 1.0)
+        weight = minimum(heard.weight, MAX_WEIGHT)
+        sums = ErrorReport(loss * weight, heard.curvature * weight, weight)
+        self._passed = self._passed.towards(sums, 0.5)
+        self._shown = self._shown.towards(sums, SHOWN_RATE)
+        self._heard += weight > 0
+
+    def forget(self) -> None:
+        self._passed = self._shown = self._score = ErrorReport()
+        self._heard = self._arrivals = 0
+
+    @staticmethod
+    def pack(report: ErrorReport) -> bytes:
+        if not report.weight:
+            return b""
+        means = min(report.error, _LARGEST_FLOAT32), min(report.curvature, _LARGEST_FLOAT32)
+        return _PACKED.pack(*means, report.weight)
+
+    @staticmethod
+    def unpack(packed: bytes) -> ErrorReport | None:
+        if len(packed) != _PACKED.size:
+            return None
+        error, curvature, weight = _PACKED.unpack(packed)
+        is_sound = 0 <= error < math.inf and 0 <= curvature < math.inf and 0 <= weight < math.inf
+        return ErrorReport(error, curvature, weight) if is_sound else None
+
+    @staticmethod
+    def size(report: ErrorReport) -> PerPeer:
+        return (report.weight > 0) * _PACKED.size
+
+    def _means(self, sums: ErrorReport) -> ErrorReport:
+        records = maximum(sums.weight, 1e-300)
+        loss = sums.error / records
+        error = loss**0.5 if any_of(self._regression) else loss
+        return ErrorReport(error, sums.curvature / records, sums.weight)

@@ -1,0 +1,100 @@
+"""Checks each datagram whole before a peer acts on it, and limits what one sender can bring."""
+
+from collections.abc import Collection, Iterator
+
+from gossip_learning.protocol.errors import DatagramError, Reason
+from gossip_learning.protocol.model.slice import Slice
+from gossip_learning.protocol.overlay.interface import Overlay
+from gossip_learning.protocol.overlay.quota import FAIR_SHARES, Quota
+from gossip_learning.protocol.overlay.repeats import Repeats
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.wire.address import Address, is_possible
+from gossip_learning.protocol.wire.frame import Framer
+from gossip_learning.protocol.wire.freshness import Freshness
+from gossip_learning.protocol.wire.message import MODEL_AND_JOIN, VIEW, Message, unpack
+
+
+class StaleRequestError(DatagramError):
+    """Its sender's clock may be far behind. A reply would tell it the swarm's time."""
+
+
+class Inbox:
+    """Times are in seconds."""
+
+    def __init__(
+        self,
+        compiled: CompiledTask,
+        framer: Framer,
+        overlay: Overlay,
+        period: float,
+        sender: int,
+        now: float,
+    ) -> None:
+        """`sender` is this peer's own number."""
+        self.freshness = Freshness(period)
+        self._codecs, self._framer, self._overlay = compiled.codecs, framer, overlay
+        self._period, self._sender = period, sender
+        self._last_ticks = (now, now)
+        # What a sender may send, by its own period, and how much of that is learned from.
+        has_quotas = compiled.layout.learner.traits.has_quotas
+        self._sent = Quota() if has_quotas else None
+        self._learned = Quota() if has_quotas else None
+        self._repeats = Repeats()
+
+    def on_tick(self, now: float) -> None:
+        self._last_ticks = (self._last_ticks[1], now)
+
+    def open(self, now: float, datagram: bytes, source: Address) -> tuple[Message, int] | None:
+        """The message and when it was sent, in milliseconds; None if this peer sent it itself."""
+        if not is_possible(source):
+            raise DatagramError(Reason.BAD_ADDRESS)
+        message, clock = unpack(self._framer.unwrap(datagram), self._codecs), int(now * 1000)
+        if not self._overlay.accepts(message, source):
+            raise DatagramError(Reason.NOT_A_NEIGHBOUR)
+        try:
+            lag = self.freshness.admit(message, clock)
+        except DatagramError as error:
+            if message.kind == MODEL_AND_JOIN and error.reason is Reason.STALE:
+                raise StaleRequestError(error.reason) from None
+            raise
+        if message.sender == self._sender:
+            self._overlay.claim(message.destination)
+            return None
+        tempo = self._overlay.tempo
+        speed = tempo.hear(source, message.period, clock)
+        if not self._admits(self._sent, message.slices, source, now, lag, max(speed, 1)):
+            raise DatagramError(Reason.FLOODING)
+        if not tempo.is_uniform:
+            # A sender may have any period, but claiming a short one must not gain it influence.
+            allowance = 1 / FAIR_SHARES if tempo.is_fast(speed) else 1
+            if not self._admits(self._learned, message.slices, source, now, lag, allowance):
+                message.slices = {}
+            if message.kind != VIEW:
+                self._repeats.keep(source, message.slices, speed)
+        return message, clock - lag
+
+    def repeats(self, now: float) -> Iterator[tuple[int, Slice]]:
+        """The slices of slower peers that are to be learned from again in this cycle."""
+        for source, index, model in self._repeats.due():
+            if self._admits(self._learned, [index], source, now, 0, 1):
+                yield index, model
+
+    def _admits(
+        self,
+        quota: Quota | None,
+        slices: Collection[int],
+        source: Address,
+        now: float,
+        lag: int,
+        speed: float,
+    ) -> bool:
+        """Count a message at the time it was sent, so that a backlog does not look like a flood.
+
+        The sender reports that time, so trust it only back to this peer's last two ticks.
+        """
+        if quota is None or not slices:
+            return True
+        sent, period = max(now - lag / 1000, self._last_ticks[0]), self._period
+        return quota.admits(
+            source, slices, sent / period, now / period, self._overlay.spread, speed
+        )

@@ -1,0 +1,80 @@
+"""The learners by name: the built-in ones, those of plug-in files, and those of packages."""
+
+import math
+from importlib.metadata import entry_points
+from types import ModuleType
+from typing import Any
+
+from gossip_learning.protocol.errors import InputError, quoted, suggestion
+from gossip_learning.protocol.learners.adaline import Adaline
+from gossip_learning.protocol.learners.auto.mlp import Mlp
+from gossip_learning.protocol.learners.auto.rule import Auto
+from gossip_learning.protocol.learners.interface import BaseLearner
+from gossip_learning.protocol.learners.linear import Learner, described
+from gossip_learning.protocol.learners.pegasos import Pegasos
+
+ENTRY_POINTS = "gossip_learning.learners"
+BUILT_IN = ("adaline", "auto", "mlp", "pegasos")
+
+_known: dict[str, type[BaseLearner]] = dict(
+    zip(BUILT_IN, (Adaline, Auto, Mlp, Pegasos), strict=True)
+)
+
+
+def available() -> dict[str, type[BaseLearner]]:
+    """Without those of packages that no task has asked for yet."""
+    return dict(_known)
+
+
+def learner_class(name: str) -> type[BaseLearner]:
+    for entry in () if name in _known else entry_points(group=ENTRY_POINTS, name=name):
+        try:
+            offered = entry.load()
+        except Exception as error:
+            cause = described(error, entry.module)
+            raise InputError(f"the learner {quoted(name)} could not be loaded: {cause}") from None
+        if isinstance(offered, ModuleType):
+            register_all(offered)
+        else:
+            register(offered, name)
+    if name not in _known:
+        hint = suggestion(name, [*_known, *entry_points(group=ENTRY_POINTS).names]).rstrip("?")
+        raise InputError(
+            f"unknown learner {quoted(name)} ({hint}); if it is a plug-in, give its file with "
+            "--plugin FILE.py, or `pip install` the package that offers it"
+        )
+    return _known[name]
+
+
+def register_all(module: ModuleType) -> list[str]:
+    """The names of the learners that a module defines."""
+    classes = [each for each in vars(module).values() if _is_learner(each)]
+    return [register(each) for each in dict.fromkeys(classes) if each.__module__ == module.__name__]
+
+
+def register(learner: Any, name: str | None = None) -> str:
+    """By default it goes by its attribute `name`, or else by its own in lower case."""
+    if not _is_learner(learner):
+        raise InputError(f"{quoted(name or learner)} is no `Learner` with an `update` of its own")
+    name = str(name or vars(learner).get("name", learner.__name__.lower()))
+    other = _known.get(name, learner)
+    if (other.__module__, other.__qualname__) != (learner.__module__, learner.__qualname__):
+        raise InputError(f"there is a learner {quoted(name)} already; give this one another `name`")
+    for key, usual in learner.defaults.items():
+        if (
+            key in ("name", "variant")
+            or type(usual) not in (int, float)
+            or not math.isfinite(usual)
+        ):
+            raise InputError(
+                f"the learner {quoted(name)} cannot have the setting {quoted(key)}: each is a "
+                "number, and is called neither 'name' nor 'variant'"
+            )
+    _known[name] = learner
+    return name
+
+
+def _is_learner(found: Any) -> bool:
+    if not (isinstance(found, type) and issubclass(found, Learner)):
+        return False
+    return (found.update, found.update_batch) != (Learner.update, Learner.update_batch)

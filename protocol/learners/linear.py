@@ -1,0 +1,177 @@
+"""Learners of the paper's kind: a linear model on the features as given, with no bias.
+
+`Learner` is public. Pegasos and Adaline are written with it, and so are users' own learners.
+"""
+
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gossip_learning.protocol.errors import InputError, printable
+from gossip_learning.protocol.learners.interface import BaseLearner, Rule
+from gossip_learning.protocol.model.block import Block
+from gossip_learning.protocol.model.formula import NO_COLUMNS, Formula
+from gossip_learning.protocol.model.slice import MAX_SQUARED_NORM, Slice, Span
+from gossip_learning.protocol.per_peer import Floats, PerPeer, along, maximum
+from gossip_learning.protocol.wire.slices import SliceCodec
+
+# Up to this many weights travel at full precision; more travel in 16 bits each.
+MAX_EXACT_WEIGHTS = 200
+
+
+class Learner(BaseLearner):
+    """A subclass gives `update`, or for speed `update_batch`. Each may change its arguments.
+
+    More than two classes are learned one against the rest, with a model for each.
+    """
+
+    def initial(self, columns: int) -> Floats:
+        """A new model: its weights, or a matrix that has them as its first row."""
+        return np.zeros(columns)
+
+    def update(self, w: Floats, x: Floats, y: float, t: int) -> Floats:
+        """The model `w` after its `t`-th update, on a record `x` whose label is `y`.
+
+        A class is +1 or -1. A model that is too wide for a datagram comes a slice at a time. Then
+        a last column stands for all the others, so that `w @ x` and `x @ x` are the whole model's.
+        """
+        raise NotImplementedError
+
+    def merge(self, w1: Floats, w2: Floats) -> Floats:
+        """Of a received model and the one received before it."""
+        return (w1 + w2) / 2
+
+    def update_batch(self, w: Floats, records: Block, t: PerPeer) -> Floats:
+        """Many models at once, by (..., output, column), each on all of its peer's records.
+
+        By default, the mean of what `update` makes of each record.
+        """
+        x, rest = (
+            records.dense(records.span.width),
+            np.broadcast_to(records.rest, records.targets.shape),
+        )
+        shares, others = records.shares[..., 0], records.other_lengths
+        steps = np.broadcast_to(t, records.targets.shape)
+        blank = None if others is None else self.initial(records.span.width + 1)
+        updated = np.zeros(w.shape)
+        for *peer, record, output in np.ndindex(records.targets.shape):
+            row, at, place = (*peer, record), (*peer, record, output), (*peer, output)
+            if not shares[row]:
+                continue
+            model, inside = w[place].astype(float), tuple(map(slice, w[place].shape))
+            given = x[row].copy()
+            if blank is not None and others is not None:
+                model, given = np.array(blank, float), np.append(given, others[row])
+                model[inside] = w[place]
+                np.atleast_2d(model)[0, -1] = rest[at] / (others[row] or np.inf)
+            new = self.update(model, given, float(records.targets[at]), int(steps[at]))
+            updated[place] += shares[row] * _checked(new, model.shape, "update")[inside]
+        return updated
+
+    def rule(self, span: Span) -> "LinearRule":
+        return LinearRule(self, span)
+
+
+class LinearRule(Rule[Slice]):
+    """Calls a `Learner`. What it does wrong is noted as its `failure`, and changes no model."""
+
+    def __init__(self, learner: Learner, span: Span) -> None:
+        self.span, self._learner = span, learner
+        first = self._guarded(self._first_model)
+        if first is None:
+            raise InputError(str(learner.failure))
+        self._is_matrix = first.ndim == 2
+        self.initial = Slice(0, np.array([first] * learner.outputs, np.float32))
+        # The rows of a matrix may differ too much in size to share the step of an integer type.
+        is_exact = self._is_matrix or span.total_width * learner.outputs <= MAX_EXACT_WEIGHTS
+        shape = self.initial.weights.shape
+        self.codec = SliceCodec(shape, "<f4" if is_exact else "<i2", span.sparse)
+
+    def update(self, model: Slice, records: Block) -> tuple[Slice, Slice]:
+        def step() -> Floats:
+            t = along(model.age + 1, records.targets)
+            w = self._learner.update_batch(model.weights.copy(), records, t)
+            w = _shaped(w, model.weights.shape, "update_batch")
+            return w.astype(model.weights.dtype, copy=False)
+
+        weights = self._guarded(step)
+        return Slice(model.next_age, model.weights * np.nan if weights is None else weights), model
+
+    def merge(self, received: Slice, last: Slice) -> Slice:
+        def one_by_one() -> Floats:
+            shape = self.initial.weights.shape[1:]
+            pairs = (m.weights.reshape(-1, *shape).astype(float) for m in (received, last))
+            merged = [_checked(w, shape, "merge") for w in map(self._learner.merge, *pairs)]
+            if not np.square(merged).sum() < MAX_SQUARED_NORM * len(merged) / self._learner.outputs:
+                raise _BadResultError("merge returned weights that are too large")
+            return np.array(merged, np.float32).reshape(last.weights.shape)
+
+        if type(self._learner).merge is Learner.merge:
+            weights: Floats | None = self._learner.merge(received.weights, last.weights)
+        else:
+            weights = self._guarded(one_by_one)
+        return received if weights is None else Slice(maximum(received.age, last.age), weights)
+
+    def score(self, model: Slice, records: Block) -> Floats:
+        scores: Floats = records.dot(self._predicting(model.weights))
+        return scores
+
+    def prepare(self, records: Block) -> Block:
+        return records.but(records.values.astype(np.float32), records.targets)
+
+    def formulas(self, snapshots: Slice) -> list[Formula]:
+        nothing = np.zeros(self._learner.outputs), NO_COLUMNS, NO_COLUMNS
+        return [Formula(weights, *nothing) for weights in self._predicting(snapshots.weights)]
+
+    def from_formula(self, model: Formula, like: Slice) -> Slice:
+        weights = self.initial.weights.copy()
+        self._predicting(weights)[:] = model.weights[:, self.span.columns]
+        return Slice(like.age, weights)
+
+    def _predicting(self, weights: Floats) -> Floats:
+        return weights[..., 0, :] if self._is_matrix else weights
+
+    def _first_model(self) -> Floats:
+        first = np.asarray(self._learner.initial(self.span.width), float)
+        return _checked(first, (*first.shape[:-1][:1], self.span.width), "initial")
+
+    def _guarded(self, work: Callable[[], Floats]) -> Floats | None:
+        try:
+            return work()
+        except _BadResultError as error:
+            cause = str(error)
+        except Exception as error:
+            cause = described(error, type(self._learner).__module__)
+        self._learner.failure = f"the learner {self._learner.name!r} failed: {cause}"
+        return None
+
+
+class _BadResultError(Exception):
+    pass
+
+
+def _shaped(result: Any, shape: tuple[int, ...], method: str) -> Floats:
+    if np.shape(result) != shape:
+        found = "None" if result is None else f"the shape {np.shape(result)}"
+        raise _BadResultError(f"{method} returned {found}, not an array of the shape {shape}")
+    return np.asarray(result)
+
+
+def _checked(result: Any, shape: tuple[int, ...], method: str) -> Floats:
+    weights = _shaped(result, shape, method)
+    if not np.isfinite(weights).all():
+        raise _BadResultError(f"{method} returned NaN or infinity")
+    return weights
+
+
+def described(error: BaseException, module: str) -> str:
+    """An error in a user's code, with the last line of that module that it passed."""
+    frames = traceback.walk_tb(error.__traceback__)
+    lines = [
+        f" ({frame.f_code.co_filename}, line {line})"
+        for frame, line in frames
+        if frame.f_globals.get("__name__") == module
+    ]
+    return printable(f"{type(error).__name__}: {str(error)[:200]}{''.join(lines[-1:])}")

@@ -1,0 +1,1 @@
+"""What models and records are made of, whatever the learner."""

@@ -1,0 +1,105 @@
+"""A peer's records as a learner gets them: cut down to one slice's columns, dense or sparse."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from gossip_learning.protocol.model.slice import Span
+from gossip_learning.protocol.per_peer import Floats, Indices, PerPeer, Value, inner, plain
+
+
+@dataclass(slots=True)
+class Block(Value):
+    """Its arrays have a row for each record. `targets`, `scores` and `add_to` are public.
+
+    Where several peers hold different numbers of records, the shorter ones are padded.
+    """
+
+    span: Span
+    values: Floats
+    # In a sparse span, the column of each value; padding has the value zero. Else None.
+    columns: Indices | None
+    # One for each output: +1 or -1 for a class, or the number to predict.
+    targets: Floats
+    # One over the number of records, and zero for padding. The last axis has length 1.
+    shares: Floats
+    # Each record's length in the other slices' columns, if the learner takes them as they are.
+    other_lengths: Floats | None
+    # Whether the records are randomised copies.
+    noisy: PerPeer
+    # How many records the peer holds, of which these may be a sample.
+    held: PerPeer
+    # The rest is filled in for each update. What the model's other slices add to the scores:
+    rest: Floats | Literal[0] = 0
+    # The swarm's records, and its error or NaN, as the peer estimates them:
+    swarm_records: PerPeer = 1.0
+    swarm_error: PerPeer = np.nan
+    # Whether the model is the peer's own, for want of anyone to gossip with:
+    alone: bool = False
+
+    @property
+    def is_single(self) -> bool:
+        """Whether there is one record. Such a peer is never in a block with richer ones."""
+        return bool(self.shares.shape[-2] == 1)
+
+    def but(self, values: Floats, targets: Floats) -> "Block":
+        """The same records in other units."""
+        records = self.columns, targets, self.shares, self.other_lengths, self.noisy, self.held
+        swarm = self.swarm_records, self.swarm_error, self.alone
+        return Block(self.span, values, *records, self.rest, *swarm)
+
+    def scores(self, weights: Floats) -> Floats:
+        """The whole model's, by (record, output), if this slice has these weights."""
+        scores: Floats = self.dot(weights)
+        return scores + self.rest if isinstance(self.rest, np.ndarray) else scores
+
+    def dot(self, weights: Floats) -> Any:
+        """This slice's part of the scores, from weights by (output, column)."""
+        if weights.ndim == 2:  # one peer, for which `dot` is the quickest
+            if self.columns is None:
+                return self.values.dot(weights.T)
+            return np.vecdot(weights.take(self.columns, axis=1), self.values).T
+        if self.columns is not None:
+            weights = weights[np.arange(len(weights))[:, None, None], :, self.columns]
+            return np.einsum("prc,prco->pro", self.values, weights)
+        if self.is_single:  # here einsum is the faster, and for many records matmul
+            return np.einsum("prc,poc->pro", self.values, weights)
+        return self.values @ weights.mT
+
+    def add_to(self, weights: Floats, factors: Floats) -> None:
+        """Add the mean of factor * record to the weights. `factors` has the shape of scores."""
+        factors = factors if self.is_single else factors * self.shares
+        factors = factors.astype(weights.dtype, copy=False)
+        if self.columns is not None:
+            summed = np.ascontiguousarray(weights)
+            starts = np.arange(0, weights.size, weights.shape[-1])
+            places = starts.reshape(*weights.shape[:-2], 1, -1, 1) + self.columns[..., None, :]
+            terms = factors[..., None] * self.values[..., None, :]
+            np.add.at(summed.ravel(), places.ravel(), terms.ravel())
+            if summed is not weights:
+                weights[...] = summed
+        elif weights.ndim == 2:
+            weights += factors.T.dot(self.values)
+        elif self.is_single:
+            weights += np.einsum("pro,prc->poc", factors, self.values)
+        else:
+            weights += factors.mT @ self.values
+
+    def mean(self, numbers: Any) -> PerPeer:
+        """Of one number for each record."""
+        if self.is_single:
+            return 1.0 * plain(numbers[..., 0])
+        return inner(numbers, self.shares[..., 0], 1)
+
+    def mean_square(self, rows: Floats) -> PerPeer:
+        """The mean squared length of a row of numbers for each record."""
+        return inner(rows, rows, 2) if self.is_single else self.mean(np.vecdot(rows, rows))
+
+    def dense(self, width: int) -> Floats:
+        """The values by (record, column), with the zeros of a sparse span filled in."""
+        if self.columns is None:
+            return self.values.astype(float)
+        x = np.zeros((*self.values.shape[:-1], width))
+        np.add.at(x, (*np.indices(self.columns.shape)[:-1], self.columns), self.values)
+        return x

@@ -1,0 +1,134 @@
+"""A model in the form that predicts: the same for every learner, and what `/v1/model` shows."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from gossip_learning.protocol.model.slice import Rows
+from gossip_learning.protocol.per_peer import Floats
+
+NO_COLUMNS: Floats = np.empty(0)
+
+
+class Hidden(NamedTuple):
+    """Adds output . (|bias + weights . z| - offset), with the dense columns' z within +-clip."""
+
+    # By (unit, column), by unit, and by (output, unit).
+    weights: Floats
+    bias: Floats
+    output: Floats
+    offset: float
+    clip: float
+
+    @classmethod
+    def join(cls, groups: Sequence["Hidden"]) -> "Hidden":
+        weights, bias, output, *_ = zip(*groups, strict=True)
+        return groups[0]._replace(
+            weights=np.vstack(weights), bias=np.hstack(bias), output=np.hstack(output)
+        )
+
+    def scores(self, z: Floats) -> Floats:
+        levels = z.clip(-self.clip, self.clip).dot(self.weights.T) + self.bias
+        scores: Floats = (abs(levels) - self.offset).dot(self.output.T)
+        return scores
+
+
+@dataclass(frozen=True)
+class Formula:
+    """score = bias + weights . z, for each output, and what `hidden` adds.
+
+    With a `clip`, a dense column's z is (x - center) / scale, limited to +-clip, and zero where x
+    is missing or the scale is zero. Every other z is x.
+    """
+
+    weights: Floats
+    bias: Floats
+    center: Floats
+    scale: Floats
+    clip: float | None = None
+    hidden: Hidden | None = None
+
+    @classmethod
+    def join(cls, pieces: Sequence["Formula"]) -> "Formula":
+        """The model that its slices add up to."""
+        if len(pieces) == 1:
+            return pieces[0]
+        groups = [piece.hidden for piece in pieces if piece.hidden]
+        return cls(
+            np.concatenate([piece.weights for piece in pieces], axis=1),
+            np.sum([piece.bias for piece in pieces], axis=0),
+            np.concatenate([piece.center for piece in pieces]),
+            np.concatenate([piece.scale for piece in pieces]),
+            pieces[0].clip,
+            Hidden.join(groups) if groups else None,
+        )
+
+    def scores(self, rows: Rows) -> Floats:
+        x = rows.dense
+        if self.clip is None:
+            scores: Floats = x.dot(self.weights[:, : x.shape[1]].T) + self.bias
+        else:
+            low, high, center, gains, bias = self._in_raw_units
+            deviations = x - center
+            np.minimum(np.maximum(deviations, low, out=deviations), high, out=deviations)
+            if not rows.complete:
+                deviations[np.isnan(deviations)] = 0.0
+            scores = deviations.dot(gains) + bias
+            if self.hidden:
+                deviations /= np.where(self.scale > 0, self.scale, np.inf)
+                scores += self.hidden.scores(deviations)
+        if len(rows.values):
+            for output, weights in enumerate(self.weights):
+                terms = weights[rows.columns] * rows.values
+                scores[:, output] += np.bincount(rows.owners, terms, len(scores))
+        return scores
+
+    @cached_property
+    def _in_raw_units(self) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+        """The dense columns' limits around their centers, and their weights for one raw unit.
+
+        As rows, which spares a single instance numpy's broadcasting.
+        """
+        limit = self.scale[None] * (self.clip or 0.0)
+        gains = self.weights[:, : limit.size] / np.where(self.scale > 0, self.scale, np.inf)
+        return -limit, limit, self.center[None], gains.T, self.bias[None]
+
+    def table(self) -> dict[str, Any]:
+        """As `/v1/model` names them. The arrays are not copied."""
+        table = {field.name: getattr(self, field.name) for field in fields(self)}
+        if hidden := table.pop("hidden"):
+            table["hidden"] = hidden._asdict()
+        return table
+
+    @classmethod
+    def from_dict(cls, table: dict[str, Any]) -> Self:
+        model = cls(*_read(table, "weights", "bias", "center", "scale", "clip"))
+        layer = table.get("hidden")
+        return replace(model, hidden=Hidden(*_read(layer, *Hidden._fields))) if layer else model
+
+
+def listed(table: dict[str, Any]) -> dict[str, Any]:
+    """With lists for its arrays, and for its iterators over further tables."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, Iterator):
+            return list(map(listed, value))
+        if isinstance(value, dict):
+            return listed(value)
+        return value.tolist() if isinstance(value, np.ndarray) else value
+
+    return {key: plain(value) for key, value in table.items()}
+
+
+def _read(table: dict[str, Any], *keys: str) -> list[Any]:
+    values = (table[key] for key in keys)
+    return [np.array(v, np.float64) if isinstance(v, list) else v for v in values]
+
+
+def softmax(scores: Floats) -> Floats:
+    odds: Floats = np.exp(scores - scores.max(axis=-1, keepdims=True))
+    odds /= odds.sum(axis=-1, keepdims=True)
+    return odds

@@ -1,0 +1,53 @@
+"""A fixed overlay: the peer gossips with the neighbours that it is given, and with no others."""
+
+import random
+from collections.abc import Sequence
+
+from gossip_learning.protocol.overlay.interface import Overlay, Plan
+from gossip_learning.protocol.wire.address import Address
+from gossip_learning.protocol.wire.message import VIEW, Message
+
+
+class Neighbours(Overlay):
+    def __init__(self, rng: random.Random, period: float, advertised: Address) -> None:
+        super().__init__(period, advertised)
+        self._rng = rng
+        self._neighbours: list[Address] = []
+        self._own = {advertised}
+        self._was_sent_to = False
+
+    @property
+    def is_hidden(self) -> bool:
+        """A neighbour of busy peers gets few messages, so here a single one proves it reachable."""
+        return super().is_hidden and not self._was_sent_to
+
+    def peers(self) -> list[Address]:
+        return self._neighbours
+
+    def set_seeds(self, addresses: Sequence[Address]) -> None:
+        self._neighbours = [each for each in dict.fromkeys(addresses) if each not in self._own]
+
+    def introduce(self, addresses: Sequence[Address], now: int, are_stored: bool = False) -> None:
+        if not are_stored:
+            self.set_seeds(addresses)
+            self.reach.expect_company(bool(addresses))
+
+    def claim(self, address: Address) -> None:
+        if address in self._neighbours:
+            self._own.add(address)
+            self.set_seeds(self._neighbours)
+
+    def begin_cycle(self, now: int, is_new: bool) -> Plan:
+        self.tempo.begin_cycle(now)
+        self.reach.begin_cycle(self.tempo.patience)
+        target = self._rng.choice(self._neighbours) if self._neighbours else None
+        # The request for a view is what brings the estimates along with the model.
+        asks = is_new or self.reach.wants_model
+        return Plan(target, [], asks, asks, is_hidden=False)
+
+    def accepts(self, message: Message, source: Address) -> bool:
+        return source in self._neighbours or message.advertised in self._neighbours
+
+    def on_message(self, message: Message, source: Address, sent_at: int) -> None:
+        super().on_message(message, source, sent_at)
+        self._was_sent_to |= message.kind != VIEW

@@ -1,0 +1,152 @@
+"""NewsCast: the view, the contacts behind it, and when to ask for more."""
+
+import random
+from collections.abc import Collection, Sequence
+
+from gossip_learning.protocol.overlay.contacts import Contacts
+from gossip_learning.protocol.overlay.interface import Overlay, Plan
+from gossip_learning.protocol.overlay.view import LIFETIME_IN_PERIODS, VIEW_SIZE, View
+from gossip_learning.protocol.per_peer import PerPeer, State, is_not, maximum, minimum
+from gossip_learning.protocol.wire.address import V4_SIZE, V6_SIZE, Address, is_loopback
+from gossip_learning.protocol.wire.message import VIEW, Message, PackedEntry
+
+PIGGYBACKED_ENTRIES = 9
+# In a swarm smaller than a view, asking never helps; the pause between requests doubles to this.
+MAX_JOIN_PAUSE = 512
+# The freshest entries are the last few senders and their circle, so a model sent there soon comes
+# back. They are skipped only in a full view that is no older than this, in periods: an older one
+# may end in dead peers.
+RECENT_ENTRIES = VIEW_SIZE // 2
+LIVELY_PERIODS = 10
+# A hidden peer that tries whether it can be reached lists itself. In a short view, where nothing
+# would push that entry out, it is given this age in periods, so that it soon expires.
+TRIAL_AGE = LIFETIME_IN_PERIODS - 5
+# Stored peers may be long gone, so they enter the view with this share of their lifetime spent.
+STORED_AGE_SHARE = 0.8
+
+
+def place_of_target(known: PerPeer, skips_recent: PerPeer, draw: PerPeer) -> PerPeer:
+    """In a view of so many peers, the freshest first, for a random `draw` between 0 and 1."""
+    first = RECENT_ENTRIES * skips_recent
+    return first + draw * (known - first) // 1
+
+
+class ViewRequests(State):
+    """When a peer with a short view asks for another's."""
+
+    def __init__(self) -> None:
+        self._pause = self._next_pause = 0
+
+    def begin_cycle(self, known: PerPeer) -> PerPeer:
+        """Returns whether to ask."""
+        self._pause -= 1
+        return (known == 0) | ((known < VIEW_SIZE) & (self._pause <= 0))
+
+    def on_reply(self, has_helped: PerPeer) -> None:
+        self._pause = self._next_pause * is_not(has_helped)
+        self._next_pause = minimum(maximum(2 * self._pause, 1), MAX_JOIN_PAUSE)
+
+
+class NewsCast(Overlay):
+    """`families` holds the address sizes that this peer's socket can send to."""
+
+    def __init__(
+        self,
+        rng: random.Random,
+        period: float,
+        advertised: Address,
+        families: Collection[int],
+        skips_recent: bool,
+    ) -> None:
+        super().__init__(period, advertised)
+        self._rng, self._families, self._skips_recent = rng, families, skips_recent
+        self._period = period * 1000
+        self.view = View(period)
+        self.contacts: Contacts[Address] = Contacts(rng)
+        self._requests = ViewRequests()
+        self._acquainted = False
+        if advertised:
+            self.claim(advertised)
+
+    @property
+    def is_alone(self) -> bool:
+        """An empty view is not enough: all the others may be hidden."""
+        return self.reach.hears_nothing and not self.view
+
+    def peers(self) -> list[Address]:
+        return self.view.addresses()
+
+    def set_seeds(self, addresses: Sequence[Address]) -> None:
+        self.contacts.seeds = addresses
+
+    def entries(self, now: int) -> list[PackedEntry]:
+        return self.view.live_entries(now)
+
+    def remembered(self) -> list[Address]:
+        return list(dict.fromkeys(self.peers() + self.contacts.acquaintances))
+
+    def claim(self, address: Address) -> None:
+        self.view.claim(address)
+
+    def introduce(self, addresses: Sequence[Address], now: int, are_stored: bool = False) -> None:
+        usable = [address for address in addresses if len(address) in self._families]
+        age = int(STORED_AGE_SHARE * self.view.lifetime) * are_stored
+        self.view.merge(((address, age) for address in usable[:VIEW_SIZE]), now)
+        self.contacts.remember(reversed(usable))
+        self._acquainted = bool(usable)
+        self.reach.expect_company(bool(usable))
+
+    def begin_cycle(self, now: int, is_new: bool) -> Plan:
+        view, reach = self.view, self.reach
+        self.tempo.begin_cycle(now)
+        view.lifetime = round(LIFETIME_IN_PERIODS * self._period * self.tempo.patience)
+        if expired := view.expire(now):
+            self.contacts.remember(expired)
+        reach.begin_cycle(self.tempo.patience)
+        self.spread = known = len(view)
+        short = known < VIEW_SIZE
+        target, others = self._select_peer(now, short)
+        entries = view.entries(others[:PIGGYBACKED_ENTRIES], now)
+        is_hidden = reach.is_hidden
+        if is_hidden and reach.is_on_trial and (own := self.advertised or self.seen_as):
+            entries = [own + int(short * TRIAL_AGE * self._period).to_bytes(4), *entries[:-1]]
+        wants_model = is_new or reach.wants_model
+        wants_view = self._requests.begin_cycle(known) or wants_model
+        return Plan(target, entries, wants_view, wants_model, is_hidden)
+
+    def on_message(self, message: Message, source: Address, sent_at: int) -> None:
+        super().on_message(message, source, sent_at)
+        view, families = self.view, self._families
+        view.claim(message.destination)
+        sender = message.advertised or source
+        if sender in view.own and sender != message.destination:
+            view.own.remove(sender)  # the address has passed to another peer
+        entries = [(sender, 0)] if len(sender) in families else []
+        if V4_SIZE in families:
+            entries += message.v4_entries
+        if V6_SIZE in families:
+            entries += message.v6_entries
+        if not is_loopback(source):
+            # Another host's loopback addresses would point at strangers here.
+            entries = [entry for entry in entries if not is_loopback(entry[0])]
+        if message.kind != VIEW or message.part:
+            view.merge(entries, sent_at)
+            return
+        known = len(view)
+        view.merge(entries, sent_at)
+        self._requests.on_reply(has_helped=known < VIEW_SIZE and len(view) > known)
+        if not self._acquainted:
+            self.contacts.remember(view.addresses())
+            self._acquainted = len(view) == VIEW_SIZE
+
+    def _select_peer(self, now: int, short: bool) -> tuple[Address | None, list[Address]]:
+        """The target, and the rest of the view."""
+        view, known = self.view, self.view.addresses()
+        if not known or self.contacts.is_due(short):
+            contact = self.contacts.select(known, view.own)
+            if contact or not known:
+                return contact, known
+        lively = not short and view.age(known[-1], now) <= LIVELY_PERIODS * self._period
+        place = place_of_target(len(known), lively and self._skips_recent, self._rng.random())
+        others = known.copy()
+        return others.pop(int(place)), others

@@ -1,0 +1,170 @@
+"""What a swarm learns depends on which records exist, not on who holds them or when they came."""
+
+import numpy as np
+import pytest
+
+from gossip_learning.protocol.estimates.census import HOPS_PER_EPOCH
+from gossip_learning.protocol.learning.predictor import Predictor, probabilities
+from gossip_learning.testbed.data.dataset import Dataset, load
+from gossip_learning.testbed.data.options import DataOptions
+from gossip_learning.testbed.experiment.settings import Experiment, Growth
+from gossip_learning.testbed.simulator.arrays.simulation import ArraySimulation
+from gossip_learning.testbed.simulator.engines import simulate
+from support import datagrams
+from support.tasks import TALL, at, errors, estimates, make_node, make_task, people
+
+pytestmark = pytest.mark.swarms
+
+NUMBER = {"kind": "number"}
+LEARNERS = pytest.mark.parametrize(
+    "learner", [{"name": "auto"}, {"name": "mlp"}], ids=["auto", "mlp"]
+)
+
+
+def slow(peers):
+    return pytest.param(peers, marks=pytest.mark.accuracy)
+
+
+def records(features, labels):
+    return [
+        {"features": x, "label": y} for x, y in zip(features.tolist(), labels.tolist(), strict=True)
+    ]
+
+
+def regression(features, labels, peers, held_out=1000, **task):
+    rows = records(features, labels)
+    columns = [{"name": f"x{n}"} for n in range(features.shape[1])]
+    shares = [rows[held_out + peer :: peers] for peer in range(peers)]
+    return Dataset(make_task(features=columns, label=NUMBER, **task), shares, rows[:held_out])
+
+
+def scores(dataset, cycles, instances):
+    """At each of the cycles, by (peer, instance, output)."""
+    simulation = ArraySimulation(dataset, Experiment(None))
+    compiled = simulation.population.compiled
+    for cycle in cycles:
+        simulation.run_until(cycle)
+        models = (Predictor(compiled.layout, c).freshest for c in simulation.sample(cycle).caches)
+        yield np.array([model.scores(compiled.encoder.rows(instances)) for model in models])
+
+
+def last_point(dataset, cycles, **settings):
+    return simulate(dataset, Experiment(cycles, **settings))["curve"][-1]
+
+
+@pytest.mark.parametrize("deal", ["by-label", "zipf", "one-rich"])
+def test_the_deal_does_not_matter(deal):
+    dataset = load(DataOptions("digits", test_rows=900, top_features=12, peers=16, deal=deal))
+    point = last_point(dataset, 100)
+    assert point["error"] < dataset.baseline_error + 0.02
+    assert point["log_loss"] < 1.15 * dataset.baseline.baseline_log_loss
+
+
+@pytest.mark.parametrize("holders", [(3, 20), (60, 20), (1, 60)], ids=str)
+def test_every_record_has_about_the_same_say(holders):
+    """Sixty records say one thing, and sixty the other."""
+    shares = [
+        [{"features": [1, 1], "label": label}] * (60 // peers)
+        for label, peers in zip(["small", "large"], holders, strict=True)
+        for _ in range(peers)
+    ]
+    answers = np.vstack([*scores(Dataset(make_task(), shares, []), range(30, 160, 10), [[1, 1]])])
+    assert probabilities(answers[:, 0])[:, 1].mean() == pytest.approx(0.5, abs=0.1)
+
+
+def test_a_crowd_that_joins_an_old_swarm_learns_as_fast_as_if_it_had_started_it():
+    dataset = load(DataOptions("digits", test_rows=400, top_features=12, peers=300))
+    together = errors(simulate(dataset, Experiment(30)))
+    grown = errors(simulate(dataset, Experiment(130, grow=Growth(16, 100))))
+    assert grown[100] > together[30] + 0.1
+    assert grown[130] < together[30] + 0.02
+
+
+@pytest.mark.parametrize("peers", [10, slow(1000)])
+@pytest.mark.parametrize("kind", ["rare flag", "long tail"])
+@LEARNERS
+def test_a_number_is_predicted_out_in_the_tail(kind, peers, learner):
+    rng = np.random.default_rng(0)
+    a, b, noise = rng.normal(size=(3, 2000))
+    rare = 50.0 * (np.arange(len(a)) % 200 == 7) if "flag" in kind else rng.lognormal(0, 2, len(a))
+    dataset = regression(
+        np.column_stack([a, b, rare]), a + b + rare + 0.3 * noise, peers, learner=learner
+    )
+    error = last_point(dataset, 200)["error"]
+    print(f"RMSE {error:.3f}, baseline {dataset.baseline_error:.3f}")
+    assert error < 1.5 * dataset.baseline_error
+
+
+def test_slices_that_disagree_on_the_labels_scale_still_add_up():
+    rng = np.random.default_rng(0)
+    x = np.column_stack([rng.normal(size=(2000, 15)), rng.lognormal(0, 2, 2000)])
+    dataset = regression(x, 1e6 + x.sum(axis=1) + rng.normal(0, 0.3, 2000), 10, max_datagram=512)
+    assert last_point(dataset, 200)["error"] < 1.5 * dataset.baseline_error
+
+
+@pytest.mark.parametrize("peers", [10, slow(1000)])
+@LEARNERS
+def test_a_label_that_is_mostly_zero_keeps_its_mean(peers, learner):
+    rng = np.random.default_rng(0)
+    x, costs = rng.normal(size=(1100, 2)), rng.lognormal(8, 1, 1100) * (np.arange(1100) % 97 == 0)
+    dataset = regression(x, costs, peers, held_out=100, learner=learner)
+    [predictions] = scores(dataset, [200], x[100:].tolist())
+    print(f"mean prediction {predictions.mean():.1f}, mean label {costs[100:].mean():.1f}")
+    assert predictions.mean() == pytest.approx(costs[100:].mean(), rel=0.2)
+
+
+@pytest.mark.parametrize("peers", [2, 100])
+@pytest.mark.parametrize("broken", ["feature", "label"])
+@LEARNERS
+def test_a_broken_sensor_spoils_no_regression(broken, peers, learner):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1300, 2))
+    labels = x[:, 0] - x[:, 1] + rng.normal(0, 0.3, 1300)
+    (x[:, 0] if broken == "feature" else labels)[[1010, 1201]] = 1e12
+    assert last_point(regression(x, labels, peers, learner=learner), 100)["error"] < 0.4
+
+
+def test_a_broken_sensor_among_a_rich_peers_records_costs_no_column():
+    broken = {"features": [1e12, -1e12], "label": "large"}
+    dataset = Dataset(make_task(), [[broken, *people(200)], people(1)], people(100, seed=1))
+    assert last_point(dataset, 30)["error"] < 0.02
+
+
+def test_a_lone_peer_comes_as_close_to_two_records_as_ridge_regression():
+    task = make_task(features=[{"name": "x"}], label=NUMBER)
+    node = make_node(task=task, records=records(np.array([[0], [10]]), np.array([0, 100])))
+    for now in range(5):
+        node.tick(now)
+    low, high = (
+        p["label"] for p in node.predictor().predict(node.compiled.encoder.rows([[0], [10]]))
+    )
+    print(f"predicts {low:.1f} and {high:.1f}")
+    assert max(abs(low), abs(100 - high)) < 100 / 6
+
+
+def test_a_peer_that_is_cut_off_keeps_what_the_swarm_taught_it():
+    small = [record for record in people(20) if record["label"] == "small"]
+    rich, poor = make_node(1, records=people(2000)), make_node(2, records=small, knows=[1])
+    for now in range(40):
+        for node, other, source in ((rich, poor, at(1)), (poor, rich, at(2))):
+            for _, datagram in node.tick(now):
+                other.receive(now, datagram, source)
+    for now in range(40, 300):
+        poor.tick(now)
+    assert estimates(poor) == (1, 10, None)
+    [answer] = poor.predictor().predict(poor.compiled.encoder.rows([people(2)[1]["features"]]))
+    assert answer["probabilities"]["large"] > 0.95
+
+
+def test_first_release_peers_freeze_neither_the_count_nor_a_peer_that_they_left():
+    node = make_node(records=people(30))
+    node.trainer.set_examples([node.compiled.encoder.example(record) for record in people(6)])
+    backwards = datagrams.slice_of(age=100, weights=(-2, -2, 0, 0, 0, 0))
+    for serial in range(2 * HOPS_PER_EPOCH):
+        fields = datagrams.fields(serial=serial, stamp=1000 * serial, slices=[backwards])
+        node.receive(serial, datagrams.frame(fields), at(1))
+    assert estimates(node) == (1, 6, None)
+    for now in range(200, 240):
+        node.tick(now)
+    [answer] = node.predictor().predict(node.compiled.encoder.rows([TALL]))
+    assert answer["label"] == "large"

@@ -1,0 +1,152 @@
+"""The update rules against values worked out from the paper, and what every learner must do."""
+
+import copy
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+from gossip_learning.protocol.learners import BUILT_IN
+from gossip_learning.protocol.learning.predictor import vote
+from gossip_learning.protocol.model.slice import Slice
+from gossip_learning.protocol.node import on_receive_model
+from gossip_learning.protocol.task.compiled import CompiledTask
+from support.tasks import make_node, make_task, people
+
+PEGASOS = {"name": "pegasos", "lambda": 0.5}
+
+
+def model(age, *weights):
+    return Slice(age, np.array([weights], np.float64))
+
+
+def rule_and_record(learner, x, label):
+    compiled = CompiledTask(make_task(learner=learner))
+    example = compiled.encoder.example({"features": list(x), "label": label})
+    return compiled.layout.rules[0], compiled.layout.blocks([[example]])[0][0]
+
+
+@pytest.mark.parametrize(
+    ("before", "label", "after"),
+    [
+        # eta = 1 / (0.5 * 1) = 2, so w = 2 y x.
+        (model(0, 0, 0), "large", model(1, 2, 4)),
+        # eta = 0.5 and <w, x> = -1 < 1, so w = 0.75 w + 0.5 x.
+        (model(3, 1, -1), "large", model(4, 1.25, 0.25)),
+        # y <w, x> = 1 is not below 1, so w only shrinks.
+        (model(3, 1, -1), "small", model(4, 0.75, -0.75)),
+        (model(3, 1, 1), "small", model(4, 0.25, -0.25)),
+    ],
+)
+def test_pegasos_follows_the_papers_rule(before, label, after):
+    learner, block = rule_and_record(PEGASOS, [1, 2], label)
+    updated = learner.update(before, block)[0]
+    assert updated.age == after.age
+    np.testing.assert_allclose(updated.weights, after.weights)
+
+
+def test_adaline_follows_the_papers_rule():
+    learner, block = rule_and_record({"name": "adaline", "eta": 0.1}, [1, 2], "large")
+    # y - <w, x> = 1 - (-1) = 2, so w gains 0.2 x.
+    np.testing.assert_allclose(
+        learner.update(model(3, 1, -1), block)[0].weights, [[1.2, -0.6]], 1e-6
+    )
+
+
+def test_merge_averages_weights_and_keeps_the_greater_age():
+    learner, _ = rule_and_record(PEGASOS, [0, 0], "large")
+    merged = learner.merge(model(3, 1, -1), model(7, 2, 5))
+    assert (merged.age, merged.weights.tolist()) == (7, [[1.5, 2.0]])
+
+
+@pytest.mark.parametrize(
+    ("variant", "weights"),
+    [
+        ("rw", [1.25, 0.25]),  # update(m1)
+        ("mu", [1.5, 0.75]),  # the mean is (2, 1) with margin 4, so it only shrinks
+        ("um", [1.375, 0.875]),  # the mean of update(m1) and update(m2) = (1.5, 1.5)
+    ],
+)
+def test_create_model_combines_the_last_two_received_models(variant, weights):
+    task = make_task(learner=PEGASOS | {"variant": variant})
+    trainer = make_node(task=task, records=[{"features": [1, 2], "label": "large"}]).trainer
+    on_receive_model(trainer, 0, model(1, 3, 3))
+    on_receive_model(trainer, 0, model(3, 1, -1))
+    np.testing.assert_allclose(trainer.freshest[0].weights, [weights])
+
+
+def test_the_cache_keeps_ten_models_and_their_majority_can_overrule_the_freshest():
+    node = make_node(task=make_task(learner=PEGASOS | {"variant": "rw"}))
+    for age, sign in enumerate([1] * 20 + [-1] * 7 + [1] * 3, 1):
+        on_receive_model(node.trainer, 0, model(age, sign, 0))
+    rows = node.compiled.encoder.rows([[2, 0]])
+    assert node.predictor().predict(rows) == [{"label": "large", "score": 2.0}]
+    assert node.predictor().predict(rows, True) == [
+        {"label": "small", "score": pytest.approx(-0.2)}
+    ]
+
+
+def test_many_classes_vote_by_plurality():
+    ballots = [
+        np.array([scores]) for scores in ([9.0, 0, 0], [0, 0, 1.0], [0, 0, 1.0], [0, 1.0, 0])
+    ]
+    assert [part.tolist() for part in vote(ballots, regression=False)] == [[2], [0.5]]
+
+
+@given(
+    arrays(np.float64, (2, 2), elements=st.floats(-10, 10)),
+    arrays(np.float64, 2, elements=st.floats(-10, 10)),
+    st.sampled_from(["small", "large"]),
+)
+def test_for_adaline_averaging_equals_weighted_voting_before_and_after_an_update(weights, x, label):
+    learner, block = rule_and_record({"name": "adaline"}, x.tolist(), label)
+    models = [model(1, *row) for row in weights]
+    average = learner.merge(*models)
+    for _ in range(2):
+        scores = [learner.score(each, block).item() for each in models]
+        weighted_vote = np.mean(np.abs(scores) * np.sign(scores))
+        assert learner.score(average, block).item() == pytest.approx(weighted_vote, abs=1e-8)
+        models = [learner.update(each, block)[0] for each in models]
+        average = learner.update(average, block)[0]
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_every_learner_learns_without_changing_its_arguments(name):
+    compiled = CompiledTask(make_task(learner={"name": name}))
+    records = [{"features": [x, -x], "label": "large" if x > 0 else "small"} for x in (-1, 0.5, 1)]
+    layout = compiled.layout
+    blocks = [block[0] for block in layout.blocks([[*map(compiled.encoder.example, records)]])]
+    scores = 0
+    for learner, current, block in zip(layout.rules, layout.initial, blocks, strict=True):
+        block.values = blocks[0].values  # hidden units have none of their own
+        block.rest, block.swarm_records = scores, len(records)
+        for age in range(1, 20):
+            before = copy.deepcopy(current)
+            updated = learner.update(current, block)[0]
+            learner.merge(updated, current)
+            learner.snapshot(updated, learner.snapshot(current, None, age), age)
+            np.testing.assert_array_equal(current.weights, before.weights)
+            assert updated.age == age
+            current = updated
+        scores = scores + learner.score(current, block)
+        np.testing.assert_array_equal(np.sign(scores), block.targets)
+
+
+def test_a_diverging_learner_keeps_a_finite_model():
+    trainer = make_node(task=make_task(learner={"name": "adaline"}), records=people(10)).trainer
+    for _ in range(50):
+        trainer.train_alone()
+    assert trainer.diverged
+    assert np.isfinite(trainer.freshest[0].weights).all()
+
+
+@pytest.mark.parametrize("label", [{"classes": ["small", "large"]}, {"kind": "number"}], ids=str)
+def test_the_blank_model_has_no_vote(label):
+    truth = "small" if "classes" in label else 70
+    records = [{"features": [1, 2], "label": truth}]
+    node = make_node(task=make_task(label=label), records=records, is_new=True)
+    node.tick(0)
+    [answer] = node.predictor().predict(node.compiled.encoder.rows([[1, 2]]), voted=True)
+    assert (answer["label"], len(node.predictor().voters)) == (truth, 1)
