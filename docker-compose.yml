@@ -7,6 +7,7 @@ x-settings: &settings
   # Listed for every service, so that a change of data restarts them all.
   GOSSIP_DATA: ${GOSSIP_DATA:-}
   GOSSIP_PREPARE: ${GOSSIP_PREPARE:-}
+  GOSSIP_PLUGIN_ON_HOST: ${GOSSIP_PLUGIN:-}
   GOSSIP_PERIOD: ${GOSSIP_PERIOD:-0.5}
   GOSSIP_KEY_FILE: /swarm/swarm.key
   GOSSIP_TOKEN_FILE: /swarm/http.token
@@ -52,6 +53,7 @@ services:
     volumes:
       - swarm:/swarm
       - { type: bind, source: "${GOSSIP_DATA:-/dev/null}", target: /input/data, read_only: true }
+      - { type: bind, source: "${GOSSIP_PLUGIN:-/dev/null}", target: /input/plugin, read_only: true }
 
   seed:
     <<: *container
@@ -92,7 +94,8 @@ services:
   dashboard:
     <<: *container
     command:
-      - gossip-testbed
+      - python3
+      - /opt/deploy/roles.py
       - watch
       - --dns=seed
       - --dns=peer

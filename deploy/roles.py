@@ -19,11 +19,12 @@ from typing import NoReturn
 from gossip_learning.testbed.system.atomic_write import write_atomically
 
 SWARM = Path("/swarm")
-INPUT = Path("/input/data")
+INPUT, INPUT_PLUGIN = Path("/input/data"), Path("/input/plugin")
 # Compose keeps each data set and its peers' state apart, so changing the data loses nothing.
 CURRENT = SWARM / "current"
 PREPARED = Path(os.environ.get("GOSSIP_PREPARED", CURRENT / "prepared"))
 SLOTS = CURRENT / "slots"
+PLUGIN = "plugin.py"
 SETTLE_SECONDS = 3
 # Each peer takes about four entries of the host's neighbour table, which by default holds 1024.
 MAX_QUIET_SLOT = 200
@@ -38,21 +39,33 @@ def setup() -> None:
             write_atomically(path, secret, 0o600)
     data, content = "breast-cancer", b""
     if given := os.environ.get("GOSSIP_DATA"):
-        if not (INPUT.is_file() and os.access(INPUT, os.R_OK)):
-            sys.exit(f"error: GOSSIP_DATA must be a file that everyone may read; {given} is not")
         # Under its own name, which becomes the swarm's.
         link = Path("/tmp") / Path(given).name
         link.unlink(missing_ok=True)
         link.symlink_to(INPUT)
-        data, content = str(link), INPUT.read_bytes()
+        data, content = str(link), _read(INPUT, "GOSSIP_DATA", given)
     options = shlex.split(os.environ.get("GOSSIP_PREPARE", ""))
-    folder = SWARM / hashlib.sha256(repr([data, *options]).encode() + content).hexdigest()[:16]
+    plugin = os.environ.get("GOSSIP_PLUGIN_ON_HOST")
+    code = _read(INPUT_PLUGIN, "GOSSIP_PLUGIN", plugin) if plugin else b""
+    folder = (
+        SWARM / hashlib.sha256(repr([data, *options]).encode() + content + code).hexdigest()[:16]
+    )
     if not (folder / "prepared" / "task.toml").exists():
         shutil.rmtree(folder / "prepared", ignore_errors=True)
+        if plugin:
+            folder.mkdir(exist_ok=True)
+            (folder / PLUGIN).write_bytes(code)
+            options += ["--plugin", str(folder / PLUGIN)]
         _prepare(folder / "prepared", *([data] if given else _demo_data()), *options)
     (folder / "slots").mkdir(exist_ok=True)
     CURRENT.unlink(missing_ok=True)
     CURRENT.symlink_to(folder.name)
+
+
+def _read(path: Path, variable: str, given: str) -> bytes:
+    if not (path.is_file() and os.access(path, os.R_OK)):
+        sys.exit(f"error: {variable} must be a file that everyone may read; {given} is not")
+    return path.read_bytes()
 
 
 def bundle() -> None:
@@ -167,5 +180,8 @@ if __name__ == "__main__":
         "peer": peer,
         "crowd": crowd,
         "proxy": proxy,
+        "watch": lambda: _become("gossip-testbed", *sys.argv[1:]),
     }
+    if sys.argv[1] != "setup" and (CURRENT / PLUGIN).exists():
+        os.environ["GOSSIP_PLUGIN"] = str(CURRENT / PLUGIN)
     roles[sys.argv[1]]()

@@ -1,19 +1,26 @@
 """One peer on real sockets. The names exported here are the whole public Python API."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from gossip_learning.protocol.errors import InputError, NotReadyError, StorageError
 
 if TYPE_CHECKING:
+    from gossip_learning.peer.learner_check import check_learner
     from gossip_learning.peer.peer import Peer
+    from gossip_learning.protocol.learners.linear import Learner
 
-__all__ = ["InputError", "NotReadyError", "Peer", "StorageError"]
+__all__ = ["InputError", "Learner", "NotReadyError", "Peer", "StorageError", "check_learner"]
+
+# On demand, so that the client commands start without numpy and aiohttp.
+_MODULES = {
+    "Learner": "protocol.learners.linear",
+    "Peer": "peer.peer",
+    "check_learner": "peer.learner_check",
+}
 
 
 def __getattr__(name: str) -> Any:
-    # On demand, so that the client commands start without numpy and aiohttp.
-    if name == "Peer":
-        from gossip_learning.peer.peer import Peer
-
-        return Peer
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"gossip_learning.{_MODULES[name]}"), name)

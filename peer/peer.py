@@ -25,6 +25,7 @@ from gossip_learning.peer.monitor import Monitor, log
 from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.resolver import keep_resolving
 from gossip_learning.peer.network.udp import Endpoint, now
+from gossip_learning.peer.plugins import load_plugin
 from gossip_learning.peer.settings import Settings
 from gossip_learning.peer.state.persistence import Persistence, was_taught
 from gossip_learning.protocol.errors import InputError, StorageError
@@ -59,6 +60,8 @@ class Peer:
 
     def __init__(self, task: str | os.PathLike[str] | Task, **settings: Any) -> None:
         self._settings = validated(Settings, settings)
+        for path in self._settings.plugin:
+            load_plugin(path)
         self._compiled = CompiledTask(task) if isinstance(task, Task) else read_task(Path(task))
         if self._settings.epsilon:
             require_public_ranges(self._compiled.task)
@@ -159,6 +162,7 @@ class Peer:
             period=settings.period,
             advertise=await self._advertised(families),
             families=families,
+            neighbours_only=settings.neighbours_only,
         )
         self.reload_secrets()
         self._endpoint = Endpoint(self._node, sock, via=b"" if settings.via else None)

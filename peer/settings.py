@@ -30,12 +30,16 @@ def _as_list(value: Any) -> Any:
     return [part for item in items for part in str(item).replace(",", " ").split()]
 
 
+def _one_or_more(value: Any) -> Any:
+    return [value] if isinstance(value, str | Path) else value
+
+
 Local = Annotated[HostPort, BeforeValidator(lambda value: HostPort.parse(str(value)))]
 Remote = Annotated[Local, AfterValidator(_has_port)]
 
 
 class Settings(Checked):
-    switches = ("discover", "insecure", "public_predict")
+    switches = ("discover", "insecure", "neighbours_only", "public_predict")
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     # Without a folder, nothing outlasts the process.
@@ -47,6 +51,7 @@ class Settings(Checked):
     http: Local | None = None
     advertise: Remote | None = None
     join: Annotated[tuple[Remote, ...], BeforeValidator(_as_list)] = ()
+    neighbours_only: bool = False
     discover: bool = False
     via: Remote | None = None
     key_file: Path | None = None
@@ -56,6 +61,13 @@ class Settings(Checked):
     epsilon: Annotated[float, Field(ge=MIN_EPSILON, le=MAX_EPSILON)] | None = None
     # Seconds. Records are always saved at once; this paces the models and the view.
     save_interval: Annotated[float, Field(gt=0)] = 10.0
+    plugin: Annotated[tuple[Path, ...], BeforeValidator(_one_or_more)] = ()
+
+    @model_validator(mode="after")
+    def _has_neighbours(self) -> Self:
+        if self.neighbours_only and (self.discover or not self.join):
+            raise ValueError("--neighbours-only needs the neighbours as --join, and no --discover")
+        return self
 
     @model_validator(mode="after")
     def _is_guarded_beyond_loopback(self) -> Self:

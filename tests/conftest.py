@@ -6,6 +6,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 from hypothesis import HealthCheck, settings
 
+from gossip_learning.peer import plugins
+from gossip_learning.protocol import learners
 from support.processes import ROOT, Processes
 from support.tasks import make_task
 
@@ -44,6 +46,13 @@ def pytest_runtest_makereport(item):
         need = report.longrepr[2].removeprefix("Skipped: ")
         report.outcome, report.longrepr = "failed", f"This test cannot run: {need}"
     return report
+
+
+@pytest.fixture
+def own_registry(monkeypatch):
+    """The learners that a test registers are gone after it."""
+    monkeypatch.setattr(learners, "_known", learners.available())
+    monkeypatch.setattr(plugins, "loaded", [])
 
 
 @pytest.fixture

@@ -50,6 +50,9 @@ def run(
         str | None, setting("advertise", "Where others reach it, behind NAT.", "HOST:PORT")
     ] = None,
     join: shared.Join = None,
+    neighbours_only: Annotated[
+        bool, setting("neighbours-only", "Gossip with the --join peers, and no others.")
+    ] = False,
     discover: shared.Discover = False,
     via: shared.Via = None,
     key_file: shared.KeyFile = None,
@@ -62,6 +65,7 @@ def run(
     save_interval: Annotated[
         float, setting("save-interval", "The longest time between saves of the model.", "SECONDS")
     ] = 10.0,
+    plugin: shared.PluginFiles = None,
     log_level: Annotated[str, setting("log-level", "debug, info, warning or error.")] = "info",
 ) -> None:
     """Run one peer until SIGTERM or Ctrl-C. SIGHUP reads the key and token files again."""
@@ -83,6 +87,7 @@ def predict(
     *,
     client: Client,
     as_json: shared.Json = False,
+    plugin: shared.Plugins = None,
     hints: Hints,
 ) -> None:
     """Ask a running peer for predictions: one line for each case."""
@@ -111,6 +116,7 @@ def teach(
     *,
     client: Client,
     as_json: shared.Json = False,
+    plugin: shared.Plugins = None,
     hints: Hints,
 ) -> None:
     """Give a running peer a record, or each one in a file."""
@@ -164,6 +170,7 @@ def migrate(
     drop: Annotated[
         bool, typer.Option("--drop", help="Lose the data for which the new task has no place.")
     ] = False,
+    plugin: shared.Plugins = None,
     as_json: shared.Json = False,
 ) -> None:
     """Carry a peer's records, known peers and weights over to a changed task."""
@@ -173,6 +180,21 @@ def migrate(
     new = read_task(task)
     outcome = folder.migrate(state, new, read_task(old_task).task if old_task else None, drop)
     print(json.dumps(vars(outcome)) if as_json else "\n".join(map(printable, outcome.lines())))
+
+
+@app.command()
+def check(
+    learner: Annotated[
+        str, typer.Argument(help="A plug-in's file, or an installed learner's name.")
+    ],
+) -> None:
+    """Try a learner of your own on made-up records."""
+    from gossip_learning.peer.learner_check import check_learner
+    from gossip_learning.peer.plugins import load_plugin
+
+    for name in load_plugin(Path(learner)) if learner.endswith(".py") else [learner]:
+        check_learner(name)
+        print(f"{printable(name)}: ok")
 
 
 @app.command()

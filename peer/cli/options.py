@@ -17,10 +17,10 @@ _reading = functools.partial(typer.Option, rich_help_panel="Reading files")
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 
 
-def setting(name: str, meaning: str, metavar: str | None = None) -> Any:
+def setting(name: str, meaning: str, metavar: str | None = None, **more: Any) -> Any:
     """An option that is also a GOSSIP_* environment variable."""
     variable = "GOSSIP_" + name.upper().replace("-", "_")
-    return typer.Option(f"--{name}", help=meaning, envvar=variable, metavar=metavar)
+    return typer.Option(f"--{name}", help=meaning, envvar=variable, metavar=metavar, **more)
 
 
 KeyFile = Annotated[
@@ -31,6 +31,22 @@ Join = Annotated[list[str] | None, setting("join", "A seed; may be repeated.", "
 Discover = Annotated[bool, setting("discover", "Find the swarm's peers on the LAN by mDNS.")]
 Via = Annotated[str | None, setting("via", "Send through this fault proxy.", "HOST:PORT")]
 Insecure = Annotated[bool, setting("insecure", "Gossip beyond loopback without a key.")]
+
+
+def _load_plugins(paths: list[Path] | None) -> list[Path] | None:
+    for path in paths or ():
+        from gossip_learning.peer.plugins import load_plugin
+
+        load_plugin(path)
+    return paths
+
+
+_PLUGIN_HELP = "A Python file with learners of your own; may be repeated."
+PluginFiles = Annotated[list[Path] | None, setting("plugin", _PLUGIN_HELP, "FILE.py")]
+# The same, for a command that does not pass them on: they are loaded as the option is read.
+Plugins = Annotated[
+    list[Path] | None, setting("plugin", _PLUGIN_HELP, "FILE.py", callback=_load_plugins)
+]
 
 
 def reading_options(

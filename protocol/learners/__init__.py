@@ -15,6 +15,8 @@ from gossip_learning.protocol.learners.pegasos import Pegasos
 
 ENTRY_POINTS = "gossip_learning.learners"
 BUILT_IN = ("adaline", "auto", "mlp", "pegasos")
+# What a learner written for release 0.2 might set, and must not believe to have an effect.
+_FORMER_FLAGS = {"is_wary", "merges_with_own", "self_scaling", "skips_neighbours"}
 
 _known: dict[str, type[BaseLearner]] = dict(
     zip(BUILT_IN, (Adaline, Auto, Mlp, Pegasos), strict=True)
@@ -57,6 +59,8 @@ def register(learner: Any, name: str | None = None) -> str:
     if not _is_learner(learner):
         raise InputError(f"{quoted(name or learner)} is no `Learner` with an `update` of its own")
     name = str(name or vars(learner).get("name", learner.__name__.lower()))
+    for flag in _FORMER_FLAGS & set(dir(learner)):
+        raise InputError(f"the learner {quoted(name)} sets {flag}, which is no part of a `Learner`")
     other = _known.get(name, learner)
     if (other.__module__, other.__qualname__) != (learner.__module__, learner.__qualname__):
         raise InputError(f"there is a learner {quoted(name)} already; give this one another `name`")

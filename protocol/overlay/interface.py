@@ -68,7 +68,7 @@ class Overlay(ABC):
 
     def remembered(self) -> list[Address]:
         """The peers to keep through a restart."""
-        return []
+        return list(self.peers())
 
     @abstractmethod
     def introduce(self, addresses: Sequence[Address], now: int, are_stored: bool = False) -> None:

@@ -40,14 +40,16 @@ def import_seconds() -> float:
 
 
 @contextmanager
-def daemon(task: Task, records: Sequence[Record], *options: str) -> Iterator[Daemon]:
+def daemon(
+    task: Task, records: Sequence[Record], *options: str, period: float = 1
+) -> Iterator[Daemon]:
     with TemporaryDirectory() as name:
         folder = Path(name)
         (folder / "task.toml").write_text(task.to_toml(), encoding="utf-8")
         (folder / "records").write_text("\n".join(map(json.dumps, records)))
         (folder / "key").write_text(spell_key(KEY))
         command = [sys.executable, "-m", "gossip_learning.peer", "run", *options]
-        command += ["--task=task.toml", "--state=state", "--records=records", "--period=1"]
+        command += ["--task=task.toml", "--state=state", "--records=records", f"--period={period}"]
         command += [f"--capacity={len(records)}", "--listen=127.0.0.1:0", "--http=127.0.0.1:0"]
         started = time.monotonic()
         with subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, text=True) as process:

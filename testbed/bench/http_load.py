@@ -3,34 +3,59 @@
 import asyncio
 import re
 import time
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, closing
 
 from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.protocol.errors import InputError
 
 CONNECTIONS = 16
+STEADY_INTERVAL = 0.02
 _LENGTH = re.compile(rb"Content-Length: (\d+)")
 
 
 async def requests_per_second(where: HostPort, body: bytes, seconds: float) -> float:
-    head = f"POST /v1/predict HTTP/1.1\r\nHost: {where}\r\nContent-Length: {len(body)}\r\n\r\n"
-    request, started = head.encode() + body, time.monotonic()
+    started = time.monotonic()
 
     async def keep_asking() -> int:
-        reader, writer = await asyncio.open_connection(*where)
         count = 0
-        while time.monotonic() - started < seconds:
-            writer.write(request)
-            headers = await reader.readuntil(b"\r\n\r\n")
-            if not headers.startswith(b"HTTP/1.1 200"):
-                raise InputError(f"the server answered {headers.splitlines()[0].decode()}")
-            if length := _LENGTH.search(headers):
-                await reader.readexactly(int(length[1]))
-            else:  # in chunks, of which the last is empty
-                while len(await reader.readexactly(int(await reader.readline(), 16) + 2)) > 2:
-                    pass
-            count += 1
-        writer.close()
+        async with _asking(where, body) as ask:
+            while time.monotonic() - started < seconds:
+                await ask()
+                count += 1
         return count
 
     counts = await asyncio.gather(*(keep_asking() for _ in range(CONNECTIONS)))
     return sum(counts) / (time.monotonic() - started)
+
+
+async def waits(where: HostPort, body: bytes, seconds: float) -> list[float]:
+    """Each counts from when its request was due, so a stall shows in all that it delays."""
+    started, found = time.monotonic(), []
+    async with _asking(where, body) as ask:
+        for number in range(round(seconds / STEADY_INTERVAL)):
+            due = started + number * STEADY_INTERVAL
+            await asyncio.sleep(due - time.monotonic())
+            await ask()
+            found.append(time.monotonic() - due)
+    return found
+
+
+@asynccontextmanager
+async def _asking(where: HostPort, body: bytes) -> AsyncIterator[Callable[[], Awaitable[None]]]:
+    head = f"POST /v1/predict HTTP/1.1\r\nHost: {where}\r\nContent-Length: {len(body)}\r\n\r\n"
+    request, (reader, writer) = head.encode() + body, await asyncio.open_connection(*where)
+
+    async def ask() -> None:
+        writer.write(request)
+        headers = await reader.readuntil(b"\r\n\r\n")
+        if not headers.startswith(b"HTTP/1.1 200"):
+            raise InputError(f"the server answered {headers.splitlines()[0].decode()}")
+        if length := _LENGTH.search(headers):
+            await reader.readexactly(int(length[1]))
+        else:  # in chunks, of which the last is empty
+            while len(await reader.readexactly(int(await reader.readline(), 16) + 2)) > 2:
+                pass
+
+    with closing(writer):
+        yield ask

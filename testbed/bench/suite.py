@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from gossip_learning.peer.cli.lifecycle import run_loop
 from gossip_learning.peer.network.hosts import HostPort
-from gossip_learning.testbed.bench import floors
+from gossip_learning.testbed.bench import floors, running
 from gossip_learning.testbed.bench.daemon import daemon, import_seconds
 from gossip_learning.testbed.bench.figure import Figure
 from gossip_learning.testbed.bench.gossip import gossip_costs
@@ -25,6 +25,8 @@ def measure_all(options: DataOptions, scale: bool, million: bool, quick: bool) -
     dataset = load(options)
     yield from gossip_costs(dataset, scale, million, cycles=5 if quick else 20)
     yield from _http(dataset, seconds=0.3 if quick else 5.0)
+    yield running.busy_daemons(dataset, seconds=0.5 if quick else 10.0)
+    yield running.waits_beside_text(*((0.5, 0.2) if quick else (30.0, 1.0)))
     yield from _idle(dataset, seconds=1.0 if quick else 20.0)
 
 

@@ -22,6 +22,7 @@ from gossip_learning.testbed import console
 from gossip_learning.testbed.cli import groups
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.experiment.settings import Engine, Experiment
+from gossip_learning.testbed.experiment.topology import make_topology
 
 if TYPE_CHECKING:
     from gossip_learning.testbed.data.dataset import Dataset
@@ -66,6 +67,7 @@ def run(
     data: DataOptions,
     task: dict[str, Any],
     experiment: Experiment,
+    topology: groups.Graph = None,
     workers: groups.Workers = None,
     report: groups.Report = None,
     as_json: shared.Json = False,
@@ -73,7 +75,7 @@ def run(
     """Measure convergence with real UDP peers on loopback."""
     from gossip_learning.testbed.swarm.coordinator import Hosting
 
-    dataset, experiment = _set_up(data, task, experiment, report)
+    dataset, experiment = _set_up(data, task, experiment, topology, report)
     result = run_loop(until_stopped(_host(dataset, experiment, Hosting(workers=workers), as_json)))
     if result is None:
         raise typer.Exit(130)
@@ -85,6 +87,7 @@ def simulate(
     data: DataOptions,
     task: dict[str, Any],
     experiment: Experiment,
+    topology: groups.Graph = None,
     baseline: Annotated[
         Literal["sequential", "wb1", "wb2", "matching"] | None,
         typer.Option(help="Run one of the paper's baselines instead."),
@@ -100,13 +103,13 @@ def simulate(
     from gossip_learning.testbed.paper.baselines import simulate_or_baseline
     from gossip_learning.testbed.simulator.engines import choose_engine, needs_nodes
 
+    dataset, experiment = _set_up(data, task, experiment, topology, report)
     if (
         choose_engine(experiment, engine) == "nodes"
         and not engine
         and baseline in (None, "matching")
     ):
         console.note([f"{needs_nodes(experiment)} needs real datagrams, so the engine is nodes"])
-    dataset, experiment = _set_up(data, task, experiment, report)
     show = console.LiveCurve(dataset.baseline_error, as_json)
     result = simulate_or_baseline(dataset, experiment, baseline, show, engine)
     _finish(dataset, result, report, as_json)
@@ -133,6 +136,7 @@ def swarm(
     faulty_from: groups.FaultyFrom = None,
     epsilon: groups.Epsilon = None,
     workers: groups.Workers = None,
+    plugin: shared.Plugins = None,
     as_json: shared.Json = False,
 ) -> None:
     """Host a range of a prepared folder's peers. Daemons and other swarms can join them."""
@@ -198,9 +202,17 @@ def _load(data: DataOptions, task: dict[str, Any]) -> "Dataset":
 
 
 def _set_up(
-    data: DataOptions, task: dict[str, Any], experiment: Experiment, report: Path | None
+    data: DataOptions,
+    task: dict[str, Any],
+    experiment: Experiment,
+    topology: str | None,
+    report: Path | None,
 ) -> tuple["Dataset", Experiment]:
-    groups.require_writable(report, data.data, data.test)
+    groups.require_writable(report, data.data, data.test, topology)
+    if topology is not None and experiment.bootstrap == "seed":
+        raise InputError(
+            "with --topology, peers know their neighbours; it takes no --bootstrap seed"
+        )
     dataset = _load(replace(data, ranges=bool(experiment.epsilon)), task)
     peers = len(dataset.shares)
     if experiment.grow and experiment.grow.first >= peers:
@@ -210,7 +222,8 @@ def _set_up(
     if experiment.unreachable_peers(peers).all():
         raise InputError(f"--unreachable must leave one of the {peers} peers reachable")
     _require_scaling(dataset, experiment)
-    return dataset, replace(experiment, seed=data.seed)
+    graph = None if topology is None else make_topology(topology, peers, data.seed)
+    return dataset, replace(experiment, seed=data.seed, topology=graph)
 
 
 def _require_scaling(dataset: "Dataset", experiment: Experiment) -> None:

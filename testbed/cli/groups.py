@@ -41,6 +41,10 @@ FaultyShare = Annotated[
 FaultyFrom = Annotated[
     int | None, _trial(min=0, metavar="CYCLE", help="They are honest until then.")
 ]
+Graph = Annotated[
+    str | None,
+    _trial(metavar="KIND", help="Fixed neighbours: ring, grid, regular:K or a file of edges."),
+]
 Workers = Annotated[
     int | None, typer.Option(min=1, max=MAX_WORKERS, help="Processes; by default, the cores.")
 ]
@@ -103,17 +107,28 @@ def data_options(
 
 
 def task_options(
-    learner: Annotated[str, _task(help="auto, mlp, pegasos or adaline.")] = "auto",
+    learner: Annotated[
+        str, _task(help="auto, mlp, pegasos, adaline, or that of a plug-in.")
+    ] = "auto",
     variant: Annotated[Literal["rw", "mu", "um"], _task(help="The paper's createModel.")] = "mu",
     lambda_: Annotated[float | None, _task("--lambda", help="For pegasos; default 1e-4.")] = None,
     eta: Annotated[float | None, _task(help="For adaline; default 0.1.")] = None,
     hidden: Annotated[int | None, _task(help="For mlp, its units; default 32.")] = None,
+    setting: Annotated[
+        list[str] | None, _task(metavar="NAME=NUMBER", help="Any setting of the learner's.")
+    ] = None,
+    plugin: shared.Plugins = None,
     max_datagram: Annotated[
         int | None, _task(help="Bytes; default 1200, or more if the model needs it.")
     ] = None,
     datagrams_per_cycle: Annotated[int, _task(help="A wider model is sent in turns.")] = 64,
 ) -> dict[str, Any]:
     choice = {"name": learner, "variant": variant, "lambda": lambda_, "eta": eta, "hidden": hidden}
+    for text in setting or ():
+        name, equals, value = text.partition("=")
+        if not equals or choice.get(name) is not None:
+            raise InputError(f"--setting takes NAME=NUMBER, each name once, not {quoted(text)}")
+        choice[name] = value
     return {
         "learner": {key: value for key, value in choice.items() if value is not None},
         "datagrams_per_cycle": datagrams_per_cycle,

@@ -91,6 +91,7 @@ def watch(
     ] = False,
     proxy_url: Annotated[str | None, typer.Option("--proxy", help="Its control URL.")] = None,
     token_file: shared.TokenFile = None,
+    plugin: shared.Plugins = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE.json", help="Write the result.")] = None,
     csv: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write the curve.")] = None,
     report: groups.Report = None,

@@ -112,6 +112,7 @@ class Population:
         """A node around that peer's row."""
         rng = self._experiment.rng(f"node {self._numbers[place]}")
         is_faulty, is_unreachable = bool(self.faulty[place]), bool(self.unreachable[place])
+        options["neighbours_only"] = self._experiment.topology is not None
         kind = Member if is_faulty or is_unreachable else HostedNode
         node = kind(self.host, rng, place, period=period, **options)
         if isinstance(node, Member):

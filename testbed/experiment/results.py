@@ -40,6 +40,8 @@ class Recorder:
     def result(self, more: Result, warnings: list[str] | None = None) -> Result:
         last, peers = self._last, len(self._dataset.shares)
         warnings = list(warnings or ())
+        if (topology := self._experiment.topology) and topology.warning:
+            warnings.append(topology.warning)
         if last.totals["diverged"]:
             warnings.append(
                 f"{last.totals['diverged']} updates overflowed and were skipped: the learner "

@@ -8,9 +8,9 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.protocol.overlay.view import VIEW_SIZE
 from gossip_learning.protocol.per_peer import Flags
 from gossip_learning.testbed.experiment.faults import MAX_DELAY, Churn, Faults
+from gossip_learning.testbed.experiment.topology import Topology
 
 Engine: TypeAlias = Literal["arrays", "nodes"]
 Kind: TypeAlias = Literal[
@@ -51,6 +51,8 @@ class Experiment:
     partition: tuple[int, int] | None = None
     churn: Churn | None = None
     bootstrap: Literal["random", "seed"] = "random"
+    # Fixed neighbours, in place of NewsCast.
+    topology: Topology | None = None
     grow: Growth | None = None
     faulty: Faulty | None = None
     # The share of peers that get only replies to their own datagrams.
@@ -107,12 +109,6 @@ class Experiment:
 
     def generator(self, purpose: str) -> np.random.Generator:
         return np.random.default_rng(self.rng(purpose).getrandbits(128))
-
-    def first_view(self, peer: int, peers: int) -> list[int]:
-        """What one of so many acquainted `peers` starts with."""
-        rng = self.rng(f"view {peer}")
-        others = rng.sample(range(peers - 1), min(VIEW_SIZE, peers - 1))
-        return [other + (other >= peer) for other in others]
 
     def _chosen(self, part: str, share: float, peers: int) -> Flags:
         """Any share is at least one peer, and the seed comes last. All processes choose alike."""

@@ -59,16 +59,18 @@ def simulate_or_baseline(
     on_point: OnPoint | None = None,
     engine: Engine | None = None,
 ) -> Result:
-    if baseline == "matching" and experiment.grow:
+    if baseline == "matching" and (experiment.grow or experiment.topology):
         raise InputError(
-            "--baseline matching pairs all peers in every cycle, so it takes no --grow"
+            "--baseline matching pairs all peers in every cycle, so has no --grow or --topology"
         )
     if baseline in (None, "matching"):
         return simulate(dataset, experiment, on_point, bool(baseline), engine)
     if engine == "nodes":
         raise InputError(f"--baseline {baseline} has no network, so it has no --engine nodes")
     if experiment != Experiment(experiment.cycles, experiment.period, seed=experiment.seed):
-        raise InputError(f"--baseline {baseline} has no network, so it takes no faults or events")
+        raise InputError(
+            f"--baseline {baseline} has no network, so it takes no faults, events or topology"
+        )
     if CompiledTask(dataset.task).layout.learner.traits.self_scaling:
         raise InputError(f"--baseline {baseline} is the paper's; give --learner pegasos or adaline")
     return _walk(dataset, experiment, str(baseline), on_point)

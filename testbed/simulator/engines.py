@@ -13,11 +13,13 @@ from gossip_learning.testbed.simulator.nodes import NodeSimulation
 
 
 def needs_nodes(experiment: Experiment) -> str | None:
-    """An option that makes datagrams replayed, damaged or stale, which only a node can tell."""
+    """An option that takes a check of datagrams which only a node makes."""
+    floods = experiment.faulty and experiment.faulty.kind == "flood"
     options = {
         "--duplicate": experiment.duplicate > 0,
         "--corrupt": experiment.corrupt > 0,
         f"a --delay above {WINDOW_IN_PERIODS} periods": experiment.delay[1] > WINDOW_IN_PERIODS,
+        "a flood in a --topology": bool(experiment.topology and floods),
     }
     return next((option for option, given in options.items() if given), None)
 

@@ -7,6 +7,7 @@ from gossip_learning.protocol.outbox import Outgoing
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire.address import Address, from_ip
 from gossip_learning.testbed.data.dataset import Dataset
+from gossip_learning.testbed.experiment.bootstrap import Bootstrap
 from gossip_learning.testbed.experiment.faults import Channel
 from gossip_learning.testbed.experiment.population import Population, Sample
 from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Experiment
@@ -35,13 +36,9 @@ class NodeSimulation:
         self._matchings = Matchings(experiment, count) if matching and count > 1 else None
         self._faulty = experiment.has_faults
         self._absences = experiment.has_absences
-        acquainted = experiment.acquainted(count)
+        bootstrap = Bootstrap(experiment, count, experiment.generator("membership"))
         for place, node in enumerate(self.nodes):
-            if place < acquainted:
-                view = [self.addresses[other] for other in experiment.first_view(place, acquainted)]
-                node.overlay.introduce(view, 0)
-            if place and (place >= acquainted or self.population.unreachable[place]):
-                node.overlay.set_seeds(self.addresses[:1])
+            bootstrap.connect(node, place, self.addresses, 0)
 
     def run_until(self, cycle: int) -> None:
         """In the last cycle, run on until every peer has sent as often as the others."""

@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import psutil
 
+from gossip_learning.peer import plugins
 from gossip_learning.peer.network.hosts import ANY_PORT, HostPort
 from gossip_learning.peer.network.udp import now
 from gossip_learning.protocol.task.compiled import CompiledTask
@@ -125,6 +126,7 @@ class Swarm:
             host = f"127.0.0.{n + 1}" if spread else hosting.listen.host
             assignment = worker.Assignment(
                 task=self._dataset.task,
+                plugins=plugins.loaded,
                 experiment=self._experiment,
                 period=self.period,
                 numbers=range(edges[n], edges[n + 1]),

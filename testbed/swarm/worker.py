@@ -6,6 +6,7 @@ import socket
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import psutil
 
@@ -14,6 +15,7 @@ from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.peer.network.resolver import keep_resolving
 from gossip_learning.peer.network.udp import Endpoint, now
+from gossip_learning.peer.plugins import load_plugin
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
@@ -21,6 +23,7 @@ from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.address import Address
 from gossip_learning.testbed import console
+from gossip_learning.testbed.experiment.bootstrap import Bootstrap
 from gossip_learning.testbed.experiment.population import Population
 from gossip_learning.testbed.experiment.settings import PANEL, Experiment
 from gossip_learning.testbed.swarm.timers import Timers
@@ -31,6 +34,7 @@ from gossip_learning.testbed.system.limits import kernel_drops
 @dataclass(frozen=True)
 class Assignment:
     task: Task
+    plugins: Sequence[Path]
     experiment: Experiment
     period: float
     numbers: range
@@ -80,6 +84,8 @@ class Worker:
         self.has_absences = assignment.experiment.has_absences
         self.timers = Timers(assignment.period)
         self._link = link
+        for path in assignment.plugins:
+            load_plugin(path)
         self._memory_before = psutil.Process().memory_info().rss
         self._population = Population(
             CompiledTask(assignment.task),
@@ -107,29 +113,20 @@ class Worker:
 
     def introduce(self, everyone: list[Address]) -> None:
         assignment = self.assignment
-        self._first_peer = everyone[0]
-        if assignment.join:
-            self._follow(assignment.join, self._use_seeds)
+        self._everyone = everyone
         if assignment.via:
             self._follow([assignment.via], self._use_proxy)
-        self._views: list[list[Address]] = []
-        acquainted = assignment.experiment.acquainted(len(everyone))
-        unreachable = self._population.unreachable
-        for place, (number, peer) in enumerate(zip(assignment.numbers, self._peers, strict=True)):
-            peer.node.overlay.claim(everyone[number])
-            if number < acquainted:
-                others = assignment.experiment.first_view(number, acquainted)
-                self._views.append([everyone[other] for other in others])
-            if not assignment.join and (number >= acquainted or unreachable[place]):
-                peer.node.overlay.set_seeds(everyone[:1])
+        generator = assignment.experiment.generator("membership")
+        self._bootstrap = Bootstrap(assignment.experiment, len(everyone), generator)
         # Nothing here forms cycles, and a full collection would walk every peer's state.
         gc.freeze()
         gc.set_threshold(200_000)
 
     def start(self, at: float) -> None:
-        for peer, view in zip(self._peers, self._views, strict=False):
-            peer.node.overlay.introduce(view, int(now() * 1000))
-        self._views = []
+        for number, peer in zip(self.assignment.numbers, self._peers, strict=True):
+            self._bootstrap.connect(peer.node, number, self._everyone, now())
+        if self.assignment.join:
+            self._follow(self.assignment.join, self._use_seeds)
         started = max(at, now())
         for peer in self._peers:
             peer.node.next_tick += started
@@ -183,7 +180,7 @@ class Worker:
         self._tasks.append(asyncio.create_task(keep_resolving(names, families, use, warn)))
 
     def _use_seeds(self, addresses: list[Address]) -> None:
-        seeds = [*addresses, self._first_peer]
+        seeds = [*addresses, self._everyone[0]]
         for peer in self._peers:
             peer.node.overlay.set_seeds(seeds)
 

@@ -184,11 +184,20 @@ def test_fifty_replicas_hold_fifty_records_and_converge(compose, image):
     )
 
 
-@pytest.mark.parametrize("compose", ["v1", "v2"], indirect=True)
-def test_variables_choose_the_data_and_the_faults(compose, image):
+@pytest.mark.parametrize(
+    ("compose", "learner"), [("v1", "auto"), ("v2", "perceptron")], indirect=["compose"]
+)
+def test_variables_choose_the_data_the_learner_and_the_faults(compose, image, learner):
+    # Around zero, since the perceptron has no bias.
     rows = [
-        f"{r['features']['height']},{r['features']['weight']},{r['label']}" for r in people(100)
+        f"{r['features']['height'] - 172},{r['features']['weight'] - 72},{r['label']}"
+        for r in people(100)
     ]
+    if learner != "auto":
+        compose.environment |= {
+            "GOSSIP_PLUGIN": f"./examples/{learner}.py",
+            "GOSSIP_PREPARE": f"--learner {learner}",
+        }
     (compose.folder / "my people.csv").write_text("height,weight,size\n" + "\n".join(rows))
     compose.environment |= {
         "GOSSIP_DATA": "./my people.csv",
@@ -200,6 +209,8 @@ def test_variables_choose_the_data_and_the_faults(compose, image):
     assert (state["swarm"], state["period"]) == ("my people", 0.2)
     assert f"dashboard on {compose.dashboard}\n" in compose("logs", "--no-color", "dashboard")
     assert http(f"{compose.dashboard}/api/faults")[1]["faults"]["drop"] == 0.25
+    task = compose("exec", "-T", "seed", "cat", "/swarm/current/prepared/task.toml")
+    assert f'name = "{learner}"' in task
     assert (
         http(f"{compose.peer}/v1/predict", {"instances": [TALL]})[1]["predictions"][0]["label"]
         == "large"

@@ -1,6 +1,8 @@
 """Installs as users make them, each used from outside the checkout."""
 
+import json
 import re
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -31,7 +33,7 @@ def wheel(tmp_path_factory):
     return built
 
 
-def test_a_wheel_holds_the_three_folders_in_one_package_and_needs_no_link(wheel):
+def test_a_wheel_holds_the_four_folders_in_one_package_and_needs_no_link(wheel):
     with tarfile.open(*wheel.parent.glob("*.tar.gz")) as archive:
         assert all(member.isfile() for member in archive)
     with zipfile.ZipFile(wheel) as archive:
@@ -63,6 +65,21 @@ def test_a_wheel_gives_a_whole_peer_and_with_the_extra_the_demo(wheel, tmp_path,
             daemon.terminate()
     install(tmp_path, f"{wheel}[testbed]")
     assert "curl" in run(programs / "gossip-testbed", "demo", cwd=tmp_path)
+    assert_a_package_can_offer_a_learner(programs, tmp_path)
+
+
+def assert_a_package_can_offer_a_learner(programs, folder):
+    (package := folder / "package").mkdir()
+    shutil.copy(ROOT / "examples/perceptron.py", package)
+    guide = (ROOT / "docs/architecture.md").read_text()
+    (package / "pyproject.toml").write_text(re.search("```toml\n(.*?)```", guide, re.DOTALL)[1])
+    run(BIN / "pip", "--python", programs / "python", "install", "--no-compile", package)
+    shutil.rmtree(package)
+    assert run(programs / "gossip-peer", "check", "perceptron", cwd=folder) == "perceptron: ok\n"
+    options = ["--learner=perceptron", "--peers=9", "--cycles=3", "--period=0.05", "--json"]
+    assert json.loads(run(programs / "gossip-testbed", "run", "iris", *options, cwd=folder))[
+        "received"
+    ]
 
 
 def test_a_git_url_gives_the_demo(tmp_path):

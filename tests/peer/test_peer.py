@@ -4,6 +4,7 @@ import asyncio
 import socket
 import threading
 import time
+from contextlib import AsyncExitStack
 
 import numpy as np
 import pytest
@@ -251,3 +252,20 @@ async def test_one_stall_is_no_overload_but_stalls_that_recur_are(monkeypatch):
             problems.append(stalling.status()["problem"])
     assert problems[:13] == [None] * 13
     assert "--period" in problems[13]
+
+
+async def test_a_peer_with_fixed_neighbours_knows_no_others(task_file, caplog):
+    with pytest.raises(InputError, match="--neighbours-only needs"):
+        Peer(task_file, neighbours_only=True)
+    async with AsyncExitStack() as stack:
+
+        def start(**settings):
+            return stack.enter_async_context(Peer(task_file, listen="127.0.0.1:0", **settings))
+
+        hub = await start()
+        await hub.teach(TALL, "large")
+        leaf = await start(join=hub.address, neighbours_only=True)
+        await start(join=hub.address)
+        await eventually(lambda: leaf.model_age and "not_a_neighbour" in leaf.status()["rejected"])
+        assert leaf.status()["view"] == [hub.address]
+        assert "must each --join the other" in caplog.text

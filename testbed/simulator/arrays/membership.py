@@ -19,6 +19,7 @@ from gossip_learning.protocol.overlay.reach import Reach
 from gossip_learning.protocol.overlay.view import VIEW_SIZE
 from gossip_learning.protocol.per_peer import Flags, Indices, Integers
 from gossip_learning.testbed.batch.table import Table, turns
+from gossip_learning.testbed.experiment.bootstrap import Bootstrap
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.arrays.views import TICKS_PER_PERIOD, Views
 
@@ -44,18 +45,13 @@ class Memberships:
         self._rng = experiment.rng("contacts")
         self._requests = Table(ViewRequests(), peers)
         self._contacts: dict[int, Contacts[int]] = {}
-        count = experiment.acquainted(peers)
-        known = min(VIEW_SIZE, max(count - 1, 0))
+        self._bootstrap = Bootstrap(experiment, peers, self._generator)
+        count, known = self._bootstrap.views.shape
         self._acquainted = (np.arange(peers) < count) & (known > 0)
         self.reaches = Table(Reach(), peers)
         self.reaches[np.arange(peers)].expect_company(self._acquainted)
-        self._unreachable = experiment.unreachable_peers(peers)
-        # Adding 1, 2, 3, ... to sorted draws makes them distinct.
-        draws = np.sort(self._generator.integers(max(count - known, 1), size=(count, known)))
-        steps = self._generator.permuted(draws + np.arange(1, known + 1), axis=1)
-        self._first_views = (np.arange(count)[:, None] + steps) % max(count, 1)
         alive_at = -np.arange(known) / TICKS_PER_PERIOD
-        self.views.rows[:count, :known] = self.views.entries(self._first_views, alive_at)
+        self.views.rows[:count, :known] = self.views.entries(self._bootstrap.views, alive_at)
 
     def begin_cycle(self, senders: Indices, now: float, are_new: Flags) -> Plans:
         rows, reach = self._live_rows(senders, now), self.reaches[senders]
@@ -81,6 +77,10 @@ class Memberships:
         alive_at = np.maximum(now - TRIAL_AGE * short[trying], 0)
         entries[trying, -1] = self.views.entries(senders[trying], alive_at)
         return Plans(senders, targets, entries, wants_view, wants_model)
+
+    def known_peers(self) -> Indices:
+        """Each peer, as often as others know it."""
+        return self.views.peers_in(self.views.rows[self.views.rows > 0])
 
     def are_alone(self, peers: Indices) -> Flags:
         alone: Flags = self.reaches[peers].hears_nothing & (self.views.rows[peers, 0] == 0)
@@ -123,8 +123,6 @@ class Memberships:
     def _contacts_of(self, peer: int) -> Contacts[int]:
         if peer not in self._contacts:
             self._contacts[peer] = contacts = Contacts[int](self._rng)
-            if peer < len(self._first_views):
-                contacts.acquaintances = self._first_views[peer].tolist()
-            if peer >= len(self._first_views) or self._unreachable[peer]:
-                contacts.seeds = [0]
+            contacts.acquaintances = self._bootstrap.known_to(peer)
+            contacts.seeds = self._bootstrap.seeds_of(peer)
         return self._contacts[peer]

@@ -14,6 +14,7 @@ from gossip_learning.testbed.experiment.population import Population, Sample
 from gossip_learning.testbed.experiment.settings import PANEL, SAMPLED_PEERS, Experiment
 from gossip_learning.testbed.simulator.arrays.exchange import Exchange
 from gossip_learning.testbed.simulator.arrays.membership import NOBODY, Memberships
+from gossip_learning.testbed.simulator.arrays.neighbours import Neighbourhoods
 from gossip_learning.testbed.simulator.arrays.network import MIN_DELAY, STEPS_PER_CYCLE
 from gossip_learning.testbed.simulator.arrays.packing import Packer
 from gossip_learning.testbed.simulator.matching import Matchings
@@ -59,9 +60,8 @@ class ArraySimulation:
         self.population = Population(
             compiled, experiment, range(count), dataset.shares, count, PANEL
         )
-        self.memberships = Memberships(
-            count, experiment, compiled.layout.learner.traits.skips_recent
-        )
+        kind = Neighbourhoods if experiment.topology else Memberships
+        self.memberships = kind(count, experiment, compiled.layout.learner.traits.skips_recent)
         self._matchings = Matchings(experiment, count) if matching and count > 1 else None
         self._wave, packer = wave_size(compiled.layout), Packer(compiled, count, self.period)
         self._exchange = Exchange(
@@ -84,8 +84,7 @@ class ArraySimulation:
     def sample(self, cycle: int) -> Sample:
         sample = self.population.sample(cycle, SAMPLED_PEERS, [self._exchange.network.counters])
         if cycle == self._experiment.cycles:
-            views = self.memberships.views
-            degrees = np.bincount(views.peers_in(views.rows[views.rows > 0]))
+            degrees = np.bincount(self.memberships.known_peers())
             sample.in_degrees = +Counter(dict(enumerate(degrees.tolist())))
         return sample
 

@@ -1,5 +1,6 @@
 """Whether `bench` measures what it says. How fast anything is, these tests leave to it."""
 
+import asyncio
 import json
 import re
 import socket
@@ -13,7 +14,7 @@ from gossip_learning.peer.network import hosts
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.node import Node
 from gossip_learning.testbed.bench import gossip
-from gossip_learning.testbed.bench.http_load import requests_per_second
+from gossip_learning.testbed.bench.http_load import requests_per_second, waits
 from support.processes import command
 from support.tasks import crowd
 
@@ -36,6 +37,7 @@ def test_the_benchmark_measures_everything_beside_its_floor():
     figures = json.loads(done.stdout)
     others = "low_level_floor_requests_per_second daemon_us_per_datagram_auto daemon_cpu_percent"
     others += " kib_per_peer_auto kib_per_peer_pegasos daemon_resident_mib"
+    others += " running_us_per_datagram wide_prediction_p99_ms"
     assert figures.keys() == {*FLOORS, *FLOORS.values(), *others.split()}
     for key, floor in FLOORS.items():
         value, ratio = re.search(rf"(?m)^{key} +(\S+) (\S+) x ", done.stderr).groups()
@@ -89,3 +91,17 @@ async def test_the_rate_counts_the_requests_that_were_answered_and_no_errors(siz
             assert answered / (time.monotonic() - started) <= rate <= answered / 0.1
             with pytest.raises(InputError, match="400"):
                 await requests_per_second(hosts.bound_to(sock), b"[]", 10)
+
+
+async def test_a_stall_counts_for_every_request_that_was_due_meanwhile():
+    pauses = iter([0.2])
+
+    async def handle(request):
+        await asyncio.sleep(next(pauses, 0))
+        return await stream(request, lambda: iter([]))
+
+    with hosts.bind(hosts.ANY_PORT, socket.SOCK_STREAM) as sock:
+        async with serving(handle, sock):
+            found = await waits(hosts.bound_to(sock), b"{}", 0.1)
+    assert len(found) == 5
+    assert min(found) > 0.1

@@ -12,6 +12,7 @@ from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.evaluation import Evaluator
 from gossip_learning.testbed.experiment.faults import Churn
 from gossip_learning.testbed.experiment.settings import Experiment, Faulty, Growth
+from gossip_learning.testbed.experiment.topology import make_topology
 from gossip_learning.testbed.simulator.arrays.simulation import ArraySimulation
 from gossip_learning.testbed.simulator.nodes import NodeSimulation
 from support.tasks import make_task
@@ -34,6 +35,7 @@ FAULTS = {
     "frozen": {"faulty": Faulty(0.2, "frozen", 10)},
     # Once it has had its first models. A flood of requests for them can keep itself going.
     "flood": {"faulty": Faulty(0.01, "flood", 25)},
+    "topology": {"topology": make_topology("regular:4", 100, 0)},
     "epsilon": {"epsilon": 20.0},
 }
 SEVERAL = {

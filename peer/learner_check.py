@@ -1,0 +1,103 @@
+"""The checks that every learner must pass, on made-up records. Users run them on their own."""
+
+import random
+from collections.abc import Sequence
+
+import numpy as np
+
+from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.learners import learner_class, register
+from gossip_learning.protocol.learners.linear import Learner, LinearRule
+from gossip_learning.protocol.learning.layout import Layout
+from gossip_learning.protocol.model.slice import Example
+from gossip_learning.protocol.node import Node
+from gossip_learning.protocol.per_peer import Floats, repeated, stacked
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.schema import Task
+from gossip_learning.protocol.wire import address
+
+PEERS, RECORDS_EACH, COLUMNS, CYCLES = 8, 4, 3, 40
+# A learner must have at most this share of the error of always giving the same answer.
+MAX_ERROR_SHARE = 0.6
+_KINDS = {"two classes": [0, 1], "three classes": [0, 1, 2], "a number": None}
+
+
+def check_learner(learner: type[Learner] | str) -> None:
+    """Takes the class or its name. Raises an InputError that says what is wrong with it."""
+    name = learner if isinstance(learner, str) else register(learner)
+    for kind, classes in _KINDS.items():
+        if classes or learner_class(name).regresses:
+            label = {"classes": classes} if classes else {"kind": "number"}
+            features = [{"name": "x", "kind": "vector", "size": COLUMNS}]
+            table = {"name": "check", "label": label, "features": features}
+            compiled = CompiledTask(Task.from_dict(table | {"learner": {"name": name}}))
+            examples = _made_up(compiled, 2 * PEERS * RECORDS_EACH)
+            problem = _inconsistency(compiled.layout, examples) or _in_a_swarm(compiled, examples)
+            if failure := compiled.layout.learner.failure:
+                raise InputError(f"with {kind}, {failure}")
+            if problem:
+                raise InputError(f"with {kind}, the learner {name!r} {problem}")
+
+
+def _made_up(compiled: CompiledTask, count: int) -> list[Example]:
+    """Each class lies along an axis of its own, so a model without a bias can learn them."""
+    classes = np.arange(count) % (len(compiled.classes) or 2)
+    x = np.eye(COLUMNS)[classes] + np.random.default_rng(0).normal(0, 0.1, (count, COLUMNS))
+    labels = classes if compiled.classes else x[:, 0] - x[:, 1]
+    records = zip(x.tolist(), labels.tolist(), strict=True)
+    return [compiled.encoder.example({"features": row, "label": y}) for row, y in records]
+
+
+def _inconsistency(layout: Layout, examples: Sequence[Example]) -> str | None:
+    """Three updates of several peers' models, made in every way that the product makes them."""
+    rule, learner = layout.rules[0], layout.learner
+    if not (isinstance(rule, LinearRule) and isinstance(learner, Learner)):
+        return None
+    models = repeated(rule.initial, PEERS)
+    for step in range(3):
+        [block] = layout.blocks([[example] for example in examples[step : step + PEERS]])
+        ones = [stacked([rule.update(models[n], block[n])[0] for n in range(PEERS)]) for _ in "12"]
+        together = rule.update(models, block)[0]
+        if learner.failure or not np.isfinite(together.weights).all():
+            return "gives NaN or infinity"
+        if _differ(ones[0].weights, ones[1].weights):
+            return (
+                "gives different results for the same model and record; keep all state in the model"
+            )
+        if _differ(together.weights, ones[0].weights):
+            return "mixes up the models of a batch; count axes from the end, as in w[..., 0, :]"
+        if type(learner).update is not Learner.update:
+            simple = Learner.update_batch(learner, models.weights, block, step + 1)
+            if _differ(together.weights, simple):
+                return "gives other results in `update_batch` than in `update`"
+        models = together
+    return None
+
+
+def _in_a_swarm(compiled: CompiledTask, examples: Sequence[Example]) -> str | None:
+    places = [address.pack("127.0.0.1", 1 + n) for n in range(PEERS)]
+    nodes = {place: Node(compiled, random.Random(place), 0.0) for place in places}
+    for n, node in enumerate(nodes.values()):
+        node.trainer.set_examples(examples[n * RECORDS_EACH : (n + 1) * RECORDS_EACH])
+        node.trainer.make_first_model()
+        node.trainer.withholding.skip()
+        node.overlay.introduce([place for place in places if place != places[n]], 0)
+    for now in range(CYCLES):
+        for place, node in nodes.items():
+            for target, datagram in node.tick(now):
+                nodes[target].receive(now, datagram, place)
+    if any(each.trainer.diverged for each in nodes.values()):
+        return "gives NaN or huge weights after some updates"
+    unseen, predictor = examples[PEERS * RECORDS_EACH :], node.predictor()
+    answers = np.array([predictor.predict(example.row)[0]["label"] for example in unseen])
+    truth = np.array([example.label for example in unseen])
+    error, trivial = np.sqrt(np.mean((answers - truth) ** 2)), truth.std()
+    if compiled.classes:
+        error, trivial = np.mean(answers != truth), 1 - 1 / len(compiled.classes)
+    if error > MAX_ERROR_SHARE * trivial:
+        return f"does not learn easy data: its error is {error:.2f}, and guessing has {trivial:.2f}"
+    return None
+
+
+def _differ(a: Floats, b: Floats) -> bool:
+    return not np.allclose(a, b, atol=1e-4 * abs(b).max())

@@ -1,0 +1,35 @@
+"""Fixed neighbours for many peers at once. Their views stay empty."""
+
+import numpy as np
+
+from gossip_learning.protocol.per_peer import Flags, Indices, Integers
+from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.simulator.arrays.membership import NOBODY, Memberships, Plans
+
+
+class Neighbourhoods(Memberships):
+    def __init__(self, peers: int, experiment: Experiment, skips_recent: bool) -> None:
+        super().__init__(peers, experiment, skips_recent)
+        assert experiment.topology
+        self._starts, self._neighbours = experiment.topology.starts, experiment.topology.neighbours
+        self._degrees = np.diff(self._starts)
+        self.reaches[np.arange(peers)].expect_company(self._degrees > 0)
+
+    def begin_cycle(self, senders: Indices, now: float, are_new: Flags) -> Plans:
+        reach, targets = self.reaches[senders], np.full(len(senders), NOBODY)
+        reach.begin_cycle()
+        rows = np.flatnonzero(self._degrees[senders])
+        places = self._starts[senders[rows]] + self._generator.integers(
+            self._degrees[senders[rows]]
+        )
+        targets[rows], asks = self._neighbours[places], are_new | reach.wants_model
+        return Plans(senders, targets, np.zeros((len(senders), 0), np.int64), asks, asks)
+
+    def known_peers(self) -> Indices:
+        return self._neighbours
+
+    def on_messages(self, receivers: Indices, news: Integers, asking: Flags) -> Integers:
+        return np.zeros((len(receivers), 0), np.int64)
+
+    def on_replies(self, receivers: Indices, news: Integers) -> None:
+        pass

@@ -1,0 +1,48 @@
+"""Peers that gossip with fixed neighbours only."""
+
+from gossip_learning.peer.state.checkpoint import Checkpoint
+from support.tasks import SHORT, TALL, at, estimates, exchange, make_node, people
+
+
+def graph(neighbours):
+    records = people(len(neighbours))
+    nodes = [
+        make_node(n, records=[record], is_new=True, neighbours_only=True)
+        for n, record in enumerate(records)
+    ]
+    for node, known in zip(nodes, neighbours, strict=True):
+        node.overlay.set_seeds([*map(at, known)])
+    return nodes
+
+
+def test_models_travel_along_a_line_and_no_address_does():
+    nodes = graph([[1], [0, 2], [1, 3], [2]])
+    sent = exchange(nodes, range(60))
+    pairs = {(source, message.destination) for source, message in sent}
+    assert pairs == {(at(a), at(b)) for a in range(4) for b in range(4) if abs(a - b) == 1}
+    assert not any([*message.v4_entries] for _, message in sent)
+    for node in nodes:
+        answers = node.predictor().predict(node.compiled.encoder.rows([SHORT, TALL]))
+        assert [answer["label"] for answer in answers] == ["small", "large"]
+        assert estimates(node)[:2] == (4, 4)
+
+
+def test_a_stranger_is_neither_heard_nor_answered_even_if_it_was_known_before():
+    nodes = [*graph([[1], [0]]), make_node(2, records=people(1), knows=[0])]
+    Checkpoint.blank(nodes[0].compiled.layout, [at(2)]).restore(nodes[0], 0)
+    exchange(nodes, range(10))
+    assert (nodes[0].counters.rejected, nodes[2].counters.received) == ({"not_a_neighbour": 10}, 0)
+    assert nodes[0].overlay.peers() == [at(1)]
+
+
+def test_in_a_star_the_leaves_flood_nobody_and_seem_reachable():
+    hub, *leaves = nodes = graph([range(1, 12), *[[0]] * 11])
+    exchange(nodes, range(100))
+    assert "flooding" not in hub.counters.rejected
+    assert not any(leaf.overlay.is_hidden for leaf in leaves)
+
+
+def test_a_peer_that_is_on_its_own_list_finds_out():
+    nodes = graph([[0, 1], [0, 1]])
+    exchange(nodes, range(20))
+    assert [node.overlay.peers() for node in nodes] == [[at(1)], [at(0)]]
