@@ -24,7 +24,7 @@ from gossip_learning.peer.local_model import LocalModel
 from gossip_learning.peer.monitor import Monitor, log
 from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.resolver import keep_resolving
-from gossip_learning.peer.network.udp import Endpoint, now
+from gossip_learning.peer.network.udp import Endpoint, SharingEndpoint, now
 from gossip_learning.peer.plugins import load_plugin
 from gossip_learning.peer.settings import Settings
 from gossip_learning.peer.state.persistence import Persistence, was_taught
@@ -165,7 +165,8 @@ class Peer:
             neighbours_only=settings.neighbours_only,
         )
         self.reload_secrets()
-        self._endpoint = Endpoint(self._node, sock, via=b"" if settings.via else None)
+        kind = SharingEndpoint if len(self._compiled.codecs) > 1 else Endpoint
+        self._endpoint = kind(self._node, sock, via=b"" if settings.via else None)
         self._monitor = Monitor(self._endpoint)
         self._node.on_reject = self._monitor.on_reject
         await self._open_state(stack)

@@ -3,6 +3,7 @@
 import asyncio
 import socket
 import time
+from collections import deque
 from typing import Any
 
 from gossip_learning.peer.network.port import Port
@@ -17,6 +18,9 @@ RECEIVE_BUFFER = 1 << 20
 # A loop is late if it lately lost half a cycle for each that it kept. A stall counts as at most
 # FIRST_STALL cycles, which is too few for that, unless it follows another.
 LATE, LATENESS_RATE, FIRST_STALL, LONGEST_STALL = 0.5, 1 / 16, 4, 64
+# Seconds. After so much work on a burst of datagrams, the loop may answer requests.
+TURN = 0.004
+MAX_WAITING = 256
 
 _EPOCH = time.time() - time.monotonic()
 
@@ -102,3 +106,31 @@ class Endpoint(Port):
             if self.via:
                 target, datagram = self.via, envelope.wrap(target, b"", datagram)
             self.send_to(target, datagram)
+
+
+class SharingEndpoint(Endpoint):
+    """Learns from a wide model's datagrams in turns, so that no prediction waits for them all."""
+
+    def __init__(self, node: Node, sock: socket.socket, via: Address | None = None) -> None:
+        super().__init__(node, sock, via)
+        self._waiting: deque[tuple[bytes, tuple[Any, ...]]] = deque()
+
+    def datagram_received(self, data: bytes, addr: tuple[Any, ...]) -> None:
+        if not self._waiting:
+            self._loop.call_soon(self._take_turn)
+        self._waiting.append((data, addr))
+        if len(self._waiting) > MAX_WAITING:  # so an overload fills the socket, and not memory
+            super().datagram_received(*self._waiting.popleft())
+
+    def close(self) -> None:
+        self._waiting.clear()
+        super().close()
+
+    def _take_turn(self) -> None:
+        end = now() + TURN
+        try:
+            while self._waiting and now() < end:
+                super().datagram_received(*self._waiting.popleft())
+        finally:
+            if self._waiting:
+                self._loop.call_soon(self._take_turn)

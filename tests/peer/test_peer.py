@@ -1,6 +1,7 @@
 """Embedded peers on real sockets."""
 
 import asyncio
+import itertools
 import socket
 import threading
 import time
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 from gossip_learning.peer import InputError, NotReadyError, Peer
+from gossip_learning.peer.cli.lifecycle import run_loop
 from gossip_learning.peer.config import new_keyring, read_keys
 from gossip_learning.peer.network import hosts, udp
 from gossip_learning.peer.state.store import Store
@@ -269,3 +271,31 @@ async def test_a_peer_with_fixed_neighbours_knows_no_others(task_file, caplog):
         await eventually(lambda: leaf.model_age and "not_a_neighbour" in leaf.status()["rejected"])
         assert leaf.status()["view"] == [hub.address]
         assert "must each --join the other" in caplog.text
+
+
+@pytest.mark.parametrize("room", [256, 4])
+def test_the_loop_gets_turns_during_a_wide_models_burst_unless_too_much_waits(monkeypatch, room):
+    task = make_task(features=[{"name": "x", "kind": "vector", "size": 1000}], period=999)
+    sender = make_node(1, task, [{"features": [1] * 1000, "label": "large"}], now=udp.now())
+    sender.trainer.train_alone()
+    # Each reading of the clock takes over half a turn, so a turn has time for one datagram.
+    ticks, start = itertools.count(), udp.now()
+    monkeypatch.setattr(udp, "now", lambda: start + next(ticks) * udp.TURN * 0.6)
+    monkeypatch.setattr(udp, "MAX_WAITING", room)
+
+    async def receive():
+        async with Peer(task, listen="127.0.0.1:0") as peer:
+            place, seen = hosts.HostPort.parse(peer.address), [0]
+            burst = sender.tick(start, address.pack(*place))
+            with socket.socket(type=socket.SOCK_DGRAM) as sock:
+                for _, datagram in burst:
+                    sock.sendto(datagram, place)
+            async with asyncio.timeout(30):
+                while seen[-1] < len(burst):
+                    await asyncio.sleep(0)
+                    seen.append(peer.status()["received"])
+        return len(burst), np.diff(seen).max()
+
+    datagrams, most_at_once = run_loop(receive())
+    assert datagrams > 10
+    assert (most_at_once == 1) == (room > datagrams)

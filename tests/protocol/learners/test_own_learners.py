@@ -108,7 +108,8 @@ def test_a_model_that_is_not_linear_in_size_is_sliced_to_fit_and_learns():
         task_of(Arow, features=features, label=TWO), [[r] for r in records[:10]], records[10:]
     )
     result = simulate(dataset, Experiment(10), engine="nodes")
-    assert 1000 < result["largest_datagram"] <= 1200
+    # 14 columns take 4 * 15 * 14 bytes, and 15 would be more than the 940 that a slice may.
+    assert max(span.width for span in CompiledTask(dataset.task).layout.spans) == 14
     assert (result["rejected"], errors(result)[10]) == ({}, 0)
 
 
