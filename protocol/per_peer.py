@@ -141,7 +141,7 @@ def with_row(table: Floats, row: PerPeer, numbers: Sequence[PerPeer]) -> Floats:
 
 def count(flags: Flags) -> PerPeer:
     """How many of a list of flags are set."""
-    return int(np.count_nonzero(flags)) if flags.ndim == 1 else flags.sum(axis=-1)
+    return int(np.count_nonzero(flags)) if flags.ndim == 1 else np.einsum("pc->p", flags, dtype=int)
 
 
 def differ(a: Integers, b: Integers) -> PerPeer:

@@ -23,6 +23,7 @@ from gossip_learning.protocol.per_peer import (
     Value,
     among,
     any_of,
+    count,
     differ,
     is_not,
     maximum,
@@ -147,7 +148,7 @@ class Census(Estimate[Count]):
 
     @staticmethod
     def size(report: Count) -> PerPeer:
-        return _HEAD_BYTES + _BYTES * np.count_nonzero(report.entries, axis=-1)
+        return _HEAD_BYTES + _BYTES * count(report.entries > 0)
 
     def _advance(self, heard: Count) -> None:
         self._heard += 1

@@ -10,6 +10,7 @@ VIEW_SIZE = 20
 LIFETIME_IN_PERIODS = 50
 MAX_OWN_ADDRESSES = 8
 MAX_UNSORTED = 4 * VIEW_SIZE
+_NEVER = -(1 << 60)
 
 
 class View:
@@ -55,8 +56,8 @@ class View:
     def merge(self, entries: Iterable[Entry], sent_at: int) -> None:
         known = self._alive_at
         for address, age in entries:
-            if address not in known or sent_at - age > known[address]:
-                known[address] = sent_at - age
+            if (alive_at := sent_at - age) > known.get(address, _NEVER):
+                known[address] = alive_at
         for address in self.own:
             known.pop(address, None)
         self._sorted = None

@@ -121,6 +121,6 @@ class SliceCodec:
 
 
 def bounded(numbers: Floats, limit: float) -> Floats:
-    if not float(np.vdot(numbers, numbers)) < limit:  # so that NaN fails too
+    if not np.vdot(numbers, numbers) < limit:  # so that NaN fails too
         raise DatagramError(Reason.BAD_WEIGHTS)
     return numbers

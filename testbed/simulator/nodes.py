@@ -12,6 +12,7 @@ from gossip_learning.testbed.experiment.faults import Channel
 from gossip_learning.testbed.experiment.population import Population, Sample
 from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Experiment
 from gossip_learning.testbed.simulator.matching import Matchings
+from gossip_learning.testbed.system.memory import collector_paused
 
 _FIRST_HOST = 127 << 24
 
@@ -40,6 +41,7 @@ class NodeSimulation:
         for place, node in enumerate(self.nodes):
             bootstrap.connect(node, place, self.addresses, 0)
 
+    @collector_paused()
     def run_until(self, cycle: int) -> None:
         """In the last cycle, run on until every peer has sent as often as the others."""
         ticks, in_flight, last = self._ticks, self._in_flight, self._experiment.cycles
