@@ -13,7 +13,7 @@ import msgpack
 import numpy as np
 import pytest
 
-from gossip_learning.peer import Peer
+from gossip_learning.peer import Peer, check_learner
 from gossip_learning.protocol.estimates.census import Census
 from gossip_learning.protocol.estimates.error import ErrorEstimate
 from gossip_learning.protocol.learners.auto.model import AutoSlice
@@ -104,6 +104,16 @@ async def test_the_recipe_predicts_what_the_peer_does(learner, label):
             found = recipe["scores"](model, [given, *colours["green"], *note])
             [answer] = peer.predict([[mass, "green", "Crisp"]])
             assert found.max() == pytest.approx(answer["score"])
+
+
+@pytest.mark.usefixtures("own_registry")
+def test_the_guides_learners_pass_the_check_and_the_first_is_the_example():
+    simple, batched = (example("architecture.md", "python", number) for number in (0, 1))
+    assert (ROOT / "examples/perceptron.py").read_text().endswith(simple)
+    names = {"__name__": "guide"}
+    for code in (simple, batched):
+        exec(code, names)
+        check_learner(names.pop("Perceptron"))
 
 
 def test_the_tree_shows_what_exists_and_every_folder_of_code():

@@ -52,7 +52,7 @@ def _instances(data: bytes) -> Iterator[list[Any]]:
     yield _question(data)[0].instances
 
 
-class Lesson(_Body):
+class NewRecord(_Body):
     features: Any
     label: Any
 
@@ -81,8 +81,8 @@ class Routes:
         return {"predictions": predictions, "model_age": model.age}
 
     async def teach(self, request: web.BaseRequest) -> web.Response:
-        lesson = validated(Lesson, await read_object(request, Lesson.model_fields))
-        await self._peer.persistence.teach({"features": lesson.features, "label": lesson.label})
+        record = validated(NewRecord, await read_object(request, NewRecord.model_fields))
+        await self._peer.persistence.teach({"features": record.features, "label": record.label})
         return reply({"records": len(self._peer.persistence.examples)})
 
     async def forget(self, request: web.BaseRequest) -> web.Response:

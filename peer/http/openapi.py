@@ -34,7 +34,7 @@ def describe(task: Task) -> Schema:
     prediction = _object({"label": _SCALAR, "score": _NUMBER}, probabilities=_mapping(_NUMBER))
     answer = _object({"predictions": _array(prediction), "model_age": _COUNT})
     count, ok = _object({"records": _COUNT}), _object({"status": _STRING})
-    lesson = _closed({"features": features, "label": label})
+    record = _closed({"features": features, "label": label})
     voters = {"name": "voters", "in": "query", "schema": {"type": "boolean"}}
     text = {"description": "Prometheus text", "content": {"text/plain": {"schema": _STRING}}}
     metrics = _operation("Metrics", {})
@@ -47,7 +47,7 @@ def describe(task: Task) -> Schema:
         "paths": {
             "/v1/predict": {"post": _operation("Predict locally", answer, question, "503")},
             "/v1/records": {
-                "post": _operation("Add a record", count, lesson, "507"),
+                "post": _operation("Add a record", count, record, "507"),
                 "delete": _operation("Forget all records", count, None, "507"),
             },
             "/v1/model": {
