@@ -24,8 +24,6 @@ def diagnose(node: Node, is_local: Callable[[Address], bool], is_late: bool = Fa
     A peer whose loop `is_late` loses datagrams and misjudges silence, so it blames nobody else.
     """
     found = _of_the_network(node, is_local)
-    if failure := node.compiled.layout.learner.failure:
-        return found._replace(problem=failure)
     if is_late:
         return found._replace(problem=overload(node))
     if node.overlay.tempo.is_out_of_step:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.learners import learner_class, register
-from gossip_learning.protocol.learners.linear import Learner, LinearRule
+from gossip_learning.protocol.learners.linear import Learner
 from gossip_learning.protocol.learning.layout import Layout
 from gossip_learning.protocol.model.slice import Example
 from gossip_learning.protocol.node import Node
@@ -16,20 +16,27 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.wire import address
 
-PEERS, RECORDS_EACH, COLUMNS, CYCLES = 8, 4, 3, 40
+PEERS, RECORDS_EACH, COLUMNS, CYCLES = 8, 4, 3, 25
 # A learner must have at most this share of the error of always giving the same answer.
 MAX_ERROR_SHARE = 0.6
-_KINDS = {"two classes": [0, 1], "three classes": [0, 1, 2], "a number": None}
+_DENSE = {"name": "x", "kind": "vector", "size": COLUMNS}
+# A record's entries are this far apart in it, and so not all in one slice.
+_STRIDE, _SPARSE = 40, {"name": "x", "kind": "sparse", "buckets": 150}
+_KINDS = {
+    "two classes": ([0, 1], _DENSE),
+    "three classes": ([0, 1, 2], _DENSE),
+    "a number": (None, _DENSE),
+    "a sparse model in slices": ([0, 1], _SPARSE),
+}
 
 
 def check_learner(learner: type[Learner] | str) -> None:
     """Takes the class or its name. Raises an InputError that says what is wrong with it."""
     name = learner if isinstance(learner, str) else register(learner)
-    for kind, classes in _KINDS.items():
+    for kind, (classes, feature) in _KINDS.items():
         if classes or learner_class(name).regresses:
             label = {"classes": classes} if classes else {"kind": "number"}
-            features = [{"name": "x", "kind": "vector", "size": COLUMNS}]
-            table = {"name": "check", "label": label, "features": features}
+            table = {"name": "check", "label": label, "features": [feature], "max_datagram": 512}
             compiled = CompiledTask(Task.from_dict(table | {"learner": {"name": name}}))
             examples = _made_up(compiled, 2 * PEERS * RECORDS_EACH)
             problem = _inconsistency(compiled.layout, examples) or _in_a_swarm(compiled, examples)
@@ -44,18 +51,20 @@ def _made_up(compiled: CompiledTask, count: int) -> list[Example]:
     classes = np.arange(count) % (len(compiled.classes) or 2)
     x = np.eye(COLUMNS)[classes] + np.random.default_rng(0).normal(0, 0.1, (count, COLUMNS))
     labels = classes if compiled.classes else x[:, 0] - x[:, 1]
-    records = zip(x.tolist(), labels.tolist(), strict=True)
+    stride = 1 if compiled.encoder.dense_width else _STRIDE
+    rows = [{1 + stride * n: value for n, value in enumerate(row)} for row in x.tolist()]
+    records = zip(rows, labels.tolist(), strict=True)
     return [compiled.encoder.example({"features": row, "label": y}) for row, y in records]
 
 
 def _inconsistency(layout: Layout, examples: Sequence[Example]) -> str | None:
     """Three updates of several peers' models, made in every way that the product makes them."""
     rule, learner = layout.rules[0], layout.learner
-    if not (isinstance(rule, LinearRule) and isinstance(learner, Learner)):
+    if not isinstance(learner, Learner):
         return None
     models = repeated(rule.initial, PEERS)
     for step in range(3):
-        [block] = layout.blocks([[example] for example in examples[step : step + PEERS]])
+        block = layout.blocks([[example] for example in examples[step : step + PEERS]])[0]
         ones = [stacked([rule.update(models[n], block[n])[0] for n in range(PEERS)]) for _ in "12"]
         together = rule.update(models, block)[0]
         if learner.failure or not np.isfinite(together.weights).all():

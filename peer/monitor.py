@@ -48,6 +48,14 @@ class Monitor:
         self._trouble = ""
         self._connected = self._trained = False
         self._send_errors = self._diverged = 0
+        self._failure: tuple[str | None, float] = (None, 0.0)
+
+    @property
+    def learner_failure(self) -> str | None:
+        """What has gone wrong in a user's learner within the last minute."""
+        failure, when = self._failure
+        is_recent = time.monotonic() - when < QUIET_SECONDS
+        return self._node.compiled.layout.learner.failure or (failure if is_recent else None)
 
     def warn(self, topic: str, message: str) -> None:
         """At most once a minute for each topic."""
@@ -94,14 +102,17 @@ class Monitor:
             self._send_errors = self._endpoint.send_errors
             cause = self._endpoint.last_send_error or "the proxy's address is not known"
             self.warn("send", f"{self._send_errors} datagrams could not be sent: {cause}")
-        if node.trainer.diverged > self._diverged:
-            self._diverged = node.trainer.diverged
-            learner = node.compiled.layout.learner
-            overflow = f"the learner {learner.name!r} gives NaN or huge weights; lower its step"
-            self.warn(
-                "diverged",
-                f"updates overflow or fail, and are skipped: {learner.failure or overflow}",
-            )
+        self._check_learner()
+
+    def _check_learner(self) -> None:
+        learner, diverged = self._node.compiled.layout.learner, self._node.trainer.diverged
+        if learner.failure:
+            self.warn("learner", f"{learner.failure}; that step was skipped")
+            self._failure, learner.failure = (learner.failure, time.monotonic()), None
+        elif diverged > self._diverged:
+            advice = f"lower the step of the learner {learner.name!r}, or use auto"
+            self.warn("learner", f"updates overflow or give NaN, and are skipped; {advice}")
+        self._diverged = diverged
 
     def _is_to_be_named(self, source: Address) -> bool:
         """One honest outlier must not use up the minute in which a faulty member begins."""

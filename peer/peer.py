@@ -107,6 +107,7 @@ class Peer:
     def status(self) -> dict[str, Any]:
         node, counters = self._node, self._node.counters
         (peers, records), error = node.trainer.census.shown(), node.trainer.error.shown().error
+        reachable, problem = diagnose(node, self._endpoint.is_local, self._endpoint.is_late)
         return {
             "version": RELEASE,
             "swarm": self._compiled.task.name,
@@ -131,7 +132,8 @@ class Peer:
             "refused_senders": {
                 address.show(peer): n for peer, n in counters.suspects.most_common()
             },
-            **diagnose(node, self._endpoint.is_local, self._endpoint.is_late)._asdict(),
+            "reachable": reachable,
+            "problem": problem or self._monitor.learner_failure,
         }
 
     def reload_secrets(self) -> None:

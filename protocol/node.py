@@ -48,7 +48,7 @@ def on_receive_model(peer: Trainer, index: int, received: Slice) -> PerPeer:
 def create_model(
     peer: Trainer, index: int, m1: Slice, m2: Slice, records: Block | None
 ) -> tuple[Slice, Slice]:
-    """Algorithm 2, of the received model and the last one. The result is as of `Rule.update`."""
+    """Algorithm 2, on the received model and the last one. Returns one to send and one to keep."""
     merge, update = peer.layout.rules[index].merge, peer.update
     match peer.layout.variant:
         case "mu":

@@ -27,7 +27,10 @@ Ts = TypeVarTuple("Ts")
 
 
 class State:
-    """What a peer remembers. Its methods assign each attribute that they change."""
+    """What a peer remembers.
+
+    A method must assign each attribute that it changes, because in a batch, reading gives a copy.
+    """
 
 
 class Value:

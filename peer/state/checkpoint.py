@@ -27,7 +27,7 @@ class Checkpoint:
 
     @classmethod
     def of(cls, node: Node, cached: int = CACHE_SIZE) -> Self:
-        """A copy, so that packing can happen on another thread. It has the last `cached` models."""
+        """With the last `cached` models. Nothing in it changes, so another thread may pack it."""
         trainer = node.trainer
         learned = trainer.freshest, trainer.cache.snapshots(cached), trainer.census.records
         shared = trainer.withholding.has_merged, trainer.withholding.withheld.tolist()

@@ -14,13 +14,16 @@ from gossip_learning.protocol.learners.linear import Learner, described
 from gossip_learning.protocol.learners.pegasos import Pegasos
 
 ENTRY_POINTS = "gossip_learning.learners"
-BUILT_IN = ("adaline", "auto", "mlp", "pegasos")
 # What a learner written for release 0.2 might set, and must not believe to have an effect.
-_FORMER_FLAGS = {"is_wary", "merges_with_own", "self_scaling", "skips_neighbours"}
+_FORMER_FLAGS = {"batch_size", "is_wary", "merges_with_own", "self_scaling", "skips_neighbours"}
 
-_known: dict[str, type[BaseLearner]] = dict(
-    zip(BUILT_IN, (Adaline, Auto, Mlp, Pegasos), strict=True)
-)
+_known: dict[str, type[BaseLearner]] = {
+    "adaline": Adaline,
+    "auto": Auto,
+    "mlp": Mlp,
+    "pegasos": Pegasos,
+}
+BUILT_IN = tuple(_known)
 
 
 def available() -> dict[str, type[BaseLearner]]:
@@ -74,6 +77,13 @@ def register(learner: Any, name: str | None = None) -> str:
                 f"the learner {quoted(name)} cannot have the setting {quoted(key)}: each is a "
                 "number, and is called neither 'name' nor 'variant'"
             )
+    try:
+        learner(name, learner.defaults, 2, None).outputs  # noqa: B018
+    except Exception as error:
+        raise InputError(
+            f"the learner {quoted(name)} cannot be made ({described(error, learner.__module__)}); "
+            "it needs no __init__, as its settings go into `defaults`"
+        ) from None
     _known[name] = learner
     return name
 

@@ -107,7 +107,7 @@ class Rule(ABC, Generic[S]):
 
     @abstractmethod
     def update(self, model: S, records: Block) -> tuple[S, S]:
-        """The model after one step, and the same without any part of the step that is only sent."""
+        """The model to send after one step, and the one to keep, which may lack some of it."""
 
     @abstractmethod
     def merge(self, received: S, last: S) -> S: ...

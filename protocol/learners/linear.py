@@ -22,7 +22,7 @@ MAX_EXACT_WEIGHTS = 200
 
 
 class Learner(BaseLearner):
-    """A subclass gives `update`, or for speed `update_batch`. Each may change its arguments.
+    """A subclass gives `update`, or for speed `update_batch`. Each may change the `w` it gets.
 
     More than two classes are learned one against the rest, with a model for each.
     """
@@ -75,7 +75,7 @@ class Learner(BaseLearner):
 
 
 class LinearRule(Rule[Slice]):
-    """Calls a `Learner`. What it does wrong is noted as its `failure`, and changes no model."""
+    """Calls a `Learner`. A call that goes wrong is skipped, and noted as its `failure`."""
 
     def __init__(self, learner: Learner, span: Span) -> None:
         self.span, self._learner = span, learner
@@ -92,7 +92,8 @@ class LinearRule(Rule[Slice]):
     def update(self, model: Slice, records: Block) -> tuple[Slice, Slice]:
         def step() -> Floats:
             t = along(model.age + 1, records.targets)
-            w = self._learner.update_batch(model.weights.copy(), records, t)
+            given = records.but(records.values, records.targets.copy())
+            w = self._learner.update_batch(model.weights.copy(), given, t)
             w = _shaped(w, model.weights.shape, "update_batch")
             return w.astype(model.weights.dtype, copy=False)
 

@@ -156,8 +156,8 @@ class Trainer(State):
         if any_of(has_failed := is_not(size < MAX_SQUARED_NORM)):
             self.diverged += has_failed
             created, kept = (replaced(has_failed, new, model) for new in (created, kept))
-        # Without the step that is only sent. Every slice of a burst then sees the same gradient, as
-        # it would in a whole model, and the first cannot take the step for all.
+        # The other slices see the kept model's scores. So every slice of a burst gets the same
+        # gradient, as it would in a whole model, and the first cannot take the step for all.
         assert records
         records.note(index, kept, block)
         return created, kept

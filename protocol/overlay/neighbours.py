@@ -4,8 +4,18 @@ import random
 from collections.abc import Sequence
 
 from gossip_learning.protocol.overlay.interface import Overlay, Plan
+from gossip_learning.protocol.overlay.reach import Reach
+from gossip_learning.protocol.per_peer import PerPeer
 from gossip_learning.protocol.wire.address import Address
 from gossip_learning.protocol.wire.message import VIEW, Message
+
+
+def asks_for_a_model(reach: Reach, is_new: PerPeer) -> PerPeer:
+    """A neighbour of a busy peer may get no message for long, though nothing is wrong.
+
+    The request is also one for a view, because that brings the estimates along.
+    """
+    return is_new | reach.wants_model | reach.is_quiet
 
 
 class Neighbours(Overlay):
@@ -41,8 +51,7 @@ class Neighbours(Overlay):
         self.tempo.begin_cycle(now)
         self.reach.begin_cycle(self.tempo.patience)
         target = self._rng.choice(self._neighbours) if self._neighbours else None
-        # The request for a view is what brings the estimates along with the model.
-        asks = is_new or self.reach.wants_model
+        asks = asks_for_a_model(self.reach, is_new)
         return Plan(target, [], asks, asks, is_hidden=False)
 
     def accepts(self, message: Message, source: Address) -> bool:

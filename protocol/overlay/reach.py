@@ -30,6 +30,11 @@ class Reach(State):
         return self._silence > SILENT_CYCLES
 
     @property
+    def is_quiet(self) -> PerPeer:
+        """Whether it is halfway to that. A request would then show if it is really cut off."""
+        return self._silence > SILENT_CYCLES // 2
+
+    @property
     def is_hidden(self) -> PerPeer:
         """It then stays out of others' views."""
         return (self._doubt == MAX_DOUBT) | (self._silence > 2 * SILENT_CYCLES)

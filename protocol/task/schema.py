@@ -164,6 +164,8 @@ class LearnerChoice(_Table):
             if key not in declared:
                 known = ", ".join(declared) or "none"
                 raise ValueError(f"{self.name} has no setting {quoted(key)} (it has: {known})")
+            if value == declared[key]:
+                continue
             is_whole = isinstance(declared[key], int)
             low = "-1e6" if declared[key] <= 0 else "1" if is_whole else "1e-12"
             if is_whole and not (value.is_integer() and float(low) <= value <= 1e6):

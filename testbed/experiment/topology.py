@@ -38,7 +38,10 @@ def make_topology(kind: str, peers: int, seed: int) -> Topology:
         whole = networkx.grid_2d_graph(side, side)
         graph = networkx.convert_node_labels_to_integers(whole).subgraph(range(peers))
     elif kind.partition(":")[0] == "regular":
-        graph = networkx.random_regular_graph(_degree(kind, peers), peers, seed)
+        # Drawing a dense graph can take for ever, so its missing edges are drawn instead.
+        degree = _degree(kind, peers)
+        graph = networkx.random_regular_graph(drawn := min(degree, peers - 1 - degree), peers, seed)
+        graph = graph if drawn == degree else networkx.complement(graph)
     else:
         graph = networkx.empty_graph(peers)
         graph.add_edges_from(_edges_in(Path(kind), peers))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gossip_learning.protocol.overlay.neighbours import asks_for_a_model
 from gossip_learning.protocol.per_peer import Flags, Indices, Integers
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.arrays.membership import NOBODY, Memberships, Plans
@@ -22,7 +23,7 @@ class Neighbourhoods(Memberships):
         places = self._starts[senders[rows]] + self._generator.integers(
             self._degrees[senders[rows]]
         )
-        targets[rows], asks = self._neighbours[places], are_new | reach.wants_model
+        targets[rows], asks = self._neighbours[places], asks_for_a_model(reach, are_new)
         return Plans(senders, targets, np.zeros((len(senders), 0), np.int64), asks, asks)
 
     def known_peers(self) -> Indices:

@@ -115,7 +115,7 @@ def test_a_model_that_is_not_linear_in_size_is_sliced_to_fit_and_learns():
 
 def test_its_own_merge_and_settings_are_used():
     class Cautious(Batched):
-        defaults = {"share": 0.5, "shift": 0}  # noqa: RUF012
+        defaults = {"share": 0.5, "shift": 0, "tiny": 1e-15}  # noqa: RUF012
 
         def merge(self, w1, w2):
             return self.settings["share"] * w1 + self.settings["shift"]
@@ -124,6 +124,30 @@ def test_its_own_merge_and_settings_are_used():
     trainer = make_node(task=Task.from_toml(task.to_toml())).trainer
     on_receive_model(trainer, 0, Slice(3, np.array([[8, 16]], np.float32)))
     assert (trainer.age, trainer.freshest[0].weights.tolist()) == (3, [[1, 3]])
+
+
+def test_it_cannot_change_a_daemons_labels():
+    class Careless(Learner):
+        def update_batch(self, w, records, t):
+            records.add_to(w, records.targets)
+            records.targets *= 0
+            return w
+
+    trainer = make_node(
+        task=task_of(Careless), records=[{"features": [1, 2], "label": "large"}] * 2
+    ).trainer
+    for _ in range(2):
+        trainer.train_alone()
+    assert trainer.freshest[0].weights.tolist() == [[2, 4]]
+
+
+def test_the_check_tries_a_sparse_model_too():
+    class DenseOnly(Learner):
+        def update_batch(self, w, records, t):
+            return w + records.targets.mT @ records.values
+
+    with pytest.raises(InputError, match="with a sparse model in slices"):
+        check_learner(DenseOnly)
 
 
 MISTAKES = {
@@ -172,6 +196,7 @@ def test_a_mistake_is_named_and_spoils_no_model(cause):
         ({"initial": lambda self, columns: np.zeros(7)}, "initial returned the shape"),
         ({"regresses": True, "update": lambda self, w, x, y, t: w + y * x}, "a number.*not learn"),
         ({"is_wary": True}, "is_wary, which is no part"),
+        ({"__init__": lambda self: None}, "needs no __init__"),
         ({"name": "auto"}, "a learner 'auto' already"),
         ({"defaults": {"step": "long"}}, "cannot have the setting 'step'"),
     ],

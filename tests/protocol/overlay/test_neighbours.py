@@ -1,13 +1,13 @@
 """Peers that gossip with fixed neighbours only."""
 
 from gossip_learning.peer.state.checkpoint import Checkpoint
-from support.tasks import SHORT, TALL, at, estimates, exchange, make_node, people
+from support.tasks import SHORT, TALL, at, estimates, exchange, make_node, make_task, people
 
 
-def graph(neighbours):
+def graph(neighbours, task=None):
     records = people(len(neighbours))
     nodes = [
-        make_node(n, records=[record], is_new=True, neighbours_only=True)
+        make_node(n, task, [record], is_new=True, neighbours_only=True)
         for n, record in enumerate(records)
     ]
     for node, known in zip(nodes, neighbours, strict=True):
@@ -40,6 +40,14 @@ def test_in_a_star_the_leaves_flood_nobody_and_seem_reachable():
     exchange(nodes, range(100))
     assert "flooding" not in hub.counters.rejected
     assert not any(leaf.overlay.is_hidden for leaf in leaves)
+
+
+def test_a_leaf_that_its_hub_seldom_chooses_is_not_cut_off():
+    nodes = graph([range(1, 30), *[[0]] * 29], make_task(learner={"name": "pegasos"}))
+    exchange(nodes, range(10))
+    for now in range(10, 70):
+        exchange(nodes, [now])
+        assert not any(node.overlay.is_alone for node in nodes)
 
 
 def test_a_peer_that_is_on_its_own_list_finds_out():
