@@ -192,7 +192,7 @@ def check(
     from gossip_learning.peer.learner_check import check_learner
     from gossip_learning.peer.plugins import load_plugin
 
-    for name in load_plugin(Path(learner)) if learner.endswith(".py") else [learner]:
+    for name in load_plugin(Path(learner)) if learner.lower().endswith(".py") else [learner]:
         check_learner(name)
         print(f"{printable(name)}: ok")
 

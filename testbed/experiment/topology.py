@@ -14,6 +14,8 @@ from gossip_learning.readers.decoding import read_text
 
 # networkx ends each line with the edge's attributes.
 _EDGE = re.compile(r"(\d{1,18})(?:\.0+)?[\s,;|]+(\d{1,18})(?:\.0+)?[\s,;|]*(?:\{.*\})?", re.ASCII)
+# A spreadsheet's error, such as #REF!, is none.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +72,9 @@ def _degree(kind: str, peers: int) -> int:
 
 
 def _edges_in(path: Path, peers: int) -> list[Any]:
-    if not path.exists():
+    if not path.exists() or path.is_dir():
         raise InputError(
-            f"--topology takes ring, grid, regular:K or a file, and there is no {path}"
+            f"--topology takes ring, grid, regular:K or a file, and there is no file {path}"
         )
     try:
         text = read_text(path)[0]
@@ -80,7 +82,7 @@ def _edges_in(path: Path, peers: int) -> list[Any]:
         raise InputError(f"{path}: {error.problem}") from None
     edges = []
     for number, line in enumerate(re.split("\r\n?|\n", text), 1):
-        line = line.partition("#")[0].replace('"', "").strip(" \t,;")
+        line = _COMMENT.sub("", line).replace('"', "").strip(" \t,;")
         if found := _EDGE.fullmatch(line):
             edges.append(edge := (int(found[1]), int(found[2])))
             if max(edge) >= peers or edge[0] == edge[1]:

@@ -49,6 +49,7 @@ def test_an_edge_list_is_read_as_people_and_networkx_write_it(tmp_path, text):
         (None, "2 2", "two different peers"),
         (None, "0 1 2 3", "line 1: expected"),
         (None, "0 1\na b", "line 2: expected"),
+        (None, "0,1\n#REF!,2", "line 2: expected"),
         (None, "-1 1", "line 1: expected"),
         (None, "from to", "no edges"),
     ],
