@@ -33,8 +33,11 @@ class Layout:
         pairs = zip(self.rules, slices, strict=True)
         return [stacked([rule.snapshot(model, None, 0)]) for rule, model in pairs]
 
-    def blocks(self, batches: Sequence[Sequence[Example]]) -> list[Block]:
-        """One or more records for each of some peers, cut into one block for each slice."""
+    def blocks(self, batches: Sequence[Sequence[Example]], held: Sequence[int] = ()) -> list[Block]:
+        """One or more records for each of some peers, cut into one block for each slice.
+
+        If they are samples, `held` says of how many.
+        """
         examples = [example for batch in batches for example in batch]
         counts = np.array([len(batch) for batch in batches])[:, None]
         ranks = np.arange(counts.max())
@@ -49,10 +52,10 @@ class Layout:
             parts = list(parts)
             squares = np.array([np.square(x, dtype=float).sum(axis=1) for x, _ in parts])
             others = np.sqrt(np.maximum(squares.sum(axis=0) - squares, 0))[:, places]
-        blocks = []
+        blocks, totals = [], np.array(held or counts[:, 0], float)
         for rule, (x, at), other in zip(self.rules, parts, others, strict=True):
-            columns, held = None if at is None else at[places], counts[:, 0].astype(float)
-            block = Block(rule.span, x[places], columns, targets, shares, other, noisy, held)
+            columns = None if at is None else at[places]
+            block = Block(rule.span, x[places], columns, targets, shares, other, noisy, totals)
             blocks.append(rule.prepare(block))
         return blocks
 

@@ -79,11 +79,8 @@ class Records:
                     ours[rows] = theirs
 
     def _drawn(self, rows: Sequence[int]) -> list[Block]:
-        blocks = self._layout.blocks([self._sample(self._examples[row]) for row in rows])
-        held = np.array([len(self._examples[row]) for row in rows], float)
-        for block in blocks:
-            block.held = held
-        return blocks
+        held = [self._examples[row] for row in rows]
+        return self._layout.blocks([*map(self._sample, held)], [*map(len, held)])
 
     def _sample(self, held: Sequence[Example]) -> Sequence[Example]:
         """All records, or a random one from each stretch of them."""

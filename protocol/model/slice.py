@@ -6,6 +6,7 @@ is a single slice.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -57,7 +58,7 @@ class Example:
     noisy: bool = False
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Span:
     """The columns of one slice, which are all dense or all sparse."""
 
@@ -72,25 +73,25 @@ class Span:
     # The task's features in sparse columns. `auto` gets each at a length of one.
     sparse_features: int = 1
 
-    @property
+    @cached_property
     def columns(self) -> slice:
         return slice(self.start, self.start + self.width)
 
-    @property
+    @cached_property
     def squared_length(self) -> int:
         """Of the usual standardised record, over all the slices of this kind."""
         return self.sparse_features if self.sparse else self.total_width + 1
 
-    @property
+    @cached_property
     def bias_input(self) -> float:
         """The constant value that a slice's share of the bias multiplies."""
         return (SPARSE_BIAS if self.sparse else 1.0) / math.sqrt(self.siblings)
 
-    @property
+    @cached_property
     def is_first(self) -> bool:
         return self.start == 0 and not self.units
 
-    @property
+    @cached_property
     def own_columns(self) -> int:
         """How many have their scaling kept by this slice: those of a dense linear one."""
         return 0 if self.sparse or self.units else self.width

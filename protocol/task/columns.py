@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import compress
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.protocol.task.schema import Category, Feature, Number, Sparse, Text, Vector
@@ -31,8 +31,6 @@ from gossip_learning.protocol.task.spellings import (
 DEFAULT_CATEGORY_BUCKETS = 64
 # A category with more columns than this is too rare in each of them to be worth scaling.
 MAX_DENSE_CATEGORIES = 64
-# A vector up to this size keeps a table of its indices, which makes reading it quicker.
-MAX_TABULATED = 4096
 
 # Scripts written without spaces count a character as a word.
 _UNSPACED = "\u0e00-\u0e7f\u3040-\u30ff\u3400-\u9fff"
@@ -85,14 +83,6 @@ def read_number(value: object) -> float:
     if is_missing(value):
         return math.nan
     raise InputError(f"expected a number between -{MAX_VALUE:g} and {MAX_VALUE:g}, or null")
-
-
-def are_plain_numbers(values: list[Any]) -> bool:
-    """Whether `read_number` would leave each as it is. This is far quicker than asking it."""
-    try:
-        return math.hypot(*values) <= MAX_VALUE
-    except (TypeError, ValueError, OverflowError):
-        return False
 
 
 def bucket(token: str, buckets: int) -> int:
@@ -153,14 +143,8 @@ def _vector(feature: Vector) -> DenseColumns:
     last = feature.first + feature.size - 1
     kept = {index: column for column, index in enumerate(feature.keep or ())}
     width = len(kept) or feature.size
-    indices = range(feature.first, last + 1) if feature.size <= MAX_TABULATED else ()
-    zeros = dict.fromkeys(map(str, indices), 0.0)
 
     def read(value: object) -> list[float]:
-        if zeros and not kept:
-            row = [*(zeros | value).values()] if type(value) is dict else value
-            if type(row) is list and len(row) == width and are_plain_numbers(row):
-                return row
         if value is None:
             return [math.nan] * width
         if isinstance(value, list) and len(value) != feature.size:

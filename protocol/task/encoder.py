@@ -14,13 +14,14 @@ import numpy as np
 from gossip_learning.protocol.errors import InputError, quoted, suggestion
 from gossip_learning.protocol.model.slice import Example, Rows
 from gossip_learning.protocol.per_peer import Floats
-from gossip_learning.protocol.task.columns import DenseColumns, are_plain_numbers, columns_for
-from gossip_learning.protocol.task.schema import MAX_COLUMNS, Number, Task
-from gossip_learning.protocol.task.spellings import Scalar, as_number, finder, spelling
+from gossip_learning.protocol.task.columns import DenseColumns, columns_for
+from gossip_learning.protocol.task.schema import MAX_COLUMNS, Number, Task, Vector
+from gossip_learning.protocol.task.spellings import MAX_VALUE, Scalar, as_number, finder, spelling
 
 Record: TypeAlias = dict[str, Any]
 # The rows, columns and values of sparse entries.
 _Entries: TypeAlias = "tuple[array[int], array[int], array[float]]"
+MAX_TABULATED = 4096
 _WHOLE_VECTOR = (dict, list, type(None))
 
 
@@ -45,6 +46,12 @@ class Encoder:
         if self.width > MAX_COLUMNS:
             raise InputError(f"the features need {self.width} columns; the limit is {MAX_COLUMNS}")
         self._only_numbers = all(isinstance(feature, Number) for feature in task.features)
+        # If the task is one short vector: a zero under each of its indices.
+        self._zeros: dict[str, float] = {}
+        match task.sole_vector:
+            case Vector(keep=None, first=first, size=size) if size <= MAX_TABULATED:
+                self._zeros = dict.fromkeys(map(str, range(first, first + size)), 0.0)
+        self._pack = struct.Struct(f"{self.dense_width}d").pack
         cuts = [
             getattr(feature, "cut", None)
             for feature, columns in zip(task.features, self._columns, strict=True)
@@ -64,6 +71,8 @@ class Encoder:
 
         A number with a cut becomes +1 above it and else -1. A `noisy` copy has that done already.
         """
+        if (dense := self._as_given(instances)) is not None:
+            return Rows(dense if noisy else self._sides(dense), complete=True)
         numbers: list[float] = []
         entries: _Entries = (array("q"), array("q"), array("d"))
         for position, features in enumerate(instances):
@@ -71,9 +80,7 @@ class Encoder:
                 self._append(position, features, numbers, entries)
             except InputError as error:
                 raise InputError(f"{place.format(first + position)}: {error}") from None
-        # This takes a third of the time that `np.array` would.
-        packed = bytearray(struct.pack(f"{len(numbers)}d", *numbers))
-        dense: Floats = np.ndarray((len(instances), self.dense_width), np.float64, packed)
+        dense = np.array(numbers, np.float64).reshape(len(instances), self.dense_width)
         dense = dense if noisy else self._sides(dense)
         if not self._self_scaling:
             dense[np.isnan(dense)] = 0.0
@@ -119,6 +126,22 @@ class Encoder:
             raise InputError(f"expected {len(self._names)} features, got {len(features)}")
         return features
 
+    def _as_given(self, instances: Sequence[object]) -> Floats | None:
+        """The values as they are, if each is a number that reading would leave unchanged."""
+        if not (self._only_numbers or self._zeros):
+            return None
+        packed = bytearray()
+        try:
+            for values in map(self.in_order, instances):
+                if self._zeros:
+                    [row] = values
+                    values = row if type(row) is list else [*(self._zeros | row).values()]
+                packed += self._pack(*values)
+        except (InputError, OverflowError, TypeError, struct.error):
+            return None
+        dense: Floats = np.ndarray((len(instances), self.dense_width), np.float64, packed)
+        return dense if np.vdot(dense, dense) < MAX_VALUE**2 else None
+
     def _sides(self, dense: Floats) -> Floats:
         if self._cut_columns:
             values = dense[:, self._cut_columns]
@@ -136,9 +159,6 @@ class Encoder:
         owners, places, nonzeros = entries
         offset = self.dense_width
         values = self.in_order(features)
-        if self._only_numbers and are_plain_numbers(values):
-            numbers += values
-            return
         for name, columns, value in zip(self._names, self._columns, values, strict=True):
             try:
                 if isinstance(columns, DenseColumns):

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.encoder import Encoder
 from gossip_learning.protocol.task.spellings import spelling
 from support.tasks import make_task
 
@@ -145,5 +146,5 @@ def test_plain_numbers_are_read_at_once_as_they_would_be_one_by_one(features, in
             return str(error)
 
     at_once = read()
-    with patch("math.hypot", return_value=math.inf):
+    with patch.object(Encoder, "_as_given", return_value=None):
         np.testing.assert_array_equal(at_once, read())
