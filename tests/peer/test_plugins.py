@@ -23,6 +23,7 @@ def labels(daemon, instances):
     return [each["label"] for each in answer.get("predictions", ())]
 
 
+@pytest.mark.swarms
 def test_daemons_learn_with_it_are_watched_and_migrate(processes, tmp_path):
     task, plugin, daemons = write_task(tmp_path / "task.toml"), f"--plugin={EXAMPLE}", []
     lacking = command("gossip-peer", "run", "--task", task, "--state", tmp_path / "none")

@@ -118,7 +118,7 @@ def test_under_each_fault(fault):
         pytest.param(
             learner,
             variant,
-            marks=[pytest.mark.accuracy] * (variant != "mu" or learner == "adaline"),
+            marks=[pytest.mark.accuracy] * (variant != "mu" or learner in ("adaline", "mlp")),
         )
         for learner in BUILT_IN
         for variant in (("rw", "mu", "um") if learner in ("auto", "pegasos") else ("mu",))

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import pytest
 
+from accuracy.mechanisms import unscreened
 from gossip_learning.protocol.learners.auto import gate
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.settings import Experiment, Faulty
@@ -61,7 +62,7 @@ def test_nor_do_they_spoil_a_hidden_layer(kind):
 
 @pytest.mark.parametrize("kind", ["noise", "scaling", "boosted"])
 def test_without_the_gate_they_would(kind, monkeypatch):
-    monkeypatch.setattr(gate.Gate, "admit", lambda _, peers, a, b, *__: (peers >= 0, a, b))
+    monkeypatch.setattr(gate.GatedModels, "screen", unscreened)
     assert excess(faulty=Faulty(0.2, kind))[0] > 0.1
 
 
@@ -80,7 +81,7 @@ def test_the_gate_costs_a_class_of_one_in_fifty_nothing(monkeypatch):
         )
 
     guarded = measured()
-    monkeypatch.setattr(gate.Gate, "admit", lambda _, peers, a, b, *__: (peers >= 0, a, b))
+    monkeypatch.setattr(gate.GatedModels, "screen", unscreened)
     error, log_loss = measured()
     print(f"error and log loss: {guarded}, without the gate {error}, {log_loss}")
     assert guarded[0] <= error + 0.003
