@@ -16,7 +16,7 @@ class Mechanism(NamedTuple):
         return set(self.traits.split()) <= traits
 
 
-def off(traits, module, **changes):
+def off(traits, module, /, **changes):
     return Mechanism(traits, {f"{module}.{name}": value for name, value in changes.items()})
 
 
