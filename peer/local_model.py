@@ -24,7 +24,7 @@ class LocalModel:
         self._compiled, self._predictor = compiled, predictor
         classes, units = max(len(compiled.classes), 2), compiled.layout.learner.hidden_units
         self._batch = max(COMPUTED_AT_ONCE // max(compiled.encoder.dense_width, classes, units), 1)
-        # So many instances need no pieces.
+        # Up to this many instances are answered in one piece.
         self.few = min(SPELLED_AT_ONCE // classes, self._batch)
 
     def predict(self, instances: list[Any], voted: bool) -> list[dict[str, Any]]:
@@ -37,14 +37,14 @@ class LocalModel:
     def predict_many(self, parts: Parts, voted: bool) -> tuple[Iterator[list[dict[str, Any]]], int]:
         """The predictions in parts, and their number. Every error is raised here."""
         layout, few = self._compiled.layout, self.few
-        verdicts = self._predictor.verdicts(lambda: self._batches(parts()), voted)
+        batches = self._predictor.predict_batches(lambda: self._batches(parts()), voted)
         self._require_training()
         spelled = (
-            verdict.spelled(layout, slice(start, start + few))
-            for verdict in verdicts
-            for start in range(0, len(verdict), few)
+            batch.spelled(layout, slice(start, start + few))
+            for batch in batches
+            for start in range(0, len(batch), few)
         )
-        return spelled, sum(map(len, verdicts))
+        return spelled, sum(map(len, batches))
 
     def table(self, voters: bool) -> dict[str, Any]:
         """What `/v1/model` shows, with arrays for lists, and an iterator over the voters."""
@@ -53,7 +53,7 @@ class LocalModel:
         table = {"model_age": self.age, "task": compiled.task.to_dict()}
         table |= {"fingerprint": compiled.fingerprint.hex()} | predictor.freshest.table()
         if voters:
-            table["voters"] = map(Formula.table, chain.from_iterable(predictor.panels()))
+            table["voters"] = map(Formula.table, chain.from_iterable(predictor.voter_groups()))
         return table
 
     def _batches(self, parts: Iterable[list[Any]]) -> Iterator[Rows]:

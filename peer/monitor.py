@@ -21,7 +21,7 @@ log = logging.getLogger("gossip_learning")
 log.addFilter(_as_one_safe_line)
 
 QUIET_SECONDS = 60.0
-# So many senders of refused models are named in each quiet time.
+# The log names at most this many senders of refused models in each QUIET_SECONDS.
 MAX_NAMED = 8
 
 _ADVICE = {
@@ -34,7 +34,7 @@ _ADVICE = {
     Reason.NOT_A_NEIGHBOUR: "with --neighbours-only, two peers must each --join the other",
     Reason.IMPLAUSIBLE: "its model is unlike the swarm's; a sender that is named often is faulty",
 }
-# What a peer that falls behind brings on itself.
+# Rejections that a peer's own lateness can cause, and so are not blamed on the sender.
 _OF_LATENESS = (Reason.STALE, Reason.FLOODING, Reason.IMPLAUSIBLE)
 _RECOVERED = {"late": "this peer keeps up again", "period": "this peer's period suits the others'"}
 
@@ -115,7 +115,7 @@ class Monitor:
         self._diverged = diverged
 
     def _is_to_be_named(self, source: Address) -> bool:
-        """One honest outlier must not use up the minute in which a faulty member begins."""
+        """Each sender is named once a minute, so that an honest outlier hides no faulty peer."""
         if self._is_due("names"):
             self._named.clear()
         if source in self._named or len(self._named) == MAX_NAMED:

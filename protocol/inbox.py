@@ -15,7 +15,7 @@ from gossip_learning.protocol.wire.message import MODEL_AND_JOIN, VIEW, Message,
 
 
 class StaleRequestError(DatagramError):
-    """Its sender's clock may be far behind. A reply would tell it the swarm's time."""
+    """A request that looks too old. It gets a reply, from which its sender learns the time."""
 
 
 class Inbox:
@@ -35,7 +35,7 @@ class Inbox:
         self._codecs, self._framer, self._overlay = compiled.codecs, framer, overlay
         self._period, self._sender = period, sender
         self._last_ticks = (now, now)
-        # What a sender may send, by its own period, and how much of that is learned from.
+        # Two quotas for each sender: on the models that it may send, and on those learned from.
         has_quotas = compiled.layout.learner.traits.has_quotas
         self._sent = Quota() if has_quotas else None
         self._learned = Quota() if has_quotas else None

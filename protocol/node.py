@@ -27,7 +27,7 @@ from gossip_learning.protocol.wire.keys import Keyring
 from gossip_learning.protocol.wire.message import MODEL_AND_JOIN, NO_ESTIMATES, VIEW, Message
 from gossip_learning.protocol.wire.slices import PackedSlice
 
-# In periods: the deviation of a wait, and a limit that keeps it well above zero.
+# The wait between two ticks varies at random: its standard deviation and its limit, in periods.
 JITTER = 0.1
 MAX_JITTER = 0.5
 
@@ -61,7 +61,7 @@ def create_model(
 
 
 def wait_in_periods(jitter: PerPeer) -> PerPeer:
-    """Between two ticks, for a normal draw with the deviation JITTER."""
+    """The wait between two ticks. `jitter` is a normal draw with the standard deviation JITTER."""
     return 1 + jitter * (abs(jitter) < MAX_JITTER)
 
 
@@ -127,7 +127,7 @@ class Node:
             return self._outbox.reply(source, len(datagram), 0, stamp, self.overlay.entries(clock))
         message, sent_at = opened
         self.counters.received += 1
-        # First, or the reply would show the sender what this peer's records do to its own model.
+        # Reply before learning, or the sender would see what this peer's records did to its model.
         reply = self._reply(message, source, len(datagram), clock)
         self.overlay.on_message(message, source, sent_at)
         for number, packed in enumerate(message.estimates):
@@ -150,10 +150,10 @@ class Node:
             self.on_reject(reason, source)
 
     def predictor(self) -> Predictor:
-        """It reads the cache in place, and so holds until the trainer's next revision."""
+        """A predictor over the model cache. It is valid until `trainer.revision` changes."""
         return Predictor(self.compiled.layout, *self.trainer.cache.in_place())
 
-    # The steps below are apart so that the testbed can do them for many peers at once.
+    # The testbed overrides the steps below, to do them for many peers at once.
 
     def _begin_cycle(self) -> None:
         self.trainer.begin_cycle(self.overlay.is_alone)

@@ -27,7 +27,7 @@ Model: TypeAlias = Callable[[int], PackedSlice | None]
 
 # The most that msgpack adds around a further slice in a datagram.
 SLICE_OVERHEAD = 22
-# And the most that a reply takes without slices, entries and estimates.
+# The largest size of a reply without its slices, view entries and estimates.
 MAX_HEAD_SIZE = 80
 # A request for a view is padded so that the reply, which may be no larger, can hold a whole one.
 JOIN_PADDING = 80
@@ -39,7 +39,7 @@ def padded_request_size(address_size: int) -> int:
 
 @dataclass(slots=True)
 class _Part:
-    """What one datagram has of the model: a run of `count` indices, and the room that they take."""
+    """One datagram's part of the model: `count` slices from the `first` on, in `size` bytes."""
 
     first: int
     count: int = 0
@@ -66,7 +66,7 @@ class Outbox:
         self._next_slice = 0
 
     def model(self, plan: Plan, stamp: int, model: Model, estimates: Sequence[bytes]) -> Outgoing:
-        """All but the slices goes in the first part."""
+        """A cycle's message. Its first datagram also carries the view entries and the estimates."""
         target, entries, (census, error) = plan.target, plan.entries, estimates
         assert target is not None
         self._serial = (self._serial + 1) & 0xFFFFFFFF
@@ -74,7 +74,7 @@ class Outbox:
         kind, padded = (
             (MODEL_AND_JOIN, padded_request_size(len(target))) if plan.wants_view else (MODEL, 0)
         )
-        # No peer lists itself, so in every release this keeps the sender out of the view.
+        # A hidden peer gives the target's address as its own. No release adds itself to its view.
         advertised = target if plan.is_hidden else self._advertised
         outgoing: list[tuple[Address, bytes]] = []
         period = self._period
@@ -120,7 +120,7 @@ class Outbox:
     def _in_parts(self, model: Model, at_largest: bool) -> list[_Part]:
         """As many slices as this cycle's datagrams hold, going on from where the last one ended.
 
-        A request leaves room for each slice `at_largest`, as it may come back.
+        A request counts each slice `at_largest`, so that the reply has room for the same slices.
         """
         codecs, room = self._compiled.codecs, self._compiled.slice_room + SLICE_OVERHEAD
         parts: list[_Part] = []

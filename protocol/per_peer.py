@@ -27,9 +27,9 @@ Ts = TypeVarTuple("Ts")
 
 
 class State:
-    """What a peer remembers.
+    """A base for what a peer remembers. The testbed holds each attribute as a column of all peers.
 
-    A method must assign each attribute that it changes, because in a batch, reading gives a copy.
+    So a method must assign each attribute that it changes, because reading one may give a copy.
     """
 
 
@@ -72,14 +72,14 @@ def stacked(values: Sequence[T], join: Any = np.array) -> T:
 
 
 def unstacked(value: Any) -> Iterable[Any]:
-    """The reverse: each peer's value."""
+    """The reverse of `stacked`: each peer's value."""
     if isinstance(value, Value):
         return map(type(value), *map(unstacked, value.fields()))
     return value.tolist() if value.ndim == 1 else value  # type: ignore[no-any-return]
 
 
 def repeated(value: T, times: int) -> T:
-    """One peer's value for so many."""
+    """One peer's value, copied for `times` peers."""
     return stacked([value], lambda one: np.repeat(one, times, axis=0))
 
 
@@ -124,12 +124,12 @@ def largest(number: PerPeer) -> Any:
 
 
 def plain(result: Any) -> PerPeer:
-    """A result of numpy's with one number for each peer. A lone one becomes Python's own."""
+    """Turns one peer's numpy scalar into a Python number, which is faster. Arrays are kept."""
     return result if result.ndim else result.item()
 
 
 def separate(numbers: Floats) -> Any:
-    """A short list of numbers, one by one."""
+    """Splits each peer's short list of numbers, so that they can be unpacked into names."""
     return numbers.tolist() if numbers.ndim == 1 else numbers.T.astype(float)
 
 
@@ -148,19 +148,19 @@ def count(flags: Flags) -> PerPeer:
 
 
 def differ(a: Integers, b: Integers) -> PerPeer:
-    """Whether two lists of numbers, of the same type, do."""
+    """Whether two lists of numbers differ. They must have the same dtype."""
     return a.tobytes() != b.tobytes() if a.ndim == 1 else (a != b).any(axis=-1)
 
 
 def along(number: PerPeer, like: Floats) -> Any:
-    """In the shape and type that multiply each peer's row of `like`."""
+    """Each peer's number, in a shape and dtype that can multiply that peer's row of `like`."""
     if type(number) is not ndarray:
         return number
     return number.astype(like.dtype).reshape(-1, *[1] * (like.ndim - 1))
 
 
 def clipped(numbers: Floats, limit: float) -> Floats:
-    """Within +-limit. For a short array, `ndarray.clip` takes twice as long."""
+    """The numbers cut to +-limit. For a short array, `ndarray.clip` takes twice as long."""
     if numbers.size > 1000:
         return numbers.clip(-limit, limit)
     low, high = _limits(limit, numbers.dtype)

@@ -12,7 +12,7 @@ from gossip_learning.peer.monitor import log
 from gossip_learning.peer.peer import Peer
 from gossip_learning.protocol.errors import InputError
 
-# As mallopt(3) numbers them.
+# Constants of mallopt(3).
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
 
 

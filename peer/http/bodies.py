@@ -24,9 +24,9 @@ MAX_BATCH = 10_000
 BODY_TIMEOUT = 30.0
 # A body of up to so many bytes need not wait for its turn.
 SMALL_BODY = 1 << 16
-# This many bytes are parsed without further ado.
+# A body of up to this many bytes is parsed whole. A longer list is parsed in parts of this size.
 PART = 1 << 20
-# Of the commas, colons, brackets and strings that are parsed at once. Each takes up to 46 bytes,
+# The most commas, colons, brackets and strings that are parsed at once. Each takes up to 46 bytes,
 # and the widest vector that a task can have needs 2 ** 20 of them.
 MAX_MARKS = 1_100_000
 
@@ -48,7 +48,7 @@ async def read_object(request: web.BaseRequest, keys: Collection[str]) -> dict[s
 def batch_of(
     data: bytes, keys: Collection[str], listed: str
 ) -> tuple[dict[str, Any], Callable[[], Iterator[list[Any]]] | None]:
-    """A JSON object with no other keys. A long list under `listed` is empty, and comes in parts."""
+    """Parse an object with only these keys. A long list under `listed` is given apart, in parts."""
     if len(data) > PART and (edges := _edges_of_items(data)) is not None:
         content = _object(data[: edges[0] + 1] + data[edges[-1] :], keys)
         if content.get(listed) == []:
@@ -130,7 +130,7 @@ def _marks(data: bytes) -> NDArray[np.uint8]:
 def _edges_of_items(data: bytes) -> NDArray[np.intp] | None:
     """Where the brackets and commas of a list are, if it is the object's only compound value.
 
-    A list that is too long has only so many of its commas as show that.
+    The search stops once the list is known to have more than MAX_BATCH items.
     """
     marks = _marks(data)
     depths = marks.tobytes().translate(_STEP_OF_KIND)
@@ -157,7 +157,7 @@ def _parts(data: bytes, edges: NDArray[np.intp], listed: str) -> Iterator[list[A
         stop = max(int(edges.searchsorted(edges[first] + PART)) - 1, first + 1)
         place = f"{listed}[{first}]" if stop == first + 1 else f"{listed}[{first}:{stop}]"
         items = memoryview(data)[edges[first] + 1 : edges[stop]]
-        # In two lists, to lie as deep as in the body.
+        # Two lists nest the items as deeply as the body does, so the same limit on depth applies.
         [part] = _parsed(b"".join((b"[[", items, b"]]")), place)
         if not part and len(edges) > 2:
             raise InputError(f"{place} is not valid JSON: expected a value")

@@ -15,11 +15,11 @@ from gossip_learning.peer.monitor import QUIET_SECONDS, log
 
 # Longer than the minute for which proxies and scrapers commonly keep a connection.
 IDLE_TIMEOUT = 75.0
-# Of the limit on open files. The rest is for the store, and for connections not yet counted.
+# The connections' share of the limit on open files. The rest is for the store and new connections.
 FILES_SHARE = 0.75
 # What select() takes on Windows.
 WINDOWS_FILES = 512
-# Of large bodies and large answers. Further ones wait.
+# How many large bodies and large answers may be under way. Further ones wait.
 UPLOADS_AT_ONCE, ANSWERS_AT_ONCE = 3, 2
 # Bytes, for all unfinished requests together: those uploads, heads, and the start of the rest.
 MAX_HELD = 44 << 20
@@ -35,8 +35,8 @@ _SILENT = logging.Logger("aiohttp", logging.CRITICAL + 1)
 class Server(web.Server):
     """With no room for a further connection, it closes the one that has been idle longest.
 
-    A connection is busy while the handler has its request, and idle otherwise: half a request's
-    head earns nothing. A busy one is closed only if all are busy.
+    A connection is busy while the handler has its request. It is idle otherwise, even if part of a
+    request's head has come. A busy one is closed only if all are busy.
 
     With no room for further bytes of unfinished requests, it closes the one that has stalled
     longest.

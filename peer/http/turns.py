@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 from aiohttp import web
 
-# While others wait, a transfer is closed if it stands still for so many looks, so many seconds
-# apart. Looks are counted, and not seconds, as a busy loop holds up every transfer alike.
+# While others wait, each transfer is looked at every LOOK_INTERVAL seconds, and closed after
+# MAX_STILL_LOOKS without progress. Counting looks, not seconds, forgives a stall of the whole loop.
 MAX_STILL_LOOKS, LOOK_INTERVAL = 50, 0.02
-# A longer queue gets that much less patience, or many stalled transfers would keep a newcomer out.
+# Beyond this length, a queue shortens that wait in proportion, so stalled transfers cannot pile up.
 LONG_QUEUE = 10
 
 
@@ -56,7 +56,7 @@ class Turns:
             self._under_way.remove(transfer)
 
     def give_up(self, connection: web.RequestHandler) -> None:
-        """For a connection that has closed, whose request would keep its bytes until its turn."""
+        """End the wait of a connection that has closed, so that its request's memory is freed."""
         if deadline := self._waiting.pop(connection, None):
             deadline.reschedule(0)
 

@@ -25,7 +25,7 @@ Interface: TypeAlias = IPv4Interface | IPv6Interface
 # A text record's entry has at most 255 bytes with its name.
 MAX_KEYS = 16
 MAX_API_TEXT = 250
-# A proof can be tried against guesses of the token, so each guess is made dear.
+# A proof can be tried against guesses of the token, so each guess is made slow.
 STRETCH_ROUNDS = 100_000
 _SWARM = re.compile(r"[0-9a-f]{16} [0-9a-f]{8}(,[0-9a-f]{8})*")
 

@@ -27,13 +27,13 @@ SERVICE = "_gossip-learning._udp.local."
 # Seconds between looks at the host's addresses and the peer's keys.
 CHECK_INTERVAL = 2.0
 ANSWER_TIMEOUT_MS = 10_000
-# Anyone on the LAN can announce as many as they like. The earliest give way.
+# Anyone on the LAN can announce any number of peers. Beyond this many, the earliest are dropped.
 MAX_FOUND = 4096
 # Seconds. zeroconf asks who is there only when it starts, and believes the answers for 75 minutes.
 # So the roll is called again this often, and a peer is listed only while its SRV record lives.
 ROLL_CALL_INTERVAL = 15.0
 RECORD_LIFETIME = 60
-# As DNS numbers them.
+# Constants of the DNS protocol.
 QUERY, PTR, SRV, INTERNET = 0, 12, 33, 1
 
 
@@ -120,7 +120,7 @@ class Discovery:
                         task.cancel()
 
     async def _call_the_roll(self, mdns: zeroconf.Zeroconf) -> None:
-        """Everyone hears the answers, so whoever finds them due first asks for all."""
+        """Ask who is there, unless another peer just has. Every peer hears the answers."""
         called, is_first = current_time_millis(), True
         while True:
             await asyncio.sleep(CHECK_INTERVAL * random.uniform(0.5, 1))

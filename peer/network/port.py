@@ -10,7 +10,7 @@ from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.address import V4_SIZE, Address
 
 MAX_DATAGRAM = 1 << 16
-# So many are read from a spare socket before it closes, lest a flood keep it open.
+# At most this many datagrams are read from a spare socket, so that a flood cannot keep it open.
 MAX_ARRIVALS = 128
 # Linux's numbers, which Python 3.11 does not name.
 IP_RECVERR, IPV6_RECVERR = 11, 25

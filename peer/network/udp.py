@@ -15,8 +15,8 @@ from gossip_learning.protocol.wire.address import Address
 
 # Room for several bursts of a wide model. The kernel only uses what is waiting.
 RECEIVE_BUFFER = 1 << 20
-# A loop is late if it lately lost half a cycle for each that it kept. A stall counts as at most
-# FIRST_STALL cycles, which is too few for that, unless it follows another.
+# The loop is late if a running mean of the cycles missed at each tick exceeds LATE. A single stall
+# counts as at most FIRST_STALL cycles, so only repeated stalls make it late.
 LATE, LATENESS_RATE, FIRST_STALL, LONGEST_STALL = 0.5, 1 / 16, 4, 64
 # Seconds. After so much work on a burst of datagrams, the loop may answer requests.
 TURN = 0.004
@@ -26,13 +26,13 @@ _EPOCH = time.time() - time.monotonic()
 
 
 def now() -> float:
-    """Never steps, yet starts near other machines' clocks, which saves a joining peer a cycle."""
+    """A monotonic clock that starts at the wall time, so that it is near other peers' clocks."""
     return time.monotonic() + _EPOCH
 
 
 class Endpoint(Port):
     def __init__(self, node: Node, sock: socket.socket, via: Address | None = None) -> None:
-        """With `via`, all goes through the fault proxy there; while that is empty, nothing goes."""
+        """`via` is a fault proxy to send through. While that address is empty, nothing is sent."""
         super().__init__(sock, RECEIVE_BUFFER)
         self.node = node
         self.via = via

@@ -19,7 +19,7 @@ from gossip_learning.protocol.wire.slices import SliceCodec
 class Checkpoint:
     freshest: list[Slice]
     cache: list[Slice]
-    # How many stand behind the model.
+    # The estimated number of the swarm's records that the model has learned from.
     records: float
     has_merged: bool
     withheld: list[bool]

@@ -148,7 +148,7 @@ class Persistence:
         example = encoder.example(record)
         assert isinstance(record, dict)
         if self._settings.epsilon:
-            # Not before the first record, or all copies of a disk image would share it.
+            # Made with the first record, or all copies of a disk image would share the secret.
             secret = self._entries.setdefault("secret", os.urandom(SECRET_SIZE))
             noise = RepeatableNoise(secret, encoder.example(record, noisy=True))  # before any cuts
             noisy = randomise(self._compiled, record, self._settings.epsilon, noise)

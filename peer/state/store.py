@@ -27,7 +27,7 @@ APPLICATION_ID = 0x474C524E
 FORMAT = 2
 # The entry that gives the id up to which rows are zeroed.
 ERASED = "erased up to"
-# Zeroed rows are cleared away once there is one for so many live ones, or if those are few.
+# Zeroed rows are removed once there is one for every LIVE_PER_ZEROED records, or if few remain.
 LIVE_PER_ZEROED, FEW_RECORDS = 8, 64
 # On macOS, only the second reaches past the disk's own cache.
 DURABLE = ("synchronous = FULL", "fullfsync = ON")
@@ -38,8 +38,8 @@ SCHEMA = (
     f"PRAGMA application_id = {APPLICATION_ID}",
     f"PRAGMA user_version = {FORMAT}",
 )
-# A checksum would confirm a guess at the record. It gives way to the least number that takes as
-# many bytes, for only a row that keeps its size stays where it is.
+# The checksum is erased too, since it could confirm a guess at the record. It becomes the least
+# number with as many bytes, because SQLite moves a row whose size changes.
 ZEROING = """UPDATE records SET value = zeroblob(length(value)), crc = CASE
     WHEN crc >= 1 << 31 THEN 1 << 31 WHEN crc >= 1 << 23 THEN 1 << 23
     WHEN crc >= 1 << 15 THEN 1 << 15 WHEN crc >= 1 << 7 THEN 1 << 7 ELSE min(crc, 2) END

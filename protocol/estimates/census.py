@@ -36,10 +36,10 @@ SAMPLE_SIZE = 20
 HOPS_PER_EPOCH = 64
 # By this hop of its epoch, a count has spread through a million peers.
 SPREAD_HOPS = 36
-# A count that has yet to spread shows at once if it is this many times the settled one.
+# A count that has not spread yet is shown at once if it is this many times the settled one.
 GROWTH = 2.0
-# A count is averaged with the earlier ones, but those move it by no more than its usual error; and
-# not at all if it differs from them by the second factor.
+# A count is averaged with earlier ones, which may move it by the factor NOISE at most. If it
+# differs from them by the factor CHANGE, the swarm has changed, and they are ignored.
 NOISE = 1.25
 CHANGE = 3.0
 # With each count heard, `records` falls to no less than this share: a brief dip costs nothing.
@@ -179,11 +179,11 @@ class Census(Estimate[Count]):
         ]
 
     def _steady(self, settled: PerPeer, counted: PerPeer) -> PerPeer:
-        """This falls only when an epoch ends."""
+        """The number to show while a count is spreading. It falls only when an epoch ends."""
         return where(counted > where(self._is_full, GROWTH, 1.0) * settled, counted, settled)
 
     def _blended(self, settled: PerPeer, counted: PerPeer) -> PerPeer:
-        """A sample that is not full is exact."""
+        """A finished count, averaged with earlier ones. A sample that is not full is exact."""
         is_noise = self._is_full & (counted < CHANGE * settled) & (settled < CHANGE * counted)
         mean = minimum(maximum((settled * counted) ** 0.5, counted / NOISE), counted * NOISE)
         return where(is_noise, mean, counted)
@@ -228,14 +228,14 @@ def _packed_entries(entries: bytes) -> bytes:
 
 @functools.lru_cache(64)
 def _unpacked_entries(packed: bytes) -> Integers:
-    """Each is read with the byte before it, which is then masked out."""
+    """An entry has three bytes. Four are read for each, and the first is masked out."""
     words = b"\0" + packed.ljust(_BYTES * SAMPLE_SIZE, b"\0")
     entries: Integers = np.ndarray(SAMPLE_SIZE, ">i4", words, 0, _BYTES).astype(np.int32)
     return entries & _ENTRY_BITS
 
 
 def _ranked(entries: Integers) -> Integers:
-    """With each one's priority in the bits above it."""
+    """The entries, each with its priority in the higher bits, so that they sort by priority."""
     ranked: Integers = entries | ((entries >> 8) + _WEIGHTS.take(entries & 255)) << _BITS
     return ranked
 

@@ -18,8 +18,7 @@ from gossip_learning.protocol.per_peer import PerPeer, Value, any_of, maximum, m
 # Scoring costs half as much as learning. So after its first few arrivals, a peer scores only one in
 # this many, and lets that score stand for the others.
 ARRIVALS_PER_SCORE = 4
-# The share of what a peer passes on that is its latest score, and of what it shows that is the
-# latest mean heard.
+# The rates of the two running means: the one that a peer passes on, and the one that it shows.
 SCORE_RATE = 0.1
 SHOWN_RATE = 0.1
 # The first reports may be of a single record, and so say 0 or 1.
@@ -35,7 +34,7 @@ _LARGEST_FLOAT32 = 3.4028234663852886e38
 
 @dataclass(slots=True)
 class ErrorReport(Value):
-    """As it travels, two means and the records behind them. As it is kept, two sums and that."""
+    """`weight` counts records. The other two travel as means, and are kept as weighted sums."""
 
     error: PerPeer = 0.0
     curvature: PerPeer = 0.0
@@ -71,7 +70,7 @@ class ErrorEstimate(Estimate[ErrorReport]):
 
     @property
     def wants_score(self) -> PerPeer:
-        """For the next arrival."""
+        """Whether the next model that arrives is to be scored."""
         return (self._arrivals < FEWEST_REPORTS) | (self._arrivals % ARRIVALS_PER_SCORE == 0)
 
     def on_score(self, loss: PerPeer, curvature: PerPeer, records: PerPeer) -> None:

@@ -27,7 +27,7 @@ BUILT_IN = tuple(_known)
 
 
 def available() -> dict[str, type[BaseLearner]]:
-    """Without those of packages that no task has asked for yet."""
+    """The learners loaded so far. A package's learner is loaded only when a task names it."""
     return dict(_known)
 
 
@@ -52,13 +52,13 @@ def learner_class(name: str) -> type[BaseLearner]:
 
 
 def register_all(module: ModuleType) -> list[str]:
-    """The names of the learners that a module defines."""
+    """Register the learners that a module defines, and return their names."""
     classes = [each for each in vars(module).values() if _is_learner(each)]
     return [register(each) for each in dict.fromkeys(classes) if each.__module__ == module.__name__]
 
 
 def register(learner: Any, name: str | None = None) -> str:
-    """By default it goes by its attribute `name`, or else by its own in lower case."""
+    """The default name is the class's attribute `name`, or else the class name in lower case."""
     if not _is_learner(learner):
         raise InputError(f"{quoted(name or learner)} is no `Learner` with an `update` of its own")
     name = str(name or vars(learner).get("name", learner.__name__.lower()))

@@ -122,17 +122,17 @@ class Rule(ABC, Generic[S]):
 
     @abstractmethod
     def formulas(self, snapshots: S) -> list[Formula]:
-        """Each row in the form that predicts."""
+        """Each of the snapshots, in the form that predicts."""
 
     @abstractmethod
     def from_formula(self, model: Formula, like: Any) -> S:
-        """The reverse: this slice of a whole model. What that does not say is as in `like`."""
+        """This slice of a whole model. What a formula lacks, such as the age, comes from `like`."""
 
     def new_models(self) -> Models[S]:
         return Models(self.initial)
 
     def snapshot(self, model: S, previous: S | None, count: PerPeer) -> S:
-        """What the model cache keeps of a new model, given what it kept of the last of `count`."""
+        """What the model cache keeps of a new model. It has had `count`, ending in `previous`."""
         return model
 
     def assess(self, model: S, records: Block, curvature: PerPeer) -> tuple[Floats, PerPeer]:
@@ -147,5 +147,5 @@ class Rule(ABC, Generic[S]):
         return records.values
 
     def is_uncounted(self, model: S) -> PerPeer:
-        """Whether it shows that it comes from a peer that is in no census."""
+        """Whether the model comes from a peer of the first release, which is in no census."""
         return False

@@ -40,7 +40,7 @@ class Learner(BaseLearner):
         raise NotImplementedError
 
     def merge(self, w1: Floats, w2: Floats) -> Floats:
-        """Of a received model and the one received before it."""
+        """Combine a received model with the one that was received before it."""
         return (w1 + w2) / 2
 
     def update_batch(self, w: Floats, records: Block, t: PerPeer) -> Floats:
@@ -92,7 +92,7 @@ class LinearRule(Rule[Slice]):
     def update(self, model: Slice, records: Block) -> tuple[Slice, Slice]:
         def step() -> Floats:
             t = along(model.age + 1, records.targets)
-            given = records.but(records.values, records.targets.copy())
+            given = records.with_values(records.values, records.targets.copy())
             w = self._learner.update_batch(model.weights.copy(), given, t)
             w = _shaped(w, model.weights.shape, "update_batch")
             return w.astype(model.weights.dtype, copy=False)
@@ -120,7 +120,7 @@ class LinearRule(Rule[Slice]):
         return scores
 
     def prepare(self, records: Block) -> Block:
-        return records.but(records.values.astype(np.float32), records.targets)
+        return records.with_values(records.values.astype(np.float32), records.targets)
 
     def formulas(self, snapshots: Slice) -> list[Formula]:
         nothing = np.zeros(self._learner.outputs), NO_COLUMNS, NO_COLUMNS

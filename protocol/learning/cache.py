@@ -12,7 +12,7 @@ CACHE_SIZE = 10
 
 
 class ModelCache:
-    """It has room for so many `peers`, and works for the one at `place`."""
+    """The caches of one or more `peers`. The methods work on the one at `place`."""
 
     def __init__(self, layout: Layout, peers: int = 1) -> None:
         self.place: PerPeer = 0

@@ -25,7 +25,7 @@ class Layout:
         self.rules = [learner.rule(span) for span in spans]
         self.initial = [rule.initial for rule in self.rules]
         self.initial_snapshots = self.first_snapshots(self.initial)
-        # How many one model has.
+        # The number of weights in one model.
         self.weights = sum(snapshot.weights.size for snapshot in self.initial_snapshots)
 
     def first_snapshots(self, slices: Sequence[Slice]) -> list[Slice]:
@@ -36,7 +36,7 @@ class Layout:
     def blocks(self, batches: Sequence[Sequence[Example]], held: Sequence[int] = ()) -> list[Block]:
         """One or more records for each of some peers, cut into one block for each slice.
 
-        If they are samples, `held` says of how many.
+        If the batches are samples, `held` gives the number of records that each was drawn from.
         """
         examples = [example for batch in batches for example in batch]
         counts = np.array([len(batch) for batch in batches])[:, None]

@@ -51,7 +51,7 @@ def _count(ballots: Any, voters: int, regression: bool) -> Answers:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Predictions:
     """The predictions for some rows, as arrays."""
 
     answers: Answers
@@ -61,7 +61,7 @@ class Verdict:
         return len(self.answers.labels)
 
     def spelled(self, layout: Layout, rows: slice) -> list[dict[str, Any]]:
-        """In the task's own spellings."""
+        """These rows' predictions, with the classes named as in the task."""
         labels, scores = self.answers.labels[rows].tolist(), self.answers.scores[rows].tolist()
         predictions = [
             {"label": layout.classes[label] if layout.classes else label, "score": score}
@@ -79,7 +79,7 @@ class Predictor:
     def __init__(
         self, layout: Layout, cache: Sequence[Slice], rows: Sequence[Indices] | None = None
     ) -> None:
-        """`rows` says which of them count, from the oldest on. By default all do, as they lie."""
+        """`rows` lists each slice's snapshots to use, oldest first. By default it lists all."""
         self._layout = layout
         self._cache = cache
         self._regression = not layout.classes
@@ -100,7 +100,7 @@ class Predictor:
         """The freshest first."""
         return self._models(range(max(map(len, self._rows))))
 
-    def panels(self) -> Iterator[list[Formula]]:
+    def voter_groups(self) -> Iterator[list[Formula]]:
         """The voters, as many at a time as fit `WEIGHTS_AT_ONCE`."""
         ranks = range(max(map(len, self._rows)))
         size = max(WEIGHTS_AT_ONCE // self._layout.weights, 1)
@@ -115,36 +115,38 @@ class Predictor:
         """One answer for each row, in the task's own spellings."""
         if len(self._layout.classes) == 2 and not voted:
             return list(map(self._one_of_two, self.freshest.scores(rows).ravel().tolist()))
-        return self.verdicts(lambda: [rows], voted)[0].spelled(self._layout, slice(None))
+        return self.predict_batches(lambda: [rows], voted)[0].spelled(self._layout, slice(None))
 
-    def verdicts(self, batches: Callable[[], Iterable[Rows]], voted: bool) -> list[Verdict]:
-        """One for each batch. The batches are asked for again by each panel of voters."""
+    def predict_batches(
+        self, batches: Callable[[], Iterable[Rows]], voted: bool
+    ) -> list[Predictions]:
+        """One for each batch. `batches` is called again for each group of voters."""
         if not voted:
             return [self._alone(self.freshest.scores(rows)) for rows in batches()]
         ballots: dict[int, Any] = defaultdict(int)
         chances: dict[int, Any] = defaultdict(int)
-        for panel in self.panels():
+        for group in self.voter_groups():
             for batch, rows in enumerate(batches()):
-                for scores in (voter.scores(rows) for voter in panel):
+                for scores in (voter.scores(rows) for voter in group):
                     ballots[batch] += _ballots(scores, self._regression)
                     if self._has_chances:
                         chances[batch] += probabilities(scores)
-            del panel
+            del group
         voters = max(map(len, self._rows))
         return [
-            Verdict(
+            Predictions(
                 _count(cast, voters, self._regression),
                 chances.pop(batch) / voters if self._has_chances else None,
             )
             for batch, cast in ballots.items()
         ]
 
-    def _alone(self, scores: Floats) -> Verdict:
+    def _alone(self, scores: Floats) -> Predictions:
         chances = probabilities(scores) if self._has_chances else None
-        return Verdict(decide(scores, self._regression), chances)
+        return Predictions(decide(scores, self._regression), chances)
 
     def _one_of_two(self, score: float) -> dict[str, Any]:
-        """The commonest question, without the arrays that would cost more than its answer."""
+        """One prediction between two classes. It uses no arrays, which would be much slower."""
         prediction: dict[str, Any] = {"label": self._layout.classes[score >= 0], "score": score}
         if self._layout.learner.probabilistic:
             (first, second), lean = self._layout.class_names, math.tanh(score * 0.5) * 0.5

@@ -59,7 +59,7 @@ class Records:
         return np.add.reduce(self._scores[self._at], -3)
 
     def note(self, index: int, model: Slice, block: Block) -> None:
-        """What the other slices need to know of this one."""
+        """Keep this slice's scores and standardised values, which the other slices' updates use."""
         if self._scores is not None:
             rule, span = self._layout.rules[index], block.span
             self._scores[self._at, index] = rule.score(model, block)

@@ -46,8 +46,8 @@ class Trainer(State):
         self.census = Census(rng)
         self.error = ErrorEstimate(layout.learner.regression)
         self.withholding = Withholding(len(layout.spans), layout.learner.traits.first_models)
-        # Counts changes, so that others can tell when to look again; and the failed updates.
-        self.revision = self.diverged = 0
+        self.revision = 0  # counts changes, so that others can tell when their copy is old
+        self.diverged = 0  # counts the updates that failed
         self._held = self._steps_alone = 0
         self._is_blank = True
 
@@ -64,7 +64,7 @@ class Trainer(State):
         return max(int(model.age) for model in self.freshest)
 
     @property
-    def is_rich(self) -> PerPeer:
+    def samples_records(self) -> PerPeer:
         """Whether it holds more records than one update takes."""
         return self._held > self.layout.learner.traits.batch_size
 
@@ -76,7 +76,7 @@ class Trainer(State):
     def count_records(self, held: PerPeer) -> None:
         self._held, self._steps_alone = held, held * minimum(held, MAX_STEPS_ALONE_PER_RECORD)
         self.census.set_records(held)
-        self.error.on_score(0.0, 0.0, 0)  # the last one was of other records
+        self.error.on_score(0.0, 0.0, 0)  # the last score was on the old records
 
     def restore(self, freshest: Sequence[Slice], cache: Sequence[Slice]) -> None:
         for index, model in enumerate(freshest):
@@ -92,14 +92,14 @@ class Trainer(State):
                 records.note(index, models.freshest, records.block(index))
 
     def hear(self, number: int, report: Any) -> None:
-        """A report for one of the `estimates`."""
+        """Merge a received report into the estimate that has this number."""
         self.withholding.on_heard()
         self.estimates[number].merge(report)
 
     def screen(self, index: int, received: Slice) -> tuple[PerPeer, PerPeer, Slice, Slice]:
         """Whether a slice is taken, whether it is refused, and the two models for createModel.
 
-        One that has never been trained may be neither, since that is no fault of its sender's.
+        A learner may ignore an untrained slice. That is no refusal, as its sender did no wrong.
         """
         withholding, is_trained = self.withholding, received.age > 0
         self.revision += 1
@@ -124,7 +124,7 @@ class Trainer(State):
         return block
 
     def assess(self, received: Slice, block: Block | None) -> None:
-        """Tell the error estimate of an arrival's first slice."""
+        """Score a received model for the error estimate, before it learns from these records."""
         if block and any_of(is_due := self.error.wants_score):
             peer, received, block = among(is_due, self, received, block)
             peer._score(received, block)
@@ -132,7 +132,7 @@ class Trainer(State):
 
     @np.errstate(over="ignore", invalid="ignore")
     def _score(self, received: Slice, block: Block) -> None:
-        """A blank model's loss would tell nothing but the peer's label, so it does not count."""
+        """An untrained model's loss gets no weight, because it would only reveal the label."""
         scores, curvature = self.layout.rules[0].assess(
             received, block, self.error.shown().curvature
         )
@@ -156,8 +156,8 @@ class Trainer(State):
         if any_of(has_failed := is_not(size < MAX_SQUARED_NORM)):
             self.diverged += has_failed
             created, kept = (replaced(has_failed, new, model) for new in (created, kept))
-        # The other slices see the kept model's scores. So every slice of a burst gets the same
-        # gradient, as it would in a whole model, and the first cannot take the step for all.
+        # The other slices are shown the scores of the model that is kept, not of the one sent.
+        # So all slices of one message see the same error, as the parts of an unsliced model would.
         assert records
         records.note(index, kept, block)
         return created, kept
@@ -174,8 +174,8 @@ class Trainer(State):
             is_alone = is_alone | withholding.is_unanswered
         if any_of(is_alone):
             among(is_alone, self)[0].train_alone()
-        if any_of(is_rich := self.is_rich):
-            [peer] = among(is_rich, self)
+        if any_of(samples_records := self.samples_records):
+            [peer] = among(samples_records, self)
             assert peer.records
             peer.records.redraw()
             peer.rescore()
@@ -185,20 +185,20 @@ class Trainer(State):
             peer.withholding.wait(peer.census.rank())
 
     def make_first_model(self) -> None:
-        """If it has none: one to predict with, to judge others by, and to go first with."""
+        """Give an untrained peer one update, so that it can predict and can start a swarm."""
         if any_of(self._is_blank):
             among(self._is_blank, self)[0]._step_alone()
 
     def train_alone(self) -> None:
-        """For a peer that has nobody to gossip with."""
+        """One cycle of a peer that has nobody to gossip with."""
         for estimate in self.estimates:
             estimate.forget()
         self._step_alone()
 
     def _step_alone(self) -> None:
-        """An update without a partner, for as long as the records can justify the age it adds.
+        """Update the peer's own model. The more records it has, the more such steps it may take.
 
-        A seed that waited for hours with one record must not greet the swarm with an old model.
+        Without a limit, a peer that waited for hours with one record would claim a great age.
         """
         if any_of(has_steps := self._steps_alone > 0):
             [peer] = among(has_steps, self)

@@ -1,9 +1,9 @@
 """When a peer's model may leave it for the first time.
 
 A model made of one peer's records gives them away, so each slice is withheld until it has been
-merged with another peer's. Where nobody has a model, the peer that leads the census goes first.
-That is most likely one with many records, which its model shows the least of. The runners-up follow
-only if its model fails to come.
+merged with another peer's. In a new swarm somebody must send first: the peer with the highest
+priority in the census. It probably has many records, so its model reveals the least about each.
+The next peers in that order send only if no model reaches them.
 """
 
 from collections.abc import Sequence
@@ -21,11 +21,11 @@ from gossip_learning.protocol.per_peer import (
     plain,
 )
 
-# In cycles in which others were heard, so that loss and delay hurry nobody. The leader waits
-# FIRST_WAIT, and each peer ahead of it in the census adds PATIENCE to a peer's wait.
+# A peer waits FIRST_WAIT cycles, and PATIENCE more for each peer ahead of it in the census. Only
+# cycles in which it heard from others count, so that loss and delay do not shorten the wait.
 FIRST_WAIT = 3
 PATIENCE = 8
-# A peer that has some of the swarm's slices gives the others this much longer, and one for each.
+# A peer that has merged only some slices waits this many cycles longer, plus one for each slice.
 WAIT_FOR_THE_REST = 100
 
 
@@ -38,7 +38,7 @@ class Withholding(State):
         self.restore(False, [True] * slices)
 
     def restore(self, has_merged: bool, withheld: Sequence[bool]) -> None:
-        # For each slice, and whether any is.
+        # Whether each slice is withheld, and whether any is.
         self.withheld: Flags = np.array(withheld)
         self.is_waiting: PerPeer = any(withheld)
         # False while the models are made of the peer's own records and nothing else.
@@ -82,7 +82,7 @@ class Withholding(State):
         self._waited += self._has_heard
         self.saw_start |= self._has_heard & is_not(self.has_merged)
         self._has_heard = False
-        # The census forgets, in a new epoch or when a peer is cut off.
+        # Keep the highest rank, since the census starts again in each epoch and after a cut.
         self._ahead = maximum(self._ahead, ahead)
         limit = FIRST_WAIT + PATIENCE * self._ahead
         limit += self.has_merged * (WAIT_FOR_THE_REST + self.withheld.shape[-1])

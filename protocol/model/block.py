@@ -11,7 +11,7 @@ from gossip_learning.protocol.per_peer import Floats, Indices, PerPeer, Value, i
 
 @dataclass(slots=True)
 class Block(Value):
-    """Its arrays have a row for each record. `targets`, `scores` and `add_to` are public.
+    """The arrays have a row for each record. `targets`, `scores` and `add_to` are public.
 
     Where several peers hold different numbers of records, the shorter ones are padded.
     """
@@ -30,7 +30,7 @@ class Block(Value):
     noisy: PerPeer
     # How many records the peer holds, of which these may be a sample.
     held: PerPeer
-    # The rest is filled in for each update. What the model's other slices add to the scores:
+    # The fields below are set before each update. What the model's other slices add to the scores:
     rest: Floats | Literal[0] = 0
     # The swarm's records, and its error or NaN, as the peer estimates them:
     swarm_records: PerPeer = 1.0
@@ -40,17 +40,17 @@ class Block(Value):
 
     @property
     def is_single(self) -> bool:
-        """Whether there is one record. Such a peer is never in a block with richer ones."""
+        """Whether each peer has one record. Such peers share no block with peers that have more."""
         return bool(self.shares.shape[-2] == 1)
 
-    def but(self, values: Floats, targets: Floats) -> "Block":
+    def with_values(self, values: Floats, targets: Floats) -> "Block":
         """The same records in other units."""
         records = self.columns, targets, self.shares, self.other_lengths, self.noisy, self.held
         swarm = self.swarm_records, self.swarm_error, self.alone
         return Block(self.span, values, *records, self.rest, *swarm)
 
     def scores(self, weights: Floats) -> Floats:
-        """The whole model's, by (record, output), if this slice has these weights."""
+        """The whole model's scores, by (record, output), if this slice has these weights."""
         scores: Floats = self.dot(weights)
         return scores + self.rest if isinstance(self.rest, np.ndarray) else scores
 
@@ -87,7 +87,7 @@ class Block(Value):
             weights += factors.mT @ self.values
 
     def mean(self, numbers: Any) -> PerPeer:
-        """Of one number for each record."""
+        """The mean over the records, given one number for each."""
         if self.is_single:
             return 1.0 * plain(numbers[..., 0])
         return inner(numbers, self.shares[..., 0], 1)

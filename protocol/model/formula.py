@@ -90,14 +90,14 @@ class Formula:
     def _in_raw_units(self) -> tuple[Floats, Floats, Floats, Floats, Floats]:
         """The dense columns' limits around their centers, and their weights for one raw unit.
 
-        As rows, which spares a single instance numpy's broadcasting.
+        They are shaped as rows, so that a single instance needs no broadcasting.
         """
         limit = self.scale[None] * (self.clip or 0.0)
         gains = self.weights[:, : limit.size] / np.where(self.scale > 0, self.scale, np.inf)
         return -limit, limit, self.center[None], gains.T, self.bias[None]
 
     def table(self) -> dict[str, Any]:
-        """As `/v1/model` names them. The arrays are not copied."""
+        """The fields, under the names that `/v1/model` gives them. The arrays are not copied."""
         table = {field.name: getattr(self, field.name) for field in fields(self)}
         if hidden := table.pop("hidden"):
             table["hidden"] = hidden._asdict()
@@ -111,7 +111,7 @@ class Formula:
 
 
 def listed(table: dict[str, Any]) -> dict[str, Any]:
-    """With lists for its arrays, and for its iterators over further tables."""
+    """A copy that JSON can take: arrays, and iterators over further tables, become lists."""
 
     def plain(value: Any) -> Any:
         if isinstance(value, Iterator):

@@ -65,7 +65,7 @@ class Span:
     start: int
     width: int
     sparse: bool
-    # The model's columns and slices of this kind, this one included.
+    # How many columns and slices of this kind the model has, this one included.
     total_width: int
     siblings: int
     # The hidden units that read these columns. A linear slice has none.
@@ -79,7 +79,7 @@ class Span:
 
     @cached_property
     def squared_length(self) -> int:
-        """Of the usual standardised record, over all the slices of this kind."""
+        """The squared length of a typical standardised record, over all slices of this kind."""
         return self.sparse_features if self.sparse else self.total_width + 1
 
     @cached_property
@@ -93,5 +93,5 @@ class Span:
 
     @cached_property
     def own_columns(self) -> int:
-        """How many have their scaling kept by this slice: those of a dense linear one."""
+        """How many columns this slice keeps a scaling for. Only a dense linear slice has any."""
         return 0 if self.sparse or self.units else self.width

@@ -4,14 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gossip_learning.protocol.overlay.reach import Reach
+from gossip_learning.protocol.overlay.reach import Reachability
 from gossip_learning.protocol.overlay.tempo import Tempo
 from gossip_learning.protocol.wire.address import Address
 from gossip_learning.protocol.wire.message import VIEW, Message, PackedEntry
 
 
 class Plan(NamedTuple):
-    """A cycle's message, but for the model."""
+    """What the overlay decides of a cycle's message: all of it except the model."""
 
     target: Address | None
     entries: list[PackedEntry]
@@ -22,17 +22,17 @@ class Plan(NamedTuple):
 
 class Overlay(ABC):
     def __init__(self, period: float, advertised: Address) -> None:
-        self.reach = Reach()
+        self.reach = Reachability()
         self.tempo = Tempo(period)
         self.advertised = advertised
-        # Where the latest reply was sent, and so what this peer's datagrams seem to come from.
+        # This peer's address as others see it: the one that the latest reply was sent to.
         self.seen_as: Address = b""
         # Over how many peers an honest sender spreads its models, at the least.
         self.spread = 1
 
     @abstractmethod
     def peers(self) -> list[Address]:
-        """Those that it sends to now. The list must not be changed."""
+        """The peers that this one sends to now. The list must not be changed."""
 
     @abstractmethod
     def set_seeds(self, addresses: Sequence[Address]) -> None:

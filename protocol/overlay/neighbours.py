@@ -4,13 +4,13 @@ import random
 from collections.abc import Sequence
 
 from gossip_learning.protocol.overlay.interface import Overlay, Plan
-from gossip_learning.protocol.overlay.reach import Reach
+from gossip_learning.protocol.overlay.reach import Reachability
 from gossip_learning.protocol.per_peer import PerPeer
 from gossip_learning.protocol.wire.address import Address
 from gossip_learning.protocol.wire.message import VIEW, Message
 
 
-def asks_for_a_model(reach: Reach, is_new: PerPeer) -> PerPeer:
+def asks_for_a_model(reach: Reachability, is_new: PerPeer) -> PerPeer:
     """A neighbour of a busy peer may get no message for long, though nothing is wrong.
 
     The request is also one for a view, because that brings the estimates along.

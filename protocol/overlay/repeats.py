@@ -22,7 +22,7 @@ class Repeats:
             self._kept |= {index: (source, model, times) for index, model in slices.items()}
 
     def due(self) -> Iterator[tuple[Address, int, Slice]]:
-        """This cycle's: the source, the slice's index, and the slice."""
+        """This cycle's repeats: the source, the slice's index, and the slice."""
         kept, self._kept = self._kept, {}
         for index, (source, model, times) in kept.items():
             if times > 1:

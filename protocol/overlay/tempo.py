@@ -10,7 +10,7 @@ MAX_RATIO = 10
 
 
 class Tempo:
-    """Times are in milliseconds. Among equal periods every ratio is exactly 1."""
+    """Times are in milliseconds. If all periods are equal, every ratio is exactly 1."""
 
     def __init__(self, period: float) -> None:
         self.period = max(round(period * 1000), 1)

@@ -127,7 +127,7 @@ class Encoder:
         return features
 
     def _as_given(self, instances: Sequence[object]) -> Floats | None:
-        """The values as they are, if each is a number that reading would leave unchanged."""
+        """A fast path: the values as a matrix if all are plain, valid numbers, and else None."""
         if not (self._only_numbers or self._zeros):
             return None
         packed = bytearray()

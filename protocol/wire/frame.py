@@ -45,7 +45,7 @@ class Framer:
             raise DatagramError(reason) from None
 
     def _open(self, header: bytes, datagram: bytes) -> bytes:
-        """As if it began with `header`."""
+        """Check and decrypt the datagram, as if it began with `header`."""
         if self.keyring:
             return self.keyring.open(header, datagram[HEADER_SIZE:])
         if not _has_checksum(header, datagram):
@@ -53,7 +53,7 @@ class Framer:
         return datagram[HEADER_SIZE:-CHECKSUM_SIZE]
 
     def _is_damaged(self, datagram: bytes) -> bool:
-        """Whether its header is not to be believed, and would send the operator the wrong way."""
+        """Whether it was damaged on its way. Its header might then wrongly suggest another task."""
         header = datagram[:HEADER_SIZE]
         if not MIN_SIZE <= len(datagram) <= self._max_datagram:
             return False

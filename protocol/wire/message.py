@@ -21,7 +21,7 @@ FEW_ENTRIES = 4
 NONE_WANTED = range(0)
 NO_ESTIMATES = (b"", b"")
 _SERIAL: Final = 2
-# What an empty field of bytes may grow by, beyond its contents.
+# The most that the length in front of a field of bytes grows by, when the field is filled.
 _LENGTH_GROWTH = 1
 
 _V4_ENTRY, _V6_ENTRY = struct.Struct(">6sI"), struct.Struct(">18sI")
@@ -51,7 +51,7 @@ class Message:
     # The address this was sent to, and the one to know the sender by (empty: its source address).
     destination: Address
     advertised: Address
-    # These can be read once.
+    # These are iterators, and can be read only once.
     v4_entries: Iterable[Entry]
     v6_entries: Iterable[Entry]
     slices: dict[int, Slice]
@@ -59,7 +59,7 @@ class Message:
     estimates: tuple[bytes, bytes]
     # The slices that the reply should have. Their indices wrap around.
     wanted: range
-    # The sender's, in milliseconds, or zero if it does not say.
+    # The sender's period in milliseconds, or zero if it does not say.
     period: int
 
 
@@ -76,8 +76,8 @@ def pack(
 ) -> bytes:
     """Entries that do not fit into `room` bytes are left out, the last ones first.
 
-    Where the census would leave room for hardly any, every other message does without it. The
-    others do without the error report, if they must.
+    If the census leaves room for hardly any entries, the messages take turns. Those with an odd
+    serial drop the census. The even ones keep it, and drop the error report if it does not fit.
     """
     last = [census, (wanted.start, len(wanted)) if wanted else (), error_report, period]
     while last and not last[-1]:
@@ -141,7 +141,7 @@ def unpack(body: bytes, codecs: Sequence[SliceCodec]) -> Message:
 
 
 def _unpack_wanted(field: Any, slices: int) -> range:
-    """Anything else is ignored, as the first release ignores this field."""
+    """A field that is no valid pair is ignored, as it is in the first release."""
     match field:
         case (int(first), int(count)) if 0 <= first < slices and count <= slices:
             return range(first, first + count)

@@ -32,7 +32,7 @@ class SliceCodec:
         self._limit = float((np.iinfo if self._integer else np.finfo)(self._type).max)
         self._packed_size = self._steps_size + self._count * self._type.itemsize
         self._mask_size = (self._count + 7) // 8
-        # The size that decides where slices are cut, which must never change; and the most bytes.
+        # `cut_size` decides where slices are cut, so it must never change. `largest` may grow.
         self.cut_size = self.largest = self._packed_size
 
     def pack(self, index: int, model: Slice) -> PackedSlice:
@@ -63,7 +63,7 @@ class SliceCodec:
         return b"", []
 
     def from_store(self, age: int, weights: Floats, own: bytes, more: list[float] | None) -> Slice:
-        """`more` is None for a snapshot, which has none."""
+        """The reverse of `to_store`. For a snapshot in the model cache, `more` is None."""
         return Slice(age, weights)
 
     def _encoded(self, model: Any) -> list[Any]:

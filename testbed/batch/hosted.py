@@ -1,8 +1,8 @@
 """Real nodes that share a process, and so learn and pack their models in batches.
 
 What a node receives waits until one of the receivers is due to send, and is then learned from
-together. A reply does not end the wait, or a burst of requests would leave no batches. It is sent
-as if what waits had come just after the request.
+together. Replies are sent at once, from the models as they were before the waiting arrivals.
+Otherwise a burst of requests would break every batch up.
 """
 
 import random
@@ -77,7 +77,7 @@ class HostedNode(Node):
     def __init__(self, host: Host, rng: random.Random, place: int, **options: Any) -> None:
         """Its first tick is within a period of time zero."""
         super().__init__(host.compiled, rng, 0.0, trainer=host.trainers[place], **options)
-        self._host, self._place, self._is_rich = host, place, self.trainer.is_rich
+        self._host, self._place, self._samples_records = host, place, self.trainer.samples_records
 
     def tick(self, now: float, target: Address | None = None) -> Outgoing:
         if self._place in self._host.receivers:
@@ -86,7 +86,7 @@ class HostedNode(Node):
 
     def _begin_cycle(self) -> None:
         is_alone = self.overlay.is_alone
-        if not (is_alone or self._is_rich or self._withholding.is_waiting):
+        if not (is_alone or self._samples_records or self._withholding.is_waiting):
             return  # the trainer would find nothing to do
         revision = self.trainer.revision
         super()._begin_cycle()

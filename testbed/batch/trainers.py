@@ -1,7 +1,7 @@
 """The trainers of all the peers in a process. No row is ever computed from another.
 
 Records are padded to the same length within a group, so peers are grouped by how many they hold:
-one rich peer must not make a thousand poor ones as costly as itself.
+one peer with many records must not make a thousand others as costly as itself.
 """
 
 import copy
@@ -102,7 +102,7 @@ class Trainers:
             self[peers[turn]].hear(number, reports[turn])
 
     def receive(self, index: int, peers: Indices, models: Slice) -> Flags:
-        """Likewise for a slice. Returns whether each was refused."""
+        """A received slice for each of `peers`, as in `hear`. Returns whether each was refused."""
         refused, positions = np.full(len(peers), False), np.arange(len(peers))
         for turn in turns(peers):
             arrived = models[turn]

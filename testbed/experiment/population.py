@@ -75,7 +75,7 @@ class Population:
         total: int,
         panel_size: int | None = None,
     ) -> None:
-        """Only a panel of honest peers can be sampled, or as many of a swarm yet to grow."""
+        """Samples come from `panel_size` honest peers. Until a swarm grows, they are its first."""
         self.compiled = compiled
         self._experiment = experiment
         self._numbers = numbers
@@ -101,7 +101,7 @@ class Population:
         if isinstance(compiled.layout.learner, Learner):  # in the paper, all start at once
             starters = np.flatnonzero(np.asarray(numbers) < experiment.acquainted(total))
             trainers[starters].withholding.skip()
-        # Each would make its own in its first cycle, at many times the cost.
+        # Make the first models in batches. One by one, in the first cycle, it takes far longer.
         waiting = np.flatnonzero(trainers[trainers.everyone].withholding.is_waiting)
         for start in range(0, len(waiting), BATCH):
             for _, group in trainers.by_group(waiting[start : start + BATCH]):
@@ -125,7 +125,7 @@ class Population:
         return online & self._founders if self._experiment.is_waiting(cycle) else online
 
     def after_cycle(self, cycle: int) -> None:
-        """Let happen what the experiment has in store, once that cycle has been measured."""
+        """Flip the labels or start the faulty peers, if that is due after this cycle."""
         faulty = self._experiment.faulty
         if cycle == self._experiment.flip_labels_at:
             self._relabel(self._everyone)

@@ -77,7 +77,7 @@ class Experiment:
         return bool(self.churn or self.grow)
 
     def is_waiting(self, cycle: float) -> bool:
-        """For the rest to join. The measurement at that cycle is the last one without them."""
+        """Whether the first peers are still alone. They are, when that cycle is measured."""
         return self.grow is not None and cycle <= self.grow.cycle
 
     def acquainted(self, peers: int) -> int:
@@ -111,7 +111,7 @@ class Experiment:
         return np.random.default_rng(self.rng(purpose).getrandbits(128))
 
     def _chosen(self, part: str, share: float, peers: int) -> Flags:
-        """Any share is at least one peer, and the seed comes last. All processes choose alike."""
+        """At least one peer, and peer 0 only if all are chosen. Every process chooses the same."""
         chosen = np.full(peers, False)
         if share:
             others = random.Random(f"{part} {self.seed}").sample(range(1, peers), peers - 1)

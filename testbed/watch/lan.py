@@ -10,8 +10,8 @@ from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.wire import address
 from gossip_learning.testbed import console
 
-# The first sample waits until no further peer has answered for so many seconds, as one that has
-# just answered someone else holds back for over a second; and at most for the second figure.
+# The first sample waits until no new peer has answered for QUIET_SECONDS, up to MAX_WAIT_SECONDS.
+# In mDNS, a peer that has just answered someone else stays silent for over a second.
 QUIET_SECONDS = 2.0
 MAX_WAIT_SECONDS = 10.0
 

@@ -9,7 +9,7 @@ Answer = TypeVar("Answer")
 
 
 class Poll(Generic[Key, Answer]):
-    """One whose last answer was bad is not waited for: that answer stands until the next."""
+    """It does not wait for a key whose last answer was bad, but repeats that until a new one."""
 
     def __init__(
         self, ask: Callable[[Key], Awaitable[Answer]], is_good: Callable[[Answer], bool]

@@ -47,7 +47,7 @@ def obstacle(old: CompiledTask, new: CompiledTask) -> str | None:
 def carry_model(
     checkpoint: Checkpoint, old: CompiledTask, new: CompiledTask
 ) -> tuple[Checkpoint, list[str]]:
-    """Where there is no `obstacle`. Also the features whose weights were kept."""
+    """The new model, and the features whose weights it kept. There must be no `obstacle`."""
     predictor, layout = Predictor(old.layout, checkpoint.cache), new.layout
     outputs, pairs = (_outputs(old), _outputs(new)), _lasting(old, new)
     model = _with_columns(predictor.freshest, pairs.values(), new)

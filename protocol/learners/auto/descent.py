@@ -32,7 +32,7 @@ REGRESSION_STEP = 0.25
 # The more sparse columns there are, the fewer records have each. So their step is this times the
 # root of their number.
 SPARSE_STEP = 0.3
-# Of the usual penalty. Sparse rows are short, and least squares needs no help to stay finite.
+# Factors on the penalty. Sparse rows are short, and least squares needs no help to stay finite.
 SPARSE_PENALTY = 0.1
 REGRESSION_PENALTY = 0.5
 # The most that a step moves the scores of its own records, at a residual of 1. Beyond it the
@@ -49,9 +49,9 @@ LOOK_BACK = 1.8
 # A single record's push is only sent. Several records' is kept as well, and so counts again in
 # the peer's next merge. This share of the step evens that out.
 KEPT_STEP = 0.6
-# Randomised records carry a faint signal, which steps of the usual length would drown.
+# A factor on the step for randomised records. With the usual step, their noise hides their signal.
 NOISY_STEP = 0.25
-# Noise shrinks a class's weights but not its bias, which would then outvote them.
+# Noise shrinks a class's weights but not its bias, so the bias is penalised to keep the balance.
 NOISY_BIAS_PENALTY = 0.5
 # A young model has met few records. Its penalty gains this much for each dense column, divided by
 # mass * (maturity + YOUNG_LEAD) ** 2.
@@ -126,7 +126,7 @@ class Descent:
         weights = weights.copy()
         position, velocity = weights[..., 0, :, :], weights[..., 1, :, :]
         ahead = along(1 - LOOK_BACK * (not self._regression) / self._inputs.held, velocity)
-        # Rounded up. The allowance is for a mass that was rounded on its way.
+        # Round the steps up, but forgive 0.05 of one, since the mass was rounded for sending.
         steps = maximum(-((0.05 - self._pace.steps) // 1), 1)
         for number in range(int(largest(steps))):
             part = self._pace.steps / steps * (number < steps)
@@ -165,7 +165,7 @@ class Descent:
         return push
 
     def _penalty(self, t: PerPeer, lasting: PerPeer = 1.0) -> PerPeer:
-        """With that multiple of the part that does not fade."""
+        """The penalty at maturity `t`. `lasting` multiplies the part that does not fade."""
         span = self._inputs.span
         young = 0 if span.sparse else YOUNG_PENALTY * span.squared_length
         return lasting * self._lasting_penalty + young / (self._mass * (t + YOUNG_LEAD) ** 2)

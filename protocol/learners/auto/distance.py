@@ -9,12 +9,12 @@ from gossip_learning.protocol.learners.auto.model import AutoSlice
 from gossip_learning.protocol.model.slice import Span
 from gossip_learning.protocol.per_peer import PerPeer, separate
 
-# In pushes of a usual record that is predicted wholly wrong.
+# Each measure has a unit. These two are multiples of the step that one wholly wrong record causes.
 WEIGHTS_UNIT = 1.4
 VELOCITY_UNIT = 1.0
 # A number to predict can be wrong by any amount. This many deviations count as wholly wrong.
 WHOLLY_WRONG = 8.0
-# In nats, for one column.
+# The natural logarithm of the ratio of two scales, if only one column differs.
 SCALING_UNIT = 6.0
 # In 1 - cosine. This catches a negated model while its weights are too small to be far away.
 DIRECTION_UNIT = 0.5
@@ -26,8 +26,8 @@ WIDEST_WEIGHTS = 30.0
 WIDEST_VELOCITY = 3.0
 WIDEST_SCALING = 4.5
 
-# Of two models' positions and velocities. A record's push is in both, so it counts only once if the
-# weights are taken as the position less the velocity.
+# Each row combines the two models' positions and velocities. A record's step is in both of those,
+# so the weights are taken as the position less the velocity, or it would count twice.
 _COMBINATIONS = np.array(
     [
         [1, -1, -1, 1],  # the difference of the weights

@@ -48,7 +48,7 @@ class GatedModels(Models[AutoSlice]):
 
     def __init__(self, first: AutoSlice, distance: Distance) -> None:
         self._distance = distance
-        # A ring, by (arrival, measure). A newcomer knows only what no honest model looks like.
+        # The latest distances, by (arrival, measure). They start so that the radii are the widest.
         self._history = (np.tile(distance.widest, (HISTORY, 1)) / SLACK).astype(np.float32)
         self._arrivals = 0
         super().__init__(first)

@@ -27,11 +27,11 @@ REGRESSION_STEP = 0.06
 # Single records shake a curved boundary more than a straight one. So for classes the step is halved
 # by this maturity for each record that a peer holds, and goes on falling.
 COOLING = 70.0
-# Of the step, for the weights that make a level.
+# A factor on the step, for the weights that make a level.
 INPUT_GAIN = 2.0
-# Of a linear weight's penalty. A number's units must leave a long tail to the linear part, which
-# alone can follow it. Their penalty also grows with the squared residual, so that they fit closely
-# where there is little noise, and keep out where there is much.
+# Factors on a linear weight's penalty. In regression it is high, because only the linear part can
+# follow a long tail. There it also grows with the squared residual, so that the units fit clean
+# data closely and stay small on noisy data.
 CLASS_PENALTY = 3.0
 NUMBER_PENALTY = 15.0
 NOISE_PENALTY = 100.0
@@ -55,7 +55,7 @@ def parts(weights: Floats, width: int) -> tuple[Floats, Floats, Floats]:
 
 
 class CoolingDescent(Descent):
-    """For the linear part too, or its noise would blur what the units have learned."""
+    """Steps that fall faster. The linear part needs them too, or its noise would hide the units."""
 
     def _usual_step(self, t: PerPeer) -> PerPeer:
         step = super()._usual_step(t)
@@ -90,7 +90,7 @@ class HiddenDescent(CoolingDescent):
         weights, bias, outputs = parts(push, span.width)
         inputs.add_to(weights, blame)
         bias += (blame * inputs.shares).sum(axis=-2)
-        inputs.but(wrong, inputs.targets).add_to(outputs, heights)
+        inputs.with_values(wrong, inputs.targets).add_to(outputs, heights)
         strength = NUMBER_PENALTY if self._regression else CLASS_PENALTY
         if self._regression:
             strength += NOISE_PENALTY * inputs.mean_square(wrong)

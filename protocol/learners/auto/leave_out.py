@@ -27,7 +27,7 @@ def left_out(
     curvature: PerPeer,
     regression: bool,
 ) -> tuple[Floats, PerPeer]:
-    """Also the peer's own curvature, which stands in where the swarm's is zero.
+    """Those scores, and the peer's own curvature, which is used until the swarm's is known.
 
     `values` are the block's, standardised. Its slice stands for all the dense ones. Randomised
     records are learned too gently to leave a mark.

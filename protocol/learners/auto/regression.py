@@ -68,7 +68,9 @@ def bounded(moved: Floats, before: Floats, unit: float = 1.0) -> Floats:
     return moved.clip(-limit, limit)
 
 
-def tamed(inputs: Block, scores: Floats, wanted: Floats, known: Scaling) -> tuple[Block, PerPeer]:
+def limit_errors(
+    inputs: Block, scores: Floats, wanted: Floats, known: Scaling
+) -> tuple[Block, PerPeer]:
     """The records with the `wanted` scores as targets, and how much of its model the peer keeps.
 
     A record that is predicted wildly pulls no harder than if it were just short of that. If the
@@ -81,7 +83,7 @@ def tamed(inputs: Block, scores: Floats, wanted: Floats, known: Scaling) -> tupl
     scores = scores * along(kept, scores)
     targets = scores + (wanted - scores).clip(-limit, limit).astype(np.float32)
     targets[abs(inputs.targets) >= REACH] = np.nan
-    inputs = inputs.but(inputs.values, targets)
+    inputs = inputs.with_values(inputs.values, targets)
     inputs.rest = 0  # the wanted scores leave it out already
     return inputs, kept
 

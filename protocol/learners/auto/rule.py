@@ -33,11 +33,11 @@ from gossip_learning.protocol.per_peer import (
     minimum,
 )
 
-# In deviations. Classes gain from tame tails.
+# For classes, values are cut to this many standard deviations, so that long tails do no harm.
 CLASS_CLIP = 5.0
 # Predictions use a running average over maturity / AVERAGE_SPEED models.
 AVERAGE_SPEED = 12
-# And over no more than this share of the models that a peer has had, or its first would linger.
+# It spans at most this share of the models that the peer has had, so its first ones fade soon.
 AVERAGED_SHARE = 0.25
 
 
@@ -93,10 +93,10 @@ class AutoRule(Rule[AutoSlice]):
             weights = self._in_terms_of(learned, weights, model.scaling)
             scores = self.descent.scores(inputs, weights[..., 0, :, :])
             wanted = regression.in_deviations(records.targets - records.rest, learned, self.span)
-            inputs, sound = regression.tamed(inputs, scores, wanted, learned)
+            inputs, sound = regression.limit_errors(inputs, scores, wanted, learned)
             if any_of(sound < 1):
                 weights = _between(self.initial.weights, weights, sound)
-                # It is young again too, or its momentum would overshoot from so far off.
+                # Lower the maturity too. That lowers the momentum, which would now overshoot.
                 maturity = maturity * sound
                 weighted.maturity = minimum(weighted.maturity, maturity + pace.steps)
             if self._label_range and any_of(records.noisy):
@@ -115,9 +115,9 @@ class AutoRule(Rule[AutoSlice]):
             # The bias is the first entry, since padding is added at the end.
             values = np.insert(records.values, 0, self.span.bias_input, axis=-1)
             columns = np.insert(records.columns, 0, self.span.width, axis=-1)
-            records = records.but(values, records.targets)
+            records = records.with_values(values, records.targets)
             records.columns = columns
-            if values.shape[:2] == (1, 1):  # for a single record, that is twice as fast
+            if values.shape[:2] == (1, 1):  # a single record is twice as fast when dense
                 records.values = records.dense(self.span.width + 1).astype(np.float32)
                 records.columns = None
         return records
@@ -172,7 +172,7 @@ class AutoRule(Rule[AutoSlice]):
         return [Formula(*row, clip) for row in zip(weights, bias, center, scale, strict=True)]
 
     def from_formula(self, model: Formula, like: AutoSlice) -> AutoSlice:
-        """At rest. The slices of the first one's kind share the bias."""
+        """The velocity is zero. The dense slices share the bias, or else the sparse ones do."""
         span, (new, offset, unit) = self.span, self._blank_like(like)
         if new.scaling and span.own_columns:
             center, scale = model.center[span.columns], model.scale[span.columns]
@@ -210,7 +210,7 @@ class AutoRule(Rule[AutoSlice]):
     def _scored(self, model: AutoSlice, records: Block) -> tuple[Floats, Floats]:
         """The scores, and the values that the weights were applied to.
 
-        Regression's are in the label's own units: each slice has its own idea of their scale.
+        Regression's scores are in the label's own units, since each slice scales the label alone.
         """
         if model.scaling:
             z = scaling.standardise(self._scaled_columns(records), model.scaling, self._reach)
@@ -237,14 +237,14 @@ class AutoRule(Rule[AutoSlice]):
         """The records in the terms of the weights, given their scaled columns in deviations."""
         targets, width = z[..., -1:] if self._regression else records.targets, self.span.own_columns
         if not width:
-            return records.but(records.values, targets)
+            return records.with_values(records.values, targets)
         values = np.empty((*z.shape[:-1], width + 1), np.float32)
         values[..., width] = self.span.bias_input
         if self._regression:
             values[..., :width] = (z * (abs(z) < regression.REACH))[..., :width]
         else:
             values[..., :width] = clipped(z, CLASS_CLIP)
-        return records.but(values, targets)
+        return records.with_values(values, targets)
 
 
 def _between(start: Floats, end: Floats, share: PerPeer) -> Any:

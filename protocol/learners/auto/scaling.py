@@ -53,7 +53,7 @@ def standardise(x: Floats, scaling: Scaling, reach: float) -> Floats:
 
 
 def _deviations(gaps: Floats, scale: Floats, reach: float) -> tuple[Floats, Flags]:
-    """Also which values are missing."""
+    """The gaps from the center in standard deviations, and which of them are missing."""
     unit = scale.copy()
     unit[unit <= _ZERO] = np.inf
     z = gaps / unit[..., None, :]
@@ -87,7 +87,7 @@ def observe(
 
 
 def _begin(center: Floats, unseen: Flags, x: Floats, weights: Floats) -> Scaling:
-    """For columns taken one by one, each with a row of values."""
+    """The first scaling of some columns. `x` has a row of values for each column."""
     x = np.where(weights > 0, x, np.nan)
     center = np.where(unseen, _median(x), center)[:, None]
     distances = abs(x - center)
@@ -100,7 +100,7 @@ def _begin(center: Floats, unseen: Flags, x: Floats, weights: Floats) -> Scaling
 
 
 def _median(x: Floats) -> Floats:
-    """The lower one of each row, without its NaNs, for which `np.nanmedian` would warn."""
+    """Each row's lower median, ignoring NaN. `np.nanmedian` would warn of a row with only NaN."""
     middle = np.maximum(np.count_nonzero(~np.isnan(x), axis=1) - 1, 0) // 2
     medians: Floats = np.sort(x)[np.arange(len(x)), middle]
     return medians
@@ -164,7 +164,7 @@ def mismatch(a: Scaling, b: Scaling) -> PerPeer:
 
 
 def _summed(terms: Floats) -> Any:
-    """Over the records."""
+    """The sum over the records."""
     return terms[..., 0, :] if terms.shape[-2] == 1 else terms.sum(axis=-2)
 
 

@@ -73,9 +73,10 @@ def from_age(age: int) -> Weighting:
 def believed(
     theirs: Weighting, ours: Weighting, ratio: PerPeer, is_first: PerPeer, saw_start: PerPeer
 ) -> tuple[Weighting, Weighting]:
-    """Both within bounds. Neither mass is above `ratio` times the other, if that is known.
+    """Both weightings, limited so that a false claim gains little.
 
-    A peer's first model brings it the swarm's maturity. Later ones add to it bit by bit.
+    Neither mass counts as more than `ratio` times the other. The first model that a peer receives
+    may bring it the swarm's maturity at once, but later ones raise it only gradually.
     """
     their_mass = minimum(theirs.mass, ratio * maximum(ours.mass, 1.0))
     our_mass = where(theirs.mass, minimum(ours.mass, ratio * maximum(theirs.mass, 1.0)), ours.mass)

@@ -107,7 +107,7 @@ class Exchange:
     def _apply_quotas(
         self, burst: Burst, sources: Indices, receivers: Indices, arrivals: Indices
     ) -> None:
-        """Only a flood comes near them, so they are the node's own, and charged at sending."""
+        """The node's own quotas, charged at sending. They are checked only for flooding peers."""
         known = np.count_nonzero(self._memberships.views.rows[receivers], axis=1).tolist()
         parts = (np.arange(len(sources)) - burst.firsts[burst.messages]).tolist()
         pairs, now = np.array([receivers, sources]).T.tolist(), self.now

@@ -15,7 +15,7 @@ from gossip_learning.protocol.overlay.newscast import (
     ViewRequests,
     place_of_target,
 )
-from gossip_learning.protocol.overlay.reach import Reach
+from gossip_learning.protocol.overlay.reach import Reachability
 from gossip_learning.protocol.overlay.view import VIEW_SIZE
 from gossip_learning.protocol.per_peer import Flags, Indices, Integers
 from gossip_learning.testbed.batch.table import Table, turns
@@ -48,7 +48,7 @@ class Memberships:
         self._bootstrap = Bootstrap(experiment, peers, self._generator)
         count, known = self._bootstrap.views.shape
         self._acquainted = (np.arange(peers) < count) & (known > 0)
-        self.reaches = Table(Reach(), peers)
+        self.reaches = Table(Reachability(), peers)
         self.reaches[np.arange(peers)].expect_company(self._acquainted)
         alive_at = -np.arange(known) / TICKS_PER_PERIOD
         self.views.rows[:count, :known] = self.views.entries(self._bootstrap.views, alive_at)
