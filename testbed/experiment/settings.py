@@ -102,7 +102,12 @@ class Experiment:
     def separates(self, sender: Any, receiver: Any, cycle: Any) -> Any:
         """Whether the partition lies between two peers. Takes numbers, or arrays of them."""
         start, end = self.partition or (0, 0)
-        return (start <= cycle) & (cycle < end) & (sender % 2 != receiver % 2)
+        is_across = self.in_first_half(sender) != self.in_first_half(receiver)
+        return (start <= cycle) & (cycle < end) & is_across
+
+    def in_first_half(self, peer: Any) -> Any:
+        """Every other peer; but in a topology, where that would cut most edges, the lower half."""
+        return 2 * peer < self.topology.peers if self.topology else peer % 2 == 0
 
     def rng(self, purpose: str) -> random.Random:
         return random.Random(None if self.seed is None else f"{purpose} {self.seed}")

@@ -25,6 +25,10 @@ class Topology:
     neighbours: Indices
     warning: str | None
 
+    @property
+    def peers(self) -> int:
+        return len(self.starts) - 1
+
     def of(self, peer: int) -> list[int]:
         known: list[int] = self.neighbours[self.starts[peer] : self.starts[peer + 1]].tolist()
         return known
@@ -85,10 +89,12 @@ def _edges_in(path: Path, peers: int) -> list[Any]:
         line = _COMMENT.sub("", line).replace('"', "").strip(" \t,;")
         if found := _EDGE.fullmatch(line):
             edges.append(edge := (int(found[1]), int(found[2])))
-            if max(edge) >= peers or edge[0] == edge[1]:
+            if edge[0] == edge[1]:
+                raise InputError(f"{path}, line {number}: an edge must join two different peers")
+            if max(edge) >= peers:
                 raise InputError(
-                    f"{path}, line {number}: an edge joins two different peers, and the {peers} "
-                    f"peers are numbered from 0 to {peers - 1}; see --peers"
+                    f"{path}, line {number}: there is no peer {max(edge)}, as the {peers} peers "
+                    f"are numbered from 0 to {peers - 1}; see --peers"
                 )
         elif line and (edges or re.search(r"\b\d", line)):  # anything else is a heading
             raise InputError(

@@ -162,9 +162,8 @@ class Swarm:
     async def _follow_partition(self, cycle: int) -> None:
         start, end = self._experiment.partition or (None, None)
         if cycle in (start, end):
-            await self._change_faults(
-                {"partition": [self.addresses[::2]] if cycle == start else []}
-            )
+            half = [a for n, a in enumerate(self.addresses) if self._experiment.in_first_half(n)]
+            await self._change_faults({"partition": [half] if cycle == start else []})
 
     async def _change_faults(self, changes: dict[str, Any]) -> dict[str, Any]:
         assert self._proxy

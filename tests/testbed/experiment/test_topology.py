@@ -68,3 +68,9 @@ def test_each_part_of_a_split_graph_keeps_to_itself_and_there_is_a_warning(tmp_p
     assert "not connected: it has 3 parts" in result["warnings"][0]
     assert result["curve"][-1]["estimated_peers"] == 3
     assert result["views"] == {"known": 6, "max_in_degree": 2}
+
+
+@pytest.mark.parametrize("engine", ["arrays", "nodes"])
+def test_a_partition_leaves_two_connected_halves_of_a_ring(engine):
+    experiment = Experiment(30, topology=make_topology("ring", 8, 0), partition=(0, 30))
+    assert simulate(crowd(8), experiment, engine=engine)["curve"][-1]["estimated_peers"] == 4
