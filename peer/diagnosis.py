@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from gossip_learning.protocol.node import Node
+from gossip_learning.protocol.overlay.neighbours import Neighbours
 from gossip_learning.protocol.overlay.tempo import MAX_RATIO
 from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.address import Address
@@ -51,7 +52,10 @@ def _of_the_network(node: Node, is_local: Callable[[Address], bool]) -> Diagnosi
     if not counters.received:
         if not counters.sent or counters.cycle <= LONELY_CYCLES:
             return Diagnosis(None, None)
-        causes = "--join or --discover, the key, the task, and that no firewall blocks inbound UDP"
+        seeds = "--join or --discover"
+        if isinstance(node.overlay, Neighbours):
+            seeds = "--join, both here and at each neighbour"
+        causes = f"{seeds}, the key, the task, and that no firewall blocks inbound UDP"
         return Diagnosis(None, f"no peer has answered yet; check {causes}")
     if reach.hears_nothing:
         return Diagnosis(

@@ -2,6 +2,7 @@
 
 import random
 from collections.abc import Sequence
+from difflib import get_close_matches
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from gossip_learning.protocol.wire import address
 PEERS, RECORDS_EACH, COLUMNS, CYCLES = 8, 4, 3, 25
 # A learner must have at most this share of the error of always giving the same answer.
 MAX_ERROR_SHARE = 0.6
+_MEMBERS = ("defaults", "initial", "merge", "probabilistic", "regresses", "update_batch")
 _DENSE = {"name": "x", "kind": "vector", "size": COLUMNS}
 # A record's entries are this far apart in it, and so not all in one slice.
 _STRIDE, _SPARSE = 40, {"name": "x", "kind": "sparse", "buckets": 150}
@@ -33,6 +35,10 @@ _KINDS = {
 def check_learner(learner: type[Learner] | str) -> None:
     """Takes the class or its name. Raises an InputError that says what is wrong with it."""
     name = learner if isinstance(learner, str) else register(learner)
+    for member in vars(learner_class(name)).keys() - set(dir(learner_class(name).__base__)):
+        for meant in get_close_matches(member, _MEMBERS, 1, 0.85):
+            if meant not in vars(learner_class(name)):
+                raise InputError(f"the learner {name!r} has {member}; did you mean {meant}?")
     for kind, (classes, feature) in _KINDS.items():
         if classes or learner_class(name).regresses:
             label = {"classes": classes} if classes else {"kind": "number"}
@@ -62,6 +68,8 @@ def _inconsistency(layout: Layout, examples: Sequence[Example]) -> str | None:
     rule, learner = layout.rules[0], layout.learner
     if not isinstance(learner, Learner):
         return None
+    if _differ(learner.rule(rule.span).initial.weights, rule.initial.weights):
+        return "gives another `initial` model each time; seed its random numbers"
     models = repeated(rule.initial, PEERS)
     for step in range(3):
         block = layout.blocks([[example] for example in examples[step : step + PEERS]])[0]
@@ -104,7 +112,10 @@ def _in_a_swarm(compiled: CompiledTask, examples: Sequence[Example]) -> str | No
     if compiled.classes:
         error, trivial = np.mean(answers != truth), 1 - 1 / len(compiled.classes)
     if error > MAX_ERROR_SHARE * trivial:
-        return f"does not learn easy data: its error is {error:.2f}, and guessing has {trivial:.2f}"
+        return (
+            f"does not learn easy data: after {CYCLES} cycles its error is {error:.2f}, and "
+            f"{MAX_ERROR_SHARE * trivial:.2f} would pass; its default step may be too small"
+        )
     return None
 
 

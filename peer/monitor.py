@@ -29,6 +29,7 @@ _ADVICE = {
     Reason.WRONG_TASK: "the sender runs another task; give every peer the same task file",
     Reason.NEWER_VERSION: "the sender runs a newer protocol; upgrade this peer",
     Reason.JUNK: "it is not gossip, or it came through a fault proxy that --via does not name",
+    Reason.MALFORMED: "the sender is faulty, or has other code for the same plug-in learner",
     Reason.STALE: "it is a replay or very late, or the sender's clock is behind and will catch up",
     Reason.FLOODING: "the sender is faulty, has stalled, or has under a tenth of this --period",
     Reason.NOT_A_NEIGHBOUR: "with --neighbours-only, two peers must each --join the other",
@@ -52,7 +53,7 @@ class Monitor:
 
     @property
     def learner_failure(self) -> str | None:
-        """What has gone wrong in a user's learner within the last minute."""
+        """What has gone wrong in the learner within the last minute."""
         failure, when = self._failure
         is_recent = time.monotonic() - when < QUIET_SECONDS
         return self._node.compiled.layout.learner.failure or (failure if is_recent else None)
@@ -86,7 +87,7 @@ class Monitor:
         self._connected = connected
         is_late = self._endpoint.is_late
         reachable, problem = diagnose(node, self._endpoint.is_local, is_late)
-        trouble = f"{reachable} {node.overlay.reach.is_stale}"
+        trouble = f"{reachable} {reachable is False and node.overlay.reach.is_stale}"
         if is_late or node.overlay.tempo.is_out_of_step:
             trouble = "late" if is_late else "period"
         if problem and trouble != self._trouble and self._is_due(trouble):
@@ -106,13 +107,14 @@ class Monitor:
 
     def _check_learner(self) -> None:
         learner, diverged = self._node.compiled.layout.learner, self._node.trainer.diverged
-        if learner.failure:
-            self.warn("learner", f"{learner.failure}; that step was skipped")
-            self._failure, learner.failure = (learner.failure, time.monotonic()), None
-        elif diverged > self._diverged:
+        failure = learner.failure and f"{learner.failure}; that step was skipped"
+        if not failure and diverged > self._diverged:
             advice = f"lower the step of the learner {learner.name!r}, or use auto"
-            self.warn("learner", f"updates overflow or give NaN, and are skipped; {advice}")
-        self._diverged = diverged
+            failure = f"updates overflow or give NaN, and are skipped; {advice}"
+        if failure:
+            self.warn("learner", failure)
+            self._failure = failure, time.monotonic()
+        learner.failure, self._diverged = None, diverged
 
     def _is_to_be_named(self, source: Address) -> bool:
         """Each sender is named once a minute, so that an honest outlier hides no faulty peer."""

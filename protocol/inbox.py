@@ -27,13 +27,12 @@ class Inbox:
         framer: Framer,
         overlay: Overlay,
         period: float,
-        sender: int,
+        own_id: int,
         now: float,
     ) -> None:
-        """`sender` is this peer's own number."""
         self.freshness = Freshness(period)
         self._codecs, self._framer, self._overlay = compiled.codecs, framer, overlay
-        self._period, self._sender = period, sender
+        self._period, self._own_id = period, own_id
         self._last_ticks = (now, now)
         # Two quotas for each sender: on the models that it may send, and on those learned from.
         has_quotas = compiled.layout.learner.traits.has_quotas
@@ -57,7 +56,7 @@ class Inbox:
             if message.kind == MODEL_AND_JOIN and error.reason is Reason.STALE:
                 raise StaleRequestError(error.reason) from None
             raise
-        if message.sender == self._sender:
+        if message.sender == self._own_id:
             self._overlay.claim(message.destination)
             return None
         tempo = self._overlay.tempo

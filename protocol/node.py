@@ -32,25 +32,31 @@ JITTER = 0.1
 MAX_JITTER = 0.5
 
 
-def on_receive_model(peer: Trainer, index: int, received: Slice) -> PerPeer:
-    """Algorithm 1's onReceiveModel, for one slice. Returns whether the learner refused it."""
-    is_taken, is_refused, m1, m2 = peer.screen(index, received)
+def on_receive_model(trainer: Trainer, index: int, received: Slice) -> PerPeer:
+    """Algorithm 1's onReceiveModel, for one slice. Returns whether it was refused as implausible.
+
+    The testbed calls this for many peers at once. For one, `any_of` and `among` change nothing.
+    """
+    is_taken, is_refused, m1, m2 = trainer.screen(index, received)
     if any_of(is_taken):
-        peer, m1, m2 = among(is_taken, peer, m1, m2)
-        records = peer.block(index)
+        trainer, m1, m2 = among(is_taken, trainer, m1, m2)
+        records = trainer.block(index)
         if index == 0:
-            peer.assess(m1, records)
-        created, kept = create_model(peer, index, m1, m2, records)
-        peer.keep(index, created, kept, m1)  # into the model cache, and as the last model
+            trainer.assess(m1, records)
+        created, kept = create_model(trainer, index, m1, m2, records)
+        trainer.keep(index, created, kept, m1)  # into the model cache, and as the last model
     return is_refused
 
 
 def create_model(
-    peer: Trainer, index: int, m1: Slice, m2: Slice, records: Block | None
+    trainer: Trainer, index: int, m1: Slice, m2: Slice, records: Block | None
 ) -> tuple[Slice, Slice]:
-    """Algorithm 2, on the received model and the last one. Returns one to send and one to keep."""
-    merge, update = peer.layout.rules[index].merge, peer.update
-    match peer.layout.variant:
+    """Algorithm 2, on the received model and the last one.
+
+    Returns the model to send, and the one to keep, from which a learner may leave out its step.
+    """
+    merge, update = trainer.layout.rules[index].merge, trainer.update
+    match trainer.layout.variant:
         case "mu":
             return update(index, merge(m1, m2), records)
         case "um":
@@ -95,16 +101,16 @@ class Node:
         self.counters = Counters()
         self.on_reject: Callable[[Reason, Address], None] | None = None
         self.next_tick = now + rng.random() * period
-        sender = rng.getrandbits(63)
-        self._inbox = Inbox(compiled, self.framer, self.overlay, period, sender, now)
+        own_id = rng.getrandbits(63)
+        self._inbox = Inbox(compiled, self.framer, self.overlay, period, own_id, now)
         self._outbox = Outbox(
-            compiled, self.framer, self.counters, sender, self.overlay, self._on_sent
+            compiled, self.framer, self.counters, own_id, self.overlay, self._on_sent
         )
 
     def tick(self, now: float, target: Address | None = None) -> Outgoing:
         """Choose a peer, and send it the freshest model. A simulator may name the `target`."""
         clock = int(now * 1000)
-        self.skip_tick(now)
+        self.schedule_next_tick(now)
         plan = self.overlay.begin_cycle(clock, self._withholding.is_new)
         self._begin_cycle()
         for index, model in self._inbox.repeats(now):
@@ -137,8 +143,8 @@ class Node:
             self._learn(index, model, source)
         return reply
 
-    def skip_tick(self, now: float) -> None:
-        """Let a cycle pass. After a stall the next one is a period away; none are made up for."""
+    def schedule_next_tick(self, now: float) -> None:
+        """Count a cycle and set `next_tick`. Cycles that a stall has cost are not made up for."""
         self.counters.cycle += 1
         self._inbox.on_tick(now)
         wait = self.period * wait_in_periods(self._rng.gauss(0.0, JITTER))

@@ -87,7 +87,6 @@ def predict(
     *,
     client: Client,
     as_json: shared.Json = False,
-    plugin: shared.Plugins = None,
     hints: Hints,
 ) -> None:
     """Ask a running peer for predictions: one line for each case."""
@@ -116,7 +115,6 @@ def teach(
     *,
     client: Client,
     as_json: shared.Json = False,
-    plugin: shared.Plugins = None,
     hints: Hints,
 ) -> None:
     """Give a running peer a record, or each one in a file."""
@@ -218,7 +216,9 @@ def _cases(
     from gossip_learning.protocol.task.schema import Task
     from gossip_learning.readers.records import read_records
 
-    compiled = CompiledTask(Task.from_dict(client.call("GET", "/v1/task")))
+    # Reading takes only the features and the label, so the peer's learner need not be installed.
+    task = Task.from_dict(client.call("GET", "/v1/task") | {"learner": {}})
+    compiled = CompiledTask(task, sliced=False)
     records, notes = read_records(file or Path("-"), compiled, hints, labelled)
     for note in notes:
         print(printable(note), file=sys.stderr)

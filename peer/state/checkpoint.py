@@ -6,6 +6,7 @@ from typing import Any, Self
 import msgpack
 import numpy as np
 
+from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.learning.cache import CACHE_SIZE
 from gossip_learning.protocol.learning.layout import Layout
 from gossip_learning.protocol.model.slice import Slice
@@ -86,6 +87,13 @@ class Checkpoint:
     def unpack(cls, packed: bytes, layout: Layout) -> Self:
         """The first release stored no "standings", "records" or "withheld"."""
         fields, freshest, cache = msgpack.unpackb(packed), [], []
+        shapes = [tuple(shape) for _, shape, *_ in fields["freshest"]]
+        if shapes != [model.weights.shape for model in layout.initial]:
+            raise InputError(
+                f"the learner {layout.learner.name!r} now makes models of another shape than the "
+                "stored one; use its earlier code",
+                "or keep only the records, with `gossip-peer migrate --drop`",
+            )
         numbers = fields.get("standings") or [[[]]] * len(layout.rules)
         slices = zip(layout.rules, fields["freshest"], fields["cache"], numbers, strict=True)
         for rule, model, kept, [more] in slices:

@@ -24,9 +24,9 @@ def stored_epsilon(store: Store, entries: Mapping[str, bytes]) -> float | None:
     return epsilon
 
 
-def stored_task(entries: Mapping[str, bytes]) -> Task | None:
+def stored_task(entries: Mapping[str, bytes], **changes: object) -> Task | None:
     """Earlier releases kept only its name and its fingerprint."""
-    return Task.from_dict(json.loads(entries["task"])) if "task" in entries else None
+    return Task.from_dict(json.loads(entries["task"]) | changes) if "task" in entries else None
 
 
 def described(entries: Mapping[str, bytes]) -> str:

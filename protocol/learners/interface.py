@@ -43,13 +43,13 @@ class BaseLearner(ABC):
 
     def __init__(
         self,
-        name: str,
-        settings: Mapping[str, float],
-        classes: int,
-        label_range: tuple[float, float] | None,
+        name: str = "",
+        settings: Mapping[str, float] | None = None,
+        classes: int = 2,
+        label_range: tuple[float, float] | None = None,
     ) -> None:
         """Without `classes` the label is a number, whose range the task may make public."""
-        self.name, self.settings, self.label_range = name, settings, label_range
+        self.name, self.settings, self.label_range = name, settings or self.defaults, label_range
         self.outputs, self.regression = classes if classes > 2 else 1, not classes
         # What last went wrong in a user's code, if anything has.
         self.failure: str | None = None

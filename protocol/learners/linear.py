@@ -136,7 +136,8 @@ class LinearRule(Rule[Slice]):
 
     def _first_model(self) -> Floats:
         first = np.asarray(self._learner.initial(self.span.width), float)
-        return _checked(first, (*first.shape[:-1][:1], self.span.width), "initial")
+        shape = (*first.shape[:-1][:1], self.span.width)
+        return _checked(first, shape, f"initial({self.span.width})")
 
     def _guarded(self, work: Callable[[], Floats]) -> Floats | None:
         try:

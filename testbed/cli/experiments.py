@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
+from gossip_learning.peer import plugins
 from gossip_learning.peer.cli import options as shared
 from gossip_learning.peer.cli.lifecycle import run_loop, until_stopped
 from gossip_learning.peer.cli.option_groups import with_groups
 from gossip_learning.peer.config import read_keys
 from gossip_learning.peer.settings import Settings
 from gossip_learning.protocol.errors import InputError, printable
+from gossip_learning.protocol.learners import BUILT_IN
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.validation import validated
 from gossip_learning.testbed import console
@@ -198,6 +200,8 @@ def _load(data: DataOptions, task: dict[str, Any]) -> "Dataset":
 
     dataset = load(data, task)
     console.note(dataset.notes)
+    if plugins.loaded and (name := dataset.task.learner.name) in BUILT_IN:
+        console.warn(f"the learner is {name}; to use one of the plug-in's, name it with --learner")
     return dataset
 
 
@@ -223,6 +227,8 @@ def _set_up(
         raise InputError(f"--unreachable must leave one of the {peers} peers reachable")
     _require_scaling(dataset, experiment)
     graph = None if topology is None else make_topology(topology, peers, data.seed)
+    if graph and graph.warning:
+        console.warn(graph.warning)
     return dataset, replace(experiment, seed=data.seed, topology=graph)
 
 

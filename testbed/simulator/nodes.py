@@ -55,7 +55,7 @@ class NodeSimulation:
                 self._deliver(arrival, receiver, source, datagram)
             node = self.nodes[place]
             if (self._absences or self.killed) and not self._is_online(place, now):
-                node.skip_tick(now)
+                node.schedule_next_tick(now)
             else:
                 self._send(now, place, node.tick(now, self._match(place, node.counters.cycle)))
             if node.counters.cycle == last:

@@ -63,7 +63,7 @@ class HostedPeer(Endpoint):
         moment, node, worker = now(), self.node, self._worker
         worker.late_ticks += moment - node.next_tick > node.period / 2
         if worker.has_absences and not worker.is_online(self._place):
-            node.skip_tick(moment)
+            node.schedule_next_tick(moment)
         else:
             self.send(node.tick(moment))
         if node.counters.cycle != worker.last_cycle:

@@ -60,11 +60,18 @@ def migrate(folder: Path, new: CompiledTask, old_task: Task | None, drop: bool) 
     outcome = Outcome(new.fingerprint.hex())
     with closing(Store(folder)) as store:
         entries, held = store.entries(), store.records()
-        if entries.get("fingerprint") == new.fingerprint or not (entries or held):
+        unreadable = _why_unreadable(entries)
+        if (entries.get("fingerprint") == new.fingerprint and not unreadable) or not (
+            entries or held
+        ):
             return outcome
+        if unreadable and "checkpoint" in entries and not drop:
+            raise InputError(
+                f"the weights in {folder} cannot be read: {unreadable}; or give them up with --drop"
+            )
         if epsilon := stored_epsilon(store, entries):
             require_public_ranges(new.task)
-        old = _earlier_task(entries, held, new.task, old_task)
+        old = _earlier_task(entries, held, new.task, old_task, bool(unreadable))
         if old is None and (epsilon or ("checkpoint" in entries and not drop)):
             way_out = "" if epsilon else ", or give up the model's weights with --drop"
             raise InputError(
@@ -79,7 +86,8 @@ def migrate(folder: Path, new: CompiledTask, old_task: Task | None, drop: bool) 
             )
         changes = identity(new.task, epsilon)
         if packed := entries.get("checkpoint"):
-            checkpoint = _carry_checkpoint(packed, old, new, len(records) < len(held), outcome)
+            readable, forgets = None if unreadable else old, len(records) < len(held)
+            checkpoint = _carry_checkpoint(packed, readable, new, forgets, outcome)
             changes["checkpoint"] = checkpoint.pack(new.layout)
         if old and epsilon and "secret" in entries and _draws_differently(old, new.task):
             # The same random numbers, put to another use, would show which answers were true.
@@ -92,12 +100,28 @@ def migrate(folder: Path, new: CompiledTask, old_task: Task | None, drop: bool) 
     return outcome
 
 
+def _why_unreadable(entries: Mapping[str, bytes]) -> str | None:
+    """The plug-in that made the stored model may be gone, or may have changed."""
+    try:
+        if (task := stored_task(entries)) and "checkpoint" in entries:
+            Checkpoint.unpack(entries["checkpoint"], CompiledTask(task).layout)
+    except InputError as error:
+        return error.problem
+    return None
+
+
 def _earlier_task(
-    entries: Mapping[str, bytes], held: Sequence[Record], new: Task, given: Task | None
+    entries: Mapping[str, bytes],
+    held: Sequence[Record],
+    new: Task,
+    given: Task | None,
+    without_learner: bool,
 ) -> Task | None:
     name, fingerprint = entries["name"].decode(), entries["fingerprint"]
     if given and given.fingerprint() != fingerprint:
         raise InputError(f"--old-task is not the state folder's task ({described(entries)})")
+    if without_learner:
+        return stored_task(entries, learner={})
     return given or stored_task(entries) or guess_earlier_task(new, name, fingerprint, held)
 
 
@@ -107,7 +131,7 @@ def _carry_checkpoint(
     blank = Checkpoint.blank(new.layout, stored_peers(packed))
     outcome.peers = len(blank.peers)
     if old is None:
-        outcome.notes.append("without the old task, the weights could not be read")
+        outcome.notes.append("without the old task and its learner, the weights could not be read")
         return blank
     earlier = CompiledTask(old)
     checkpoint = Checkpoint.unpack(packed, earlier.layout)

@@ -193,7 +193,9 @@ def test_a_mistake_is_named_and_spoils_no_model(cause):
         ({"update_batch": lambda self, w, records, t: w + records.targets.sum()}, "mixes up"),
         ({"update_batch": Batched.update_batch}, "other results in `update_batch`"),
         ({"update_batch": lambda self, w, records, t: w + np.nan}, "gives NaN"),
-        ({"initial": lambda self, columns: np.zeros(7)}, "initial returned the shape"),
+        ({"initial": lambda self, columns: np.zeros(7)}, r"initial\(1\) returned the shape"),
+        ({"initial": lambda self, n: np.random.default_rng().random(n)}, "another `initial`"),
+        ({"merg": lambda self, a, b: a}, "has merg; did you mean merge"),
         ({"regresses": True, "update": lambda self, w, x, y, t: w + y * x}, "a number.*not learn"),
         ({"is_wary": True}, "is_wary, which is no part"),
         ({"__init__": lambda self: None}, "needs no __init__"),
@@ -204,6 +206,10 @@ def test_a_mistake_is_named_and_spoils_no_model(cause):
 def test_the_check_says_what_is_wrong(members, cause):
     with pytest.raises(InputError, match=cause):
         check_learner(variant(**members))
+
+
+def test_a_learner_can_be_made_and_called_in_a_users_own_test():
+    assert PassiveAggressive().update(np.zeros(2), np.array([2.0, 0.0]), -1, 1)[0] < 0
 
 
 @pytest.mark.parametrize("learner", [*learners.BUILT_IN, Batched, PassiveAggressive, Arow])

@@ -1,5 +1,6 @@
 """Peers that gossip with fixed neighbours only."""
 
+from gossip_learning.peer.diagnosis import diagnose
 from gossip_learning.peer.state.checkpoint import Checkpoint
 from support.tasks import SHORT, TALL, at, estimates, exchange, make_node, make_task, people
 
@@ -54,3 +55,9 @@ def test_a_peer_that_is_on_its_own_list_finds_out():
     nodes = graph([[0, 1], [0, 1]])
     exchange(nodes, range(20))
     assert [node.overlay.peers() for node in nodes] == [[at(1)], [at(0)]]
+
+
+def test_a_peer_that_its_neighbour_does_not_join_is_told_to_check_that():
+    nodes = graph([[1], []])
+    exchange(nodes, range(12))
+    assert "at each neighbour" in diagnose(nodes[0], lambda place: True).problem
