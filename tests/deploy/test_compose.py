@@ -72,7 +72,8 @@ def compose(checkout, request):
         if "has active endpoints" not in str(error):
             raise
         warnings.warn(f"the engine will not remove the empty network {NAME}_default", stacklevel=1)
-        run("docker", "volume", "rm", f"{NAME}_swarm")
+        # Compose 1 has then left the volume, and Compose 2 has removed it.
+        run("docker", "volume", "rm", "--force", f"{NAME}_swarm")
     assert run("docker", "ps", "-aq", "--filter", f"label=com.docker.compose.project={NAME}") == ""
 
 
