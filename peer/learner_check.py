@@ -35,12 +35,11 @@ _KINDS = {
 def check_learner(learner: type[Learner] | str) -> None:
     """Takes the class or its name. Raises an InputError that says what is wrong with it."""
     name = learner if isinstance(learner, str) else register(learner)
-    for member in vars(learner_class(name)).keys() - set(dir(learner_class(name).__base__)):
-        for meant in get_close_matches(member, _MEMBERS, 1, 0.85):
-            if meant not in vars(learner_class(name)):
-                raise InputError(f"the learner {name!r} has {member}; did you mean {meant}?")
+    checked = learner_class(name)
+    if misspelling := _misspelling(checked):
+        raise InputError(f"the learner {name!r} {misspelling}")
     for kind, (classes, feature) in _KINDS.items():
-        if classes or learner_class(name).regresses:
+        if classes or checked.regresses:
             label = {"classes": classes} if classes else {"kind": "number"}
             table = {"name": "check", "label": label, "features": [feature], "max_datagram": 512}
             compiled = CompiledTask(Task.from_dict(table | {"learner": {"name": name}}))
@@ -50,6 +49,16 @@ def check_learner(learner: type[Learner] | str) -> None:
                 raise InputError(f"with {kind}, {failure}")
             if problem:
                 raise InputError(f"with {kind}, the learner {name!r} {problem}")
+
+
+def _misspelling(learner: type) -> str | None:
+    """A member that is nearly named like an optional one, which would silently have no effect."""
+    own = vars(learner)
+    for member in own.keys() - set(dir(learner.__base__)):
+        close = get_close_matches(member, _MEMBERS, n=1, cutoff=0.85)
+        if close and close[0] not in own:
+            return f"has {member}; did you mean {close[0]}?"
+    return None
 
 
 def _made_up(compiled: CompiledTask, count: int) -> list[Example]:

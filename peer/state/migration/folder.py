@@ -60,10 +60,10 @@ def migrate(folder: Path, new: CompiledTask, old_task: Task | None, drop: bool) 
     outcome = Outcome(new.fingerprint.hex())
     with closing(Store(folder)) as store:
         entries, held = store.entries(), store.records()
+        if not (entries or held):
+            return outcome
         unreadable = _why_unreadable(entries)
-        if (entries.get("fingerprint") == new.fingerprint and not unreadable) or not (
-            entries or held
-        ):
+        if entries.get("fingerprint") == new.fingerprint and not unreadable:
             return outcome
         if unreadable and "checkpoint" in entries and not drop:
             raise InputError(
