@@ -14,6 +14,9 @@ from gossip_learning.protocol.errors import InputError, StorageError, printable
 
 T = TypeVar("T")
 
+# A model is far too small to gain from BLAS threads, and idle ones spin.
+ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
 
 def run_loop(work: Coroutine[Any, Any, T]) -> T:
     if sys.platform == "win32":
@@ -51,9 +54,7 @@ def start_logging(level: str) -> None:
 
 
 def run_command(command: Callable[[], object]) -> None:
-    # A model is far too small to gain from BLAS threads, and idle ones spin.
-    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
+    os.environ.update(ONE_THREAD | dict(os.environ))
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for labels that the locale lacks
     try:

@@ -1,50 +1,61 @@
-"""A helper process that talks over a pipe, and ends when its parent's end closes."""
+"""A helper process that talks over pipes, and ends as soon as its parent does.
+
+It is a fresh interpreter. `multiprocessing` would run the user's script again in each helper.
+"""
 
 import asyncio
-import multiprocessing
-import signal
+import os
+import pickle
+import subprocess
+import sys
 import threading
+import traceback
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
-from multiprocessing.connection import Connection
-from typing import Any, TypeAlias
+from typing import IO, Any, TypeAlias
 
-from gossip_learning.peer.cli.lifecycle import run_loop
+from gossip_learning.peer.cli.lifecycle import ONE_THREAD, run_loop
 from gossip_learning.protocol.errors import InputError
 
-EXIT_TIMEOUT = 3.0
+LENGTH_BYTES = 8
+# Ctrl-C is the parent's to handle.
+_PROGRAM = (
+    "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN); "
+    f"import {__name__} as helper; helper.serve()"
+)
 
 
 class Link:
-    """One end of the pipe. A thread reads it, so that the other end never waits long to write."""
+    """One end of the pipes. A thread reads, so that the other end never waits long to write."""
 
-    def __init__(self, connection: Connection) -> None:
-        self._connection = connection
-        self._inbox: asyncio.Queue[Any] = asyncio.Queue()
+    def __init__(self, incoming: IO[bytes], outgoing: IO[bytes]) -> None:
+        self._incoming, self._outgoing = incoming, outgoing
+        self._inbox: asyncio.Queue[bytes] = asyncio.Queue()
         self._loop = asyncio.get_running_loop()
         threading.Thread(target=self._read, daemon=True).start()
 
     def send(self, message: Any) -> None:
-        with suppress(OSError):  # the other end is gone, which `receive` reports
-            self._connection.send(message)
+        packed = pickle.dumps(message)
+        with suppress(OSError, ValueError):  # the other end is gone, which `receive` reports
+            self._outgoing.writelines([len(packed).to_bytes(LENGTH_BYTES), packed])
+            self._outgoing.flush()
 
     async def receive(self) -> Any:
-        message = await self._inbox.get()
-        if isinstance(message, Exception):
+        if not (packed := await self._inbox.get()):
+            raise InputError("a worker process ended early; did memory run out?")
+        if isinstance(message := pickle.loads(packed), Exception):
             raise message
         return message
 
     def _read(self) -> None:
-        message = None
-        with suppress(RuntimeError):  # the loop has closed
-            while not isinstance(message, EOFError):
-                try:
-                    message = self._connection.recv()
-                except (EOFError, OSError):
-                    message = EOFError()
-                self._loop.call_soon_threadsafe(self._inbox.put_nowait, message)
-            # On the loop's thread, which may be in the middle of a `send` just now.
-            self._loop.call_soon_threadsafe(self._connection.close)
+        with self._incoming as pipe, suppress(RuntimeError):  # the loop has closed
+            while size := int.from_bytes(pipe.read(LENGTH_BYTES)):
+                if len(packed := pipe.read(size)) == size:
+                    self._loop.call_soon_threadsafe(self._inbox.put_nowait, packed)
+            self._on_end()
+
+    def _on_end(self) -> None:
+        self._loop.call_soon_threadsafe(self._inbox.put_nowait, b"")
 
 
 Main: TypeAlias = Callable[[Link], Coroutine[Any, Any, None]]
@@ -52,33 +63,46 @@ Main: TypeAlias = Callable[[Link], Coroutine[Any, Any, None]]
 
 class HelperProcess(Link):
     def __init__(self, main: Main) -> None:
-        context = multiprocessing.get_context("spawn")
-        ours, theirs = context.Pipe()
-        self._process = context.Process(target=_run, args=(main, theirs), daemon=True)
-        self._process.start()
-        theirs.close()
-        super().__init__(ours)
-
-    async def receive(self) -> Any:
-        try:
-            return await super().receive()
-        except EOFError:
-            raise InputError("a worker process ended early; did memory run out?") from None
+        path = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-c", _PROGRAM],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=ONE_THREAD | dict(os.environ) | path,
+        )
+        assert self._process.stdin
+        assert self._process.stdout
+        super().__init__(self._process.stdout, self._process.stdin)
+        self.send(main)
 
     def stop(self) -> None:
-        self._process.terminate()
-        self._process.join(EXIT_TIMEOUT)
+        self._process.kill()
+        self._process.wait()
+        with suppress(OSError):  # a message was still on its way
+            self._outgoing.close()
 
 
-def _run(main: Main, connection: Connection) -> None:
-    async def serve() -> None:
-        link = Link(connection)
+class _LinkToParent(Link):
+    def _on_end(self) -> None:
+        os._exit(0)
+
+
+def serve() -> None:
+    # What a plug-in prints goes to standard error, and so stays out of the messages.
+    incoming, outgoing = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)
+    sys.stdout = sys.stderr
+
+    async def work() -> None:
+        link = _LinkToParent(incoming, outgoing)
         try:
+            main = await link.receive()
             await main(link)
         except InputError as error:
             link.send(error)
-        except EOFError:
-            pass
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
-    run_loop(serve())
+    try:
+        run_loop(work())
+    except Exception:
+        traceback.print_exc()
+    os._exit(0)  # a usual exit would wait for the reading thread's pipe

@@ -1,5 +1,4 @@
-import multiprocessing
-import threading
+import os
 
 import pytest
 
@@ -9,28 +8,22 @@ from gossip_learning.testbed.system.helper_process import HelperProcess, Link
 from support.processes import eventually
 
 
-async def test_the_other_end_may_die_in_the_middle_of_a_send():
-    ours, theirs = multiprocessing.Pipe()
-    threads = set(threading.enumerate())
-    link = Link(ours)
-    [reader] = set(threading.enumerate()) - threads
-
-    class Fatal:
-        def __reduce__(self):
-            """Runs inside `send`, and lets the reader see the end of the pipe first."""
-            theirs.close()
-            reader.join()
-            return int, ()
-
-    link.send(Fatal())
-    with pytest.raises(EOFError):
-        await link.receive()
+async def test_the_other_end_may_die_in_the_middle_of_a_message():
+    (incoming, theirs), (unread, outgoing) = os.pipe(), os.pipe()
+    with os.fdopen(outgoing, "wb", buffering=0) as pipe:
+        link = Link(os.fdopen(incoming, "rb"), pipe)
+        os.write(theirs, (100).to_bytes(8) + b"half")
+        os.close(theirs)
+        os.close(unread)
+        link.send("to nobody")
+        with pytest.raises(InputError, match="ended early"):
+            await link.receive()
 
 
-async def test_a_stopped_helper_is_reported_and_its_pipe_closed():
+async def test_a_stopped_helper_is_reported_and_its_pipes_closed():
     helper = HelperProcess(serve_constant)
     await helper.receive()
     helper.stop()
     with pytest.raises(InputError, match="ended early"):
         await helper.receive()
-    await eventually(lambda: helper._connection.closed)
+    await eventually(lambda: helper._incoming.closed and helper._outgoing.closed)
