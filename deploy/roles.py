@@ -76,7 +76,7 @@ def bundle() -> None:
 def _demo_data() -> list[str]:
     from gossip_learning.testbed.demo import DATA  # needs the testbed's libraries
 
-    return [DATA.data, f"--test-rows={DATA.test_rows}", f"--seed={DATA.seed}"]
+    return [str(DATA.data), f"--test-rows={DATA.test_rows}", f"--seed={DATA.seed}"]
 
 
 def _prepare(out: Path, *arguments: str) -> None:

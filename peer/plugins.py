@@ -9,9 +9,6 @@ from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.learners import register_all
 from gossip_learning.protocol.learners.linear import described
 
-# The files that this process has loaded, for its helper processes to load too.
-loaded: list[Path] = []
-
 
 def load_plugin(path: Path) -> list[str]:
     """Runs the file, and returns the names of its learners."""
@@ -33,6 +30,4 @@ def load_plugin(path: Path) -> list[str]:
             f"plug-in {path} defines no learner: a subclass of `gossip_learning.peer.Learner` "
             "with an `update` or an `update_batch`"
         )
-    if place not in loaded:
-        loaded.append(place)
     return names

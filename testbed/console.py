@@ -1,16 +1,22 @@
 """What commands show in a terminal. Results go to standard output, the rest to standard error."""
 
+import itertools
 import json
+import logging
+import math
 import shlex
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import pydantic_core
 
-from gossip_learning.protocol.errors import printable
+from gossip_learning.protocol.errors import printable, quoted
 
 BAR_WIDTH = 28
+
+_log = logging.getLogger("gossip_learning.testbed")
 
 
 def note(lines: Iterable[str]) -> None:
@@ -22,9 +28,9 @@ def warn(message: str) -> None:
     note([f"warning: {message}"])
 
 
-def command_line(*more: str) -> str:
+def command_line() -> str:
     """This command as it was given, for a report."""
-    return printable(shlex.join(["gossip-testbed", *sys.argv[1:], *more]))
+    return printable(shlex.join(["gossip-testbed", *sys.argv[1:]]))
 
 
 def to_json(document: Any) -> str:
@@ -94,13 +100,115 @@ class LiveCurve:
         print(line, file=self._stream, flush=True)
 
 
-def summarise(result: dict[str, Any]) -> None:
+class Display:
+    """What a run or a study has to say. This one shows nothing."""
+
+    def note(self, lines: Iterable[str]) -> None:
+        pass
+
+    def warn(self, message: str) -> None:
+        pass
+
+    def curve(self, baseline: float) -> Callable[[dict[str, Any]], None] | None:
+        """What takes each point as it comes."""
+        return None
+
+    def result(self, result: dict[str, Any]) -> None:
+        for warning in result["warnings"]:
+            self.warn(warning)
+
+    def table(self, rows: Sequence[Sequence[object]]) -> None:
+        pass
+
+
+class Logged(Display):
+    """For Python programs. Unless they set up logging, they see the warnings only."""
+
+    def note(self, lines: Iterable[str]) -> None:
+        for line in lines:
+            _log.info("%s", printable(line))
+
+    def warn(self, message: str) -> None:
+        _log.warning("%s", printable(message))
+
+
+class Terminal(Display):
+    def __init__(self, as_json: bool) -> None:
+        self._as_json = as_json
+
+    def note(self, lines: Iterable[str]) -> None:
+        note(lines)
+
+    def warn(self, message: str) -> None:
+        warn(message)
+
+    def curve(self, baseline: float) -> LiveCurve:
+        return LiveCurve(baseline, self._as_json)
+
+    def result(self, result: dict[str, Any]) -> None:
+        if self._as_json:
+            print_json(result)
+        else:
+            _summarise(result)
+        super().result(result)
+
+    def table(self, rows: Sequence[Sequence[object]]) -> None:
+        cells = [[*map(printable, row)] for row in rows]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        for row in cells if cells[1:] and not self._as_json else ():
+            print("  ".join(map(str.rjust, row, widths)))
+
+
+@contextmanager
+def progress(total: int) -> Iterator[Callable[[str], None]]:
+    """Gives a function to call as each run ends. A terminal gets a bar, and a log gets lines."""
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = (bars.BarColumn(), bars.MofNCompleteColumn(), "runs,", bars.TimeElapsedColumn())
+    has_bar = bool(total) and sys.stderr.isatty()
+    with bars.Progress(
+        *(*columns, "so far,", bars.TimeRemainingColumn(), "left"),
+        console=Console(stderr=True, force_jupyter=False),
+        disable=not has_bar,
+        refresh_per_second=2,
+        speed_estimate_period=math.inf,
+    ) as bar:
+        task, count = bar.add_task("", total=total), itertools.count(1)
+
+        def advance(line: str) -> None:
+            bar.advance(task)
+            note([] if has_bar else [f"[{next(count)}/{total}] {line}"])
+
+        yield advance
+
+
+def _summarise(result: dict[str, Any]) -> None:
+    last, has_server = result["curve"][-1], "fedavg" in result
     print(
-        f"{result['peers']} peers sent {result['sent']} datagrams of up to "
-        f"{result['largest_datagram']} bytes and accepted {result['received']}, "
+        f"{result['peers']} peers{' and the server' * has_server} sent {result['sent']} datagrams "
+        f"of up to {result['largest_datagram']} bytes and accepted {result['received']}, "
         f"in {result['cpu_seconds']:.1f} s of CPU"
     )
+    if has_server:
+        print(
+            "the best of {tried} settings: step {step:g}, momentum {momentum:g}, {local_steps} "
+            "local step(s), {cycles_per_round} cycle(s) a round".format(**result["fedavg"])
+        )
     if (boosting := result["boosting_error"]) is not None:
         print(f"central gradient boosting reaches {figure(boosting)}")
+    if last.get("recall") is not None:
+        print(
+            f"for the rarer class, {quoted(result['rare_class'])}: precision "
+            f"{figure(last['precision'])} and recall {figure(last['recall'])}; "
+            f"the central model has {figure(result['baseline_precision'])} "
+            f"and {figure(result['baseline_recall'])}"
+        )
+    if "own_error" in last:
+        print(
+            f"error on the peers' own test rows: {figure(last['own_error'])}, and "
+            f"{figure(last['worst_tenth_error'])} in the worst tenth of peers; "
+            f"learning alone gives {figure(result['alone_error'])}"
+        )
     if result["rejected"]:
         print("rejected: " + ", ".join(f"{n} {reason}" for reason, n in result["rejected"].items()))

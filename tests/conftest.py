@@ -6,7 +6,6 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 from hypothesis import HealthCheck, settings
 
-from gossip_learning.peer import plugins
 from gossip_learning.protocol import learners
 from support.processes import ROOT, Processes
 from support.tasks import make_task
@@ -24,7 +23,7 @@ WITHOUT_SOCKETS = [
     *(ROOT / "tests" / folder for folder in ("protocol", "readers")),
     *(
         ROOT / "tests/testbed" / name
-        for name in ("batch", "cli", "data", "experiment", "paper", "simulator")
+        for name in ("baselines", "batch", "cli", "data", "experiment", "paper", "simulator")
     ),
 ]
 
@@ -52,7 +51,6 @@ def pytest_runtest_makereport(item):
 def own_registry(monkeypatch):
     """The learners that a test registers are gone after it."""
     monkeypatch.setattr(learners, "_known", learners.available())
-    monkeypatch.setattr(plugins, "loaded", [])
 
 
 @pytest.fixture

@@ -37,6 +37,12 @@ def stop_signal() -> asyncio.Event:
     return stop
 
 
+def interrupt_on_signals() -> None:
+    """For a command without a loop in its main thread: SIGTERM then acts as Ctrl-C does."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+
+
 async def until_stopped(work: Coroutine[Any, Any, T]) -> T | None:
     """The work's result, or None if a signal came first and the work was cancelled."""
     stopping, working = asyncio.create_task(stop_signal().wait()), asyncio.create_task(work)

@@ -1,41 +1,48 @@
-"""The commands that take a data set: prepare, run, simulate and swarm."""
+"""The commands that take a data set: prepare, run, simulate, study and swarm."""
 
 import asyncio
 import signal
 import sys
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
-from gossip_learning.peer import plugins
 from gossip_learning.peer.cli import options as shared
-from gossip_learning.peer.cli.lifecycle import run_loop, until_stopped
+from gossip_learning.peer.cli.lifecycle import interrupt_on_signals, run_loop, until_stopped
 from gossip_learning.peer.cli.option_groups import with_groups
 from gossip_learning.peer.config import read_keys
 from gossip_learning.peer.settings import Settings
-from gossip_learning.protocol.errors import InputError, printable
-from gossip_learning.protocol.learners import BUILT_IN
-from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.errors import InputError, counted, printable
 from gossip_learning.protocol.validation import validated
-from gossip_learning.testbed import console
-from gossip_learning.testbed.cli import groups
+from gossip_learning.testbed import api, console
 from gossip_learning.testbed.data.options import DataOptions
-from gossip_learning.testbed.experiment.settings import Engine, Experiment
-from gossip_learning.testbed.experiment.topology import make_topology
+from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.options import groups
+from gossip_learning.testbed.options.commands import EITHER, RUN, SIMULATE, STUDY, Vary
+from gossip_learning.testbed.options.values import Values
 
 if TYPE_CHECKING:
-    from gossip_learning.testbed.data.dataset import Dataset
-    from gossip_learning.testbed.experiment.results import Result
-    from gossip_learning.testbed.swarm.coordinator import Hosting, Swarm
+    from gossip_learning.testbed.swarm.coordinator import Swarm
 
-_EXPERIMENT_GROUPS: dict[str, Callable[..., Any]] = {
-    "data": groups.data_options,
-    "task": groups.task_options,
-    "experiment": groups.experiment_options,
-}
+
+class EachOptionOnce(TyperCommand):
+    """Refuses an option that is given twice, of which the last would silently win."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given: list[Any] = self.make_parser(ctx).parse_args(list(args))[2]
+        for option in given:
+            is_harmless = option.multiple or (
+                getattr(option, "is_flag", 0) and not option.secondary_opts
+            )
+            if given.count(option) > 1 and not is_harmless:
+                name = option.opts[0].lstrip("-")
+                can_vary = option.name.rstrip("_") in EITHER.parameters
+                advice = f"to compare values, use `gossip-testbed study DATA --vary {name}=A,B`"
+                raise InputError(f"--{name} is given more than once", advice * can_vary)
+        return super().parse_args(ctx, args)
 
 
 @with_groups(data=groups.data_options, task=groups.task_options)
@@ -47,12 +54,17 @@ def prepare(
     ranges: Annotated[
         bool, typer.Option("--ranges", help="Put ranges and cuts in the task, for --epsilon.")
     ] = False,
+    plugin: shared.Plugins = None,
     as_json: shared.Json = False,
 ) -> None:
     """Write a task file, a test set, and a file of records for each peer."""
+    from gossip_learning.testbed.data.dataset import load
     from gossip_learning.testbed.data.folder import write_folder
+    from gossip_learning.testbed.trial import warn_of_unused_plugins
 
-    dataset = _load(replace(data, ranges=ranges), task | ({"period": period} if period else {}))
+    dataset = load(replace(data, ranges=ranges), task | ({"period": period} if period else {}))
+    console.note(dataset.notes)
+    warn_of_unused_plugins(plugin, [dataset.task.learner.name], console.Terminal(as_json))
     write_folder(dataset, out)
     peers = len(dataset.shares)
     if as_json:
@@ -64,57 +76,30 @@ def prepare(
         print(f"wrote {files} in {printable(out)}")
 
 
-@with_groups(**_EXPERIMENT_GROUPS)
-def run(
-    data: DataOptions,
-    task: dict[str, Any],
-    experiment: Experiment,
-    topology: groups.Graph = None,
-    workers: groups.Workers = None,
-    report: groups.Report = None,
-    as_json: shared.Json = False,
-) -> None:
+@with_groups(options=RUN.as_group())
+def run(options: Values, report: groups.Report = None, as_json: shared.Json = False) -> None:
     """Measure convergence with real UDP peers on loopback."""
-    from gossip_learning.testbed.swarm.coordinator import Hosting
-
-    dataset, experiment = _set_up(data, task, experiment, topology, report)
-    result = run_loop(until_stopped(_host(dataset, experiment, Hosting(workers=workers), as_json)))
-    if result is None:
-        raise typer.Exit(130)
-    _finish(dataset, result, report, as_json)
+    interrupt_on_signals()
+    api.run(**options, report=report, _display=console.Terminal(as_json))
 
 
-@with_groups(**_EXPERIMENT_GROUPS)
-def simulate(
-    data: DataOptions,
-    task: dict[str, Any],
-    experiment: Experiment,
-    topology: groups.Graph = None,
-    baseline: Annotated[
-        Literal["sequential", "wb1", "wb2", "matching"] | None,
-        typer.Option(help="Run one of the paper's baselines instead."),
-    ] = None,
-    engine: Annotated[
-        Engine | None,
-        typer.Option(help="Default: arrays, which is fast, unless an option needs real nodes."),
-    ] = None,
-    report: groups.Report = None,
-    as_json: shared.Json = False,
-) -> None:
+@with_groups(options=SIMULATE.as_group())
+def simulate(options: Values, report: groups.Report = None, as_json: shared.Json = False) -> None:
     """Measure convergence on virtual time. The same seed gives the same curve."""
-    from gossip_learning.testbed.paper.baselines import simulate_or_baseline
-    from gossip_learning.testbed.simulator.engines import choose_engine, needs_nodes
+    api.simulate(**options, report=report, _display=console.Terminal(as_json))
 
-    dataset, experiment = _set_up(data, task, experiment, topology, report)
-    if (
-        choose_engine(experiment, engine) == "nodes"
-        and not engine
-        and baseline in (None, "matching")
-    ):
-        console.note([f"{needs_nodes(experiment)} needs real datagrams, so the engine is nodes"])
-    show = console.LiveCurve(dataset.baseline_error, as_json)
-    result = simulate_or_baseline(dataset, experiment, baseline, show, engine)
-    _finish(dataset, result, report, as_json)
+
+@with_groups(own=STUDY.as_group(), options=EITHER.as_group(data=None))
+def study(*, vary: Vary = None, own: Values, options: Values, as_json: shared.Json = False) -> None:
+    """Compare settings over several seeds, and write a table, plots and a page."""
+    interrupt_on_signals()
+    summary = api.study(**options, **own, vary=vary, _display=console.Terminal(as_json))
+    if as_json:
+        console.print_json(summary)
+    else:
+        print(f"wrote {printable(summary['page'])}")
+    if failed := summary["failed"]:
+        raise InputError(f"{len(failed)} of {counted(summary['runs'], 'run')} failed")
 
 
 @with_groups()
@@ -145,6 +130,7 @@ def swarm(
     from gossip_learning.protocol.task.privacy import require_public_ranges
     from gossip_learning.testbed.data.folder import read_folder
     from gossip_learning.testbed.swarm.coordinator import Hosting
+    from gossip_learning.testbed.trial import host, require_scaling
 
     network = validated(
         Settings,
@@ -173,17 +159,19 @@ def swarm(
         epsilon=epsilon,
         seed=None,
     )
-    _require_scaling(dataset, experiment)
-    hosting = Hosting(network.listen, keys, network.join, network.via, workers=workers)
+    require_scaling(dataset, experiment)
+    hosting = Hosting(
+        network.listen, keys, network.join, network.via, workers=workers, plugins=plugin or ()
+    )
 
     def announce(started: "Swarm") -> None:
         console.note([f"join with: --join {started.addresses[0]}"])
         if key_file and sys.platform != "win32":
             asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, _reload, started, key_file)
 
-    result = run_loop(until_stopped(_host(dataset, experiment, hosting, as_json, announce)))
-    if result:
-        _finish(dataset, result, None, as_json)
+    display = console.Terminal(as_json)
+    if result := run_loop(until_stopped(host(dataset, experiment, hosting, display, announce))):
+        display.result(result)
 
 
 def _reload(running: "Swarm", key_file: Path) -> None:
@@ -193,82 +181,3 @@ def _reload(running: "Swarm", key_file: Path) -> None:
         console.warn(f"kept the old keys: {error}")
     else:
         console.note(["reloaded the keys"])
-
-
-def _load(data: DataOptions, task: dict[str, Any]) -> "Dataset":
-    from gossip_learning.testbed.data.dataset import load
-
-    dataset = load(data, task)
-    console.note(dataset.notes)
-    if plugins.loaded and (name := dataset.task.learner.name) in BUILT_IN:
-        console.warn(f"the learner is {name}; to use one of the plug-in's, name it with --learner")
-    return dataset
-
-
-def _set_up(
-    data: DataOptions,
-    task: dict[str, Any],
-    experiment: Experiment,
-    topology: str | None,
-    report: Path | None,
-) -> tuple["Dataset", Experiment]:
-    groups.require_writable(report, data.data, data.test, topology)
-    if topology is not None and experiment.bootstrap == "seed":
-        raise InputError(
-            "with --topology, peers know their neighbours; it takes no --bootstrap seed"
-        )
-    dataset = _load(replace(data, ranges=bool(experiment.epsilon)), task)
-    peers = len(dataset.shares)
-    if experiment.grow and experiment.grow.first >= peers:
-        raise InputError(f"--grow must start with fewer than all {peers} peers")
-    if experiment.faulty_peers(peers).all():
-        raise InputError(f"--faulty must leave one of the {peers} peers honest, to be measured")
-    if experiment.unreachable_peers(peers).all():
-        raise InputError(f"--unreachable must leave one of the {peers} peers reachable")
-    _require_scaling(dataset, experiment)
-    graph = None if topology is None else make_topology(topology, peers, data.seed)
-    if graph and graph.warning:
-        console.warn(graph.warning)
-    return dataset, replace(experiment, seed=data.seed, topology=graph)
-
-
-def _require_scaling(dataset: "Dataset", experiment: Experiment) -> None:
-    if experiment.faulty and experiment.faulty.kind == "scaling":
-        models = CompiledTask(dataset.task).layout.initial
-        if not any(getattr(model, "scaling", None) for model in models):
-            raise InputError("--faulty with scaling needs auto or mlp, and numbers to scale")
-
-
-async def _host(
-    dataset: "Dataset",
-    experiment: Experiment,
-    hosting: "Hosting",
-    as_json: bool,
-    on_start: Callable[["Swarm"], None] | None = None,
-) -> "Result":
-    from gossip_learning.testbed.swarm.coordinator import Swarm
-
-    show = console.LiveCurve(dataset.baseline_error, as_json)
-    async with Swarm(dataset, experiment, hosting) as running:
-        length = f", about {experiment.cycles * running.period:.0f} s" if experiment.cycles else ""
-        peers = f"{len(running.addresses)} UDP peers in {running.workers} worker process(es)"
-        console.note([f"{peers}; period {running.period:g} s{length}"])
-        if on_start:
-            on_start(running)
-        return await running.measure(show, console.warn)
-
-
-def _finish(dataset: "Dataset", result: "Result", report: Path | None, as_json: bool) -> None:
-    if as_json:
-        console.print_json(result)
-    else:
-        console.summarise(result)
-    for warning in result["warnings"]:
-        console.warn(warning)
-    if report:
-        from gossip_learning.testbed.reports.run_report import write_report
-
-        chosen = "seconds" in result and not any(word.startswith("--period") for word in sys.argv)
-        period = ["--period", f"{result['period']:g}"] if chosen else []
-        write_report(report, dataset.task, result, console.command_line(*period), dataset.notes)
-        console.note([f"wrote {report}"])

@@ -18,7 +18,7 @@ from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.readers.hints import Hints
 from gossip_learning.readers.records import read_records
 from gossip_learning.testbed import console
-from gossip_learning.testbed.cli import groups
+from gossip_learning.testbed.options import groups
 from gossip_learning.testbed.system.atomic_write import write_atomically
 
 if TYPE_CHECKING:

@@ -1,7 +1,7 @@
-"""What a server that collected every record would achieve."""
+"""What a server that collected every record would achieve, and what a peer would alone."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,40 +37,75 @@ class Baseline(NamedTuple):
     trivial_log_loss: float | None = None
     # Only for two classes.
     baseline_auc: float | None = None
+    baseline_precision: float | None = None
+    baseline_recall: float | None = None
+    # Only where test rows belong to peers: each answers its own, with a model of its own rows.
+    alone_error: float | None = None
 
 
-def fit_baseline(task: Task, train: Sequence[Record], test: Sequence[Record]) -> Baseline:
-    """Logistic or ridge regression, and gradient boosting, at their defaults."""
-    compiled = CompiledTask(task.model_copy(update={"learner": LearnerChoice()}))
-    known, unknown = rows_of(compiled, train), rows_of(compiled, test)
-    for rows in (known, unknown):
+def as_central(task: Task) -> CompiledTask:
+    """The task with the columns that a central model gets, whatever the peers' learner."""
+    return CompiledTask(task.model_copy(update={"learner": LearnerChoice()}), sliced=False)
+
+
+def central_matrices(
+    compiled: CompiledTask, *parts: Sequence[Record], scaler: Any = None
+) -> list[Any]:
+    encoded = [rows_of(compiled, records) for records in parts]
+    for rows in encoded:
         rows.values[:] *= SPARSE_GAIN
-    x, x_test = as_matrices(compiled.encoder.width, known, unknown)
-    del known, unknown, rows
+    return as_matrices(compiled.encoder.width, *encoded, scaler=scaler)
+
+
+def fit_baseline(
+    task: Task, train: Sequence[Record], test: Sequence[Record], rare_class: int | None = None
+) -> Baseline:
+    """Logistic or ridge regression, and gradient boosting, at their defaults."""
+    compiled = as_central(task)
+    x, x_test = central_matrices(compiled, train, test)
     y, y_test = labels_of(compiled, train), labels_of(compiled, test)
     boosting, regression = None, not compiled.classes
     if CompiledTask(task).layout.learner.hidden_units:
         answers = _boosted(x, y, x_test, compiled.encoder.dense_width, regression)
         boosting = measures.error(answers, y_test, regression)
-    if regression:
-        error = measures.error(Ridge(copy_X=False).fit(x, y).predict(x_test), y_test, regression)
+    answers, chances = _linear(x, y, x_test, len(compiled.classes))
+    error = measures.error(answers, y_test, regression)
+    if chances is None:
         return Baseline(error, None, measures.error(float(y.mean()), y_test, regression), boosting)
-    seen, counts = np.unique(y.astype(np.intp), return_counts=True)
-    chances = np.zeros((len(y_test), len(compiled.classes)))
+    shares = np.bincount(y.astype(np.intp), minlength=chances.shape[1]) / len(y)
+    rare = {} if rare_class is None else measures.precision_and_recall(answers, y_test, rare_class)
+    return Baseline(
+        error,
+        measures.log_loss(chances, y_test),
+        measures.error(shares.argmax(), y_test, regression),
+        boosting,
+        measures.log_loss(np.broadcast_to(shares, chances.shape), y_test),
+        measures.auc(chances[:, 1], y_test) if len(shares) == 2 else None,
+        *rare.values(),
+    )
+
+
+def alone_error(task: Task, peers: Iterable[tuple[Sequence[Record], Sequence[Record]]]) -> float:
+    """`peers` gives each one's training rows and test rows."""
+    compiled, answers, labels = as_central(task), [], []
+    for train, test in peers:
+        x, x_test = central_matrices(compiled, train, test)
+        answers.append(_linear(x, labels_of(compiled, train), x_test, len(compiled.classes))[0])
+        labels.append(labels_of(compiled, test))
+    return measures.error(np.concatenate(answers), np.concatenate(labels), not compiled.classes)
+
+
+def _linear(x: Any, y: Floats, x_test: Any, classes: int) -> tuple[Any, Floats | None]:
+    """The answers, and for classes their probabilities."""
+    if not classes:
+        return Ridge(copy_X=False).fit(x, y).predict(x_test), None
+    seen, chances = np.unique(y.astype(np.intp)), np.zeros((x_test.shape[0], classes))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         warnings.filterwarnings("ignore", "The number of unique classes")
         model = LogisticRegression(max_iter=2000)
         chances[:, seen] = model.fit(x, y).predict_proba(x_test) if len(seen) > 1 else 1.0
-    shares = np.bincount(seen, counts / len(y), chances.shape[1])
-    return Baseline(
-        measures.error(chances.argmax(axis=1), y_test, regression),
-        measures.log_loss(chances, y_test),
-        measures.error(seen[counts.argmax()], y_test, regression),
-        boosting,
-        measures.log_loss(np.broadcast_to(shares, chances.shape), y_test),
-        measures.auc(chances[:, 1], y_test) if len(shares) == 2 else None,
-    )
+    return chances.argmax(axis=1), chances
 
 
 def _boosted(x: Any, y: Floats, x_test: Any, dense: int, regression: bool) -> Floats:

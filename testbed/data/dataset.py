@@ -6,26 +6,26 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
-from gossip_learning.protocol.errors import InputError, quoted
+import numpy as np
+
+from gossip_learning.protocol.errors import InputError, counted, quoted
+from gossip_learning.protocol.per_peer import Indices
 from gossip_learning.protocol.task.compiled import CompiledTask, NoRoomError
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import require_public_ranges
 from gossip_learning.protocol.task.schema import Task
-from gossip_learning.readers import read_table
-from gossip_learning.readers.hints import Expected
-from gossip_learning.readers.numbers import unit_key
-from gossip_learning.readers.records import to_records
-from gossip_learning.readers.table import Table
-from gossip_learning.readers.values import ValueReader
-from gossip_learning.testbed.data import bundled, ranges
-from gossip_learning.testbed.data.central_model import Baseline, fit_baseline
-from gossip_learning.testbed.data.deals import Shares, deal
-from gossip_learning.testbed.data.inference import describe, infer_task
+from gossip_learning.readers.packed import PackedRecords
+from gossip_learning.testbed.data import ranges
+from gossip_learning.testbed.data.central_model import Baseline, alone_error, fit_baseline
+from gossip_learning.testbed.data.deals import Dealt, Shares, deal, held_by
+from gossip_learning.testbed.data.inference import describe
+from gossip_learning.testbed.data.memo import Memo
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.data.selection import keep_top
+from gossip_learning.testbed.data.sites import NOBODY, Sites
+from gossip_learning.testbed.data.source import Source, read_source
 from gossip_learning.testbed.system.memory import collector_paused
 
 HELD_OUT_SHARE = 0.1
@@ -41,6 +41,21 @@ class Dataset:
     test: Sequence[Record]
     # What was understood, left out and assumed, for the user to read.
     notes: list[str] = field(default_factory=list)
+    # Where peers differ: for each test row, the peer that it belongs to, or `NOBODY`.
+    owners: Indices | None = None
+    # With --peer-by, each peer's value in that column.
+    names: list[str] | None = None
+    # Of two classes, the rarer in all the data.
+    rare_class: int | None = None
+
+    @cached_property
+    def own_test_rows(self) -> dict[int, list[int]]:
+        """For each peer that has some, their places in `test`."""
+        rows: dict[int, list[int]] = {}
+        for row, owner in enumerate([] if self.owners is None else self.owners.tolist()):
+            if owner != NOBODY:
+                rows.setdefault(owner, []).append(row)
+        return rows
 
     @cached_property
     def train(self) -> Sequence[Record]:
@@ -52,7 +67,14 @@ class Dataset:
     @cached_property
     def baseline(self) -> Baseline:
         with collector_paused():
-            return fit_baseline(self.task, self.train, self.test)
+            baseline = fit_baseline(self.task, self.train, self.test, self.rare_class)
+        if not self.own_test_rows:
+            return baseline
+        peers = (
+            (self.shares[peer], [self.test[row] for row in rows])
+            for peer, rows in self.own_test_rows.items()
+        )
+        return baseline._replace(alone_error=alone_error(self.task, peers))
 
     @property
     def baseline_error(self) -> float:
@@ -60,34 +82,21 @@ class Dataset:
 
 
 @collector_paused()
-def load(options: DataOptions, settings: Mapping[str, Any] | None = None) -> Dataset:
+def load(
+    options: DataOptions, settings: Mapping[str, Any] | None = None, memo: Memo | None = None
+) -> Dataset:
     """`settings` are further keys of the task, such as its learner."""
     if options.test and options.test_rows:
         raise InputError("give either --test or --test-rows")
-    table = _read(options)
-    reader, test_table = ValueReader(table), None
-    if options.test:
-        expected = Expected(set(table.columns), widths=[len(table.columns)], quoting=True)
-        test_table = read_table(options.test, options.hints, expected)
-    task, left_out = infer_task(reader, test_table, options, settings or {})
-    compiled = CompiledTask(task) if "max_datagram" in (settings or {}) else _with_room(task)
-    task, usual = compiled.task, task.max_datagram
-    train = to_records(reader, compiled)
-    order = array("I", range(len(train)))
-    random.Random(f"rows {options.seed}").shuffle(order)
-    train = train.in_order(order)
-    if test_table:
-        test = to_records(test_reader := ValueReader(test_table), compiled, order=table.names)
-        _require_same_units(reader, test_reader)
-    else:
-        if options.test_rows and options.test_rows >= len(train):
-            raise InputError(f"--test-rows must leave some of the {len(train)} rows to train on")
-        held_out = options.test_rows or max(round(len(train) * HELD_OUT_SHARE), 1)
-        test, train = train[:held_out], train[held_out:]
-    notes = [f"{table.source}: {table.format}, {len(table.lines)} rows", *table.notes]
-    if not table.has_header:
-        notes[0] += ", no header (columns are named by position)"
-    notes += [f"{test_table.source}: {note}" for note in test_table.notes] if test_table else []
+    if options.peer_by and (options.peers or options.deal or options.records_per_peer != 1):
+        raise InputError(
+            "--peer-by says which peer holds each row, so it takes no --peers, --deal or "
+            "--records-per-peer"
+        )
+    source = (memo or Memo()).read(read_source, options.for_reading())
+    notes = list(source.notes)
+    compiled = with_settings(source.task, settings or {}, notes)
+    task, (train, test) = compiled.task, _split(source, options)
     if options.top_features:
         whole, task = task, keep_top(task, train, options.top_features)
         notes.append(
@@ -99,44 +108,73 @@ def load(options: DataOptions, settings: Mapping[str, Any] | None = None) -> Dat
         task = ranges.with_ranges(task, train)
         require_public_ranges(task)
         notes.append(ranges.NOTE)
-    if task.max_datagram != usual:
-        notes.append(_note_on_room(task.max_datagram, usual))
-    notes += describe(task, left_out)
-    shares = deal(train, options, compiled.encoder.label, notes)
-    source = options.test or f"a seeded {'sample' if options.test_rows else 'tenth'}, held out"
-    notes.append(f"{len(shares)} peers; {len(test)} test rows ({source})")
-    return Dataset(task, shares, test, notes)
+    notes += describe(task, source.left_out)
+    if source.sites:
+        (shares, owners), names = _by_site(source.sites, train, test, options, notes)
+    else:
+        (shares, owners), names = deal(train, test, options, compiled, notes), None
+    origin = options.test or f"a seeded {'sample' if options.test_rows else 'tenth'}, held out"
+    notes.append(f"{len(shares)} peers; {len(test)} test rows ({origin})")
+    dataset = Dataset(task, shares, test, notes, owners, names, source.rare_class)
+    if owners is not None:
+        notes.append(f"{counted(len(dataset.own_test_rows), 'peer')} with test rows of their own")
+        if strays := int(np.sum(owners == NOBODY)):
+            notes.append(f"{counted(strays, 'test row')} of no peer, left out of own_error")
+    return dataset
 
 
-def _with_room(task: Task) -> CompiledTask:
-    """With larger datagrams if the usual ones cannot carry its model."""
-    for size in LARGER_DATAGRAMS:
+def with_settings(task: Task, settings: Mapping[str, Any], notes: list[str]) -> CompiledTask:
+    """With larger datagrams, too, if the usual ones cannot carry its model."""
+    task = Task.from_dict(task.to_dict() | dict(settings))
+    usual = task.max_datagram
+    larger = [size for size in LARGER_DATAGRAMS if size > usual and "max_datagram" not in settings]
+    for size in larger:
         with suppress(NoRoomError):
-            return CompiledTask(task)
+            CompiledTask(task)
+            break
         task = task.model_copy(update={"max_datagram": size})
+    if (size := task.max_datagram) != usual:
+        is_whole = size == LARGER_DATAGRAMS[0]
+        notes.append(
+            f"datagrams of {usual} bytes cannot carry this model, so max_datagram is {size}; "
+            + ("Ethernet carries them whole" if is_whole else "IP will fragment them")
+        )
     return CompiledTask(task)
 
 
-def _note_on_room(size: int, usual: int) -> str:
-    where = (
-        "Ethernet carries them whole" if size == LARGER_DATAGRAMS[0] else "IP will fragment them"
-    )
-    return f"datagrams of {usual} bytes cannot carry this model, so max_datagram is {size}; {where}"
+def _split(source: Source, options: DataOptions) -> tuple[PackedRecords, PackedRecords]:
+    """The training rows, in random order, and the test rows."""
+    order = array("I", range(len(source.records)))
+    random.Random(f"rows {options.seed}").shuffle(order)
+    rows = source.records.in_order(order)
+    if source.test:
+        return rows, source.test
+    held_out, most = max(round(len(rows) * HELD_OUT_SHARE), 1), len(rows) - 1
+    if source.sites:
+        # Every site gives one row before any gives two, then all in proportion. Each keeps one.
+        sites = source.sites.of_rows[np.asarray(rows.rows)]
+        sizes, by_site = np.bincount(sites), sites.argsort(kind="stable")
+        ranks = np.empty_like(sites)
+        ranks[by_site] = np.arange(len(sites)) - (sizes.cumsum() - sizes)[sites[by_site]]
+        turns = np.where(ranks + 1 < sizes[sites], ranks / sizes[sites], 1)
+        rows, most = rows.in_order(turns.argsort(kind="stable")), int(np.sum(turns < 1))
+        held_out = max(min(held_out, most), int(np.sum(turns == 0)), 1)
+    if options.test_rows and options.test_rows > most:
+        each = ", at least one for each peer" if source.sites else ""
+        raise InputError(f"--test-rows must leave some of the {len(rows)} rows to train on{each}")
+    held_out = options.test_rows or held_out
+    return rows[held_out:], rows[:held_out]
 
 
-def _read(options: DataOptions) -> Table:
-    path = Path(options.data)
-    if options.data.replace("_", "-") in bundled.NAMES and not path.is_file():
-        return bundled.bundled_table(options.data.replace("_", "-"))
-    named = [options.label] if options.label and not options.label.isdecimal() else []
-    return read_table(path, options.hints, Expected(named, quoting=True))
-
-
-def _require_same_units(train: ValueReader, test: ValueReader) -> None:
-    for name, unit in train.units.items():
-        other = test.units.get(name)
-        if unit and other and unit_key(unit) != unit_key(other):
-            raise InputError(
-                f"column {quoted(name)} is in {quoted(unit)} in {train.table.source}, but in "
-                f"{quoted(other)} in {test.table.source}"
-            )
+def _by_site(
+    sites: Sites, train: PackedRecords, test: PackedRecords, options: DataOptions, notes: list[str]
+) -> tuple[Dealt, list[str]]:
+    """A site that has no training row with a label is no peer."""
+    present, holders = np.unique(sites.of_rows[np.asarray(train.rows)], return_inverse=True)
+    # The last entry is for `NOBODY`.
+    peers = np.full(len(sites.names) + 1, NOBODY)
+    peers[present] = np.arange(len(present))
+    of_test = sites.of_rows if sites.of_test_rows is None else sites.of_test_rows
+    shares = held_by(train, holders, f"dealt by {quoted(options.peer_by)}", notes)
+    names = [sites.names[site] for site in present.tolist()]
+    return Dealt(shares, peers[of_test[np.asarray(test.rows)]]), names

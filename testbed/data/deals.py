@@ -1,16 +1,24 @@
-"""Which peer gets which training rows."""
+"""Which peer gets which training rows, and where peers differ, which test rows."""
 
+import random
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import accumulate
-from typing import overload
+from typing import NamedTuple, overload
 
 import numpy as np
 
 from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.per_peer import Floats, Indices
+from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.readers.packed import PackedRecords
-from gossip_learning.testbed.data.options import DataOptions, Deal
+from gossip_learning.testbed.data.matrix import labels_of
+from gossip_learning.testbed.data.options import DataOptions, Dirichlet, PlainDeal
+from gossip_learning.testbed.data.sites import NOBODY
+
+# For a Dirichlet deal, a number to predict is cut into this many equally common classes.
+NUMBER_BANDS = 10
 
 
 class Shares(Sequence[Sequence[Record]]):
@@ -34,12 +42,22 @@ class Shares(Sequence[Sequence[Record]]):
         return self.records[self._bounds[chosen] : self._bounds[chosen + 1]]
 
 
+class Dealt(NamedTuple):
+    shares: Sequence[Sequence[Record]]
+    # Where peers differ: for each test row, the peer that it belongs to, or `NOBODY`.
+    owners: Indices | None = None
+
+
 def deal(
-    train: PackedRecords, options: DataOptions, label: Callable[[object], float], notes: list[str]
-) -> Sequence[Sequence[Record]]:
-    """`train` is in random order, and `label` gives a label's place in the order of labels."""
+    train: PackedRecords,
+    test: PackedRecords,
+    options: DataOptions,
+    compiled: CompiledTask,
+    notes: list[str],
+) -> Dealt:
+    """`train` is in random order."""
     if options.deal is None:
-        return _equal_samples(train, options, notes)
+        return Dealt(_equal_samples(train, options, notes))
     if options.peers is None:
         raise InputError("--deal needs --peers, the number of peers to deal the rows to")
     if options.records_per_peer != 1:
@@ -48,16 +66,64 @@ def deal(
         raise InputError(
             f"--deal cannot give each of {options.peers} peers one of {len(train)} rows"
         )
+    if isinstance(options.deal, Dirichlet):
+        labels = [labels_of(compiled, train), labels_of(compiled, test)]
+        if not compiled.classes:
+            edges = np.quantile(labels[0], np.arange(1, NUMBER_BANDS) / NUMBER_BANDS)
+            labels = [edges.searchsorted(part).astype(float) for part in labels]
+        generator = np.random.default_rng(random.Random(f"deal {options.seed}").getrandbits(128))
+        holders = _draw_holders(labels[0], options.peers, options.deal.alpha, generator)
+        shares = held_by(train, holders, f"dealt {options.deal}", notes)
+        return Dealt(shares, _like_holders(holders, labels[0], labels[1], generator))
     if options.deal == "by-label":
-        labels = np.fromiter((label(row["label"]) for row in train.without_features()), np.float64)
-        train = train.in_order(labels.argsort(kind="stable"))
+        train = train.in_order(labels_of(compiled, train).argsort(kind="stable"))
     sizes = _sizes(options.deal, len(train), options.peers)
+    return Dealt(_in_runs(train, sizes, f"dealt {options.deal}", notes))
+
+
+def held_by(train: PackedRecords, holders: Indices, how: str, notes: list[str]) -> Shares:
+    """`holders` has each row's peer."""
+    in_order = train.in_order(holders.argsort(kind="stable"))
+    return _in_runs(in_order, np.bincount(holders).tolist(), how, notes)
+
+
+def _in_runs(train: PackedRecords, sizes: list[int], how: str, notes: list[str]) -> Shares:
     each = str(sizes[0]) if min(sizes) == max(sizes) else f"{min(sizes)} to {max(sizes)}"
-    notes.append(f"all {len(train)} training rows are dealt {options.deal}: {each} for a peer")
+    notes.append(f"all {len(train)} training rows are {how}: {each} for a peer")
     return Shares(train, list(accumulate(sizes, initial=0)))
 
 
-def _sizes(kind: Deal, rows: int, peers: int) -> list[int]:
+def _draw_holders(
+    labels: Floats, peers: int, alpha: float, generator: np.random.Generator
+) -> Indices:
+    holders = np.empty(len(labels), np.intp)
+    for label in np.unique(labels):
+        rows, ends = labels == label, generator.dirichlet(np.full(peers, alpha)).cumsum()
+        holders[rows] = ends[:-1].searchsorted(_spread(int(rows.sum()), generator))
+    # A peer that drew nothing gets a random one of the rows that are not a peer's first.
+    held, first = np.unique(holders, return_index=True)
+    spare = generator.permutation(np.delete(np.arange(len(labels)), first))
+    holders[spare[: peers - len(held)]] = np.setdiff1d(np.arange(peers), held)
+    return holders
+
+
+def _like_holders(
+    holders: Indices, labels: Floats, test_labels: Floats, generator: np.random.Generator
+) -> Indices:
+    """Each class's test rows go to the peers in the shares in which they hold its training rows."""
+    owners = np.full(len(test_labels), NOBODY)
+    for label in np.intersect1d(labels, test_labels):
+        rows, known = test_labels == label, np.sort(holders[labels == label])
+        owners[rows] = known[(_spread(int(rows.sum()), generator) * len(known)).astype(np.intp)]
+    return owners
+
+
+def _spread(count: int, generator: np.random.Generator) -> Floats:
+    """Evenly spaced numbers from 0 up to 1, in random order."""
+    return (generator.permutation(count) + generator.random()) / count
+
+
+def _sizes(kind: PlainDeal, rows: int, peers: int) -> list[int]:
     def zipf(first: int) -> list[int]:
         return [max(first // k**2, 1) for k in range(1, peers + 1)]
 

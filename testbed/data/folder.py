@@ -1,16 +1,33 @@
-"""A prepared folder: task.toml, test.jsonl, baseline.json, and records/N.jsonl for each peer."""
+"""A prepared folder: task.toml, test.jsonl, baseline.json, and records/N.jsonl for each peer.
+
+Where peers differ, peers.json has their names, and the peer that each test row belongs to.
+"""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
 
 from gossip_learning.peer.config import read_task
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.encoder import Record
+from gossip_learning.protocol.validation import Checked, validated
 from gossip_learning.readers.records import read_records
-from gossip_learning.testbed.data.dataset import Dataset
+from gossip_learning.testbed.data.dataset import Dataset, with_settings
+from gossip_learning.testbed.data.matrix import rarer_class
+from gossip_learning.testbed.data.sites import NOBODY
 
+PEERS = "peers.json"
 BASELINE = "baseline.json"
+
+
+class _Peers(Checked):
+    names: list[str] | None = None
+    test_owners: list[Annotated[int, Field(ge=NOBODY)]]
 
 
 def write_folder(dataset: Dataset, folder: Path) -> None:
@@ -23,6 +40,9 @@ def write_folder(dataset: Dataset, folder: Path) -> None:
         _write_records(folder / "records" / f"{number}.jsonl", records)
     _write_records(folder / "test.jsonl", dataset.test)
     (folder / BASELINE).write_text(json.dumps(dataset.baseline._asdict()) + "\n")
+    if dataset.owners is not None:
+        peers = _Peers(names=dataset.names, test_owners=dataset.owners.tolist())
+        (folder / PEERS).write_text(json.dumps(peers.model_dump(exclude_none=True)) + "\n")
     # Last, so that a folder with a task is a whole one.
     (folder / "task.toml").write_text(dataset.task.to_toml(), encoding="utf-8")
 
@@ -38,7 +58,39 @@ def read_folder(folder: Path, first: int = 0, count: int | None = None) -> Datas
         raise InputError(f"{folder} has records for peers 0 to {total - 1} only")
     paths = (folder / "records" / f"{number}.jsonl" for number in range(first, end))
     shares = [list(read_records(path, compiled)[0]) for path in paths]
-    return Dataset(compiled.task, shares, read_records(folder / "test.jsonl", compiled)[0])
+    test = read_records(folder / "test.jsonl", compiled)[0]
+    notes = [f"{folder}: a prepared folder; {len(shares)} peers; {len(test)} test rows"]
+    dataset = Dataset(
+        compiled.task, shares, test, notes, rare_class=rarer_class(compiled, *shares, test)
+    )
+    is_whole = len(shares) == total
+    return (
+        _with_owners(dataset, folder / PEERS) if is_whole and (folder / PEERS).exists() else dataset
+    )
+
+
+def with_learner(dataset: Dataset, settings: Mapping[str, Any]) -> Dataset:
+    """A folder's task, with the keys that the user gave in place of its own."""
+    own, given = dataset.task.to_dict()["learner"], settings.get("learner", {})
+    if given.get("name", own["name"]) != own["name"]:
+        own = {"variant": own["variant"]}
+    notes = list(dataset.notes)
+    compiled = with_settings(dataset.task, {**settings, "learner": own | given}, notes)
+    return replace(dataset, task=compiled.task, notes=notes)
+
+
+def _with_owners(dataset: Dataset, path: Path) -> Dataset:
+    try:
+        peers = validated(_Peers, json.loads(path.read_bytes()))
+    except (OSError, ValueError, RecursionError) as error:
+        raise InputError(f"{path} cannot be read: {error}") from None
+    owners = peers.test_owners
+    if len(owners) != len(dataset.test) or max(owners) >= len(dataset.shares):
+        raise InputError(
+            f"{path} no longer fits test.jsonl and records/; prepare the folder again, or "
+            "delete that file to do without own_error"
+        )
+    return replace(dataset, owners=np.array(owners, np.intp), names=peers.names)
 
 
 def stored_baseline(folder: Path) -> float | None:

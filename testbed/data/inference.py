@@ -1,9 +1,7 @@
 """The task that a table suggests, and its description for the user."""
 
 import re
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from gossip_learning.protocol.errors import InputError, listing, printable, quoted
 from gossip_learning.protocol.task.schema import Feature, Task
@@ -23,7 +21,7 @@ MULTICLASS_BUCKETS = 4096
 
 
 def infer_task(
-    reader: ValueReader, test: Table | None, options: DataOptions, settings: Mapping[str, Any]
+    reader: ValueReader, test: Table | None, options: DataOptions
 ) -> tuple[Task, dict[str, str]]:
     """With the reason for each column that is left out."""
     table = reader.table
@@ -35,6 +33,8 @@ def infer_task(
     for kind in set(kinds.values()) - set(KINDS):
         raise InputError(f"--kind takes one of {', '.join(KINDS)}, not {quoted(kind)}")
     left_out = {table.find(column): "as asked" for column in options.ignore}
+    site = table.find(options.peer_by) if options.peer_by else None
+    left_out |= {site: "it names the peers"} if site else {}
     for column in table.columns:
         if column not in left_out and (reason := why_blank(Survey(reader, column))):
             left_out[column] = reason
@@ -43,6 +43,8 @@ def infer_task(
         advice = "; if it has more, give --separator" * (table.format == "CSV with one column")
         raise InputError(f"{table.source}: a label and a feature need two columns{advice}")
     name = table.find(options.label) if options.label else table.label or usable[-1]
+    if name == site:
+        raise InputError(f"{table.source}: {quoted(name)} cannot be both the label and --peer-by")
     label = infer_label(Survey(reader, name), kinds.get(name), options)
     buckets = MULTICLASS_BUCKETS if len(label.classes or ()) > 2 else BINARY_BUCKETS
     features: list[Feature] = []
@@ -61,7 +63,7 @@ def infer_task(
         raise InputError(f"{table.source}: every column is left out: {reasons}; see --kind")
     swarm = printable(Path(table.source).name.partition(".")[0]) or "swarm"
     fields = {"name": swarm, "label": label, "features": features, "ignored": list(left_out)}
-    return Task.from_dict(fields | dict(settings)), left_out
+    return Task.from_dict(fields), left_out
 
 
 def describe(task: Task, left_out: dict[str, str]) -> list[str]:

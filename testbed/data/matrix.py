@@ -41,9 +41,19 @@ def labels_of(compiled: CompiledTask, records: Sequence[Record]) -> Floats:
     return np.fromiter((compiled.encoder.label(record["label"]) for record in records), np.float64)
 
 
-def as_matrices(width: int, *parts: Rows) -> list[Any]:
-    """Dense columns are standardised in place as in the first, with the mean for missing values."""
-    scaler = StandardScaler()
+def rarer_class(compiled: CompiledTask, *parts: Sequence[Record]) -> int | None:
+    """Of two classes. If they are equally common, the second."""
+    if len(compiled.classes) != 2:
+        return None
+    return int(np.concatenate([labels_of(compiled, part) for part in parts]).mean() <= 0.5)
+
+
+def as_matrices(width: int, *parts: Rows, scaler: Any = None) -> list[Any]:
+    """Dense columns are standardised in place as in the first, with the mean for missing values.
+
+    A caller that needs the centers and scales passes a new `StandardScaler`.
+    """
+    scaler = scaler or StandardScaler()
     with np.errstate(all="ignore"):  # a column may have no values at all
         for rows in parts if parts[0].dense.shape[1] else ():
             blocks = [rows.dense[block] for block in _blocks(rows.dense, BLOCK_CELLS)]

@@ -1,5 +1,7 @@
 """How good a set of answers is."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -28,3 +30,11 @@ def auc(scores: Floats, labels: Floats) -> float | None:
         return None
     below = negative.searchsorted(positive, "left") + negative.searchsorted(positive, "right")
     return float(below.mean() / (2 * len(negative)))
+
+
+def precision_and_recall(answers: ArrayLike, labels: Floats, wanted: int) -> dict[str, Any]:
+    """Of one class. The first is None if it is never answered, the second if it never occurs."""
+    answered, occurs = np.equal(answers, wanted), labels == wanted
+    hits = int(np.sum(answered & occurs))
+    totals = {"precision": int(answered.sum()), "recall": int(occurs.sum())}
+    return {name: hits / total if total else None for name, total in totals.items()}

@@ -1,8 +1,9 @@
-"""Measures a set of peers' models: the paper's error, voted error and similarity, and two more."""
+"""Measures a set of peers' models: the paper's error, voted error and similarity, and more."""
 
+import heapq
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -15,22 +16,35 @@ from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.testbed.data import measures
-from gossip_learning.testbed.data.matrix import labels_of, rows_of
+from gossip_learning.testbed.data.matrix import labels_of, rarer_class, rows_of
 from gossip_learning.testbed.experiment.population import Sample, flipped
 
 # Past this many test rows, sampled peers work in teams, each member answering a part of the rows.
 MAX_ROWS_EACH = 4000
-# The last two are None unless the learner gives probabilities; the last needs two classes.
-MEASURES = ("error", "voted_error", "log_loss", "auc")
+# The log loss and AUC need a learner that gives probabilities. The last three need two classes.
+MEASURES = ("error", "voted_error", "log_loss", "auc", "precision", "recall")
 ESTIMATES = ("estimated_peers", "estimated_records", "estimated_error")
+WORST_SHARE = 0.1
 
 
 class Evaluator:
-    def __init__(self, compiled: CompiledTask, test: Sequence[Record]) -> None:
+    def __init__(
+        self,
+        compiled: CompiledTask,
+        test: Sequence[Record],
+        rare_class: int | None = None,
+        own_rows: Mapping[int, Sequence[int]] | None = None,
+    ) -> None:
+        """`own_rows` has each peer's places in `test`. By default, `test` says what is rare."""
         self.compiled = compiled
         self.rows = rows_of(compiled, test)
+        self.rare_class = rarer_class(compiled, test) if rare_class is None else rare_class
         self._labels = labels_of(compiled, test)
         self._regression = not compiled.classes
+        self._own = {
+            peer: (rows_of(compiled, [test[row] for row in rows]), self._labels[list(rows)])
+            for peer, rows in (own_rows or {}).items()
+        }
 
     def judge(self, peers: Sequence[Sequence[Formula]], flip: bool = False) -> dict[str, Any]:
         """The means over peers, each given as its voters with the freshest first."""
@@ -38,21 +52,50 @@ class Evaluator:
         size = min(math.ceil(len(labels) / MAX_ROWS_EACH), len(peers))
         parts = _split(self.rows, size)
         starts = range(0, len(peers) - size + 1, size)
-        teams = [self._measures(peers[first : first + size], parts, labels) for first in starts]
+        teams, answers = zip(
+            *(self._measures(peers[first : first + size], parts, labels) for first in starts),
+            strict=True,
+        )
         means = {name: statistics.fmean(team[name] for team in teams) for name in teams[0]}
+        if self.rare_class is not None:
+            rare = flipped(self.compiled, self.rare_class) if flip else self.rare_class
+            means |= measures.precision_and_recall(
+                np.concatenate(answers), np.tile(labels, len(teams)), rare
+            )
         alike = similarity([voters[0] for voters in peers])
         return dict.fromkeys(MEASURES) | means | {"similarity": alike}
+
+    def judge_own(self, models: Mapping[int, Formula], flip: bool) -> dict[str, float]:
+        """Each of these peers answers its own test rows."""
+        peers = []
+        for peer, model in models.items():
+            rows, labels = self._own[peer]
+            answers = decide(model.scores(rows), self._regression).labels
+            peers.append((answers, flipped(self.compiled, labels) if flip else labels))
+
+        def error(some: Sequence[tuple[Any, Floats]]) -> float:
+            answers, labels = map(np.concatenate, zip(*some, strict=True))
+            return measures.error(answers, labels, self._regression)
+
+        if not peers:
+            return {}
+        worst = heapq.nlargest(math.ceil(WORST_SHARE * len(peers)), peers, lambda one: error([one]))
+        return {"own_error": error(peers), "worst_tenth_error": error(worst)}
 
     def error(self, model: Formula) -> float:
         answers = decide(model.scores(self.rows), self._regression).labels
         return measures.error(answers, self._labels, self._regression)
 
-    def point(self, sample: Sample, flip: bool) -> dict[str, Any]:
-        """One entry of an experiment's curve."""
-        peers = [Predictor(self.compiled.layout, cache).voters for cache in sample.caches]
+    def point(self, sample: Sample, flip: bool, has_formulas: bool = False) -> dict[str, Any]:
+        """One entry of an experiment's curve. A baseline's caches hold formulas, not slices."""
+
+        def voters(cache: list[Any]) -> list[Formula]:
+            return cache if has_formulas else Predictor(self.compiled.layout, cache).voters
+
         return {
             "cycle": sample.cycle,
-            **self.judge(peers, flip),
+            **self.judge([*map(voters, sample.caches)], flip),
+            **self.judge_own({peer: voters(own)[0] for peer, own in sample.own.items()}, flip),
             "datagrams_per_peer": sample.totals["sent"] / sample.totals["peers"],
             "bytes_per_peer": sample.totals["sent_bytes"] / sample.totals["peers"],
             "online": sample.totals["online"],
@@ -61,22 +104,24 @@ class Evaluator:
 
     def _measures(
         self, team: Sequence[Sequence[Formula]], parts: Sequence[Rows], labels: Floats
-    ) -> dict[str, float]:
+    ) -> tuple[dict[str, float], Any]:
+        """With the freshest models' answers."""
         regression, freshest, voted = self._regression, [], []
         for voters, rows in zip(team, parts, strict=True):
             each = [model.scores(rows) for model in voters]
             freshest.append(each[0])
             voted.append(vote(each, regression).labels)
         scores = np.concatenate(freshest)
+        answers = decide(scores, regression).labels
         found = {
-            "error": measures.error(decide(scores, regression).labels, labels, regression),
+            "error": measures.error(answers, labels, regression),
             "voted_error": measures.error(np.concatenate(voted), labels, regression),
         }
         if self.compiled.layout.learner.probabilistic and not regression:
             found["log_loss"] = measures.log_loss(probabilities(scores), labels)
             if scores.shape[1] == 1 and (auc := measures.auc(scores[:, 0], labels)) is not None:
                 found["auc"] = auc
-        return found
+        return found, answers
 
 
 def metric_of(compiled: CompiledTask) -> str:

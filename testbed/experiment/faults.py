@@ -1,18 +1,14 @@
 """What a bad network does to datagrams. The proxy and the simulator share it."""
 
-import math
 import random
 from dataclasses import dataclass
 from typing import Annotated, Self
 
-import numpy as np
 from pydantic import ConfigDict, Field, model_validator
 
-from gossip_learning.protocol.per_peer import Flags, Floats
 from gossip_learning.protocol.validation import Checked
 
 MAX_DELAY = 3600
-ONLINE_SHARE = 0.9
 
 Chance = Annotated[float, Field(ge=0, le=1)]
 Seconds = Annotated[float, Field(ge=0, le=MAX_DELAY)]
@@ -69,37 +65,3 @@ class Channel:
             tally.duplicated += 1
             copies.append((rng.uniform(*faults.delay), datagram))
         return copies
-
-
-@dataclass(frozen=True)
-class Churn:
-    """Lognormal online periods, and offline ones a ninth as long, so 90% of peers are online."""
-
-    median: float = 50.0  # in periods
-    sigma: float = 1.0
-
-
-class Presence:
-    """Some peers' comings and goings. Times are in periods since the start, and never go back."""
-
-    def __init__(self, churn: Churn, peers: int, generator: np.random.Generator) -> None:
-        self._churn, self._generator = churn, generator
-        self._online = generator.random(peers) < ONLINE_SHARE
-        # Start in the steady state: an instant falls in long spells more often than in short ones,
-        # which for a lognormal multiplies the median by exp(sigma^2).
-        spells = self._spells(self._online) * math.exp(churn.sigma**2)
-        self._until = generator.random(peers) * spells
-        self._next_change = self._until.min()
-
-    def online(self, time: float) -> Flags:
-        while time >= self._next_change:
-            changing = np.flatnonzero(self._until <= time)
-            self._online[changing] ^= True
-            self._until[changing] += self._spells(self._online[changing])
-            self._next_change = self._until.min()
-        return self._online
-
-    def _spells(self, online: Flags) -> Floats:
-        median, sigma = self._churn.median, self._churn.sigma
-        lengths = self._generator.lognormal(math.log(median), sigma, len(online))
-        return np.where(online, lengths, lengths * (1 - ONLINE_SHARE) / ONLINE_SHARE)

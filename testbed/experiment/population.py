@@ -2,7 +2,7 @@
 
 import random
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -19,7 +19,6 @@ from gossip_learning.protocol.task.privacy import randomise
 from gossip_learning.testbed.batch.hosted import Host, HostedNode
 from gossip_learning.testbed.batch.trainers import Trainers
 from gossip_learning.testbed.data.deals import Shares
-from gossip_learning.testbed.experiment.faults import Presence
 from gossip_learning.testbed.experiment.members import Member
 from gossip_learning.testbed.experiment.misbehaviour import WITH_WRONG_LABELS, Misbehaviour
 from gossip_learning.testbed.experiment.settings import Experiment
@@ -33,9 +32,11 @@ class Sample:
     """The state of some peers at one cycle, and the traffic of all of them so far."""
 
     cycle: int
-    caches: list[list[Slice]] = field(default_factory=list)
+    caches: list[list[Any]] = field(default_factory=list)
     # For the same peers, their estimates of the swarm's peers, records and error.
     estimates: list[list[float]] = field(default_factory=list)
+    # For each peer with test rows of its own, by its number: a cache of its freshest model alone.
+    own: dict[int, list[Any]] = field(default_factory=dict)
     # Sums over peers, so that samples from several processes add up.
     totals: Counter[str] = field(default_factory=Counter)
     rejected: Counter[str] = field(default_factory=Counter)
@@ -49,6 +50,7 @@ class Sample:
     def add(self, other: "Sample") -> None:
         self.caches += other.caches
         self.estimates += other.estimates
+        self.own |= other.own
         self.totals.update(other.totals)
         self.rejected.update(other.rejected)
         self.largest_datagram = max(self.largest_datagram, other.largest_datagram)
@@ -74,8 +76,12 @@ class Population:
         shares: Sequence[Sequence[Record]],
         total: int,
         panel_size: int | None = None,
+        owners: Collection[int] = (),
     ) -> None:
-        """Samples come from `panel_size` honest peers. Until a swarm grows, they are its first."""
+        """Samples come from `panel_size` honest peers. Until a swarm grows, they are its first.
+
+        `owners` have test rows of their own, so every sample also has their freshest models.
+        """
         self.compiled = compiled
         self._experiment = experiment
         self._numbers = numbers
@@ -87,17 +93,16 @@ class Population:
         self._panel = experiment.generator("panel").permutation(np.flatnonzero(measured))[
             :panel_size
         ]
-        self._founders = np.asarray(numbers) < (experiment.grow.first if experiment.grow else 0)
-        self._early_panel = np.flatnonzero(self._founders & measured)[:panel_size]
+        founders = np.asarray(numbers) < (experiment.grow.first if experiment.grow else 0)
+        self._early_panel = np.flatnonzero(founders & measured)[:panel_size]
+        self._owners = np.flatnonzero(np.isin(numbers, list(owners)) & measured)
         self._examples = self._encoded(shares)
         batches = experiment.rng(f"batches {numbers[0]}")
-        asked = np.union1d(self._panel, self._early_panel)
+        asked = np.unique(np.concatenate([self._panel, self._early_panel, self._owners]))
         self.trainers = trainers = Trainers(compiled.layout, batches, self._examples, asked)
         self.host = Host(compiled, trainers)
         self._everyone = np.full(len(numbers), True)
-        self._presence = experiment.churn and Presence(
-            experiment.churn, len(numbers), experiment.generator(f"churn {numbers[0]}")
-        )
+        self.online = experiment.attendance(numbers)
         if isinstance(compiled.layout.learner, Learner):  # in the paper, all start at once
             starters = np.flatnonzero(np.asarray(numbers) < experiment.acquainted(total))
             trainers[starters].withholding.skip()
@@ -119,10 +124,6 @@ class Population:
             node.is_unreachable = is_unreachable
             node.misbehaviour = lambda: self.misbehaviour if is_faulty else None
         return node
-
-    def online(self, cycle: float) -> Flags:
-        online = self._presence.online(cycle) if self._presence else self._everyone
-        return online & self._founders if self._experiment.is_waiting(cycle) else online
 
     def after_cycle(self, cycle: int) -> None:
         """Flip the labels or start the faulty peers, if that is due after this cycle."""
@@ -158,6 +159,8 @@ class Population:
         candidates = panel[online[panel]].tolist() or panel.tolist()
         chosen = self._rng.sample(candidates, min(size, len(candidates)))
         sample = Sample(cycle, [self.trainers[peer].cache.snapshots() for peer in chosen])
+        for peer in self._owners.tolist():
+            sample.own[self._numbers[peer]] = self.trainers[peer].cache.snapshots(last=1)
         trainer = self.trainers[np.array(chosen, np.intp)]
         sample.estimates = np.column_stack(
             [*trainer.census.shown(), trainer.error.shown().error]

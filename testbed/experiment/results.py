@@ -9,7 +9,7 @@ from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.evaluation import Evaluator, metric_of
 from gossip_learning.testbed.experiment.population import Sample
 from gossip_learning.testbed.experiment.settings import Experiment
-from gossip_learning.testbed.experiment.verdict import judge
+from gossip_learning.testbed.experiment.verdict import judge, judge_joining
 
 Point: TypeAlias = dict[str, Any]
 Result: TypeAlias = dict[str, Any]
@@ -17,8 +17,21 @@ OnPoint: TypeAlias = Callable[[Point], None]
 
 
 class Recorder:
-    def __init__(self, dataset: Dataset, experiment: Experiment, on_point: OnPoint | None) -> None:
-        self.evaluator = Evaluator(CompiledTask(dataset.task), dataset.test)
+    def __init__(
+        self,
+        dataset: Dataset,
+        experiment: Experiment,
+        on_point: OnPoint | None,
+        formulas_for: CompiledTask | None = None,
+    ) -> None:
+        """With `formulas_for`, the samples' caches hold formulas over that task's columns."""
+        compiled, self._has_formulas = (
+            formulas_for or CompiledTask(dataset.task),
+            bool(formulas_for),
+        )
+        self.evaluator = Evaluator(
+            compiled, dataset.test, dataset.rare_class, dataset.own_test_rows
+        )
         self.curve: list[Point] = []
         self._dataset = dataset
         self._experiment = experiment
@@ -28,8 +41,9 @@ class Recorder:
     def record(self, sample: Sample) -> None:
         if sample.failure:
             raise InputError(sample.failure)
-        self.add(self.evaluator.point(sample, self._experiment.is_flipped(sample.cycle)))
-        sample.caches = []
+        flip = self._experiment.is_flipped(sample.cycle)
+        self.add(self.evaluator.point(sample, flip, self._has_formulas))
+        sample.caches, sample.own = [], {}
         self._last = sample
 
     def add(self, point: Point) -> None:
@@ -40,8 +54,7 @@ class Recorder:
     def result(self, more: Result, warnings: list[str] | None = None) -> Result:
         last, peers = self._last, len(self._dataset.shares)
         warnings = list(warnings or ())
-        if (topology := self._experiment.topology) and topology.warning:
-            warnings.append(topology.warning)
+        warnings += self._experiment.doubts(peers)
         if last.totals["diverged"]:
             warnings.append(
                 f"{last.totals['diverged']} updates overflowed and were skipped: the learner "
@@ -56,10 +69,14 @@ class Recorder:
         ]
         if curve and (verdict := judge(curve, baseline)):
             warnings.append(verdict)
+        if curve and (verdict := judge_joining(curve, baseline)):
+            warnings.append(verdict)
+        classes, rare = self.evaluator.compiled.classes, self.evaluator.rare_class
         result = {
             "peers": peers,
             "metric": metric_of(self.evaluator.compiled),
             **baseline._asdict(),
+            "rare_class": None if rare is None else classes[rare],
             "sent": last.totals["sent"],
             "received": last.totals["received"],
             "rejected": dict(last.rejected),

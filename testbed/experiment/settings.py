@@ -2,6 +2,7 @@
 
 import itertools
 import random
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -9,7 +10,8 @@ import numpy as np
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.per_peer import Flags
-from gossip_learning.testbed.experiment.faults import MAX_DELAY, Churn, Faults
+from gossip_learning.testbed.experiment.churn import Churn, Trace
+from gossip_learning.testbed.experiment.faults import MAX_DELAY, Faults
 from gossip_learning.testbed.experiment.topology import Topology
 
 Engine: TypeAlias = Literal["arrays", "nodes"]
@@ -49,7 +51,7 @@ class Experiment:
     corrupt: float = 0.0
     # The cycles between which the swarm is cut into two halves.
     partition: tuple[int, int] | None = None
-    churn: Churn | None = None
+    churn: Churn | Trace | None = None
     bootstrap: Literal["random", "seed"] = "random"
     # Fixed neighbours, in place of NewsCast.
     topology: Topology | None = None
@@ -76,6 +78,13 @@ class Experiment:
     def has_absences(self) -> bool:
         return bool(self.churn or self.grow)
 
+    def doubts(self, peers: int) -> list[str]:
+        """Warnings about a topology or a trace that the user may not have meant."""
+        found = [self.topology.warning] if self.topology and self.topology.warning else []
+        return found + (
+            self.churn.doubts(peers, self.cycles) if isinstance(self.churn, Trace) else []
+        )
+
     def is_waiting(self, cycle: float) -> bool:
         """Whether the first peers are still alone. They are, when that cycle is measured."""
         return self.grow is not None and cycle <= self.grow.cycle
@@ -83,6 +92,19 @@ class Experiment:
     def acquainted(self, peers: int) -> int:
         """The peers below this number start with random views. The rest know only peer 0."""
         return 0 if self.bootstrap == "seed" else self.grow.first if self.grow else peers
+
+    def attendance(self, numbers: range) -> Callable[[float], Flags]:
+        """Gives those of these peers that are online at a time, in periods."""
+        everyone = np.full(len(numbers), True)
+        founders = np.asarray(numbers) < (self.grow.first if self.grow else 0)
+        generator = self.generator(f"churn {numbers[0]}")
+        presence = self.churn and self.churn.presence(numbers, generator)
+
+        def online(time: float) -> Flags:
+            present = presence.online(time) if presence else everyone
+            return present & founders if self.is_waiting(time) else present
+
+        return online
 
     def faulty_peers(self, peers: int) -> Flags:
         return self._chosen("faulty", self.faulty.share if self.faulty else 0.0, peers)

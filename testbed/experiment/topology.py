@@ -11,6 +11,7 @@ import numpy as np
 from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.protocol.per_peer import Indices
 from gossip_learning.readers.decoding import read_text
+from gossip_learning.testbed.data.memo import Memo
 
 # networkx ends each line with the edge's attributes.
 _EDGE = re.compile(r"(\d{1,18})(?:\.0+)?[\s,;|]+(\d{1,18})(?:\.0+)?[\s,;|]*(?:\{.*\})?", re.ASCII)
@@ -34,7 +35,7 @@ class Topology:
         return known
 
 
-def make_topology(kind: str, peers: int, seed: int) -> Topology:
+def make_topology(kind: str, peers: int, seed: int, memo: Memo | None = None) -> Topology:
     import networkx  # late, since it is slow to load
 
     if kind == "ring":
@@ -50,7 +51,7 @@ def make_topology(kind: str, peers: int, seed: int) -> Topology:
         graph = graph if drawn == degree else networkx.complement(graph)
     else:
         graph = networkx.empty_graph(peers)
-        graph.add_edges_from(_edges_in(Path(kind), peers))
+        graph.add_edges_from((memo or Memo()).read(_edges_in, Path(kind), peers))
     sizes, warning = sorted(map(len, networkx.connected_components(graph))), None
     if len(sizes) > 1:
         warning = (

@@ -20,6 +20,16 @@ def judge(curve: Curve, baseline: Baseline) -> str | None:
     return _got_worse(curve, baseline) or _no_better_than_trivial(curve, baseline)
 
 
+def judge_joining(curve: Curve, baseline: Baseline) -> str | None:
+    own, alone = curve[-1].get("own_error"), baseline.alone_error
+    if own is None or alone is None or own <= alone:
+        return None
+    return (
+        f"the swarm is worse than learning alone: on their own test rows the peers' error is "
+        f"{own:.4g}, and {alone:.4g} if each fits a model to its own records only"
+    )
+
+
 def _got_worse(curve: Curve, baseline: Baseline) -> str | None:
     last, figures = curve[-1], baseline._asdict()
     for key in ("error", "log_loss"):

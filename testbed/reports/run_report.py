@@ -8,7 +8,7 @@ from gossip_learning.protocol.task.schema import Task
 from gossip_learning.testbed.console import figure
 from gossip_learning.testbed.experiment.results import Point, Result
 from gossip_learning.testbed.reports.page import Section, write_page
-from gossip_learning.testbed.reports.plots import GREEN, ORANGE, PINK, Line, Panel, data_url
+from gossip_learning.testbed.reports.plots import GREEN, ORANGE, PINK, Level, Line, Panel, draw
 
 MAX_TABLE_ROWS = 40
 PANELS_IN_A_ROW = 3
@@ -18,6 +18,10 @@ _MEASURES = {
     "estimated_error": "Estimated error",
     "log_loss": "Log loss",
     "auc": "AUC",
+    "precision": "Precision",
+    "recall": "Recall",
+    "own_error": "Own error",
+    "worst_tenth_error": "Worst tenth",
     "similarity": "Similarity",
 }
 _COUNTS = {
@@ -38,16 +42,19 @@ def write_report(
         "Central baseline": result["baseline_error"],
         "Central boosting": result.get("boosting_error"),
         "Trivial answer": result.get("trivial_error"),
+        "On own test rows": curve[-1].get("own_error"),
+        "Learning alone": result.get("alone_error"),
     }
     tiles: dict[str, object] = {name: figure(n) for name, n in figures.items() if n is not None}
     tiles |= {
         "Peers": result["peers"],
         "Cycles": curve[-1]["cycle"],
-        "Learner": f"{task.learner.name}, {task.learner.variant.upper()}",
+        "Learner": result.get("settings", {}).get("baseline")
+        or f"{task.learner.name}, {task.learner.variant.upper()}",
     }
     warnings = [f"Warning: {warning}" for warning in result.get("warnings", ())]
     sections = [
-        Section("Result", warnings, data_url(_panels(result)), tiles=tiles),
+        Section("Result", warnings, {"curves.svg": draw(_panels(result), "svg")}, tiles=tiles),
         Section("To repeat it", notes, code=command),
         Section("Curve", table=_table(curve)),
         Section("Task", code=task.to_toml(), folded=True),
@@ -71,12 +78,24 @@ def _panels(result: Result) -> list[list[Panel]]:
         Line("peers", curve, "estimated_peers"),
         Line("records", curve, "estimated_records", color=ORANGE, style="--"),
     ]
-    central = {"baseline": result["baseline_error"], "boosting": result.get("boosting_error")}
+    rare = [Line("recall", curve, "recall"), Line("precision", curve, "precision", color=ORANGE)]
+    own = [
+        Line("all peers", curve, "own_error"),
+        Line("worst tenth", curve, "worst_tenth_error", color=ORANGE),
+    ]
+    central = [
+        Level("central baseline", result["baseline_error"]),
+        Level("central boosting", result.get("boosting_error"), "-."),
+    ]
     panels = [
-        Panel("Error by cycle", errors, metric, **central),
+        Panel("Error by cycle", errors, metric, central),
         Panel("Model similarity", alike, "cosine", log_y=False),
-        Panel("Error by traffic", by_bytes, metric, "bytes sent by each peer", **central),
-        Panel("Log loss", losses, "nats", baseline=result.get("baseline_log_loss")),
+        Panel("Error by traffic", by_bytes, metric, central),
+        Panel("Error on own test rows", own, metric, [Level("alone", result.get("alone_error"))]),
+        Panel(
+            "Log loss", losses, "nats", [Level("central baseline", result.get("baseline_log_loss"))]
+        ),
+        Panel("The rarer class", rare, "share", log_y=False),
         Panel("Area under the ROC curve", [Line("peers", curve, "auc")], "AUC", log_y=False),
         Panel("The swarm's size, by gossip", sizes, "the median peer's estimate"),
     ]

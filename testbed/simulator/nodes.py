@@ -21,8 +21,9 @@ class NodeSimulation:
     def __init__(self, dataset: Dataset, experiment: Experiment, matching: bool = False) -> None:
         count = len(dataset.shares)
         self.period = experiment.period or dataset.task.period
+        compiled, owners = CompiledTask(dataset.task), dataset.own_test_rows
         self.population = Population(
-            CompiledTask(dataset.task), experiment, range(count), dataset.shares, count
+            compiled, experiment, range(count), dataset.shares, count, owners=owners
         )
         self.nodes = [self.population.create_node(n, self.period) for n in range(count)]
         self.addresses = [from_ip((_FIRST_HOST + n + 1).to_bytes(4), 7470) for n in range(count)]

@@ -7,11 +7,11 @@ import sys
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, Self
 
 import psutil
 
-from gossip_learning.peer import plugins
 from gossip_learning.peer.network.hosts import ANY_PORT, HostPort
 from gossip_learning.peer.network.udp import now
 from gossip_learning.protocol.task.compiled import CompiledTask
@@ -42,6 +42,7 @@ class Hosting:
     # Start a fault proxy even if the experiment has no faults, so that they can be added later.
     always_proxy: bool = False
     workers: int | None = None
+    plugins: Sequence[Path] = ()
 
 
 class Swarm:
@@ -126,12 +127,13 @@ class Swarm:
             host = f"127.0.0.{n + 1}" if spread else hosting.listen.host
             assignment = worker.Assignment(
                 task=self._dataset.task,
-                plugins=plugins.loaded,
+                plugins=hosting.plugins,
                 experiment=self._experiment,
                 period=self.period,
                 numbers=range(edges[n], edges[n + 1]),
                 shares=shares[edges[n] : edges[n + 1]],
                 total=len(shares),
+                owners=list(self._dataset.own_test_rows),
                 sample_size=math.ceil(SAMPLED_PEERS / self.workers),
                 listen=HostPort(host, 0 if n else hosting.listen.port),
                 keys=hosting.keys,

@@ -41,6 +41,8 @@ class Assignment:
     shares: Sequence[Sequence[Record]]
     # The peers of all workers.
     total: int
+    # Those of them that have test rows of their own.
+    owners: Sequence[int]
     sample_size: int
     # The first peer listens here, the others on free ports of the same host.
     listen: HostPort
@@ -94,6 +96,7 @@ class Worker:
             assignment.shares,
             assignment.total,
             PANEL,
+            assignment.owners,
         )
         self._peers: list[HostedPeer] = []
         self._tasks: list[asyncio.Task[None]] = []

@@ -50,6 +50,8 @@ COLUMNS = (
     "log_loss",
     "auc",
     *ESTIMATES,
+    "precision",
+    "recall",
 )
 
 

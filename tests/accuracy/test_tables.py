@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from gossip_learning.testbed.data.dataset import load
-from gossip_learning.testbed.experiment.faults import Churn
+from gossip_learning.testbed.experiment.churn import Churn
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.engines import simulate
 from support.processes import testbed_json

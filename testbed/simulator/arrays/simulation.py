@@ -40,11 +40,11 @@ def _bytes_in(value: object) -> int:
     )
 
 
-def _require_room(layout: Layout, experiment: Experiment, peers: int) -> None:
+def _require_room(layout: Layout, experiment: Experiment, peers: int, owners: int) -> None:
     in_flight = (1 - experiment.drop) * min(sum(experiment.delay) / 2, experiment.cycles or 0)
     model, snapshot = (sum(map(_bytes_in, m)) for m in (layout.initial, layout.initial_snapshots))
     needed = peers * ((2 + in_flight) * model + BYTES_PER_PEER)
-    needed += min(peers, PANEL) * CACHE_SIZE * snapshot
+    needed += min(peers, PANEL + owners) * CACHE_SIZE * snapshot
     require_memory(needed, f"{peers:,} peers' models", "lower --peers")
 
 
@@ -54,11 +54,11 @@ class ArraySimulation:
     def __init__(self, dataset: Dataset, experiment: Experiment, matching: bool = False) -> None:
         compiled, count = CompiledTask(dataset.task), len(dataset.shares)
         self.period = experiment.period or dataset.task.period
-        _require_room(compiled.layout, experiment, count)
+        _require_room(compiled.layout, experiment, count, len(dataset.own_test_rows))
         self._experiment = experiment
         self._generator = experiment.generator("schedule")
         self.population = Population(
-            compiled, experiment, range(count), dataset.shares, count, PANEL
+            compiled, experiment, range(count), dataset.shares, count, PANEL, dataset.own_test_rows
         )
         kind = Neighbourhoods if experiment.topology else Memberships
         self.memberships = kind(count, experiment, compiled.layout.learner.traits.skips_recent)

@@ -7,8 +7,8 @@ import pytest
 
 from gossip_learning.protocol.model.formula import NO_COLUMNS, Formula
 from gossip_learning.testbed.experiment import evaluation
+from gossip_learning.testbed.experiment.churn import Churn, Presence
 from gossip_learning.testbed.experiment.evaluation import similarity
-from gossip_learning.testbed.experiment.faults import Churn, Presence
 from gossip_learning.testbed.experiment.population import Sample
 from gossip_learning.testbed.experiment.settings import checkpoints
 from support.tasks import make_node, make_task

@@ -9,8 +9,8 @@ import pytest
 from gossip_learning.protocol.learners import BUILT_IN
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
+from gossip_learning.testbed.experiment.churn import Churn
 from gossip_learning.testbed.experiment.evaluation import Evaluator
-from gossip_learning.testbed.experiment.faults import Churn
 from gossip_learning.testbed.experiment.settings import Experiment, Faulty, Growth
 from gossip_learning.testbed.experiment.topology import make_topology
 from gossip_learning.testbed.simulator.arrays.simulation import ArraySimulation

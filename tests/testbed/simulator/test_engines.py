@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from gossip_learning.testbed.experiment.faults import Churn
+from gossip_learning.testbed.experiment.churn import Churn
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.engines import simulate
 from support.processes import command, refusal, testbed_json

@@ -12,9 +12,8 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.evaluation import similarity
 from gossip_learning.testbed.experiment.results import OnPoint, Recorder, Result
-from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Engine, Experiment
+from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Experiment
 from gossip_learning.testbed.simulator.arrays.simulation import wave_size
-from gossip_learning.testbed.simulator.engines import simulate
 
 # Sequential runs are averaged over this many steps in all, or over 10 to 100 models.
 SEQUENTIAL_STEPS = 400_000
@@ -52,31 +51,7 @@ class Walkers:
         return self._layout.formulas([models[:count] for models in self._models])
 
 
-def simulate_or_baseline(
-    dataset: Dataset,
-    experiment: Experiment,
-    baseline: str | None,
-    on_point: OnPoint | None = None,
-    engine: Engine | None = None,
-) -> Result:
-    if baseline == "matching" and (experiment.grow or experiment.topology):
-        raise InputError(
-            "--baseline matching pairs all peers in every cycle, so has no --grow or --topology"
-        )
-    if baseline in (None, "matching"):
-        return simulate(dataset, experiment, on_point, bool(baseline), engine)
-    if engine == "nodes":
-        raise InputError(f"--baseline {baseline} has no network, so it has no --engine nodes")
-    if experiment != Experiment(experiment.cycles, experiment.period, seed=experiment.seed):
-        raise InputError(
-            f"--baseline {baseline} has no network, so it takes no faults, events or topology"
-        )
-    if CompiledTask(dataset.task).layout.learner.traits.self_scaling:
-        raise InputError(f"--baseline {baseline} is the paper's; give --learner pegasos or adaline")
-    return _walk(dataset, experiment, str(baseline), on_point)
-
-
-def _walk(
+def walk(
     dataset: Dataset, experiment: Experiment, baseline: str, on_point: OnPoint | None
 ) -> Result:
     """WB1 sums the scores of as many models as there are peers, and WB2 of 2^cycle of them."""

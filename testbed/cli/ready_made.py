@@ -7,12 +7,12 @@ from typing import Annotated
 import typer
 
 from gossip_learning.peer.cli import options as shared
-from gossip_learning.peer.cli.lifecycle import run_loop, until_stopped
+from gossip_learning.peer.cli.lifecycle import interrupt_on_signals, run_loop, until_stopped
 from gossip_learning.peer.cli.option_groups import with_groups
 from gossip_learning.protocol.errors import printable
 from gossip_learning.testbed import console
-from gossip_learning.testbed.cli import groups
 from gossip_learning.testbed.data.options import DataOptions
+from gossip_learning.testbed.options import groups
 
 FULL_CYCLES = 1000
 QUICK_CYCLES = 30
@@ -46,25 +46,16 @@ def paper(
     as_json: shared.Json = False,
 ) -> None:
     """Reproduce the paper's Table I and Figures 1 to 3 in the simulator."""
-    from gossip_learning.testbed.paper import report, runs
+    from gossip_learning.testbed.studies.paper import repeat_paper
 
-    sets = runs.load_sets(data, seed)
-    for dataset in sets.values():
-        console.note(dataset.notes)
-    out.mkdir(parents=True, exist_ok=True)
-    cycles = cycles or (QUICK_CYCLES if quick else FULL_CYCLES)
-    jobs = runs.plan(sets, cycles, QUICK_PEERS if quick else None, seed, out)
-    runs.run_missing(jobs, workers, lambda line: console.note([line]))
-    results = {
-        name: {job.run.name: job.saved() or {} for job in jobs if job.set_name == name}
-        for name in sets
-    }
-    table = report.table_one(sets, results)
-    report.write_paper_report(out, table, results, console.command_line())
+    interrupt_on_signals()
+    common = {"cycles": cycles or (QUICK_CYCLES if quick else FULL_CYCLES), "seed": seed}
+    peers, display = QUICK_PEERS if quick else None, console.Terminal(as_json)
+    found = repeat_paper(data, common, peers, out, workers, console.command_line(), display)
     if as_json:
-        console.print_json({"table": table, "runs": results})
+        console.print_json(found)
         return
-    for row in table:
+    for row in found["table"]:
         ours, theirs = console.figure(row["error"]), console.figure(row["paper_error"])
         print(f"{printable(row['data'])}: sequential Pegasos {ours}, the paper {theirs}")
     print(f"wrote {printable(out / 'index.html')}")

@@ -14,36 +14,37 @@ from gossip_learning.peer.cli.option_groups import with_groups
 from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.protocol.task.privacy import MAX_EPSILON, MIN_EPSILON
 from gossip_learning.protocol.task.schema import MAX_COLUMNS, MAX_PERIOD, MIN_PERIOD
+from gossip_learning.protocol.task.spellings import as_number
 from gossip_learning.readers.hints import Hints
-from gossip_learning.testbed.data.options import DataOptions, Deal
-from gossip_learning.testbed.experiment.faults import Churn
+from gossip_learning.testbed.data.options import DataOptions, Deal, Dirichlet, PlainDeal
+from gossip_learning.testbed.experiment.churn import Churn
 from gossip_learning.testbed.experiment.settings import Experiment, Faulty, Growth, Kind
 from gossip_learning.testbed.system.limits import MAX_WORKERS
 
+MIN_ALPHA, MAX_ALPHA = 1e-6, 1e9
+
 _data = functools.partial(typer.Option, rich_help_panel="Data")
 _task = functools.partial(typer.Option, rich_help_panel="Learner")
-_trial = functools.partial(typer.Option, rich_help_panel="Experiment")
+trial_option = functools.partial(typer.Option, rich_help_panel="Experiment")
 
 Period = Annotated[
-    float | None, _trial(min=MIN_PERIOD, max=MAX_PERIOD, help="Seconds between a peer's messages.")
+    float | None,
+    trial_option(min=MIN_PERIOD, max=MAX_PERIOD, help="Seconds between a peer's messages."),
 ]
 Bootstrap = Annotated[
-    Literal["random", "seed"], _trial(help="Start with random views, or join through peer 0.")
+    Literal["random", "seed"], trial_option(help="Start with random views, or join through peer 0.")
 ]
 Epsilon = Annotated[
     float | None,
-    _trial(min=MIN_EPSILON, max=MAX_EPSILON, help="Randomise each record, for privacy."),
+    trial_option(min=MIN_EPSILON, max=MAX_EPSILON, help="Randomise each record, for privacy."),
 ]
 KINDS = ", ".join(get_args(Kind))
+DEALS = ", ".join(get_args(PlainDeal)) + " or dirichlet:ALPHA"
 FaultyShare = Annotated[
-    str | None, _trial(metavar="SHARE:KIND", help=f"That share of peers misbehaves: {KINDS}.")
+    str | None, trial_option(metavar="SHARE:KIND", help=f"That share of peers misbehaves: {KINDS}.")
 ]
 FaultyFrom = Annotated[
-    int | None, _trial(min=0, metavar="CYCLE", help="They are honest until then.")
-]
-Graph = Annotated[
-    str | None,
-    _trial(metavar="KIND", help="Fixed neighbours: ring, grid, regular:K or a file of edges."),
+    int | None, trial_option(min=0, metavar="CYCLE", help="They are honest until then.")
 ]
 Workers = Annotated[
     int | None, typer.Option(min=1, max=MAX_WORKERS, help="Processes; by default, the cores.")
@@ -58,8 +59,8 @@ def data_options(
     data: Annotated[
         str,
         typer.Argument(
-            help="A CSV, Excel, Parquet, JSON, ARFF or SVM-light file; or one of the bundled "
-            "breast-cancer, diabetes, digits, iris and wine."
+            help="A CSV, Excel, Parquet, JSON, ARFF or SVM-light file; one of the bundled "
+            "breast-cancer, diabetes, digits, iris and wine; or to run it, a prepared folder."
         ),
     ],
     test: Annotated[Path | None, _data(help="Test rows; else a seeded tenth is held out.")] = None,
@@ -74,7 +75,12 @@ def data_options(
     ] = None,
     peers: Annotated[int | None, _data(min=1, help="Default: one for each training row.")] = None,
     records_per_peer: Annotated[int, _data(min=1)] = 1,
-    deal: Annotated[Deal | None, _data(help="Deal all training rows out to --peers.")] = None,
+    deal: Annotated[
+        str | None, _data(metavar="KIND", help=f"Deal all training rows out to --peers: {DEALS}.")
+    ] = None,
+    peer_by: Annotated[
+        str | None, _data(metavar="COLUMN", help="One peer for each value, holding those rows.")
+    ] = None,
     top_features: Annotated[
         int | None, _data(min=1, metavar="K", help="Keep the K best by correlation, offline.")
     ] = None,
@@ -98,7 +104,8 @@ def data_options(
         not_missing=tuple(not_missing or ()),
         peers=peers,
         records_per_peer=records_per_peer,
-        deal=deal,
+        deal=None if deal is None else _deal(deal),
+        peer_by=peer_by,
         top_features=top_features,
         buckets=buckets,
         seed=seed,
@@ -106,67 +113,103 @@ def data_options(
     )
 
 
+def _deal(text: str) -> Deal:
+    if text in get_args(PlainDeal):
+        return cast(PlainDeal, text)
+    kind, _, number = text.partition(":")
+    if kind != "dirichlet":
+        raise InputError(f"--deal takes {DEALS}, not {quoted(text)}")
+    if not MIN_ALPHA <= (alpha := as_number(number) or 0) <= MAX_ALPHA:
+        raise InputError(
+            f"--deal dirichlet:ALPHA takes a number from {MIN_ALPHA:g} to {MAX_ALPHA:g}, "
+            f"such as dirichlet:0.5, not {quoted(text)}"
+        )
+    return Dirichlet(alpha)
+
+
 def task_options(
     learner: Annotated[
-        str, _task(help="auto, mlp, pegasos, adaline, or that of a plug-in.")
-    ] = "auto",
-    variant: Annotated[Literal["rw", "mu", "um"], _task(help="The paper's createModel.")] = "mu",
+        str | None, _task(help="auto (the default), mlp, pegasos, adaline, or that of a plug-in.")
+    ] = None,
+    variant: Annotated[
+        Literal["rw", "mu", "um"] | None, _task(help="The paper's createModel; default mu.")
+    ] = None,
     lambda_: Annotated[float | None, _task("--lambda", help="For pegasos; default 1e-4.")] = None,
     eta: Annotated[float | None, _task(help="For adaline; default 0.1.")] = None,
     hidden: Annotated[int | None, _task(help="For mlp, its units; default 32.")] = None,
     setting: Annotated[
         list[str] | None, _task(metavar="NAME=NUMBER", help="Any setting of the learner's.")
     ] = None,
-    plugin: shared.Plugins = None,
     max_datagram: Annotated[
         int | None, _task(help="Bytes; default 1200, or more if the model needs it.")
     ] = None,
-    datagrams_per_cycle: Annotated[int, _task(help="A wider model is sent in turns.")] = 64,
+    datagrams_per_cycle: Annotated[
+        int | None, _task(help="A wider model is sent in turns; default 64.")
+    ] = None,
 ) -> dict[str, Any]:
+    """Only the keys of a task that were given."""
     choice = {"name": learner, "variant": variant, "lambda": lambda_, "eta": eta, "hidden": hidden}
     for text in setting or ():
         name, equals, value = text.partition("=")
         if not equals or choice.get(name) is not None:
             raise InputError(f"--setting takes NAME=NUMBER, each name once, not {quoted(text)}")
         choice[name] = value
-    return {
-        "learner": {key: value for key, value in choice.items() if value is not None},
+    given = {key: value for key, value in choice.items() if value is not None}
+    keys = {
+        "learner": given,
         "datagrams_per_cycle": datagrams_per_cycle,
-    } | ({} if max_datagram is None else {"max_datagram": max_datagram})
+        "max_datagram": max_datagram,
+    }
+    return {key: value for key, value in keys.items() if value is not None}
 
 
 def experiment_options(
-    cycles: Annotated[int, _trial(min=1)] = 100,
+    cycles: Annotated[int, trial_option(min=1)] = 100,
     period: Period = None,
-    drop: Annotated[float, _trial(min=0, max=1, help="The share of datagrams lost.")] = 0.0,
-    delay: Annotated[str, _trial(metavar="LOW:HIGH", help="Uniform, in periods.")] = "0:0",
-    duplicate: Annotated[float, _trial(min=0, max=1, help="The share sent twice.")] = 0.0,
-    corrupt: Annotated[float, _trial(min=0, max=1, help="The share with a flipped bit.")] = 0.0,
+    drop: Annotated[float, trial_option(min=0, max=1, help="The share of datagrams lost.")] = 0.0,
+    delay: Annotated[str, trial_option(metavar="LOW:HIGH", help="Uniform, in periods.")] = "0:0",
+    duplicate: Annotated[float, trial_option(min=0, max=1, help="The share sent twice.")] = 0.0,
+    corrupt: Annotated[
+        float, trial_option(min=0, max=1, help="The share with a flipped bit.")
+    ] = 0.0,
     partition: Annotated[
-        str | None, _trial(metavar="FROM:TO", help="Cut the swarm in two between these cycles.")
+        str | None,
+        trial_option(metavar="FROM:TO", help="Cut the swarm in two between these cycles."),
     ] = None,
-    churn: Annotated[bool, _trial("--churn", help="Peers come and go; 90% are online.")] = False,
-    churn_median: Annotated[float, _trial(min=0.1, help="Median online time, in periods.")] = 50.0,
-    churn_sigma: Annotated[float, _trial(min=0, max=5, help="Of its logarithm.")] = 1.0,
+    churn: Annotated[bool, trial_option("--churn", help="Peers come and go.")] = False,
+    churn_online: Annotated[
+        float | None,
+        trial_option(
+            min=0.001, max=1, metavar="SHARE", help="--churn, with this share online; default 0.9."
+        ),
+    ] = None,
+    churn_median: Annotated[
+        float, trial_option(min=0.1, help="Median online time, in periods.")
+    ] = 50.0,
+    churn_sigma: Annotated[float, trial_option(min=0, max=5, help="Of its logarithm.")] = 1.0,
     bootstrap: Bootstrap = "random",
     grow: Annotated[
         str | None,
-        _trial(metavar="FIRST:CYCLE", help="Start with FIRST peers; the rest join after CYCLE."),
+        trial_option(
+            metavar="FIRST:CYCLE", help="Start with FIRST peers; the rest join after CYCLE."
+        ),
     ] = None,
     faulty: FaultyShare = None,
     faulty_from: FaultyFrom = None,
     unreachable: Annotated[
         float,
-        _trial(
+        trial_option(
             min=0, max=1, metavar="SHARE", help="These peers get only replies, as behind a NAT."
         ),
     ] = 0.0,
     flip_labels_at: Annotated[
-        int | None, _trial(min=1, metavar="CYCLE", help="Then every label changes.")
+        int | None, trial_option(min=1, metavar="CYCLE", help="Then every label changes.")
     ] = None,
     epsilon: Epsilon = None,
 ) -> Experiment:
-    if not churn and Churn(churn_median, churn_sigma) != Churn():
+    spells = Churn(churn_median, churn_sigma, churn_online or Churn.online)
+    churn = churn or churn_online is not None
+    if not churn and spells != Churn():
         raise InputError("--churn-median and --churn-sigma need --churn")
     cut = interval("--partition", partition) if partition else None
     if cut and not int(cut[0]) < int(cut[1]):
@@ -179,7 +222,7 @@ def experiment_options(
         duplicate=duplicate,
         corrupt=corrupt,
         partition=(int(cut[0]), int(cut[1])) if cut else None,
-        churn=Churn(churn_median, churn_sigma) if churn else None,
+        churn=spells if churn else None,
         bootstrap=bootstrap,
         grow=_growth(grow, cycles) if grow is not None else None,
         faulty=faulty_share(faulty, faulty_from, cycles),
@@ -229,7 +272,7 @@ def interval(option: str, text: str) -> tuple[float, float]:
     return bounds
 
 
-def require_writable(output: Path | None, *inputs: Path | str | None) -> None:
+def require_writable(output: Path | None, *inputs: object) -> None:
     """Before the work, so that no result is lost to a mistyped path and no input overwritten."""
     if output is None:
         return
@@ -238,5 +281,7 @@ def require_writable(output: Path | None, *inputs: Path | str | None) -> None:
         raise InputError(
             f"cannot write {output}: it must be a file in a folder that you can write to"
         )
-    if any(path and Path(path).resolve() == output.resolve() for path in inputs):
+    if any(
+        isinstance(path, Path | str) and Path(path).resolve() == output.resolve() for path in inputs
+    ):
         raise InputError(f"{output} is an input and would be overwritten")

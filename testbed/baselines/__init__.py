@@ -1,0 +1,1 @@
+"""What gossip is compared with: the paper's baselines, and federated averaging."""

@@ -1,0 +1,77 @@
+"""Data that a Python program holds: a data frame, or a pair of features and labels."""
+
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from gossip_learning.protocol.errors import InputError
+from gossip_learning.readers.header import column_names
+from gossip_learning.readers.hints import Expected, Hints
+from gossip_learning.readers.table import Table, positions
+
+LABEL = "label"
+
+
+def table_of(data: Any, hints: Hints) -> Table:
+    """A frame's index is no column. An array's columns are named by position."""
+    table = Table("data", hints, Expected(quoting=True), format="in memory", place="row")
+    if isinstance(data, tuple | list) and len(data) == 2:
+        columns, labels = _columns(data[0]), _columns(data[1], LABEL)
+        if len(labels) != 1:
+            raise InputError(f"the labels must be one column, not {len(labels)}")
+        table.label = labels[0][0]
+        if columns and (rows := len(columns[0][1])) != (count := len(labels[0][1])):
+            raise InputError(f"there are {rows} rows of features, but {count} labels")
+        columns += labels
+    elif hasattr(data, "columns"):
+        columns = _columns(data)
+    else:
+        raise InputError(
+            "data is a path, a bundled name, a data frame or a pair (features, labels), "
+            f"not this {type(data).__name__}"
+        )
+    if not columns or not len(columns[0][1]):
+        raise InputError("the data has no rows or no columns")
+    names = column_names([name for name, _ in columns], "the data")
+    for name, (_, column) in zip(names, columns, strict=True):
+        if str(getattr(column, "dtype", "")) == "category":
+            table.declared[name] = [*map(str, column.dropna().unique())]
+    cells = (map(_plain, _listed(column)) for _, column in columns)
+    table.add_rows(names, enumerate(zip(*cells, strict=True), 1))
+    return table
+
+
+def _columns(part: Any, name: str | None = None) -> list[tuple[str, Any]]:
+    """Each with its name. `name` is for a single column that has none."""
+    if hasattr(part, "columns") and hasattr(part, "items"):
+        return [(str(key), column) for key, column in part.items()]
+    if hasattr(part, "columns"):
+        return [(str(key), part[key]) for key in getattr(part, "column_names", part.columns)]
+    if sparse.issparse(part):
+        rows = sparse.lil_array(part)
+        entries = zip(rows.rows, rows.data, strict=True)
+        return [("x", [{str(i + 1): x for i, x in zip(*row, strict=True)} for row in entries])]
+    if hasattr(part, "isna"):
+        return [(name or "1", part)]
+    array = part if isinstance(part, np.ndarray) else np.array(part, object)
+    if array.ndim not in (1, 2):
+        raise InputError(f"an array needs a row for each record, but its shape is {array.shape}")
+    columns = list(np.asarray(array).T) if array.ndim == 2 else [array]
+    return [(name or key, c) for key, c in zip(positions(len(columns)), columns, strict=True)]
+
+
+def _listed(column: Any) -> list[Any]:
+    if hasattr(column, "isna"):  # pandas has several marks for a missing value
+        column = column.astype(object).where(column.notna(), None)
+    for method in ("tolist", "to_list", "to_pylist"):
+        if hasattr(column, method):
+            return list(getattr(column, method)())
+    return list(column)
+
+
+def _plain(cell: Any) -> Any:
+    if isinstance(cell, np.generic | np.ndarray):
+        cell = cell.tolist()
+    return cell.total_seconds() if isinstance(cell, timedelta) else cell

@@ -1,0 +1,88 @@
+"""--peer-by: the column that says which site, such as a hospital or a phone, a row comes from."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from gossip_learning.protocol.errors import InputError, counted, quoted
+from gossip_learning.protocol.per_peer import Indices
+from gossip_learning.protocol.task.spellings import is_missing, spelling
+from gossip_learning.readers.cells import loosely
+from gossip_learning.readers.table import Table
+from gossip_learning.readers.values import ValueReader
+from gossip_learning.testbed.data import categories
+from gossip_learning.testbed.data.options import DataOptions
+from gossip_learning.testbed.data.survey import Survey
+
+# In place of a peer's number, for a test row that no peer owns.
+NOBODY = -1
+
+
+@dataclass(frozen=True)
+class Sites:
+    names: list[str]
+    # For each row of the data, and of the test file, its site's place among the names.
+    of_rows: Indices
+    of_test_rows: Indices | None
+
+
+def read_sites(reader: ValueReader, test: Table | None, options: DataOptions) -> Sites:
+    table = reader.table
+    column = table.find(options.peer_by or "")
+    cells = _cells(reader, column, options)
+    counts = Counter(cells)
+    groups = categories.twins(counts)
+    names = categories.sorted_values(counts)
+    is_stated = column in map(table.find, options.kinds)
+    same: Callable[[Any], str] = spelling
+    if groups and not is_stated and not categories.case_matters(groups, len(names)):
+        names, same = categories.merged(Survey(reader, column), names, groups), loosely
+    if not 1 < len(names) <= len(cells) / 2:
+        raise InputError(
+            f"--peer-by {quoted(column)} has {counted(len(names), 'different value')} in "
+            f"{len(cells)} rows; it takes a column that puts the rows into two or more groups, "
+            "so that a peer has some to learn from and some to be tested on. Without "
+            "--peer-by, each row is a peer"
+        )
+    places = {same(name): place for place, name in enumerate(names)}
+
+    def located(values: list[str]) -> Indices:
+        found = {value: places.get(same(value), NOBODY) for value in set(values)}
+        return np.array([found[value] for value in values], np.intp)
+
+    of_test = None
+    if test:
+        of_test = located(_cells(ValueReader(test), _twin(test, table, column), options))
+    return Sites([*map(spelling, names)], located(cells), of_test)
+
+
+def _cells(reader: ValueReader, column: str, options: DataOptions) -> list[str]:
+    plain = reader.plain(column)
+
+    @lru_cache(None, typed=True)
+    def spelt(cell: Any) -> str:
+        return "" if is_missing(cell) and cell not in options.not_missing else spelling(plain(cell))
+
+    cells = [*map(spelt, reader.scalars(column))]
+    if count := cells.count(""):
+        raise reader.table.error(
+            cells.index(""),
+            f"--peer-by {quoted(column)} has a missing value, so the row belongs to no peer "
+            f"({counted(count, 'such row')} in all)",
+            "fill it in or remove the row, or give a name such as NA to --not-missing",
+        )
+    return cells
+
+
+def _twin(test: Table, table: Table, column: str) -> str:
+    """The test file's name for that column."""
+    if not test.has_header and len(test.columns) == len(table.columns):
+        return test.names[table.names.index(column)]
+    for name in sorted(test.names, key=column.__ne__):
+        if loosely(name) == loosely(column):
+            return name
+    raise InputError(f"{test.source} needs the column {quoted(column)} too, for --peer-by")

@@ -1,0 +1,1 @@
+"""The options of experiments, declared once for the command line, Python and studies."""

@@ -1,1 +1,0 @@
-"""Repeating the paper: its baselines, its runs, and its table and figures."""

@@ -1,0 +1,68 @@
+"""A study's saved runs. A run's file name ends in a digest of all that its result depends on."""
+
+import functools
+import json
+import os
+import re
+from importlib.metadata import version
+from pathlib import Path
+
+import gossip_learning
+from gossip_learning.protocol.errors import InputError
+from gossip_learning.testbed.console import to_json
+from gossip_learning.testbed.data.memo import digest
+from gossip_learning.testbed.experiment.results import Result
+from gossip_learning.testbed.options.variation import Case
+from gossip_learning.testbed.system.atomic_write import write_atomically
+
+PAGE, TABLE, RUNS, PLOTS = "index.html", "results.csv", "runs", "plots"
+KEY_LENGTH = 16
+MAX_NAME = 100
+
+
+class Folder:
+    def __init__(self, out: Path) -> None:
+        self.out, self._runs = out, out / RUNS
+        if not self._runs.is_dir():
+            for name in (PAGE, TABLE, PLOTS):
+                if (out / name).exists():
+                    raise InputError(
+                        f"{out / name} is not a study's, and would be overwritten",
+                        "choose another --out",
+                    )
+        try:
+            self._runs.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot write in {out}: {error.strerror}") from None
+        if not (os.access(out, os.W_OK) and os.access(self._runs, os.W_OK)):
+            raise InputError(f"cannot write in {out}")
+        self.names = {path.stem[-KEY_LENGTH:]: path.name for path in self._runs.glob("*.json")}
+
+    def saved(self, key: str) -> Result | None:
+        """None also for a file that was damaged, so that its run is done again."""
+        try:
+            result: Result = json.loads((self._runs / self.names[key]).read_bytes())
+            return result if result["curve"][-1]["cycle"] and result["settings"] else None
+        except (OSError, ValueError, LookupError, TypeError):
+            return None
+
+    def save(self, key: str, case: Case, seed: int, result: Result) -> None:
+        words = (f"{name}-{Path(label).name}" for name, label in case.labels.items())
+        name = self.names.setdefault(key, f"{file_name(*words, f'seed-{seed}')}_{key}.json")
+        write_atomically(self._runs / name, to_json(result) + "\n")
+
+
+def key_of(*parts: object) -> str:
+    return digest((_code(), parts))[:KEY_LENGTH]
+
+
+def file_name(*words: str) -> str:
+    return re.sub(r"[^\w.]+", "-", "_".join(words), flags=re.ASCII)[-MAX_NAME:].lstrip("-.")
+
+
+@functools.cache
+def _code() -> str:
+    """The release and its source, which in a checkout changes between releases."""
+    folders = sorted(Path(gossip_learning.__file__).parent.iterdir())
+    files = [path.read_bytes() for folder in folders for path in sorted(folder.rglob("*.py"))]
+    return digest((version("gossip-learning"), files))

@@ -1,0 +1,161 @@
+"""One run: its inputs are read and checked first, and then it is performed, here or elsewhere."""
+
+import inspect
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from importlib.metadata import version
+from pathlib import Path
+
+from gossip_learning.peer.plugins import load_plugin
+from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.learners import BUILT_IN, learner_class
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.privacy import require_public_ranges
+from gossip_learning.testbed.baselines.choice import check_baseline, simulate_or_baseline
+from gossip_learning.testbed.console import Display
+from gossip_learning.testbed.data.dataset import Dataset, load
+from gossip_learning.testbed.data.folder import read_folder, with_learner
+from gossip_learning.testbed.data.memo import Memo
+from gossip_learning.testbed.data.options import DataOptions
+from gossip_learning.testbed.data.source import bundled_name
+from gossip_learning.testbed.experiment.churn import read_trace
+from gossip_learning.testbed.experiment.results import Result
+from gossip_learning.testbed.experiment.settings import Engine, Experiment
+from gossip_learning.testbed.experiment.topology import make_topology
+from gossip_learning.testbed.options.commands import RUN, Request
+from gossip_learning.testbed.options.values import Options, Values
+from gossip_learning.testbed.simulator.engines import needs_nodes
+from gossip_learning.testbed.swarm.coordinator import Hosting, Swarm
+from gossip_learning.testbed.system.own_loop import run_in_own_loop
+
+
+@dataclass(frozen=True)
+class Trial:
+    dataset: Dataset
+    experiment: Experiment
+    # For real peers. Without it, the run is simulated.
+    hosting: Hosting | None
+    baseline: str | None
+    engine: Engine | None
+    plugins: Sequence[Path]
+    settings: Values
+    notes: list[str]
+
+    def perform(self, display: Display) -> Result:
+        dataset, experiment, settings = self.dataset, self.experiment, self.settings
+        if self.hosting:
+            result = run_in_own_loop(host(dataset, experiment, self.hosting, display))
+            settings = settings | {"period": result["period"]}
+        else:
+            show = display.curve(dataset.baseline_error)
+            result = simulate_or_baseline(dataset, experiment, self.baseline, show, self.engine)
+        return {
+            "version": version("gossip-learning"),
+            "settings": settings,
+            "notes": self.notes,
+        } | result
+
+
+def plan(options: Options[Request], values: Values, memo: Memo | None = None) -> Trial:
+    """Raises `InputError` for whatever can be known to be wrong before the run."""
+    request, memo = options.build(values), memo or Memo()
+    plugins = [path.resolve() for path in request.plugins]
+    for path in request.plugins:
+        memo.read(load_plugin, path)
+    dataset = _dataset(request, memo)
+    peers, experiment, task = len(dataset.shares), request.experiment, dataset.task
+    memo.read(_code_of, task.learner.name)
+    if request.topology is not None:
+        graph = make_topology(request.topology, peers, request.data.seed, memo)
+        experiment = replace(experiment, topology=graph)
+    if request.churn_trace:
+        experiment = replace(experiment, churn=memo.read(read_trace, request.churn_trace, peers))
+    _require_room_for_events(experiment, peers)
+    require_scaling(dataset, experiment)
+    notes, hosting = list(dataset.notes), None
+    if options is RUN:
+        hosting = Hosting(workers=request.workers, plugins=plugins)
+    else:
+        check_baseline(dataset, experiment, request.baseline, request.engine)
+        notes += _notes_on_the_simulator(request, experiment)
+    if period := experiment.period or (None if hosting else task.period):
+        experiment.faults(period)
+    chosen = {"learner": task.learner.name, "variant": task.learner.variant}
+    settings = options.plain(values | chosen | {"datagrams_per_cycle": task.datagrams_per_cycle})
+    baseline, engine = request.baseline, request.engine
+    return Trial(dataset, experiment, hosting, baseline, engine, plugins, settings, notes)
+
+
+async def host(
+    dataset: Dataset,
+    experiment: Experiment,
+    hosting: Hosting,
+    display: Display,
+    on_start: Callable[[Swarm], None] | None = None,
+) -> Result:
+    show = display.curve(dataset.baseline_error)
+    async with Swarm(dataset, experiment, hosting) as running:
+        length = f", about {experiment.cycles * running.period:.0f} s" if experiment.cycles else ""
+        peers = f"{len(running.addresses)} UDP peers in {running.workers} worker process(es)"
+        display.note([f"{peers}; period {running.period:g} s{length}"])
+        if on_start:
+            on_start(running)
+        return await running.measure(show, display.warn)
+
+
+def warn_of_unused_plugins(
+    plugins: Collection[Path] | None, learners: Collection[str], display: Display
+) -> None:
+    if plugins and set(learners) <= set(BUILT_IN):
+        names = " or ".join(sorted(learners))
+        display.warn(f"the learner is {names}; to use one of the plug-in's, name it with --learner")
+
+
+def require_scaling(dataset: Dataset, experiment: Experiment) -> None:
+    if experiment.faulty and experiment.faulty.kind == "scaling":
+        models = CompiledTask(dataset.task).layout.initial
+        if not any(getattr(model, "scaling", None) for model in models):
+            raise InputError("--faulty with scaling needs auto or mlp, and numbers to scale")
+
+
+def _dataset(request: Request, memo: Memo) -> Dataset:
+    data = request.data
+    if not isinstance(data.data, str) or bundled_name(data.data) or not Path(data.data).is_dir():
+        return load(data, request.task, memo)
+    if data != DataOptions(data.data, seed=data.seed, ranges=data.ranges):
+        raise InputError(
+            f"{data.data} is a prepared folder, which fixes the features, peers and test rows; "
+            "give options about the data to `prepare`"
+        )
+    dataset = with_learner(memo.read(read_folder, Path(data.data)), request.task)
+    if data.ranges:
+        require_public_ranges(dataset.task)
+    return dataset
+
+
+def _code_of(learner: str) -> bytes:
+    """Read so that a study notices a change to a user's learner."""
+    try:
+        return Path(inspect.getfile(learner_class(learner))).read_bytes()
+    except (OSError, TypeError):
+        return b""
+
+
+def _require_room_for_events(experiment: Experiment, peers: int) -> None:
+    if experiment.grow and experiment.grow.first >= peers:
+        raise InputError(f"--grow must start with fewer than all {peers} peers")
+    if experiment.faulty_peers(peers).all():
+        raise InputError(f"--faulty must leave one of the {peers} peers honest, to be measured")
+    if experiment.unreachable_peers(peers).all():
+        raise InputError(f"--unreachable must leave one of the {peers} peers reachable")
+
+
+def _notes_on_the_simulator(request: Request, experiment: Experiment) -> list[str]:
+    if request.baseline == "fedavg":
+        return [
+            "fedavg learns a linear model, whatever the --learner. It gets centrally scaled "
+            "columns, and the best of a grid of steps by its loss on the training rows"
+        ]
+    option = needs_nodes(experiment)
+    is_news = option and not request.engine and request.baseline in (None, "matching")
+    return [f"{option} needs real datagrams, so the engine is nodes"] if is_news else []
