@@ -29,6 +29,7 @@ from gossip_learning.testbed.data.source import Source, read_source
 from gossip_learning.testbed.system.memory import collector_paused
 
 HELD_OUT_SHARE = 0.1
+FEW_TEST_ROWS = 10
 # Bytes. The first is the most that Ethernet carries in one piece, over IPv4 and IPv6 alike.
 LARGER_DATAGRAMS = (1452, 4000, 8000, 16_000, 32_000, 65_000)
 
@@ -117,10 +118,22 @@ def load(
     notes.append(f"{len(shares)} peers; {len(test)} test rows ({origin})")
     dataset = Dataset(task, shares, test, notes, owners, names, source.rare_class)
     if owners is not None:
-        notes.append(f"{counted(len(dataset.own_test_rows), 'peer')} with test rows of their own")
-        if strays := int(np.sum(owners == NOBODY)):
-            notes.append(f"{counted(strays, 'test row')} of no peer, left out of own_error")
+        notes += _notes_on_owners(dataset)
     return dataset
+
+
+def _notes_on_owners(dataset: Dataset) -> list[str]:
+    counts, notes = [*map(len, dataset.own_test_rows.values())], []
+    if counts:
+        usual = int(np.median(counts))
+        notes.append(
+            f"{counted(len(counts), 'peer')} with test rows of their own, typically {usual}"
+        )
+        if usual < FEW_TEST_ROWS:
+            notes[0] += ", so worst_tenth_error is largely chance; see --test-rows"
+    if strays := len(dataset.test) - sum(counts):
+        notes.append(f"{counted(strays, 'test row')} of no peer, left out of own_error")
+    return notes
 
 
 def with_settings(task: Task, settings: Mapping[str, Any], notes: list[str]) -> CompiledTask:

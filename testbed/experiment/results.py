@@ -11,6 +11,8 @@ from gossip_learning.testbed.experiment.population import Sample
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.experiment.verdict import judge, judge_joining
 
+LARGE_FEATURE = 10
+
 Point: TypeAlias = dict[str, Any]
 Result: TypeAlias = dict[str, Any]
 OnPoint: TypeAlias = Callable[[Point], None]
@@ -67,7 +69,7 @@ class Recorder:
         curve = [
             p for p in self.curve if is_flipped(p["cycle"]) == is_flipped(self.curve[-1]["cycle"])
         ]
-        if curve and (verdict := judge(curve, baseline)):
+        if curve and (verdict := judge(curve, baseline, self._cause())):
             warnings.append(verdict)
         if curve and (verdict := judge_joining(curve, baseline)):
             warnings.append(verdict)
@@ -87,3 +89,15 @@ class Recorder:
             degrees = last.in_degrees.values()
             result["views"] = {"known": len(degrees), "max_in_degree": max(degrees, default=0)}
         return result | more | {"warnings": warnings, "curve": self.curve}
+
+    def _cause(self) -> str | None:
+        """Why this learner may never learn these features."""
+        learner, rows = self.evaluator.compiled.layout.learner, self.evaluator.rows
+        if learner.traits.self_scaling:
+            return None
+        largest = max(abs(rows.dense).max(initial=0), abs(rows.values).max(initial=0))
+        cause = (
+            f"{learner.name} takes features as they are, and these reach {largest:.5g}; "
+            "scale them to about 1, or use the auto learner"
+        )
+        return cause if largest > LARGE_FEATURE else None

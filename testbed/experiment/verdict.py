@@ -16,8 +16,9 @@ CLEAR_FOR_CLASSES = 0.02
 USEFUL_AUC = 0.6
 
 
-def judge(curve: Curve, baseline: Baseline) -> str | None:
-    return _got_worse(curve, baseline) or _no_better_than_trivial(curve, baseline)
+def judge(curve: Curve, baseline: Baseline, cause: str | None = None) -> str | None:
+    """A known `cause` takes the place of advice that is drawn from the curve."""
+    return _got_worse(curve, baseline) or _no_better_than_trivial(curve, baseline, cause)
 
 
 def judge_joining(curve: Curve, baseline: Baseline) -> str | None:
@@ -48,14 +49,14 @@ def _got_worse(curve: Curve, baseline: Baseline) -> str | None:
     return None
 
 
-def _no_better_than_trivial(curve: Curve, baseline: Baseline) -> str | None:
+def _no_better_than_trivial(curve: Curve, baseline: Baseline, cause: str | None) -> str | None:
     last, trivial = curve[-1], baseline.trivial_error
     if last["error"] < trivial or _is_below(last.get("log_loss"), baseline.trivial_log_loss):
         return None
     answer = "the commonest class" if _has_classes(baseline) else "the mean"
     return (
         f"the final error, {last['error']:.4g}, is no better than the trivial {trivial:.4g} of "
-        f"always answering {answer}; {_advice(curve, baseline)}"
+        f"always answering {answer}; {cause or _advice(curve, baseline)}"
     )
 
 

@@ -32,6 +32,8 @@ class Outcome:
     inputs: list[list[str]]
     notes: list[str]
     reused: int = 0
+    # What the other runs took, added up.
+    run_seconds: float = 0.0
     # Each run that failed: its case's labels, its `seed` and the `problem`.
     failed: list[dict[str, Any]] = field(default_factory=list)
     # For each case that has a result.
@@ -55,6 +57,7 @@ class Outcome:
             "seeds": list(self.design.seeds),
             "runs": len(self.design.cases) * len(self.design.seeds),
             "reused": self.reused,
+            "run_seconds": round(self.run_seconds, 1),
             "failed": self.failed,
             "table": [summary.case.labels | summary.figures for summary in self.summaries],
         }
@@ -115,7 +118,8 @@ def _job(
 ) -> Job:
     case = outcome.design.cases[place]
 
-    def take(result: Result | str) -> None:
+    def take(result: Result | str, seconds: float) -> None:
+        outcome.run_seconds += seconds
         if isinstance(result, str):
             outcome.failed.append(case.labels | {"seed": seed, "problem": result})
             display.warn(f"{case} failed with seed {seed}: {result}")

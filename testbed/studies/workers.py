@@ -1,6 +1,7 @@
 """Performs trials in helper processes. One that fails, or kills its process, ends no other."""
 
 import asyncio
+import time
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
@@ -12,8 +13,8 @@ from gossip_learning.testbed.experiment.results import Result
 from gossip_learning.testbed.system.helper_process import HelperProcess, Link
 from gossip_learning.testbed.trial import Trial
 
-# What makes a trial, and what takes its result or the reason why there is none.
-Job: TypeAlias = tuple[Callable[[], Trial], Callable[[Result | str], None]]
+# What makes a trial; and what takes its result, or the reason why there is none, and its seconds.
+Job: TypeAlias = tuple[Callable[[], Trial], Callable[[Result | str, float], None]]
 
 
 async def perform_all(jobs: Iterator[Job], at_once: int) -> None:
@@ -28,11 +29,11 @@ async def _work_through(jobs: Iterator[Job]) -> None:
             helper = helper or HelperProcess(serve_for_parent)
             try:
                 helper.send(make())
-                outcome = await helper.receive()
+                outcome, seconds = await helper.receive()
             except InputError as error:
                 helper.stop()
-                helper, outcome = None, str(error)
-            take(outcome)
+                helper, outcome, seconds = None, str(error), 0.0
+            take(outcome, seconds)
     finally:
         if helper:
             helper.stop()
@@ -41,7 +42,8 @@ async def _work_through(jobs: Iterator[Job]) -> None:
 async def serve_for_parent(link: Link) -> None:
     memo = Memo()
     while True:
-        link.send(_attempt(await link.receive(), memo))
+        trial, started = await link.receive(), time.monotonic()
+        link.send((_attempt(trial, memo), time.monotonic() - started))
 
 
 def _attempt(trial: Trial, memo: Memo) -> Result | str:
