@@ -8,6 +8,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.testbed.console import Display, Logged
 from gossip_learning.testbed.options import groups
 from gossip_learning.testbed.options.commands import EITHER, RUN, SIMULATE, STUDY, Request
@@ -78,6 +79,8 @@ def _once(
     report: str | PathLike[str] | None,
     display: Display,
 ) -> dict[str, Any]:
+    if not isinstance(report, str | PathLike | None):
+        raise InputError(f"--report takes a path, not {quoted(report)}")
     values, page = options.changed(given), None if report is None else Path(report)
     groups.require_writable(page, *options.build(values).files)
 

@@ -23,7 +23,7 @@ WITHOUT_SOCKETS = [
     *(ROOT / "tests" / folder for folder in ("protocol", "readers")),
     *(
         ROOT / "tests/testbed" / name
-        for name in ("baselines", "batch", "cli", "data", "experiment", "paper", "simulator")
+        for name in ("baselines", "batch", "cli", "data", "experiment", "options", "simulator")
     ),
 ]
 

@@ -35,8 +35,6 @@ class Sample:
     caches: list[list[Any]] = field(default_factory=list)
     # For the same peers, their estimates of the swarm's peers, records and error.
     estimates: list[list[float]] = field(default_factory=list)
-    # For each peer with test rows of its own, by its number: a cache of its freshest model alone.
-    own: dict[int, list[Any]] = field(default_factory=dict)
     # Sums over peers, so that samples from several processes add up.
     totals: Counter[str] = field(default_factory=Counter)
     rejected: Counter[str] = field(default_factory=Counter)
@@ -46,6 +44,8 @@ class Sample:
     failure: str | None = None
     # At the last cycle only: for each peer, the number of views that hold it.
     in_degrees: Counter[Any] | None = None
+    # For each peer with test rows of its own, by its number: a cache of its freshest model alone.
+    own: dict[int, list[Any]] = field(default_factory=dict)
 
     def add(self, other: "Sample") -> None:
         self.caches += other.caches

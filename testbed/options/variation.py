@@ -86,7 +86,7 @@ def _case(labels: dict[str, str], varied: dict[str, dict[str, Values]], common: 
 
 def _varied(vary: Mapping[str, Any] | Iterable[str]) -> dict[str, dict[str, Values]]:
     """For each option and each label, the option's value unless that is its default."""
-    texts = [vary] if isinstance(vary, str) else vary
+    texts = vary if isinstance(vary, Iterable) and not isinstance(vary, str) else [vary]
     varied: dict[str, dict[str, Values]] = {}
     for spelling, listed in vary.items() if isinstance(vary, Mapping) else map(_split, texts):
         if (name := EITHER.name_of(str(spelling))) in varied:

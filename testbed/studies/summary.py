@@ -62,7 +62,8 @@ def summarise(case: Case, results: Iterable[Result]) -> Summary | None:
         _collect(ends, result, LEVELS)
         _collect(ends, result["curve"][-1], FINALS)
         reached.append(near_from(result))
-        warned += [(result["settings"]["seed"], result["warnings"])] * bool(result["warnings"])
+        if result["warnings"]:
+            warned.append((result["settings"]["seed"], result["warnings"]))
         metric = result["metric"]
     if not reached:
         return None

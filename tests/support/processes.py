@@ -10,6 +10,8 @@ import urllib.error
 import urllib.request
 from pathlib import Path
 
+import psutil
+
 BIN = Path(sys.executable).parent
 ROOT = Path(__file__).parents[2]
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -27,6 +29,13 @@ async def eventually(condition):
     async with asyncio.timeout(60):
         while not condition():  # noqa: ASYNC110 - the peers offer no event to wait on
             await asyncio.sleep(0.01)
+
+
+def is_gone(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
 
 
 def http(url, body=None, method=None, headers=None):

@@ -116,3 +116,13 @@ def joiners(records, task=None, first=0):
 
 def errors(result):
     return {point["cycle"]: point["error"] for point in result["curve"]}
+
+
+def sites_csv(folder, opposed=True, change=lambda text: text):
+    """Six sites of 40 rows. If they are `opposed`, the last two follow the opposite rule."""
+    rng, lines = random.Random(0), ["x,y,site"]
+    for row in range(240):
+        x, site = rng.choice((-1, 1)) * rng.uniform(0.5, 1.5), row % 6
+        lines.append(f"{x:.3f},{'ab'[(x > 0) != (opposed and site > 3)]},town {site}")
+    (path := folder / "sites.csv").write_text(change("\n".join(lines) + "\n"))
+    return path

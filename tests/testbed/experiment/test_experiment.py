@@ -1,4 +1,4 @@
-"""The cycles of a curve, churn, and the paper's measures."""
+"""The cycles of a curve, and the paper's measures."""
 
 from collections import Counter
 
@@ -7,7 +7,6 @@ import pytest
 
 from gossip_learning.protocol.model.formula import NO_COLUMNS, Formula
 from gossip_learning.testbed.experiment import evaluation
-from gossip_learning.testbed.experiment.churn import Churn, Presence
 from gossip_learning.testbed.experiment.evaluation import similarity
 from gossip_learning.testbed.experiment.population import Sample
 from gossip_learning.testbed.experiment.settings import checkpoints
@@ -33,13 +32,6 @@ def test_the_curve_has_the_documented_cycles():
         1000,
         1200,
     ]
-
-
-def test_churn_keeps_nine_tenths_online_from_the_start():
-    presence = Presence(Churn(), 5000, np.random.default_rng(0))
-    online = [presence.online(time).copy() for time in (0, 10, 50, 400)]
-    assert np.mean(online, axis=1) == pytest.approx([0.9] * 4, abs=0.015)
-    assert np.mean(online[0] != online[-1]) == pytest.approx(2 * 0.9 * 0.1, abs=0.03)
 
 
 def test_similarity_is_the_mean_cosine_of_all_pairs():
@@ -69,3 +61,33 @@ def test_peers_that_share_out_a_large_test_set_measure_what_each_would_alone(lab
     point = evaluator.point(sample, flip=False)
     assert point["error"] == pytest.approx(evaluator.error(predictor.freshest))
     assert {name: point[name] for name in alone} == pytest.approx(alone)
+
+
+@pytest.mark.parametrize("rare", ["small", "large"])
+def test_precision_and_recall_are_of_the_rarer_class_over_all_the_peers_answers(rare):
+    other, sign = ("large", -1) if rare == "small" else ("small", 1)
+    rows = [(3, rare), (1, rare), (2, other), (-1, other), (-2, other)]
+    records = [{"features": [sign * x, 1], "label": label} for x, label in rows]
+    evaluator = evaluation.Evaluator(make_node().compiled, records)
+
+    def above(threshold):
+        return [Formula(np.array([[1.0, -sign * threshold]]), np.zeros(1), NO_COLUMNS, NO_COLUMNS)]
+
+    found = evaluator.judge([above(0), above(2.5), above(9)])
+    assert (found["precision"], found["recall"]) == (3 / 4, 3 / 6)
+    found = evaluator.judge([above(9)])
+    assert (found["precision"], found["recall"]) == (None, 0)
+    assert evaluator.judge([above(9)], flip=True)["recall"] == 1
+
+
+def test_own_error_pools_the_peers_rows_and_the_worst_tenth_is_rounded_up():
+    records = [{"features": [1, 1], "label": label} for label in [*range(11), 10]]
+    compiled = make_node(task=make_task(label={"kind": "number"})).compiled
+    own_rows = {peer: [peer] for peer in range(10)} | {10: [10, 11]}
+    blank = Formula(np.zeros((1, 2)), np.zeros(1), NO_COLUMNS, NO_COLUMNS)
+    found = evaluation.Evaluator(compiled, records, None, own_rows).judge_own(
+        dict.fromkeys(own_rows, blank), flip=False
+    )
+    assert found == pytest.approx(
+        {"own_error": (485 / 12) ** 0.5, "worst_tenth_error": (281 / 3) ** 0.5}
+    )

@@ -7,7 +7,7 @@ import signal
 import psutil
 import pytest
 
-from support.processes import command, http, refusal, testbed_json, wait_for
+from support.processes import command, http, is_gone, refusal, testbed_json, wait_for
 from support.tasks import errors
 
 pytestmark = pytest.mark.swarms
@@ -90,12 +90,5 @@ def test_a_daemon_joins_a_swarm_that_leaves_no_process_behind(processes, tmp_pat
     children = psutil.Process(swarm.pid).children()
     swarm.send_signal(number)
     assert swarm.wait(20) in (0, -signal.SIGKILL)
-
-    def is_gone(child):
-        try:
-            return child.status() == psutil.STATUS_ZOMBIE
-        except psutil.NoSuchProcess:
-            return True
-
     wait_for(lambda: all(map(is_gone, children)))
     assert "Traceback" not in swarm.log

@@ -10,6 +10,7 @@ import time
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from gossip_learning import testbed
 from support import datagrams
 from support.processes import assert_nothing_more_is_taken, command, http, testbed_json, wait_for
 from support.tasks import make_task, people
@@ -182,3 +183,25 @@ def test_a_report_stands_alone_and_keeps_names_as_text(tmp_path, page):
     assert page.evaluate("document.images[0].naturalWidth") > 500
     expect(page.locator("pre").first).to_contain_text("gossip-testbed simulate d.jsonl --cycles=10")
     expect(page.locator("body")).to_contain_text("<img src=x")
+
+
+def test_a_studys_page_stands_alone_keeps_names_as_text_and_saves_its_plots(tmp_path, page):
+    names = [HOSTILE, "=1+1"]
+    rows = [
+        dict.fromkeys(names, r["features"]["height"]) | {"label": r["label"]} for r in people(60)
+    ]
+    (data := tmp_path / "d.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    testbed.study(data, vary={"ignore": names}, seeds=2, cycles=3, jobs=1, out=tmp_path / "out")
+    with (tmp_path / "out/results.csv").open() as file:
+        assert {row["ignore"] for row in csv.DictReader(file)} == {HOSTILE, "'=1+1"}
+    page.goto((tmp_path / "out/index.html").rename(tmp_path / "alone.html").as_uri())
+    expect(page.locator("td").first).to_have_text(HOSTILE)
+    assert [
+        width > 400 for width in page.evaluate("[...document.images].map(i => i.naturalWidth)")
+    ] == [True] * 4
+    with page.expect_download() as download:
+        page.get_by_text("Save as SVG").nth(1).click()
+    assert download.value.suggested_filename == "error_by_bytes.svg"
+    saved = download.value.path().read_text()
+    assert saved == (tmp_path / "out/plots/error_by_bytes.svg").read_text()
+    assert all(word in saved for word in ("central", "trivial", "PolyCollection"))

@@ -16,7 +16,7 @@ def test_the_paper_command_draws_its_figures_and_resumes(tmp_path):
         {"data": "toy", "training_rows": 40, "test_rows": 20, "error": 0, "paper_error": None}
     ]
     assert len(list((tmp_path / "out").glob("figure?.png"))) == 3
-    next((tmp_path / "out" / "runs").glob("*-um-*")).unlink()
+    next((tmp_path / "out" / "runs").glob("*-um_*")).unlink()
     again = command("gossip-testbed", *arguments, "--json")
     assert "1 of 9 runs to do" in again.stderr
     assert (
