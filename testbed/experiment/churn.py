@@ -15,6 +15,7 @@ from gossip_learning.readers.hints import Expected
 from gossip_learning.readers.table import Table
 from gossip_learning.readers.values import ValueReader
 
+MIN_ONLINE = 0.001
 TRACE_COLUMNS = ("peer", "from", "to")
 
 
@@ -63,6 +64,12 @@ class Trace:
     peers: Indices
     starts: Floats
     ends: Floats
+
+    @property
+    def online(self) -> float:
+        """Roughly the share of its peers that are online at a time."""
+        whole = len(np.unique(self.peers)) * max(self.ends.max(), 1)
+        return max(float(np.sum(self.ends - self.starts) / whole), MIN_ONLINE)
 
     def presence(self, numbers: range, generator: np.random.Generator) -> "Replay":
         return Replay(self, numbers)

@@ -1,6 +1,7 @@
 """The settings of one experiment, the same for real sockets and for the simulator."""
 
 import itertools
+import math
 import random
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,8 +21,6 @@ Kind: TypeAlias = Literal[
 ]
 
 SAMPLED_PEERS = 100
-# Of a process's peers, only these need a model cache: a measurement samples those that are online.
-PANEL = 2 * SAMPLED_PEERS
 
 
 class Growth(NamedTuple):
@@ -78,6 +77,11 @@ class Experiment:
     def has_absences(self) -> bool:
         return bool(self.churn or self.grow)
 
+    @property
+    def panel_size(self) -> int:
+        """How many of a process's peers need a model cache, so that enough of those are online."""
+        return math.ceil(SAMPLED_PEERS * max(2, 1.25 / self.churn.online if self.churn else 0))
+
     def doubts(self, peers: int) -> list[str]:
         """Warnings about a topology or a trace that the user may not have meant."""
         found = [self.topology.warning] if self.topology and self.topology.warning else []
@@ -101,7 +105,8 @@ class Experiment:
         presence = self.churn and self.churn.presence(numbers, generator)
 
         def online(time: float) -> Flags:
-            present = presence.online(time) if presence else everyone
+            # Slow peers finish their last cycle late. One that came then could reach nobody.
+            present = presence.online(min(time, self.cycles or time)) if presence else everyone
             return present & founders if self.is_waiting(time) else present
 
         return online

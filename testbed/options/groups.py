@@ -17,7 +17,7 @@ from gossip_learning.protocol.task.schema import MAX_COLUMNS, MAX_PERIOD, MIN_PE
 from gossip_learning.protocol.task.spellings import as_number
 from gossip_learning.readers.hints import Hints
 from gossip_learning.testbed.data.options import DataOptions, Deal, Dirichlet, PlainDeal
-from gossip_learning.testbed.experiment.churn import Churn
+from gossip_learning.testbed.experiment.churn import MIN_ONLINE, Churn
 from gossip_learning.testbed.experiment.settings import Experiment, Faulty, Growth, Kind
 from gossip_learning.testbed.system.limits import MAX_WORKERS
 
@@ -180,7 +180,10 @@ def experiment_options(
     churn_online: Annotated[
         float | None,
         trial_option(
-            min=0.001, max=1, metavar="SHARE", help="--churn, with this share online; default 0.9."
+            min=MIN_ONLINE,
+            max=1,
+            metavar="SHARE",
+            help="--churn, with this share online; default 0.9.",
         ),
     ] = None,
     churn_median: Annotated[

@@ -25,7 +25,7 @@ from gossip_learning.protocol.wire.address import Address
 from gossip_learning.testbed import console
 from gossip_learning.testbed.experiment.bootstrap import Bootstrap
 from gossip_learning.testbed.experiment.population import Population
-from gossip_learning.testbed.experiment.settings import PANEL, Experiment
+from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.swarm.timers import Timers
 from gossip_learning.testbed.system.helper_process import Link
 from gossip_learning.testbed.system.limits import kernel_drops
@@ -95,7 +95,7 @@ class Worker:
             assignment.numbers,
             assignment.shares,
             assignment.total,
-            PANEL,
+            assignment.experiment.panel_size,
             assignment.owners,
         )
         self._peers: list[HostedPeer] = []

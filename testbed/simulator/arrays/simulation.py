@@ -11,7 +11,7 @@ from gossip_learning.protocol.per_peer import Flags, Indices, Value
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.population import Population, Sample
-from gossip_learning.testbed.experiment.settings import PANEL, SAMPLED_PEERS, Experiment
+from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Experiment
 from gossip_learning.testbed.simulator.arrays.exchange import Exchange
 from gossip_learning.testbed.simulator.arrays.membership import NOBODY, Memberships
 from gossip_learning.testbed.simulator.arrays.neighbours import Neighbourhoods
@@ -44,7 +44,7 @@ def _require_room(layout: Layout, experiment: Experiment, peers: int, owners: in
     in_flight = (1 - experiment.drop) * min(sum(experiment.delay) / 2, experiment.cycles or 0)
     model, snapshot = (sum(map(_bytes_in, m)) for m in (layout.initial, layout.initial_snapshots))
     needed = peers * ((2 + in_flight) * model + BYTES_PER_PEER)
-    needed += min(peers, PANEL + owners) * CACHE_SIZE * snapshot
+    needed += min(peers, experiment.panel_size + owners) * CACHE_SIZE * snapshot
     require_memory(needed, f"{peers:,} peers' models", "lower --peers")
 
 
@@ -58,7 +58,13 @@ class ArraySimulation:
         self._experiment = experiment
         self._generator = experiment.generator("schedule")
         self.population = Population(
-            compiled, experiment, range(count), dataset.shares, count, PANEL, dataset.own_test_rows
+            compiled,
+            experiment,
+            range(count),
+            dataset.shares,
+            count,
+            experiment.panel_size,
+            dataset.own_test_rows,
         )
         kind = Neighbourhoods if experiment.topology else Memberships
         self.memberships = kind(count, experiment, compiled.layout.learner.traits.skips_recent)
