@@ -117,7 +117,10 @@ class Node:
             self._learn(index, model, None)
         if target:
             plan = plan._replace(target=target)
-        return self._send(plan, clock) if plan.target else ()
+        outgoing = self._send(plan, clock) if plan.target else ()
+        for further in plan.further_targets:
+            outgoing = [*outgoing, *self._send(plan._replace(target=further), clock)]
+        return outgoing
 
     def receive(self, now: float, datagram: bytes, source: Address) -> Outgoing:
         """Check a datagram and learn from it. One that fails changes no model and no view."""

@@ -47,3 +47,8 @@ class Contacts(Generic[Name]):
             self.remember([self._rng.choice(view)])
         groups = [group for group in groups if group]
         return self._rng.choice(self._rng.choice(groups)) if groups else None
+
+    def some(self, most: int, besides: Name | None) -> list[Name]:
+        """Random acquaintances. Never seeds, which have all the newcomers to answer."""
+        others = [name for name in self.acquaintances if name != besides and name not in self.seeds]
+        return self._rng.sample(others, min(most, len(others)))

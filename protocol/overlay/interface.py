@@ -18,6 +18,7 @@ class Plan(NamedTuple):
     wants_view: bool
     wants_model: bool
     is_hidden: bool
+    further_targets: Sequence[Address] = ()
 
 
 class Overlay(ABC):

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from gossip_learning.protocol.overlay.contacts import Contacts
 from gossip_learning.protocol.overlay.interface import Overlay, Plan
 from gossip_learning.protocol.overlay.view import LIFETIME_IN_PERIODS, VIEW_SIZE, View
-from gossip_learning.protocol.per_peer import PerPeer, State, is_not, maximum, minimum
+from gossip_learning.protocol.per_peer import PerPeer, State, is_not, maximum, minimum, where
 from gossip_learning.protocol.wire.address import V4_SIZE, V6_SIZE, Address, is_loopback
 from gossip_learning.protocol.wire.message import VIEW, Message, PackedEntry
 
@@ -23,6 +23,10 @@ LIVELY_PERIODS = 10
 TRIAL_AGE = LIFETIME_IN_PERIODS - 5
 # Stored peers may be long gone, so they enter the view with this share of their lifetime spent.
 STORED_AGE_SHARE = 0.8
+# A peer whose whole view has expired, as after a sleep, may know mostly others that are asleep. For
+# so many cycles, or until its view is full, it also writes to so many further acquaintances.
+SEARCH_CYCLES = 5
+FURTHER_CALLS = 3
 
 
 def place_of_target(known: PerPeer, skips_recent: PerPeer, draw: PerPeer) -> PerPeer:
@@ -35,11 +39,17 @@ class ViewRequests(State):
     """When a peer with a short view asks for another's."""
 
     def __init__(self) -> None:
-        self._pause = self._next_pause = 0
+        self._pause = self._next_pause = self._search_left = 0
 
-    def begin_cycle(self, known: PerPeer) -> PerPeer:
+    @property
+    def is_searching(self) -> PerPeer:
+        return self._search_left > 0
+
+    def begin_cycle(self, known: PerPeer, any_expired: PerPeer) -> PerPeer:
         """Returns whether to ask."""
         self._pause -= 1
+        left = where(any_expired & (known == 0), SEARCH_CYCLES, self._search_left - 1)
+        self._search_left = maximum(left, 0) * (known < VIEW_SIZE)
         return (known == 0) | ((known < VIEW_SIZE) & (self._pause <= 0))
 
     def on_reply(self, has_helped: PerPeer) -> None:
@@ -111,8 +121,9 @@ class NewsCast(Overlay):
         if is_hidden and reach.is_on_trial and (own := self.advertised or self.seen_as):
             entries = [own + int(short * TRIAL_AGE * self._period).to_bytes(4), *entries[:-1]]
         wants_model = is_new or reach.wants_model
-        wants_view = self._requests.begin_cycle(known) or wants_model
-        return Plan(target, entries, wants_view, wants_model, is_hidden)
+        wants_view = self._requests.begin_cycle(known, bool(expired)) or wants_model
+        further = self.contacts.some(FURTHER_CALLS, target) if self._requests.is_searching else ()
+        return Plan(target, entries, wants_view, wants_model, is_hidden, further)
 
     def on_message(self, message: Message, source: Address, sent_at: int) -> None:
         super().on_message(message, source, sent_at)

@@ -9,6 +9,7 @@ import numpy as np
 
 from gossip_learning.protocol.overlay.contacts import Contacts, retry_share
 from gossip_learning.protocol.overlay.newscast import (
+    FURTHER_CALLS,
     LIVELY_PERIODS,
     PIGGYBACKED_ENTRIES,
     TRIAL_AGE,
@@ -54,12 +55,12 @@ class Memberships:
         self.views.rows[:count, :known] = self.views.entries(self._bootstrap.views, alive_at)
 
     def begin_cycle(self, senders: Indices, now: float, are_new: Flags) -> Plans:
-        rows, reach = self._live_rows(senders, now), self.reaches[senders]
+        (rows, any_expired), reach = self._live_rows(senders, now), self.reaches[senders]
         known = np.count_nonzero(rows, axis=1)
         empty, short = known == 0, known < VIEW_SIZE
         reach.begin_cycle()
         wants_model = are_new | reach.wants_model
-        wants_view = self._requests[senders].begin_cycle(known) | wants_model
+        wants_view = self._requests[senders].begin_cycle(known, any_expired) | wants_model
         choice, retry = self._generator.random((2, len(senders)))
         lively = rows[:, -1] >= self.views.oldest_entry(now, LIVELY_PERIODS)
         places = place_of_target(known, lively & self._skips_recent, choice).astype(np.intp)
@@ -77,6 +78,18 @@ class Memberships:
         alive_at = np.maximum(now - TRIAL_AGE * short[trying], 0)
         entries[trying, -1] = self.views.entries(senders[trying], alive_at)
         return Plans(senders, targets, entries, wants_view, wants_model)
+
+    def further_calls(self, plans: Plans) -> Plans:
+        """A row for each further target of the senders that are searching."""
+        calls = [
+            (row, target)
+            for row in np.flatnonzero(self._requests[plans.senders].is_searching).tolist()
+            for target in self._contacts_of(int(plans.senders[row])).some(
+                FURTHER_CALLS, int(plans.targets[row])
+            )
+        ]
+        rows, targets = np.array(calls, np.intp).reshape(-1, 2).T
+        return plans.of(rows)._replace(targets=targets)
 
     def known_peers(self) -> Indices:
         """Each peer, as often as others know it."""
@@ -106,15 +119,17 @@ class Memberships:
                 self._contacts_of(peer).remember(self._listed(self.views.rows[peer]))
             self._acquainted[peers] |= after == VIEW_SIZE
 
-    def _live_rows(self, peers: Indices, now: float) -> Integers:
+    def _live_rows(self, peers: Indices, now: float) -> tuple[Integers, Flags]:
+        """With whether each has just lost an entry."""
         rows = self.views.rows.take(peers, axis=0)
         expired = (rows > 0) & (rows < self.views.oldest_entry(now))
-        for row in np.flatnonzero(expired.any(axis=1)).tolist():
+        any_expired: Flags = np.count_nonzero(expired, axis=1) > 0
+        for row in np.flatnonzero(any_expired).tolist():
             gone = self._listed(rows[row, expired[row]])
             self._contacts_of(int(peers[row])).remember(reversed(gone))
             rows[row, expired[row]] = 0
             self.views.rows[peers[row]] = rows[row]
-        return rows
+        return rows, any_expired
 
     def _listed(self, entries: Integers) -> list[int]:
         peers: list[int] = self.views.peers_in(entries[entries > 0]).tolist()

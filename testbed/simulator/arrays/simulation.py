@@ -123,6 +123,8 @@ class ArraySimulation:
         for turn in (~later, later):
             if len(sending := np.flatnonzero(turn & (plans.targets != NOBODY))):
                 self._exchange.send(plans.of(sending), self._next_tick)
+        if len((further := memberships.further_calls(plans)).senders):
+            self._exchange.send(further, self._next_tick)
         if (misbehaviour := self.population.misbehaviour) and misbehaviour.kind == "flood":
             flooders = np.flatnonzero(self.population.faulty[peers])
             self._exchange.flood(plans.of(flooders), self._next_tick)

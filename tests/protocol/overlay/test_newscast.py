@@ -120,3 +120,13 @@ def test_only_auto_skips_its_freshest_peers_and_only_in_a_lively_view(
     overlay.view.merge([(at(n), n) for n in range(1, known + 1)], 0)
     targets = {overlay.begin_cycle(cycle * 1000, False).target for _ in range(300)}
     assert targets == {at(n + 1) for n in range(known - chosen, known)}
+
+
+def test_a_peer_that_wakes_to_an_empty_view_briefly_calls_several_acquaintances():
+    node = make_node(knows=range(1, 21))
+    assert len(node.tick(0)) == 1
+    calls = [{target for target, _ in node.tick(now)} for now in range(100, 110)]
+    assert [*map(len, calls)] == [4] * 5 + [1] * 5
+    newcomer = make_node()
+    newcomer.overlay.set_seeds([at(1), at(2)])
+    assert len(newcomer.tick(0)) == 1
