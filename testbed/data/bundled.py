@@ -1,21 +1,15 @@
 """The small public data sets that ship inside scikit-learn."""
 
-from sklearn import datasets
-
 from gossip_learning.readers.table import Table
 
-_LOADERS = {
-    "breast-cancer": datasets.load_breast_cancer,
-    "diabetes": lambda: datasets.load_diabetes(scaled=False),
-    "digits": datasets.load_digits,
-    "iris": datasets.load_iris,
-    "wine": datasets.load_wine,
-}
-NAMES = tuple(_LOADERS)
+NAMES = ("breast-cancer", "diabetes", "digits", "iris", "wine")
 
 
 def bundled_table(name: str) -> Table:
-    bunch = _LOADERS[name]()
+    from sklearn import datasets  # late, since it is slow to load
+
+    raw = {"scaled": False} if name == "diabetes" else {}
+    bunch = getattr(datasets, "load_" + name.replace("-", "_"))(**raw)
     labels = bunch.target.tolist()
     if "target_names" in bunch:
         labels = [str(bunch.target_names[label]) for label in labels]

@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LogisticRegression, Ridge
 
 from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.compiled import CompiledTask
@@ -97,6 +95,10 @@ def alone_error(task: Task, peers: Iterable[tuple[Sequence[Record], Sequence[Rec
 
 def _linear(x: Any, y: Floats, x_test: Any, classes: int) -> tuple[Any, Floats | None]:
     """The answers, and for classes their probabilities."""
+    # Late, since it is slow to load, and a study's own process fits nothing.
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.linear_model import LogisticRegression, Ridge
+
     if not classes:
         return Ridge(copy_X=False).fit(x, y).predict(x_test), None
     seen, chances = np.unique(y.astype(np.intp)), np.zeros((x_test.shape[0], classes))

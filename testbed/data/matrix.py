@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.preprocessing import StandardScaler
 
 from gossip_learning.protocol.model.slice import Rows
 from gossip_learning.protocol.per_peer import Floats
@@ -48,12 +47,18 @@ def rarer_class(compiled: CompiledTask, *parts: Sequence[Record]) -> int | None:
     return int(np.concatenate([labels_of(compiled, part) for part in parts]).mean() <= 0.5)
 
 
+def new_scaler() -> Any:
+    from sklearn.preprocessing import StandardScaler  # late, since it is slow to load
+
+    return StandardScaler()
+
+
 def as_matrices(width: int, *parts: Rows, scaler: Any = None) -> list[Any]:
     """Dense columns are standardised in place as in the first, with the mean for missing values.
 
-    A caller that needs the centers and scales passes a new `StandardScaler`.
+    A caller that needs the centers and scales passes a `new_scaler`.
     """
-    scaler = scaler or StandardScaler()
+    scaler = scaler or new_scaler()
     with np.errstate(all="ignore"):  # a column may have no values at all
         for rows in parts if parts[0].dense.shape[1] else ():
             blocks = [rows.dense[block] for block in _blocks(rows.dense, BLOCK_CELLS)]

@@ -10,14 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse, special
-from sklearn.preprocessing import StandardScaler
 
 from gossip_learning.protocol.model.formula import NO_COLUMNS, Formula, softmax
 from gossip_learning.protocol.per_peer import Flags, Floats, Indices
 from gossip_learning.protocol.task.spellings import MAX_VALUE
 from gossip_learning.testbed.data.central_model import SPARSE_GAIN, as_central, central_matrices
 from gossip_learning.testbed.data.dataset import Dataset
-from gossip_learning.testbed.data.matrix import labels_of
+from gossip_learning.testbed.data.matrix import labels_of, new_scaler
 
 # A step of 1 is the inverse of the loss's greatest curvature. That of the logistic loss falls as
 # the model improves, so it bears longer steps. These are reached by doubling in each round.
@@ -42,7 +41,7 @@ class Problem:
         records = [record for share in dataset.shares for record in share]
         self.sizes = np.array([len(share) for share in dataset.shares])
         self.holders = np.repeat(np.arange(len(self.sizes)), self.sizes)
-        self._scaler = StandardScaler()
+        self._scaler = new_scaler()
         [x] = central_matrices(compiled, records, scaler=self._scaler)
         ones, labels = np.ones((len(records), 1)), labels_of(compiled, records)
         self.x = sparse.hstack([x, ones], "csr") if sparse.issparse(x) else np.hstack([x, ones])
