@@ -70,8 +70,7 @@ def walk(
         doubling = baseline == "wb2" and cycle < math.log2(count)
         models = walkers.formulas(2**cycle if doubling else count)
         judged = models if baseline == "sequential" else [_summed(models)]
-        error = float(np.mean([recorder.evaluator.error(model) for model in judged]))
-        point = {"cycle": cycle, "error": error, "voted_error": error}
+        point = {"cycle": cycle} | recorder.evaluator.judge([[model] for model in judged])
         point["similarity"] = similarity(models[:SAMPLED_PEERS])
         recorder.add(point | {"datagrams_per_peer": 0.0, "bytes_per_peer": 0.0})
     return recorder.result(

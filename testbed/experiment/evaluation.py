@@ -82,10 +82,6 @@ class Evaluator:
         worst = heapq.nlargest(math.ceil(WORST_SHARE * len(peers)), peers, lambda one: error([one]))
         return {"own_error": error(peers), "worst_tenth_error": error(worst)}
 
-    def error(self, model: Formula) -> float:
-        answers = decide(model.scores(self.rows), self._regression).labels
-        return measures.error(answers, self._labels, self._regression)
-
     def point(self, sample: Sample, flip: bool, has_formulas: bool = False) -> dict[str, Any]:
         """One entry of an experiment's curve. A baseline's caches hold formulas, not slices."""
 

@@ -59,7 +59,9 @@ def test_peers_that_share_out_a_large_test_set_measure_what_each_would_alone(lab
     alone = evaluator.judge([predictor.voters])
     monkeypatch.setattr(evaluation, "MAX_ROWS_EACH", 40)
     point = evaluator.point(sample, flip=False)
-    assert point["error"] == pytest.approx(evaluator.error(predictor.freshest))
+    answers = [answer["label"] for answer in predictor.predict(evaluator.rows)]
+    gaps = np.subtract(answers, [record["label"] for record in records])
+    assert point["error"] == pytest.approx(np.mean(gaps**2) ** (1 if "classes" in label else 0.5))
     assert {name: point[name] for name in alone} == pytest.approx(alone)
 
 
