@@ -14,9 +14,9 @@ from gossip_learning.readers.table import Table, positions
 LABEL = "label"
 
 
-def table_of(data: Any, hints: Hints) -> Table:
+def table_of(data: Any, source: str, hints: Hints) -> Table:
     """A frame's index is no column. An array's columns are named by position."""
-    table = Table("data", hints, Expected(quoting=True), format="in memory", place="row")
+    table = Table(source, hints, Expected(quoting=True), format="in memory", place="row")
     if isinstance(data, tuple | list) and len(data) == 2:
         columns, labels = _columns(data[0]), _columns(data[1], LABEL)
         if len(labels) != 1:
@@ -58,17 +58,21 @@ def _columns(part: Any, name: str | None = None) -> list[tuple[str, Any]]:
     array = part if isinstance(part, np.ndarray) else np.array(part, object)
     if array.ndim not in (1, 2):
         raise InputError(f"an array needs a row for each record, but its shape is {array.shape}")
-    columns = list(np.asarray(array).T) if array.ndim == 2 else [array]
+    columns = (
+        list((np.asarray(array) if isinstance(array, np.matrix) else array).T)
+        if array.ndim == 2
+        else [array]
+    )
     return [(name or key, c) for key, c in zip(positions(len(columns)), columns, strict=True)]
 
 
 def _listed(column: Any) -> list[Any]:
-    if hasattr(column, "isna"):  # pandas has several marks for a missing value
-        column = column.astype(object).where(column.notna(), None)
-    for method in ("tolist", "to_list", "to_pylist"):
-        if hasattr(column, method):
-            return list(getattr(column, method)())
-    return list(column)
+    method = next((m for m in ("tolist", "to_list", "to_pylist") if hasattr(column, m)), None)
+    cells = list(getattr(column, method)() if method else column)
+    # pandas has several marks for a missing value.
+    for row in np.flatnonzero(column.isna()) if hasattr(column, "isna") else ():
+        cells[row] = None
+    return cells
 
 
 def _plain(cell: Any) -> Any:

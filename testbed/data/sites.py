@@ -57,15 +57,21 @@ def read_sites(reader: ValueReader, test: Table | None, options: DataOptions) ->
     of_test = None
     if test:
         of_test = located(_cells(ValueReader(test), _twin(test, table, column), options))
+        if (of_test == NOBODY).all():
+            raise InputError(
+                f"no value of {quoted(column)} in {test.source} is in {table.source} too, so no "
+                "peer would have test rows of its own"
+            )
     return Sites([*map(spelling, names)], located(cells), of_test)
 
 
 def _cells(reader: ValueReader, column: str, options: DataOptions) -> list[str]:
-    plain = reader.plain(column)
+    plain, declared = reader.plain(column), reader.table.declared.get(column)
+    kept = {*options.not_missing, *(declared if isinstance(declared, list) else ())}
 
     @lru_cache(None, typed=True)
     def spelt(cell: Any) -> str:
-        return "" if is_missing(cell) and cell not in options.not_missing else spelling(plain(cell))
+        return "" if is_missing(cell) and cell not in kept else spelling(plain(cell))
 
     cells = [*map(spelt, reader.scalars(column))]
     if count := cells.count(""):

@@ -63,7 +63,7 @@ def bundled_name(data: Any) -> str | None:
 
 def _read(data: str | Path | InMemory, options: DataOptions, expected: Expected) -> Table:
     if isinstance(data, InMemory):
-        return table_of(data.content, options.hints)
+        return table_of(data.content, "data" if data is options.data else "test", options.hints)
     if name := bundled_name(data):
         return bundled.bundled_table(name)
     return read_table(Path(data), options.hints, expected)

@@ -25,9 +25,10 @@ def judge_joining(curve: Curve, baseline: Baseline) -> str | None:
     own, alone = curve[-1].get("own_error"), baseline.alone_error
     if own is None or alone is None or own <= alone:
         return None
+    doubt = "; so small a gap may be chance" * (own - alone < _clear(baseline, "error"))
     return (
         f"the swarm is worse than learning alone: on their own test rows the peers' error is "
-        f"{own:.4g}, and {alone:.4g} if each fits a model to its own records only"
+        f"{own:.4g}, and {alone:.4g} if each fits a model to its own records only{doubt}"
     )
 
 
@@ -38,10 +39,7 @@ def _got_worse(curve: Curve, baseline: Baseline) -> str | None:
         if not points:
             continue
         best, central = min(points, key=lambda point: point[key]), figures[f"baseline_{key}"]
-        clear = max(
-            CLEAR_SHARE * figures[f"trivial_{key}"], CLEAR_FOR_CLASSES * _has_classes(baseline)
-        )
-        if last[key] > max(best[key], central) + clear:
+        if last[key] > max(best[key], central) + _clear(baseline, key):
             return (
                 f"the run got worse: its {key.replace('_', ' ')} rose from {best[key]:.4g} at "
                 f"cycle {best['cycle']} to {last[key]:.4g}, where a central model has {central:.4g}"
@@ -81,6 +79,11 @@ def _advice(curve: Curve, baseline: Baseline) -> str:
         "nor is a central model's, as is usual with a rare class, so judge by "
         f"{name}: a central model has {central_figure:.3g}{own}"
     )
+
+
+def _clear(baseline: Baseline, key: str) -> float:
+    trivial: float = getattr(baseline, f"trivial_{key}")
+    return max(CLEAR_SHARE * trivial, CLEAR_FOR_CLASSES * _has_classes(baseline))
 
 
 def _has_classes(baseline: Baseline) -> bool:

@@ -60,7 +60,8 @@ def data_options(
         str,
         typer.Argument(
             help="A CSV, Excel, Parquet, JSON, ARFF or SVM-light file; one of the bundled "
-            "breast-cancer, diabetes, digits, iris and wine; or to run it, a prepared folder."
+            "breast-cancer, diabetes, digits, iris and wine; or for simulate, run and study, a "
+            "folder that prepare wrote."
         ),
     ],
     test: Annotated[Path | None, _data(help="Test rows; else a seeded tenth is held out.")] = None,

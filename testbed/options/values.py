@@ -69,15 +69,17 @@ class Options(Generic[T]):
         return self._declaration(**{p.name: values.get(n, p.default) for n, p in self._all.items()})
 
     def plain(self, values: Values) -> Values:
-        """Every option, as JSON can take it. Data in memory is left out."""
+        """Every option, as JSON can take it. `data` is left out if it is in memory."""
 
         def as_json(value: Any) -> Any:
             if isinstance(value, list):
                 return [*map(as_json, value)]
-            return str(value) if isinstance(value, Path) else value
+            return str(value) if isinstance(value, Path | InMemory) else value
 
         every = {name: values.get(name, p.default) for name, p in self.parameters.items()}
-        return {n: as_json(value) for n, value in every.items() if not isinstance(value, InMemory)}
+        if isinstance(every.get("data"), InMemory):
+            del every["data"]
+        return {name: as_json(value) for name, value in every.items()}
 
     def command_line(self, values: Values, *more: str) -> str:
         words = ["gossip-testbed", self.command]
@@ -123,12 +125,19 @@ class Options(Generic[T]):
         try:
             typed = TypeAdapter(kind).validate_python(value)
         except ValidationError as error:
-            problem = error.errors()[0]["msg"].replace("Input should be", "takes")
-            problem = problem.partition(", unable")[0].partition(", got")[0].replace("valid ", "")
-            raise InputError(f"{flag(name)} {problem}, not {quoted(value)}") from None
+            first = error.errors()[0]
+            wanted = first.get("ctx", {}).get("expected") or _described(kinds)
+            raise InputError(f"{flag(name)} takes {wanted}, not {quoted(value)}") from None
+        if "\0" in spelt(typed):
+            raise InputError(f"{flag(name)} cannot hold a NUL character")
         if isinstance(typed, int | float):
             _require_in_range(name, typed, declared.min, declared.max)
         return typed
+
+
+def _described(kinds: set[Any]) -> str:
+    names = {bool: "true or false", int: "a whole number", float: "a number", Path: "a path"}
+    return next((name for kind, name in names.items() if kind in kinds), "text")
 
 
 def _require_in_range(name: str, number: float, low: float | None, high: float | None) -> None:

@@ -65,14 +65,23 @@ def design(
         raise InputError(f"that makes {runs:,} runs, and a study takes at most {MAX_RUNS:,}")
     combinations = itertools.product(*varied.values())
     cases = [_case(dict(zip(varied, each, strict=True)), varied, common) for each in combinations]
+    _check(cases, options)
+    return Design(options, cases, seeds, request.out, request.jobs, flags)
+
+
+def _check(cases: Sequence[Case], options: Options[Request]) -> None:
+    seen: dict[str, Case] = {}
     for case in cases:
         for name in case.values.keys() - options.parameters.keys():
-            raise InputError(f"{flag(name)} {'cannot go with' if request.real else 'needs'} --real")
+            raise InputError(
+                f"{flag(name)} {'cannot go with' if options is RUN else 'needs'} --real"
+            )
         try:
-            options.build(case.values)
+            twin = seen.setdefault(repr(options.build(case.values)), case)
         except InputError as error:
             raise case.blamed(error) from None
-    return Design(options, cases, seeds, request.out, request.jobs, flags)
+        if twin is not case:
+            raise InputError(f"with the other options, {twin} and {case} are the same run")
 
 
 def _case(labels: dict[str, str], varied: dict[str, dict[str, Values]], common: Values) -> Case:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from gossip_learning.protocol.errors import printable
 from gossip_learning.testbed.reports import plots
 from gossip_learning.testbed.reports.plots import Level, Line, Panel
-from gossip_learning.testbed.studies.summary import Summary
+from gossip_learning.testbed.studies.summary import LEVELS, Summary
 
 # Errors under different values of these are not comparable, so each value gets plots of its own.
 APART = ("data", "test", "label", "kind")
@@ -40,7 +40,7 @@ class Group:
 
 
 def groups_of(summaries: Sequence[Summary]) -> list[Group]:
-    """The option with the most values gets the colours, and one other the kinds of line.
+    """One option gets the colours, and one other the kinds of line.
 
     Each combination of any further options gets a group of its own.
     """
@@ -48,19 +48,31 @@ def groups_of(summaries: Sequence[Summary]) -> list[Group]:
     for summary in summaries:
         for name, label in summary.case.labels.items():
             values.setdefault(name, {})[label] = None
-    varied = [name for name in values if len(values[name]) > 1]
-    drawn = sorted((name for name in varied if name not in APART), key=lambda n: -len(values[n]))
-    drawn = drawn[:1] + [name for name in drawn[1:] if len(values[name]) <= len(STYLES)][:1]
+    # Only colours can tell central lines apart, so an option that moves those comes first.
+    moving = [name for name in values if _moves_levels(name, summaries)]
+    ranked = sorted(values, key=lambda name: (name not in moving, -len(values[name])))
+    drawn = [name for name in ranked if name not in APART]
+    drawn[1:] = [n for n in drawn[1:] if len(values[n]) <= len(STYLES) and n not in moving][:1]
     colors = plots.palette(len(values[drawn[0]]) if drawn else 1)
     grouped: dict[str, list[tuple[Summary, Line]]] = {}
     for summary in summaries:
         labels = summary.case.labels
         color, style, *_ = (*([*values[name]].index(labels[name]) for name in drawn), 0, 0)
-        label = ", ".join(_short(name, labels) for name in varied if name in drawn) or "peers"
-        title = ", ".join(f"{name}={labels[name]}" for name in varied if name not in drawn)
+        label = ", ".join(_short(name, labels) for name in values if name in drawn) or "peers"
+        title = ", ".join(f"{name}={labels[name]}" for name in values if name not in drawn)
         line = Line(label, summary.curve, color=colors[color], style=STYLES[style])
         grouped.setdefault(title, []).append((summary, line))
     return [Group(title or "Curves", _images(members)) for title, members in grouped.items()]
+
+
+def _moves_levels(name: str, summaries: Sequence[Summary]) -> bool:
+    """Whether cases that differ only in this option have different level lines, as with --peers."""
+    seen: dict[str, list[object]] = {}
+    for summary in summaries:
+        levels = [summary.figures.get(key) for key in LEVELS]
+        if seen.setdefault(repr(summary.case.labels | {name: ""}), levels) != levels:
+            return True
+    return False
 
 
 def _images(members: list[tuple[Summary, Line]]) -> dict[str, Sequence[Sequence[Panel]]]:
@@ -77,7 +89,7 @@ def _images(members: list[tuple[Summary, Line]]) -> dict[str, Sequence[Sequence[
 
 
 def _levels(members: list[tuple[Summary, Line]], name: str, key: str, style: object) -> list[Level]:
-    """One grey line; or if the cases differ in it, as with --vary peers, one in each colour."""
+    """One grey line; or if the cases differ in it, one in each colour."""
     colors = {s.figures[key]: line.color for s, line in members[::-1] if key in s.figures}
     return [
         Level(name, value, style, color if len(colors) > 1 else plots.GREY)

@@ -11,18 +11,23 @@ from gossip_learning.testbed.reports.page import Section, write_page
 from gossip_learning.testbed.studies.conduct import Outcome
 from gossip_learning.testbed.studies.figures import Group, groups_of
 from gossip_learning.testbed.studies.folder import PAGE, PLOTS, RUNS, TABLE, file_name
-from gossip_learning.testbed.studies.summary import NEAR_FOR_CLASSES, NEAR_FOR_NUMBERS, table_of
+from gossip_learning.testbed.studies.summary import (
+    LEVELS,
+    NEAR_FOR_CLASSES,
+    NEAR_FOR_NUMBERS,
+    table_of,
+)
 from gossip_learning.testbed.system.atomic_write import replacing
 
-# Of the whole run, repeated in each of its rows.
-RUN_COLUMNS = ("baseline_error", "trivial_error", "alone_error")
-LEGEND = (
+ABOUT_SEEDS = (
     "Figures are means over the seeds, ± their standard deviation. In the plots, a band reaches "
-    "from the lowest seed to the highest. The central model is linear and has every record. The "
-    "trivial one always answers the commonest class, or the mean.",
-    f"A run is near the central model once its error stays at most {NEAR_FOR_CLASSES} above it, or "
-    f"its RMSE at most {NEAR_FOR_NUMBERS:.0%} of the trivial one. The cycles and the bytes for "
-    "each peer are those of the median run, at the first measured point that is near.",
+    "from the lowest seed to the highest. Cycles and bytes are those of the median run."
+)
+ABOUT_LEVELS = (
+    "The central model is linear and has every record. The trivial one always answers the "
+    "commonest class, or the mean. A run is near the central model once its error stays at most "
+    f"{NEAR_FOR_CLASSES} above it, and not above the trivial one. For an RMSE, that margin is "
+    f"{NEAR_FOR_NUMBERS:.0%} of the trivial RMSE. Bytes are for each peer."
 )
 
 
@@ -40,16 +45,19 @@ def write_study(
     if outcome.failed:
         rows = [[*map(printable, run.values())] for run in outcome.failed]
         sections.append(Section("Runs that failed", table=[[*outcome.failed[0]], *rows]))
-    seeds = counted(len(outcome.design.seeds), "seed")
+    seeds = len(outcome.design.seeds)
     if summaries:
-        sections.append(Section(f"Results over {seeds}", LEGEND, table=table_of(summaries)))
+        about = [ABOUT_LEVELS, ABOUT_SEEDS] if seeds > 1 else [ABOUT_LEVELS]
+        sections.append(
+            Section(f"Results over {counted(seeds, 'seed')}", about, table=table_of(summaries))
+        )
     sections += _plots(outcome, groups_of(summaries) if groups is None else groups)
     if warnings := [line for summary in summaries for line in summary.warnings]:
         sections.append(Section("Warnings", warnings))
     files = (
         f"Beside this page, {TABLE} has every point, and {RUNS}/ each run with all its settings."
     )
-    sections.append(Section("To repeat it", [*outcome.notes, files], code=command))
+    sections += [Section("Notes", outcome.notes), Section("To repeat it", [files], code=command)]
     write_page(out / PAGE, title, sections)
 
 
@@ -76,12 +84,12 @@ def _write_csv(outcome: Outcome) -> None:
     for summary in outcome.summaries:
         columns |= dict.fromkeys(summary.keys)
     with replacing(outcome.folder.out / TABLE) as file:
-        writer = csv.DictWriter(file, [*columns, *RUN_COLUMNS, "file"], lineterminator="\n")
+        writer = csv.DictWriter(file, [*columns, *LEVELS, "file"], lineterminator="\n")
         writer.writeheader()
         for place, case in enumerate(cases):
             row: dict[str, Any] = {name: _as_text(label) for name, label in case.labels.items()}
             for name, result in outcome.results(place):
-                row |= {key: result[key] for key in RUN_COLUMNS}
+                row |= {key: result[key] for key in LEVELS}
                 row |= {"seed": result["settings"]["seed"], "file": f"{RUNS}/{name}"}
                 writer.writerows(row | point for point in result["curve"])
 

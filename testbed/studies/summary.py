@@ -86,9 +86,11 @@ def near_from(result: Result) -> Point | None:
     """The first point from which the run stays near the central model."""
     is_number = result["metric"] == "rmse"
     margin = NEAR_FOR_NUMBERS * result["trivial_error"] if is_number else NEAR_FOR_CLASSES
-    first = None
+    central = result["baseline_error"]
+    # With a rare class, the margin alone would let in a run that has learned nothing.
+    limit, first = min(central + margin, max(central, result["trivial_error"])), None
     for point in reversed(result["curve"]):
-        if point["error"] is None or point["error"] > result["baseline_error"] + margin:
+        if point["error"] is None or point["error"] > limit:
             break
         first = point
     return first

@@ -12,6 +12,7 @@ from dataclasses import asdict
 
 import numpy as np
 
+from gossip_learning.protocol.model.formula import Formula
 from gossip_learning.protocol.per_peer import Flags, Floats, Integers
 from gossip_learning.protocol.wire.frame import MIN_SIZE
 from gossip_learning.testbed.baselines.fedavg.server import Choice, Problem, Server
@@ -74,9 +75,9 @@ class Federation:
         if problem.compiled.encoder.sparse_features:
             used = np.bincount(problem.by_peer[1], minlength=count)
             self._up = np.minimum(self._down, WEIGHT_SIZE * used * (problem.shape[1] + 1))
-        # The round of the model that each peer holds, and those models. All know the blank one.
+        # The round of the model that each peer holds, or 0, and those models.
         self._round, self._held = 0, np.zeros(count, np.intp)
-        self._models = {0: problem.formula(self._server.weights)}
+        self._models: dict[int, Formula] = {}
         # When the round's model reaches each peer, and when its answer reaches the server.
         self._arrivals: Floats = np.zeros(count)
         self._answers: Floats = np.full(count, np.inf)
@@ -107,7 +108,7 @@ class Federation:
         self._count_received(self._up[answered])
         self._server.aggregate(answered)
         self._round += 1
-        self._models = {kept: self._models[kept] for kept in np.unique(self._held).tolist()}
+        self._models = {n: self._models[n] for n in np.unique(self._held).tolist() if n}
         self._models[self._round] = self._problem.formula(self._server.weights)
         self._answers[:] = np.inf
         self._arrivals = self.links.transmit(online, self._down, np.full(len(online), cycle))
@@ -121,11 +122,13 @@ class Federation:
         self.links.totals["received"] += int(self.links.datagrams(sizes).sum())
 
     def _sample(self, cycle: int, online: Flags, generator: np.random.Generator) -> Sample:
-        chosen = generator.permutation(self._held[online] if online.any() else self._held)
-        sample = Sample(cycle, [[self._models[held]] for held in chosen[:SAMPLED_PEERS]])
-        sample.own = {
-            peer: [self._models[self._held[peer]]] for peer in self._dataset.own_test_rows
-        }
+        def cache(peer: int) -> list[Formula]:
+            held = self._held[peer]
+            return [self._models[held] if held else self._problem.own_model(peer)]
+
+        chosen = generator.permutation(np.flatnonzero(online | ~online.any()))[:SAMPLED_PEERS]
+        sample = Sample(cycle, [*map(cache, chosen.tolist())])
+        sample.own = {peer: cache(peer) for peer in self._dataset.own_test_rows}
         sample.totals.update(self.links.totals, peers=len(online), online=int(online.sum()))
         sample.largest_datagram = self.links.largest_datagram
         return sample

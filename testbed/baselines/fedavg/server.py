@@ -52,6 +52,7 @@ class Problem:
         if self.classes > 2:
             self.targets = (self.targets == np.arange(self.classes)).astype(float)
         self.shape = self.x.shape[1], self.targets.shape[1]
+        self._own_models: dict[int, Formula] = {}
 
     def grid(self) -> list[Choice]:
         steps = STEPS_FOR_CLASSES if self.classes else STEPS_FOR_NUMBERS
@@ -74,10 +75,10 @@ class Problem:
         used, columns = np.unique(pairs, return_inverse=True)
         return sparse.csr_array((entries.data, (entries.row, columns))), used // self.shape[0]
 
-    def slopes(self, scores: Floats) -> Floats:
+    def slopes(self, scores: Floats, rows: slice = slice(None)) -> Floats:
         """The loss's derivative by each record's scores."""
         link = softmax if self.classes > 2 else special.expit if self.classes else np.asarray
-        slopes: Floats = link(scores) - self.targets
+        slopes: Floats = link(scores) - self.targets[rows]
         return slopes
 
     def loss(self, weights: Floats) -> float:
@@ -90,6 +91,14 @@ class Problem:
         else:
             total = np.square(scores - self.targets).sum() / 2
         return float(total + np.square(weights[:-1]).sum() / 2) / len(scores)
+
+    def own_model(self, peer: int) -> Formula:
+        """One step on its own records, which is also what a gossip peer starts with."""
+        if peer not in self._own_models:
+            rows = slice(*self.holders.searchsorted([peer, peer + 1]))
+            slopes = self.slopes(np.zeros_like(self.targets[rows]), rows) / self.sizes[peer]
+            self._own_models[peer] = self.formula(-(self.x[rows].T @ slopes) / self.curvature)
+        return self._own_models[peer]
 
     def formula(self, weights: Floats) -> Formula:
         center = np.nan_to_num(getattr(self._scaler, "mean_", NO_COLUMNS))

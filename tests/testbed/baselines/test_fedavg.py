@@ -7,6 +7,7 @@ from gossip_learning import testbed
 from gossip_learning.testbed.baselines.fedavg.server import Choice, Problem, Server
 from gossip_learning.testbed.data.dataset import load
 from gossip_learning.testbed.data.options import DataOptions, InMemory
+from support.tasks import sites_csv
 
 
 def fedavg(data, **options):
@@ -56,18 +57,19 @@ def test_a_round_is_the_mean_of_the_answering_peers_own_steps():
 
 def test_both_directions_are_counted_and_loss_and_delay_cost_rounds():
     clear, lossy, slow, cut = (
-        fedavg("iris", cycles=20, **faults)
+        fedavg("iris", cycles=20, peers=100, **faults)
         for faults in ({}, {"drop": 0.5}, {"delay": 2}, {"drop": 1})
     )
     # Three classes of four weights and a bias, in a frame of 19 bytes.
-    assert (clear["sent"], clear["received"]) == (135 * 40, 135 * 40)
+    assert (clear["sent"], clear["received"]) == (100 * 40, 100 * 40)
     assert clear["curve"][-1]["bytes_per_peer"] == 40 * (3 * 5 * 4 + 19)
-    assert lossy["sent"] == pytest.approx(135 * 30, rel=0.03)
+    assert lossy["sent"] == pytest.approx(100 * 30, rel=0.03)
     assert lossy["received"] == lossy["sent"] - lossy["faults"]["dropped"]
-    assert (slow["fedavg"]["cycles_per_round"], slow["sent"]) == (4, 135 * 10)
+    assert (slow["fedavg"]["cycles_per_round"], slow["sent"]) == (4, 100 * 10)
     errors = [point["error"] for point in slow["curve"]]
-    assert errors[0] == errors[3] > errors[4]
-    assert {point["error"] for point in cut["curve"]} == {errors[0]}
+    assert errors[0] == pytest.approx(errors[3])
+    assert errors[3] > errors[4]
+    assert [point["error"] for point in cut["curve"]] == pytest.approx(errors[:1] * len(errors))
 
 
 def test_a_sparse_change_is_smaller_than_the_model_and_a_wide_model_takes_several_datagrams():
@@ -75,3 +77,8 @@ def test_a_sparse_change_is_smaller_than_the_model_and_a_wide_model_takes_severa
     assert result["sent"] == 108 * (4 + 1)
     assert result["largest_datagram"] == 1200
     assert result["curve"][0]["bytes_per_peer"] == pytest.approx(4 * 1002 + 4 * 8 + 5 * 19, abs=1)
+
+
+def test_a_peer_that_never_reached_the_server_answers_from_its_own_rows(tmp_path):
+    result = fedavg(sites_csv(tmp_path), peer_by="site", drop=1, cycles=2)
+    assert result["curve"][-1]["own_error"] == 0

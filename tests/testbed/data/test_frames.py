@@ -38,6 +38,11 @@ def test_a_frame_is_read_as_the_file_that_it_saves(tmp_path):
     assert frame.equals(before)
 
 
+def test_a_masked_value_is_missing():
+    masked = loaded((np.ma.masked_greater(X, 1), Y))
+    assert list(masked.train) == list(loaded((np.where(X > 1, np.nan, X), Y)).train)
+
+
 def test_categories_and_durations_keep_their_meaning():
     frame = pd.DataFrame({"zip": pd.Categorical(Y + 7), "wait": pd.to_timedelta(X[:, 0], "min")})
     dataset = loaded((frame, Y))
@@ -53,10 +58,12 @@ def test_categories_and_durations_keep_their_meaning():
         [X.tolist(), Y.tolist()],
         (X, Y[:, None]),
         (pd.DataFrame(X), pd.Series(Y)),
+        (X, pd.array(Y.astype(str))),
+        (X, pd.Categorical(Y)),
         (sparse.csr_matrix(X), Y),
         pa.table([*X.T, Y], names=[*"abcd"]),
     ],
-    ids=["arrays", "lists", "column", "pandas", "sparse", "arrow"],
+    ids=["arrays", "lists", "column", "pandas", "extension", "categorical", "sparse", "arrow"],
 )
 def test_every_form_of_the_same_numbers_gives_the_same_baseline(data):
     found = loaded(data, test=InMemory(data)).baseline

@@ -48,6 +48,9 @@ def test_a_test_files_rows_go_to_their_sites_or_to_nobody(tmp_path):
     dataset = by_site(sites_csv(tmp_path), test=test)
     assert dataset.own_test_rows == {5: [0], 0: [2]}
     assert "1 test row of no peer" in dataset.notes[-1]
+    test.write_text("site,x,y\nelsewhere,1,a\n")
+    with pytest.raises(InputError, match="no peer would have test rows"):
+        by_site(sites_csv(tmp_path), test=test)
     test.write_text("x,y\n1,a\n")
     with pytest.raises(InputError, match="needs the column 'site' too"):
         by_site(sites_csv(tmp_path), test=test)

@@ -20,6 +20,7 @@ def result(*errors, metric="0-1 error", central=0.1):
     [
         (result(0.5, 0.11, 0.13, 0.115, 0.05), 4),
         (result(0.1, 0.13), None),
+        (result(0.11, 0.104) | {"trivial_error": 0.105}, 2),
         (result(0.17, 0.15, metric="rmse"), 2),
     ],
 )
@@ -53,3 +54,13 @@ def test_every_case_is_one_line_that_looks_like_no_other_in_its_plot():
     ] * 10
     central = {level.color: level.value for level in panels[0].levels if level.label == "central"}
     assert [central[line.color] for line in panels[0].lines[:8]] == [*map(ord, "efghijkl")]
+
+
+def test_the_option_that_moves_the_central_line_gets_the_colours():
+    summaries = [
+        summarise(Case({"drop": drop, "peers": peers}, {}), [result(0.5, central=int(peers))])
+        for drop, peers in itertools.product("abc", "12")
+    ]
+    [[panel]] = groups_of(summaries)[0].images["error"]
+    central = {level.color: level.value for level in panel.levels if level.label == "central"}
+    assert [central[line.color] for line in panel.lines] == [1, 2] * 3
