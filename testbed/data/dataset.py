@@ -19,11 +19,12 @@ from gossip_learning.protocol.task.schema import Task
 from gossip_learning.readers.packed import PackedRecords
 from gossip_learning.testbed.data import ranges
 from gossip_learning.testbed.data.central_model import Baseline, alone_error, fit_baseline
-from gossip_learning.testbed.data.deals import Dealt, Shares, deal, held_by
+from gossip_learning.testbed.data.deals import Dealt, deal, held_by
 from gossip_learning.testbed.data.inference import describe
 from gossip_learning.testbed.data.memo import Memo
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.data.selection import keep_top
+from gossip_learning.testbed.data.shares import Shares
 from gossip_learning.testbed.data.sites import NOBODY, Sites
 from gossip_learning.testbed.data.source import Source, read_source
 from gossip_learning.testbed.system.memory import collector_paused

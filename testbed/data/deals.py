@@ -4,7 +4,7 @@ import random
 from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import accumulate
-from typing import NamedTuple, overload
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,31 +15,11 @@ from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.readers.packed import PackedRecords
 from gossip_learning.testbed.data.matrix import labels_of
 from gossip_learning.testbed.data.options import DataOptions, Dirichlet, PlainDeal
+from gossip_learning.testbed.data.shares import Shares
 from gossip_learning.testbed.data.sites import NOBODY
 
 # For a Dirichlet deal, a number to predict is cut into this many equally common classes.
 NUMBER_BANDS = 10
-
-
-class Shares(Sequence[Sequence[Record]]):
-    """Each peer's run of the records, which stay packed. A slice is unpacked, to be sent on."""
-
-    def __init__(self, records: PackedRecords, bounds: Sequence[int]) -> None:
-        self.records = records[: bounds[-1]]
-        self._bounds = bounds
-
-    def __len__(self) -> int:
-        return len(self._bounds) - 1
-
-    @overload
-    def __getitem__(self, peer: int) -> Sequence[Record]: ...
-    @overload
-    def __getitem__(self, peer: slice) -> list[list[Record]]: ...
-    def __getitem__(self, peer: int | slice) -> Sequence[Record] | list[list[Record]]:
-        chosen = range(len(self))[peer]
-        if isinstance(chosen, range):
-            return [list(self[each]) for each in chosen]
-        return self.records[self._bounds[chosen] : self._bounds[chosen + 1]]
 
 
 class Dealt(NamedTuple):

@@ -18,7 +18,7 @@ from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import randomise
 from gossip_learning.testbed.batch.hosted import Host, HostedNode
 from gossip_learning.testbed.batch.trainers import Trainers
-from gossip_learning.testbed.data.deals import Shares
+from gossip_learning.testbed.data.shares import Shares
 from gossip_learning.testbed.experiment.members import Member
 from gossip_learning.testbed.experiment.misbehaviour import WITH_WRONG_LABELS, Misbehaviour
 from gossip_learning.testbed.experiment.settings import Experiment
