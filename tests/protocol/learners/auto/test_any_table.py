@@ -19,12 +19,12 @@ QUICK = [
     (0, 2, 0, None),
     (1, 12, 0, None),
     (2, 60, 0, None),
-    (3, 200, 0, None),
+    pytest.param(3, 200, 0, None, marks=pytest.mark.swarms),
     (4, 100, 0, 16),
     (5, 2, 2, None),
     (6, 30, 2, None),
     (7, 12, 4, None),
-    pytest.param(8, 200, 3, None, marks=pytest.mark.swarms),
+    pytest.param(8, 200, 3, None, marks=pytest.mark.accuracy),
     (9, 60, 3, 16),
 ]
 WIDE = [
