@@ -7,6 +7,10 @@ from hypothesis import strategies as st
 
 from gossip_learning import testbed
 from gossip_learning.testbed.experiment.churn import Churn, Presence, Replay, Trace, read_trace
+from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.simulator.arrays.simulation import ArraySimulation
+from gossip_learning.testbed.simulator.nodes import NodeSimulation
+from support.tasks import crowd, everyone
 
 TIMES = st.integers(0, 20).map(lambda n: n / 2)
 
@@ -70,3 +74,13 @@ def test_a_bad_trace_is_refused_with_its_line(tmp_path, text, message):
     (path := tmp_path / "trace.csv").write_text(text)
     with pytest.raises(testbed.InputError, match=message):
         read_trace(path, 2)
+
+
+@pytest.mark.parametrize("engine", [ArraySimulation, NodeSimulation])
+def test_peers_that_wake_among_sleepers_soon_find_the_swarm(engine):
+    """Of 200 peers, 30 are always online, and 30 wake after their views have expired."""
+    trace = Trace(np.arange(60), np.repeat([0, 55], 30), np.full(60, 99))
+    simulation = engine(crowd(200), Experiment(None, churn=trace))
+    simulation.run_until(62)
+    # With one call in each cycle, a third of them would still have no model of the swarm's.
+    assert np.sum(everyone(simulation).freshest[0].age[30:60] > 20) >= 27

@@ -27,7 +27,6 @@ FAULTS = {
     "delay": {"delay": (1, 4)},
     "short delay": {"delay": (0, 0.3)},
     "churn": {"churn": Churn(median=10)},
-    "long absences": {"churn": Churn(median=20, online=0.25)},
     "partition": {"partition": (3, 25)},
     "seed": {"bootstrap": "seed"},
     "grow": {"grow": Growth(16, 5)},
