@@ -1,6 +1,7 @@
 """Performs trials in helper processes. One that fails, or kills its process, ends no other."""
 
 import asyncio
+import gc
 import time
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
@@ -41,9 +42,11 @@ async def _work_through(jobs: Iterator[Job]) -> None:
 
 async def serve_for_parent(link: Link) -> None:
     memo = Memo()
+    gc.freeze()
     while True:
         trial, started = await link.receive(), time.monotonic()
         link.send((_attempt(trial, memo), time.monotonic() - started))
+        gc.collect()  # or the next run would start beside all of this one's peers
 
 
 def _attempt(trial: Trial, memo: Memo) -> Result | str:
