@@ -10,8 +10,6 @@ import urllib.error
 import urllib.request
 from pathlib import Path
 
-import psutil
-
 BIN = Path(sys.executable).parent
 ROOT = Path(__file__).parents[2]
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -32,6 +30,8 @@ async def eventually(condition):
 
 
 def is_gone(process):
+    import psutil  # late, since the base image is built before anything is installed
+
     try:
         return process.status() == psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
