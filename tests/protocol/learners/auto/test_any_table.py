@@ -18,8 +18,8 @@ from support.tasks import errors, everyone
 QUICK = [
     (0, 2, 0, None),
     (1, 12, 0, None),
-    (2, 60, 0, None),
-    pytest.param(3, 200, 0, None, marks=pytest.mark.swarms),
+    pytest.param(2, 60, 0, None, marks=pytest.mark.swarms),
+    pytest.param(3, 200, 0, None, marks=pytest.mark.accuracy),
     (4, 100, 0, 16),
     (5, 2, 2, None),
     (6, 30, 2, None),
@@ -49,7 +49,7 @@ def test_a_generated_table_is_learned(seed, columns, classes, peers):
         assert last["error"] <= central + 0.05 * trivial
 
 
-@pytest.mark.swarms
+@pytest.mark.accuracy
 def test_columns_that_are_nearly_copies_are_told_apart():
     result = simulate(tables.awkward("difference", 300), Experiment(300))
     assert errors(result)[300] <= result["baseline_error"] + 0.05 * result["trivial_error"]
@@ -60,7 +60,7 @@ def test_columns_that_are_nearly_copies_are_told_apart():
     [
         ("auto", 8),
         pytest.param("auto", None, marks=pytest.mark.swarms),
-        pytest.param("mlp", 8, marks=pytest.mark.swarms),
+        pytest.param("mlp", 8, marks=pytest.mark.accuracy),
     ],
 )
 def test_a_swarm_that_restarts_from_diverged_models_recovers(learner, peers):
@@ -90,6 +90,7 @@ def test_a_model_that_starts_again_counts_its_first_step():
     assert min(youngest) == pytest.approx(1)
 
 
+@pytest.mark.swarms
 @pytest.mark.parametrize(("epsilon", "most"), [(0.5, 1.5), (1, 1.5), (2, 1.15)])
 def test_a_number_that_noise_drowns_falls_back_towards_the_mean(epsilon, most):
     result = simulate(load(DataOptions("diabetes", ranges=True)), Experiment(epsilon=epsilon))

@@ -138,7 +138,7 @@ def test_units_that_a_small_swarm_had_no_use_for_serve_it_once_it_has_grown():
     assert curve[500] < 0.1
 
 
-@pytest.mark.swarms
+@pytest.mark.accuracy
 @pytest.mark.parametrize("shape", ["product", "line"])
 def test_a_number_gains_where_it_is_curved_and_loses_nothing_where_it_is_noisy(shape):
     rng = np.random.default_rng(0)
