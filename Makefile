@@ -9,7 +9,7 @@ install: .venv/installed
 
 # The demo does without the development tools.
 .venv/installed-for-demo: EXTRAS := testbed
-.venv/installed: EXTRAS := testbed,dev
+.venv/installed: EXTRAS := cluster,dev
 .venv/installed-for-demo .venv/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11")'
 	@echo 'Installing into .venv. This happens once and takes a minute or two.'

@@ -38,7 +38,7 @@ def run(
     _display: Display | None = None,
     **options: Any,
 ) -> dict[str, Any]:
-    """As `simulate`, with real UDP peers on loopback, and the flags of `gossip-testbed run`."""
+    """As `simulate`, with real UDP peers, and the flags of `gossip-testbed run`."""
     return _once(RUN, {"data": data, **options}, report, _display or Logged())
 
 

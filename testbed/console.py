@@ -46,6 +46,19 @@ def figure(value: float | None) -> str:
     return "-" if value is None else f"{value:.3f}" if abs(value) < 100 else f"{value:.5g}"
 
 
+def host_table(result: dict[str, Any]) -> list[Sequence[object]]:
+    """With its header. A run on one machine has no rows at all."""
+    rows: list[Sequence[object]] = [
+        (
+            host["name"] + " (lost)" * host["lost"],
+            *(host[key] for key in ("address", "peers", "sent", "received")),
+            f"{host['cpu_seconds']:.1f}",
+        )
+        for host in result.get("hosts", ())
+    ]
+    return rows and [("host", "address", "peers", "sent", "received", "CPU seconds"), *rows]
+
+
 class LiveCurve:
     """Prints each point as it comes: a bar for the error, with a mark for the baseline.
 
@@ -70,6 +83,8 @@ class LiveCurve:
         row = "  ".join([*map(str.rjust, cells.values(), widths), bar])
         if "up" in point:
             row += f" {point['up']} up" + (f", {point['down']} down" if point["down"] else "")
+        for event in point.get("events") or ():
+            self._print(f"* {printable(event)}")
         self._print(row.rstrip())
 
     def _cells(self, point: dict[str, Any]) -> dict[str, str]:
@@ -150,6 +165,7 @@ class Terminal(Display):
             print_json(result)
         else:
             _summarise(result)
+            self.table(host_table(result))
         super().result(result)
 
     def table(self, rows: Sequence[Sequence[object]]) -> None:

@@ -22,7 +22,9 @@ from gossip_learning.testbed.data.dataset import Dataset, load
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.experiment.results import Point
 from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.proxy import service
 from gossip_learning.testbed.swarm.coordinator import Hosting, Swarm
+from gossip_learning.testbed.system.helper_process import HelperProcess
 from gossip_learning.testbed.watch.peers import Caller, Sources, UnreachableError
 from gossip_learning.testbed.watch.sampling import dashboard, keep_sampling
 from gossip_learning.testbed.watch.watcher import Watcher
@@ -46,7 +48,6 @@ async def run_demo(stay: bool) -> None:
     # On a busy machine the whole peers outpace the hosted ones, and would blame a firewall for it.
     # The swarm itself warns when it falls behind.
     monitor.log.setLevel(logging.ERROR)
-    hosting = Hosting(always_proxy=True, workers=1)
     hosted = replace(dataset, shares=dataset.shares[WHOLE_PEERS:])
     show, converged = console.LiveCurve(dataset.baseline_error, as_json=False), asyncio.Event()
 
@@ -58,13 +59,15 @@ async def run_demo(stay: bool) -> None:
 
     loop = asyncio.get_running_loop()
     async with AsyncExitStack() as stack:
+        proxy = HelperProcess(service.serve_for_parent)
+        stack.callback(proxy.stop)
+        via, controls = await proxy.receive()
+        hosting = Hosting(via=via, workers=1)
         swarm = await stack.enter_async_context(Swarm(hosted, Experiment(cycles=None), hosting))
-        urls = await _start_whole_peers(stack, dataset, swarm, hosting.keys[0])
+        urls = await _start_whole_peers(stack, dataset, swarm, hosting)
         caller = await stack.enter_async_context(aclosing(Caller(None)))
         watcher = Watcher(Sources(urls), caller, lambda _: (dataset.test, dataset.baseline_error))
-        page = await stack.enter_async_context(
-            dashboard(watcher, _free(DASHBOARD_PORT), swarm.proxy_url)
-        )
+        page = await stack.enter_async_context(dashboard(watcher, _free(DASHBOARD_PORT), controls))
         print(f"Dashboard: {page}\n", flush=True)
         measuring = asyncio.create_task(swarm.measure(on_point, console.warn))
         sampling = asyncio.create_task(keep_sampling(watcher, max(swarm.period, 0.5)))
@@ -85,10 +88,10 @@ async def _first_of(*tasks: "asyncio.Task[object]") -> None:
 
 
 async def _start_whole_peers(
-    stack: AsyncExitStack, dataset: Dataset, swarm: Swarm, key: bytes
+    stack: AsyncExitStack, dataset: Dataset, swarm: Swarm, hosting: Hosting
 ) -> tuple[str, ...]:
     key_file = Path(stack.enter_context(TemporaryDirectory())) / "swarm.key"
-    key_file.write_text(spell_key(key))
+    key_file.write_text(spell_key(hosting.keys[0]))
     urls = []
     for number, [record] in enumerate(dataset.shares[:WHOLE_PEERS]):
         peer = Peer(
@@ -96,7 +99,7 @@ async def _start_whole_peers(
             listen="127.0.0.1:0",
             http=_free(0 if number else API_PORT),
             join=swarm.addresses[number],
-            via=swarm.via,
+            via=hosting.via,
             key_file=key_file,
             period=swarm.period,
         )

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
 
-from gossip_learning.peer.plugins import load_plugin
-from gossip_learning.protocol.errors import InputError
+from gossip_learning.peer.plugins import Plugin, load_plugin
+from gossip_learning.protocol.errors import InputError, counted
 from gossip_learning.protocol.learners import BUILT_IN, learner_class
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.privacy import require_public_ranges
@@ -22,10 +22,12 @@ from gossip_learning.testbed.experiment.churn import read_trace
 from gossip_learning.testbed.experiment.results import Result
 from gossip_learning.testbed.experiment.settings import Engine, Experiment
 from gossip_learning.testbed.experiment.topology import make_topology
+from gossip_learning.testbed.options.cluster import ClusterChoice
 from gossip_learning.testbed.options.commands import RUN, Request
 from gossip_learning.testbed.options.values import Options, Values
 from gossip_learning.testbed.simulator.engines import needs_nodes
 from gossip_learning.testbed.swarm.coordinator import Hosting, Swarm
+from gossip_learning.testbed.system.machine import Machine
 from gossip_learning.testbed.system.own_loop import run_in_own_loop
 
 
@@ -37,31 +39,43 @@ class Trial:
     hosting: Hosting | None
     baseline: str | None
     engine: Engine | None
-    plugins: Sequence[Path]
+    plugins: Sequence[Plugin]
     settings: Values
     notes: list[str]
+    cluster: ClusterChoice | None
 
     def perform(self, display: Display) -> Result:
-        dataset, experiment, settings = self.dataset, self.experiment, self.settings
         if self.hosting:
-            result = run_in_own_loop(host(dataset, experiment, self.hosting, display))
-            settings = settings | {"period": result["period"]}
-        else:
-            show = display.curve(dataset.baseline_error)
-            result = simulate_or_baseline(dataset, experiment, self.baseline, show, self.engine)
-        return {
-            "version": version("gossip-learning"),
-            "settings": settings,
-            "notes": self.notes,
-        } | result
+            return run_in_own_loop(
+                self._on_cluster(display) if self.cluster else self.gossip(display)
+            )
+        dataset, show = self.dataset, display.curve(self.dataset.baseline_error)
+        result = simulate_or_baseline(dataset, self.experiment, self.baseline, show, self.engine)
+        return self._described(result, self.settings)
+
+    async def gossip(self, display: Display, machines: Sequence[Machine] = ()) -> Result:
+        assert self.hosting
+        hosting = replace(self.hosting, machines=machines)
+        result = await host(self.dataset, self.experiment, hosting, display)
+        return self._described(result, self.settings | {"period": result["period"]})
+
+    async def _on_cluster(self, display: Display) -> Result:
+        from gossip_learning.testbed.cluster.connection import connected  # Dask is an extra
+
+        assert self.cluster
+        async with connected(self.cluster, display) as cluster:
+            await cluster.require_udp()
+            return await self.gossip(display, cluster.machines)
+
+    def _described(self, result: Result, settings: Values) -> Result:
+        about = {"version": version("gossip-learning"), "settings": settings, "notes": self.notes}
+        return about | result
 
 
 def plan(options: Options[Request], values: Values, memo: Memo | None = None) -> Trial:
     """Raises `InputError` for whatever can be known to be wrong before the run."""
     request, memo = options.build(values), memo or Memo()
-    plugins = [path.resolve() for path in request.plugins]
-    for path in request.plugins:
-        memo.read(load_plugin, path)
+    plugins = [memo.read(_loaded, path) for path in request.plugins]
     dataset = _dataset(request, memo)
     peers, experiment, task = len(dataset.shares), request.experiment, dataset.task
     memo.read(_code_of, task.learner.name)
@@ -82,8 +96,8 @@ def plan(options: Options[Request], values: Values, memo: Memo | None = None) ->
         experiment.faults(period)
     chosen = {"learner": task.learner.name, "variant": task.learner.variant}
     settings = options.plain(values | chosen | {"datagrams_per_cycle": task.datagrams_per_cycle})
-    baseline, engine = request.baseline, request.engine
-    return Trial(dataset, experiment, hosting, baseline, engine, plugins, settings, notes)
+    baseline, engine, cluster = request.baseline, request.engine, request.cluster
+    return Trial(dataset, experiment, hosting, baseline, engine, plugins, settings, notes, cluster)
 
 
 async def host(
@@ -97,6 +111,7 @@ async def host(
     async with Swarm(dataset, experiment, hosting) as running:
         length = f", about {experiment.cycles * running.period:.0f} s" if experiment.cycles else ""
         peers = f"{len(running.addresses)} UDP peers in {running.workers} worker process(es)"
+        peers += f" on {counted(len(hosting.machines), 'host')}" * bool(hosting.machines)
         display.note([f"{peers}; period {running.period:g} s{length}"])
         if on_start:
             on_start(running)
@@ -104,7 +119,7 @@ async def host(
 
 
 def warn_of_unused_plugins(
-    plugins: Collection[Path] | None, learners: Collection[str], display: Display
+    plugins: Collection[object] | None, learners: Collection[str], display: Display
 ) -> None:
     if plugins and set(learners) <= set(BUILT_IN):
         names = " or ".join(sorted(learners))
@@ -131,6 +146,11 @@ def _dataset(request: Request, memo: Memo) -> Dataset:
     if data.ranges:
         require_public_ranges(dataset.task)
     return dataset
+
+
+def _loaded(path: Path) -> Plugin:
+    load_plugin(plugin := Plugin.read(path))
+    return plugin
 
 
 def _code_of(learner: str) -> bytes:

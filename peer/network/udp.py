@@ -22,12 +22,18 @@ LATE, LATENESS_RATE, FIRST_STALL, LONGEST_STALL = 0.5, 1 / 16, 4, 64
 TURN = 0.004
 MAX_WAITING = 256
 
-_EPOCH = time.time() - time.monotonic()
+_epoch = time.time() - time.monotonic()
 
 
 def now() -> float:
     """A monotonic clock that starts at the wall time, so that it is near other peers' clocks."""
-    return time.monotonic() + _EPOCH
+    return time.monotonic() + _epoch
+
+
+def set_clock(moment: float) -> None:
+    """Makes `now` go on from there. For a process whose peers have not yet started."""
+    global _epoch
+    _epoch = moment - time.monotonic()
 
 
 class Endpoint(Port):

@@ -78,7 +78,7 @@ def prepare(
 
 @with_groups(options=RUN.as_group())
 def run(options: Values, report: groups.Report = None, as_json: shared.Json = False) -> None:
-    """Measure convergence with real UDP peers on loopback."""
+    """Measure convergence with real UDP peers, on loopback or on several --hosts."""
     interrupt_on_signals()
     api.run(**options, report=report, _display=console.Terminal(as_json))
 
@@ -127,6 +127,7 @@ def swarm(
     as_json: shared.Json = False,
 ) -> None:
     """Host a range of a prepared folder's peers. Daemons and other swarms can join them."""
+    from gossip_learning.peer.plugins import Plugin
     from gossip_learning.protocol.task.privacy import require_public_ranges
     from gossip_learning.testbed.data.folder import read_folder
     from gossip_learning.testbed.swarm.coordinator import Hosting
@@ -160,9 +161,8 @@ def swarm(
         seed=None,
     )
     require_scaling(dataset, experiment)
-    hosting = Hosting(
-        network.listen, keys, network.join, network.via, workers=workers, plugins=plugin or ()
-    )
+    plugins = [*map(Plugin.read, plugin or ())]
+    hosting = Hosting(network.listen, keys, network.join, network.via, workers, plugins)
 
     def announce(started: "Swarm") -> None:
         console.note([f"join with: --join {started.addresses[0]}"])

@@ -46,17 +46,23 @@ class Sample:
     in_degrees: Counter[Any] | None = None
     # For each peer with test rows of its own, by its number: a cache of its freshest model alone.
     own: dict[int, list[Any]] = field(default_factory=dict)
+    # Over real sockets: for each process, what its faults have done so far.
+    faults: list[dict[str, Any]] = field(default_factory=list)
+    # What happened to the swarm since the last sample, in sentences.
+    events: list[str] = field(default_factory=list)
 
     def add(self, other: "Sample") -> None:
         self.caches += other.caches
         self.estimates += other.estimates
         self.own |= other.own
+        self.faults += other.faults
         self.totals.update(other.totals)
         self.rejected.update(other.rejected)
         self.largest_datagram = max(self.largest_datagram, other.largest_datagram)
         self.cpu_seconds += other.cpu_seconds
         self.failure = self.failure or other.failure
-        if self.in_degrees is not None:
+        if other.in_degrees is not None:
+            self.in_degrees = self.in_degrees or Counter()
             self.in_degrees.update(other.in_degrees)
 
 

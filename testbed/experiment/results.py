@@ -44,7 +44,8 @@ class Recorder:
         if sample.failure:
             raise InputError(sample.failure)
         flip = self._experiment.is_flipped(sample.cycle)
-        self.add(self.evaluator.point(sample, flip, self._has_formulas))
+        events = {"events": sample.events} if sample.events else {}
+        self.add(self.evaluator.point(sample, flip, self._has_formulas) | events)
         sample.caches, sample.own = [], {}
         self._last = sample
 

@@ -12,11 +12,11 @@ from gossip_learning.peer.cli.option_groups import with_groups
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.experiment.settings import Engine, Experiment
-from gossip_learning.testbed.options import groups
+from gossip_learning.testbed.options import cluster, groups
+from gossip_learning.testbed.options.cluster import ClusterChoice, cluster_options
 from gossip_learning.testbed.options.values import Options
-from gossip_learning.testbed.system.limits import MAX_WORKERS
 
-MAX_SEEDS = 10_000
+MAX_SEEDS = MAX_JOBS = 10_000
 
 _study = functools.partial(typer.Option, rich_help_panel="Study")
 
@@ -34,6 +34,7 @@ class Request:
     engine: Engine | None
     workers: int | None
     plugins: list[Path]
+    cluster: ClusterChoice | None
 
     @property
     def files(self) -> list[object]:
@@ -42,12 +43,16 @@ class Request:
 
 
 @with_groups(
-    data=groups.data_options, task=groups.task_options, experiment=groups.experiment_options
+    data=groups.data_options,
+    task=groups.task_options,
+    experiment=groups.experiment_options,
+    machines=cluster_options,
 )
 def _request(
     data: DataOptions,
     task: dict[str, Any],
     experiment: Experiment,
+    machines: ClusterChoice | None,
     churn_trace: Annotated[
         Path | None,
         groups.trial_option(metavar="FILE", help="When each is online: peer,from,to in cycles."),
@@ -78,7 +83,16 @@ def _request(
     data = replace(data, ranges=bool(experiment.epsilon))
     experiment = replace(experiment, seed=data.seed)
     return Request(
-        data, task, experiment, topology, churn_trace, baseline, engine, workers, plugin or []
+        data,
+        task,
+        experiment,
+        topology,
+        churn_trace,
+        baseline,
+        engine,
+        workers,
+        plugin or [],
+        machines,
     )
 
 
@@ -100,7 +114,7 @@ def _study_request(
     ] = Path("study"),
     real: Annotated[bool, _study("--real", help="Use real UDP peers, one run at a time.")] = False,
     jobs: Annotated[
-        int | None, _study(min=1, max=MAX_WORKERS, help="Runs at once; by default, the cores.")
+        int | None, _study(min=1, max=MAX_JOBS, help="Runs at once; by default, the cores.")
     ] = None,
 ) -> StudyRequest:
     if real and (jobs or 1) > 1:
@@ -113,7 +127,7 @@ Vary = Annotated[
     _study(metavar="OPTION=A,B", help="Run with each value; none leaves it out. May be repeated."),
 ]
 
-SIMULATE = Options("simulate", _request, without=["workers"])
+SIMULATE = Options("simulate", _request, without=["workers", *cluster.NAMES])
 RUN = Options("run", _request, without=["baseline", "engine"])
 # A study takes the options of either, and some of its own.
 EITHER = Options("study", _request)

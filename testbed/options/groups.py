@@ -47,7 +47,8 @@ FaultyFrom = Annotated[
     int | None, trial_option(min=0, metavar="CYCLE", help="They are honest until then.")
 ]
 Workers = Annotated[
-    int | None, typer.Option(min=1, max=MAX_WORKERS, help="Processes; by default, the cores.")
+    int | None,
+    typer.Option(min=1, max=MAX_WORKERS, help="Processes on a machine; by default, its cores."),
 ]
 Report = Annotated[
     Path | None, typer.Option(metavar="FILE.html", help="Write a report with plots.")

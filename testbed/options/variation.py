@@ -9,8 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from gossip_learning.protocol.errors import InputError, quoted
+from gossip_learning.testbed.options import cluster
+from gossip_learning.testbed.options.cluster import ClusterChoice, cluster_options
 from gossip_learning.testbed.options.commands import EITHER, RUN, SIMULATE, Request, StudyRequest
 from gossip_learning.testbed.options.values import TABLES, Options, Values, flag, spelt
+from gossip_learning.testbed.system.limits import MAX_WORKERS
 
 MAX_RUNS = 100_000
 
@@ -39,6 +42,11 @@ class Design:
     jobs: int | None
     # The --vary flags that give these cases.
     flags: Sequence[str] = ()
+    cluster: ClusterChoice | None = None
+
+    @property
+    def is_real(self) -> bool:
+        return self.options is RUN
 
 
 def design(
@@ -49,6 +57,13 @@ def design(
 ) -> Design:
     options, varied = RUN if request.real else SIMULATE, _varied(vary)
     flags = [f"--vary={name}={','.join(choices)}" for name, choices in varied.items()]
+    for name in varied.keys() & cluster.NAMES:
+        raise InputError(f"{flag(name)} holds for a whole study, and cannot be varied")
+    machines = cluster_options(**{name: common.get(name) for name in cluster.NAMES})
+    if not request.real:  # a simulation is the same anywhere, so its saved runs count anywhere
+        common = {name: value for name, value in common.items() if name not in cluster.NAMES}
+    if not machines and (request.jobs or 0) > MAX_WORKERS:
+        raise InputError(f"--jobs must be at most {MAX_WORKERS} on one machine, not {request.jobs}")
     for name in varied.keys() & common.keys():
         if name == "data":
             if str(common[name]) not in varied[name]:
@@ -66,7 +81,7 @@ def design(
     combinations = itertools.product(*varied.values())
     cases = [_case(dict(zip(varied, each, strict=True)), varied, common) for each in combinations]
     _check(cases, options)
-    return Design(options, cases, seeds, request.out, request.jobs, flags)
+    return Design(options, cases, seeds, request.out, request.jobs, flags, machines)
 
 
 def _check(cases: Sequence[Case], options: Options[Request]) -> None:

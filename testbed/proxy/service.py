@@ -1,7 +1,7 @@
 """A running proxy: the relay, and the HTTP routes that read and change its faults."""
 
+import asyncio
 import socket
-import time
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
@@ -60,14 +60,10 @@ async def running(settings: ProxySettings) -> AsyncIterator[tuple[Relay, str]]:
 
 
 async def serve_for_parent(link: Link) -> None:
-    """As a helper process: takes settings, then changes of faults, and answers with counts."""
-    async with running(await link.receive()) as (relay, url):
+    """As a helper process: answers with its address and the URL of its controls."""
+    async with running(ProxySettings()) as (relay, url):
         link.send((hosts.bound_to(relay.sock), url))
-        started = time.process_time()
-        while True:
-            changes = await link.receive()
-            relay.set_faults(changed(relay.faults, changes))
-            link.send(state(relay)["counts"] | {"cpu_seconds": time.process_time() - started})
+        await asyncio.Event().wait()
 
 
 def _controls(relay: Relay, token: str | None) -> Handler:

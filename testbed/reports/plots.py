@@ -26,6 +26,8 @@ BLUE, ORANGE, GREEN, RED, PINK, SKY, GREY = (
 MARK = "gossip-learning"
 # Inches.
 PANEL_SIZE, LONE_PANEL_SIZE, LEGEND_ROW = (4.3, 3.3), (5.8, 3.6), 0.2
+# An event's number is left out if it would be nearer to the last than this share of the axis.
+LABEL_GAP = 0.04
 _STYLE: Any = {"font.size": 9.5, "text.parse_math": False, "svg.hashsalt": "gossip"}
 
 
@@ -64,6 +66,8 @@ class Panel:
     log_y: bool = True
     # For a panel that is an image by itself, and may have many lines.
     legend_below: bool = False
+    # For each event, the two cycles between which it happened. They are numbered from 1.
+    events: Sequence[tuple[float, float]] = ()
 
 
 def draw(rows: Sequence[Sequence[Panel]], image_format: str) -> bytes:
@@ -115,6 +119,7 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
     if any(line.points for line in panel.lines):
         axes.set_xscale("log")
         _plain_ticks(axes.xaxis, *axes.get_xlim())
+        _mark(axes, panel.events if panel.lines[0].x == "cycle" else ())
     # An error of zero has no place on a logarithmic axis.
     if panel.log_y and values and min(values) > 0:
         axes.set_yscale("log")
@@ -128,6 +133,19 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
     below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "ncols": 2, "handlelength": 3}
     place: Any = below if panel.legend_below else {}
     axes.legend(entries.values(), entries, edgecolor="none", framealpha=0.9, fontsize=8.5, **place)
+
+
+def _mark(axes: Axes, events: Sequence[tuple[float, float]]) -> None:
+    left, right = axes.get_xlim()
+    last_label = 0.0
+    for number, (after, by) in enumerate(events, 1):
+        by = max(by, left)
+        axes.axvspan(max(after, left), by, facecolor=RED, edgecolor=RED, alpha=0.14)
+        if by > last_label * (right / left) ** LABEL_GAP:
+            look: Any = {"color": RED, "ha": "right", "va": "top", "fontsize": 8.5}
+            axes.text(by, 0.99, str(number), transform=axes.get_xaxis_transform(), **look)
+            last_label = by
+    axes.set_xlim(left, right)
 
 
 def _plain_ticks(axis: Any, low: float, high: float) -> None:

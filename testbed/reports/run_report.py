@@ -2,10 +2,11 @@
 
 import json
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from gossip_learning.protocol.task.schema import Task
-from gossip_learning.testbed.console import figure
+from gossip_learning.testbed.console import figure, host_table
 from gossip_learning.testbed.experiment.results import Point, Result
 from gossip_learning.testbed.reports.page import Section, write_page
 from gossip_learning.testbed.reports.plots import GREEN, ORANGE, PINK, Level, Line, Panel, draw
@@ -55,6 +56,8 @@ def write_report(
     warnings = [f"Warning: {warning}" for warning in result.get("warnings", ())]
     sections = [
         Section("Result", warnings, {"curves.svg": draw(_panels(result), "svg")}, tiles=tiles),
+        *([Section("Events", _events_in_words(curve))] if _events(curve) else ()),
+        *([Section("Hosts", table=host_table(result))] if "hosts" in result else ()),
         Section("To repeat it", notes, code=command),
         Section("Curve", table=_table(curve)),
         Section("Task", code=task.to_toml(), folded=True),
@@ -100,8 +103,23 @@ def _panels(result: Result) -> list[list[Panel]]:
         Panel("The swarm's size, by gossip", sizes, "the median peer's estimate"),
     ]
     panels = panels[:2] + [panel for panel in panels[2:] if panel.lines[0].points]
+    spans = [(after, point["cycle"]) for after, point in _events(curve)]
+    panels = [replace(panel, events=spans) for panel in panels]
     width = 2 if len(panels) == 4 else PANELS_IN_A_ROW
     return [panels[start : start + width] for start in range(0, len(panels), width)]
+
+
+def _events(curve: Sequence[Point]) -> list[tuple[int, Point]]:
+    """The points that have events, each with the cycle of the point before."""
+    before = [0, *(point["cycle"] or 0 for point in curve)]
+    return [(a, p) for a, p in zip(before, curve, strict=False) if p.get("events") and p["cycle"]]
+
+
+def _events_in_words(curve: Sequence[Point]) -> list[str]:
+    return [
+        f"{number}. Between cycles {after} and {point['cycle']}: {'; '.join(point['events'])}"
+        for number, (after, point) in enumerate(_events(curve), 1)
+    ]
 
 
 def _table(curve: Sequence[Point]) -> list[Sequence[object]]:

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 from gossip_learning.protocol.errors import InputError, counted
@@ -19,7 +18,6 @@ from gossip_learning.testbed.options.variation import Design
 from gossip_learning.testbed.studies.folder import PAGE, Folder, key_of
 from gossip_learning.testbed.studies.summary import Summary, summarise
 from gossip_learning.testbed.studies.workers import Job, perform_all
-from gossip_learning.testbed.system.limits import cores
 from gossip_learning.testbed.system.own_loop import run_in_own_loop
 from gossip_learning.testbed.trial import plan, warn_of_unused_plugins
 
@@ -75,7 +73,8 @@ def conduct(design: Design, display: Display, memo: Memo | None = None) -> Outco
     try:
         with console.progress(len(missing)) as advance:
             jobs = (_job(outcome, place, seed, memo, display, advance) for place, seed in missing)
-            run_in_own_loop(perform_all(jobs, design.jobs or cores()))
+            if missing:
+                run_in_own_loop(perform_all(jobs, design, display))
     except KeyboardInterrupt:
         display.warn(f"stopped; the finished runs are in {design.out}, so repeat it to go on")
         raise
@@ -92,7 +91,7 @@ def _check(design: Design, display: Display, memo: Memo) -> tuple[list[list[str]
     inputs = []
     notes: dict[str, None] = {}
     learners: set[str] = set()
-    plugins: set[Path] = set()
+    plugins: set[object] = set()
     memo.take_digests()
     for case in design.cases:
         try:

@@ -1,19 +1,17 @@
 """A study's saved runs. A run's file name ends in a digest of all that its result depends on."""
 
-import functools
 import json
 import os
 import re
-from importlib.metadata import version
 from pathlib import Path
 
-import gossip_learning
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.testbed.console import to_json
 from gossip_learning.testbed.data.memo import digest
 from gossip_learning.testbed.experiment.results import Result
 from gossip_learning.testbed.options.variation import Case
 from gossip_learning.testbed.system.atomic_write import write_atomically
+from gossip_learning.testbed.system.release import source_digest
 
 PAGE, TABLE, RUNS, PLOTS = "index.html", "results.csv", "runs", "plots"
 KEY_LENGTH = 16
@@ -53,16 +51,8 @@ class Folder:
 
 
 def key_of(*parts: object) -> str:
-    return digest((_code(), parts))[:KEY_LENGTH]
+    return digest((source_digest(), parts))[:KEY_LENGTH]
 
 
 def file_name(*words: str) -> str:
     return re.sub(r"[^\w.]+", "-", "_".join(words), flags=re.ASCII)[-MAX_NAME:].lstrip("-.")
-
-
-@functools.cache
-def _code() -> str:
-    """The release and its source, which in a checkout changes between releases."""
-    folders = sorted(Path(gossip_learning.__file__).parent.iterdir())
-    files = [path.read_bytes() for folder in folders for path in sorted(folder.rglob("*.py"))]
-    return digest((version("gossip-learning"), files))

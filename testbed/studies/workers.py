@@ -1,60 +1,99 @@
-"""Performs trials in helper processes. One that fails, or kills its process, ends no other."""
+"""Performs trials in helper processes, here or on a cluster. One that fails ends no other."""
 
 import asyncio
-import gc
+import functools
 import time
-from collections.abc import Callable, Iterator
-from typing import TypeAlias
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import closing, suppress
+from typing import TYPE_CHECKING, TypeAlias
 
 from gossip_learning.peer.plugins import load_plugin
-from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.errors import InputError, counted
 from gossip_learning.testbed.console import Display
-from gossip_learning.testbed.data.memo import Memo
 from gossip_learning.testbed.experiment.results import Result
-from gossip_learning.testbed.system.helper_process import HelperProcess, Link
+from gossip_learning.testbed.options.variation import Design
+from gossip_learning.testbed.system.helper_pool import HelperPool, packed_call
+from gossip_learning.testbed.system.helper_process import EndedError, unpacked
+from gossip_learning.testbed.system.limits import cores
 from gossip_learning.testbed.trial import Trial
 
-# What makes a trial; and what takes its result, or the reason why there is none, and its seconds.
+if TYPE_CHECKING:
+    from gossip_learning.testbed.cluster.connection import Cluster
+
+# A run's result, or the reason why there is none; and its seconds.
+Attempt: TypeAlias = tuple[Result | str, float]
+# What makes a trial, and what takes its attempt.
 Job: TypeAlias = tuple[Callable[[], Trial], Callable[[Result | str, float], None]]
+Perform: TypeAlias = Callable[[Trial], Awaitable[Attempt]]
+
+# On a cluster, a process that ends may be the first sign that its host is going down.
+ATTEMPTS = 3
+
+_load_once = functools.cache(load_plugin)
 
 
-async def perform_all(jobs: Iterator[Job], at_once: int) -> None:
+async def perform_all(jobs: Iterator[Job], design: Design, display: Display) -> None:
     """A trial is made only when a process is free for it."""
-    await asyncio.gather(*(_work_through(jobs) for _ in range(at_once)))
+    if not design.cluster:
+        with closing(HelperPool()) as pool:
+            await _share(jobs, design.jobs or cores(), functools.partial(_here, pool))
+        return
+    from gossip_learning.testbed.cluster.connection import connected
+
+    async with connected(design.cluster, display) as cluster:
+        if design.is_real:
+            await cluster.require_udp()
+        at_once = design.jobs or sum(machine.capacity.cores for machine in cluster.machines)
+        display.note([f"{at_once} at a time, on {counted(len(cluster.machines), 'host')}"])
+        await _share(jobs, at_once, functools.partial(_on_cluster, cluster))
 
 
-async def _work_through(jobs: Iterator[Job]) -> None:
-    helper = None
-    try:
+async def _share(jobs: Iterator[Job], at_once: int, perform: Perform) -> None:
+    async def work_through() -> None:
         for make, take in jobs:
-            helper = helper or HelperProcess(serve_for_parent)
             try:
-                helper.send(make())
-                outcome, seconds = await helper.receive()
+                attempt = await perform(make())
             except InputError as error:
-                helper.stop()
-                helper, outcome, seconds = None, str(error), 0.0
-            take(outcome, seconds)
-    finally:
-        if helper:
-            helper.stop()
+                attempt = str(error), 0.0
+            take(*attempt)
 
-
-async def serve_for_parent(link: Link) -> None:
-    memo = Memo()
-    gc.freeze()
-    while True:
-        trial, started = await link.receive(), time.monotonic()
-        link.send((_attempt(trial, memo), time.monotonic() - started))
-        gc.collect()  # or the next run would start beside all of this one's peers
-
-
-def _attempt(trial: Trial, memo: Memo) -> Result | str:
+    tasks = [asyncio.create_task(work_through()) for _ in range(at_once)]
     try:
-        for path in trial.plugins:
-            memo.read(load_plugin, path)
-        return trial.perform(Display())
+        await asyncio.gather(*tasks)
+    finally:
+        for task in tasks:
+            task.cancel()
+
+
+async def _here(pool: HelperPool, trial: Trial) -> Attempt:
+    attempt: Attempt = unpacked(await pool.call(packed_call(_attempt, trial)))
+    return attempt
+
+
+async def _on_cluster(cluster: "Cluster", trial: Trial) -> Attempt:
+    async def once() -> Attempt:
+        if not trial.hosting:
+            return await cluster.call(_attempt, trial)
+        started, result = time.monotonic(), await trial.gossip(Display(), cluster.machines)
+        if events := [event for point in result["curve"] for event in point.get("events", ())]:
+            raise EndedError("; ".join(events))
+        return result, time.monotonic() - started
+
+    for _ in range(ATTEMPTS - 1):
+        with suppress(EndedError):
+            return await once()
+    return await once()
+
+
+def _attempt(trial: Trial) -> Attempt:
+    started = time.monotonic()
+    outcome: Result | str
+    try:
+        for plugin in trial.plugins:
+            _load_once(plugin)
+        outcome = trial.perform(Display())
     except InputError as error:
-        return str(error)
+        outcome = str(error)
     except Exception as error:
-        return f"{type(error).__name__}: {error}"
+        outcome = f"{type(error).__name__}: {error}"
+    return outcome, time.monotonic() - started

@@ -7,13 +7,13 @@ import sys
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any, Self
 
 import psutil
 
 from gossip_learning.peer.network.hosts import ANY_PORT, HostPort
 from gossip_learning.peer.network.udp import now
+from gossip_learning.peer.plugins import Plugin
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.keys import KEY_SIZE
@@ -21,12 +21,13 @@ from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.population import Sample
 from gossip_learning.testbed.experiment.results import OnPoint, Recorder, Result
 from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Experiment
-from gossip_learning.testbed.proxy import service
-from gossip_learning.testbed.proxy.relay import ProxyFaults
+from gossip_learning.testbed.proxy.line import added_up
 from gossip_learning.testbed.swarm import pace, worker
-from gossip_learning.testbed.system.helper_process import HelperProcess
+from gossip_learning.testbed.swarm.host import Host
+from gossip_learning.testbed.swarm.placement import MAX_PEERS_PER_ADDRESS, Placement, place
+from gossip_learning.testbed.system.helper_process import EndedError
+from gossip_learning.testbed.system.machine import Machine
 
-START_LEAD = 0.2
 DRAIN_SECONDS = 0.2
 MAX_LATE_SHARE = 0.05
 
@@ -39,40 +40,37 @@ class Hosting:
     keys: list[bytes] = field(default_factory=lambda: [os.urandom(KEY_SIZE)])
     join: Sequence[HostPort] = ()
     via: HostPort | None = None
-    # Start a fault proxy even if the experiment has no faults, so that they can be added later.
-    always_proxy: bool = False
+    # On each machine.
     workers: int | None = None
-    plugins: Sequence[Path] = ()
+    plugins: Sequence[Plugin] = ()
+    # Those of a cluster, whose peers listen on their machine's address. By default, this one.
+    machines: Sequence[Machine] = ()
 
 
 class Swarm:
     """Entering starts the processes and opens the sockets; `measure` starts the gossip."""
 
-    proxy_url: str | None = None
-
     def __init__(self, dataset: Dataset, experiment: Experiment, hosting: Hosting) -> None:
         if hosting.join:
             experiment = replace(experiment, bootstrap="seed")
         self._dataset, self._experiment, self._hosting = dataset, experiment, hosting
-        self._proxied = hosting.always_proxy or experiment.has_faults
-        datagrams = min(
-            len(CompiledTask(dataset.task).layout.spans), dataset.task.datagrams_per_cycle
-        )
-        self.workers = pace.worker_count(len(dataset.shares), datagrams, hosting.workers)
-        self.period = experiment.period or pace.choose_period(
-            dataset, experiment, self.workers, self._proxied or bool(hosting.via)
-        )
-        self.via = hosting.via
-        self._proxy: HelperProcess | None = None
+        task, machines = dataset.task, hosting.machines or [Machine()]
+        datagrams = min(len(CompiledTask(task).layout.spans), task.datagrams_per_cycle)
+        self._placements = place(machines, len(dataset.shares), datagrams, hosting.workers)
+        self.workers = sum(len(placement.workers) for placement in self._placements)
         self._warnings: dict[str, str] = {}
 
     async def __aenter__(self) -> Self:
+        experiment, hosting = self._experiment, self._hosting
+        has_faults = experiment.has_faults or bool(hosting.via)
         with ExitStack() as stack:
-            self._helpers = [HelperProcess(worker.serve_for_parent) for _ in range(self.workers)]
-            for helper in self._helpers:
-                stack.callback(helper.stop)
-            if self._proxied:
-                await self._start_proxy(stack)
+            self._hosts: list[Host] = []
+            for placement in self._placements:
+                self._hosts.append(Host(placement))
+                stack.callback(self._hosts[-1].stop)
+            self.period = experiment.period or await pace.choose_period(
+                self._dataset, experiment, self._placements, hosting.plugins, has_faults
+            )
             await self._open_sockets()
             self._stack = stack.pop_all()
         return self
@@ -89,8 +87,8 @@ class Swarm:
         """Gossip for the experiment's cycles, or until cancelled."""
         recorder = Recorder(self._dataset, self._experiment, on_point)
         samples: asyncio.Queue[Sample] = asyncio.Queue()
-        started = now() + START_LEAD
-        self._tell_all(("start", started))
+        self._started = now() + worker.START_LEAD
+        self._tell_all(("start", now()))
         collecting = asyncio.create_task(self._collect(samples))
         sample = Sample(0)
         try:
@@ -100,89 +98,103 @@ class Swarm:
                 await asyncio.to_thread(recorder.record, sample)
         finally:
             collecting.cancel()
-        memory = sample.totals["memory"] + psutil.Process().memory_info().rss
-        more: Result = {"period": self.period, "seconds": round(self._ended - started, 2)}
-        more |= {"workers": self.workers, "kernel_drops": sample.totals["kernel_drops"]}
-        more |= {"memory_bytes": memory, "peer_memory_bytes": sample.totals["peer_memory"]}
-        if self._proxy:
-            more["faults"] = counts = await self._change_faults({})
-            if lost := counts["kernel_drops"] + counts["overflowed"]:
-                self._warn("proxy", f"the proxy was overloaded and lost {lost} datagrams", warn)
-        return recorder.result(more, list(self._warnings.values()))
+        return recorder.result(self._summary(sample), list(self._warnings.values()))
 
-    async def _start_proxy(self, stack: ExitStack) -> None:
-        self._proxy = HelperProcess(service.serve_for_parent)
-        stack.callback(self._proxy.stop)
-        faults = ProxyFaults(**self._experiment.faults(self.period).model_dump())
-        self._proxy.send(service.ProxySettings(faults=faults, seed=self._experiment.seed))
-        self.via, self.proxy_url = await self._proxy.receive()
+    def _summary(self, last: Sample) -> Result:
+        memory = last.totals["memory"] + psutil.Process().memory_info().rss
+        more: Result = {"period": self.period, "seconds": round(self._ended - self._started, 2)}
+        more |= {"workers": self.workers, "kernel_drops": last.totals["kernel_drops"]}
+        more |= {"memory_bytes": memory, "peer_memory_bytes": last.totals["peer_memory"]}
+        if last.faults:
+            # The last two are what a proxy process would add. Here the run's own figures have them.
+            more["faults"] = added_up(last.faults) | {"kernel_drops": 0, "cpu_seconds": 0.0}
+        if machines := self._hosting.machines:
+            idle = [Host(Placement(each, range(0), [])) for each in machines[len(self._hosts) :]]
+            more["hosts"] = [host.to_json() for host in self._hosts + idle]
+        return more
 
     async def _open_sockets(self) -> None:
-        shares, hosting = self._dataset.shares, self._hosting
-        edges = [len(shares) * n // self.workers for n in range(self.workers + 1)]
-        # One address has too few ports for a very large swarm; Linux has all of 127/8.
-        spread = hosting.listen.host == "127.0.0.1" and sys.platform == "linux"
-        spread = spread and len(shares) > pace.MAX_PEERS_PER_WORKER
-        for n, helper in enumerate(self._helpers):
-            host = f"127.0.0.{n + 1}" if spread else hosting.listen.host
-            assignment = worker.Assignment(
-                task=self._dataset.task,
-                plugins=hosting.plugins,
-                experiment=self._experiment,
-                period=self.period,
-                numbers=range(edges[n], edges[n + 1]),
-                shares=shares[edges[n] : edges[n + 1]],
-                total=len(shares),
-                owners=list(self._dataset.own_test_rows),
-                sample_size=math.ceil(SAMPLED_PEERS / self.workers),
-                listen=HostPort(host, 0 if n else hosting.listen.port),
-                keys=hosting.keys,
-                join=hosting.join,
-                via=self.via,
-            )
-            helper.send(assignment)
-        everyone = [peer for helper in self._helpers for peer in await helper.receive()]
+        for host in self._hosts:
+            for index, (helper, numbers) in enumerate(zip(host.workers, host.parts, strict=True)):
+                helper.send(self._assignment(numbers, self._where(host, index)))
+        everyone = [peer for host in self._hosts for part in await host.answers() for peer in part]
         self.addresses = [address.show(peer) for peer in everyone]
         self._tell_all(everyone)
-        for helper in self._helpers:
-            await helper.receive()
+        for host in self._hosts:
+            await host.answers()
+
+    def _where(self, host: Host, index: int) -> HostPort:
+        """The address of the first peer of one of a host's workers."""
+        if host.machine.ip:
+            return HostPort(host.machine.ip, 0)
+        ip, port = self._hosting.listen
+        # One address has too few ports for a very large swarm; Linux has all of 127/8.
+        is_large = len(host.numbers) > MAX_PEERS_PER_ADDRESS
+        if is_large and ip == "127.0.0.1" and sys.platform == "linux":
+            ip = f"127.0.0.{index + 1}"
+        return HostPort(ip, 0 if index else port)
+
+    def _assignment(self, numbers: range, listen: HostPort) -> worker.Assignment:
+        dataset, hosting = self._dataset, self._hosting
+        return worker.Assignment(
+            task=dataset.task,
+            plugins=hosting.plugins,
+            experiment=self._experiment,
+            period=self.period,
+            numbers=numbers,
+            shares=dataset.shares[numbers.start : numbers.stop],
+            total=len(dataset.shares),
+            owners=[owner for owner in dataset.own_test_rows if owner in numbers],
+            sample_size=math.ceil(SAMPLED_PEERS * len(numbers) / len(dataset.shares)),
+            listen=listen,
+            keys=hosting.keys,
+            join=hosting.join,
+            via=hosting.via,
+        )
 
     async def _collect(self, samples: asyncio.Queue[Sample]) -> None:
-        await self._follow_partition(0)
+        events: list[str] = []
         while True:
-            parts = [await helper.receive() for helper in self._helpers]
+            parts = []
+            for host in [host for host in self._hosts if not host.is_lost]:
+                try:
+                    parts.append(await host.next_sample())
+                except EndedError:
+                    events.append(self._lose(host))
+                    if all(host.is_lost for host in self._hosts):
+                        raise
             if parts[0] is None:
                 self._ended = now()
                 await asyncio.sleep(DRAIN_SECONDS)
                 self._tell_all(("report", self._experiment.cycles))
                 continue
-            for part in parts[1:]:
-                parts[0].add(part)
-            await self._follow_partition(parts[0].cycle)
-            samples.put_nowait(parts[0])
+            whole = Sample(parts[0].cycle, events=events)
+            for part in [*filter(None, parts), *(h.traffic for h in self._hosts if h.is_lost)]:
+                whole.add(part)
+            if not whole.caches:
+                raise EndedError("only faulty peers are left to measure: " + "; ".join(events))
+            samples.put_nowait(whole)
+            events = []
 
-    async def _follow_partition(self, cycle: int) -> None:
-        start, end = self._experiment.partition or (None, None)
-        if cycle in (start, end):
-            half = [a for n, a in enumerate(self.addresses) if self._experiment.in_first_half(n)]
-            await self._change_faults({"partition": [half] if cycle == start else []})
-
-    async def _change_faults(self, changes: dict[str, Any]) -> dict[str, Any]:
-        assert self._proxy
-        self._proxy.send(changes)
-        counts: dict[str, Any] = await self._proxy.receive()
-        return counts
+    def _lose(self, host: Host) -> str:
+        event = host.lose(self._started, self.period, self._experiment.cycles or math.inf)
+        self._warnings[event] = event
+        return event
 
     def _check(self, sample: Sample, warn: Callable[[str], None] | None) -> None:
+        for host in self._hosts if sample.cycle >= 5 else ():
+            late, name = host.traffic.totals["late_ticks"], host.machine.name
+            if late > MAX_LATE_SHARE * (ticks := host.traffic.totals["ticks"]):
+                problem = f"falling behind: {late / ticks:.0%} of sends are late"
+                advice = f"{name} needs a period longer than {self.period:g} s"
+                self._warn(f"late {name}", f"{problem}; {advice}", warn)
         totals = sample.totals
-        if sample.cycle >= 5 and totals["late_ticks"] > MAX_LATE_SHARE * totals["ticks"]:
-            share = totals["late_ticks"] / totals["ticks"]
-            advice = f"this machine needs a period longer than {self.period:g} s"
-            self._warn("late", f"falling behind: {share:.0%} of sends are late; {advice}", warn)
         if totals["kernel_drops"]:
             self._warn("drops", f"the kernel dropped {totals['kernel_drops']} datagrams", warn)
         if totals["send_errors"]:
             self._warn("send", f"{totals['send_errors']} datagrams could not be sent", warn)
+        if lost := sum(line["overflowed"] for line in sample.faults):
+            self._warn("queue", f"{lost} delayed datagrams were lost for lack of room", warn)
 
     def _warn(self, topic: str, message: str, warn: Callable[[str], None] | None) -> None:
         if warn and topic not in self._warnings:
@@ -190,8 +202,8 @@ class Swarm:
         self._warnings[topic] = message
 
     def _tell_all(self, message: Any) -> None:
-        for helper in self._helpers:
-            helper.send(message)
+        for host in self._hosts:
+            host.tell(message)
 
 
 async def _next(samples: asyncio.Queue[Sample], collecting: asyncio.Task[None]) -> Sample:

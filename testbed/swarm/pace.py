@@ -1,30 +1,27 @@
-"""Chooses how many processes a swarm needs, and a period that the machine can hold."""
+"""Chooses a period that the slowest machine can hold."""
 
-import math
+import asyncio
 import time
-from dataclasses import replace
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import cycle, islice
 
 import numpy as np
 
-from gossip_learning.protocol.errors import InputError
+from gossip_learning.peer.plugins import Plugin, load_plugin
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.nodes import NodeSimulation
-from gossip_learning.testbed.system.limits import MAX_WORKERS, cores, raise_open_file_limit
+from gossip_learning.testbed.swarm.placement import Placement
 
-SPARE_FILES = 64
-# Each worker has one loopback address, and an address has about 28,000 ephemeral ports.
-MAX_PEERS_PER_WORKER = 20_000
-# Below this many datagrams a cycle, a further process costs more to start than it saves.
-DATAGRAMS_PER_WORKER = 300
 # Too few peers would learn in smaller batches, and so more slowly, than a worker's.
 TRIAL_PEERS = 256
 TRIAL_CYCLES = 4
 # The trial's few peers stay in the processor's caches, and a swarm's do not.
 COLD_FACTOR = 1.4
-# CPU seconds for each datagram that the trial leaves out: sockets and encryption, and the proxy.
+# CPU seconds for each datagram that the trial leaves out: sockets and encryption, and the faults.
 SOCKET_SECONDS = 60e-6
-PROXY_SECONDS = 50e-6
+FAULT_SECONDS = 50e-6
 # In the first cycle a lone seed answers every peer, which adds this share of the swarm's work.
 SEED_SHARE = 0.8
 # The rest is for evaluation, bursts and other programs.
@@ -32,39 +29,48 @@ LOAD = 0.7
 MIN_PERIOD = 0.05
 
 
-def worker_count(peers: int, datagrams_each: int, asked: int | None) -> int:
-    limit = raise_open_file_limit()
-    room = min(limit - SPARE_FILES, MAX_PEERS_PER_WORKER)
-    needed = math.ceil(peers / max(room, 1))
-    if needed > (asked or MAX_WORKERS):
-        raise InputError(
-            f"{peers} peers need {needed} processes, as each may open {limit} files; "
-            "raise --workers or `ulimit -Hn`, or lower --peers"
+async def choose_period(
+    dataset: Dataset,
+    experiment: Experiment,
+    placements: Sequence[Placement],
+    plugins: Sequence[Plugin],
+    has_faults: bool,
+) -> float:
+    """Each machine times a few simulated peers, which hold records of its own share."""
+    costs = await asyncio.gather(
+        *(
+            machine.call(_cost_of_a_peer, _sample(dataset, numbers), plugins)
+            for machine, numbers, _ in placements
         )
-    useful = min(cores(), math.ceil(peers * datagrams_each / DATAGRAMS_PER_WORKER))
-    return min(asked or max(needed, useful), peers)
+    )
+    peers, busiest = len(dataset.shares), 0.0
+    has_seed = experiment.acquainted(peers) < peers
+    loads: defaultdict[str, float] = defaultdict(float)
+    for (machine, numbers, workers), (seconds, datagrams) in zip(placements, costs, strict=True):
+        # Receiving is over half the work, and a dropped datagram is spared it.
+        each = (seconds * COLD_FACTOR + datagrams * SOCKET_SECONDS) * (1 - experiment.drop / 2)
+        as_seed = SEED_SHARE * peers * (has_seed and 0 in numbers)
+        busiest = max(busiest, each * (len(numbers) / len(workers) + as_seed))
+        work = len(numbers) * (each + datagrams * FAULT_SECONDS * has_faults)
+        loads[machine.capacity.hardware] += work / machine.capacity.hardware_cores
+    return max(float(f"{max(busiest, *loads.values()) / LOAD:.2g}"), MIN_PERIOD)
 
 
-def _cost_of_a_cycle(dataset: Dataset) -> tuple[float, float]:
-    """CPU seconds and datagrams: measured on a few simulated peers, and scaled up."""
-    shares = dataset.shares[:TRIAL_PEERS]
-    trial = NodeSimulation(replace(dataset, shares=shares), Experiment(cycles=None))
-    trial.population.trainers.go_first(np.arange(len(shares)))  # the steady state is what counts
+def _sample(dataset: Dataset, numbers: range) -> Dataset:
+    """At least two peers, since one alone would send nothing."""
+    shares = dataset.shares[numbers.start : min(numbers.stop, numbers.start + TRIAL_PEERS)]
+    return Dataset(dataset.task, list(islice(cycle(shares), max(len(shares), 2))), test=[])
+
+
+def _cost_of_a_peer(sample: Dataset, plugins: Sequence[Plugin]) -> tuple[float, float]:
+    """Its CPU seconds and datagrams in a cycle."""
+    for plugin in plugins:
+        load_plugin(plugin)
+    trial, peers = NodeSimulation(sample, Experiment(cycles=None)), len(sample.shares)
+    trial.population.trainers.go_first(np.arange(peers))  # the steady state is what counts
     trial.run_until(TRIAL_CYCLES)
     started = time.thread_time()
     trial.run_until(2 * TRIAL_CYCLES)
     seconds = (time.thread_time() - started) / TRIAL_CYCLES
     datagrams = sum(node.counters.sent for node in trial.nodes) / (2 * TRIAL_CYCLES)
-    scale = len(dataset.shares) / len(shares)
-    return seconds * scale, datagrams * scale
-
-
-def choose_period(dataset: Dataset, experiment: Experiment, workers: int, proxied: bool) -> float:
-    seconds, datagrams = _cost_of_a_cycle(dataset)
-    # Receiving is over half the work, and a dropped datagram is spared it.
-    peers_work = (seconds * COLD_FACTOR + datagrams * SOCKET_SECONDS) * (1 - experiment.drop / 2)
-    proxy_work = datagrams * PROXY_SECONDS * proxied
-    has_seed = experiment.acquainted(len(dataset.shares)) < len(dataset.shares)
-    first_worker = peers_work * (1 / workers + SEED_SHARE * has_seed)
-    busiest = max(first_worker, proxy_work, (peers_work + proxy_work) / cores())
-    return max(float(f"{busiest / LOAD:.2g}"), MIN_PERIOD)
+    return seconds / peers, datagrams / peers

@@ -6,7 +6,7 @@ import socket
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -14,8 +14,8 @@ from gossip_learning.peer.config import new_keyring
 from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.peer.network.resolver import keep_resolving
-from gossip_learning.peer.network.udp import Endpoint, now
-from gossip_learning.peer.plugins import load_plugin
+from gossip_learning.peer.network.udp import Endpoint, now, set_clock
+from gossip_learning.peer.plugins import Plugin, load_plugin
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
@@ -26,22 +26,26 @@ from gossip_learning.testbed import console
 from gossip_learning.testbed.experiment.bootstrap import Bootstrap
 from gossip_learning.testbed.experiment.population import Population
 from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.proxy.line import Line
 from gossip_learning.testbed.swarm.timers import Timers
 from gossip_learning.testbed.system.helper_process import Link
 from gossip_learning.testbed.system.limits import kernel_drops
+
+# Seconds from the order to start until the first cycle.
+START_LEAD = 0.2
 
 
 @dataclass(frozen=True)
 class Assignment:
     task: Task
-    plugins: Sequence[Path]
+    plugins: Sequence[Plugin]
     experiment: Experiment
     period: float
     numbers: range
     shares: Sequence[Sequence[Record]]
     # The peers of all workers.
     total: int
-    # Those of them that have test rows of their own.
+    # Those of its own that have test rows of their own.
     owners: Sequence[int]
     sample_size: int
     # The first peer listens here, the others on free ports of the same host.
@@ -52,7 +56,10 @@ class Assignment:
 
 
 class HostedPeer(Endpoint):
-    """An endpoint that its worker can take offline, count, and stop after the last cycle."""
+    """An endpoint that its worker can take offline, count, and stop after the last cycle.
+
+    Faults strike a datagram when it arrives, so all of them cross the real network first.
+    """
 
     def __init__(self, node: Node, sock: socket.socket, worker: "Worker", place: int) -> None:
         super().__init__(node, sock, via=b"" if worker.assignment.via else None)
@@ -72,7 +79,14 @@ class HostedPeer(Endpoint):
             self.arm()
         worker.count_tick()
 
-    def datagram_received(self, data: bytes, addr: tuple[str, int]) -> None:
+    def datagram_received(self, data: bytes, addr: tuple[Any, ...]) -> None:
+        if line := self._worker.line:
+            is_cut = self._worker.separates(self.from_socket_address(addr), self._place)
+            line.carry(data, is_cut, self._arrive, addr)
+        else:
+            self._arrive(data, addr)
+
+    def _arrive(self, data: bytes, addr: tuple[Any, ...]) -> None:
         if not self._worker.has_absences or self._worker.is_online(self._place):
             Endpoint.datagram_received(self, data, addr)
 
@@ -85,9 +99,10 @@ class Worker:
         self.last_cycle = assignment.experiment.cycles
         self.has_absences = assignment.experiment.has_absences
         self.timers = Timers(assignment.period)
+        self.line = _line(assignment) if assignment.experiment.has_faults else None
         self._link = link
-        for path in assignment.plugins:
-            load_plugin(path)
+        for plugin in assignment.plugins:
+            load_plugin(plugin)
         self._memory_before = psutil.Process().memory_info().rss
         self._population = Population(
             CompiledTask(assignment.task),
@@ -117,6 +132,8 @@ class Worker:
     def introduce(self, everyone: list[Address]) -> None:
         assignment = self.assignment
         self._everyone = everyone
+        cut = everyone if assignment.experiment.partition else ()
+        self._numbers_by_address = {peer: number for number, peer in enumerate(cut)}
         if assignment.via:
             self._follow([assignment.via], self._use_proxy)
         generator = assignment.experiment.generator("membership")
@@ -125,12 +142,14 @@ class Worker:
         gc.freeze()
         gc.set_threshold(200_000)
 
-    def start(self, at: float) -> None:
+    def start(self, coordinators_time: float) -> None:
+        """Peers whose machine's clock lags would have their first messages refused as stale."""
+        set_clock(coordinators_time)
         for number, peer in zip(self.assignment.numbers, self._peers, strict=True):
             self._bootstrap.connect(peer.node, number, self._everyone, now())
         if self.assignment.join:
             self._follow(self.assignment.join, self._use_seeds)
-        started = max(at, now())
+        started = max(coordinators_time + START_LEAD, now())
         for peer in self._peers:
             peer.node.next_tick += started
             peer.arm()
@@ -142,6 +161,12 @@ class Worker:
 
     def is_online(self, place: int) -> bool:
         return bool(self._population.online(self._ticks / len(self._peers))[place])
+
+    def separates(self, sender: Address, place: int) -> bool:
+        if (number := self._numbers_by_address.get(sender)) is None:
+            return False
+        cycle, receiver = self._ticks // len(self._peers), self.assignment.numbers[place]
+        return bool(self.assignment.experiment.separates(number, receiver, cycle))
 
     def count_tick(self) -> None:
         self._ticks += 1
@@ -160,6 +185,7 @@ class Worker:
         began, nodes = time.thread_time(), [peer.node for peer in self._peers]
         sample = self._population.sample_nodes(cycle, self.assignment.sample_size, nodes)
         sample.cpu_seconds = began - self._cpu_offset
+        sample.faults = [self.line.statistics()] if self.line else []
         memory = psutil.Process().memory_info().rss
         sample.totals.update(
             kernel_drops=kernel_drops(peer.sock for peer in self._peers),
@@ -190,6 +216,12 @@ class Worker:
     def _use_proxy(self, addresses: list[Address]) -> None:
         for peer in self._peers:
             peer.via = addresses[0]
+
+
+def _line(assignment: Assignment) -> Line:
+    experiment = assignment.experiment
+    rng = experiment.rng(f"faults {assignment.numbers[0]}")
+    return Line(experiment.faults(assignment.period), rng)
 
 
 async def serve_for_parent(link: Link) -> None:

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import threading
 import traceback
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import IO, Any, TypeAlias
@@ -25,44 +26,76 @@ _PROGRAM = (
 )
 
 
-class Link:
-    """One end of the pipes. A thread reads, so that the other end never waits long to write."""
+class EndedError(InputError):
+    """A helper process, or the machine that it ran on, is gone."""
+
+
+def unpacked(packed: bytes) -> Any:
+    """The message. An empty one marks the end, and an exception is raised."""
+    if not packed:
+        raise EndedError("a worker process ended early; did memory run out?")
+    if isinstance(message := pickle.loads(packed), Exception):
+        raise message
+    return message
+
+
+class Link(ABC):
+    """One end of a conversation. Messages travel as pickles, which can be passed on unread."""
+
+    def __init__(self) -> None:
+        self.inbox: asyncio.Queue[bytes] = asyncio.Queue()
+
+    @abstractmethod
+    def forward(self, packed: bytes) -> None: ...
+
+    def send(self, message: Any) -> None:
+        self.forward(pickle.dumps(message))
+
+    async def receive(self) -> Any:
+        return unpacked(await self.inbox.get())
+
+
+class Helper(Link):
+    """The parent's end."""
+
+    # For one on another machine that has ended: when it was last heard of, by `now` here.
+    ended_at: float | None = None
+
+    @abstractmethod
+    def stop(self) -> None: ...
+
+
+class Pipes(Link):
+    """A thread reads, so that the other end never waits long to write."""
 
     def __init__(self, incoming: IO[bytes], outgoing: IO[bytes]) -> None:
+        super().__init__()
         self._incoming, self._outgoing = incoming, outgoing
-        self._inbox: asyncio.Queue[bytes] = asyncio.Queue()
         self._loop = asyncio.get_running_loop()
         threading.Thread(target=self._read, daemon=True).start()
 
-    def send(self, message: Any) -> None:
-        packed = pickle.dumps(message)
+    def forward(self, packed: bytes) -> None:
         with suppress(OSError, ValueError):  # the other end is gone, which `receive` reports
             self._outgoing.writelines([len(packed).to_bytes(LENGTH_BYTES), packed])
             self._outgoing.flush()
-
-    async def receive(self) -> Any:
-        if not (packed := await self._inbox.get()):
-            raise InputError("a worker process ended early; did memory run out?")
-        if isinstance(message := pickle.loads(packed), Exception):
-            raise message
-        return message
 
     def _read(self) -> None:
         with self._incoming as pipe, suppress(RuntimeError):  # the loop has closed
             while size := int.from_bytes(pipe.read(LENGTH_BYTES)):
                 if len(packed := pipe.read(size)) == size:
-                    self._loop.call_soon_threadsafe(self._inbox.put_nowait, packed)
+                    self._loop.call_soon_threadsafe(self.inbox.put_nowait, packed)
             self._on_end()
 
     def _on_end(self) -> None:
-        self._loop.call_soon_threadsafe(self._inbox.put_nowait, b"")
+        self._loop.call_soon_threadsafe(self.inbox.put_nowait, b"")
 
 
 Main: TypeAlias = Callable[[Link], Coroutine[Any, Any, None]]
 
 
-class HelperProcess(Link):
-    def __init__(self, main: Main) -> None:
+class HelperProcess(Pipes, Helper):
+    def __init__(self, main: Main | None = None) -> None:
+        """Without a `main`, the first message must be one."""
         path = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-c", _PROGRAM],
@@ -73,7 +106,8 @@ class HelperProcess(Link):
         assert self._process.stdin
         assert self._process.stdout
         super().__init__(self._process.stdout, self._process.stdin)
-        self.send(main)
+        if main:
+            self.send(main)
 
     def stop(self) -> None:
         self._process.kill()
@@ -82,7 +116,7 @@ class HelperProcess(Link):
             self._outgoing.close()
 
 
-class _LinkToParent(Link):
+class _LinkToParent(Pipes):
     def _on_end(self) -> None:
         os._exit(0)
 

@@ -11,6 +11,7 @@ import pytest
 
 from gossip_learning import testbed
 from gossip_learning.testbed.studies import folder
+from gossip_learning.testbed.system import release
 from support.processes import command, is_gone, refusal, wait_for
 from support.tasks import sites_csv
 
@@ -80,8 +81,8 @@ async def test_a_study_gives_what_its_runs_would_and_repeats_only_what_changed(
         assert study()["reused"] == 0
         path.write_text(text)
     assert study()["reused"] == 4
-    monkeypatch.setattr(folder, "version", lambda _: "9.9")
-    monkeypatch.setattr(folder, "_code", folder._code.__wrapped__)
+    monkeypatch.setattr(release, "version", lambda _: "9.9")
+    monkeypatch.setattr(folder, "source_digest", release.source_digest.__wrapped__)
     assert study()["reused"] == 0
 
 

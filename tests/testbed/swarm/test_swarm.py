@@ -26,7 +26,7 @@ def test_real_peers_converge_at_one_datagram_a_cycle_as_simulated_ones_do():
     assert errors(real)[50] == pytest.approx(errors(simulated)[50], abs=0.02)
 
 
-def test_faults_go_through_the_proxy():
+def test_faults_strike_every_datagram():
     faults = ["--drop", 0.5, "--delay", "1:3", "--churn", "--partition", "10:20"]
     result = testbed_json(
         "run", "breast-cancer", "--peers", 150, "--cycles", 50, "--bootstrap", "seed", *faults

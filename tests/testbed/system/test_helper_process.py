@@ -4,14 +4,14 @@ import pytest
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.testbed.bench.floors import serve_constant
-from gossip_learning.testbed.system.helper_process import HelperProcess, Link
+from gossip_learning.testbed.system.helper_process import HelperProcess, Pipes
 from support.processes import eventually
 
 
 async def test_the_other_end_may_die_in_the_middle_of_a_message():
     (incoming, theirs), (unread, outgoing) = os.pipe(), os.pipe()
     with os.fdopen(outgoing, "wb", buffering=0) as pipe:
-        link = Link(os.fdopen(incoming, "rb"), pipe)
+        link = Pipes(os.fdopen(incoming, "rb"), pipe)
         os.write(theirs, (100).to_bytes(8) + b"half")
         os.close(theirs)
         os.close(unread)
