@@ -9,12 +9,14 @@ from collections.abc import Iterator
 from gossip_learning.peer.cli.lifecycle import run_loop
 from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.testbed.bench import floors, running
+from gossip_learning.testbed.bench.cluster import cluster_costs
 from gossip_learning.testbed.bench.daemon import daemon, import_seconds
 from gossip_learning.testbed.bench.figure import Figure
 from gossip_learning.testbed.bench.gossip import gossip_costs
 from gossip_learning.testbed.bench.http_load import requests_per_second
 from gossip_learning.testbed.data.dataset import Dataset, load
 from gossip_learning.testbed.data.options import DataOptions
+from gossip_learning.testbed.options import cluster
 from gossip_learning.testbed.system.helper_process import HelperProcess
 
 BATCH = 1000
@@ -24,6 +26,8 @@ ROUNDS = 7
 def measure_all(options: DataOptions, scale: bool, million: bool, quick: bool) -> Iterator[Figure]:
     dataset = load(options)
     yield from gossip_costs(dataset, scale, million, cycles=5 if quick else 20)
+    if cluster.is_installed():
+        yield from cluster_costs(dataset, cycles=5 if quick else 50)
     yield from _http(dataset, seconds=0.3 if quick else 5.0)
     yield running.busy_daemons(dataset, seconds=0.5 if quick else 10.0)
     yield running.waits_beside_text(*((0.5, 0.2) if quick else (30.0, 1.0)))

@@ -188,7 +188,8 @@ async def _client(stack: AsyncExitStack, address: str, security: Any) -> Any:
             set_as_default=False,
             name="gossip-testbed",
         )
-        return await stack.enter_async_context(client)
+        stack.push_async_callback(client.close)
+        return await client
     except Exception as error:
         cause = error.__cause__ or error
         raise InputError(f"no Dask scheduler answers at {quoted(address)}: {cause}") from None

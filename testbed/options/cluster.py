@@ -49,9 +49,13 @@ def cluster_options(
     if not hosts and cluster is None:
         return None
     names = host_names(hosts or [])
-    if not (find_spec("distributed") and find_spec("cryptography")):
+    if not is_installed():
         raise InputError("several machines need an extra: pip install 'gossip-learning[cluster]'")
     return ClusterChoice(names, cluster, remote_python)
+
+
+def is_installed() -> bool:
+    return bool(find_spec("distributed") and find_spec("cryptography"))
 
 
 def host_names(lists: list[str]) -> tuple[str, ...]:

@@ -27,7 +27,12 @@ chain arriving {
     iifname eth0 meta l4proto udp ip saddr 10.77.0.3 counter name from2
 }
 """
-BLOCK_UDP = "chain arriving { type filter hook input priority 0; ip saddr 10.77.0.1 meta l4proto udp drop; }"
+BLOCK_UDP = """
+chain arriving {
+    type filter hook input priority 0
+    ip saddr 10.77.0.1 meta l4proto udp drop
+}
+"""
 
 
 @contextmanager
@@ -83,9 +88,10 @@ def test_gossip_crosses_the_links_and_learns_as_on_one_machine(lan, processes, t
     command.expect("UDP peers")
     for namespace in lan.namespaces:
         [place] = listening(lan, namespace)  # Dask's own, and so no dashboard
-        probe = f"echo | openssl s_client -tls1_2 -connect {place} 2>&1; true"
-        assert re.search("CN ?= ?gossip-testbed", said := run(*lan.user, "sh", "-c", probe))
-        assert "handshake failure" in said or "errno" in said or "unexpected eof" in said
+        words = [*lan.user, "openssl", "s_client", "-tls1_2", "-connect", place]
+        stranger = subprocess.run(words, capture_output=True, text=True, input="")
+        assert re.search("CN ?= ?gossip-testbed", stranger.stdout)
+        assert stranger.returncode != 0  # it has no certificate to show
         assert not any("KEY" in " ".join(each.cmdline()) for each in lan.processes(namespace))
 
     result = printed_json(command)
@@ -143,6 +149,7 @@ def test_a_study_loses_a_host_and_gives_the_numbers_of_one_machine(lan, processe
     for number in range(3):
         lan.boot(number, hidden=[private])
     study = ["study", "iris", "--plugin", plugin, "--vary=learner=auto,perceptron", "--seeds=8"]
+    study += ["--cycles=20"]
     there = [HOSTS, "--jobs=3", "--out", tmp_path / "there", "--json"]
     command = processes.start("gossip-testbed", *study, *there, prefix=lan.user)
     command.expect(r"\[3/16\]")

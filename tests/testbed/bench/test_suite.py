@@ -38,6 +38,7 @@ def test_the_benchmark_measures_everything_beside_its_floor():
     others = "low_level_floor_requests_per_second daemon_us_per_datagram_auto daemon_cpu_percent"
     others += " kib_per_peer_auto kib_per_peer_pegasos daemon_resident_mib"
     others += " running_us_per_datagram wide_prediction_p99_ms"
+    others += " cluster_us_per_datagram cluster_added_cpu_percent cluster_added_start_seconds"
     assert figures.keys() == {*FLOORS, *FLOORS.values(), *others.split()}
     for key, floor in FLOORS.items():
         value, ratio = re.search(rf"(?m)^{key} +(\S+) (\S+) x ", done.stderr).groups()
