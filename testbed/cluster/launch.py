@@ -13,6 +13,7 @@ from gossip_learning.testbed.cluster.ssh import Launcher, Session
 from gossip_learning.testbed.console import Display
 from gossip_learning.testbed.options.cluster import ClusterChoice
 from gossip_learning.testbed.system.helper_process import HelperProcess
+from gossip_learning.testbed.system.limits import raise_open_file_limit
 
 
 @asynccontextmanager
@@ -20,6 +21,7 @@ async def launched(
     choice: ClusterChoice, launcher: Launcher, display: Display
 ) -> AsyncIterator[tuple[str, Credentials]]:
     """Yields the scheduler's address, and what lets a client in."""
+    raise_open_file_limit()  # each host takes several pipes and sockets
     async with AsyncExitStack() as stack:
         helper = HelperProcess(scheduler.serve_for_parent)
         stack.callback(helper.stop)

@@ -69,7 +69,7 @@ class Session:
         self._words = launcher(
             name, shlex.join(["exec", "sh", "-c", _SCRIPT, "sh", _PROGRAM, *pythons])
         )
-        self._errors: deque[str] = deque(["it gave no reason"], maxlen=3)
+        self._errors: deque[str] = deque(maxlen=2)
         self._show: Callable[[str], None] = self._errors.append
 
     async def __aenter__(self) -> Self:
@@ -101,12 +101,12 @@ class Session:
     async def greet(self) -> None:
         if (release := await self._answer()) is None:
             if self._process.returncode == SSH_FAILED:
-                cause = " ".join([*self._errors][1:][-2:]).rstrip(".")
+                cause = self._last_words(2)
                 raise InputError(f"no SSH ({cause}); `ssh HOST true` must work without a question")
             where = f" for {self._python}" if self._python else ""
             raise InputError(f"{NO_PACKAGE}{where}, or name its Python with --remote-python")
         hello = await self._answer()
-        found = Installation(*hello["installation"]) if hello else self._errors[-1]
+        found = Installation(*hello["installation"]) if hello else self._last_words(1)
         if problem := difference(release, found):
             raise InputError(problem)
         self.ip = hello["ip"]
@@ -122,13 +122,16 @@ class Session:
                 json.dumps(order | {"credentials": credentials}).encode() + b"\n"
             )
         if (answer := await self._answer()) is None:
-            raise InputError(f"its Dask worker did not start ({self._errors[-1]})")
+            raise InputError(f"its Dask worker did not start ({self._last_words(1)})")
         if answer["problem"]:
             raise InputError(
                 f"it cannot join this machine's scheduler at {scheduler} ({answer['problem']}); "
                 "let TCP from the hosts through this machine's firewall"
             )
         self._show = lambda line: note([f"{self.name}: {line}"])
+
+    def _last_words(self, lines: int) -> str:
+        return " ".join([*self._errors][-lines:]).rstrip(".") or "it gave no reason"
 
     async def _answer(self) -> Any:
         """None if the session has ended."""

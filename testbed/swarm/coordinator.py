@@ -3,6 +3,7 @@
 import asyncio
 import math
 import os
+import pickle
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -202,8 +203,9 @@ class Swarm:
         self._warnings[topic] = message
 
     def _tell_all(self, message: Any) -> None:
-        for host in self._hosts:
-            host.tell(message)
+        packed = pickle.dumps(message)  # once, as it may be every peer's address
+        for helper in (helper for host in self._hosts for helper in host.workers):
+            helper.forward(packed)
 
 
 async def _next(samples: asyncio.Queue[Sample], collecting: asyncio.Task[None]) -> Sample:

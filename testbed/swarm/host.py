@@ -21,10 +21,6 @@ class Host:
         # Its traffic so far, without the models. That still counts once the host is lost.
         self.traffic = Sample(0, totals=Counter(peers=len(self.numbers)))
 
-    def tell(self, message: Any) -> None:
-        for helper in self.workers:
-            helper.send(message)
-
     async def answers(self) -> list[Any]:
         return [await helper.receive() for helper in self.workers]
 
