@@ -18,7 +18,12 @@ from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.protocol.errors import InputError, counted, quoted
 from gossip_learning.testbed.cluster import agent
 from gossip_learning.testbed.cluster.checks import blocked_udp, on_each
-from gossip_learning.testbed.cluster.installation import NO_PACKAGE, difference, installation
+from gossip_learning.testbed.cluster.installation import (
+    INSTALL,
+    NO_PACKAGE,
+    difference,
+    installation,
+)
 from gossip_learning.testbed.cluster.launch import launched
 from gossip_learning.testbed.cluster.remote import RemoteMachine
 from gossip_learning.testbed.cluster.ssh import ANSWER_TIMEOUT, EXIT_TIMEOUT, Launcher, over_ssh
@@ -135,7 +140,7 @@ class Cluster:
 
         release = await ask(version, "gossip-learning")
         if isinstance(release, ImportError):
-            raise InputError(NO_PACKAGE)
+            raise InputError(NO_PACKAGE, INSTALL)
         if isinstance(release, Exception):
             raise InputError(f"the scheduler cannot reach its Dask worker ({release}); open TCP")
         try:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from gossip_learning.testbed.system.release import source_digest
 
 INSTALL = "install there what you have here, with the extra: gossip-learning[cluster]"
-NO_PACKAGE = f"gossip-learning is not installed; {INSTALL}"
+NO_PACKAGE = "gossip-learning is not installed"
 
 
 class Installation(NamedTuple):

@@ -14,9 +14,14 @@ from contextlib import suppress
 from subprocess import PIPE
 from typing import Any, Self, TypeAlias
 
-from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.testbed.cluster import member
-from gossip_learning.testbed.cluster.installation import NO_PACKAGE, Installation, difference
+from gossip_learning.testbed.cluster.installation import (
+    INSTALL,
+    NO_PACKAGE,
+    Installation,
+    difference,
+)
 from gossip_learning.testbed.cluster.settings import SILENCE, Credentials
 
 # From a host's name and a shell command to the words that run it there.
@@ -103,8 +108,10 @@ class Session:
             if self._process.returncode == SSH_FAILED:
                 cause = self._last_words(2)
                 raise InputError(f"no SSH ({cause}); `ssh HOST true` must work without a question")
-            where = f" for {self._python}" if self._python else ""
-            raise InputError(f"{NO_PACKAGE}{where}, or name its Python with --remote-python")
+            where = f" for {quoted(self._python)}" if self._python else ""
+            raise InputError(
+                NO_PACKAGE + where, f"{INSTALL}, or name its Python with --remote-python"
+            )
         hello = await self._answer()
         found = Installation(*hello["installation"]) if hello else self._last_words(1)
         if problem := difference(release, found):
