@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 from distributed import Client, KilledWorker
 from distributed.comm.addressing import get_address_host
+from distributed.versions import VersionMismatchWarning
 
 from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.protocol.errors import InputError, counted, quoted
@@ -21,6 +22,7 @@ from gossip_learning.testbed.cluster.checks import blocked_udp, on_each
 from gossip_learning.testbed.cluster.installation import (
     INSTALL,
     NO_PACKAGE,
+    Installation,
     difference,
     installation,
 )
@@ -49,6 +51,7 @@ class Cluster:
         self._session = f"gossip-{uuid.uuid4().hex}"
         self._keys = (f"{self._session}-{n}" for n in itertools.count())
         self._machines: dict[str, RemoteMachine] = {}
+        self._numpy: dict[str, str] = {}
 
     @property
     def machines(self) -> list[RemoteMachine]:
@@ -76,6 +79,14 @@ class Cluster:
         closing = (machine.close() for machine in self._machines.values())
         with suppress(TimeoutError):
             await asyncio.wait_for(asyncio.gather(*closing, return_exceptions=True), EXIT_TIMEOUT)
+
+    def warn_of_another_numpy(self) -> None:
+        ours = installation().numpy
+        if names := [name for name in self._machines if self._numpy[name] != ours]:
+            self._display.warn(
+                f"numpy is not {ours} on {', '.join(names)}, as it is here, "
+                "so a seed may give slightly different numbers there"
+            )
 
     async def require_udp(self) -> None:
         """Between every two hosts, in both directions."""
@@ -118,7 +129,7 @@ class Cluster:
             raise InputError("its Dask worker has ended")
         try:
             async with asyncio.timeout(ANSWER_TIMEOUT):
-                await self._require_installation(worker)
+                self._numpy[name] = (await self._require_installation(worker)).numpy
                 key = next(self._keys)
                 claim = self._client.submit(agent.Agent, actor=True, key=key, workers=[worker])
                 self._machines[name] = RemoteMachine(name, worker, claim, self._on_loss)
@@ -131,7 +142,7 @@ class Cluster:
                 f"({error.__cause__ or error})"
             ) from None
 
-    async def _require_installation(self, worker: str) -> None:
+    async def _require_installation(self, worker: str) -> Installation:
         async def ask(function: Callable[..., Any], *arguments: Any) -> Any:
             answers = await self._client.run(
                 function, *arguments, workers=[worker], on_error="return"
@@ -149,6 +160,7 @@ class Cluster:
             found = error
         if problem := difference(release, str(found) if isinstance(found, Exception) else found):
             raise InputError(problem)
+        return Installation(*found)
 
     def _on_loss(self, name: str) -> None:
         self._display.warn(f"{name} no longer answers")
@@ -194,7 +206,9 @@ async def _client(stack: AsyncExitStack, address: str, security: Any) -> Any:
             name="gossip-testbed",
         )
         stack.push_async_callback(client.close)
-        return await client
+        with warnings.catch_warnings():  # the versions that matter are checked, host by host
+            warnings.simplefilter("ignore", VersionMismatchWarning)
+            return await client
     except Exception as error:
         cause = error.__cause__ or error
         raise InputError(f"no Dask scheduler answers at {quoted(address)}: {cause}") from None

@@ -12,10 +12,12 @@ NO_PACKAGE = "gossip-learning is not installed"
 class Installation(NamedTuple):
     source: str
     dask: str
+    # This one may differ.
+    numpy: str
 
 
 def installation() -> Installation:
-    return Installation(source_digest(), version("distributed"))
+    return Installation(source_digest(), version("distributed"), version("numpy"))
 
 
 def difference(release: str, found: Installation | str) -> str | None:

@@ -43,6 +43,8 @@ async def perform_all(jobs: Iterator[Job], design: Design, display: Display) -> 
     async with connected(design.cluster, display) as cluster:
         if design.is_real:
             await cluster.require_udp()
+        else:
+            cluster.warn_of_another_numpy()
         at_once = design.jobs or sum(machine.capacity.cores for machine in cluster.machines)
         display.note([f"{at_once} at a time, on {counted(len(cluster.machines), 'host')}"])
         await _share(jobs, at_once, functools.partial(_on_cluster, cluster))
