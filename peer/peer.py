@@ -222,7 +222,7 @@ class Peer:
             return b""
         found = list(filter(address.is_possible, await hosts.resolve(name)))
         if not found:
-            raise InputError(f"--advertise {name} gives no usable address")
+            raise hosts.UnavailableError(f"--advertise {name} gives no usable address")
         best = min(
             found, key=lambda place: (len(place) not in families, address.is_loopback(place))
         )

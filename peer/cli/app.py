@@ -70,12 +70,14 @@ def run(
 ) -> None:
     """Run one peer until SIGTERM or Ctrl-C. SIGHUP reads the key and token files again."""
     settings = {name: value for name, value in locals().items() if value is not None}
-    start_logging(settings.pop("log_level"))
     # The daemon makes no TLS connection, but importing aiohttp would load every certificate twice.
     os.environ["SSL_CERT_FILE"] = os.devnull
     from gossip_learning.peer.cli.daemon import serve
+    from gossip_learning.peer.cli.systemd import no_restart_after_a_mistake
 
-    run_loop(serve(settings.pop("task"), settings))
+    with no_restart_after_a_mistake():
+        start_logging(settings.pop("log_level"))
+        run_loop(serve(settings.pop("task"), settings))
 
 
 @app.command()

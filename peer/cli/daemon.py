@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from gossip_learning.peer.cli.lifecycle import stop_signal
+from gossip_learning.peer.cli.systemd import notify_ready
 from gossip_learning.peer.monitor import log
 from gossip_learning.peer.peer import Peer
 from gossip_learning.protocol.errors import InputError
@@ -34,6 +35,7 @@ async def serve(task: Path, settings: dict[str, Any]) -> None:
             status["records"],
             status["model_age"],
         )
+        notify_ready()
         await stop.wait()
     log.info("stopped")
 

@@ -14,6 +14,10 @@ from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.address import Address
 
 
+class UnavailableError(InputError):
+    """An address or port cannot be had. That may pass, as when the network comes up late."""
+
+
 class HostPort(NamedTuple):
     host: str
     port: int
@@ -66,7 +70,7 @@ def bind(where: HostPort, kind: socket.SocketKind) -> socket.socket:
             errno.EADDRINUSE: "the port is already in use",
             errno.EADDRNOTAVAIL: "this machine has no such address",
         }.get(getattr(error, "errno", 0), getattr(error, "strerror", None) or "bad host name")
-        raise InputError(f"cannot listen for {protocol} on {where}: {cause}") from None
+        raise UnavailableError(f"cannot listen for {protocol} on {where}: {cause}") from None
     sock.setblocking(False)
     return sock
 

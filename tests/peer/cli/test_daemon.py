@@ -4,6 +4,7 @@ import json
 import os
 import resource
 import signal
+import socket
 
 import jsonschema
 import pytest
@@ -92,6 +93,36 @@ def test_mistakes_get_one_clear_line(processes, task_file, tmp_path):
         assert done.stderr == refusal(done) + "\n"
         assert message in done.stderr
         assert secret not in done.stderr
+
+
+@pytest.mark.parametrize("is_abstract", [False, True])
+def test_a_service_manager_hears_when_the_peer_is_ready(
+    processes, task_file, tmp_path, is_abstract
+):
+    name = f"gossip-notify-{os.getpid()}" if is_abstract else str(tmp_path / "notify")
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind("\0" * is_abstract + name)
+        manager.settimeout(60)
+        environment = os.environ | {"NOTIFY_SOCKET": "@" * is_abstract + name}
+        daemon = processes.daemon(task_file, "state", env=environment)
+        assert manager.recv(100) == b"READY=1"
+    assert "API on" in daemon.log
+
+
+def test_a_service_manager_can_tell_a_mistake_from_a_busy_port(processes, task_file, tmp_path):
+    managed = os.environ | {"NOTIFY_SOCKET": str(tmp_path / "nobody listens")}
+    alone = {name: value for name, value in managed.items() if name != "NOTIFY_SOCKET"}
+    running = processes.daemon(task_file, "running", env=managed).ready()
+    for arguments, environment, status in [
+        (["--key-file", tmp_path / "none"], managed, 78),
+        (["--key-file", tmp_path / "none"], alone, 1),
+        (["--listen", running.address], managed, 1),
+    ]:
+        daemon = processes.daemon(task_file, "state", *arguments, env=environment)
+        assert daemon.wait(60) == status
+        [line] = daemon.log.splitlines()
+        assert line.startswith("error: ")
+    assert running.status()["records"] == 0
 
 
 def test_the_client_commands_and_environment_variables(processes, task_file, tmp_path):
