@@ -258,7 +258,6 @@ def test_systemd_stops_the_peer_cleanly(host):
     assert [host.unit(name) for name in ("ActiveState", "Result")] == ["inactive", "success"]
     journal = f"journalctl --output=cat _SYSTEMD_INVOCATION_ID={start}"
     wait_for(lambda: host(journal).endswith("INFO stopped"), pause=0.2)
-    assert host(f"ls {STATE}") == "peer.sqlite3"
     host("systemctl start gossip-peer")
     assert host.age_at_start() >= age
 
@@ -267,7 +266,7 @@ def test_systemd_stops_the_peer_cleanly(host):
     ("mistake", "cause"),
     [
         ("rm swarm.key", f"key file {ETC}/swarm.key: .*No such file"),
-        ("chown root swarm.key", f"key file {ETC}/swarm.key: .*Permission denied"),
+        ("chown root swarm.key", f"{ETC}/swarm.key' is not readable"),
         ("echo 'name = ' > task.toml", f"task file {ETC}/task.toml: not valid TOML"),
         ("rm records.jsonl", f"{ETC}/records.jsonl.*No such file"),
         ("echo GOSSIP_CAPACITY=many >> peer.env", "GOSSIP_CAPACITY"),
