@@ -44,7 +44,8 @@ _SSH_OPTIONS = (
 # The release is told first, as an older one has no such module.
 _PROGRAM = (
     "import importlib.metadata as m, json, sys; "
-    f"print(); print({member.MARK!r} + json.dumps(m.version('gossip-learning')), flush=True); "
+    "found = json.dumps([m.version('gossip-learning'), sys.executable]); "
+    f"print(); print({member.MARK!r} + found, flush=True); "
     f"import {member.__name__} as member; member.main()"
 )
 # Runs the program with the first Python that has the package. A command stands for its neighbour.
@@ -54,7 +55,13 @@ _SCRIPT = (
     '"~/"*) python=$HOME/${python#*/};; esac; '
     '"$python" -Pc "import gossip_learning" 2>/dev/null && exec "$python" -Pc "$program"; done'
 )
-_PYTHONS = (sys.executable, "gossip-testbed", "/opt/gossip-learning/bin/python", "python3")
+_PYTHONS = (
+    "~/.gossip-learning/bin/python",
+    sys.executable,
+    "gossip-testbed",
+    "/opt/gossip-learning/bin/python",
+    "python3",
+)
 
 
 def over_ssh(host: str, command: str) -> list[str]:
@@ -104,7 +111,7 @@ class Session:
         self._process.stdin.close()
 
     async def greet(self) -> None:
-        if (release := await self._answer()) is None:
+        if (first := await self._answer()) is None:
             if self._process.returncode == SSH_FAILED:
                 cause = self._last_words(2)
                 raise InputError(f"no SSH ({cause}); `ssh HOST true` must work without a question")
@@ -112,10 +119,10 @@ class Session:
             raise InputError(
                 NO_PACKAGE + where, f"{INSTALL}, or name its Python with --remote-python"
             )
-        hello = await self._answer()
+        (release, python), hello = first, await self._answer()
         found = Installation(*hello["installation"]) if hello else self._last_words(1)
         if problem := difference(release, found):
-            raise InputError(problem)
+            raise InputError(f"{problem} (its Python is {python})")
         self.ip = hello["ip"]
 
     async def join(
