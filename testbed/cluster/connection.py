@@ -58,7 +58,7 @@ class Cluster:
         """Those that still answer."""
         if machines := [machine for machine in self._machines.values() if not machine.is_lost]:
             return machines
-        raise NoHostError
+        raise NoHostError("no host answers any more")
 
     async def open(self, order: tuple[str, ...]) -> None:
         if not (await self._client.scheduler.identity(n_workers=1))["workers"]:
@@ -172,9 +172,9 @@ async def connected(
 ) -> AsyncIterator[Cluster]:
     async with AsyncExitStack() as stack:
         # What Dask would log as a traceback, such as the loss of a host, is told in a line here.
-        log = logging.getLogger("distributed")
-        stack.callback(log.setLevel, log.level)
-        log.setLevel(logging.CRITICAL)
+        for log in map(logging.getLogger, ("distributed", "distributed.client")):
+            stack.callback(log.setLevel, log.level)
+            log.setLevel(logging.CRITICAL)
         address, security = choice.address, None
         if address is None:
             display.note([f"starting {counted(len(choice.hosts), 'host')}"])
@@ -191,8 +191,10 @@ async def connected(
         try:
             await cluster.open(choice.hosts)
             yield cluster
-        except NoHostError:
-            raise InputError("no host answers any more") from None
+        except (NoHostError, EndedError) as error:
+            if client.status != "running":
+                raise InputError(f"the scheduler at {quoted(address)} no longer answers") from None
+            raise InputError(str(error)) from None
 
 
 async def _client(stack: AsyncExitStack, address: str, security: Any) -> Any:
@@ -210,7 +212,7 @@ async def _client(stack: AsyncExitStack, address: str, security: Any) -> Any:
             warnings.simplefilter("ignore", VersionMismatchWarning)
             return await client
     except Exception as error:
-        cause = error.__cause__ or error
+        cause = str(error.__cause__ or error) or "timed out"
         raise InputError(f"no Dask scheduler answers at {quoted(address)}: {cause}") from None
 
 
