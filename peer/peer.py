@@ -108,11 +108,14 @@ class Peer:
         node, counters = self._node, self._node.counters
         (peers, records), error = node.trainer.census.shown(), node.trainer.error.shown().error
         reachable, problem = diagnose(node, self._endpoint.is_local, self._endpoint.is_late)
+        seen_as = node.overlay.advertised or node.overlay.seen_as
         return {
             "version": RELEASE,
             "swarm": self._compiled.task.name,
             "fingerprint": self._compiled.fingerprint.hex(),
+            "host": socket.gethostname(),
             "address": self.address,
+            "seen_as": address.show(seen_as) if seen_as else None,
             "period": node.period,
             "cycle": counters.cycle,
             "model_age": self.model_age,
@@ -124,6 +127,10 @@ class Peer:
             "epsilon": self._settings.epsilon,
             "keys": [key.hex() for key in node.framer.keyring.ids] if node.framer.keyring else [],
             "view": [address.show(peer) for peer in node.overlay.peers()],
+            "view_ages": {
+                address.show(entry[:-4]): int.from_bytes(entry[-4:]) / 1000
+                for entry in node.overlay.entries(int(now() * 1000))
+            },
             "sent": counters.sent,
             "sent_bytes": counters.sent_bytes,
             "send_errors": self._endpoint.send_errors,

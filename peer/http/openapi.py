@@ -117,11 +117,12 @@ def _status() -> Schema:
     counts = "cycle model_age records capacity sent sent_bytes send_errors received"
     counts += " estimated_peers estimated_records"
     fields: Schema = dict.fromkeys(counts.split(), _COUNT)
-    fields |= dict.fromkeys(("version", "swarm", "fingerprint", "address"), _STRING)
+    fields |= dict.fromkeys(("version", "swarm", "fingerprint", "host", "address"), _STRING)
     fields |= {"period": _NUMBER, "epsilon": {"type": ["number", "null"]}}
     fields |= {"reachable": {"type": ["boolean", "null"]}, "problem": {"type": ["string", "null"]}}
     fields |= {"estimated_error": {"type": ["number", "null"]}}
-    fields |= {"refused_senders": _mapping(_COUNT)}
+    fields |= {"refused_senders": _mapping(_COUNT), "view_ages": _mapping(_NUMBER)}
+    fields |= {"seen_as": {"type": ["string", "null"]}}
     return _object(
         fields | {"keys": _array(_STRING), "view": _array(_STRING), "rejected": _mapping(_COUNT)}
     )
