@@ -66,8 +66,9 @@ async def run_demo(stay: bool) -> None:
         swarm = await stack.enter_async_context(Swarm(hosted, Experiment(cycles=None), hosting))
         urls = await _start_whole_peers(stack, dataset, swarm, hosting)
         caller = await stack.enter_async_context(aclosing(Caller(None)))
-        watcher = Watcher(Sources(urls), caller, lambda _: (dataset.test, dataset.baseline_error))
-        page = await stack.enter_async_context(dashboard(watcher, _free(DASHBOARD_PORT), controls))
+        yardstick = dataset.test, dataset.baseline_error
+        watcher = Watcher(Sources(urls), caller, lambda _: yardstick, controls)
+        page = await stack.enter_async_context(dashboard(watcher, _free(DASHBOARD_PORT)))
         print(f"Dashboard: {page}\n", flush=True)
         measuring = asyncio.create_task(swarm.measure(on_point, console.warn))
         sampling = asyncio.create_task(keep_sampling(watcher, max(swarm.period, 0.5)))

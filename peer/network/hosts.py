@@ -6,6 +6,7 @@ import ipaddress
 import socket
 import sys
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -95,6 +96,17 @@ async def look_up(host: str) -> list[str]:
     """Its IP addresses, the best first."""
     with suppress(ValueError):
         return [str(ipaddress.ip_address(host))]
+
+    def question() -> list[str]:
+        records = socket.getaddrinfo(host, None, type=socket.SOCK_DGRAM)
+        # Unlike the address itself, this names a link-local one's interface.
+        return [socket.getnameinfo(record[4], _AS_NUMBERS)[0] for record in records]
+
+    return await ask_name_server(question)
+
+
+async def ask_name_server(question: Callable[[], list[str]]) -> list[str]:
+    """The answers of a blocking look-up; none if it fails."""
     loop = asyncio.get_running_loop()
     answer: asyncio.Future[list[str]] = loop.create_future()
 
@@ -105,9 +117,7 @@ async def look_up(host: str) -> list[str]:
     def ask() -> None:
         found = []
         with suppress(OSError, ValueError):
-            records = socket.getaddrinfo(host, None, type=socket.SOCK_DGRAM)
-            # Unlike the address itself, this names a link-local one's interface.
-            found = [socket.getnameinfo(record[4], _AS_NUMBERS)[0] for record in records]
+            found = question()
         with suppress(RuntimeError):  # the loop may have closed meanwhile
             loop.call_soon_threadsafe(deliver, found)
 

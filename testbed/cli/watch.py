@@ -73,7 +73,15 @@ def watch(
         str | None,
         typer.Option(metavar="ID", help="Of several on the LAN: its fingerprint or a key's id."),
     ] = None,
-    interval: Annotated[float, typer.Option(min=0.05, help="Seconds between samples.")] = 1.0,
+    follow: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NETWORK", help="Also watch the peers in their views, within this network only."
+        ),
+    ] = None,
+    interval: Annotated[
+        float, typer.Option(min=0.05, help="Seconds between samples; less in a young swarm.")
+    ] = 1.0,
     duration: Annotated[
         float | None, typer.Option(min=0, help="Seconds; default until stopped, or 10 with --json.")
     ] = None,
@@ -89,7 +97,9 @@ def watch(
     open_dashboard: Annotated[
         bool, typer.Option("--open-dashboard", help="Beyond loopback, ask visitors for no token.")
     ] = False,
-    proxy_url: Annotated[str | None, typer.Option("--proxy", help="Its control URL.")] = None,
+    proxy_url: Annotated[
+        str | None, typer.Option("--proxy", help="Its control URL, to mark and change its faults.")
+    ] = None,
     token_file: shared.TokenFile = None,
     plugin: shared.Plugins = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE.json", help="Write the result.")] = None,
@@ -99,11 +109,14 @@ def watch(
 ) -> None:
     """Measure live peers' convergence and health."""
     from gossip_learning.testbed.watch import peers, sampling
+    from gossip_learning.testbed.watch.follow import parse_network
     from gossip_learning.testbed.watch.watcher import Watcher
 
     load_test, inputs = tests
     listed = [*map(base_url, urls or ()), *(peers.urls_in(urls_file) if urls_file else ())]
     names = [*map(peers.Sources.parse_name, dns or ())]
+    networks = [*map(parse_network, follow or ())]
+    control = base_url(proxy_url) if proxy_url else None
     if swarm and not discover:
         raise InputError("--swarm goes with --discover")
     if not (listed or names or discover):
@@ -122,10 +135,10 @@ def watch(
         async with AsyncExitStack() as stack:
             found = await _discovering(stack, token, swarm) if discover else dict
             caller = await stack.enter_async_context(aclosing(peers.Caller(token)))
-            watcher = Watcher(peers.Sources(listed, names, found), caller, load_test)
+            sources = peers.Sources(listed, names, found)
+            watcher = Watcher(sources, caller, load_test, control, networks)
             if where:
-                control = base_url(proxy_url) if proxy_url else None
-                page = sampling.dashboard(watcher, where, control, token if guarded else None)
+                page = sampling.dashboard(watcher, where, token if guarded else None)
                 served = await stack.enter_async_context(page)
                 console.note([f"dashboard on {dashboard_url or served}"])
 

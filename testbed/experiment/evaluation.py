@@ -65,6 +65,10 @@ class Evaluator:
         alike = similarity([voters[0] for voters in peers])
         return dict.fromkeys(MEASURES) | means | {"similarity": alike}
 
+    def error_of(self, model: Formula) -> float:
+        answers = decide(model.scores(self.rows), self._regression).labels
+        return measures.error(answers, self._labels, self._regression)
+
     def judge_own(self, models: Mapping[int, Formula], flip: bool) -> dict[str, float]:
         """Each of these peers answers its own test rows."""
         peers = []

@@ -2,6 +2,8 @@
 
 import asyncio
 import socket
+import time
+from collections import deque
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
@@ -20,6 +22,9 @@ from gossip_learning.protocol.validation import validated
 from gossip_learning.testbed.proxy.relay import LOOPBACK, ProxyFaults, Relay
 from gossip_learning.testbed.system.helper_process import Link
 from gossip_learning.testbed.system.limits import kernel_drops
+
+# A watcher reads these, so that it misses no change that was undone between two of its samples.
+KEPT_CHANGES = 32
 
 
 @dataclass(frozen=True)
@@ -67,15 +72,18 @@ async def serve_for_parent(link: Link) -> None:
 
 
 def _controls(relay: Relay, token: str | None) -> Handler:
+    history: deque[dict[str, Any]] = deque(maxlen=KEPT_CHANGES)
+
     async def show(request: web.BaseRequest) -> web.Response:
-        return reply(state(relay))
+        return reply(state(relay) | {"changes": list(history)})
 
     async def change(request: web.BaseRequest) -> web.Response:
         changes = await read_object(request, ProxyFaults.model_fields)
         relay.set_faults(
             changed(ProxyFaults() if request.method == "PUT" else relay.faults, changes)
         )
-        return reply(state(relay))
+        history.append({"time": time.time(), "faults": relay.faults.model_dump(mode="json")})
+        return await show(request)
 
     faults = {"GET": Route(show)} | dict.fromkeys(("PATCH", "PUT"), Route(change, has_body=True))
     return router(

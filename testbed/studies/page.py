@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from gossip_learning.protocol.errors import counted, printable
-from gossip_learning.protocol.task.spellings import as_number
 from gossip_learning.testbed.reports import plots
 from gossip_learning.testbed.reports.page import Section, write_page
 from gossip_learning.testbed.studies.conduct import Outcome
@@ -18,6 +17,7 @@ from gossip_learning.testbed.studies.summary import (
     table_of,
 )
 from gossip_learning.testbed.system.atomic_write import replacing
+from gossip_learning.testbed.system.spreadsheet import as_text
 
 ABOUT_SEEDS = (
     "Figures are means over the seeds, ± their standard deviation. In the plots, a band reaches "
@@ -87,15 +87,8 @@ def _write_csv(outcome: Outcome) -> None:
         writer = csv.DictWriter(file, [*columns, *LEVELS, "file"], lineterminator="\n")
         writer.writeheader()
         for place, case in enumerate(cases):
-            row: dict[str, Any] = {name: _as_text(label) for name, label in case.labels.items()}
+            row: dict[str, Any] = {name: as_text(label) for name, label in case.labels.items()}
             for name, result in outcome.results(place):
                 row |= {key: result[key] for key in LEVELS}
                 row |= {"seed": result["settings"]["seed"], "file": f"{RUNS}/{name}"}
                 writer.writerows(row | point for point in result["curve"])
-
-
-def _as_text(label: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
-    label = printable(label)
-    is_formula = label.lstrip().startswith(("=", "+", "-", "@")) and as_number(label) is None
-    return "'" * is_formula + label

@@ -17,12 +17,12 @@ from gossip_learning.testbed.proxy.relay import ProxyFaults
 from gossip_learning.testbed.watch.peers import UnreachableError
 from gossip_learning.testbed.watch.watcher import Watcher
 
+SCRIPTS = ("app", "ask", "chart", "faults", "page", "peers", "views")
 PAGES = {
     "/": ("index.html", "text/html"),
     "/style.css": ("style.css", "text/css"),
-    "/chart.js": ("chart.js", "text/javascript"),
-    "/app.js": ("app.js", "text/javascript"),
     "/icon.svg": ("icon.svg", "image/svg+xml"),
+    **{f"/{name}.js": (f"{name}.js", "text/javascript") for name in SCRIPTS},
 }
 POLICY = "default-src 'self'; frame-ancestors 'none'; base-uri 'none'; form-action 'none'"
 
@@ -34,9 +34,9 @@ class Question(BaseModel):
 
 
 class Dashboard:
-    def __init__(self, watcher: Watcher, proxy_url: str | None) -> None:
+    def __init__(self, watcher: Watcher) -> None:
         self._watcher = watcher
-        self._proxy_url = proxy_url
+        self._proxy_url = watcher.proxy_url
 
     def handler(self, token: str | None) -> Handler:
         return router(

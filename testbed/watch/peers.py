@@ -2,8 +2,10 @@
 
 import socket
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 import aiohttp
 from aiohttp.abc import AbstractResolver, ResolveResult
@@ -39,6 +41,11 @@ def urls_in(path: Path) -> list[str]:
     return urls
 
 
+def port_of(url: str) -> int:
+    parts = urlsplit(url)
+    return parts.port or (443 if parts.scheme == "https" else 80)
+
+
 class Sources:
     """Every address of each of `names` is a peer. They are looked up again for each sample."""
 
@@ -65,11 +72,15 @@ class Sources:
 class _Resolver(AbstractResolver):
     """The loop's own has a few threads, which names that do not answer would keep from the rest."""
 
+    def __init__(self) -> None:
+        self.best: dict[str, str] = {}
+
     async def resolve(
         self, host: str, port: int = 0, family: socket.AddressFamily = socket.AF_UNSPEC
     ) -> list[ResolveResult]:
         if not (ips := await look_up(host)):
             raise socket.gaierror(socket.EAI_NONAME, host)
+        self.best[host] = ips[0]
         return [
             ResolveResult(
                 hostname=host,
@@ -88,21 +99,34 @@ class _Resolver(AbstractResolver):
 
 class Caller:
     def __init__(self, token: str | None) -> None:
+        self._credentials = {"Authorization": f"Bearer {token}"} if token else None
+        self._resolver = _Resolver()
         self._session = aiohttp.ClientSession(
-            headers={"Authorization": f"Bearer {token}"} if token else None,
             timeout=aiohttp.ClientTimeout(
                 sock_connect=CONNECT_TIMEOUT, sock_read=TIMEOUT, total=30
             ),
-            connector=aiohttp.TCPConnector(limit=256, resolver=_Resolver()),
+            connector=aiohttp.TCPConnector(limit=256, resolver=self._resolver),
         )
 
     async def aclose(self) -> None:
         await self._session.close()
 
+    def ip_of(self, url: str) -> str:
+        """Of a URL that has answered."""
+        host = urlsplit(url).hostname or ""
+        return self._resolver.best.get(host, host)
+
+    async def is_served(self, url: str) -> bool:
+        """Whether one of our servers seems to be there. It is asked without the token."""
+        with suppress(TimeoutError, aiohttp.ClientError, ValueError):
+            async with self._session.get(f"{url}/healthz", allow_redirects=False) as reply:
+                return bool(from_json(await reply.content.read(64)) == {"status": "ok"})
+        return False
+
     async def call(self, method: str, url: str, content: Any = None) -> tuple[int, dict[str, Any]]:
         try:
             async with self._session.request(
-                method, url, json=content, allow_redirects=False
+                method, url, json=content, headers=self._credentials, allow_redirects=False
             ) as reply:
                 answer = from_json(await reply.read())
         except TimeoutError:

@@ -13,13 +13,17 @@ from gossip_learning.testbed.experiment.results import Point
 from gossip_learning.testbed.watch.dashboard import Dashboard
 from gossip_learning.testbed.watch.watcher import Watcher
 
+# A young swarm changes fast. It is sampled each period, and then each time it is a tenth older.
+SHARE_OF_AGE = 0.1
+SHORTEST_INTERVAL = 0.25
+
 
 @asynccontextmanager
 async def dashboard(
-    watcher: Watcher, where: HostPort, proxy_url: str | None, token: str | None = None
+    watcher: Watcher, where: HostPort, token: str | None = None
 ) -> AsyncIterator[str]:
     with hosts.bind(where, socket.SOCK_STREAM) as sock:
-        async with serving(Dashboard(watcher, proxy_url).handler(token), sock) as url:
+        async with serving(Dashboard(watcher).handler(token), sock) as url:
             yield url
 
 
@@ -40,4 +44,19 @@ async def keep_sampling(
                 return
             # However slow sampling is, it leaves the machine at least as much time to the peers.
             spent = time.monotonic() - began
-            await asyncio.sleep(max(interval - spent, min(spent, interval)))
+            if watcher.period is None:
+                await _wait_for_a_peer(watcher, max(interval - spent, min(spent, interval)))
+            else:
+                early = watcher.period * max(point["cycle"] * SHARE_OF_AGE, 1)
+                pace = min(interval, max(early, SHORTEST_INTERVAL))
+                await asyncio.sleep(max(pace - spent, min(spent, interval)))
+
+
+async def _wait_for_a_peer(watcher: Watcher, seconds: float) -> None:
+    """Asks often and adds no points, so that the curve has a new swarm's first cycle."""
+    end = time.monotonic() + seconds
+    while end - time.monotonic() > SHORTEST_INTERVAL:
+        await asyncio.sleep(SHORTEST_INTERVAL)
+        if await watcher.call_roll():
+            return
+    await asyncio.sleep(max(end - time.monotonic(), 0))

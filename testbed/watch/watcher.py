@@ -1,83 +1,46 @@
 """Samples live peers' models and keeps the curve."""
 
 import asyncio
-import csv
-import io
-import random
 import statistics
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from operator import itemgetter
 from typing import Any, TypeAlias
 
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 
-from gossip_learning.protocol.model.formula import Formula
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import Task
-from gossip_learning.testbed.experiment.evaluation import (
-    ESTIMATES,
-    Evaluator,
-    median_estimates,
-    metric_of,
-    similarity,
-)
+from gossip_learning.testbed.experiment.evaluation import ESTIMATES, median_estimates, metric_of
 from gossip_learning.testbed.experiment.results import Point, Result
-from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS
+from gossip_learning.testbed.proxy.relay import Network
+from gossip_learning.testbed.watch import curve
+from gossip_learning.testbed.watch.events import FaultLog, Membership
+from gossip_learning.testbed.watch.follow import Follower
+from gossip_learning.testbed.watch.models import Models
+from gossip_learning.testbed.watch.names import Names
 from gossip_learning.testbed.watch.peers import Caller, Sources, UnreachableError
 from gossip_learning.testbed.watch.poll import Poll
+from gossip_learning.testbed.watch.reading import Reading, Status
+from gossip_learning.testbed.watch.views import links_of
 
 # Given the peers' task, the test records and, if known, the central baseline's error.
 TestLoader: TypeAlias = Callable[[CompiledTask], tuple[Sequence[Record], float | None]]
 
-# Past this many points, the older half of the curve is thinned.
-MAX_POINTS = 4000
 # A peer that has left DNS or the LAN is shown as down for this long.
 FORGET_SECONDS = 600
-COLUMNS = (
-    "seconds",
-    "cycle",
-    "error",
-    "voted_error",
-    "similarity",
-    "datagrams_per_peer",
-    "bytes_per_peer",
-    "up",
-    "down",
-    "sampled",
-    "log_loss",
-    "auc",
-    *ESTIMATES,
-    "precision",
-    "recall",
-)
-
-
-class Status(BaseModel):
-    fingerprint: str
-    period: float
-    cycle: int
-    model_age: int
-    records: int
-    view: list[str]
-    sent: int
-    sent_bytes: int
-    received: int
-    rejected: dict[str, int]
-    # Peers of the first release lack the rest.
-    refused_senders: dict[str, int] = {}
-    reachable: bool | None = None
-    problem: str | None = None
-    estimated_peers: int | None = None
-    estimated_records: int | None = None
-    estimated_error: float | None = None
 
 
 class Watcher:
-    def __init__(self, sources: Sources, caller: Caller, load_test: TestLoader | None) -> None:
-        self.caller = caller
+    def __init__(
+        self,
+        sources: Sources,
+        caller: Caller,
+        load_test: TestLoader | None,
+        proxy_url: str | None = None,
+        follow: Sequence[Network] = (),
+    ) -> None:
+        self.caller, self.proxy_url = caller, proxy_url
         self.compiled: CompiledTask | None = None
         self.has_test = load_test is not None
         self.test: Sequence[Record] = ()
@@ -85,46 +48,57 @@ class Watcher:
         self.curve: list[Point] = []
         self.peers: dict[str, dict[str, Any]] = {}
         self.period: float | None = None
-        self._sources = sources
+        self._sources, self._follower = sources, Follower(follow, caller.is_served)
         self._load_test = load_test
-        self._evaluator: Evaluator | None = None
-        self._poll = Poll(self._health, itemgetter("up"))
+        self._models = Models(caller)
+        self._poll = Poll(self._read, lambda answer: isinstance(answer, Reading))
+        self._names, self._membership = Names(), Membership()
+        self._faults = FaultLog(caller, proxy_url)
         self._obstacles: dict[str, str | None] = {}
         self._started = time.monotonic()
         self._listed_at: dict[str, float] = {}
+        # A peer's reading, or why it is down.
+        self._answers: dict[str, Reading | str] = {}
+        self._up: dict[str, Reading] = {}
         self._cycle_offset = 0.0
 
-    async def sample(self) -> Point:
+    async def call_roll(self) -> dict[str, Reading]:
+        """Asks every peer for its status, and returns those that are up."""
         now = time.monotonic()
-        listed = await self._sources.current()
+        followed = self._follower.current(self._listed_at, self._up)
+        listed = dict.fromkeys(followed) | await self._sources.current()
         self._listed_at |= dict.fromkeys(listed, now)
         self._listed_at = {
             url: at for url, at in self._listed_at.items() if now - at < FORGET_SECONDS
         }
-        urls = list(self._listed_at)
-        self._obstacles = {url: listed.get(url, self._obstacles.get(url)) for url in urls}
-        self.peers = await self._poll.answers(urls)
-        up = [peer for peer in self.peers.values() if peer["up"]]
-        ready = [peer["url"] for peer in up if peer["model_age"]]
-        chosen = random.sample(ready, min(len(ready), SAMPLED_PEERS))
-        models = [model for model in await asyncio.gather(*map(self._model, chosen)) if model]
-        point: Point = dict.fromkeys(COLUMNS)
-        point |= {
-            "seconds": round(now - self._started, 3),
-            "up": len(up),
-            "down": len(urls) - len(up),
-        }
-        point |= self._traffic(up, point["seconds"]) | await asyncio.to_thread(self._judge, models)
-        if len(self.curve) >= MAX_POINTS:
-            del self.curve[100 : MAX_POINTS // 2 : 2]
-        self.curve.append(point)
+        self._obstacles = {u: listed.get(u, self._obstacles.get(u)) for u in self._listed_at}
+        self._answers = await self._poll.answers(self._listed_at)
+        return {url: answer for url, answer in self._answers.items() if isinstance(answer, Reading)}
+
+    async def sample(self) -> Point:
+        seconds = round(time.monotonic() - self._started, 3)
+        up, faults = await asyncio.gather(self.call_roll(), self._faults.events())
+        readings = {url: up.get(url) for url in self._answers}
+        (measures, errors), names = await asyncio.gather(
+            self._models.measure(up), self._names.of(readings)
+        )
+        point: Point = dict.fromkeys(curve.COLUMNS)
+        point |= {"seconds": seconds, "cycle": self._cycle(up, seconds)}
+        point |= {"up": len(up), "down": len(readings) - len(up)}
+        point |= measures | curve.traffic(up, self._up)
+        point |= median_estimates([[getattr(r.status, n) for n in ESTIMATES] for r in up.values()])
+        point["events"] = faults + self._membership.events(readings, names)
+        curve.extend(self.curve, point)
+        self._up = up
+        self._list_peers(names, errors)
         return point
 
     def may_ask(self, url: str) -> bool:
-        return url in self.peers and not self._obstacles.get(url)
+        return url in self.peers and url in self._obstacles and not self._obstacles[url]
 
     def close(self) -> None:
-        self._poll.close()
+        for part in (self._poll, self._follower, self._names, self._faults):
+            part.close()
 
     def result(self) -> Result:
         return {
@@ -137,26 +111,34 @@ class Watcher:
         }
 
     def to_csv(self) -> str:
-        text = io.StringIO()
-        writer = csv.DictWriter(text, COLUMNS, lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(self.curve)
-        return text.getvalue()
+        return curve.to_csv(self.curve)
 
-    async def _health(self, url: str) -> dict[str, Any]:
+    def _list_peers(self, names: dict[str, str], errors: dict[str, float]) -> None:
+        links, before, self.peers = links_of(self._up), self.peers, {}
+        for url, answer in self._answers.items():
+            peer = self.peers[url] = {"url": url, "name": names[url], "up": url in self._up}
+            if isinstance(answer, Reading):
+                # In a large swarm, a peer that was not sampled this time keeps its last error.
+                error = errors.get(url, before.get(url, {}).get("error"))
+                peer.update(answer.shown(), **links[url], error=error)
+            else:
+                peer["problem"] = answer
+
+    async def _read(self, url: str) -> Reading | str:
         if problem := self._obstacles.get(url):
-            return {"url": url, "up": False, "problem": problem}
+            return problem
         try:
             status = Status.model_validate(await self.caller.get(f"{url}/v1/status"))
+            reading = Reading(status, self.caller.ip_of(url))
             if self.compiled is None:
                 self._adopt(await self.caller.get(f"{url}/v1/task"))
         except UnreachableError as error:
-            return {"url": url, "up": False, "problem": str(error)}
+            return str(error)
         except ValidationError:
-            return {"url": url, "up": False, "problem": "not a gossip-learning peer"}
+            return "not a gossip-learning peer"
         if self.compiled and status.fingerprint != self.compiled.fingerprint.hex():
-            return {"url": url, "up": False, "problem": "runs another task"}
-        return {"url": url, "up": True, **status.model_dump(), "view": len(status.view)}
+            return "runs another task"
+        return reading
 
     def _adopt(self, task: dict[str, Any]) -> None:
         """The first peer to answer says what the task is."""
@@ -164,33 +146,12 @@ class Watcher:
             self.compiled = CompiledTask(Task.from_dict(task))
             if self._load_test:
                 self.test, self.baseline_error = self._load_test(self.compiled)
-                self._evaluator = Evaluator(self.compiled, self.test)
+                self._models.use_test(self.compiled, self.test)
 
-    async def _model(self, url: str) -> dict[str, Any] | None:
-        with suppress(UnreachableError):
-            return await self.caller.get(f"{url}/v1/model?voters={str(bool(self.test)).lower()}")
-        return None
-
-    def _traffic(self, up: list[dict[str, Any]], seconds: float) -> Point:
+    def _cycle(self, up: dict[str, Reading], seconds: float) -> int | None:
         """Cycles go on by the clock, since a restarted peer counts its own from zero."""
         if up and self.period is None:
-            self.period = statistics.median(peer["period"] for peer in up)
-            self._cycle_offset = (
-                statistics.median(peer["cycle"] for peer in up) - seconds / self.period
-            )
-        point: Point = {}
-        if self.period:
-            point["cycle"] = round(self._cycle_offset + seconds / self.period)
-        if up:
-            point["datagrams_per_peer"] = statistics.fmean(peer["sent"] for peer in up)
-            point["bytes_per_peer"] = statistics.fmean(peer["sent_bytes"] for peer in up)
-        return point | median_estimates([[peer[name] for name in ESTIMATES] for peer in up])
-
-    def _judge(self, answers: list[dict[str, Any]]) -> Point:
-        if not answers:
-            return {"sampled": 0}
-        if self._evaluator is None:
-            alike = similarity([*map(Formula.from_dict, answers)])
-            return {"sampled": len(answers), "similarity": alike}
-        voters = [[Formula.from_dict(voter) for voter in answer["voters"]] for answer in answers]
-        return {"sampled": len(voters)} | self._evaluator.judge(voters)
+            self.period = statistics.median(reading.status.period for reading in up.values())
+            cycle = statistics.median(reading.status.cycle for reading in up.values())
+            self._cycle_offset = cycle - seconds / self.period
+        return round(self._cycle_offset + seconds / self.period) if self.period else None

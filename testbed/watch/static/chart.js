@@ -1,20 +1,24 @@
-// Draws the convergence chart into an SVG element.
+// The charts of error and traffic, with the events marked and one point's values on hover.
 
-const MARGIN = { left: 52, right: 18, top: 10, bottom: 38 };
-// Each with its style. The last is drawn on top.
-const SERIES = { estimated_error: "estimated", voted_error: "voted", error: "error" };
+import { $, bytes, count, draw, element, figure, short } from "./page.js";
 
-export const short = (number) => Number(number.toPrecision(3)).toLocaleString("en", { maximumFractionDigits: 12 });
+const MARGIN = { left: 52, right: 18, top: 22, bottom: 38 };
+const MARK_RADIUS = 8;
+const MAX_LISTED_EVENTS = 200;
+// By the id of each chart: its series and their styles. The last is drawn on top.
+const SERIES = {
+  chart: { estimated_error: "estimated", voted_error: "voted", error: "error" },
+  rates: { sent_per_second: "sent", received_per_second: "received" },
+};
 
-function add(parent, name, attributes, text) {
-  const element = document.createElementNS("http://www.w3.org/2000/svg", name);
-  for (const [key, value] of Object.entries(attributes)) element.setAttribute(key, value);
-  if (text !== undefined) element.textContent = text;
-  parent.append(element);
-}
+// The points that are drawn, and the place of each from the left.
+let points = [];
+let x = null;
+// The `seconds` of the point whose values are shown, which outlasts a refresh.
+let chosen = null;
 
-function linearTicks(low, high) {
-  const rough = (high - low) / 6;
+function linearTicks(low, high, about) {
+  const rough = (high - low) / about;
   const power = 10 ** Math.floor(Math.log10(rough));
   const step = [1, 2, 5, 10].find((factor) => factor * power >= rough) * power;
   const ticks = [];
@@ -22,52 +26,144 @@ function linearTicks(low, high) {
   return ticks;
 }
 
-function logTicks(low, high) {
-  if (high / low < 10) return linearTicks(low, high);
-  const factors = high / low > 2000 ? [1] : [1, 2, 5];
+function logTicks(low, high, about) {
+  if (high / low < 10) return linearTicks(low, high, about);
+  const factors = Math.log10(high / low) * 2 > about ? [1] : [1, 2, 5];
   const ticks = [];
   for (let power = 1; power <= high; power *= 10) ticks.push(...factors.map((f) => f * power));
   return ticks.filter((tick) => tick >= low && tick <= high);
 }
 
-export function drawChart(svg, curve, baseline, axis) {
-  const { width, height } = svg.getBoundingClientRect();
+// The runs of points that have this key, so that a line breaks where no peer could be sampled.
+function runsOf(key) {
+  const runs = [[]];
+  for (const point of points) point[key] === null ? runs.push([]) : runs.at(-1).push(point);
+  return runs.filter((run) => run.length);
+}
+
+function horizontalAxis(axis, width) {
   const key = axis === "seconds" ? "seconds" : "cycle";
   const warp = axis === "log" ? Math.log : (value) => value;
-  const points = curve.filter((point) => point[key] !== null && (axis !== "log" || point[key] >= 1));
-  const errors = points.flatMap((point) => Object.keys(SERIES).map((series) => point[series])).filter((e) => e !== null);
+  const first = points[0]?.[key];
+  const last = Math.max(points.at(-1)?.[key], first + 6);
+  const span = width - MARGIN.left - MARGIN.right;
+  const place = (value) => MARGIN.left + ((warp(value) - warp(first)) / (warp(last) - warp(first))) * span;
+  const ticks = points.length ? (axis === "log" ? logTicks : linearTicks)(first, last, Math.min(span / 60, 6)) : [];
+  return { key, place, ticks };
+}
+
+function drawChart(svg, { key, place, ticks }, { band, baseline, waiting }) {
+  const { width, height } = svg.getBoundingClientRect();
+  const keys = [...Object.keys(SERIES[svg.id]), ...(band ?? [])];
+  const values = points.flatMap((point) => keys.map((name) => point[name])).filter((value) => value !== null);
   svg.replaceChildren();
-  if (!errors.length) {
-    add(svg, "text", { x: width / 2, y: height / 2, "text-anchor": "middle" }, "Waiting for the first trained model");
+  if (!values.length) {
+    draw(svg, "text", { x: width / 2, y: height / 2, "text-anchor": "middle" }, waiting);
     return;
   }
-  const first = points[0][key];
-  const last = Math.max(points.at(-1)[key], first + 6);
-  const top = Math.max(...errors, baseline ?? 0) * 1.08 || 0.1;
+  const top = Math.max(...values, baseline ?? 0) * 1.08 || 0.1;
   const right = width - MARGIN.right;
   const bottom = height - MARGIN.bottom;
-  const x = (value) => MARGIN.left + ((warp(value) - warp(first)) / (warp(last) - warp(first))) * (right - MARGIN.left);
   const y = (value) => bottom - (value / top) * (bottom - MARGIN.top);
+  const trace = (run, name) => run.map((point) => `${x(point).toFixed(1)} ${y(point[name]).toFixed(1)}`).join("L");
+  const upright = (at, style) => draw(svg, "line", { class: style, x1: at, x2: at, y1: MARGIN.top, y2: bottom });
+  const level = (value, style) => draw(svg, "line", { class: style, x1: MARGIN.left, x2: right, y1: y(value), y2: y(value) });
 
-  for (const tick of linearTicks(0, top)) {
-    add(svg, "line", { class: "grid", x1: MARGIN.left, x2: right, y1: y(tick), y2: y(tick) });
-    add(svg, "text", { x: MARGIN.left - 8, y: y(tick) + 4, "text-anchor": "end" }, short(tick));
+  for (const tick of linearTicks(0, top, height / 45)) {
+    level(tick, "grid");
+    draw(svg, "text", { x: MARGIN.left - 8, y: y(tick) + 4, "text-anchor": "end" }, short(tick));
   }
-  for (const tick of (axis === "log" ? logTicks : linearTicks)(first, last)) {
-    add(svg, "line", { class: "grid", x1: x(tick), x2: x(tick), y1: MARGIN.top, y2: bottom });
-    add(svg, "text", { x: x(tick), y: bottom + 16, "text-anchor": "middle" }, Math.round(tick).toLocaleString("en"));
+  for (const tick of ticks) {
+    upright(place(tick), "grid");
+    draw(svg, "text", { x: place(tick), y: bottom + 16, "text-anchor": "middle" }, count(Math.round(tick)));
   }
-  add(svg, "text", { x: (MARGIN.left + right) / 2, y: height - 4, "text-anchor": "middle" }, key);
-  if (baseline !== null) {
-    add(svg, "line", { class: "baseline", x1: MARGIN.left, x2: right, y1: y(baseline), y2: y(baseline) });
+  draw(svg, "text", { x: (MARGIN.left + right) / 2, y: height - 4, "text-anchor": "middle" }, key);
+  if (band) {
+    const outlines = runsOf(band[0]).map((run) => `M${trace(run, band[0])}L${trace(run.toReversed(), band[1])}Z`);
+    draw(svg, "path", { class: "band", d: outlines.join("") });
   }
-  for (const [series, style] of Object.entries(SERIES)) {
-    // The line breaks where no peer could be sampled.
-    const steps = points.map((point, i) => {
-      if (point[series] === null) return "";
-      const joined = i > 0 && points[i - 1][series] !== null;
-      return `${joined ? "L" : "M"}${x(point[key]).toFixed(1)} ${y(point[series]).toFixed(1)}h0`;
-    });
-    add(svg, "path", { class: style, d: steps.join(""), "stroke-linecap": "round", "stroke-linejoin": "round" });
+  if (baseline != null) level(baseline, "baseline");
+  for (const point of points) if (point.number) upright(x(point), "event");
+  for (const [name, style] of Object.entries(SERIES[svg.id])) {
+    draw(svg, "path", { class: style, d: runsOf(name).map((run) => `M${trace(run, name)}h0`).join("") });
+  }
+  upright(-1, "cursor");
+}
+
+// The latest comes first, and a number that would cover a later one is left out.
+function numberMarks(svg) {
+  let taken = Infinity;
+  for (const point of points.toReversed()) {
+    if (!point.number || x(point) > taken - 2 * MARK_RADIUS) continue;
+    taken = x(point);
+    draw(svg, "circle", { class: "mark", cx: taken, cy: MARGIN.top - MARK_RADIUS, r: MARK_RADIUS });
+    draw(svg, "text", { class: "mark", x: taken, y: MARGIN.top - 4, "text-anchor": "middle" }, point.number);
   }
 }
+
+function listEvents(marked) {
+  $("no-events").hidden = marked.length > 0;
+  $("events").replaceChildren(...marked.slice(-MAX_LISTED_EVENTS).reverse().map((point) =>
+    element("li", { value: point.number }, element("span", { className: "note" }, `cycle ${count(point.cycle)} `), point.events.join("; "))));
+}
+
+function showValues() {
+  const point = points.find((each) => each.seconds === chosen);
+  $("values").hidden = !point;
+  for (const line of document.querySelectorAll(".cursor")) {
+    for (const end of ["x1", "x2"]) line.setAttribute(end, point ? x(point) : -1);
+  }
+  if (!point) return;
+  const row = (key, style, text) => (point[key] === null ? [] : element("div", { className: style }, text()));
+  $("values").replaceChildren(...[
+    element("strong", {}, `cycle ${count(point.cycle)} · ${count(Math.round(point.seconds))} s · ${point.up} up`),
+    row("error", "error", () => `mean ${figure(point.error)}`),
+    row("error_low", "error", () => `best ${figure(point.error_low)}, worst ${figure(point.error_high)}`),
+    row("voted_error", "voted", () => `voted ${figure(point.voted_error)}`),
+    row("estimated_error", "estimated", () => `estimated ${figure(point.estimated_error)}`),
+    row("sent_per_second", "sent", () => `sent ${short(point.sent_per_second)}/s, ${bytes(point.bytes_per_second)}/s`),
+    row("received_per_second", "received", () => `accepted ${short(point.received_per_second)}/s`),
+    point.events.map((event) => element("div", {}, event)),
+  ].flat());
+  const room = $("charts").clientWidth - $("values").offsetWidth;
+  const left = x(point) + 12 < room ? x(point) + 12 : x(point) - 12 - $("values").offsetWidth;
+  $("values").style.left = `${Math.max(left, 0)}px`;
+}
+
+function choose(point) {
+  chosen = point?.seconds ?? null;
+  showValues();
+}
+
+export function showCurve({ curve, baseline_error }) {
+  const marked = curve.filter((point) => point.events.length);
+  marked.forEach((point, n) => (point.number = n + 1));
+  const axis = $("axis").value;
+  points = curve.filter((point) => axis === "seconds" || (point.cycle !== null && (axis !== "log" || point.cycle >= 1)));
+  const along = horizontalAxis(axis, $("charts").clientWidth);
+  x = (point) => along.place(point[along.key]);
+  const band = ["error_low", "error_high"];
+  drawChart($("chart"), along, { band, baseline: baseline_error, waiting: "Waiting for the first trained model" });
+  drawChart($("rates"), along, { waiting: "Waiting for traffic" });
+  numberMarks($("chart"));
+  listEvents(marked);
+  showValues();
+}
+
+$("charts").onpointermove = $("charts").onpointerdown = (event) => {
+  const at = event.clientX - $("charts").getBoundingClientRect().left;
+  // Points can lie closer than a pixel, so one with events is preferred.
+  const distance = (point) => Math.abs(x(point) - at) - (point.number ? MARK_RADIUS / 2 : 0);
+  choose(points.reduce((best, point) => (distance(point) < distance(best) ? point : best), points[0]));
+};
+// A finger leaves as soon as it has tapped, and the values should stay.
+$("charts").onpointerleave = (event) => event.pointerType === "touch" || choose(null);
+$("charts").onblur = () => choose(null);
+$("charts").onkeydown = (event) => {
+  const last = points.length - 1;
+  const now = points.findIndex((point) => point.seconds === chosen);
+  const next = { ArrowLeft: now < 0 ? last : now - 1, ArrowRight: now + 1, Home: 0, End: last }[event.key];
+  if (next === undefined) return;
+  event.preventDefault();
+  choose(points[Math.min(Math.max(next, 0), last)]);
+};
