@@ -27,7 +27,7 @@ RUN useradd --uid 10001 --no-create-home gossip && install -d -o gossip -m 700 /
 # Some of Python's own tests are invalid on purpose.
 RUN python3 -m compileall -q -j0 -x '/(tests?|site-packages|idlelib|tkinter|turtledemo)/' \
     "$(python3 -c 'import sysconfig; print(sysconfig.get_path("stdlib"))')"
-COPY deploy/healthcheck.py deploy/roles.py /opt/deploy/
+COPY deploy/*.py /opt/deploy/
 ENV PATH=/opt/gossip/bin:$PATH PYTHONUNBUFFERED=1 GOSSIP_STATE=/state GOSSIP_LISTEN=0.0.0.0:7470
 USER 10001
 HEALTHCHECK --interval=20s --timeout=10s --start-period=60s \

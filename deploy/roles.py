@@ -2,6 +2,7 @@
 
 import fcntl
 import hashlib
+import importlib
 import ipaddress
 import itertools
 import os
@@ -16,6 +17,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
 
+from start_line import StartLine, release_once_listening
+
 from gossip_learning.testbed.system.atomic_write import write_atomically
 
 SWARM = Path("/swarm")
@@ -25,6 +28,7 @@ CURRENT = SWARM / "current"
 PREPARED = Path(os.environ.get("GOSSIP_PREPARED", CURRENT / "prepared"))
 SLOTS = CURRENT / "slots"
 PLUGIN = "plugin.py"
+LINE = StartLine(CURRENT)
 SETTLE_SECONDS = 3
 # Each peer takes about four entries of the host's neighbour table, which by default holds 1024.
 MAX_QUIET_SLOT = 200
@@ -99,7 +103,28 @@ def peer() -> NoReturn:
     print(f"slot {slot}: " + (str(records) if records.exists() else "no record is left; relaying"))
     if slot > MAX_QUIET_SLOT:
         print("warning: this many containers need a larger neighbour table; see docs/deployment.md")
+    if LINE.is_needed:
+        _run_peer_with_the_others(arguments)
     _become("gossip-peer", "run", *arguments)
+
+
+def _run_peer_with_the_others(arguments: list[str]) -> NoReturn:
+    """Load the daemon first: on a few cores, the last peer would otherwise start cycles late."""
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+    loading = LINE.hold("loading")
+    from gossip_learning.peer.__main__ import main
+    from gossip_learning.peer.cli.lifecycle import prepare_for_daemon
+
+    prepare_for_daemon()
+    for module in ("app", "daemon"):
+        importlib.import_module(f"gossip_learning.peer.cli.{module}")
+    os.close(loading)
+    print("waiting for the other containers")
+    LINE.wait_for("loading", "crowd")
+    LINE.start()
+    sys.argv = ["gossip-peer", "run", *arguments]
+    main()
+    sys.exit(0)
 
 
 def _claim_slot() -> int:
@@ -126,6 +151,14 @@ def crowd() -> NoReturn:
     child: subprocess.Popen[bytes] | None = None
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     total, hosted_from, seen = len(list((PREPARED / "records").iterdir())), None, None
+    if LINE.is_needed:
+        # Its peers would learn by themselves, so they wait for the rest, who then wait for them.
+        starting = LINE.hold("crowd")
+        LINE.wait_for("loading")
+        if (seen := _first_free_slot()) < total:
+            release_once_listening(starting)
+        else:
+            os.close(starting)
     try:
         while child is None or child.poll() is None:
             first = _first_free_slot()
@@ -158,7 +191,14 @@ def _stop(child: "subprocess.Popen[bytes] | None") -> None:
 
 def proxy() -> NoReturn:
     """Relay within the containers' own network, and nowhere else."""
-    _become("gossip-testbed", "proxy", "--allow", str(_own_interface().network), *sys.argv[2:])
+    _serve("proxy", "--allow", str(_own_interface().network), *sys.argv[2:])
+
+
+def _serve(*arguments: str) -> NoReturn:
+    """Become a command of the testbed. A new swarm starts only once that is listening."""
+    if LINE.is_needed:
+        release_once_listening(LINE.hold("loading"))
+    _become("gossip-testbed", *arguments)
 
 
 def _own_interface() -> ipaddress.IPv4Interface:
@@ -180,7 +220,7 @@ if __name__ == "__main__":
         "peer": peer,
         "crowd": crowd,
         "proxy": proxy,
-        "watch": lambda: _become("gossip-testbed", *sys.argv[1:]),
+        "watch": lambda: _serve(*sys.argv[1:]),
     }
     if sys.argv[1] != "setup" and (CURRENT / PLUGIN).exists():
         os.environ["GOSSIP_PLUGIN"] = str(CURRENT / PLUGIN)

@@ -10,7 +10,12 @@ from typing import Annotated, Any
 import typer
 
 from gossip_learning.peer.cli import options as shared
-from gossip_learning.peer.cli.lifecycle import run_command, run_loop, start_logging
+from gossip_learning.peer.cli.lifecycle import (
+    prepare_for_daemon,
+    run_command,
+    run_loop,
+    start_logging,
+)
 from gossip_learning.peer.cli.option_groups import with_groups
 from gossip_learning.peer.cli.options import setting
 from gossip_learning.peer.http.client import Client
@@ -70,8 +75,7 @@ def run(
 ) -> None:
     """Run one peer until SIGTERM or Ctrl-C. SIGHUP reads the key and token files again."""
     settings = {name: value for name, value in locals().items() if value is not None}
-    # The daemon makes no TLS connection, but importing aiohttp would load every certificate twice.
-    os.environ["SSL_CERT_FILE"] = os.devnull
+    prepare_for_daemon()
     from gossip_learning.peer.cli.daemon import serve
     from gossip_learning.peer.cli.systemd import no_restart_after_a_mistake
 

@@ -59,6 +59,13 @@ def start_logging(level: str) -> None:
     logging.basicConfig(level=level.upper(), format="%(asctime)s %(levelname)s %(message)s")
 
 
+def prepare_for_daemon() -> None:
+    """Before the daemon's libraries are imported."""
+    os.environ.update(ONE_THREAD | dict(os.environ))
+    # The daemon makes no TLS connection, but importing aiohttp would load every certificate twice.
+    os.environ["SSL_CERT_FILE"] = os.devnull
+
+
 def run_command(command: Callable[[], object]) -> None:
     os.environ.update(ONE_THREAD | dict(os.environ))
     if isinstance(sys.stdout, io.TextIOWrapper):

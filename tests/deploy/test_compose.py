@@ -86,15 +86,6 @@ def neighbour_entries(containers):
     return sum(len(run("cat", f"/proc/{pid}/net/arp").splitlines()) - 1 for pid in pids)
 
 
-def since_the_crowd_joined(curve):
-    """The points of at least 40 cycles, if there are that many yet."""
-    curve = [point for point in curve if point["error"] is not None]
-    counted = [n for n, point in enumerate(curve) if point["estimated_peers"] > 100]
-    small = [n for n in range(counted[0] if counted else 0) if curve[n]["estimated_peers"] < 20]
-    curve = curve[max(small, default=0) :]
-    return curve if counted and curve[-1]["cycle"] >= curve[0]["cycle"] + 40 else None
-
-
 def test_no_service_asks_a_registry_for_the_image(compose):
     services = json.loads(compose("config", "--format=json"))["services"]
     assert {service.get("pull_policy") for service in services.values()} == {"never"}
@@ -114,9 +105,14 @@ def test_a_container_compiles_nothing_when_it_starts(image):
 def test_the_swarm_learns_through_faults_and_crashes(compose):
     compose.up()
     assert compose.wait_until_converged(17)["baseline_error"] == demo_baseline() > 0
-    curve = wait_for(lambda: since_the_crowd_joined(compose.state()["curve"]), 200, pause=1)
-    print("\ncycle, estimated peers and error, from the last sample without the crowd:")
+    curve = [point for point in compose.state()["curve"] if point["error"] is not None]
+    print("\ncycle, estimated peers and error:")
     print(*(f"{p['cycle']} {p['estimated_peers']} {p['error']:.3f}" for p in curve), sep="; ")
+    # No model leaves a peer before its third cycle, and one record alone gives a poor one.
+    assert curve[0]["cycle"] <= 3
+    assert curve[0]["error"] > 0.2
+    names = {peer["name"] for peer in compose.state()["peers"]}
+    assert names == {name[1:] for name in inspect("{{.Name}}", compose.containers("seed", "peer"))}
     assert "419 peers; 150 test rows" in compose("logs", "setup")
     example = json.loads(
         compose("exec", "-T", "seed", "head", "-n1", "/swarm/current/prepared/test.jsonl")
@@ -150,6 +146,8 @@ def test_the_swarm_learns_through_faults_and_crashes(compose):
     run("docker", "start", *reversed(victims))
     compose.wait_until_converged(17)
     assert compose.records() == records
+    events = "\n".join(event for point in compose.state()["curve"] for event in point["events"])
+    assert re.search(f"(?s)drop 0 to 0.5.*left: [^\n]*{NAME}-seed-1.*joined: ", events)
     for victim in victims:
         log = run("sh", "-c", 'docker logs "$0" 2>&1', victim)
         before, after = re.findall(r"slot (\d+):", log)
