@@ -37,13 +37,14 @@ class Membership:
         self._peers, self._names = peers, names
         self._has_begun |= any(peers.values())
         changes = {"left": left, "joined": joined, "restarted": restarted}
-        return [_sentence(verb, sorted(who)) for verb, who in changes.items() if who]
+        return [_sentence(verb, who) for verb, who in changes.items() if who]
 
     def _is_new(self, reading: Reading) -> bool:
         return reading.status.cycle * reading.status.period < reading.at - self._started
 
 
 def _sentence(verb: str, names: list[str]) -> str:
+    names = sorted(names, key=lambda name: (len(name), name))  # so that pi9 comes before pi10
     rest = f" and {len(names) - MAX_NAMED} more" * (len(names) > MAX_NAMED)
     return f"{counted(len(names), 'peer')} {verb}: {', '.join(names[:MAX_NAMED])}{rest}"
 

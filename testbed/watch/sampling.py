@@ -16,6 +16,7 @@ from gossip_learning.testbed.watch.watcher import Watcher
 # A young swarm changes fast. It is sampled each period, and then each time it is a tenth older.
 SHARE_OF_AGE = 0.1
 SHORTEST_INTERVAL = 0.25
+ROLL_CALL_INTERVAL = 0.1
 
 
 @asynccontextmanager
@@ -55,8 +56,8 @@ async def keep_sampling(
 async def _wait_for_a_peer(watcher: Watcher, seconds: float) -> None:
     """Asks often and adds no points, so that the curve has a new swarm's first cycle."""
     end = time.monotonic() + seconds
-    while end - time.monotonic() > SHORTEST_INTERVAL:
-        await asyncio.sleep(SHORTEST_INTERVAL)
+    while end - time.monotonic() > ROLL_CALL_INTERVAL:
+        await asyncio.sleep(ROLL_CALL_INTERVAL)
         if await watcher.call_roll():
             return
     await asyncio.sleep(max(end - time.monotonic(), 0))

@@ -41,6 +41,11 @@ function runsOf(key) {
   return runs.filter((run) => run.length);
 }
 
+const largest = (values) => Math.max(...values);
+// The burst in which a swarm's peers all join would flatten the rest of its traffic.
+const largestUsual = (values) =>
+  Math.min(largest(values), 1.5 * values.toSorted((a, b) => a - b)[Math.floor(0.9 * values.length)] || Infinity);
+
 function horizontalAxis(axis, width) {
   const key = axis === "seconds" ? "seconds" : "cycle";
   const warp = axis === "log" ? Math.log : (value) => value;
@@ -52,7 +57,7 @@ function horizontalAxis(axis, width) {
   return { key, place, ticks };
 }
 
-function drawChart(svg, { key, place, ticks }, { band, baseline, waiting }) {
+function drawChart(svg, { key, place, ticks }, { band, baseline, waiting, highest }) {
   const { width, height } = svg.getBoundingClientRect();
   const keys = [...Object.keys(SERIES[svg.id]), ...(band ?? [])];
   const values = points.flatMap((point) => keys.map((name) => point[name])).filter((value) => value !== null);
@@ -61,7 +66,7 @@ function drawChart(svg, { key, place, ticks }, { band, baseline, waiting }) {
     draw(svg, "text", { x: width / 2, y: height / 2, "text-anchor": "middle" }, waiting);
     return;
   }
-  const top = Math.max(...values, baseline ?? 0) * 1.08 || 0.1;
+  const top = Math.max(highest(values), baseline ?? 0) * 1.08 || 0.1;
   const right = width - MARGIN.right;
   const bottom = height - MARGIN.bottom;
   const y = (value) => bottom - (value / top) * (bottom - MARGIN.top);
@@ -104,7 +109,7 @@ function numberMarks(svg) {
 function listEvents(marked) {
   $("no-events").hidden = marked.length > 0;
   $("events").replaceChildren(...marked.slice(-MAX_LISTED_EVENTS).reverse().map((point) =>
-    element("li", { value: point.number }, element("span", { className: "note" }, `cycle ${count(point.cycle)} `), point.events.join("; "))));
+    element("li", { value: point.number }, element("span", { className: "note" }, `cycle ${count(point.cycle)}: `), point.events.join("; "))));
 }
 
 function showValues() {
@@ -143,8 +148,8 @@ export function showCurve({ curve, baseline_error }) {
   const along = horizontalAxis(axis, $("charts").clientWidth);
   x = (point) => along.place(point[along.key]);
   const band = ["error_low", "error_high"];
-  drawChart($("chart"), along, { band, baseline: baseline_error, waiting: "Waiting for the first trained model" });
-  drawChart($("rates"), along, { waiting: "Waiting for traffic" });
+  drawChart($("chart"), along, { band, baseline: baseline_error, highest: largest, waiting: "Waiting for the first trained model" });
+  drawChart($("rates"), along, { highest: largestUsual, waiting: "Waiting for traffic" });
   numberMarks($("chart"));
   listEvents(marked);
   showValues();

@@ -45,26 +45,27 @@ function layOut(groups, width, height) {
     const named = Math.min(cell[0] / 2 - LABEL_WIDTH, cell[1] / 2 - 1.6 * LABEL_HEIGHT);
     const hasLabels = named > 0 && peers.length * LABEL_HEIGHT * 2 < 2 * Math.PI * named;
     const radius = hasLabels ? named : Math.min(...cell) * 0.42;
+    const isLone = peers.length === 1 && !peers[0].links.length;
     const rim = peers.map((peer, i) => {
       const turn = (i + 0.25) / peers.length;
-      const at = peers.length > 1 || peer.links.length ? onCircle(centre, radius, turn) : centre;
+      const at = isLone ? centre : onCircle(centre, radius, turn);
       places.set(peer.address ?? peer.url, at);
-      return { peer, at, turn };
+      return { peer, at, turn: isLone ? 0.5 : turn };
     });
     const others = [...new Set(peers.flatMap((peer) => peer.links))].filter((link) => !places.has(link));
     for (const other of others) {
       places.set(other, onCircle(centre, 0.8 * radius * Math.sqrt(scatter(other)), scatter(`${other} turn`)));
     }
-    return { rim, others, hasLabels, dot: Math.max(Math.min((2 * radius) / peers.length, 6), 1.5) };
+    return { rim, others, hasLabels: hasLabels || (isLone && cell[0] > LABEL_WIDTH), dot: Math.max(Math.min((2 * radius) / peers.length, 6), 1.5) };
   });
   return { discs, places };
 }
 
 function label(parent, { peer, at, turn }) {
-  const [x, y] = onCircle(at, 12, turn);
+  const [x, y] = onCircle(at, 14, turn);
   // The end of a long name is what tells it from its fellows.
   const text = peer.name.length > MAX_LABEL ? `…${peer.name.slice(1 - MAX_LABEL)}` : peer.name;
-  draw(parent, "text", { x, y: y + 4, "text-anchor": turn < 0.5 ? "start" : "end" }, text);
+  draw(parent, "text", { x, y: y + 4, "text-anchor": turn < 0.5 ? "start" : turn > 0.5 ? "end" : "middle" }, text);
 }
 
 function verdictOn(groups, drawn, estimatedPeers) {
@@ -89,7 +90,7 @@ export function showViews({ peers, curve }) {
   const drawLinks = (parent, members, kind, style) => {
     const pairs = members.flatMap((member) => linksOf(member, kind));
     // The more lines there are, the fainter each is.
-    const faint = Math.min(Math.max(4 / Math.sqrt(pairs.length), 0.1), 0.6);
+    const faint = Math.min(Math.max(10 / pairs.length ** 0.65, 0.03), 0.6);
     draw(parent, "path", { class: style, d: lines(pairs), "stroke-opacity": faint });
   };
   const everyone = discs.flatMap((disc) => disc.rim);

@@ -37,6 +37,7 @@ from support.processes import command, refusal, testbed_json
         (["watch", "--test", __file__], "name some peers"),
         (["watch", "127.0.0.1:1", "--train", __file__], "is measured on --test"),
         (["watch", "127.0.0.1:1", "--swarm", "00"], "goes with --discover"),
+        (["watch", "127.0.0.1:1", "--follow", "lan"], "'lan' is not a network like"),
     ],
 )
 def test_mistakes_are_explained(arguments, message):

@@ -63,6 +63,49 @@ def swarm(processes, tmp_path):
     return daemons, control, ["watch", "--interval", 0.2, *rows]
 
 
+def check_the_charts(page):
+    expect(page.locator("#chart path.band")).to_have_attribute("d", re.compile("L.*Z"))
+    expect(page.locator("#rates path.received")).to_have_attribute("d", re.compile("L"))
+    expect(page.locator("#chart line.event")).to_have_count(1)
+    page.get_by_label("Horizontal axis").select_option("seconds")
+    mark = page.evaluate("document.querySelector('#chart circle.mark').getBoundingClientRect()")
+    page.mouse.move(mark["x"] + mark["width"] / 2, mark["y"] + 50)
+    expect(page.locator("#values")).to_contain_text(re.compile(r"mean \d.*best \d.*sent \d.*B/s"))
+    page.mouse.move(0, 0)
+    expect(page.locator("#values")).to_be_hidden()
+    page.locator("#charts").press("Home")
+    expect(page.locator("#values")).to_contain_text(" · 0 s · ")
+
+
+def check_the_peers(page, daemons, control):
+    status = daemons[2].status()
+    name = f"{status['host'].partition('.')[0]}:{daemons[2].url.rpartition(':')[2]}"
+    cells = page.locator("#peers tr", has_text=name).locator("td")
+    expect(cells).to_contain_text([name, "0.000", "1", status["version"]])
+    expect(page.locator("#groups")).to_have_text("one group")
+    assert http(f"{control}/v1/faults", {"partition": [[daemons[2].address]]}, "PATCH")[0] == 200
+    expect(page.locator("#events li").first).to_contain_text("partition none to 1 listed group")
+    expect(page.locator("#groups")).to_have_text("2 groups with no link between them")
+    expect(page.locator("#views > g", has_text=name).locator(".peer")).to_have_count(1)
+    expect(cells.last).to_contain_text(re.compile("nothing arrives|cannot keep up"))
+    daemons[2].kill()
+    expect(page.locator("#peers tr").first).to_contain_text(f"{name}○ down")
+    expect(page.locator("#events li").first).to_contain_text(f"1 peer left: {name}")
+
+
+def check_that_what_peers_say_stays_text(page, url):
+    state = http(f"{url}/api/state")[1]
+    state["peers"][0] |= dict.fromkeys(("name", "version", "problem"), HOSTILE)
+    state["curve"][-1]["events"] = [HOSTILE]
+    page.route("**/api/state", lambda route: route.fulfill(json=state))
+    expect(page.locator("#peers td", has_text=HOSTILE)).to_have_count(3)
+    page.locator("#charts").press("End")
+    for part in ("#events", "#values", "#views", "#peer"):
+        expect(page.locator(part)).to_contain_text(HOSTILE)
+    expect(page.locator("img")).to_have_count(0)
+    page.unroute("**/api/state")
+
+
 def test_the_dashboard_shows_steers_and_asks(swarm, processes, page):
     daemons, control, arguments = swarm
     urls = [daemon.url for daemon in daemons]
@@ -101,8 +144,10 @@ def test_the_dashboard_shows_steers_and_asks(swarm, processes, page):
     page.get_by_label("Drop").fill("40")
     page.get_by_role("button", name="Apply").click()
     wait_for(lambda: http(f"{control}/v1/faults")[1]["faults"]["drop"] == 0.4)
-    daemons[2].kill()
-    expect(page.locator("#peers tr").first).to_contain_text("down")
+    expect(page.locator("#events li")).to_contain_text("drop 0 to 0.4")
+    check_the_charts(page)
+    check_the_peers(page, daemons, control)
+    check_that_what_peers_say_stays_text(page, url)
 
     assert http(f"{url}/api/state", headers={"Host": "site.example"})[0] == 403
     assert (
