@@ -89,7 +89,9 @@ class Endpoint(Port):
 
     def datagram_received(self, data: bytes, addr: tuple[Any, ...]) -> None:
         source = self.from_socket_address(addr)
-        if self.via and data.startswith(envelope.MAGIC):
+        if self.via is not None and data.startswith(envelope.MAGIC):
+            if not self.via:
+                return  # the proxy's name is still being looked up, so this is probably no junk
             try:
                 if source != self.via:
                     raise DatagramError(Reason.JUNK)
