@@ -11,9 +11,12 @@ from pathlib import Path
 
 # Compose starts containers one by one. The last has come when no other has for this long.
 QUIET_SECONDS = 5.0
-# Counted from the last arrival, since many containers take minutes to start.
-PATIENCE_SECONDS = 45.0
+# Counted from the last arrival, since many containers take minutes to start. On two busy cores,
+# the dashboard and then the crowd can need most of a minute more.
+PATIENCE_SECONDS = 120.0
 PAUSE = 0.05
+# Listing sockets costs far more than trying a lock.
+LISTING_PAUSE = 0.2
 
 
 class StartLine:
@@ -72,6 +75,6 @@ def release_once_listening(lock: int) -> None:
 
             # Docker's name server has a port in each container, but no process there.
             while not any(port.pid and not port.raddr for port in psutil.net_connections()):
-                time.sleep(PAUSE)
+                time.sleep(LISTING_PAUSE)
     finally:
         os._exit(0)

@@ -25,6 +25,7 @@ class Names:
         # passes to another host, as it does among containers.
         self._look_ups: dict[tuple[str, str], asyncio.Future[str]] = {}
         self._hosts: dict[str, str] = {}
+        self._found: dict[tuple[str, str], str] = {}
         self._turns = asyncio.Semaphore(MAX_LOOK_UPS)
 
     async def of(self, peers: Mapping[str, Reading | None]) -> dict[str, str]:
@@ -43,12 +44,18 @@ class Names:
         self._look_ups |= new
         if new:
             await asyncio.wait(new.values(), timeout=PATIENCE_SECONDS)
-        found = {key: look_up.result() for key, look_up in self._look_ups.items() if look_up.done()}
-        return _told_apart({url: found.get(key) or _short(key[1]) for url, key in keys.items()})
+        self._found = found = {key: self._best_so_far(key) for key in self._look_ups}
+        return _told_apart({url: found[key] or _short(key[1]) for url, key in keys.items()})
 
     def close(self) -> None:
         for look_up in self._look_ups.values():
             look_up.cancel()
+
+    def _best_so_far(self, key: tuple[str, str]) -> str:
+        """While a look-up goes on, use the name that was found before the peer first answered."""
+        if self._look_ups[key].done():
+            return self._look_ups[key].result()
+        return self._found.get(key) or self._found.get((key[0], ""), "")
 
     async def _look_up(self, host: str) -> str:
         try:

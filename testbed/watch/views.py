@@ -8,9 +8,10 @@ from gossip_learning.protocol.wire import address
 from gossip_learning.testbed.watch.reading import Reading
 
 # In a small swarm an entry outlives a cut by 50 periods, so an old one is not counted as a link.
-# Loss and delay age all entries, and the limit then rises with the age of the freshest ones.
+# Loss and delay age all entries, and the limit then rises with the age of the median peer's freshest.
+# A peer hears nothing for n times that long about once in 2**n, and would then look cut off.
 STALE_PERIODS = 10
-TIMES_THE_FRESHEST = 4
+TIMES_THE_FRESHEST = 12
 
 
 def links_of(up: Mapping[str, Reading]) -> dict[str, dict[str, Any]]:

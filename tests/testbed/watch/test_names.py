@@ -1,5 +1,6 @@
 """What watched peers are called. The name server is a stand-in, so nothing leaves this machine."""
 
+import asyncio
 import socket
 import threading
 from contextlib import closing
@@ -45,5 +46,18 @@ async def test_a_silent_name_server_holds_up_no_sample(monkeypatch):
     with closing(names := naming.Names()):
         assert [*(await names.of(peers)).values()] == ["pi1"]
         answer.set()
-        await next(iter(names._look_ups.values()))
-        assert [*(await names.of(peers)).values()] == ["late"]
+        async with asyncio.timeout(60):
+            while [*(await names.of(peers)).values()] != ["late"]:  # noqa: ASYNC110 - it is a poll
+                await asyncio.sleep(0.01)
+
+
+async def test_a_peer_that_comes_up_has_the_name_that_was_found_while_it_was_down(monkeypatch):
+    answers = threading.Semaphore(1)
+    monkeypatch.setattr(socket, "gethostbyaddr", lambda ip: (answers.acquire() and "seed", [], []))
+    with closing(names := naming.Names()):
+        with monkeypatch.context() as patient:
+            patient.setattr(naming, "PATIENCE_SECONDS", 60)
+            await names.of({"http://10.0.0.1:7471": None})
+        found = await names.of({"http://10.0.0.1:7471": reading("", host="0a1b2c")})
+        answers.release()
+    assert [*found.values()] == ["seed"]

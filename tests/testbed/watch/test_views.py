@@ -30,10 +30,10 @@ def four_peers(within, across):
 
 
 def test_old_entries_hide_no_partition_and_delay_makes_none():
-    cut = four_peers(within=1, across=12)
+    cut = four_peers(within=0.7, across=11)
     assert [peer["group"] for peer in cut] == [1, 1, 2, 2]
     assert (cut[0]["links"], len(cut[0]["stale_links"])) == (["10.0.0.1:7470"], 2)
-    assert [peer["group"] for peer in four_peers(within=6, across=20)] == [1] * 4
+    assert [peer["group"] for peer in four_peers(within=3, across=30)] == [1] * 4
 
 
 def test_peers_of_earlier_releases_are_linked_also_through_unwatched_ones():
