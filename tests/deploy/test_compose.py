@@ -111,6 +111,7 @@ def test_the_swarm_learns_through_faults_and_crashes(compose):
     # No model leaves a peer before its third cycle, and one record alone gives a poor one.
     assert curve[0]["cycle"] <= 3
     assert curve[0]["error"] > 0.2
+    wait_for(lambda: compose.state()["curve"][-1]["estimated_peers"] > 100, pause=1)  # the crowd
     names = {peer["name"] for peer in compose.state()["peers"]}
     assert names == {name[1:] for name in inspect("{{.Name}}", compose.containers("seed", "peer"))}
     assert "419 peers; 150 test rows" in compose("logs", "setup")
