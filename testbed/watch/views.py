@@ -8,7 +8,7 @@ from gossip_learning.protocol.wire import address
 from gossip_learning.testbed.watch.reading import Reading
 
 # In a small swarm an entry outlives a cut by 50 periods, so an old one is not counted as a link.
-# Loss and delay age all entries, and the limit then rises with the age of the median peer's freshest.
+# Loss and delay age all entries, so the limit rises with the median peer's freshest entry.
 # A peer hears nothing for n times that long about once in 2**n, and would then look cut off.
 STALE_PERIODS = 10
 TIMES_THE_FRESHEST = 12

@@ -179,6 +179,7 @@ def test_without_test_rows_the_estimates_stand_in(swarm, processes, page, tmp_pa
     expect(page.locator("#similarity")).to_have_text(re.compile(r"\d"))
     expect(page.locator("#error")).to_be_hidden()
     expect(page.get_by_role("button", name="Fill from a test row")).to_be_hidden()
+    page.locator("#peer").select_option(urls[0])
     page.get_by_label("height").fill("196")
     page.get_by_role("button", name="Predict").click()
     expect(page.locator("#answer strong")).to_have_text("large")
