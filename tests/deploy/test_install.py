@@ -96,7 +96,7 @@ def test_the_editable_install_has_no_top_level_name_but_its_own():
         assert not succeeds(sys.executable, "-I", "-c", f"import {name}")
 
 
-@pytest.mark.parametrize(("target", "extras"), [("demo", "testbed"), ("test", "testbed,dev")])
+@pytest.mark.parametrize(("target", "extras"), [("demo", "testbed"), ("test", "cluster,dev")])
 def test_make_installs_the_development_tools_only_where_they_are_used(target, extras):
     [line] = re.findall("pip install .*", run("make", "--dry-run", "-B", target, cwd=ROOT))
     assert line.endswith(f"'.[{extras}]'")
