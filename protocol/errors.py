@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from enum import StrEnum
 from itertools import islice
 
@@ -22,6 +22,14 @@ class InputError(ValueError):
     def __init__(self, problem: str = "", advice: str = "") -> None:
         super().__init__(f"{problem}; {advice}" if advice else problem)
         self.problem, self.advice = problem, advice
+
+
+class NotHeldError(InputError):
+    """The peer holds no record with that id."""
+
+
+class NoLibraryError(InputError):
+    """An optional library is not installed."""
 
 
 class NotReadyError(RuntimeError):
@@ -80,6 +88,13 @@ def listing(items: Iterable[str], most: int = 8) -> str:
     shown = list(islice(rest := iter(items), most))
     more = sum(1 for _ in rest)
     return ", ".join(shown) + (f" and {more} more" if more else "")
+
+
+def unused(name: str, taken: Container[str]) -> str:
+    """A name of ours, with underscores after it until it is none of the user's."""
+    while name in taken:
+        name += "_"
+    return name
 
 
 def counted(count: int, thing: str) -> str:

@@ -226,5 +226,7 @@ def _summarise(result: dict[str, Any]) -> None:
             f"{figure(last['worst_tenth_error'])} in the worst tenth of peers; "
             f"learning alone gives {figure(result['alone_error'])}"
         )
+    if (personal := last.get("personal_error")) is not None:
+        print(f"with personal predictions: {figure(personal)}")
     if result["rejected"]:
         print("rejected: " + ", ".join(f"{n} {reason}" for reason, n in result["rejected"].items()))

@@ -1,14 +1,17 @@
 """Local prediction: the paper's Algorithm 4, for any number of classes and for numbers."""
 
+import copy
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.learning.layout import Layout
 from gossip_learning.protocol.model.formula import Formula, softmax
 from gossip_learning.protocol.model.slice import Rows, Slice
@@ -16,6 +19,28 @@ from gossip_learning.protocol.per_peer import Floats, Indices, take
 
 # Voters with more weights than this, all together, are unpacked in turns and not kept.
 WEIGHTS_AT_ONCE = 1 << 21
+# The default threshold, which changes no answer and so suits every task.
+EVEN = 0.5
+
+
+def require_threshold(threshold: float, layout: Layout) -> None:
+    """It is the probability from which the second of two classes is answered."""
+    if threshold == EVEN:
+        return
+    if (
+        isinstance(threshold, bool)
+        or not isinstance(threshold, int | float)
+        or not 0 <= threshold <= 1
+    ):
+        raise InputError("threshold is a probability, from 0 to 1")
+    if len(layout.classes) != 2:
+        task = f"has {len(layout.classes)}" if layout.classes else "predicts a number"
+        raise InputError(f"threshold chooses between two classes, and this task {task}")
+    if not layout.learner.probabilistic:
+        raise InputError(
+            f"threshold needs probabilities, which the learner {layout.learner.name!r} does not "
+            "give; compare the score with a limit of your own"
+        )
 
 
 class Answers(NamedTuple):
@@ -30,6 +55,13 @@ def decide(scores: Floats, regression: bool) -> Answers:
     if scores.shape[1] == 1:
         return Answers((scores[:, 0] >= 0).astype(np.intp), scores[:, 0])
     return Answers(scores.argmax(axis=1), scores.max(axis=1))
+
+
+def mean_error(answers: ArrayLike, labels: Floats, regression: bool) -> float:
+    """The RMSE, or the share of wrong classes."""
+    if regression:
+        return float(np.sqrt(np.mean(np.subtract(answers, labels) ** 2)))
+    return float(np.mean(labels != answers))
 
 
 def vote(scores: Sequence[Floats], regression: bool) -> Answers:
@@ -94,6 +126,12 @@ class Predictor:
     @cached_property
     def freshest(self) -> Formula:
         return self._models(range(1))[0]
+
+    def with_freshest(self, model: Formula) -> Self:
+        """One that answers with another model, and takes no votes."""
+        other = copy.copy(self)
+        other.freshest = model
+        return other
 
     @cached_property
     def voters(self) -> list[Formula]:

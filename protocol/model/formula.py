@@ -38,7 +38,7 @@ class Hidden(NamedTuple):
 
 @dataclass(frozen=True)
 class Formula:
-    """score = bias + weights . z, for each output, and what `hidden` adds.
+    """score = bias + weights . z, for each output, and what `hidden` and `correction` add.
 
     With a `clip`, a dense column's z is (x - center) / scale, limited to +-clip, and zero where x
     is missing or the scale is zero. Every other z is x.
@@ -50,6 +50,8 @@ class Formula:
     scale: Floats
     clip: float | None = None
     hidden: Hidden | None = None
+    # In a personal model. It is linear, and has the centers and scales of the peer's own records.
+    correction: "Formula | None" = None
 
     @classmethod
     def join(cls, pieces: Sequence["Formula"]) -> "Formula":
@@ -84,7 +86,24 @@ class Formula:
             for output, weights in enumerate(self.weights):
                 terms = weights[rows.columns] * rows.values
                 scores[:, output] += np.bincount(rows.owners, terms, len(scores))
-        return scores
+        return scores + self.correction.scores(rows) if self.correction else scores
+
+    @property
+    def terms(self) -> list["Formula"]:
+        """The formulas whose weights and biases add up to this one's scores."""
+        return [self, self.correction] if self.correction else [self]
+
+    def standardised(self, dense: Floats) -> Floats:
+        """The dense columns' z. `scores` folds this into the weights, which is faster."""
+        if self.clip is None:
+            return dense
+        z = (dense - self.center) / np.where(self.scale > 0, self.scale, np.inf)
+        return np.nan_to_num(z, copy=False).clip(-self.clip, self.clip)
+
+    def times(self, factor: float) -> Self:
+        """The model whose scores are this one's, times `factor`."""
+        hidden = self.hidden and self.hidden._replace(output=self.hidden.output * factor)
+        return replace(self, weights=self.weights * factor, bias=self.bias * factor, hidden=hidden)
 
     @cached_property
     def _in_raw_units(self) -> tuple[Floats, Floats, Floats, Floats, Floats]:
@@ -101,13 +120,18 @@ class Formula:
         table = {field.name: getattr(self, field.name) for field in fields(self)}
         if hidden := table.pop("hidden"):
             table["hidden"] = hidden._asdict()
+        if correction := table.pop("correction"):
+            table["correction"] = correction.table()
         return table
 
     @classmethod
     def from_dict(cls, table: dict[str, Any]) -> Self:
         model = cls(*_read(table, "weights", "bias", "center", "scale", "clip"))
-        layer = table.get("hidden")
-        return replace(model, hidden=Hidden(*_read(layer, *Hidden._fields))) if layer else model
+        if layer := table.get("hidden"):
+            model = replace(model, hidden=Hidden(*_read(layer, *Hidden._fields)))
+        if correction := table.get("correction"):
+            model = replace(model, correction=cls.from_dict(correction))
+        return model
 
 
 def listed(table: dict[str, Any]) -> dict[str, Any]:

@@ -6,6 +6,7 @@ The columns are those of the dense features in the task's order, then those of t
 import struct
 from array import array
 from collections.abc import Sequence
+from functools import cached_property
 from itertools import repeat
 from typing import Any, TypeAlias
 
@@ -59,6 +60,16 @@ class Encoder:
         ]
         self._cut_columns = [column for column, cut in enumerate(cuts) if cut is not None]
         self._cuts = np.array([cut for cut in cuts if cut is not None])
+
+    @cached_property
+    def places(self) -> dict[str, slice]:
+        """Each feature's columns, under its name and in the task's order."""
+        places, ends = {}, {True: 0, False: self.dense_width}
+        for name, columns in zip(self._names, self._columns, strict=True):
+            start = ends[is_dense := isinstance(columns, DenseColumns)]
+            ends[is_dense] += columns.width
+            places[name] = slice(start, ends[is_dense])
+        return places
 
     def rows(
         self,

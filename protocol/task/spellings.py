@@ -18,6 +18,9 @@ MAX_VALUE = 1e30
 # Characters. No more of a label or category is read, and a text is read so many at a time.
 LONGEST = 1 << 16
 
+# Characters. An id of this length fits a URL however it is escaped.
+LONGEST_ID = 256
+
 MISSING = frozenset({"", "?", "na", "n/a", "#n/a", "nan", "null"})
 _NUMBER = re.compile(
     r"[+-]?(?:\d{1,400}(?:\.\d{0,400})?|\.\d{1,400})(?:[eE][+-]?\d{1,3})?", re.ASCII
@@ -55,6 +58,14 @@ def as_number(value: object) -> float | None:
     if isinstance(value, (float, int)) and abs(value) <= MAX_VALUE:
         return float(value)
     return None
+
+
+def as_id(value: object) -> str:
+    """A record's id, exactly as it is written. A whole number is the same id as its digits."""
+    text = str(value) if type(value) is int and abs(value) < 10**LONGEST_ID else value
+    if not isinstance(text, str) or not re.fullmatch(f"[^\ud800-\udfff]{{1,{LONGEST_ID}}}", text):
+        raise InputError(f"an id is a whole number, or a text of 1 to {LONGEST_ID} characters")
+    return text
 
 
 def spelling(value: Scalar) -> str:

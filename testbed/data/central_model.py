@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from gossip_learning.protocol.learning.predictor import mean_error
 from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
@@ -65,17 +66,17 @@ def fit_baseline(
     boosting, regression = None, not compiled.classes
     if CompiledTask(task).layout.learner.hidden_units:
         answers = _boosted(x, y, x_test, compiled.encoder.dense_width, regression)
-        boosting = measures.error(answers, y_test, regression)
+        boosting = mean_error(answers, y_test, regression)
     answers, chances = _linear(x, y, x_test, len(compiled.classes))
-    error = measures.error(answers, y_test, regression)
+    error = mean_error(answers, y_test, regression)
     if chances is None:
-        return Baseline(error, None, measures.error(float(y.mean()), y_test, regression), boosting)
+        return Baseline(error, None, mean_error(float(y.mean()), y_test, regression), boosting)
     shares = np.bincount(y.astype(np.intp), minlength=chances.shape[1]) / len(y)
     rare = {} if rare_class is None else measures.precision_and_recall(answers, y_test, rare_class)
     return Baseline(
         error,
         measures.log_loss(chances, y_test),
-        measures.error(shares.argmax(), y_test, regression),
+        mean_error(shares.argmax(), y_test, regression),
         boosting,
         measures.log_loss(np.broadcast_to(shares, chances.shape), y_test),
         measures.auc(chances[:, 1], y_test) if len(shares) == 2 else None,
@@ -90,7 +91,7 @@ def alone_error(task: Task, peers: Iterable[tuple[Sequence[Record], Sequence[Rec
         x, x_test = central_matrices(compiled, train, test)
         answers.append(_linear(x, labels_of(compiled, train), x_test, len(compiled.classes))[0])
         labels.append(labels_of(compiled, test))
-    return measures.error(np.concatenate(answers), np.concatenate(labels), not compiled.classes)
+    return mean_error(np.concatenate(answers), np.concatenate(labels), not compiled.classes)
 
 
 def _linear(x: Any, y: Floats, x_test: Any, classes: int) -> tuple[Any, Floats | None]:

@@ -11,12 +11,6 @@ from gossip_learning.protocol.per_peer import Floats
 MIN_CHANCE = 1e-15
 
 
-def error(answers: ArrayLike, labels: Floats, regression: bool) -> float:
-    if regression:
-        return float(np.sqrt(np.mean(np.subtract(answers, labels) ** 2)))
-    return float(np.mean(labels != answers))
-
-
 def log_loss(chances: Floats, labels: Floats) -> float:
     """In nats. `chances` has a row for each case, and a column for each class."""
     right = chances[np.arange(len(labels)), labels.astype(np.intp)]

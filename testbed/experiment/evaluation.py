@@ -3,13 +3,19 @@
 import heapq
 import math
 import statistics
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from gossip_learning.protocol.learning.predictor import Predictor, decide, probabilities, vote
+from gossip_learning.protocol.learning.predictor import (
+    Predictor,
+    decide,
+    mean_error,
+    probabilities,
+    vote,
+)
 from gossip_learning.protocol.model.formula import Formula
 from gossip_learning.protocol.model.slice import Rows
 from gossip_learning.protocol.per_peer import Floats
@@ -67,7 +73,7 @@ class Evaluator:
 
     def error_of(self, model: Formula) -> float:
         answers = decide(model.scores(self.rows), self._regression).labels
-        return measures.error(answers, self._labels, self._regression)
+        return mean_error(answers, self._labels, self._regression)
 
     def judge_own(self, models: Mapping[int, Formula], flip: bool) -> dict[str, float]:
         """Each of these peers answers its own test rows."""
@@ -79,23 +85,37 @@ class Evaluator:
 
         def error(some: Sequence[tuple[Any, Floats]]) -> float:
             answers, labels = map(np.concatenate, zip(*some, strict=True))
-            return measures.error(answers, labels, self._regression)
+            return mean_error(answers, labels, self._regression)
 
         if not peers:
             return {}
         worst = heapq.nlargest(math.ceil(WORST_SHARE * len(peers)), peers, lambda one: error([one]))
         return {"own_error": error(peers), "worst_tenth_error": error(worst)}
 
-    def point(self, sample: Sample, flip: bool, has_formulas: bool = False) -> dict[str, Any]:
-        """One entry of an experiment's curve. A baseline's caches hold formulas, not slices."""
+    def point(
+        self,
+        sample: Sample,
+        flip: bool,
+        has_formulas: bool = False,
+        personalised: Callable[[int, Formula], Formula] | None = None,
+    ) -> dict[str, Any]:
+        """One entry of an experiment's curve. A baseline's caches hold formulas, not slices.
+
+        `personalised` gives a peer's personal model, from its number and its own model.
+        """
 
         def voters(cache: list[Any]) -> list[Formula]:
             return cache if has_formulas else Predictor(self.compiled.layout, cache).voters
 
+        models = {peer: voters(cache)[0] for peer, cache in sample.own.items()}
+        own: dict[str, float | None] = {**self.judge_own(models, flip)}
+        if own:
+            personal = personalised and {peer: personalised(peer, models[peer]) for peer in models}
+            own["personal_error"] = self.judge_own(personal or {}, flip).get("own_error")
         return {
             "cycle": sample.cycle,
             **self.judge([*map(voters, sample.caches)], flip),
-            **self.judge_own({peer: voters(own)[0] for peer, own in sample.own.items()}, flip),
+            **own,
             "datagrams_per_peer": sample.totals["sent"] / sample.totals["peers"],
             "bytes_per_peer": sample.totals["sent_bytes"] / sample.totals["peers"],
             "online": sample.totals["online"],
@@ -114,8 +134,8 @@ class Evaluator:
         scores = np.concatenate(freshest)
         answers = decide(scores, regression).labels
         found = {
-            "error": measures.error(answers, labels, regression),
-            "voted_error": measures.error(np.concatenate(voted), labels, regression),
+            "error": mean_error(answers, labels, regression),
+            "voted_error": mean_error(np.concatenate(voted), labels, regression),
         }
         if self.compiled.layout.learner.probabilistic and not regression:
             found["log_loss"] = measures.log_loss(probabilities(scores), labels)

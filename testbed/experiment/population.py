@@ -71,6 +71,19 @@ def flipped(compiled: CompiledTask, label: Any) -> Any:
     return (label + 1) % len(compiled.classes) if compiled.classes else -label
 
 
+def with_flipped_labels(compiled: CompiledTask, examples: Sequence[Example]) -> list[Example]:
+    return [replace(each, label=flipped(compiled, each.label)) for each in examples]
+
+
+def as_learned(
+    compiled: CompiledTask, records: Sequence[Record], epsilon: float | None, noise: random.Random
+) -> list[Example]:
+    encode = compiled.encoder.example
+    if not epsilon:
+        return list(map(encode, records))
+    return [encode(randomise(compiled, record, epsilon, noise), noisy=True) for record in records]
+
+
 class Population:
     """Records, models and churn. Seeds follow from `numbers`, the peers' places among all."""
 
@@ -197,24 +210,16 @@ class Population:
     def _relabel(self, peers: Flags) -> None:
         self.host.learn()
         for peer in np.flatnonzero(peers).tolist():
-            self._examples[peer] = [
-                replace(example, label=flipped(self.compiled, example.label))
-                for example in self._examples[peer]
-            ]
+            self._examples[peer] = with_flipped_labels(self.compiled, self._examples[peer])
         self.trainers.set_examples(self._examples)
 
     @collector_paused()
     def _encoded(self, shares: Sequence[Sequence[Record]]) -> list[list[Example]]:
         compiled, epsilon = self.compiled, self._experiment.epsilon
         encode = compiled.encoder.example
-        if epsilon:
+        if epsilon or isinstance(shares, Shares):
             noise = random.SystemRandom() if self._experiment.seed is None else self._rng
-            return [
-                [encode(randomise(compiled, record, epsilon, noise), noisy=True) for record in held]
-                for held in shares
-            ]
-        if isinstance(shares, Shares):
-            return [list(map(encode, held)) for held in shares]
+            return [as_learned(compiled, held, epsilon, noise) for held in shares]
         # With more peers than rows, many hold the same record.
         distinct = {id(record): record for held in shares for record in held}
         examples = {key: encode(record) for key, record in distinct.items()}

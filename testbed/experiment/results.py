@@ -1,17 +1,22 @@
 """Collects an experiment's samples into the document that `run` and `simulate` print."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeAlias
 
 from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.model.formula import Formula
+from gossip_learning.protocol.personal.correction import personalise
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.evaluation import Evaluator, metric_of
-from gossip_learning.testbed.experiment.population import Sample
+from gossip_learning.testbed.experiment.population import Sample, as_learned, with_flipped_labels
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.experiment.verdict import judge, judge_joining
 
 LARGE_FEATURE = 10
+# Fitting more personal models than this at every point would take longer than the run.
+MAX_PERSONAL_MODELS = 200
 
 Point: TypeAlias = dict[str, Any]
 Result: TypeAlias = dict[str, Any]
@@ -45,7 +50,9 @@ class Recorder:
             raise InputError(sample.failure)
         flip = self._experiment.is_flipped(sample.cycle)
         events = {"events": sample.events} if sample.events else {}
-        self.add(self.evaluator.point(sample, flip, self._has_formulas) | events)
+        is_due = len(sample.own) <= MAX_PERSONAL_MODELS or sample.cycle == self._experiment.cycles
+        personalised = partial(self._personalised, flip) if is_due else None
+        self.add(self.evaluator.point(sample, flip, self._has_formulas, personalised) | events)
         sample.caches, sample.own = [], {}
         self._last = sample
 
@@ -90,6 +97,15 @@ class Recorder:
             degrees = last.in_degrees.values()
             result["views"] = {"known": len(degrees), "max_in_degree": max(degrees, default=0)}
         return result | more | {"warnings": warnings, "curve": self.curve}
+
+    def _personalised(self, flip: bool, peer: int, model: Formula) -> Formula:
+        """Fitted here, since it would stall a worker. So --epsilon's copies are drawn anew."""
+        compiled, experiment = self.evaluator.compiled, self._experiment
+        noise = experiment.rng(f"personal {peer}")
+        held = as_learned(compiled, self._dataset.shares[peer], experiment.epsilon, noise)
+        held = with_flipped_labels(compiled, held) if flip else held
+        personal = personalise(model, held, compiled.layout.learner)
+        return personal.model if personal else model
 
     def _cause(self) -> str | None:
         """Why this learner may never learn these features."""

@@ -26,9 +26,11 @@ def judge_joining(curve: Curve, baseline: Baseline) -> str | None:
     if own is None or alone is None or own <= alone:
         return None
     doubt = "; so small a gap may be chance" * (own - alone < _clear(baseline, "error"))
+    personal = curve[-1].get("personal_error")
+    cure = "" if personal is None else f"; personal predictions give {personal:.4g}"
     return (
         f"the swarm is worse than learning alone: on their own test rows the peers' error is "
-        f"{own:.4g}, and {alone:.4g} if each fits a model to its own records only{doubt}"
+        f"{own:.4g}, and {alone:.4g} if each fits a model to its own records only{doubt}{cure}"
     )
 
 

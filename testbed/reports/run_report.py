@@ -22,6 +22,7 @@ _MEASURES = {
     "precision": "Precision",
     "recall": "Recall",
     "own_error": "Own error",
+    "personal_error": "Personal error",
     "worst_tenth_error": "Worst tenth",
     "similarity": "Similarity",
 }
@@ -44,6 +45,7 @@ def write_report(
         "Central boosting": result.get("boosting_error"),
         "Trivial answer": result.get("trivial_error"),
         "On own test rows": curve[-1].get("own_error"),
+        "With personal predictions": curve[-1].get("personal_error"),
         "Learning alone": result.get("alone_error"),
     }
     tiles: dict[str, object] = {name: figure(n) for name, n in figures.items() if n is not None}
@@ -85,6 +87,7 @@ def _panels(result: Result) -> list[list[Panel]]:
     own = [
         Line("all peers", curve, "own_error"),
         Line("worst tenth", curve, "worst_tenth_error", color=ORANGE),
+        Line("all peers, personal", curve, "personal_error", color=GREEN),
     ]
     central = [
         Level("central baseline", result["baseline_error"]),

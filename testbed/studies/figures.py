@@ -20,6 +20,7 @@ PLOTS = (
     ("Error by cycle", "cycle", "error", (_CENTRAL, _TRIVIAL)),
     ("Error by traffic", "bytes_per_peer", "error", (_CENTRAL, _TRIVIAL)),
     ("Error on each peer's own test rows", "cycle", "own_error", (_ALONE,)),
+    ("Error of personal predictions", "cycle", "personal_error", (_ALONE,)),
     ("The tenth of peers that do worst", "cycle", "worst_tenth_error", ()),
     (
         "Precision of the rarer class",

@@ -23,12 +23,21 @@ LEVELS = (
     "baseline_precision",
     "baseline_recall",
 )
-FINALS = ("error", "own_error", "worst_tenth_error", "precision", "recall", "bytes_per_peer")
+FINALS = (
+    "error",
+    "own_error",
+    "personal_error",
+    "worst_tenth_error",
+    "precision",
+    "recall",
+    "bytes_per_peer",
+)
 _HEADINGS = {
     "error": "Final error",
     "baseline_error": "Central",
     "trivial_error": "Trivial",
     "own_error": "Own error",
+    "personal_error": "Personal",
     "worst_tenth_error": "Worst tenth",
     "alone_error": "Alone",
     "precision": "Precision",

@@ -1,8 +1,10 @@
 """The targets for a server as the rival, for peers that differ, and for phones."""
 
+from statistics import fmean
+
 import pytest
 
-from support.public_data import SETS, data, means, result_of
+from support.public_data import SEEDS, SETS, data, means, result_of
 
 pytestmark = [pytest.mark.accuracy, pytest.mark.timeout(1200)]
 
@@ -42,3 +44,39 @@ def test_what_joining_is_worth(file, options, is_worse):
     result = result_of("simulate", *data(file), *options.split())
     print(result["curve"][-1]["own_error"], "against", result["alone_error"])
     assert any("worse than learning alone" in line for line in result["warnings"]) == is_worse
+
+
+SITES = {
+    "parkinsons": (
+        "sites/parkinsons.tsv.gz",
+        "--peer-by subject# --label total_UPDRS --ignore motor_UPDRS --test-rows 1500",
+        lambda best: 1.15 * best,
+    ),
+    "exam": (
+        "sites/Exam.csv.gz",
+        "--peer-by school --label normexam --ignore student --test-rows 1000",
+        lambda best: best,
+    ),
+    "contraception": (
+        "sites/Contraception.csv.gz",
+        "--peer-by district --label use --ignore woman --test-rows 500",
+        lambda best: best + 0.01,
+    ),
+    "spambase": (
+        "spambase/spambase.data",
+        "--peers 50 --deal dirichlet:100 --test-rows 1000",
+        lambda best: best + 0.01,
+    ),
+}
+
+
+@pytest.mark.parametrize(("file", "options", "limit"), SITES.values(), ids=SITES)
+def test_personal_predictions_match_the_better_of_the_swarm_and_learning_alone(
+    file, options, limit
+):
+    results = [result_of("simulate", *data(file), *options.split(), "--seed", n) for n in SEEDS]
+    figures = [result | result["curve"][-1] for result in results]
+    keys = ("personal_error", "own_error", "alone_error")
+    personal, own, alone = (fmean(each[key] for each in figures) for key in keys)
+    print(personal, "against", own, "and", alone)
+    assert personal < limit(min(own, alone))

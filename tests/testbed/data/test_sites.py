@@ -10,6 +10,7 @@ from gossip_learning.testbed import InputError
 from gossip_learning.testbed.data.dataset import load
 from gossip_learning.testbed.data.folder import write_folder
 from gossip_learning.testbed.data.options import DataOptions, InMemory
+from gossip_learning.testbed.experiment import results
 from support.tasks import sites_csv
 
 
@@ -79,6 +80,7 @@ def test_a_swarm_that_is_worse_than_learning_alone_says_so(tmp_path, opposed, ho
     assert result["alone_error"] == 0
     assert last["own_error"] == pytest.approx(opposed / 3, abs=0.17 * opposed)
     assert last["worst_tenth_error"] == opposed
+    assert last["personal_error"] == 0
     assert any("worse than learning alone" in line for line in result["warnings"]) == opposed
 
 
@@ -96,3 +98,10 @@ def test_a_prepared_folder_is_simulated_as_its_file_is_with_the_learner_it_names
     (folder / "records/5.jsonl").unlink()
     with pytest.raises(InputError, match="no longer fits"):
         testbed.simulate(folder)
+
+
+def test_personal_models_follow_flipped_labels_and_in_a_crowd_come_last(tmp_path, monkeypatch):
+    monkeypatch.setattr(results, "MAX_PERSONAL_MODELS", 5)
+    result = testbed.simulate(sites_csv(tmp_path), peer_by="site", cycles=20, flip_labels_at=18)
+    *earlier, last = (point["personal_error"] for point in result["curve"])
+    assert (set(earlier), last) == ({None}, 0)
