@@ -1,21 +1,38 @@
 """What a peer's model says at one moment, worked out in pieces that take little memory."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import chain
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
-from gossip_learning.protocol.errors import NotReadyError
-from gossip_learning.protocol.learning.predictor import Predictor
+from gossip_learning.protocol.errors import InputError, NotReadyError
+from gossip_learning.protocol.learning.predictor import EVEN, Predictor, require_threshold
 from gossip_learning.protocol.model.formula import Formula
 from gossip_learning.protocol.model.slice import Rows
 from gossip_learning.protocol.task.compiled import CompiledTask
 
-# How many numbers are worked on at once, and how many are written out with their classes' names.
+# How many numbers are worked on at once, and how many are written out with their names.
 COMPUTED_AT_ONCE = 1 << 17
 SPELLED_AT_ONCE = 1 << 12
 
 # Gives the instances a part at a time, and may be called again.
 Parts: TypeAlias = Callable[[], Iterable[list[Any]]]
+Spelled: TypeAlias = list[dict[str, Any]]
+
+
+class Manner(NamedTuple):
+    """How a question is to be answered."""
+
+    voted: bool = False
+    personal: bool = False
+    threshold: float = EVEN
+    explain: bool = False
+
+    def check(self, compiled: CompiledTask) -> None:
+        require_threshold(self.threshold, compiled.layout)
+        if self.voted and (self.personal or self.explain):
+            other = "personal" if self.personal else "explain"
+            raise InputError(f"{other} works on the freshest model alone, so leave out voted")
 
 
 class LocalModel:
@@ -24,43 +41,80 @@ class LocalModel:
         self._compiled, self._predictor = compiled, predictor
         classes, units = max(len(compiled.classes), 2), compiled.layout.learner.hidden_units
         self._batch = max(COMPUTED_AT_ONCE // max(compiled.encoder.dense_width, classes, units), 1)
-        # Up to this many instances are answered in one piece.
-        self.few = min(SPELLED_AT_ONCE // classes, self._batch)
+        self._named = classes
 
-    def predict(self, instances: list[Any], voted: bool) -> list[dict[str, Any]]:
-        if len(instances) > self.few:
-            return list(chain.from_iterable(self.predict_many(lambda: [instances], voted)[0]))
-        rows = self._compiled.encoder.rows(instances)
+    @property
+    def formula(self) -> Formula:
         self._require_training()
-        return self._predictor.predict(rows, voted)
+        return self._predictor.freshest
 
-    def predict_many(self, parts: Parts, voted: bool) -> tuple[Iterator[list[dict[str, Any]]], int]:
+    def with_formula(self, formula: Formula) -> "LocalModel":
+        return LocalModel(self._compiled, self._predictor.with_freshest(formula))
+
+    def few(self, manner: Manner) -> int:
+        """Up to this many instances are answered in one piece."""
+        named = self._named + len(self._compiled.task.features) if manner.explain else self._named
+        return min(SPELLED_AT_ONCE // named or 1, self._batch)
+
+    def predict(self, instances: list[Any], manner: Manner) -> Spelled:
+        if len(instances) > 1 and len(instances) > self.few(manner):
+            return list(chain.from_iterable(self.predict_many(lambda: [instances], manner)[0]))
+        return self._answers(self._compiled.encoder.rows(instances), manner)
+
+    def predict_many(self, parts: Parts, manner: Manner) -> tuple[Iterator[Spelled], int]:
         """The predictions in parts, and their number. Every error is raised here."""
-        layout, few = self._compiled.layout, self.few
-        batches = self._predictor.predict_batches(lambda: self._batches(parts()), voted)
+        layout, few = self._compiled.layout, self.few(manner)
+        batches = self._predictor.predict_batches(
+            lambda: self._batches(parts(), self._batch), manner.voted
+        )
         self._require_training()
         spelled = (
-            batch.spelled(layout, slice(start, start + few))
+            self._with_threshold(batch.spelled(layout, slice(start, start + few)), manner.threshold)
             for batch in batches
             for start in range(0, len(batch), few)
         )
+        if manner.explain:  # too many numbers to keep, so the instances are read again
+            spelled = (self._answers(rows, manner) for rows in self._batches(parts(), few))
         return spelled, sum(map(len, batches))
 
     def table(self, voters: bool) -> dict[str, Any]:
         """What `/v1/model` shows, with arrays for lists, and an iterator over the voters."""
-        self._require_training()
-        compiled, predictor = self._compiled, self._predictor
+        compiled, groups = self._compiled, self._predictor.voter_groups()
         table = {"model_age": self.age, "task": compiled.task.to_dict()}
-        table |= {"fingerprint": compiled.fingerprint.hex()} | predictor.freshest.table()
+        table |= {"fingerprint": compiled.fingerprint.hex()} | self.formula.table()
         if voters:
-            table["voters"] = map(Formula.table, chain.from_iterable(predictor.voter_groups()))
+            table["voters"] = map(Formula.table, chain.from_iterable(groups))
         return table
 
-    def _batches(self, parts: Iterable[list[Any]]) -> Iterator[Rows]:
+    def exporter(self, threshold: float) -> Callable[[], bytes]:
+        """What makes an ONNX file of this model, on any thread."""
+        from gossip_learning.peer.export import as_onnx
+
+        require_threshold(threshold, self._compiled.layout)
+        return partial(as_onnx, self.table(voters=False), threshold)
+
+    def _answers(self, rows: Rows, manner: Manner) -> Spelled:
+        self._require_training()
+        predictions = self._predictor.predict(rows, manner.voted)
+        if manner.explain:
+            from gossip_learning.protocol.task.explanation import explanations
+
+            found = explanations(self._compiled.encoder, self.formula, rows)
+            predictions = [each | more for each, more in zip(predictions, found, strict=True)]
+        return self._with_threshold(predictions, manner.threshold)
+
+    def _with_threshold(self, predictions: Spelled, threshold: float) -> Spelled:
+        if threshold != EVEN:
+            for prediction in predictions:
+                _, second = prediction["probabilities"].values()
+                prediction["label"] = self._compiled.classes[second >= threshold]
+        return predictions
+
+    def _batches(self, parts: Iterable[list[Any]], size: int) -> Iterator[Rows]:
         first = 0
         for part in parts:
-            for start in range(0, len(part), self._batch):
-                batch = part[start : start + self._batch]
+            for start in range(0, len(part), size):
+                batch = part[start : start + size]
                 yield self._compiled.encoder.rows(batch, first=first + start)
             first += len(part)
             part = batch = []  # or two parts would be held while the next is made

@@ -7,12 +7,13 @@ import random
 import socket
 import time
 from asyncio.proactor_events import BaseProactorEventLoop
-from collections.abc import Coroutine, Sequence
+from collections.abc import Coroutine, Iterable, Sequence
 from contextlib import AsyncExitStack
 from functools import partial
 from importlib import metadata
 from itertools import chain
 from pathlib import Path
+from types import EllipsisType
 from typing import Any, Self
 
 from gossip_learning.peer.config import new_keyring, read_keys, read_task, read_token
@@ -20,7 +21,8 @@ from gossip_learning.peer.diagnosis import diagnose
 from gossip_learning.peer.http.api import Served, create_api
 from gossip_learning.peer.http.guard import Guard
 from gossip_learning.peer.http.server import serving
-from gossip_learning.peer.local_model import LocalModel
+from gossip_learning.peer.local_model import Manner
+from gossip_learning.peer.models import Models
 from gossip_learning.peer.monitor import Monitor, log
 from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.resolver import keep_resolving
@@ -29,6 +31,7 @@ from gossip_learning.peer.plugins import load_plugin
 from gossip_learning.peer.settings import Settings
 from gossip_learning.peer.state.persistence import Persistence, was_taught
 from gossip_learning.protocol.errors import InputError, StorageError
+from gossip_learning.protocol.learning.predictor import EVEN
 from gossip_learning.protocol.model.formula import listed
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.task.compiled import CompiledTask
@@ -69,7 +72,6 @@ class Peer:
         if self._settings.public_predict:
             self._guard.public_paths.add("/v1/predict")
         self._seeds: dict[str, list[Address]] = {}
-        self._model: tuple[int, LocalModel] | None = None
 
     async def __aenter__(self) -> Self:
         async with AsyncExitStack() as stack:
@@ -80,29 +82,66 @@ class Peer:
     async def __aexit__(self, *exception: object) -> None:
         await self._stack.aclose()
 
-    async def teach(self, features: Any, label: Any) -> None:
-        """Add a record; past the capacity the oldest goes. It is on disk when this returns."""
-        await self._persistence.teach(as_plain({"features": features, "label": label}))
+    async def teach(self, features: Any, label: Any, id: str | int | None = None) -> None:
+        """Add a record; past the capacity the oldest goes. It is on disk when this returns.
 
-    async def forget(self) -> None:
-        await self._persistence.forget()
+        It replaces the record that has the same `id`.
+        """
+        record = as_plain({"features": features, "label": label, "id": id})
+        await self._persistence.teach([record], place="")
+        await self._models.follow_records()
 
-    def predict(self, instances: Sequence[Any], voted: bool = False) -> list[dict[str, Any]]:
+    async def teach_many(self, records: Iterable[Any]) -> None:
+        """All or none. Each is a dict of "features", "label" and perhaps "id"."""
+        await self._persistence.teach(as_plain(list(records)))
+        await self._models.follow_records()
+
+    async def forget(self, id: str | int | EllipsisType = ...) -> None:
+        """Erase the record with this id, or without one, all records."""
+        if id is ...:
+            await self._persistence.forget_all()
+        else:
+            await self._persistence.forget(as_plain(id))
+        await self._models.follow_records()
+
+    async def personalise(self) -> None:
+        """Fit the personal model on another thread. Otherwise its first use holds up the loop."""
+        await self._models.personalise()
+
+    def predict(
+        self,
+        instances: Sequence[Any],
+        voted: bool = False,
+        *,
+        personal: bool = False,
+        threshold: float = EVEN,
+        explain: bool = False,
+    ) -> list[dict[str, Any]]:
         """A label and a score for each instance. Raises NotReadyError until there is a model."""
         if type(instances) is not list and type(instances := as_plain(instances)) is not list:
             raise InputError("instances must be a list, with the features of one case in each item")
+        manner = Manner(voted, personal, threshold, explain)
+        manner.check(self._compiled)
+        model = self._models.now(personal)
         try:
-            return self._latest().predict(instances, voted)
+            return model.predict(instances, manner)
         except InputError:
-            return self._latest().predict(as_plain(instances), voted)
+            return model.predict(as_plain(instances), manner)
 
     @property
     def model_age(self) -> int:
         """Zero until there is a trained model."""
-        return self._latest().age
+        return self._models.shared().age
 
-    def model(self, voters: bool = False) -> dict[str, Any]:
-        return listed(self._latest().table(voters))
+    def model(self, voters: bool = False, *, personal: bool = False) -> dict[str, Any]:
+        Manner(voters, personal).check(self._compiled)
+        return listed(self._models.now(personal).table(voters))
+
+    def export(
+        self, path: str | os.PathLike[str], *, personal: bool = False, threshold: float = EVEN
+    ) -> None:
+        """Write the model as an ONNX file. This needs the extra `onnx`."""
+        Path(path).write_bytes(self._models.now(personal).exporter(threshold)())
 
     def status(self) -> dict[str, Any]:
         node, counters = self._node, self._node.counters
@@ -123,6 +162,7 @@ class Peer:
             "estimated_peers": round(peers),
             "estimated_records": round(records),
             "estimated_error": None if math.isnan(error) else error,
+            **self._models.status(),
             "capacity": self._settings.capacity,
             "epsilon": self._settings.epsilon,
             "keys": [key.hex() for key in node.framer.keyring.ids] if node.framer.keyring else [],
@@ -149,12 +189,6 @@ class Peer:
         keyring = new_keyring(read_keys(key_file)) if key_file else None
         self._guard.token = read_token(token_file) if token_file else None
         self._node.framer.use_keys(keyring)
-
-    def _latest(self) -> LocalModel:
-        revision = self._node.trainer.revision
-        if self._model is None or self._model[0] != revision:
-            self._model = revision, LocalModel(self._compiled, self._node.predictor())
-        return self._model[1]
 
     async def _start(self, stack: AsyncExitStack) -> None:
         settings = self._settings
@@ -188,7 +222,7 @@ class Peer:
             self._keep_running(stack, keep_resolving(known, families, use, self._monitor.warn))
         self._endpoint.arm()
         if web:
-            served = Served(self._compiled.task, self._persistence, self._latest, self.status)
+            served = Served(self._compiled, self._persistence, self._models, self.status)
             api = create_api(served, self._guard)
             self.url = await stack.enter_async_context(serving(api, web))
         if settings.discover:
@@ -205,6 +239,8 @@ class Peer:
         )
         self._persistence = Persistence(self._node, self._settings)
         stack.push_async_callback(self._persistence.close)
+        self._models = Models(self._node, self._persistence)
+        stack.callback(self._models.close)
         await self._persistence.open()
         stack.push_async_callback(self._save)
         if records and await self._persistence.teach_file(records, version):

@@ -54,6 +54,7 @@ class PackedRecords(Sequence[Record]):
     rows: Sequence[int]
     # Whether the features are the entries of one vector, which leaves out those that are missing.
     are_entries: bool = False
+    ids: Sequence[str] = ()
 
     def in_order(self, places: Iterable[int]) -> Self:
         return replace(self, rows=array("I", map(self.rows.__getitem__, places)))
@@ -82,4 +83,5 @@ class PackedRecords(Sequence[Record]):
             features = {name: value for name, value in features.items() if value is not None}
         if self.labels is None:
             return {"features": features}
-        return {"features": features, "label": self.labels[row]}
+        record = {"features": features, "label": self.labels[row]}
+        return record | {"id": self.ids[row]} if self.ids else record

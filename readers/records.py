@@ -4,11 +4,13 @@ import difflib
 import re
 from array import array
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from gossip_learning.protocol.errors import InputError, counted, listing, quoted, suggestion
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Label, Sparse, Task, Vector
+from gossip_learning.protocol.task.spellings import as_id
 from gossip_learning.readers import read_table
 from gossip_learning.readers.cells import looks_numeric, loosely
 from gossip_learning.readers.formats import svmlight
@@ -23,7 +25,11 @@ MISSPELT = 0.7
 
 
 def read_records(
-    path: Path, compiled: CompiledTask, hints: Hints | None = None, labelled: bool = True
+    path: Path,
+    compiled: CompiledTask,
+    hints: Hints | None = None,
+    labelled: bool = True,
+    id_column: str | None = None,
 ) -> tuple[PackedRecords, list[str]]:
     """A file's records, each checked against the task, and notes on how the file was read.
 
@@ -35,11 +41,29 @@ def read_records(
     expected = Expected(
         names={task.label.name, *(feature.name for feature in task.features)},
         nested={f.name for f in task.features if isinstance(f, Vector | Sparse)},
-        widths={width + 1, width + labelled},
+        widths={width + more + (id_column is not None) for more in (1, labelled)},
         cases=not labelled,
     )
     table = read_table(path, hints, expected)
-    return to_records(ValueReader(table), compiled, labelled=labelled), table.notes
+    ids = () if id_column is None else _take_ids(table, id_column, task)
+    records = to_records(ValueReader(table), compiled, labelled=labelled)
+    return replace(records, ids=ids), table.notes
+
+
+def _take_ids(table: Table, column: str, task: Task) -> list[str]:
+    """Unless the task reads that column too, it leaves the table."""
+    name = table.find(column)
+    rows: dict[str, int] = {}
+    for row, cell in enumerate(table.columns[name]):
+        try:
+            text = as_id(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+        except InputError as error:
+            raise table.error(row, f"column {quoted(name)}: {error}") from None
+        if (first := rows.setdefault(text, row)) != row:
+            raise table.error(row, f"column {quoted(name)} repeats the id of {table.at(first)}")
+    if name not in _known_names(task):
+        del table.columns[name]
+    return list(rows)
 
 
 def to_records(

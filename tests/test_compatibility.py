@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import signal
 import sqlite3
 from contextlib import closing
 from pathlib import Path
@@ -12,10 +13,10 @@ import pytest
 from gossip_learning.peer import Peer
 from gossip_learning.peer.config import new_keyring, read_task
 from gossip_learning.peer.state.checkpoint import Checkpoint
-from gossip_learning.peer.state.store import FILE_NAME, Store
+from gossip_learning.peer.state.store import ERASED, FILE_NAME, Store
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.wire import address
-from support.processes import ROOT, http, run, succeeds, wait_for
+from support.processes import ROOT, command, http, killed_at_statements, run, succeeds, wait_for
 from support.tasks import SHORT, TALL, at, estimates, make_node, make_task, people
 
 FIRST_RELEASE = "120fcf4"
@@ -48,7 +49,7 @@ async def test_a_state_folder_of_format_1_keeps_everything_when_it_changes(tmp_p
     with closing(Store(folder)) as store:
         assert (store.entries(), store.records()) == (entries, records + records[:1])
     with closing(sqlite3.connect(folder / FILE_NAME)) as db:
-        assert db.execute("PRAGMA user_version").fetchone() == (2,)
+        assert db.execute("PRAGMA user_version").fetchone() == (3,)
 
 
 async def test_a_state_folder_of_format_2_and_a_task_with_a_cut_open_whole(tmp_path):
@@ -61,6 +62,40 @@ async def test_a_state_folder_of_format_2_and_a_task_with_a_cut_open_whole(tmp_p
         await peer.teach(**then["taught first"])
     with closing(Store(sample / "state")) as store:
         assert store.records()[-2:] == [then["last copy"], then["first copy"]]
+
+
+async def test_a_state_folder_of_format_3_opens_whole(tmp_path):
+    sample = shutil.copytree(FOLDER.with_name("format-3"), tmp_path / "sample")
+    then = json.loads((sample / "state.json").read_text())
+    with closing(Store(sample / "state")) as store:
+        assert [record.get("id") for record in store.records()] == then["ids"]
+    settings = {"state": sample / "state", "capacity": 100, "period": 43_200}
+    async with Peer(sample / "task.toml", listen="127.0.0.1:0", **settings) as peer:
+        assert [each["label"] for each in peer.predict([SHORT, TALL])] == ["small", "large"]
+        await peer.forget(then["ids"][-1])
+        assert peer.status()["records"] == len(then["ids"]) - 1
+
+
+@pytest.mark.parametrize("sample", ["format-1", "format-2", "mlp"])
+def test_a_kill_at_any_step_of_the_change_of_format_loses_nothing(tmp_path, sample):
+    def contents(folder):
+        with closing(Store(folder)) as store:
+            entries = {k: v for k, v in store.entries().items() if k != ERASED}
+            return store._value("PRAGMA user_version"), entries, store.records()
+
+    def copy(name):
+        return shutil.copytree(FOLDER.with_name(sample) / "state", tmp_path / str(name))
+
+    version, entries, records = before = contents(copy("untouched"))
+    after = 3, entries, [*records[1:], {"id": "new"}]
+    copies = [copy(statement) for statement in [*range(1, 70), 999]]
+    change = "store.Store(folder).write({}, [{'id': 'new'}], without=[0])"
+    codes = killed_at_statements(change, copies)
+    assert version < 3
+    assert codes[0] == -signal.SIGKILL
+    assert codes[-1] == 0
+    for folder, code in zip(copies, codes, strict=True):
+        assert contents(folder) == (before if code else after)
 
 
 async def test_a_state_folder_and_datagrams_with_hidden_units_mean_what_they_did(tmp_path):
@@ -130,6 +165,12 @@ def test_daemons_of_a_release_and_of_today_teach_each_other(processes, tmp_path,
     if release == FIRST_RELEASE:  # it has no census and no gate
         assert [status.get("estimated_peers") in (1, 2) for status in statuses] == [True, False] * 2
         assert not any(status["rejected"] for status in statuses[1::2])
+    if label == "class":  # today's commands work with that release's daemon
+        url = ["--url", daemons[1].url]
+        assert (
+            command("gossip-peer", "teach", "--file", records, *url).stdout == "records held: 10\n"
+        )
+        assert command("gossip-peer", "predict", "height=195", *url).stdout.startswith("large")
     # While two releases' models are still apart, a gate may refuse some, and a quota a burst.
     for status in statuses:
         assert status["rejected"].keys() <= {"implausible", "flooding"}

@@ -3,13 +3,14 @@
 import json
 import os
 import sys
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
+from urllib.parse import quote
 
 import typer
 
 from gossip_learning.peer.cli import options as shared
+from gossip_learning.peer.cli.cases import given_cases, warn_of_unlisted
 from gossip_learning.peer.cli.lifecycle import (
     prepare_for_daemon,
     run_command,
@@ -19,8 +20,8 @@ from gossip_learning.peer.cli.lifecycle import (
 from gossip_learning.peer.cli.option_groups import with_groups
 from gossip_learning.peer.cli.options import setting
 from gossip_learning.peer.http.client import Client
-from gossip_learning.protocol.errors import InputError, printable, suggestion
-from gossip_learning.protocol.task.spellings import is_unlisted, spelling
+from gossip_learning.protocol.errors import InputError, printable
+from gossip_learning.protocol.task.spellings import as_id
 from gossip_learning.readers.hints import Hints
 
 DEFAULT_URL = "http://127.0.0.1:7471"
@@ -31,6 +32,14 @@ Features = Annotated[
     typer.Argument(help="NAME=VALUE pairs, or JSON. Without any, standard input is the file."),
 ]
 File = Annotated[Path | None, typer.Option(help="A table: CSV, JSON or another format.")]
+Personal = Annotated[
+    bool, typer.Option("--personal", help="The swarm's model, corrected by the peer's own records.")
+]
+Threshold = Annotated[
+    float,
+    typer.Option(min=0, max=1, help="The probability from which the second class is answered."),
+]
+Id = Annotated[str | None, typer.Option("--id", metavar="ID", help="The record's id.")]
 
 app = shared.new_app("One gossip-learning peer, and the commands that talk to it.")
 
@@ -90,26 +99,43 @@ def predict(
     features: Features = None,
     file: File = None,
     voted: Annotated[bool, typer.Option("--voted", help="Let the model cache vote.")] = False,
+    personal: Personal = False,
+    threshold: Threshold = 0.5,
+    explain: Annotated[
+        bool, typer.Option("--explain", help="Show each feature's part of the score.")
+    ] = False,
     *,
     client: Client,
     as_json: shared.Json = False,
     hints: Hints,
 ) -> None:
     """Ask a running peer for predictions: one line for each case."""
-    cases = _cases(client, features, file, hints, labelled=False)
+    cases = given_cases(client, features, file, hints, labelled=False)
+    # Only what differs from the defaults, since a peer of an earlier release refuses the keys.
+    manner: dict[str, Any] = {"voted": voted, "personal": personal, "explain": explain}
+    manner = {key: True for key in manner if manner[key]}
+    manner |= {} if threshold == 0.5 else {"threshold": threshold}
     predictions: list[Any] = []
     for start in range(0, len(cases), BATCH_SIZE):
         instances = [case["features"] for case in cases[start : start + BATCH_SIZE]]
-        answer = client.call("POST", "/v1/predict", {"instances": instances, "voted": voted})
+        answer = client.call("POST", "/v1/predict", {"instances": instances} | manner)
         # Printed at the end, so that a failure leaves no part of the answers to pass for all.
-        predictions += answer["predictions"] if as_json else map(_line, answer["predictions"])
+        for each in answer["predictions"]:
+            predictions.append(each if as_json else _line(each, threshold != 0.5))
     print(json.dumps(answer | {"predictions": predictions}) if as_json else "\n".join(predictions))
 
 
-def _line(prediction: dict[str, Any]) -> str:
-    chances = prediction.get("probabilities")
-    detail = f"probability {max(chances.values()):.3f}" if chances else ""
-    return f"{printable(prediction['label'])}\tscore {prediction['score']:.4g}\t{detail}".rstrip()
+def _line(prediction: dict[str, Any], has_threshold: bool) -> str:
+    label, chances = prediction["label"], prediction.get("probabilities")
+    cells = [printable(label), f"score {prediction['score']:.4g}"]
+    if chances:
+        name = json.dumps(label) if isinstance(label, bool) else str(label)
+        cells.append(f"probability {chances[name] if has_threshold else max(chances.values()):.3f}")
+    if parts := prediction.get("contributions"):
+        ranked = sorted(parts.items(), key=lambda part: -abs(part[1]))
+        cells.append(f"base {prediction['base']:+.4g}")
+        cells += (f"{printable(name)} {part:+.4g}" for name, part in ranked)
+    return "\t".join(cells)
 
 
 @app.command()
@@ -117,24 +143,34 @@ def _line(prediction: dict[str, Any]) -> str:
 def teach(
     features: Features = None,
     label: Annotated[str | None, typer.Option(help="The label of the given features.")] = None,
+    id: Id = None,
     file: File = None,
+    id_column: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="The file's column of ids.")
+    ] = None,
     *,
     client: Client,
     as_json: shared.Json = False,
     hints: Hints,
 ) -> None:
-    """Give a running peer a record, or each one in a file."""
-    if label is not None and features in (None, [], ["-"]):
-        raise InputError("--label goes with features as arguments; a file has its own labels")
-    records = _cases(client, features, file, hints, labelled=True)
-    for record in records:
-        if label is None and "label" not in record:
-            raise InputError("give the record's label with --label")
-        answer = client.call(
-            "POST", "/v1/records", record | ({} if label is None else {"label": label})
-        )
-    if features and isinstance(records[0]["features"], dict):
-        _warn_of_unlisted(client.call("GET", "/v1/task"), records[0]["features"])
+    """Give a running peer a record, or each one in a file. A record replaces one with its id."""
+    stated = {key: value for key, value in (("label", label), ("id", id)) if value is not None}
+    if is_file := features in (None, [], ["-"]):
+        if label is not None:
+            raise InputError("--label goes with features as arguments; a file has its own labels")
+        if id is not None:
+            raise InputError("--id goes with features as arguments; for a file, give --id-column")
+    elif id_column is not None:
+        raise InputError("--id-column goes with a file; for one record, give --id")
+    records = given_cases(client, features, file, hints, True, id_column)
+    if is_file:
+        answer = client.teach(records)
+    elif "label" in (record := records[0] | stated):
+        answer = client.call("POST", "/v1/records", record)
+        if isinstance(record["features"], dict):
+            warn_of_unlisted(client.call("GET", "/v1/task"), record["features"])
+    else:
+        raise InputError("give the record's label with --label")
     if len(records) > answer["records"]:
         print(f"only the last {answer['records']} fit the peer's --capacity", file=sys.stderr)
     print(json.dumps(answer) if as_json else f"records held: {answer['records']}")
@@ -142,17 +178,25 @@ def teach(
 
 @app.command()
 @with_groups(client=client_options)
-def forget(client: Client, as_json: shared.Json = False) -> None:
-    """Erase a running peer's records."""
-    answer = client.call("DELETE", "/v1/records")
-    print(json.dumps(answer) if as_json else "records held: 0")
+def forget(id: Id = None, *, client: Client, as_json: shared.Json = False) -> None:
+    """Erase a running peer's records, or with --id, one of them."""
+    last = "" if id is None else "/" + quote(as_id(id), safe="").replace(".", "%2E")
+    answer = client.call("DELETE", f"/v1/records{last}")
+    print(json.dumps(answer) if as_json else f"records held: {answer['records']}")
 
 
 @app.command()
 @with_groups(client=client_options)
-def status(client: Client, as_json: shared.Json = False) -> None:
+def status(
+    personal: Annotated[
+        bool, typer.Option("--personal", help="Find out whether personal predictions help.")
+    ] = False,
+    *,
+    client: Client,
+    as_json: shared.Json = False,
+) -> None:
     """Show a running peer's counters and view."""
-    answer = client.call("GET", "/v1/status")
+    answer = client.call("GET", "/v1/status" + "?personal=true" * personal)
     if as_json:
         print(json.dumps(answer))
         return
@@ -160,8 +204,27 @@ def status(client: Client, as_json: shared.Json = False) -> None:
     for name, value in answer.items():
         items = [f"{key} {n}" for key, n in value.items()] if isinstance(value, dict) else value
         shown = ", ".join(items) if isinstance(items, list) else items
-        shown = f"{shown:.4g}" if name == "estimated_error" and shown else shown
+        shown = f"{shown:.4g}" if name.endswith("_error") and shown else shown
         print(f"{name:{width}} {'none' if shown in (None, '') else printable(shown)}")
+
+
+@app.command()
+@with_groups(client=client_options)
+def export(
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")],
+    personal: Personal = False,
+    threshold: Threshold = 0.5,
+    *,
+    client: Client,
+) -> None:
+    """Save a running peer's model as ONNX. The extra `onnx` is needed here, not at the peer."""
+    from gossip_learning.peer.export import as_onnx
+
+    table = client.call("GET", "/v1/model" + "?personal=true" * personal)
+    if threshold != 0.5:  # only the peer knows whether its learner can take one
+        client.call("POST", "/v1/predict", {"instances": [], "threshold": threshold})
+    out.write_bytes(as_onnx(table, threshold))
+    print(f"wrote {printable(out)}: model age {table['model_age']}")
 
 
 @app.command()
@@ -207,54 +270,6 @@ def keygen() -> None:
     from gossip_learning.protocol.wire.keys import KEY_SIZE, spell_key
 
     print(spell_key(os.urandom(KEY_SIZE)))
-
-
-def _cases(
-    client: Client, words: list[str] | None, file: Path | None, hints: Hints, labelled: bool
-) -> Sequence[dict[str, Any]]:
-    if words and file:
-        raise InputError("give either features or --file")
-    if words and words != ["-"]:
-        return [_case(words)]
-    if not file and not words and sys.stdin.isatty():
-        raise InputError("give features as NAME=VALUE pairs or JSON, or give --file")
-    from gossip_learning.protocol.task.compiled import CompiledTask
-    from gossip_learning.protocol.task.schema import Task
-    from gossip_learning.readers.records import read_records
-
-    # Reading takes only the features and the label, so the peer's learner need not be installed.
-    task = Task.from_dict(client.call("GET", "/v1/task") | {"learner": {}})
-    compiled = CompiledTask(task, sliced=False)
-    records, notes = read_records(file or Path("-"), compiled, hints, labelled)
-    for note in notes:
-        print(printable(note), file=sys.stderr)
-    return records
-
-
-def _case(words: list[str]) -> dict[str, Any]:
-    if len(words) == 1 and words[0].lstrip().startswith(("{", "[")):
-        try:
-            given = json.loads(words[0])
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"the features are not valid JSON: {error}") from None
-        return given if isinstance(given, dict) and "features" in given else {"features": given}
-    features = {}
-    for position, word in enumerate(words, 1):
-        name, equals, value = word.partition("=")
-        if not equals or name in features:
-            problem = "repeats a name" if equals else "is not NAME=VALUE; for a file, give --file"
-            raise InputError(f"argument {position} {problem}")
-        features[name] = value
-    return {"features": features}
-
-
-def _warn_of_unlisted(task: dict[str, Any], features: dict[str, Any]) -> None:
-    for feature in task["features"]:
-        value = features.get(feature["name"], "")
-        listed = [*map(spelling, feature.get("values", ()))]
-        if listed and is_unlisted(value, listed):
-            hint = suggestion(str(value), listed)
-            print(f"the value of {feature['name']!r} counts as missing; {hint}", file=sys.stderr)
 
 
 def main() -> None:

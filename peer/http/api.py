@@ -1,33 +1,38 @@
 """The peer's routes."""
 
+import asyncio
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain
 from time import perf_counter
 from typing import Annotated, Any, NamedTuple
 
 from aiohttp import web
 from pydantic import BaseModel, ConfigDict, Field
 
-from gossip_learning.peer.http import openapi
-from gossip_learning.peer.http.bodies import MAX_BATCH, batch_of, read, read_object
+from gossip_learning.peer.http import MAX_BATCH, openapi
+from gossip_learning.peer.http.bodies import batch_of, read
 from gossip_learning.peer.http.guard import Guard
-from gossip_learning.peer.http.router import Route, router
+from gossip_learning.peer.http.router import Route, id_in, router, switch
 from gossip_learning.peer.http.server import Handler, failure, health, reply
 from gossip_learning.peer.http.streaming import stream
 from gossip_learning.peer.http.usage import Usage
-from gossip_learning.peer.local_model import LocalModel, Parts
+from gossip_learning.peer.local_model import LocalModel, Manner, Parts
+from gossip_learning.peer.models import Models
 from gossip_learning.peer.state.persistence import Persistence
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.protocol.task.schema import Task
+from gossip_learning.protocol.learning.predictor import EVEN
+from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.validation import validated
 
 
 class Served(NamedTuple):
     """The parts of a `Peer`, which starts the routes and so cannot be imported here."""
 
-    task: Task
+    compiled: CompiledTask
     persistence: Persistence
-    model: Callable[[], LocalModel]
+    models: Models
     status: Callable[[], dict[str, Any]]
 
 
@@ -38,6 +43,9 @@ class _Body(BaseModel):
 class Question(_Body):
     instances: Annotated[list[Any], Field(max_length=MAX_BATCH)]
     voted: bool = False
+    personal: bool = False
+    threshold: float = EVEN
+    explain: bool = False
 
 
 _QUESTION_KEYS = tuple(Question.model_fields)
@@ -55,50 +63,91 @@ def _instances(data: bytes) -> Iterator[list[Any]]:
 class NewRecord(_Body):
     features: Any
     label: Any
+    id: Any = None
+
+
+class NewRecords(_Body):
+    records: Annotated[list[Any], Field(max_length=MAX_BATCH)]
 
 
 class Routes:
-    def __init__(self, peer: Served) -> None:
+    def __init__(self, peer: Served, guard: Guard) -> None:
         self.usage = Usage()
-        self._peer = peer
+        self._peer, self._guard = peer, guard
 
     async def predict(self, request: web.BaseRequest) -> web.StreamResponse:
         data = await read(request)
-        (question, parts), model = _question(data), self._peer.model()
-        if parts is None and len(question.instances) <= model.few:
-            few = model.predict(question.instances, question.voted)
+        question, parts = _question(data)
+        manner = Manner(question.voted, question.personal, question.threshold, question.explain)
+        if manner.personal and (refusal := self._guard.token_refusal(request)) is not None:
+            return refusal
+        manner.check(self._peer.compiled)
+        model = self._peer.models.at_hand(manner.personal)
+        if model and parts is None and len(question.instances) <= model.few(manner):
+            few = model.predict(question.instances, manner)
             self.usage.predictions += len(few)
             return reply({"predictions": few, "model_age": model.age})
         # While it waits for its turn it keeps only its text, and its model is chosen afterwards.
-        voted, parts = question.voted, parts or partial(_instances, data)
+        parts = parts or partial(_instances, data)
         del question, model
-        return await stream(request, partial(self._predict_many, parts, voted))
+        return await self._stream(request, manner.personal, partial(self._many, parts, manner))
 
-    def _predict_many(self, parts: Parts, voted: bool) -> dict[str, Any]:
-        model = self._peer.model()
-        predictions, count = model.predict_many(parts, voted)
+    def _many(self, parts: Parts, manner: Manner, model: LocalModel) -> dict[str, Any]:
+        predictions, count = model.predict_many(parts, manner)
         self.usage.predictions += count
         return {"predictions": predictions, "model_age": model.age}
 
+    async def _stream(
+        self, request: web.BaseRequest, personal: bool, make: Callable[[LocalModel], Any]
+    ) -> web.StreamResponse:
+        if personal:
+            await self._peer.models.personalise()
+        return await stream(request, lambda: make(self._peer.models.last(personal)))
+
     async def teach(self, request: web.BaseRequest) -> web.Response:
-        record = validated(NewRecord, await read_object(request, NewRecord.model_fields))
-        await self._peer.persistence.teach({"features": record.features, "label": record.label})
-        return reply({"records": len(self._peer.persistence.examples)})
+        keys, persistence = [*NewRecord.model_fields, "records"], self._peer.persistence
+        content, parts = batch_of(await read(request), keys, "records")
+        if "records" not in content:
+            await persistence.teach([dict(validated(NewRecord, content))], place="")
+        elif len(content) > 1:
+            raise InputError("give either one record, or many under records and nothing else")
+        else:
+            records = validated(NewRecords, content).records
+            await persistence.teach(chain.from_iterable(parts()) if parts else records)
+        return self._count()
+
+    async def forget_all(self, request: web.BaseRequest) -> web.Response:
+        await self._peer.persistence.forget_all()
+        return self._count()
 
     async def forget(self, request: web.BaseRequest) -> web.Response:
-        await self._peer.persistence.forget()
-        return reply({"records": 0})
+        await self._peer.persistence.forget(id_in(request))
+        return self._count()
+
+    def _count(self) -> web.Response:
+        return reply({"records": len(self._peer.persistence.examples)})
 
     async def model(self, request: web.BaseRequest) -> web.StreamResponse:
-        voters = request.query.get("voters", "false")
-        if voters not in ("true", "false"):
-            raise InputError("voters must be true or false")
-        return await stream(request, lambda: self._peer.model().table(voters == "true"))
+        manner = Manner(switch(request, "voters"), switch(request, "personal"))
+        manner.check(self._peer.compiled)
+        return await self._stream(request, manner.personal, lambda model: model.table(manner.voted))
+
+    async def export(self, request: web.BaseRequest) -> web.Response:
+        try:
+            threshold = float(request.query.get("threshold", EVEN))
+        except ValueError:
+            threshold = math.nan
+        if personal := switch(request, "personal"):
+            await self._peer.models.personalise()
+        export = self._peer.models.last(personal).exporter(threshold)
+        return web.Response(body=await asyncio.to_thread(export), content_type=openapi.BINARY)
 
     async def task(self, request: web.BaseRequest) -> web.Response:
-        return reply(self._peer.task.to_dict())
+        return reply(self._peer.compiled.task.to_dict())
 
     async def status(self, request: web.BaseRequest) -> web.Response:
+        if switch(request, "personal"):
+            await self._peer.models.personalise()
         return reply(self._peer.status())
 
     async def metrics(self, request: web.BaseRequest) -> web.Response:
@@ -110,27 +159,29 @@ class Routes:
     async def readiness(self, request: web.BaseRequest) -> web.Response:
         return (
             reply({"status": "ok"})
-            if self._peer.model().age
+            if self._peer.models.shared().age
             else failure("no trained model yet", 503)
         )
 
     async def description(self, request: web.BaseRequest) -> web.Response:
-        return reply(openapi.describe(self._peer.task))
+        return reply(openapi.describe(self._peer.compiled.task))
 
 
 def create_api(peer: Served, guard: Guard) -> Handler:
-    routes = Routes(peer)
+    routes = Routes(peer, guard)
     route = router(
         guard,
         {
             "/v1/predict": {"POST": Route(routes.predict, has_body=True)},
             "/v1/records": {
                 "POST": Route(routes.teach, has_body=True),
-                "DELETE": Route(routes.forget),
+                "DELETE": Route(routes.forget_all),
             },
-            "/v1/model": {"GET": Route(routes.model, parameters=["voters"])},
+            "/v1/records/{id}": {"DELETE": Route(routes.forget)},
+            "/v1/model": {"GET": Route(routes.model, parameters=["voters", "personal"])},
+            "/v1/model.onnx": {"GET": Route(routes.export, parameters=["personal", "threshold"])},
             "/v1/task": {"GET": Route(routes.task)},
-            "/v1/status": {"GET": Route(routes.status)},
+            "/v1/status": {"GET": Route(routes.status, parameters=["personal"])},
             "/metrics": {"GET": Route(routes.metrics)},
             "/healthz": {"GET": Route(health)},
             "/readyz": {"GET": Route(routes.readiness)},

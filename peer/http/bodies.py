@@ -1,7 +1,7 @@
 """Reads a request's body, and turns it into objects without taking much more memory than it does.
 
 Parsed JSON can take forty times the room of its text. So a large body is measured before it is
-parsed, and a long list of instances is parsed a part at a time.
+parsed, and a long list of instances or records is parsed a part at a time.
 """
 
 import asyncio
@@ -16,11 +16,10 @@ from aiohttp.http import HttpProcessingError
 from numpy.typing import NDArray
 from pydantic_core import from_json
 
+from gossip_learning.peer.http import MAX_BATCH, MAX_BODY
 from gossip_learning.peer.http.connections import server_of
 from gossip_learning.protocol.errors import InputError, quoted, suggestion
 
-MAX_BODY = 8 << 20
-MAX_BATCH = 10_000
 BODY_TIMEOUT = 30.0
 # A body of up to so many bytes need not wait for its turn.
 SMALL_BODY = 1 << 16

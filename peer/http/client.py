@@ -3,10 +3,12 @@
 import http.client
 import json
 import re
+from collections.abc import Iterable, Iterator
 from typing import Any
 from urllib.parse import urlsplit
 
-from gossip_learning.protocol.errors import InputError, quoted
+from gossip_learning.peer.http import MAX_BATCH, MAX_BODY
+from gossip_learning.protocol.errors import InputError, counted, quoted
 
 TIMEOUT = 30.0
 
@@ -57,3 +59,42 @@ class Client:
         if response.status != 200:
             raise InputError(str(answer.get("error", response.reason)))
         return answer
+
+    def teach(self, records: Iterable[Any]) -> Any:
+        """In as few requests as will hold them. Each request is one transaction."""
+        taught, has_batches = 0, True
+        try:
+            for batch in _batches(records):
+                if has_batches and (answer := self._teach_at_once(batch)):
+                    taught += len(batch)
+                    continue
+                has_batches = False
+                for record in batch:
+                    answer = self.call("POST", "/v1/records", record)
+                    taught += 1
+        except InputError as error:
+            done = f"; the first {counted(taught, 'record')} had been taught" * bool(taught)
+            raise InputError(f"{error}{done}") from None
+        return answer
+
+    def _teach_at_once(self, records: list[Any]) -> Any:
+        """None from a peer of release 0.2.0 or earlier, which takes one record at a time."""
+        try:
+            return self.call("POST", "/v1/records", {"records": records})
+        except InputError as error:
+            if re.match("unknown key 'records'|features: Field required", error.problem):
+                return None
+            raise
+
+
+def _batches(records: Iterable[Any]) -> Iterator[list[Any]]:
+    batch: list[Any] = []
+    room = whole = MAX_BODY - len('{"records": []}')
+    for record in records:
+        size = len(json.dumps(record)) + len(", ")
+        if batch and (size > room or len(batch) == MAX_BATCH):
+            yield batch
+            batch, room = [], whole
+        batch.append(record)
+        room -= size
+    yield batch

@@ -29,17 +29,21 @@ class Guard:
         host, origin = headers.get("Host", "localhost"), headers.get("Origin")
         if origin is not None and origin.partition("://")[2] != host:
             return failure("requests from other sites' pages are refused", 403)
+        if self.token is None and not _is_literal(host):
+            return failure("without a token, the Host must be localhost or an IP address", 403)
+        return None if path in self.public_paths else self.token_refusal(request)
+
+    def token_refusal(self, request: web.BaseRequest) -> web.Response | None:
+        """For what is private even on a public path."""
         if self.token is None:
-            if not _is_literal(host):
-                return failure("without a token, the Host must be localhost or an IP address", 403)
-        elif path not in self.public_paths:
-            scheme, _, offered = headers.get("Authorization", "").partition(" ")
-            given = offered.strip().encode(errors="replace")
-            if scheme.lower() != "bearer" or not hmac.compare_digest(given, self.token.encode()):
-                refusal = failure("this needs the header Authorization: Bearer TOKEN", 401)
-                refusal.headers["WWW-Authenticate"] = "Bearer"
-                return refusal
-        return None
+            return None
+        scheme, _, offered = request.headers.get("Authorization", "").partition(" ")
+        given = offered.strip().encode(errors="replace")
+        if scheme.lower() == "bearer" and hmac.compare_digest(given, self.token.encode()):
+            return None
+        refusal = failure("this needs the header Authorization: Bearer TOKEN", 401)
+        refusal.headers["WWW-Authenticate"] = "Bearer"
+        return refusal
 
 
 @lru_cache(maxsize=64)

@@ -3,24 +3,31 @@
 from importlib.metadata import version
 from typing import Any, TypeAlias
 
-from gossip_learning.peer.http.bodies import MAX_BATCH
+from gossip_learning.peer.http import MAX_BATCH
 from gossip_learning.protocol.task.schema import Category, Feature, Number, Sparse, Task, Vector
-from gossip_learning.protocol.task.spellings import MAX_VALUE
+from gossip_learning.protocol.task.spellings import LONGEST_ID, MAX_VALUE
 
 Schema: TypeAlias = dict[str, Any]
 
+BINARY = "application/octet-stream"
 _COUNT = {"type": "integer", "minimum": 0}
 _NUMBER = {"type": "number"}
 _STRING = {"type": "string"}
 _SCALAR = {"type": ["string", "number", "boolean"]}
 _VALUE = {"type": ["number", "null"], "minimum": -MAX_VALUE, "maximum": MAX_VALUE}
+_SWITCH = {"type": "boolean", "default": False}
+_ID = {"type": "string", "minLength": 1, "maxLength": LONGEST_ID}
+_PERSONAL = _SWITCH | {"description": "Correct the model by this peer's records. Needs the token"}
+_THRESHOLD = _NUMBER | {"minimum": 0, "maximum": 1, "default": 0.5}
 _ERRORS = {
     "400": "The request is wrong; the message says where",
     "401": "The bearer token is missing or wrong",
     "403": "The request came from another site's page",
+    "404": "No record with that id is held",
     "408": "The body took too long",
     "413": "The body is too large",
     "415": "The body is compressed",
+    "501": "The peer lacks the extra onnx",
     "503": "There is no trained model yet",
     "507": "The store cannot be written; nothing changed",
 }
@@ -30,15 +37,43 @@ def describe(task: Task) -> Schema:
     features = _features(task)
     label = {"enum": list(task.label.classes)} if task.label.classes else _VALUE | _NUMBER
     instances = _array(features) | {"maxItems": MAX_BATCH}
-    question = _closed({"instances": instances}, voted={"type": "boolean", "default": False})
-    prediction = _object({"label": _SCALAR, "score": _NUMBER}, probabilities=_mapping(_NUMBER))
+    about = "Of two classes, the probability from which the second is answered"
+    threshold = _THRESHOLD | {"description": about}
+    question = _closed(
+        {"instances": instances},
+        voted=_SWITCH | {"description": "Let the model cache vote. Not with personal or explain"},
+        personal=_PERSONAL,
+        threshold=threshold,
+        explain=_SWITCH | {"description": "Add contributions and base, which sum to the score"},
+    )
+    prediction = _object(
+        {"label": _SCALAR, "score": _NUMBER},
+        probabilities=_mapping(_NUMBER),
+        contributions=_mapping(_NUMBER),
+        base=_NUMBER,
+    )
     answer = _object({"predictions": _array(prediction), "model_age": _COUNT})
     count, ok = _object({"records": _COUNT}), _object({"status": _STRING})
-    record = _closed({"features": features, "label": label})
-    voters = {"name": "voters", "in": "query", "schema": {"type": "boolean"}}
-    text = {"description": "Prometheus text", "content": {"text/plain": {"schema": _STRING}}}
+    name = _ID | {
+        "type": ["string", "integer", "null"],
+        "description": "Replaces its earlier record",
+    }
+    record = _closed({"features": features, "label": label}, id=name)
+    records = {"oneOf": [record, _closed({"records": _array(record) | {"maxItems": MAX_BATCH}})]}
+    forget = _operation("Forget one record", count, None, "404", "507")
+    forget["parameters"] = [{"name": "id", "in": "path", "required": True, "schema": _ID}]
+    model = _operation("The model", _model(), None, "503")
+    model |= _query(voters=_SWITCH, personal=_PERSONAL)
+    export = _operation("The model as an ONNX file", {}, None, "501", "503")
+    export |= _query(personal=_PERSONAL, threshold=threshold)
+    export["responses"]["200"]["content"] = {BINARY: {}}
+    status = _operation("Counters and the view", _status())
+    status |= _query(personal=_SWITCH | {"description": "Find out whether personal answers help"})
     metrics = _operation("Metrics", {})
-    metrics["responses"]["200"] = text
+    metrics["responses"]["200"] = {
+        "description": "Prometheus text",
+        "content": {"text/plain": {"schema": _STRING}},
+    }
     return {
         "openapi": "3.1.0",
         "info": {"title": "gossip-learning peer", "version": version("gossip-learning")},
@@ -47,14 +82,14 @@ def describe(task: Task) -> Schema:
         "paths": {
             "/v1/predict": {"post": _operation("Predict locally", answer, question, "503")},
             "/v1/records": {
-                "post": _operation("Add a record", count, record, "507"),
+                "post": _operation("Add a record, or many: all or none", count, records, "507"),
                 "delete": _operation("Forget all records", count, None, "507"),
             },
-            "/v1/model": {
-                "get": _operation("The model", _model(), None, "503") | {"parameters": [voters]}
-            },
+            "/v1/records/{id}": {"delete": forget},
+            "/v1/model": {"get": model},
+            "/v1/model.onnx": {"get": export},
             "/v1/task": {"get": _operation("The task", {"type": "object"})},
-            "/v1/status": {"get": _operation("Counters and the view", _status())},
+            "/v1/status": {"get": status},
             "/metrics": {"get": metrics},
             "/healthz": {"get": _operation("Alive", ok)},
             "/readyz": {"get": _operation("Has a trained model", ok, None, "503")},
@@ -73,6 +108,10 @@ def _operation(summary: str, answer: Schema, body: Schema | None = None, *errors
         responses[status] = {"description": _ERRORS[status]} | content(_object({"error": _STRING}))
     request = {"requestBody": {"required": True} | content(body)} if body else {}
     return {"summary": summary, "responses": responses} | request
+
+
+def _query(**schemas: Schema) -> Schema:
+    return {"parameters": [{"name": n, "in": "query", "schema": s} for n, s in schemas.items()]}
 
 
 def _features(task: Task) -> Schema:
@@ -110,7 +149,8 @@ def _model() -> Schema:
     linear = layer | {"center": numbers, "scale": numbers, "clip": {"type": ["number", "null"]}}
     hidden = _object(layer | {"output": _array(numbers), "offset": _NUMBER, "clip": _NUMBER})
     about: Schema = {"model_age": _COUNT, "task": {"type": "object"}, "fingerprint": _STRING}
-    return _object(about | linear, hidden=hidden, voters=_array(_object(linear, hidden=hidden)))
+    voters = _array(_object(linear, hidden=hidden))
+    return _object(about | linear, hidden=hidden, correction=_object(linear), voters=voters)
 
 
 def _status() -> Schema:
@@ -120,7 +160,9 @@ def _status() -> Schema:
     fields |= dict.fromkeys(("version", "swarm", "fingerprint", "host", "address"), _STRING)
     fields |= {"period": _NUMBER, "epsilon": {"type": ["number", "null"]}}
     fields |= {"reachable": {"type": ["boolean", "null"]}, "problem": {"type": ["string", "null"]}}
-    fields |= {"estimated_error": {"type": ["number", "null"]}}
+    errors = ("estimated_error", "own_error", "personal_error")
+    fields |= {name: {"type": ["number", "null"]} for name in errors}
+    fields |= {"personal_helps": {"type": ["boolean", "null"]}}
     fields |= {"refused_senders": _mapping(_COUNT), "view_ages": _mapping(_NUMBER)}
     fields |= {"seen_as": {"type": ["string", "null"]}}
     return _object(

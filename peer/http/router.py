@@ -1,11 +1,13 @@
 """Takes a request past the guard to its route, and turns every failure into a JSON error.
 
-Every path is fixed, so a dictionary does for a router, at a fraction of the cost of aiohttp's.
+Every path is fixed but for a last part, so a dictionary does for a router, at a fraction of the
+cost of aiohttp's.
 """
 
 import traceback
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
+from urllib.parse import unquote
 
 from aiohttp import web
 
@@ -13,9 +15,22 @@ from gossip_learning.peer.http.bodies import read_object
 from gossip_learning.peer.http.guard import Guard
 from gossip_learning.peer.http.server import Handler, failure
 from gossip_learning.peer.monitor import log
-from gossip_learning.protocol.errors import InputError, NotReadyError, StorageError, quoted
+from gossip_learning.protocol.errors import (
+    InputError,
+    NoLibraryError,
+    NotHeldError,
+    NotReadyError,
+    StorageError,
+    quoted,
+)
 
-_STATUS = {InputError: 400, NotReadyError: 503, StorageError: 507}
+_STATUS = {
+    NotHeldError: 404,
+    NoLibraryError: 501,
+    InputError: 400,
+    NotReadyError: 503,
+    StorageError: 507,
+}
 
 
 class Route(NamedTuple):
@@ -28,14 +43,15 @@ class Route(NamedTuple):
 
 
 def router(guard: Guard, routes: Mapping[str, Mapping[str, Route]]) -> Handler:
-    """`routes` has, for each path, the route of each method."""
+    """`routes` has, for each path, the route of each method. A path may end in `/{id}`."""
 
     async def handle(request: web.BaseRequest) -> web.StreamResponse:
         path = request.rel_url.raw_path
         response: web.StreamResponse | None = guard.refusal(path, request)
         if response is None:
             method = "GET" if request.method == "HEAD" else request.method
-            if path in routes and (route := routes[path].get(method)):
+            methods = routes.get(path) or routes.get(_with_any_id(path), {})
+            if route := methods.get(method):
                 try:
                     if request.rel_url.raw_query_string:
                         _require_known(
@@ -47,12 +63,27 @@ def router(guard: Guard, routes: Mapping[str, Mapping[str, Route]]) -> Handler:
                 except Exception as error:
                     response = _explain(error)
             else:
-                response = _unknown(routes.get(path, ()))
+                response = _unknown(methods)
         if "Expect" in request.headers and not request.content.is_eof():
             response.force_close()  # its next request would be taken for the body it withheld
         return response
 
     return handle
+
+
+def id_in(request: web.BaseRequest) -> str:
+    return unquote(request.rel_url.raw_path.rpartition("/")[2], errors="surrogateescape")
+
+
+def switch(request: web.BaseRequest, name: str) -> bool:
+    if (value := request.query.get(name, "false")) not in ("true", "false"):
+        raise InputError(f"{name} must be true or false")
+    return value == "true"
+
+
+def _with_any_id(path: str) -> str:
+    start, _, last = path.rpartition("/")
+    return f"{start}/{{id}}" if last else path
 
 
 def _require_known(given: list[str], known: Collection[str]) -> None:

@@ -9,7 +9,8 @@ import numpy as np
 from aiohttp import HttpVersion11, web
 from pydantic_core import to_json
 
-from gossip_learning.peer.http.bodies import BODY_TIMEOUT, MAX_BODY
+from gossip_learning.peer.http import MAX_BODY
+from gossip_learning.peer.http.bodies import BODY_TIMEOUT
 from gossip_learning.peer.http.connections import server_of
 
 # Bytes. An answer of up to so many chunks is made whole first, so that its length can be stated.

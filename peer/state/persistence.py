@@ -1,10 +1,10 @@
 """Keeps a node's records and models in step with its store, without blocking the loop."""
 
 import asyncio
-import json
 import os
+import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
@@ -14,18 +14,21 @@ from gossip_learning.peer.network.udp import now
 from gossip_learning.peer.settings import Settings
 from gossip_learning.peer.state.checkpoint import Checkpoint
 from gossip_learning.peer.state.identity import identity, require_same
-from gossip_learning.peer.state.repeatable_noise import SECRET_SIZE, RepeatableNoise
-from gossip_learning.peer.state.store import FILE_NAME, Store
-from gossip_learning.protocol.errors import InputError
+from gossip_learning.peer.state.repeatable_noise import SECRET_SIZE
+from gossip_learning.peer.state.store import FILE_NAME, Store, packed
+from gossip_learning.peer.state.teaching import Intake, Kept
+from gossip_learning.protocol.errors import InputError, NotHeldError
 from gossip_learning.protocol.model.slice import Example
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.task.encoder import Record
-from gossip_learning.protocol.task.privacy import randomise
+from gossip_learning.protocol.task.spellings import as_id
 
 T = TypeVar("T")
 
 # The entry with the version of the file last given to --records.
 RECORDS_FILE = "records file"
+# A peer that is alone takes a step for each new record before it answers, within these limits.
+MAX_STEPS_AT_ONCE, MAX_SECONDS_OF_STEPS = 100, 1.0
 
 
 def was_taught(folder: Path | None, version: bytes) -> bool:
@@ -39,7 +42,10 @@ class Persistence:
     """A record reaches the node only after it has reached the disk."""
 
     def __init__(self, node: Node, settings: Settings) -> None:
+        # Oldest first. Each change makes a new list, and adds one to the revision.
         self.examples: list[Example] = []
+        self.revision = 0
+        self._ids: list[str | None] = []
         self._node = node
         self._compiled = node.compiled
         self._settings = settings
@@ -65,18 +71,21 @@ class Persistence:
                 f"{store.folder} holds more records than fit; give --capacity {len(records)}"
             )
         if "checkpoint" in self._entries:
-            packed = self._entries.pop("checkpoint")
-            Checkpoint.unpack(packed, self._compiled.layout).restore(self._node, now())
-        self._use([self._compiled.encoder.example(record, bool(epsilon)) for record in records])
+            stored = self._entries.pop("checkpoint")
+            Checkpoint.unpack(stored, self._compiled.layout).restore(self._node, now())
+        ids = [record.pop("id", None) for record in records]
+        self._use([self._compiled.encoder.example(each, bool(epsilon)) for each in records], ids)
 
     async def close(self) -> None:
         if self._store:
             await self._off_loop(self._store.close)
         self._thread.shutdown()
 
-    async def teach(self, record: object) -> None:
+    async def teach(self, records: Iterable[object], place: str = "records[{}]: ") -> None:
+        """All or none. They are gone through on another thread. `place` names one in an error."""
         # Shielded: a caller that gives up must not leave the disk ahead of the node.
-        await asyncio.shield(self._add([self._as_kept(record)], {}))
+        count = await asyncio.shield(self._add(lambda: self._kept(records, place), {}))
+        await self._catch_up(count)
 
     async def teach_file(self, records: Sequence[Record], version: bytes) -> bool:
         """For a file that is named at every start, yet must not undo teaching or forgetting.
@@ -86,17 +95,23 @@ class Persistence:
         if version == self._entries.get(RECORDS_FILE):
             return False
         assert self._store
-        held = Counter(map(json.dumps, await self._off_loop(self._store.records)))
+        held: Counter[bytes] = Counter()
+        for record in await self._off_loop(self._store.records):
+            held[packed({key: record[key] for key in ("features", "label")})] += 1
         new = []
-        for record, example in map(self._as_kept, records[-self._settings.capacity :]):
-            held[json.dumps(record)] -= 1
-            if held[json.dumps(record)] < 0:
-                new.append((record, example))
-        await self._add(new, {RECORDS_FILE: version})
+        for kept in self._kept(records[-self._settings.capacity :], ""):
+            held[kept.stored] -= 1
+            if held[kept.stored] < 0:
+                new.append(kept)
+        await self._add(lambda: new, {RECORDS_FILE: version})
         return True
 
-    async def forget(self) -> None:
-        await asyncio.shield(self._erase())
+    async def forget_all(self) -> None:
+        await asyncio.shield(self._erase(None))
+
+    async def forget(self, name: object) -> None:
+        if await asyncio.shield(self._erase(as_id(name))):
+            await self._catch_up(len(self.examples))
 
     async def save(self) -> None:
         """Write the models and the known peers, if they have changed."""
@@ -114,48 +129,70 @@ class Persistence:
                 )
                 self._saved, self._entries = state, self._entries | new
 
-    async def _add(self, kept: list[tuple[Record, Example]], entries: dict[str, bytes]) -> None:
-        capacity = self._settings.capacity
-        if "secret" in self._entries:
-            entries = entries | {"secret": self._entries["secret"]}
-        async with self._changing:
-            await self._write(lambda store: store.write(entries, [r for r, _ in kept], capacity))
-            self._use((self.examples + [example for _, example in kept])[-capacity:])
+    def _kept(self, records: Iterable[object], place: str) -> list[Kept]:
+        epsilon = self._settings.epsilon
+        # Made with the first record, or all copies of a disk image would share the secret.
+        secret = self._entries.setdefault("secret", os.urandom(SECRET_SIZE)) if epsilon else b""
+        return Intake(self._compiled, epsilon, secret).last(self._settings.capacity, records, place)
 
-    async def _erase(self) -> None:
+    async def _add(self, prepare: Callable[[], list[Kept]], entries: dict[str, bytes]) -> int:
+        capacity = self._settings.capacity
         async with self._changing:
+            kept = await self._off_loop(prepare)
+            if kept and "secret" in self._entries:
+                entries = entries | {"secret": self._entries["secret"]}
+            names = {each.id for each in kept} - {None}
+            replaced = [at for at, name in enumerate(self._ids) if name in names] if names else []
+            stored = [each.stored for each in kept]
+            await self._write(lambda store: store.write(entries, stored, capacity, replaced))
+            examples = _without(replaced, self.examples) + [each.example for each in kept]
+            ids = _without(replaced, self._ids) + [each.id for each in kept]
+            self._use(examples[-capacity:], ids[-capacity:])
+        return len(kept)
+
+    async def _erase(self, name: str | None) -> bool:
+        """One record, or all. Returns whether the model showed them, and so had to start again."""
+        async with self._changing:
+            if name and name not in self._ids:
+                raise NotHeldError("no record with that id is held")
             # This must work with little disk and memory, so the rest waits for the next save.
             checkpoint = Checkpoint.of(self._node, cached=1)
             solitary = any(checkpoint.solitary)
             checkpoint = checkpoint.unlearned(self._compiled.layout)
-            await self._write(
-                lambda store: store.erase({"checkpoint": checkpoint.pack(self._compiled.layout)})
-            )
+
+            def entries() -> dict[str, bytes]:
+                return {"checkpoint": checkpoint.pack(self._compiled.layout)}
+
+            if name:
+                place = self._ids.index(name)
+                await self._write(lambda store: store.erase_one(place, entries()))
+                left = _without([place], self.examples), _without([place], self._ids)
+            else:
+                await self._write(lambda store: store.erase(entries()))
+                left = [], []
             self._saved = None
-            self._use([])
             if solitary:
                 checkpoint.restore_models(self._node)
+            self._use(*left)
+            if solitary:
+                self._node.trainer.make_first_model()
+            return solitary
 
-    def _use(self, examples: list[Example]) -> None:
-        self.examples = examples
+    def _use(self, examples: list[Example], ids: list[str | None]) -> None:
+        self.examples, self._ids = examples, ids
+        self.revision += 1
         self._node.trainer.set_examples(examples)
         if self._node.overlay.is_alone:
             self._node.trainer.train_alone()
 
-    def _as_kept(self, record: object) -> tuple[Record, Example]:
-        """What is stored and learned: no ignored names, and with --epsilon only the noisy copy."""
-        encoder, task = self._compiled.encoder, self._compiled.task
-        example = encoder.example(record)
-        assert isinstance(record, dict)
-        if self._settings.epsilon:
-            # Made with the first record, or all copies of a disk image would share the secret.
-            secret = self._entries.setdefault("secret", os.urandom(SECRET_SIZE))
-            noise = RepeatableNoise(secret, encoder.example(record, noisy=True))  # before any cuts
-            noisy = randomise(self._compiled, record, self._settings.epsilon, noise)
-            return noisy, encoder.example(noisy, noisy=True)
-        names = (feature.name for feature in task.features)
-        features = dict(zip(names, encoder.in_order(record["features"]), strict=True))
-        return {"features": features, "label": record["label"]}, example
+    async def _catch_up(self, records: int) -> None:
+        """`_use` has taken the first step."""
+        deadline = time.monotonic() + MAX_SECONDS_OF_STEPS
+        for _ in range(1, min(records, MAX_STEPS_AT_ONCE)):
+            await asyncio.sleep(0)
+            if not self._node.overlay.is_alone or time.monotonic() > deadline:
+                break
+            self._node.trainer.train_alone()
 
     async def _write(self, change: Callable[[Store], None]) -> None:
         store = self._store
@@ -164,3 +201,10 @@ class Persistence:
 
     async def _off_loop(self, work: Callable[[], T]) -> T:
         return await asyncio.get_running_loop().run_in_executor(self._thread, work)
+
+
+def _without(places: Sequence[int], items: list[T]) -> list[T]:
+    items = items.copy()
+    for place in reversed(places):
+        del items[place]
+    return items

@@ -11,7 +11,8 @@ import json
 import os
 import sqlite3
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from array import array
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -23,9 +24,10 @@ from gossip_learning.protocol.task.encoder import Record
 
 FILE_NAME = "peer.sqlite3"
 APPLICATION_ID = 0x474C524E
-# Format 1 had no zeroed rows, and always a secret. It becomes format 2 with its first change.
-FORMAT = 2
-# The entry that gives the id up to which rows are zeroed.
+# Format 1 had no zeroed rows, and always a secret. Format 2 had no ids, and zeroed only the oldest
+# rows. Each becomes format 3 with its first change.
+FORMAT = 3
+# Format 2's entry that said how far its rows were zeroed.
 ERASED = "erased up to"
 # Zeroed rows are removed once there is one for every LIVE_PER_ZEROED records, or if few remain.
 LIVE_PER_ZEROED, FEW_RECORDS = 8, 64
@@ -42,8 +44,12 @@ SCHEMA = (
 # number with as many bytes, because SQLite moves a row whose size changes.
 ZEROING = """UPDATE records SET value = zeroblob(length(value)), crc = CASE
     WHEN crc >= 1 << 31 THEN 1 << 31 WHEN crc >= 1 << 23 THEN 1 << 23
-    WHEN crc >= 1 << 15 THEN 1 << 15 WHEN crc >= 1 << 7 THEN 1 << 7 ELSE min(crc, 2) END
-    WHERE id > ? AND id <= ?"""
+    WHEN crc >= 1 << 15 THEN 1 << 15 WHEN crc >= 1 << 7 THEN 1 << 7 ELSE 2 END
+    WHERE id = ?"""
+# A row that damage has filled with zeros has another checksum, and so is not taken for erased.
+LIVE_ROWS = """SELECT id FROM records WHERE (
+    crc IN (2, 1 << 7, 1 << 15, 1 << 23, 1 << 31) AND value = zeroblob(length(value))
+    ) IS NOT 1 ORDER BY id"""
 
 
 class _NoRoomError(StorageError):
@@ -53,6 +59,10 @@ class _NoRoomError(StorageError):
 class Store:
     def __init__(self, folder: Path | None) -> None:
         self.folder = folder
+        # The rows that hold records, oldest first, once they have been looked up.
+        self._rows: array[int] | None = None
+        # A write that failed or was cut short may have left records in the free pages.
+        self._are_free_pages_clean = False
         with self._explained():
             path = _private_file(folder) if folder else ":memory:"
             self._db = sqlite3.connect(path, timeout=0, isolation_level=None)
@@ -71,24 +81,35 @@ class Store:
         return {name: self._verified(value, crc) for name, value, crc in rows}
 
     def records(self) -> list[Record]:
-        """Oldest first."""
+        """Oldest first. Those that were taught with an id have the key "id"."""
         with self._explained():
-            return [json.loads(self._verified(value, crc)) for value, crc in self._live_rows()]
+            return [json.loads(self._verified(*row)) for row in self._contents()]
 
     def write(
-        self, entries: Mapping[str, bytes], records: Sequence[Record] = (), keep: int | None = None
+        self,
+        entries: Mapping[str, bytes],
+        records: Sequence[Record | bytes] = (),
+        keep: int | None = None,
+        without: Collection[int] = (),
     ) -> None:
-        """Set entries and append records; with `keep`, erase all but that many of the newest."""
+        """Set entries, erase the records at the places `without`, and append records.
+
+        With `keep`, erase all but that many of the newest too. A record may be `packed` already.
+        """
         kept = records if keep is None else records[max(len(records) - keep, 0) :]
-        packed = list(map(_packed, kept))
-        with self._explained(), self._transaction():
-            if self._value("PRAGMA user_version") < FORMAT:
-                self._rewrite_records()
-                self._db.execute(f"PRAGMA user_version = {FORMAT}")
+        values = [each if isinstance(each, bytes) else packed(each) for each in kept]
+        with self._change():
             self._set(entries)
-            if keep is not None:
-                self._erase_all_but(keep - len(packed))
-            self._append([(value, zlib.crc32(value)) for value in packed])
+            self._erase_rows(without, None if keep is None else keep - len(values))
+            self._append((value, zlib.crc32(value)) for value in values)
+
+    def erase_one(self, place: int, entries: Mapping[str, bytes]) -> None:
+        """Erase a record and replace these entries, whose old values may show it too."""
+        entries = self._entries_besides(entries) | dict(entries)
+        with self._change():
+            self._erase_rows([place], None)
+            self._db.execute("DELETE FROM entries")
+            self._set(entries)
 
     def erase(self, entries: Mapping[str, bytes]) -> None:
         """Erase all records and replace these entries, even on a full disk.
@@ -99,11 +120,10 @@ class Store:
         """
         with suppress(_NoRoomError):
             self.write(entries, keep=0)
-            # A write that failed or was cut short may have left records in the free pages.
             with self._explained():
                 self._db.execute("VACUUM")
             return
-        others = {name: v for name, v in self.entries().items() if name not in (ERASED, *entries)}
+        others = self._entries_besides(entries)
         with self._explained():
             for kept in ({**others, **entries}, others):
                 with closing(Store(None)) as emptied:
@@ -118,30 +138,59 @@ class Store:
             "restore it from a backup, or move it away to start afresh"
         )
 
+    def _entries_besides(self, names: Collection[str]) -> dict[str, bytes]:
+        return {name: v for name, v in self.entries().items() if name not in (ERASED, *names)}
+
     def _set(self, entries: Mapping[str, bytes]) -> None:
         rows = [(name, value, zlib.crc32(value)) for name, value in entries.items()]
         self._db.executemany("REPLACE INTO entries VALUES (?, ?, ?)", rows)
 
     def _append(self, rows: Iterable[tuple[object, object]]) -> None:
+        live, last = self._live_rows(), self._last_row()
         self._db.executemany("INSERT INTO records (value, crc) VALUES (?, ?)", rows)
+        live.extend(range(last + 1, self._last_row() + 1))
 
-    def _erased(self) -> int:
-        row = self._db.execute("SELECT value, crc FROM entries WHERE name = ?", [ERASED]).fetchone()
-        return int(self._verified(*row)) if row else 0
+    def _last_row(self) -> int:
+        return int(self._value("SELECT max(id) FROM records") or 0)
 
-    def _live_rows(self) -> Iterator[tuple[object, object]]:
-        query = "SELECT value, crc FROM records WHERE id > ? ORDER BY id"
-        return self._db.execute(query, [self._erased()])
+    def _live_rows(self) -> "array[int]":
+        if self._rows is None:
+            self._rows = array("q", (row for [row] in self._db.execute(LIVE_ROWS)))
+        return self._rows
 
-    def _erase_all_but(self, keep: int) -> None:
-        before, until = self._erased(), (self._value("SELECT max(id) FROM records") or 0) - keep
-        if until <= before:
+    def _contents(self) -> Iterator[tuple[object, object]]:
+        """Of the live rows."""
+        if live := set(self._live_rows()):
+            query = "SELECT id, value, crc FROM records WHERE id >= ? ORDER BY id"
+            rows = self._db.execute(query, [min(live)])
+            yield from ((value, crc) for row, value, crc in rows if row in live)
+
+    def _erase_rows(self, places: Collection[int], keep: int | None) -> None:
+        """Those at these places, and then all but the newest `keep`."""
+        live = self._live_rows()
+        erased = [live.pop(place) for place in sorted(places, reverse=True)]
+        oldest = slice(0 if keep is None else max(len(live) - keep, 0))
+        erased += live[oldest]
+        del live[oldest]
+        if not erased:
             return
-        self._set({ERASED: b"%d" % until})
-        if keep <= max(until * LIVE_PER_ZEROED, FEW_RECORDS):
+        if not self._are_free_pages_clean:
+            self._clean_free_pages()
+        if len(live) <= max((self._last_row() - len(live)) * LIVE_PER_ZEROED, FEW_RECORDS):
             self._rewrite_records()
         else:
-            self._db.execute(ZEROING, [before, until])
+            self._db.executemany(ZEROING, zip(erased))
+
+    def _clean_free_pages(self) -> None:
+        """Puts each of them to use, and frees it again, which fills it with zeros."""
+        if self._value("PRAGMA freelist_count"):
+            most_of_a_page = self._value("PRAGMA page_size") * 3 // 4
+            self._db.execute("CREATE TABLE filler (value)")
+            while self._value("PRAGMA freelist_count"):
+                self._db.execute("INSERT INTO filler VALUES (?)", [bytes(most_of_a_page)])
+            self._db.execute("DELETE FROM filler")
+            self._db.execute("DROP TABLE filler")
+        self._are_free_pages_clean = True
 
     def _rewrite_records(self) -> None:
         """Afterwards the ids count from 1, and no page holds anything but live records.
@@ -151,14 +200,15 @@ class Store:
         """
         run = self._db.execute
         run("CREATE TABLE waiting (value, crc)")
-        self._db.executemany("INSERT INTO waiting VALUES (?, ?)", self._live_rows())
+        self._db.executemany("INSERT INTO waiting VALUES (?, ?)", self._contents())
         run("DELETE FROM records")
-        run("DELETE FROM entries WHERE name = ?", [ERASED])
+        self._rows = None
         self._append(run("SELECT value, crc FROM waiting ORDER BY rowid"))
         run("DELETE FROM waiting")
         run("DROP TABLE waiting")
 
     def _overwrite_with(self, other: "Store") -> None:
+        self._rows = None
         self._db.execute("PRAGMA journal_mode = OFF")
         try:
             other._db.backup(self._db)
@@ -207,10 +257,25 @@ class Store:
         return value
 
     @contextmanager
+    def _change(self) -> Iterator[None]:
+        """A transaction that first brings an earlier format up to date."""
+        with self._explained(), self._transaction():
+            if (version := self._value("PRAGMA user_version")) < FORMAT:
+                if version == 1:
+                    self._rewrite_records()
+                self._db.execute("DELETE FROM entries WHERE name = ?", [ERASED])
+                self._db.execute(f"PRAGMA user_version = {FORMAT}")
+            yield
+
+    @contextmanager
     def _transaction(self) -> Iterator[None]:
         self._db.execute("BEGIN EXCLUSIVE")
-        with self._db:
-            yield
+        try:
+            with self._db:
+                yield
+        except BaseException:
+            self._rows, self._are_free_pages_clean = None, False
+            raise
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -238,7 +303,7 @@ class Store:
             raise self.damaged() from None
 
 
-def _packed(record: Record) -> bytes:
+def packed(record: Record) -> bytes:
     """In UTF-8, as escapes take up to six times the room. Only half a surrogate pair needs them."""
     try:
         return to_json(record)

@@ -42,16 +42,19 @@ def _http(dataset: Dataset, seconds: float) -> Iterator[Figure]:
     instances = [
         row[0] if isinstance(row[0], dict | list) and len(row) == 1 else row for row in rows
     ]
-    one, batch = (
-        json.dumps({"instances": list(itertools.islice(itertools.cycle(instances), n))}).encode()
-        for n in (1, BATCH)
+    one, personal, batch = (
+        json.dumps(
+            {"instances": [*itertools.islice(itertools.cycle(instances), n)]} | more
+        ).encode()
+        for n, more in ((1, {}), (1, {"personal": True}), (BATCH, {}))
     )
 
     async def in_turns(peer: HostPort) -> list[float]:
         """Medians over alternating rounds, so that a drift in speed hits all alike."""
         helper = HelperProcess(floors.serve_constant)
         try:
-            loads = [(where, one) for where in (*await helper.receive(), peer)] + [(peer, batch)]
+            loads = [(where, one) for where in (*await helper.receive(), peer)]
+            loads += [(peer, personal), (peer, batch)]
             rounds = [
                 [await requests_per_second(where, body, seconds / ROUNDS) for where, body in loads]
                 for _ in range(ROUNDS)
@@ -61,11 +64,12 @@ def _http(dataset: Dataset, seconds: float) -> Iterator[Figure]:
         return [statistics.median(rates) for rates in zip(*rounds, strict=True)]
 
     with daemon(dataset.task, dataset.train[:100]) as peer:
-        floor, low_level, single, batches = run_loop(in_turns(peer.http))
+        floor, low_level, single, corrected, batches = run_loop(in_turns(peer.http))
     yield Figure("floor_requests_per_second", floor)
     yield Figure("low_level_floor_requests_per_second", low_level)
     shares = f"{single / floor:.2f} x the floor, {single / low_level:.2f} x the low-level one"
     yield Figure("predictions_per_second", single, shares)
+    yield Figure("personal_predictions_per_second", corrected, f"{corrected / single:.2f} x single")
     batched = BATCH * batches
     yield Figure("batched_predictions_per_second", batched, f"{batched / single:.1f} x single")
 

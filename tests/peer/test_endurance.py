@@ -59,3 +59,34 @@ def test_sigkill_while_teaching_loses_no_acknowledged_record(processes, task_fil
     with closing(Store(tmp_path / "state")) as store:
         assert {record["features"]["height"] for record in store.records()} >= acknowledged
     assert acknowledged
+
+
+@pytest.mark.parametrize(
+    "kills", [4, pytest.param(100, marks=[pytest.mark.soak, pytest.mark.timeout(1800)])]
+)
+def test_sigkill_during_bulk_teaching_leaves_whole_requests(processes, task_file, tmp_path, kills):
+    """Each request replaces half of the records of the one before, and adds as many."""
+    rng, half, acknowledged = random.Random(0), 200, 0
+
+    def request(number):
+        ids = range(number * half, (number + 2) * half)
+        return [
+            {"features": {"height": n, "weight": number}, "label": "small", "id": str(n)}
+            for n in ids
+        ]
+
+    for _ in range(kills):
+        daemon = processes.daemon(task_file, "state", "--capacity", 5000).ready()
+        threading.Timer(rng.uniform(0.05, 0.4), daemon.kill).start()
+        with suppress(OSError, HTTPException):
+            for number in range(acknowledged, acknowledged + 50):  # the first may be a retry
+                assert http(f"{daemon.url}/v1/records", {"records": request(number)})[0] == 200
+                acknowledged += 1
+        daemon.wait()
+        possible = []
+        for count in (acknowledged, acknowledged + 1):
+            taught = {r["id"]: r for n in range(max(count - 30, 0), count) for r in request(n)}
+            possible.append([*taught.values()][-5000:])
+        with closing(Store(tmp_path / "state")) as store:
+            assert store.records() in possible
+    assert acknowledged

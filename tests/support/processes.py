@@ -48,15 +48,16 @@ def http(url, body=None, method=None, headers=None):
     except urllib.error.HTTPError as error:
         response = error
     with response:
-        text = response.read().decode()
-        is_json = response.headers.get_content_type() == "application/json"
-        return response.status, json.loads(text) if is_json else text
+        data, kind = response.read(), response.headers.get_content_type()
+        if kind == "application/json":
+            return response.status, json.loads(data)
+        return response.status, data.decode() if kind.startswith("text/") else data
 
 
 def assert_nothing_more_is_taken(routes, headers=None):
     """Each route is a method, a URL and a body that it would accept."""
     for method, url, body in routes:
-        for query, more in (("?id=7", body), ("?7", body), ("", (body or {}) | {"id": 7})):
+        for query, more in (("?id=7", body), ("?7", body), ("", (body or {}) | {"more": 7})):
             status, answer = http(url + query, more, method, headers)
             assert (status, answer["error"][:8]) == (400, "unknown "), (method, url, query, more)
         for other in (b"[7]", b"id=7"):
@@ -95,6 +96,33 @@ def refusal(done):
     assert "Traceback" not in done.stderr
     assert done.stderr.splitlines()[-1].startswith("error: ")
     return done.stderr.splitlines()[-1]
+
+
+# A cache of a few pages makes SQLite write to the file long before it commits.
+_KILLED_AT_A_STATEMENT = """
+import itertools, os, pathlib, sqlite3, sys
+from gossip_learning.peer import config
+from gossip_learning.peer.state import store
+from gossip_learning.peer.state.migration.folder import migrate
+
+def connect(*arguments, real=sqlite3.connect, **options):
+    db, count = real(*arguments, **options), itertools.count(1)
+    db.execute("PRAGMA cache_size = 2")
+    db.set_trace_callback(lambda _: next(count) == int(folder.name) and os.kill(os.getpid(), 9))
+    return db
+
+sqlite3.connect = connect
+for folder in map(pathlib.Path, sys.argv[2:]):
+    if not (child := os.fork()):
+        exec(sys.argv[1])
+        os._exit(0)
+    print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
+"""
+
+
+def killed_at_statements(code, folders):
+    """The exit status of `code` on each `folder`, whose name says at which statement it dies."""
+    return [*map(int, run(sys.executable, "-c", _KILLED_AT_A_STATEMENT, code, *folders).split())]
 
 
 class Process(subprocess.Popen):

@@ -126,3 +126,37 @@ def sites_csv(folder, opposed=True, change=lambda text: text):
         lines.append(f"{x:.3f},{'ab'[(x > 0) != (opposed and site > 3)]},town {site}")
     (path := folder / "sites.csv").write_text(change("\n".join(lines) + "\n"))
     return path
+
+
+def fruit_task(classes, learner="auto", first=()):
+    """With each kind of feature that is not hashed. Without `classes` the label is a number."""
+    features = [
+        {"name": "town", "kind": "category", "values": [*range(100)]},
+        {"name": "mass"},
+        {"name": "colour", "kind": "category", "values": ["red", "light green", "žlutá"]},
+        {"name": "ripe", "kind": "category", "values": [False, True]},
+        {"name": "price", "cut": 0.1},
+        {"name": "shape", "kind": "vector", "size": 3, "keep": [3, 1]},
+    ]
+    names = ["apple", "pear", "plum"][:classes]
+    label = {"name": "fruit"} | ({"classes": names} if classes else {"kind": "number"})
+    return make_task(features=[*first, *features], label=label, learner={"name": learner})
+
+
+def fruit(count, classes, seed=0):
+    """Every third record lacks one of its values."""
+    rng, records = random.Random(seed), []
+    for n in range(count):
+        features = {
+            "town": rng.randrange(6),
+            "mass": rng.gauss(1, 0.5),
+            "colour": rng.choice(["red", "light green", "žlutá"]),
+            "ripe": rng.random() < 0.5,
+            "price": rng.choice([0, 0.1, 0.2]),
+            "shape": [rng.gauss(0, 1) for _ in range(3)],
+        }
+        size = features["mass"] + features["ripe"] + features["town"] % 2 + features["shape"][0]
+        label = ["apple", "pear", "plum"][min(max(int(size), 0), classes - 1)] if classes else size
+        lacking = {} if n % 3 else {rng.choice([*features]): None}
+        records.append({"features": features | lacking, "label": label})
+    return records

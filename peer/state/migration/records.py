@@ -36,7 +36,7 @@ def carry_records(
                 fitted = _fitted(value, features[name], is_copy=bool(randomised_for))
                 values[name] = fitted if _is_taken(readers[name], fitted) else None
             lost[name] += _amount(values.get(name)) < _amount(value)
-        records.append({"features": values, "label": record["label"]})
+        records.append(record | {"features": values})
     losses = []
     if unlabelled := len(held) - len(records):
         losses.append(f"{counted(unlabelled, 'record')} with another label")

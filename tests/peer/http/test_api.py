@@ -37,10 +37,11 @@ def check_against_description(url, method, path, body=None):
     operation = http(f"{url}/openapi.json")[1]["paths"][path][method]
     status, answer = http(url + path, body, method.upper())
     [content] = operation["responses"][str(status)]["content"].values()
-    jsonschema.validate(answer, content["schema"])
+    jsonschema.validate(answer, content.get("schema", {}))
     if body is not None:
         schema = operation["requestBody"]["content"]["application/json"]["schema"]
-        assert status == 200 or not jsonschema.Draft202012Validator(schema).is_valid(body)
+        is_valid = jsonschema.Draft202012Validator(schema).is_valid(body)
+        assert status == 200 or not is_valid or "leave out voted" in answer["error"]
     return status
 
 
@@ -50,6 +51,13 @@ def test_every_route_keeps_to_its_description(url):
     assert {check_against_description(url, "get", path) for path in readable} == {200}
     assert check_against_description(url, "post", "/v1/records", people(1)[0]) == 200
     assert check_against_description(url, "post", "/v1/records", {"features": TALL}) == 400
+    many = {"records": [record | {"id": n} for n, record in enumerate(people(6))]}
+    assert check_against_description(url, "post", "/v1/records", many) == 200
+    assert check_against_description(url, "post", "/v1/records", many | people(1)[0]) == 400
+    assert check_against_description(url, "delete", "/v1/records/{id}") == 404
+    for path in ("/v1/model", "/v1/status"):
+        [content] = paths[path]["get"]["responses"]["200"]["content"].values()
+        jsonschema.validate(http(f"{url}{path}?personal=true")[1], content["schema"])
 
 
 VALUES = (
@@ -65,7 +73,9 @@ INSTANCES = (
 
 @given(
     st.fixed_dictionaries(
-        {"instances": st.lists(INSTANCES, max_size=2)}, optional={"voted": st.booleans() | VALUES}
+        {"instances": st.lists(INSTANCES, max_size=2)},
+        optional=dict.fromkeys(("voted", "personal", "explain"), st.booleans() | VALUES)
+        | {"threshold": st.floats(-0.1, 1.1) | VALUES},
     )
 )
 def test_any_question_is_answered_as_described(url, body):
@@ -89,6 +99,13 @@ def test_metrics_parse(url):
         ("/v1/predict", {"instances": [{"hieght": 1}]}, 400, "did you mean 'height'"),
         ("/v1/predict", b" " * (9 << 20), 413, "8 MiB"),
         ("/v1/records", {"features": TALL, "label": "larg"}, 400, "did you mean 'large'"),
+        ("/v1/predict", {"instances": [], "threshold": 50}, 400, "from 0 to 1"),
+        ("/v1/predict", {"instances": [], "voted": True, "explain": True}, 400, "leave out voted"),
+        ("/v1/model.onnx?threshold=high", None, 400, "from 0 to 1"),
+        ("/v1/records", people(1)[0] | {"id": ""}, 400, "an id is"),
+        ("/v1/records", {"records": [*people(3), {"features": TALL}]}, 400, "records[3]: a record"),
+        ("/v1/records", {"records": people(1) * 10_001}, 400, "at most 10000"),
+        ("/v1/records/7", None, 405, "method"),
         ("/v1/records", None, 405, "method"),
         ("/v1%2Fstatus", None, 404, "no such route"),
         ("/nowhere", None, 404, "no such route"),
@@ -225,6 +242,8 @@ def test_a_token_guards_all_but_health_and_public_prediction(
             assert http(daemon.url + path, body, method.upper(), wrong)[0] == (
                 200 if is_open else 401
             )
+    personal = f"{daemon.url}/v1/predict", {"instances": [TALL], "personal": True}
+    assert [http(*personal, headers=each)[0] for each in (None, wrong, right)] == [401, 401, 200]
     assert TOKEN not in daemon.log
 
 

@@ -1,6 +1,7 @@
 """What requests may cost a real daemon, whose memory is capped."""
 
 import json
+import random
 import re
 import resource
 import socket
@@ -89,8 +90,8 @@ def filled(start, unit, end):
     return start + (unit * ((FULL - len(start) - len(end)) // len(unit))).rstrip(b",") + end
 
 
-def batch(instance, count=10_000, voted=False):
-    question = {"instances": [instance] * count, "voted": voted}
+def batch(instance, count=10_000, **manner):
+    question = {"instances": [instance] * count} | manner
     return json.dumps(question, separators=",:").encode()
 
 
@@ -125,6 +126,7 @@ QUESTIONS = {
     "categories": (
         {"features": CATEGORIES},
         (lambda: batch({}), 200),
+        (lambda: batch({}, explain=True), 200),
         (lambda: one('{"c1":"\N{GRINNING FACE}', "ab ", '"}'), 200),
     ),
     "sparse": (
@@ -173,6 +175,18 @@ def test_nor_does_the_largest_record(capped):
     for _ in range(2):
         body = filled('{"label": "class 0", "features": ["', "words ", '"]}')
         assert http(f"{peer.url}/v1/records", body) == (200, {"records": 1})
+    assert peer.above_idle() < LIMIT_MIB
+
+
+def test_nor_do_many_records_and_a_personal_model_of_them(capped):
+    peer, rng = capped(capacity=2000), random.Random(0)
+    nested = {"features": {"t": [[]] * 250}, "label": "class 0"}
+    assert http(f"{peer.url}/v1/records", {"records": [nested] * 7000})[0] == 400
+    texts = (" ".join(f"{rng.randrange(50_000):x}" for _ in range(150)) for _ in range(10_000))
+    records = [{"features": [text], "label": f"class {rng.randrange(2)}"} for text in texts]
+    assert http(f"{peer.url}/v1/records", {"records": records}) == (200, {"records": 2000})
+    assert http(f"{peer.url}/v1/predict", batch(["a"], 1, personal=True))[0] == 200
+    print(f"{peer.above_idle():.0f} MiB above idle")
     assert peer.above_idle() < LIMIT_MIB
 
 

@@ -4,8 +4,6 @@ import json
 import random
 import shutil
 import signal
-import subprocess
-import sys
 from contextlib import closing
 from itertools import product
 from pathlib import Path
@@ -26,7 +24,7 @@ from gossip_learning.peer.state.store import FILE_NAME, Store
 from gossip_learning.protocol.learning.predictor import Predictor
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Task
-from support.processes import command, http, refusal, wait_for
+from support.processes import command, http, killed_at_statements, refusal, wait_for
 from support.tasks import SHORT, TALL, make_node, make_task, people, ring
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
@@ -303,27 +301,6 @@ async def test_more_hidden_units_change_no_answer_and_fewer_are_mentioned(tmp_pa
     assert (answers(after) == pytest.approx(then, abs=1e-5)) != bool(lost)
 
 
-# A cache of a few pages makes SQLite write to the file long before it commits.
-KILLED_AT_A_STATEMENT = """
-import itertools, os, pathlib, sqlite3, sys
-from gossip_learning.peer.config import read_task
-from gossip_learning.peer.state.migration.folder import migrate
-
-def connect(*arguments, real=sqlite3.connect, **options):
-    db, count = real(*arguments, **options), itertools.count(1)
-    db.execute("PRAGMA cache_size = 2")
-    db.set_trace_callback(lambda _: next(count) == int(folder.name) and os.kill(os.getpid(), 9))
-    return db
-
-sqlite3.connect, task = connect, read_task(pathlib.Path(sys.argv[1]))
-for folder in map(pathlib.Path, sys.argv[2:]):
-    if not (child := os.fork()):
-        migrate(folder, task, None, False)
-        os._exit(0)
-    print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
-"""
-
-
 async def test_a_killed_migration_leaves_the_old_folder_or_the_new_one(tmp_path):
     old, new = make_task(), with_feature(make_task(), AGE)
     await taught(folder := tmp_path / "state", old, people(2))
@@ -332,9 +309,9 @@ async def test_a_killed_migration_leaves_the_old_folder_or_the_new_one(tmp_path)
     (tmp_path / "new.toml").write_text(new.to_toml())
     statements = [*range(5, 30, 3), *sorted(random.Random(0).sample(range(30, 330), 8)), 9999]
     copies = [shutil.copytree(folder, tmp_path / str(number)) for number in statements]
-    words = [sys.executable, "-c", KILLED_AT_A_STATEMENT, tmp_path / "new.toml", *copies]
-    codes = subprocess.run(words, capture_output=True, check=True).stdout.split()  # noqa: ASYNC221
-    assert [*map(int, codes)] == [-signal.SIGKILL] * (len(copies) - 1) + [0]
+    task = "config.read_task(folder.with_name('new.toml'))"
+    codes = killed_at_statements(f"migrate(folder, {task}, None, False)", copies)
+    assert codes == [-signal.SIGKILL] * (len(copies) - 1) + [0]
     before = (folder / FILE_NAME).read_bytes()
     assert any((copy / FILE_NAME).read_bytes() != before for copy in copies[:-1])
     assert all(contents(copy) == contents(folder) for copy in copies[:-1])

@@ -120,8 +120,9 @@ async def test_a_newer_store_is_left_alone(folder):
         lambda data: data[:5000],
         lambda data: data[:4096] + b"\xff" * 64 + data[4160:],
         lambda data: data.replace(b"187.6", b"987.6"),
+        lambda data: re.sub(rb'{"features":{"height":187.*?"}', lambda m: bytes(len(m[0])), data),
     ],
-    ids=["overwritten", "cut short", "broken page", "changed digit"],
+    ids=["overwritten", "cut short", "broken page", "changed digit", "a record of zeros"],
 )
 async def test_a_damaged_store_is_left_alone(folder, damage):
     (folder / FILE_NAME).write_bytes(damage((folder / FILE_NAME).read_bytes()))
@@ -137,11 +138,12 @@ def test_a_full_disk_loses_nothing(folder):
     assert stored_records(folder) == before
 
 
-def test_forgetting_also_erases_what_a_failed_write_left_in_free_pages(tmp_path):
+@pytest.mark.parametrize("how", ["all", "one", "one after a restart"])
+def test_forgetting_also_erases_what_a_failed_write_left_in_free_pages(tmp_path, how):
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     with closing(Store(tmp_path)) as store:
         store.write({}, people(2000))
-        store.write({}, keep=0)
+        store.write({}, keep=0 if how == "all" else 100)
         size = (tmp_path / FILE_NAME).stat().st_size
         resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
         try:
@@ -150,9 +152,13 @@ def test_forgetting_also_erases_what_a_failed_write_left_in_free_pages(tmp_path)
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         assert holds_mark(tmp_path)
-        store.erase({})
+        if how == "one after a restart":
+            store.close()
+            store = Store(tmp_path)
+        store.erase({}) if how == "all" else store.erase_one(50, {})
+        store.close()
     assert not holds_mark(tmp_path)
-    assert (tmp_path / FILE_NAME).stat().st_size < size / 4
+    assert (tmp_path / FILE_NAME).stat().st_size < size / 4 or how != "all"
 
 
 def test_any_text_and_number_is_stored_as_it_was_given(tmp_path):

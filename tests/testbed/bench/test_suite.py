@@ -25,6 +25,7 @@ COSTS = [
 ]
 FLOORS = dict.fromkeys(COSTS, "floor_us_per_datagram") | {
     "predictions_per_second": "floor_requests_per_second",
+    "personal_predictions_per_second": "predictions_per_second",
     "batched_predictions_per_second": "predictions_per_second",
     "daemon_start_seconds": "floor_import_seconds",
 }

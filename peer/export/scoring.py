@@ -1,0 +1,128 @@
+"""What the encoder, the formula and the predictor do, as an ONNX graph."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gossip_learning.peer.export.graph import ML, Graph
+from gossip_learning.protocol.errors import unused
+from gossip_learning.protocol.learning.predictor import EVEN
+from gossip_learning.protocol.model.formula import Formula
+from gossip_learning.protocol.task.columns import DenseColumns, columns_for
+from gossip_learning.protocol.task.encoder import Encoder
+from gossip_learning.protocol.task.schema import Category, Number, Task, Vector
+from gossip_learning.protocol.task.spellings import Scalar, spelling
+
+OUTPUTS = ("label", "probabilities")
+
+
+def build(task: Task, model: Formula, threshold: float) -> Graph:
+    places, classes = Encoder(task, self_scaling=True).places, task.label.classes
+    # An input cannot share its name with an output.
+    names = {
+        name: unused(name, {*OUTPUTS, *places}) if name in OUTPUTS else name for name in places
+    }
+    graph = Graph({*OUTPUTS, *names.values()})
+    dense, width, terms = [], 0, []
+    for feature in task.features:
+        name, columns = names[feature.name], columns_for(feature, unit_length=False)
+        if isinstance(feature, Number | Vector):
+            dense.append(_numbers(graph, name, feature))
+        elif isinstance(feature, Category) and feature.values:
+            place = _place_among(graph, name, feature.values)
+            if isinstance(columns, DenseColumns):
+                codes = [*map(columns.read, [*feature.values, None])]
+                dense.append(graph.add("Gather", codes, place))
+            else:
+                weights: Any = sum(term.weights[:, places[feature.name]] for term in model.terms)
+                terms.append(graph.add("Gather", np.pad(weights.T, [(0, 1), (0, 0)]), place))
+        width += columns.width * isinstance(columns, DenseColumns)
+    if dense:
+        x = graph.add("Concat", *dense, axis=1)
+        if model.clip is None:  # such a learner's encoder reads a missing value as zero
+            x = _without_nan(graph, x)
+        terms += (each for term in model.terms for each in _dense_terms(graph, x, term, width))
+    scores = graph.add("Sum", *terms, sum(term.bias for term in model.terms))
+    if classes:
+        _answer_a_class(graph, scores, classes, threshold)
+    else:
+        graph.output("label", graph.add("Squeeze", scores, [1]), np.float32)
+    return graph
+
+
+def _numbers(graph: Graph, name: str, feature: Number | Vector) -> str:
+    x = graph.input(name, np.float32, feature.size if isinstance(feature, Vector) else 1)
+    if isinstance(feature, Vector) and feature.keep:
+        x = graph.add("Gather", x, np.subtract(feature.keep, feature.first), axis=1)
+    if feature.cut is None:
+        return x
+    sides = graph.add("Where", graph.add("Greater", x, float(feature.cut)), 1.0, -1.0)
+    return graph.add("Where", graph.add("IsNaN", x), x, sides)
+
+
+def _place_among(graph: Graph, name: str, values: Sequence[Scalar]) -> str:
+    """A missing or unlisted category gets the place after the last."""
+    places = {text: place for place, value in enumerate(values) for text in _spellings(value)}
+    found = graph.add(
+        "LabelEncoder",
+        graph.input(name, object, 1),
+        domain=ML,
+        keys_strings=list(places),
+        values_int64s=list(places.values()),
+        default_int64=len(values),
+    )
+    return graph.add("Squeeze", found, [1])
+
+
+def _spellings(value: Scalar) -> list[str]:
+    """Those that programs write. A peer takes more, but ONNX compares strings exactly."""
+    usual = spelling(value)
+    if usual in ("true", "false"):
+        return [str(value), usual, usual.title(), usual.upper()]
+    is_whole = usual.isascii() and usual.removeprefix("-").isdecimal() and len(usual) < 17
+    return [str(value), usual, *[f"{usual}.0"] * is_whole]
+
+
+def _without_nan(graph: Graph, x: str) -> str:
+    return graph.add("Where", graph.add("IsNaN", x), 0.0, x)
+
+
+def _dense_terms(graph: Graph, x: str, model: Formula, width: int) -> list[str]:
+    z = x
+    if model.clip is not None:
+        # In two steps, since one number of single precision would round the center.
+        rounded = model.center.astype(np.float32)
+        z = graph.add("Sub", graph.add("Sub", x, rounded), model.center - rounded)
+        z = graph.add("Mul", z, 1 / np.where(model.scale > 0, model.scale, np.inf))
+        z = graph.add("Clip", _without_nan(graph, z), -float(model.clip), float(model.clip))
+    terms = [graph.add("MatMul", z, model.weights[:, :width].T)]
+    if layer := model.hidden:
+        z = graph.add("Clip", z, -float(layer.clip), float(layer.clip))
+        levels = graph.add("Add", graph.add("MatMul", z, layer.weights.T), layer.bias)
+        units = graph.add("Sub", graph.add("Abs", levels), float(layer.offset))
+        terms.append(graph.add("MatMul", units, layer.output.T))
+    return terms
+
+
+def _answer_a_class(graph: Graph, scores: str, classes: Sequence[Scalar], threshold: float) -> None:
+    is_two = len(classes) == 2
+    each = graph.add("Mul", scores, [-0.5, 0.5]) if is_two else scores
+    chances = graph.add("Softmax", each, axis=1)
+    if not is_two:
+        place = graph.add("ArgMax", scores, axis=1, keepdims=0)
+    else:
+        measure, least = (scores, 0.0) if threshold == EVEN else (chances, float(threshold))
+        is_second = graph.add("GreaterOrEqual", graph.add("Gather", measure, -1, axis=1), least)
+        place = graph.add("Where", is_second, 1, 0)
+    labels = _labels(classes)
+    graph.output("label", graph.add("Gather", labels, place), labels.dtype)
+    graph.output("probabilities", chances, np.float32, len(classes))
+
+
+def _labels(classes: Sequence[Scalar]) -> Any:
+    """Booleans and whole numbers stay what they are. Any other classes become strings."""
+    labels = np.array(classes)
+    if len({*map(type, classes)}) == 1 and labels.dtype.kind in "bi":
+        return labels
+    return np.array([*map(str, classes)], object)

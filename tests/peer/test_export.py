@@ -1,0 +1,126 @@
+"""An exported model, run by onnxruntime, against the peer that made it."""
+
+import asyncio
+import json
+import sys
+
+import numpy as np
+import onnx
+import onnxruntime
+import pytest
+
+from gossip_learning.peer import InputError, Peer
+from support.processes import http
+from support.tasks import fruit, fruit_task, make_task
+
+STRANGE = [
+    {},
+    {"mass": 1e6, "colour": "blue", "town": 100, "ripe": "true", "shape": [None, 0, -1e4]},
+    {"mass": -3, "colour": "", "town": "3.0", "ripe": "FALSE"},
+]
+
+
+def peer_of(task):
+    return Peer(task, capacity=200, period=43_200, listen="127.0.0.1:0", http="127.0.0.1:0")
+
+
+def outputs_of(path, cases):
+    onnx.checker.check_model(path, full_check=True)
+    session, inputs = onnxruntime.InferenceSession(path), {}
+    for each in session.get_inputs():
+        values = [case.get(each.name) for case in cases]
+        if each.type == "tensor(string)":
+            inputs[each.name] = np.array([["" if v is None else str(v)] for v in values], object)
+        else:
+            width = each.shape[1]
+            rows = [v if isinstance(v, list) else [v] * width for v in values]
+            inputs[each.name] = np.array(rows, np.float32)
+    names = [each.name for each in session.get_outputs()]
+    return dict(zip(names, session.run(None, inputs), strict=True))
+
+
+def assert_same(found, predictions):
+    labels = [each["label"] for each in predictions]
+    if type(labels[0]) is float:
+        labels = pytest.approx(labels, rel=1e-4, abs=1e-4)
+    assert found["label"].tolist() == labels
+    if "probabilities" in predictions[0]:
+        chances = [[*each["probabilities"].values()] for each in predictions]
+        np.testing.assert_allclose(found["probabilities"], chances, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("learner", "classes"),
+    [
+        (n, c)
+        for n in ("auto", "mlp", "pegasos", "adaline")
+        for c in (0, 2, 3)
+        if c or n != "pegasos"
+    ],
+)
+async def test_it_answers_as_the_peer_does(tmp_path, learner, classes):
+    cases, path = (
+        [each["features"] for each in fruit(200, classes, seed=1)] + STRANGE,
+        tmp_path / "m",
+    )
+    manners = [{}, {"personal": True}]
+    manners += [{"threshold": 0.8}] * (classes == 2 and learner in ("auto", "mlp"))
+    async with peer_of(fruit_task(classes, learner)) as peer:
+        await peer.teach_many(fruit(200, classes))
+        for manner in manners:
+            peer.export(path, **manner)
+            found = outputs_of(path, cases)
+            assert [*found] == ["label", "probabilities"][: 1 + bool(classes)]
+            assert len(set(found["label"].tolist())) > 1
+            assert_same(found, peer.predict(cases, **manner))
+        query = "&".join(f"{key}={json.dumps(value)}" for key, value in manner.items())
+        served = await asyncio.to_thread(http, f"{peer.url}/v1/model.onnx?{query}")
+        assert served == (200, path.read_bytes())
+
+
+@pytest.mark.parametrize("classes", [[3, 7], [False, True], ["1", 2.5]], ids=str)
+async def test_any_names_work_and_a_large_center_keeps_its_digits(tmp_path, classes):
+    names = ["label", "label_", "Sub_2", "constant_0", "größe / m"]
+    task = make_task(features=[{"name": n} for n in names], label={"name": "y", "classes": classes})
+    cases = [dict.fromkeys(names, 16_000_000 + n % 7) for n in range(30)]
+    async with peer_of(task) as peer:
+        await peer.teach_many(
+            {"features": case, "label": classes[case["label"] > 16_000_002]} for case in cases
+        )
+        peer.export(tmp_path / "m")
+        predictions = peer.predict(cases)
+    found = outputs_of(tmp_path / "m", [case | {"label__": case["label"]} for case in cases])
+    spelt = str if classes[0] == "1" else type(classes[0])
+    assert {*map(type, found["label"].tolist())} == {spelt}
+    assert_same(found, [each | {"label": spelt(each["label"])} for each in predictions])
+
+
+async def test_a_task_of_one_wide_category_has_no_dense_column(tmp_path):
+    task = make_task(features=[{"name": "town", "kind": "category", "values": [*range(70)]}])
+    cases = [{"town": n} for n in range(71)]
+    async with peer_of(task) as peer:
+        await peer.teach_many(
+            {"features": [n], "label": ["small", "large"][n % 2]} for n in range(9)
+        )
+        peer.export(tmp_path / "m", personal=True)
+        assert_same(outputs_of(tmp_path / "m", cases), peer.predict(cases, personal=True))
+
+
+@pytest.mark.parametrize("kind", ["text", "sparse", "category"])
+async def test_hashed_features_are_refused_by_name(tmp_path, kind):
+    async with peer_of(make_task(features=[{"name": "x"}, {"name": "h", "kind": kind}])) as peer:
+        await peer.teach({"x": 1}, "small")
+        with pytest.raises(InputError, match=r"hashes 'h'.*/v1/model"):
+            peer.export(tmp_path / "m")
+    assert not (tmp_path / "m").exists()
+
+
+async def test_without_the_library_the_extra_is_named(monkeypatch):
+    for name in [name for name in sys.modules if name.startswith("gossip_learning.peer.export.")]:
+        monkeypatch.delitem(sys.modules, name)
+    monkeypatch.setitem(sys.modules, "onnx", None)
+    async with peer_of(make_task()) as peer:
+        await peer.teach([1, 2], "small")
+        status, answer = await asyncio.to_thread(http, f"{peer.url}/v1/model.onnx")
+    assert status == 501
+    assert "gossip-learning[onnx]" in answer["error"]
