@@ -23,16 +23,29 @@ Spelled: TypeAlias = list[dict[str, Any]]
 class Manner(NamedTuple):
     """How a question is to be answered."""
 
-    voted: bool = False
-    personal: bool = False
-    threshold: float = EVEN
-    explain: bool = False
+    voted: bool
+    personal: bool
+    threshold: float
+    explain: bool
 
-    def check(self, compiled: CompiledTask) -> None:
-        require_threshold(self.threshold, compiled.layout)
-        if self.voted and (self.personal or self.explain):
-            other = "personal" if self.personal else "explain"
-            raise InputError(f"{other} works on the freshest model alone, so leave out voted")
+
+PLAIN = Manner(False, False, EVEN, False)
+
+
+def checked_manner(
+    compiled: CompiledTask,
+    voted: bool,
+    personal: bool,
+    threshold: float = EVEN,
+    explain: bool = False,
+) -> Manner:
+    if not (voted or personal or explain) and threshold == EVEN:
+        return PLAIN
+    require_threshold(threshold, compiled.layout)
+    if voted and (personal or explain):
+        other = "personal" if personal else "explain"
+        raise InputError(f"{other} works on the freshest model alone, so leave out voted and voters")
+    return Manner(voted, personal, threshold, explain)
 
 
 class LocalModel:
@@ -59,7 +72,10 @@ class LocalModel:
     def predict(self, instances: list[Any], manner: Manner) -> Spelled:
         if len(instances) > 1 and len(instances) > self.few(manner):
             return list(chain.from_iterable(self.predict_many(lambda: [instances], manner)[0]))
-        return self._answers(self._compiled.encoder.rows(instances), manner)
+        rows = self._compiled.encoder.rows(instances)
+        if manner is PLAIN and self.age:  # the usual question takes the shortest way
+            return self._predictor.predict(rows)
+        return self._answers(rows, manner)
 
     def predict_many(self, parts: Parts, manner: Manner) -> tuple[Iterator[Spelled], int]:
         """The predictions in parts, and their number. Every error is raised here."""

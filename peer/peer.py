@@ -21,7 +21,7 @@ from gossip_learning.peer.diagnosis import diagnose
 from gossip_learning.peer.http.api import Served, create_api
 from gossip_learning.peer.http.guard import Guard
 from gossip_learning.peer.http.server import serving
-from gossip_learning.peer.local_model import Manner
+from gossip_learning.peer.local_model import checked_manner
 from gossip_learning.peer.models import Models
 from gossip_learning.peer.monitor import Monitor, log
 from gossip_learning.peer.network import hosts
@@ -120,9 +120,8 @@ class Peer:
         """A label and a score for each instance. Raises NotReadyError until there is a model."""
         if type(instances) is not list and type(instances := as_plain(instances)) is not list:
             raise InputError("instances must be a list, with the features of one case in each item")
-        manner = Manner(voted, personal, threshold, explain)
-        manner.check(self._compiled)
-        model = self._models.now(personal)
+        manner = checked_manner(self._compiled, voted, personal, threshold, explain)
+        model = self._models.now(personal) if personal else self._models.shared()
         try:
             return model.predict(instances, manner)
         except InputError:
@@ -134,7 +133,7 @@ class Peer:
         return self._models.shared().age
 
     def model(self, voters: bool = False, *, personal: bool = False) -> dict[str, Any]:
-        Manner(voters, personal).check(self._compiled)
+        checked_manner(self._compiled, voters, personal)
         return listed(self._models.now(personal).table(voters))
 
     def export(

@@ -18,7 +18,7 @@ from gossip_learning.peer.http.router import Route, id_in, router, switch
 from gossip_learning.peer.http.server import Handler, failure, health, reply
 from gossip_learning.peer.http.streaming import stream
 from gossip_learning.peer.http.usage import Usage
-from gossip_learning.peer.local_model import LocalModel, Manner, Parts
+from gossip_learning.peer.local_model import LocalModel, Manner, Parts, checked_manner
 from gossip_learning.peer.models import Models
 from gossip_learning.peer.state.persistence import Persistence
 from gossip_learning.protocol.errors import InputError
@@ -78,10 +78,10 @@ class Routes:
     async def predict(self, request: web.BaseRequest) -> web.StreamResponse:
         data = await read(request)
         question, parts = _question(data)
-        manner = Manner(question.voted, question.personal, question.threshold, question.explain)
-        if manner.personal and (refusal := self._guard.token_refusal(request)) is not None:
+        if question.personal and (refusal := self._guard.token_refusal(request)) is not None:
             return refusal
-        manner.check(self._peer.compiled)
+        options = question.voted, question.personal, question.threshold, question.explain
+        manner = checked_manner(self._peer.compiled, *options)
         model = self._peer.models.at_hand(manner.personal)
         if model and parts is None and len(question.instances) <= model.few(manner):
             few = model.predict(question.instances, manner)
@@ -128,9 +128,9 @@ class Routes:
         return reply({"records": len(self._peer.persistence.examples)})
 
     async def model(self, request: web.BaseRequest) -> web.StreamResponse:
-        manner = Manner(switch(request, "voters"), switch(request, "personal"))
-        manner.check(self._peer.compiled)
-        return await self._stream(request, manner.personal, lambda model: model.table(manner.voted))
+        voters, personal = switch(request, "voters"), switch(request, "personal")
+        checked_manner(self._peer.compiled, voters, personal)
+        return await self._stream(request, personal, lambda model: model.table(voters))
 
     async def export(self, request: web.BaseRequest) -> web.Response:
         try:
