@@ -23,10 +23,8 @@ from gossip_learning.protocol.personal.ridge import Labels
 
 # How far each candidate may move the scores, as a variance: by its bias, and by its weights.
 # The unit is the log-odds, or for a number the noise.
-ON_TOP_OF_THE_SWARM = (
-    *((bias, 1e-9) for bias in (0.03, 0.3, 3, 30)),
-    *((0.3, 0.1), (3, 1), (30, 10), (1000, 100)),
-)
+SHIFTS = tuple((bias, 1e-9) for bias in (0.03, 0.3, 3, 30))
+ON_TOP_OF_THE_SWARM = (*SHIFTS, (0.3, 0.1), (3, 1), (30, 10), (1000, 100))
 WITHOUT_THE_SWARM = ((30, 1), (30, 10), (1000, 100), (1000, 1000))
 # Nats. The candidates on top of the swarm start this far ahead of the others, and no correction
 # this far ahead of them. A correction helps if it gains as much.
@@ -69,7 +67,9 @@ def personalise(
     level[0] = labels.values.mean() * learner.regression
     # Each has its share of the swarm's scores, its coefficients, and its left-out scores.
     candidates = [(1.0, blank, scores)]
-    for share, prior, variances in ((1, blank, ON_TOP_OF_THE_SWARM), (0, level, WITHOUT_THE_SWARM)):
+    families = [(1, blank, ON_TOP_OF_THE_SWARM), (0, level, WITHOUT_THE_SWARM)]
+    # Weights that suit randomised copies do not suit true cases.
+    for share, prior, variances in [(1, blank, SHIFTS)] if examples[0].noisy else families:
         found, fixed = blank, share * scores + prior[0]
         for of_bias, of_weights in variances:
             penalties = 1 / np.array([of_bias] + [of_weights] * (len(blank) - 1))

@@ -1,5 +1,7 @@
 """What a correction makes of a given shared model and a peer's records."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -72,6 +74,16 @@ def test_a_few_records_like_the_swarms_do_little_harm(classes, count, harm):
     plain = error_on(shared, test, compiled)
     personal = np.mean([error_on(fit.model, test, compiled) for fit in fits])
     assert personal < (plain + 0.01 if classes else harm * plain)
+
+
+def test_randomised_copies_only_shift_the_scores():
+    compiled = compiled_for(0)
+    shared, rule = rule_for(compiled, 0), rule_for(compiled, 1, shift=9)
+    held = [replace(each, noisy=True) for each in site(compiled, rule, 300, seed=0)]
+    model, rows = personalise(shared, held, compiled.layout.learner).model, basis.rows_of(held)
+    shifts = model.scores(rows) - shared.scores(rows)
+    assert shifts.mean() == pytest.approx(9, abs=1)
+    assert shifts.std() < 1e-4
 
 
 @pytest.mark.parametrize("count", [0, 1])
