@@ -44,7 +44,9 @@ def checked_manner(
     require_threshold(threshold, compiled.layout)
     if voted and (personal or explain):
         other = "personal" if personal else "explain"
-        raise InputError(f"{other} works on the freshest model alone, so leave out voted and voters")
+        raise InputError(
+            f"{other} works on the freshest model alone, so leave out voted and voters"
+        )
     return Manner(voted, personal, threshold, explain)
 
 

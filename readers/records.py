@@ -52,7 +52,8 @@ def read_records(
 
 def _take_ids(table: Table, column: str, task: Task) -> list[str]:
     """Unless the task reads that column too, it leaves the table."""
-    name = table.find(column)
+    alike = (name for name in table.columns if loosely(name) == loosely(column))
+    name = table.find(column if column in table.columns else next(alike, column))
     rows: dict[str, int] = {}
     for row, cell in enumerate(table.columns[name]):
         try:

@@ -4,6 +4,7 @@ import asyncio
 import configparser
 import hashlib
 import json
+import os
 import re
 import subprocess
 import sys
@@ -22,7 +23,7 @@ from gossip_learning.protocol.learners.auto.weighting import from_age
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.wire import address, message
 from gossip_learning.protocol.wire.keys import Keyring, key_id
-from support.processes import ROOT, http
+from support.processes import BIN, ROOT, http, run
 from support.tasks import ages_in_view, at, make_node
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -84,6 +85,18 @@ def test_the_embedded_peer_runs_on_the_example_task(tmp_path):
     assert subprocess.check_output(program, cwd=tmp_path, text=True) == "apple\n"
 
 
+def test_the_examples_of_querying_a_peer_run(processes, tmp_path):
+    (task := tmp_path / "task.toml").write_text(example("querying.md", "toml"))
+    url = processes.daemon(task, "state", "--capacity", 1000).ready().url
+    script = "".join(example("querying.md", "sh", number) for number in range(5))
+    script = script.replace("curl -s 127.0.0.1:7471", f"curl -sf --noproxy '*' {url}")
+    environment = os.environ | {"GOSSIP_URL": url, "PATH": f"{BIN}:{os.environ['PATH']}"}
+    assert "records held: 4" in run("sh", "-ec", script, cwd=tmp_path, env=environment)
+    assert (
+        run(sys.executable, "-c", example("querying.md", "python"), cwd=tmp_path) == "worn fine\n"
+    )
+
+
 @pytest.mark.parametrize("label", [["apple", "pear"], ["apple", "pear", "plum"], None], ids=str)
 @pytest.mark.parametrize("learner", ["auto", "mlp", "adaline"])
 async def test_the_recipe_predicts_what_the_peer_does(learner, label):
@@ -103,6 +116,9 @@ async def test_the_recipe_predicts_what_the_peer_does(learner, label):
             given = mass or (np.nan if model["clip"] else 0)
             found = recipe["scores"](model, [given, *colours["green"], *note])
             [answer] = peer.predict([[mass, "green", "Crisp"]])
+            assert found.max() == pytest.approx(answer["score"])
+            found = recipe["scores"](peer.model(personal=True), [given, *colours["green"], *note])
+            [answer] = peer.predict([[mass, "green", "Crisp"]], personal=True)
             assert found.max() == pytest.approx(answer["score"])
 
 

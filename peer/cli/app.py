@@ -134,7 +134,7 @@ def _line(prediction: dict[str, Any], has_threshold: bool) -> str:
     if parts := prediction.get("contributions"):
         ranked = sorted(parts.items(), key=lambda part: -abs(part[1]))
         cells.append(f"base {prediction['base']:+.4g}")
-        cells += (f"{printable(name)} {part:+.4g}" for name, part in ranked)
+        cells += (f"{printable(name)} {part:+.4g}" for name, part in ranked if part)
     return "\t".join(cells)
 
 

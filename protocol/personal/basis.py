@@ -15,6 +15,8 @@ from gossip_learning.protocol.per_peer import Floats, Indices
 
 # The most numbers in one matrix. A square one has `MAX_SIDE` rows.
 MAX_CELLS, MAX_SIDE = 1 << 20, 1 << 10
+# More records than this would hold up other threads while they are gathered.
+MAX_RECORDS = 1 << 14
 # The most multiplications in one step of a fit.
 MAX_WORK = 1 << 28
 # What is this small beside the largest value of its kind is an error of rounding.
@@ -28,8 +30,10 @@ def sample_of(examples: Sequence[Example], model: Formula) -> Sequence[Example]:
     outputs, width = model.weights.shape
     step = max(len(examples) // MAX_SIDE, 1)
     values = np.mean([each.row.dense.size + len(each.row.values) for each in examples[::step]])
-    most = min(int(MAX_CELLS / max(values, 16 * outputs)), max(MAX_CELLS // width, MAX_SIDE))
-    if len(examples) <= (most := max(most, 2)):
+    # Each of a dozen candidates has its own scores.
+    fitting = max(int(MAX_CELLS / max(values, 16 * outputs)), 2)
+    most = min(fitting, max(MAX_CELLS // width, MAX_SIDE), MAX_RECORDS)
+    if len(examples) <= most:
         return examples
     return [examples[-1 - n * len(examples) // most] for n in range(most)]
 

@@ -22,8 +22,8 @@ _MEASURES = {
     "precision": "Precision",
     "recall": "Recall",
     "own_error": "Own error",
-    "personal_error": "Personal error",
     "worst_tenth_error": "Worst tenth",
+    "personal_error": "Personal error",
     "similarity": "Similarity",
 }
 _COUNTS = {

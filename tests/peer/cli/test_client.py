@@ -28,8 +28,8 @@ def peer(url):
 
 def test_records_are_taught_corrected_and_forgotten_by_id(peer):
     rows = "key,height,weight,size\n007,150,50,small\n7,195,95,large\n..,190,90,small\n"
-    for _ in range(2):
-        done = peer("teach", "--id-column=key", input=rows)
+    for column in ("key", "Key"):
+        done = peer("teach", "--id-column", column, input=rows)
         assert (done.stdout, done.stderr) == ("records held: 3\n", "")
     assert peer("teach", "height=190", "--label=large", "--id=..").stdout == "records held: 3\n"
     assert peer("forget", "--id=..").stdout == "records held: 2\n"
@@ -42,7 +42,7 @@ def test_records_are_taught_corrected_and_forgotten_by_id(peer):
 def test_answers_status_and_export_take_the_new_options(peer, url, tmp_path):
     http(f"{url}/v1/records", {"records": people(20)})
     line = peer("predict", "height=170", "--personal", "--explain", "--threshold=0.001").stdout
-    shown = r"large\tscore -\S+\tprobability 0\.[0-4]\d+\tbase \S+\theight \S+\tweight \+0\n"
+    shown = r"large\tscore -\S+\tprobability 0\.[0-4]\d+\tbase \S+\theight \S+\n"
     assert re.fullmatch(shown, line), line
     assert json.loads(peer("status", "--personal", "--json").stdout)["personal_error"] == 0
     assert (
