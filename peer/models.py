@@ -8,6 +8,7 @@ Nothing here is written to the node or the store.
 import asyncio
 import time
 from collections.abc import Callable
+from concurrent.futures import Future
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
@@ -39,11 +40,13 @@ class Models:
         self._shared: tuple[int, LocalModel] | None = None
         self._fit: _Fit | None = None
         self._fitting = asyncio.Lock()
-        self._following: asyncio.Task[None] | None = None
+        self._loop = asyncio.get_running_loop()
+        self._following: Future[None] | None = None
 
     def close(self) -> None:
-        if self._following:
-            self._following.cancel()
+        """The models still answer afterwards, but start nothing."""
+        self._following = self._following or Future()
+        self._following.cancel()
 
     def shared(self) -> LocalModel:
         revision = self._node.trainer.revision
@@ -106,14 +109,17 @@ class Models:
     def _keep(self, fit: _Fit) -> None:
         if not self._fit or self._fit.records <= fit.records:
             self._fit = fit
-        self._following = self._following or asyncio.create_task(self._follow())
+        if not self._following:
+            self._following = asyncio.run_coroutine_threadsafe(self._follow(), self._loop)
 
     async def _follow(self) -> None:
-        while fit := self._fit:
-            await asyncio.sleep(
-                max(fit.seconds / SHARE_OF_TIME, min(self._node.period, LOOK_INTERVAL))
-            )
-            async with self._fitting:
-                is_old = fit.shared is not self.shared() or fit.records < self._persistence.revision
-                if is_old and fit is self._fit:
-                    self._keep(await asyncio.to_thread(self._next_fit()))
+        try:
+            while fit := self._fit:
+                interval = min(self._node.period, LOOK_INTERVAL)
+                await asyncio.sleep(max(fit.seconds / SHARE_OF_TIME, interval))
+                async with self._fitting:
+                    is_old = fit.shared is not self.shared() or not self.at_hand(personal=True)
+                    if is_old and fit is self._fit:
+                        self._keep(await asyncio.to_thread(self._next_fit()))
+        except Exception:  # the next question tries again, and so gets a fresh fit or the error
+            self._fit = self._following = None

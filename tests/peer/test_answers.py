@@ -96,6 +96,28 @@ async def test_fits_follow_the_swarms_model_off_the_loop(swarm, monkeypatch):
     assert threading.current_thread() not in threads
 
 
+async def test_a_fit_that_fails_in_the_background_leaves_no_stale_model(swarm, monkeypatch):
+    def failing(*given):
+        raise MemoryError
+
+    odd = swarm[1]
+    await odd.personalise()
+    with monkeypatch.context() as patch:
+        patch.setattr(correction, "personalise", failing)
+        await eventually(lambda: odd.status()["personal_helps"] is None)
+    first = odd.model(personal=True)["model_age"]
+    await eventually(lambda: odd.model(personal=True)["model_age"] > first)
+
+
+def test_a_peer_that_has_stopped_still_gives_personal_answers():
+    async def taught():
+        async with peer_of() as peer:
+            await peer.teach_many(people(6))
+        return peer
+
+    assert labels(asyncio.run(taught()), personal=True) == ["small", "large"]
+
+
 async def test_a_fit_changes_nothing_that_the_peer_sends_or_stores(tmp_path):
     async with peer_of(state=tmp_path, period=43_200) as peer:
         await peer.teach_many(people(30))
