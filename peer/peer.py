@@ -120,6 +120,7 @@ class Peer:
         """A label and a score for each instance. Raises NotReadyError until there is a model."""
         if type(instances) is not list and type(instances := as_plain(instances)) is not list:
             raise InputError("instances must be a list, with the features of one case in each item")
+        threshold = threshold if type(threshold) is float else as_plain(threshold)
         manner = checked_manner(self._compiled, voted, personal, threshold, explain)
         model = self._models.now(personal) if personal else self._models.shared()
         try:
@@ -140,7 +141,7 @@ class Peer:
         self, path: str | os.PathLike[str], *, personal: bool = False, threshold: float = EVEN
     ) -> None:
         """Write the model as an ONNX file. This needs the extra `onnx`."""
-        Path(path).write_bytes(self._models.now(personal).exporter(threshold)())
+        Path(path).write_bytes(self._models.now(personal).exporter(as_plain(threshold))())
 
     def status(self) -> dict[str, Any]:
         node, counters = self._node, self._node.counters
@@ -252,7 +253,7 @@ class Peer:
         changed = path.stat().st_mtime_ns if path.is_file() else time.time_ns()
         version = os.fsencode(f"{changed} {path.name}")
         try:
-            return *read_records(path, self._compiled), version
+            return *read_records(path, self._compiled, id_column=self._settings.id_column), version
         except InputError as error:
             if was_taught(self._settings.state, version):  # under the task before a migration
                 return [], [], version

@@ -45,6 +45,7 @@ class Settings(Checked):
     # Without a folder, nothing outlasts the process.
     state: Path | None = None
     records: Path | None = None
+    id_column: str | None = None
     capacity: Annotated[int, Field(ge=1, le=MAX_CAPACITY)] = 1
     period: Period | None = None
     listen: Local = HostPort("127.0.0.1", 7470)

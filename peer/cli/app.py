@@ -56,6 +56,9 @@ def run(
     task: Annotated[Path, setting("task", "The swarm's task.toml.", "FILE")],
     state: Annotated[Path, setting("state", "Where records, models and the view are kept.", "DIR")],
     records: Annotated[Path | None, setting("records", "Records to start with.", "FILE")] = None,
+    id_column: Annotated[
+        str | None, setting("id-column", "The column of ids in --records.", "COLUMN")
+    ] = None,
     capacity: Annotated[int, setting("capacity", "How many records to hold.")] = 1,
     period: Annotated[float | None, setting("period", "Overrides the task's.", "SECONDS")] = None,
     listen: Annotated[str, setting("listen", "For gossip.", "HOST:PORT")] = "127.0.0.1:7470",

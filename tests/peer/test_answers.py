@@ -4,6 +4,7 @@ import asyncio
 import sys
 import threading
 
+import numpy as np
 import pytest
 
 from gossip_learning.peer import InputError, NotReadyError, Peer
@@ -158,7 +159,7 @@ async def test_a_threshold_moves_the_label_and_nothing_else(manner, count):
         await peer.teach_many(people(6))
         plain = peer.predict(cases, **manner)
         chances = [each["probabilities"]["large"] for each in plain]
-        for threshold in (0, chances[count // 3], 0.9, 1):
+        for threshold in (0, np.float64(chances[count // 3]), np.float32(0.875), 1):
             expected = [
                 each | {"label": "large" if chance >= threshold else "small"}
                 for each, chance in zip(plain, chances, strict=True)

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import random
 import re
 import struct
@@ -153,6 +154,16 @@ async def test_ids_outlast_a_change_of_task_and_a_records_file_does_not_repeat_t
     async with peer_of(folder, task, records=path) as peer:
         await peer.forget("first")
     assert stored(folder) == people(2)[1:]
+
+
+async def test_a_records_file_may_have_ids_and_then_corrects_its_rows(tmp_path):
+    folder, path = tmp_path / "state", tmp_path / "rows.csv"
+    for time, size in enumerate(["small", "large"]):
+        path.write_text(f"key,height,weight,size\na,150,50,small\nb,195,95,{size}\n")
+        os.utime(path, (time, time))
+        async with peer_of(folder, records=path, id_column="key") as peer:
+            await peer.forget("a")
+        assert stored(folder) == [{"features": TALL, "label": size, "id": "b"}]
 
 
 async def test_changes_take_effect_in_the_order_in_which_they_were_asked(tmp_path):
