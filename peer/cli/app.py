@@ -26,6 +26,8 @@ from gossip_learning.readers.hints import Hints
 
 DEFAULT_URL = "http://127.0.0.1:7471"
 BATCH_SIZE = 200
+# The predictor's default threshold. Importing it from there would load numpy for every command.
+EVEN = 0.5
 
 Features = Annotated[
     list[str] | None,
@@ -103,7 +105,7 @@ def predict(
     file: File = None,
     voted: Annotated[bool, typer.Option("--voted", help="Let the model cache vote.")] = False,
     personal: Personal = False,
-    threshold: Threshold = 0.5,
+    threshold: Threshold = EVEN,
     explain: Annotated[
         bool, typer.Option("--explain", help="Show each feature's part of the score.")
     ] = False,
@@ -117,14 +119,14 @@ def predict(
     # Only what differs from the defaults, since a peer of an earlier release refuses the keys.
     manner: dict[str, Any] = {"voted": voted, "personal": personal, "explain": explain}
     manner = {key: True for key in manner if manner[key]}
-    manner |= {} if threshold == 0.5 else {"threshold": threshold}
+    manner |= {} if threshold == EVEN else {"threshold": threshold}
     predictions: list[Any] = []
     for start in range(0, len(cases), BATCH_SIZE):
         instances = [case["features"] for case in cases[start : start + BATCH_SIZE]]
         answer = client.call("POST", "/v1/predict", {"instances": instances} | manner)
         # Printed at the end, so that a failure leaves no part of the answers to pass for all.
         for each in answer["predictions"]:
-            predictions.append(each if as_json else _line(each, threshold != 0.5))
+            predictions.append(each if as_json else _line(each, threshold != EVEN))
     print(json.dumps(answer | {"predictions": predictions}) if as_json else "\n".join(predictions))
 
 
@@ -216,7 +218,7 @@ def status(
 def export(
     out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")],
     personal: Personal = False,
-    threshold: Threshold = 0.5,
+    threshold: Threshold = EVEN,
     *,
     client: Client,
 ) -> None:
@@ -224,7 +226,7 @@ def export(
     from gossip_learning.peer.export import as_onnx
 
     table = client.call("GET", "/v1/model" + "?personal=true" * personal)
-    if threshold != 0.5:  # only the peer knows whether its learner can take one
+    if threshold != EVEN:  # only the peer knows whether its learner can take one
         client.call("POST", "/v1/predict", {"instances": [], "threshold": threshold})
     out.write_bytes(as_onnx(table, threshold))
     print(f"wrote {printable(out)}: model age {table['model_age']}")

@@ -18,13 +18,14 @@ OUTPUTS = ("label", "probabilities")
 
 
 def build(task: Task, model: Formula, threshold: float) -> Graph:
-    places, classes = Encoder(task, self_scaling=True).places, task.label.classes
+    encoder, classes = Encoder(task, self_scaling=True), task.label.classes
+    places, width = encoder.places, encoder.dense_width
     # An input cannot share its name with an output.
     names = {
         name: unused(name, {*OUTPUTS, *places}) if name in OUTPUTS else name for name in places
     }
     graph = Graph({*OUTPUTS, *names.values()})
-    dense, width, terms = [], 0, []
+    dense, terms = [], []
     for feature in task.features:
         name, columns = names[feature.name], columns_for(feature, unit_length=False)
         if isinstance(feature, Number | Vector):
@@ -37,7 +38,6 @@ def build(task: Task, model: Formula, threshold: float) -> Graph:
             else:
                 weights: Any = sum(term.weights[:, places[feature.name]] for term in model.terms)
                 terms.append(graph.add("Gather", np.pad(weights.T, [(0, 1), (0, 0)]), place))
-        width += columns.width * isinstance(columns, DenseColumns)
     if dense:
         x = graph.add("Concat", *dense, axis=1)
         if model.clip is None:  # such a learner's encoder reads a missing value as zero

@@ -4,6 +4,7 @@ from importlib.metadata import version
 from typing import Any, TypeAlias
 
 from gossip_learning.peer.http import MAX_BATCH
+from gossip_learning.protocol.learning.predictor import EVEN
 from gossip_learning.protocol.task.schema import Category, Feature, Number, Sparse, Task, Vector
 from gossip_learning.protocol.task.spellings import LONGEST_ID, MAX_VALUE
 
@@ -18,7 +19,7 @@ _VALUE = {"type": ["number", "null"], "minimum": -MAX_VALUE, "maximum": MAX_VALU
 _SWITCH = {"type": "boolean", "default": False}
 _ID = {"type": "string", "minLength": 1, "maxLength": LONGEST_ID}
 _PERSONAL = _SWITCH | {"description": "Correct the model by this peer's records. Needs the token"}
-_THRESHOLD = _NUMBER | {"minimum": 0, "maximum": 1, "default": 0.5}
+_THRESHOLD = _NUMBER | {"minimum": 0, "maximum": 1, "default": EVEN}
 _ERRORS = {
     "400": "The request is wrong; the message says where",
     "401": "The bearer token is missing or wrong",

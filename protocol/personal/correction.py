@@ -80,8 +80,9 @@ def personalise(
     head_start = HEAD_START * (1 + (FEW / len(examples)) ** 2)
     evidence += head_start * shares
     evidence[0] += head_start
+    weights = softmax(evidence)
     kept, mean, left_out = (
-        np.tensordot(softmax(evidence), each, 1) for each in (shares, coefficients, left_outs)
+        np.tensordot(weights, each, 1) for each in (shares, coefficients, left_outs)
     )
     model = replace(shared.times(float(kept)), correction=basis.formula(mean / unit))
     before, after = (
