@@ -2,7 +2,8 @@
 
 import difflib
 import re
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Iterator
+from contextlib import contextmanager
 from enum import StrEnum
 from itertools import islice
 
@@ -67,6 +68,15 @@ class DatagramError(Exception):
 
     def __init__(self, reason: Reason) -> None:
         self.reason = reason
+
+
+@contextmanager
+def within(place: str) -> Iterator[None]:
+    """Says where a mistake is: in which file, say, or on which line."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error.problem}", error.advice) from None
 
 
 def quoted(name: object) -> str:

@@ -6,7 +6,7 @@ leaves a note. Errors name lines and columns but no cell's value, since a daemon
 
 from pathlib import Path
 
-from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.errors import InputError, within
 from gossip_learning.readers import signatures
 from gossip_learning.readers.decoding import Text
 from gossip_learning.readers.formats import (
@@ -25,12 +25,10 @@ from gossip_learning.readers.unpacking import read_bytes
 def read_table(path: Path, hints: Hints | None = None, expected: Expected | None = None) -> Table:
     """The format is recognised by content."""
     table = Table(str(path), hints or Hints(), expected or Expected())
-    try:
+    with within(str(path)):
         _fill(table, read_bytes(path, table.limit, table.notes))
         if not table.lines:
             raise InputError("it has no rows of data")
-    except InputError as error:
-        raise InputError(f"{path}: {error.problem}", error.advice) from None
     return table
 
 
@@ -42,15 +40,15 @@ def _fill(table: Table, data: bytes) -> None:
         table.notes.append("it is no workbook, so --sheet does not apply")
     if parquet.recognises(data):
         return parquet.read(table, data)
-    signatures.refuse_binary(data)
+    signatures.refuse(signatures.BINARY, data[: signatures.HEAD].decode("latin-1"))
     text = Text(data, hints.encoding, table.notes, hints.skip_lines)
     if not hints.separator:
-        signatures.refuse_text(text.head())
+        signatures.refuse(signatures.TEXT, text.head())
         if json_text.recognises(text):
             return json_text.read(table, text)
     table.limit.check_shape(text.line_count())
-    for reader in () if hints.separator else (arff, svmlight):
-        if reader.recognises(text):
-            reader.read(table, text)
-            return None
+    if not hints.separator and arff.recognises(text):
+        return arff.read(table, text)
+    if not hints.separator and svmlight.recognises(text):
+        return svmlight.read(table, text)
     return delimited.read(table, text)

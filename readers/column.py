@@ -44,9 +44,6 @@ class Column:
     def __iter__(self) -> Iterator[Any]:
         return chain.from_iterable(self.batches())
 
-    def is_empty(self) -> bool:
-        return all(cell is None or cell == "" for cell in self)
-
     @property
     def sample(self) -> list[Any]:
         """Some cells that hold a value, drawn from all over the column."""

@@ -13,12 +13,10 @@ from gossip_learning.readers.limits import MAX_LINE, MIB, Limit
 from gossip_learning.readers.unpacking import read_bytes
 
 BLOCK = 1 << 16
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_NOT_TEXT = "it holds NUL characters, so it is damaged or not a text file"
+# The legacy encodings in which tables are still saved. Rarer ones would win too often by chance.
+_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 866, 874, 932, 949)]
+_PAGES += ["iso8859-2", "koi8-r", "euc_jp", "gb18030", "big5"]
 
 
 class Text:
@@ -57,7 +55,7 @@ class Text:
         while block := stream.read(BLOCK) + stream.readline(longest):
             block = block.replace("\ufeff", "").rstrip("\x1a\0")
             if "\0" in block:
-                raise InputError("it is not a text file")
+                raise InputError(_NOT_TEXT)
             # The first is what Python's csv module writes on Windows, unless it is told not to.
             block = block.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
             yield unicodedata.normalize("NFC", block)
@@ -87,9 +85,10 @@ def _first_invalid(data: bytes, encoding: str) -> int | None:
 
 
 def _unicode_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
     # Separators and digits in unmarked UTF-16 leave a zero in every other byte.
     head = data[:4096]
     even, odd = head[0::2].count(0), head[1::2].count(0)
@@ -105,26 +104,20 @@ def _unicode_encoding(data: bytes) -> str | None:
 
 def _guess_code_page(data: bytes, notes: list[str]) -> str:
     if b"\0" in data:
-        raise InputError("it is not a text file")
-    place = _first_invalid(data, "utf-8") or 0
-    line = data.count(b"\n", 0, place) + 1
-    problem = InputError(f"line {line} is not UTF-8", "give --encoding, such as cp1252")
+        raise InputError(_NOT_TEXT)
     try:
-        from charset_normalizer import from_bytes  # comes with the formats extra
+        from chardet import detect_all  # comes with the formats extra
     except ImportError:
-        raise problem from None
-    nearby = data[max(place - BLOCK, 0) : place + 4 * MIB].splitlines()
-    sample = b"\n".join(islice((line for line in nearby if not line.isascii()), 2000))
-    # Accents scattered among ASCII letters give a detector too little to tell Latin code pages
-    # apart, and the Western one is by far the commonest.
-    high = bytes(byte >> 7 for byte in sample[:100_000])
-    if 6 * high.count(b"\1\1\1") < high.count(1) and not re.search(
-        b"[\x81\x8d\x8f\x90\x9d]", sample
-    ):
-        encoding = "cp1252"
-    elif best := from_bytes(sample).best():
-        encoding = best.encoding
-    else:
-        raise problem
+        return "utf-8"  # which is refused, with the line and the option to give
+    # Digits, English names and repeated cells would drown the evidence.
+    start = max((_first_invalid(data, "utf-8") or 0) - BLOCK, 0)
+    cells = dict.fromkeys(re.split(rb"[,;\t\r\n]", data[start : start + 4 * MIB]))
+    sample = b" ".join(cell for cell in cells if not cell.isascii())
+    found = detect_all(sample, ignore_threshold=True, include_encodings=_PAGES, compat_names=False)
+    scores = {guess["encoding"]: guess["confidence"] for guess in found}
+    # A few accents fit many code pages, so the commonest one gets a head start.
+    if "cp1252" in scores:
+        scores["cp1252"] = 1.3 * scores["cp1252"] + 0.03
+    encoding = max(scores, key=scores.__getitem__) or "utf-8"
     notes.append(f"not UTF-8, so read as {encoding}; if that is wrong, give --encoding")
     return encoding

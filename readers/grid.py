@@ -1,6 +1,7 @@
 """Reads the table out of a grid of cells, be it a CSV file or a sheet.
 
-A row is left out only with a note. Where each row is a case, so is any that could be one.
+A row is left out only with a note. Where each row is a case to predict, any row that could be one
+is kept, so that the answers stay in step with the file.
 """
 
 import re
@@ -17,8 +18,8 @@ from gossip_learning.readers.table import Table, positions
 SAMPLE_ROWS = 2000
 SAMPLE_CELLS = 100_000
 MAX_FOOTER_ROWS = 20
-LINES_SHOWN = 5
 _MARGINS = "left out as titles, comments or totals"
+_BLANK = "rows without any value are left out"
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum|average|mean", re.IGNORECASE)
 
 
@@ -46,8 +47,6 @@ class _Grid:
         self._are_cases = table.expected.cases
         self._names = layout.header.cells if layout.header else []
         self._name_set = set(self._names)
-        # For each note, how many rows it is about, and the lines of the first few.
-        self._noted: dict[str, tuple[int, list[int]]] = {}
 
     def read(self, rows: Iterable[Row]) -> None:
         table, layout = self._table, self._layout
@@ -56,33 +55,32 @@ class _Grid:
         if layout.header:
             first = self._names[0].removeprefix("#").strip() or self._names[0]
             names = column_names([first, *self._names[1:]], layout.at(layout.header))
-        table.add_rows(names, map(self._shaped, self._without_footer(self._below_header(rows))))
+        table.add_rows(names, map(self._shaped, self._body(rows)))
         self._drop_empty_edges()
-        for note, (count, lines) in self._noted.items():
-            more = f" and {count - len(lines)} more" * (count > len(lines))
-            table.notes.append(f"{note}: {table.place} {', '.join(map(str, lines))}{more}")
 
-    def _below_header(self, rows: Iterable[Row]) -> Iterator[Row]:
-        layout = self._layout
-        # In a single column of cases they are blank cells, unless they end the file.
-        empty_lines: list[Row] = []
+    def _body(self, rows: Iterable[Row]) -> Iterator[Row]:
+        layout, note = self._layout, self._table.note_row
+        # The latest rows, which may yet turn out to be a footer.
+        last: deque[Row] = deque()
         for row in rows:
             if row.line <= layout.top:
                 if not row.is_blank() and not (layout.header and row.line == layout.header.line):
-                    self._note(_MARGINS, row)
-            elif not row.cells:
-                if self._are_cases and layout.width == 1:
-                    empty_lines.append(Row(row.line, [""]))
-            elif row.is_blank() and not self._are_cases:
-                self._note("rows without any value are left out", row)
-            elif row.cells[-1] in self._name_set and self._repeats_header(row):
-                self._note("a repeated header is left out", row)
-            elif self._is_comment(row):
-                self._note(_MARGINS, row)
-            else:
-                yield from empty_lines
-                empty_lines.clear()
-                yield row
+                    note(_MARGINS, row.line)
+            elif not row.is_blank():
+                if row.cells[-1] in self._name_set and self._repeats_header(row):
+                    yield from self._without_margins(last, has_title=layout.has_title)
+                    note("a repeated header is left out", row.line)
+                elif layout.is_comment(row) or self._is_prose(row):
+                    note(_MARGINS, row.line)
+                else:
+                    last.append(row)
+                    yield from (last.popleft() for _ in range(len(last) - MAX_FOOTER_ROWS))
+            elif self._are_cases and (row.cells or layout.width == 1):
+                # A quoted blank is how a program writes a missing value in a single column.
+                last.append(Row(row.line, row.cells if len(row.cells) == 1 else []))
+            elif row.cells:
+                note(_BLANK, row.line)
+        yield from self._without_margins(last, has_title=False)
 
     def _repeats_header(self, row: Row) -> bool:
         """Names that are numbers, or a lone word above words, can be values just as well."""
@@ -94,44 +92,40 @@ class _Grid:
             raise InputError(f"{self._layout.at(row)} repeats the header in another order")
         return True
 
-    def _is_comment(self, row: Row) -> bool:
+    def _is_prose(self, row: Row) -> bool:
         """A comment may hold as many separators as a row, but not the numbers."""
         is_wordy = str(row.cells[0]).startswith("# ") and not any(map(looks_numeric, row.cells))
-        return (is_wordy and not self._layout.fits(row)) or self._layout.is_comment(row)
+        return is_wordy and not self._layout.fits(row)
 
-    def _without_footer(self, rows: Iterator[Row]) -> Iterator[Row]:
-        last: deque[Row] = deque()
-        for row in rows:
-            last.append(row)
-            if len(last) > MAX_FOOTER_ROWS:
-                yield last.popleft()
-        footer = []
-        while len(last) > 1 and self._is_footer(last[-1], last):
-            footer.append(last.pop())
-        yield from last
-        for row in reversed(footer):
-            self._note(_MARGINS, row)
+    def _without_margins(self, last: deque[Row], has_title: bool) -> Iterator[Row]:
+        """Empties the last rows of a section. Its footer and the next one's title are no rows."""
+        margins: deque[Row] = deque()
+        while len(last) > 1 and (not last[-1].cells or self._is_margin(last[-1], last, has_title)):
+            margins.appendleft(last.pop())
+        for row in margins:
+            if row.cells or self._layout.width > 1:
+                self._table.note_row(_MARGINS if row.cells else _BLANK, row.line)
+        yield from (last.popleft() for _ in range(len(last)))
 
-    def _is_footer(self, row: Row, last: Iterable[Row]) -> bool:
-        """A total, or a remark: a word that its column has nowhere else, and little beside it."""
+    def _is_margin(self, row: Row, last: Iterable[Row], has_title: bool) -> bool:
+        """A title, a total, or a remark: a word that its column has nowhere else, nearly alone."""
         layout = self._layout
         place = next((place for place, cell in enumerate(row.cells) if cell != ""), 0)
         word, *rest = map(str, row.cells[place:])
-        others = (
-            o.cells[place : place + 1] for o in chain(layout.rows, last) if o.line != row.line
-        )
-        if layout.width == 1 or is_marker(word) or looks_numeric(word) or [word] in others:
-            return False
-        if self._are_cases and layout.fits(row):
-            return False
         filled = [cell for cell in rest if not is_marker(cell)]
+        if layout.width == 1 or is_marker(word) or looks_numeric(word):
+            return False
+        if has_title and not place and not filled:
+            return True
+        if layout.recurs(row, last) or (self._are_cases and layout.fits(row)):
+            return False
         if _SUMMARY.fullmatch(word):
             return all(map(looks_numeric, filled))
         if word.endswith(":"):
             return not any(map(looks_numeric, filled))
         if len(row.cells) < layout.named:
             return 2 * (len(filled) + 1) < layout.width or not filled
-        return not (filled or place or self._are_cases) and layout.width > 2
+        return not (filled or place) and layout.width > 2
 
     def _shaped(self, row: Row) -> Row:
         layout, count = self._layout, len(row.cells)
@@ -147,7 +141,7 @@ class _Grid:
                 "if the table starts later, give --skip-lines" if is_first else "",
             )
         if is_short:
-            self._note("short rows, whose last cells count as missing", row)
+            self._table.note_row("short rows, whose last cells count as missing", row.line)
         return Row(row.line, row.cells[: layout.width] + [""] * (layout.width - count))
 
     def _drop_empty_edges(self) -> None:
@@ -158,13 +152,9 @@ class _Grid:
         for edge in (-1, 0):
             while len(columns) > 1 and len(columns) not in widths:
                 name, (_, column) = columns[edge]
-                if name or not column.is_empty():
+                if name or any(cell not in (None, "") for cell in column):
                     break
                 del columns[edge]
         table.columns = dict(named for _, named in columns)
         if not self._names:
             table.columns = dict(zip(positions(len(columns)), table.columns.values(), strict=True))
-
-    def _note(self, note: str, row: Row) -> None:
-        count, lines = self._noted.get(note, (0, []))
-        self._noted[note] = count + 1, [*lines, row.line][:LINES_SHOWN]

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from gossip_learning.protocol.errors import InputError, quoted
+from gossip_learning.protocol.task.spellings import is_missing
 from gossip_learning.readers.cells import any_quantity, is_marker, looks_numeric
 from gossip_learning.readers.hints import Expected
 from gossip_learning.readers.table import ROW_NAMES
@@ -62,6 +63,22 @@ def is_further_header(row: Sequence[str], body: Rows, expected: Expected) -> boo
     if known or (2 * len(units) > len(filled) and len(set(units)) > expected.cases):
         return True
     return not expected.cases and (votes["name"] > 1 or None)
+
+
+def starts_with_units(rows: Rows) -> bool:
+    """Whether the first row has nothing but signs such as "kg" or "-", each above numbers."""
+    first, *body = rows or [()]
+    signs = [
+        (cell, _column(body, place)) for place, cell in enumerate(first) if not is_missing(cell)
+    ]
+    return bool(signs) and all(
+        len(cell) < 8
+        and _UNIT_OR_TYPE.fullmatch(cell)
+        and not any_quantity(cell)
+        and cell not in below
+        and holds_numbers(below)
+        for cell, below in signs
+    )
 
 
 def is_row_of(row: Sequence[str], body: Rows) -> bool:

@@ -5,6 +5,8 @@ Rows above it are titles only if a header follows them, or if they could be neit
 
 import re
 from collections import Counter
+from collections.abc import Iterable
+from itertools import chain
 from typing import Any, NamedTuple
 
 from gossip_learning.protocol.errors import InputError
@@ -39,10 +41,15 @@ class Layout:
         # The last line that is above the table's rows.
         self.top = self._find_top()
         self.rows = [row for row in self.rows if row.line > self.top]
+        self.has_title = self.header is not None and sample[0].line < self.header.line
         # How many cells a row needs. Those after them have no name.
         self.named = self.width
         if self.header:
             self._align(self.header)
+            rows = [row.cells for row in self.rows]
+            if self._expected.cases and not table.hints.header and header.starts_with_units(rows):
+                problem = f"{self.at(self.rows[0])} may hold units, or be a case without values"
+                raise InputError(problem, "delete it, or give --header to have it answered")
 
     def is_comment(self, row: Row) -> bool:
         """Or a rule, as Markdown has below its header."""
@@ -69,6 +76,12 @@ class Layout:
                 return False
         return True
 
+    def recurs(self, row: Row, further: Iterable[Row] = ()) -> bool:
+        """Whether its first value is a number, or is in another row of that column too."""
+        place, cell = next((place, str(cell)) for place, cell in enumerate(row.cells) if cell != "")
+        others = (other for other in chain(self.rows, further) if other.line != row.line)
+        return looks_numeric(cell) or any(o.cells[place : place + 1] == [cell] for o in others)
+
     def at(self, row: Row) -> str:
         return f"{self._table.place} {row.line}"
 
@@ -81,9 +94,8 @@ class Layout:
             return self._last_title(self.rows[:first])
         self.header = self._best_of(block)
         if len(block) > 1:
-            self._table.notes.append(
-                f"of several header rows, {self.at(self.header)} has the names"
-            )
+            at = self.at(self.header)
+            self._table.notes.append(f"of several header rows, {at} has the names")
         return block[-1].line
 
     def _best_of(self, block: list[Row]) -> Row:
@@ -133,18 +145,15 @@ class Layout:
         if self._is_one_name_short(first, body):
             body = [row[1:] for row in body]
         if header.counts_columns(first, body):
-            expected = self._expected
             # A task's columns have other names, and so short a run may well be chance.
-            if expected.widths and len(first) < 4 and first[0] and first[0] not in expected.names:
-                self._table.notes.append(
-                    f"{self.at(rows[0])} is read as a row; if it numbers the columns, give "
-                    f"--skip-lines {rows[0].line}"
-                )
-                return False
+            known, at = self._expected, self.at(rows[0])
+            is_row = known.widths and len(first) < 4 and first[0] and first[0] not in known.names
             self._table.notes.append(
-                f"{self.at(rows[0])} numbers the columns; if it is a row, give --no-header"
+                f"{at} is read as a row; if it is a header, give --skip-lines {rows[0].line}"
+                if is_row
+                else f"{at} numbers the columns; if it is a row, give --no-header"
             )
-            return True
+            return not is_row
         verdict = header.is_header(first, body, self._expected)
         if verdict is None:
             raise InputError(
@@ -157,7 +166,7 @@ class Layout:
         top = 0
         for row in rows:
             text, *others = filter(None, row.cells)
-            if others or (self.fits(row) and (self._expected.cases or self._recurs(row))):
+            if others or (self.fits(row) and (self._expected.cases or self.recurs(row))):
                 break
             if self.width in (len(text.split(separator)) for separator in (None, *"\t;|,")):
                 raise InputError(
@@ -167,16 +176,9 @@ class Layout:
             top = row.line
         return top
 
-    def _recurs(self, row: Row) -> bool:
-        place, cell = next((place, cell) for place, cell in enumerate(row.cells) if cell)
-        others = (other.cells[place : place + 1] for other in self.rows if other is not row)
-        return looks_numeric(cell) or [cell] in others
-
     def _align(self, top: Row) -> None:
         names, rows = top.cells, [row.cells for row in self.rows]
-        if self._is_one_name_short(names, rows) and self._may_be_row_names(
-            [row[0] for row in rows]
-        ):
+        if self._is_one_name_short(names, rows) and self._may_be_row_names(rows):
             self._table.notes.append("the header is one name short, so the rows start with theirs")
             names = ["", *names]
             self.header = Row(top.line, names)
@@ -193,8 +195,8 @@ class Layout:
     def _is_one_name_short(self, names: list[str], rows: list[list[str]]) -> bool:
         return len(names) == self.width - 1 and any(any(row[len(names) :]) for row in rows)
 
-    def _may_be_row_names(self, cells: list[str]) -> bool:
+    def _may_be_row_names(self, rows: list[list[str]]) -> bool:
         """Else the rows are too long, or the name that the header lacks is another column's."""
-        if all(map(str.isdecimal, cells)):
+        if all(map(str.isdecimal, cells := [row[0] for row in rows])):
             return len(set(cells)) == len(cells)
         return not self._expected.cases and not any(map(looks_numeric, cells))

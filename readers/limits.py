@@ -7,6 +7,7 @@ import re
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 
 from gossip_learning.protocol.errors import InputError
@@ -25,33 +26,24 @@ UNPACKED = "unpacked, it is larger than"
 class Limit:
     """One file's allowance. Free memory is looked up once, and only for a file that is not tiny."""
 
-    def __init__(self) -> None:
-        self._bytes: int | None = None
-
     def check_size(self, size: int, what: str = "it is larger than") -> None:
-        if most := self._exceeded(size):
-            raise _refusal(f"{what} {most / MIB:,.0f} MiB", most)
+        self._check(size / MIB, MIB, what, "MiB")
 
     def check_shape(self, rows: int, columns: int = 1) -> None:
         if columns > MAX_COLUMNS:
             raise InputError(f"it has more than {MAX_COLUMNS:,} columns; save it as SVM-light")
-        if most := self._exceeded(rows * BYTES_PER_ROW):
-            raise _refusal(f"it has more than {most // BYTES_PER_ROW:,} rows", most)
-        if most := self._exceeded(rows * columns * BYTES_PER_CELL):
-            raise _refusal(f"it has more than {most // BYTES_PER_CELL:,} cells", most)
+        self._check(rows, BYTES_PER_ROW, "it has more than", "rows")
+        self._check(rows * columns, BYTES_PER_CELL, "it has more than", "cells")
 
-    def _exceeded(self, size: int) -> int | None:
-        if size <= MIB:
-            return None
-        if self._bytes is None:
-            shares = [free // MEMORY_PER_BYTE for free in _free_memory()]
-            self._bytes = max(min([MAX_BYTES, *shares]), MIB)
-        return self._bytes if size > self._bytes else None
+    def _check(self, count: float, size: int, what: str, things: str) -> None:
+        if count * size > MIB and count * size > self._bytes:
+            why = " with the memory that is free here" * (self._bytes < MAX_BYTES)
+            problem = f"{what} {self._bytes // size:,} {things}, the limit{why}"
+            raise InputError(f"{problem}; take a sample of its rows")
 
-
-def _refusal(problem: str, most: int) -> InputError:
-    limit = "the limit" if most == MAX_BYTES else "the limit with the memory that is free here"
-    return InputError(f"{problem}, {limit}; take a sample of its rows")
+    @cached_property
+    def _bytes(self) -> int:
+        return max(min([MAX_BYTES, *(free // MEMORY_PER_BYTE for free in _free_memory())]), MIB)
 
 
 def _free_memory() -> Iterator[int]:

@@ -5,8 +5,9 @@ import re
 from array import array
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,8 @@ MAX_LEVELS = 10
 MAX_WORDS = 1000
 STYLE_VOTES = 20
 _BARE = re.compile(r"[0-9.eE+-]*")
+# An open end of a scale, as in "<1", ">= 20" and "65+".
+_BOUND = re.compile(r"[<>\u2264\u2265]=? ?(.+)|(.*\d)\+")
 _EITHER = re.compile(r"[^\d.,]*[1-9]\d{0,2}[.,]\d{3}[^\d.,]*")
 # Without a second thought, "5k" and "1O" would be 5 and 1.
 _DOUBTFUL_UNITS = frozenset({"k", "m", "b", "bn", "mn", "o", "l", "i"})
@@ -46,6 +49,8 @@ class Numbers:
     # Cells that are no numbers, with their counts: those taken as missing, and the others.
     odd: Counter[str] = field(default_factory=Counter)
     strays: Counter[str] = field(default_factory=Counter)
+    # Cells such as "<1", which count as the number at their bound.
+    bounds: Counter[str] = field(default_factory=Counter)
     first_rows: dict[str, int] = field(default_factory=dict)
     # Set where the decimal mark cannot be told.
     doubt: InputError | None = None
@@ -62,7 +67,7 @@ class Numbers:
         return levels[~np.isnan(levels)]
 
     def is_varied(self) -> bool:
-        return len(self.levels) > MAX_LEVELS
+        return len(self.levels) - len(self.bounds) > MAX_LEVELS
 
     def are_few(self, cells: int) -> bool:
         return cells <= FEW * (self.count + cells) or (cells == 1 and self.count >= 5)
@@ -73,8 +78,7 @@ class NumberReader:
 
     def __init__(self, table: Table) -> None:
         self._table = table
-        self._votes: dict[str, Counter[str]] = {}
-        self._evidence: set[Style] | None = None
+        self._votes_in = cache(lambda name: _style_votes(table.columns[name]))
         self._read: dict[str, Numbers] = {}
 
     def peek(self, name: str) -> Numbers:
@@ -108,7 +112,7 @@ class NumberReader:
                 numbers.count += len(bare)
             else:
                 cells.read(batch, numbers)
-        numbers.unit = cells.unit
+        numbers.unit = cells.unit or ""
         _sort_out(numbers)
         return numbers
 
@@ -118,26 +122,22 @@ class NumberReader:
             return max(STYLES, key=votes.__getitem__)
         if table.hints.decimal or not votes.keys() - set(STYLES):
             return table.hints.decimal or "point"
-        if self._evidence is None:
-            every = [self._votes_in(other) for other in table.columns]
-            self._evidence = {
-                s for v in every for s in STYLES if v[s] > min(map(v.__getitem__, STYLES))
-            }
         if len(self._evidence) == 1:
             return next(iter(self._evidence))
         return "point" if table.points_are_usual and not votes[","] else None
 
-    def _votes_in(self, name: str) -> Counter[str]:
-        """For each style, the cells that only it can read; and those that both read differently."""
-        if name not in self._votes:
-            self._votes[name] = _style_votes(self._table.columns[name])
-        return self._votes[name]
+    @cached_property
+    def _evidence(self) -> set[Style]:
+        """The styles that any column has decided for."""
+        every = map(self._votes_in, self._table.columns)
+        return {max(STYLES, key=v.__getitem__) for v in every if v["point"] != v["comma"]}
 
 
 def _style_votes(column: Column) -> Counter[str]:
+    """For each style, the cells that only it can read; and those that both read differently."""
     votes: Counter[str] = Counter()
     words = 0
-    for cell in (c for c in column if type(c) is str and ("." in c or "," in c)):
+    for cell in (c.lstrip("<>= ") for c in column if type(c) is str and ("." in c or "," in c)):
         if _EITHER.fullmatch(cell) and (len(cell) < 8 or any_quantity(cell)):
             # No price has three decimals after a comma, where commas separate.
             votes["." if "," not in cell else "price" if _is_price(cell) else ","] += 1
@@ -157,12 +157,10 @@ def _is_price(cell: str) -> bool:
 
 def _bare_numbers(batch: list[Any]) -> list[float] | None:
     """All cells at once, where each is a plain number. That is many times quicker."""
-    try:
+    with suppress(TypeError, ValueError):
         if _BARE.fullmatch("".join(batch)):
             numbers = list(map(float, batch))
             return numbers if -MAX_VALUE <= min(numbers) <= max(numbers) <= MAX_VALUE else None
-    except (TypeError, ValueError):
-        pass
     return None
 
 
@@ -170,17 +168,19 @@ class _CellReader:
     def __init__(self, column: Column, style: Style, sentinels: Iterable[str]) -> None:
         self._column, self._style = column, style
         self._sentinels = {float(found.plain) for found in map(any_quantity, sentinels) if found}
-        self._key: str | None = None
-        self.unit = ""
+        self.unit: str | None = None
 
     def read(self, batch: list[Any], numbers: Numbers) -> None:
         texts = dict.fromkeys(cell for cell in batch if type(cell) is str)
-        known = {text: self._number(text) for text in texts}
+        bounds = {text: end[1] or end[2] for text in texts if (end := _BOUND.fullmatch(text))}
+        known = {text: self._number(bounds.get(text, text)) for text in texts}
         for cell in batch:
             number = known[cell] if type(cell) is str else as_number(cell)
-            if number is None and not is_missing(cell):
-                word = str(cell) if len(numbers.strays) < MAX_WORDS else next(iter(numbers.strays))
-                numbers.strays[word] += 1
+            is_stray = number is None and not is_missing(cell)
+            if is_stray or (type(cell) is str and cell in bounds):
+                tally = numbers.strays if is_stray else numbers.bounds
+                word = str(cell) if len(tally) < MAX_WORDS else next(iter(tally))
+                tally[word] += 1
                 numbers.first_rows.setdefault(word, len(numbers.values))
             if number is None or number in self._sentinels:
                 numbers.values.append(math.nan)
@@ -199,11 +199,11 @@ class _CellReader:
 
     def _is_own_unit(self, found: Quantity) -> bool:
         """The column's unit is a word that nearly all its numbers have, or else a currency."""
-        if self._key is None:
-            self._key, self.unit = _usual_unit(self._column.sample)
+        if self.unit is None:
+            self.unit = _usual_unit(self._column.sample)
         if not self.unit and not found.is_worded and found.unit != "%":
-            self._key, self.unit = unit_key(found.unit), found.unit
-        return unit_key(found.unit) == self._key
+            self.unit = found.unit
+        return unit_key(found.unit) == unit_key(self.unit)
 
 
 def unit_key(unit: str) -> str:
@@ -214,13 +214,13 @@ def unit_key(unit: str) -> str:
     return unit if unit[:1] in "mM" else unit.casefold()
 
 
-def _usual_unit(sample: list[Any]) -> tuple[str, str]:
+def _usual_unit(sample: list[Any]) -> str:
     found = [q for q in map(any_quantity, sample) if q and (q.unit or as_number(q.plain))]
     for key, count in Counter(unit_key(q.unit) for q in found).most_common(1):
         is_doubtful = key.casefold() in _DOUBTFUL_UNITS
         if count >= (max(len(found), 3) if is_doubtful else 0.9 * len(found)):
-            return key, next(q.unit for q in found if unit_key(q.unit) == key)
-    return "", ""
+            return next(q.unit for q in found if unit_key(q.unit) == key)
+    return ""
 
 
 def _sort_out(numbers: Numbers) -> None:

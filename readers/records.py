@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from gossip_learning.protocol.errors import InputError, counted, listing, quoted, suggestion
+from gossip_learning.protocol.errors import InputError, listing, quoted, suggestion, within
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Label, Sparse, Task, Vector
 from gossip_learning.protocol.task.spellings import as_id
@@ -52,14 +52,11 @@ def read_records(
 
 def _take_ids(table: Table, column: str, task: Task) -> list[str]:
     """Unless the task reads that column too, it leaves the table."""
-    alike = (name for name in table.columns if loosely(name) == loosely(column))
-    name = table.find(column if column in table.columns else next(alike, column))
+    name = table.find(column)
     rows: dict[str, int] = {}
     for row, cell in enumerate(table.columns[name]):
-        try:
+        with within(f"{table.source}: {table.at(row)}: column {quoted(name)}"):
             text = as_id(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
-        except InputError as error:
-            raise table.error(row, f"column {quoted(name)}: {error}") from None
         if (first := rows.setdefault(text, row)) != row:
             raise table.error(row, f"column {quoted(name)} repeats the id of {table.at(first)}")
     if name not in _known_names(task):
@@ -83,31 +80,25 @@ def to_records(
         features = {f.name: reader.feature(f, columns[f.name]) for f in present}
     else:
         features = {key: reader.entries(name) for key, name in _entries(table, task, columns)}
-        try:
+        with within(table.source):
             compiled.encoder.rows([dict.fromkeys(features, 0)], "its columns")
-        except InputError as error:
-            raise InputError(f"{table.source}: {error}") from None
-    rows: Sequence[int] = range(len(table.lines))
     labels = reader.label(task.label, columns[task.label.name]) if labelled else None
     table.release_cells()
-    if labels:
-        rows = array("I", (row for row in rows if labels[row] is not None))
-        _note_unlabelled(table, task, rows)
+    rows = array("I")
+    for row, line in enumerate(table.lines):
+        if labels and labels[row] is None:
+            table.note_row("rows without a label are left out", line)
+            continue
+        rows.append(row)
+        if not labels and all(values[row] in (None, "") for values in features.values()):
+            table.note_row("rows without any value are answered all the same", line)
+    if not rows:
+        raise InputError(f"{table.source}: no row has a label in column {quoted(task.label.name)}")
     return PackedRecords(features, labels, rows, are_entries=not present)
 
 
 def _known_names(task: Task) -> set[str]:
     return {task.label.name, *task.ignored, *(feature.name for feature in task.features)}
-
-
-def _note_unlabelled(table: Table, task: Task, rows: Sequence[int]) -> None:
-    if not rows:
-        raise InputError(f"{table.source}: no row has a label in column {quoted(task.label.name)}")
-    if count := len(table.lines) - len(rows):
-        first = next((place for place, row in enumerate(rows) if place != row), len(rows))
-        table.notes.append(
-            f"{counted(count, 'row')} without a label left out, first {table.at(first)}"
-        )
 
 
 def _names(table: Table, task: Task, order: Sequence[str], labelled: bool) -> list[str]:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from gossip_learning.protocol.errors import InputError, listing, quoted, suggestion
 from gossip_learning.protocol.task.spellings import as_number
+from gossip_learning.readers.cells import loosely
 from gossip_learning.readers.column import Column
 from gossip_learning.readers.hints import Expected, Hints
 from gossip_learning.readers.limits import Limit
@@ -16,6 +17,7 @@ T = TypeVar("T", bound=Sequence[Any] | Mapping[str, Any])
 
 ROW_NAMES = "(row names)"
 BATCH_ROWS = 1024
+LINES_SHOWN = 5
 BATCH_CELLS = 1 << 18
 _DECIMAL_COMMA = re.compile(r",(?!\d{3}$)")
 
@@ -41,6 +43,8 @@ class Table:
     notes: list[str] = field(default_factory=list)
     limit: Limit = field(default_factory=Limit)
     _topics: set[tuple[str, str]] = field(default_factory=set, init=False)
+    # For each remark on rows: its place among the notes, how many rows, and the first few.
+    _remarks: dict[str, tuple[int, int, list[str]]] = field(default_factory=dict, init=False)
 
     @property
     def names(self) -> list[str]:
@@ -73,10 +77,7 @@ class Table:
         self.columns = dict.fromkeys(self.columns, Column())
 
     def find(self, column: str) -> str:
-        """The name of a column that is given by name, or by position from 1."""
-        if column in self.columns:
-            return column
-        if (name := at_position(column, self.names)) is not None:
+        if (name := resolve(column, self.names)) is not None:
             return name
         hint = suggestion(column, self.columns)
         if not self.has_header or column.isdecimal():
@@ -94,6 +95,14 @@ class Table:
         if (name, topic or remark) not in self._topics:
             self._topics.add((name, topic or remark))
             self.notes.append(f"column {quoted(name)}: {remark}")
+
+    def note_row(self, remark: str, line: int) -> None:
+        """All rows with the same remark share one note."""
+        place, count, lines = self._remarks.get(remark) or (len(self.notes), 0, [])
+        lines = [*lines, str(line)][:LINES_SHOWN]
+        self._remarks[remark] = place, count + 1, lines
+        more = f" and {count + 1 - len(lines)} more" * (count >= len(lines))
+        self.notes[place : place + 1] = [f"{remark}: {self.place} {', '.join(lines)}{more}"]
 
     def examples(self, cells: Iterable[Any]) -> str:
         """For a note, where it may show them."""
@@ -133,7 +142,10 @@ def _without(sentinels: Sequence[str], cells: Iterable[Any]) -> list[Any]:
     return list(map(kept, cells))
 
 
-def at_position(text: str, names: Sequence[str]) -> str | None:
-    """The name that `text` gives by its position from 1, if it does."""
-    position = int(text) if text.isdecimal() and len(text) < 10 else 0
-    return names[position - 1] if 1 <= position <= len(names) else None
+def resolve(text: str, names: Sequence[str]) -> str | None:
+    """The name that `text` gives: as it is, by its position from 1, or in another case."""
+    if text in names:
+        return text
+    numbered = (name for place, name in enumerate(names, 1) if str(place) == text.lstrip("0"))
+    found = [*numbered] or [name for name in names if loosely(name) == loosely(text)]
+    return found[0] if len(found) == 1 else None

@@ -7,7 +7,7 @@ import sys
 import zipfile
 from importlib import import_module
 from pathlib import Path, PurePosixPath
-from typing import Protocol
+from typing import IO
 
 from gossip_learning.protocol.errors import InputError, listing, quoted
 from gossip_learning.readers.limits import MIB, UNPACKED, Limit
@@ -30,10 +30,6 @@ _BESIDE_A_TABLE = re.compile(
 )
 
 
-class _Stream(Protocol):
-    def read(self, size: int, /) -> bytes: ...
-
-
 def read_bytes(path: Path, limit: Limit, notes: list[str]) -> bytes:
     """Of standard input for "-"."""
     try:
@@ -52,7 +48,7 @@ def read_bytes(path: Path, limit: Limit, notes: list[str]) -> bytes:
     return data
 
 
-def _drain(stream: _Stream, limit: Limit, *what: str) -> bytes:
+def _drain(stream: IO[bytes], limit: Limit, *what: str) -> bytes:
     kept = io.BytesIO()
     while block := stream.read(MIB):
         limit.check_size(kept.tell() + len(block), *what)
@@ -89,7 +85,6 @@ def _only_table(archive: zipfile.ZipFile, limit: Limit, notes: list[str]) -> byt
     if len(tables) > 1:
         names = listing(map(quoted, tables))
         raise InputError(f"it is a zip archive of several files, {names}; unpack it and name one")
-    limit.check_size(archive.getinfo(tables[0]).file_size, UNPACKED)
     notes.append(f"read {quoted(tables[0])} from the zip archive")
     with archive.open(tables[0]) as member:
         return _drain(member, limit, UNPACKED)

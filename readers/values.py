@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
-from gossip_learning.protocol.errors import InputError, counted, quoted, suggestion
+from gossip_learning.protocol.errors import InputError, counted, listing, quoted, suggestion
 from gossip_learning.protocol.task.columns import columns_for
 from gossip_learning.protocol.task.schema import Category, Feature, Label, Number, Sparse, Text
 from gossip_learning.protocol.task.spellings import (
@@ -18,7 +18,7 @@ from gossip_learning.protocol.task.spellings import (
 )
 from gossip_learning.readers.cells import any_quantity, is_marker, loosely, quantity
 from gossip_learning.readers.formats import svmlight
-from gossip_learning.readers.numbers import NumberReader, Numbers
+from gossip_learning.readers.numbers import NumberReader
 from gossip_learning.readers.packed import NumberValues, OtherValues, Values
 from gossip_learning.readers.table import Table
 
@@ -87,20 +87,19 @@ class ValueReader:
         if numbers.strays:
             advice = "correct it, or give its spelling with --missing"
             raise table.error(numbers.first_row(numbers.strays), problem, advice)
-        self._note_guesses(name, numbers)
-        self.units[name] = numbers.unit
-        return NumberValues(numbers.values)
-
-    def _note_guesses(self, name: str, numbers: Numbers) -> None:
-        table = self.table
         if numbers.unit:
             table.note(name, f"read as numbers without their unit{table.examples([numbers.unit])}")
         if numbers.guess:
             table.note(name, f"{numbers.guess}; if that is wrong, give --decimal")
-        if numbers.odd:
-            cells = counted(numbers.odd.total(), "cell") + table.examples(numbers.odd)
-            first = table.at(numbers.first_row(numbers.odd))
-            table.note(name, f"no number in {cells}, read as missing, first {first}")
+        for cells, remark in (
+            (numbers.odd, "no number in {}, read as missing"),
+            (numbers.bounds, "an open end in {}, read as the number at its bound"),
+        ):
+            if cells:
+                which = remark.format(counted(cells.total(), "cell") + table.examples(cells))
+                table.note(name, f"{which}, first {table.at(numbers.first_row(cells))}")
+        self.units[name] = numbers.unit
+        return NumberValues(numbers.values)
 
     def _matched(self, name: str, listed: Sequence[Scalar]) -> Iterator[tuple[Any, int | None]]:
         """Each cell in the spelling that the task knows, and its place in the list."""
@@ -124,28 +123,18 @@ class ValueReader:
 
         yield from map(match, self.scalars(name))
         if matches:
-            examples = self.table.examples(matches)
-            self.table.note(
-                name,
-                f"matched {counted(len(matches), 'spelling')}{examples} to "
-                f"{', '.join(map(quoted, dict.fromkeys(list(matches.values())[:4])))}, ignoring "
-                "case, width and a final full stop",
-                topic="spellings",
-            )
+            which = counted(len(matches), "spelling") + self.table.examples(matches)
+            known = listing(map(quoted, dict.fromkeys(matches.values())), 4)
+            remark = f"matched {which} to {known}, ignoring case, width and a final full stop"
+            self.table.note(name, remark, topic="spellings")
 
     def _categories(self, name: str, listed: Sequence[Scalar]) -> Iterator[Any]:
         """Unlisted ones may be new categories, which is fine, or misspelt ones."""
-        first, count = 0, 0
-        for row, (cell, place) in enumerate(self._matched(name, listed)):
+        remark = f"column {quoted(name)}: a category that the task does not list counts as missing"
+        for (cell, place), line in zip(self._matched(name, listed), self.table.lines, strict=True):
             if listed and cell is not None and place is None:
-                first, count = first if count else row, count + 1
+                self.table.note_row(remark, line)
             yield cell
-        if count:
-            self.table.note(
-                name,
-                f"{count} values are not among the task's categories and count as missing, "
-                f"first {self.table.at(first)}",
-            )
 
     def _classes(self, name: str, classes: Sequence[Scalar]) -> Iterator[Scalar | None]:
         table = self.table

@@ -4,8 +4,9 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import takewhile
 
-from gossip_learning.protocol.errors import InputError, quoted
+from gossip_learning.protocol.errors import InputError, quoted, within
 from gossip_learning.readers.decoding import Text
 from gossip_learning.readers.table import Table
 
@@ -17,10 +18,8 @@ _AT_COMMAS = re.compile(
 )
 _ATTRIBUTE = re.compile(rf"@attribute\s+({_QUOTED}|[^\s{{]+)\s*(.+)", re.IGNORECASE)
 _ESCAPES = {"n": "\n", "r": "\r", "t": "\t"}
-_KINDS = dict.fromkeys(("numeric", "real", "integer"), "number") | {
-    "string": "text",
-    "date": "date",
-}
+_KINDS = {"string": "text", "date": "date"}
+_KINDS |= dict.fromkeys(("numeric", "real", "integer"), "number")
 
 
 def recognises(text: Text) -> bool:
@@ -50,24 +49,18 @@ def _read(table: Table, text: Text, token: re.Pattern[str]) -> None:
         # What a sparse row leaves out is zero, or the first category.
         zeros = [kind[0] if isinstance(kind, list) else "0" for kind in table.declared.values()]
         for number, line in lines:
-            try:
+            with within(f"line {number}"):
                 tokens = _tokens(line, _AS_WEKA if line.startswith("{") else token)
                 if len(tokens) > 3 and tokens[-3] == "{" and tokens[-1] == "}":
                     weighted[1:] = [number]
                     del tokens[-3:]
                 if tokens:
                     yield number, _row(tokens, zeros)
-            except InputError as error:
-                raise InputError(f"line {number}: {error}") from None
 
-    for number, line in lines:
-        if line.lower().startswith("@data"):
-            break
+    for number, line in takewhile(lambda item: not item[1].lower().startswith("@data"), lines):
         if line.lower().startswith("@attribute"):
-            try:
+            with within(f"line {number}"):
                 _declare(line, table, token)
-            except InputError as error:
-                raise InputError(f"line {number}: {error}") from None
     table.add_rows(list(table.declared), rows())
     if weighted:
         table.notes.append(f"row weights are not used, as on line {weighted[0]}")

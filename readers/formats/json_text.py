@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from typing import Any
@@ -88,8 +89,7 @@ def _decode(text: str, start: int, first_line: int) -> tuple[Any, int]:
 
 
 def _skip(text: str, position: int) -> int:
-    between = _BETWEEN.match(text, position)
-    return between.end() if between else position
+    return between.end() if (between := _BETWEEN.match(text, position)) else position
 
 
 def _is_whole(line: str) -> bool:
@@ -101,10 +101,8 @@ def _is_whole(line: str) -> bool:
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    table = dict(pairs)
-    if len(table) < len(pairs):
-        seen = dict.fromkeys(table, True)
-        name = next(name for name, _ in pairs if not seen.pop(name, False))
+    if len(table := dict(pairs)) < len(pairs):
+        [(name, _)] = Counter(name for name, _ in pairs).most_common(1)
         raise InputError(f"the key {quoted(name)} comes twice")
     return table
 

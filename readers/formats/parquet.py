@@ -1,12 +1,15 @@
 """Parquet."""
 
 from decimal import Decimal
+from itertools import islice
 from typing import Any
 
 from gossip_learning.readers import header
 from gossip_learning.readers.formats.libraries import reading
 from gossip_learning.readers.limits import UNPACKED
 from gossip_learning.readers.table import BATCH_CELLS, BATCH_ROWS, Table
+
+_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
 def recognises(data: bytes) -> bool:
@@ -40,27 +43,43 @@ def read(table: Table, data: bytes) -> None:
 
 
 def _cells(column: Any) -> list[Any]:
-    from pyarrow import string, types
+    """As JSON would have them, at any depth. A duration is a number of seconds."""
+    import pyarrow as arrow
 
-    if types.is_dictionary(column.type):
-        column = column.dictionary_decode()
-    if types.is_duration(column.type):
-        column = column.view("int64")
-    elif types.is_timestamp(column.type):  # without its zone, which needs a database of them
-        column = column.cast(f"timestamp[{column.type.unit}]").cast(string())
-    elif types.is_temporal(column.type):
-        column = column.cast(string())
-    elif types.is_float32(column.type):  # by way of its digits, so that 0.1 stays 0.1
-        column = column.cast(string()).cast("float64")
-    return list(map(_as_in_json, column.to_pylist(maps_as_pydicts="lossy")))
+    kind = column.type
+    if arrow.types.is_dictionary(kind):
+        return _cells(column.dictionary_decode())
+    if arrow.types.is_nested(kind):
+        present = column.is_valid().to_pylist()
+        return [cell if is_ else None for cell, is_ in zip(_parts(column), present, strict=True)]
+    if arrow.types.is_duration(kind):
+        ticks = column.view("int64").to_pylist()
+        return [count and count / _PER_SECOND[kind.unit] for count in ticks]
+    if arrow.types.is_timestamp(kind):  # without its zone, which needs a database of them
+        column = column.cast(f"timestamp[{kind.unit}]")
+    if arrow.types.is_temporal(kind):
+        column = column.cast("string")
+    elif arrow.types.is_float32(kind):  # by way of its digits, so that 0.1 stays 0.1
+        column = column.cast("string").cast("float64")
+    return list(map(_scalar, column.to_pylist()))
 
 
-def _as_in_json(cell: Any) -> Any:
-    if isinstance(cell, dict):
-        return {str(key): _as_in_json(value) for key, value in cell.items()}
-    if isinstance(cell, list):
-        return list(map(_as_in_json, cell))
+def _parts(column: Any) -> list[Any]:
+    """The cells of a column of structs, maps or lists."""
+    import pyarrow as arrow
+
+    kind = column.type
+    if arrow.types.is_struct(kind):
+        rows = zip(*map(_cells, column.flatten()), strict=True)
+        return [dict(zip(kind.names, row, strict=True)) for row in rows]
+    if arrow.types.is_map(kind):
+        entries = _parts(column.cast(arrow.list_(kind.field(0))))
+        return [{str(key): value for key, value in map(dict.values, row)} for row in entries]
+    values = iter(_cells(column.flatten()))
+    return [list(islice(values, length or 0)) for length in column.value_lengths().to_pylist()]
+
+
+def _scalar(cell: Any) -> Any:
     if isinstance(cell, bytes):
-        text = cell.decode(errors="replace")
-        return None if "\ufffd" in text else text
+        return None if "\ufffd" in (text := cell.decode(errors="replace")) else text
     return float(cell) if isinstance(cell, Decimal) else cell

@@ -5,6 +5,7 @@ import re
 import unicodedata
 import zipfile
 from collections.abc import Iterator
+from datetime import time, timedelta
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ from gossip_learning.protocol.errors import InputError, listing, quoted, suggest
 from gossip_learning.readers.formats.libraries import reading
 from gossip_learning.readers.grid import read_grid
 from gossip_learning.readers.layout import Row
-from gossip_learning.readers.table import Table, at_position
+from gossip_learning.readers.table import Table, resolve
 
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet, CalamineWorkbook
@@ -21,6 +22,10 @@ _ZIP = b"PK\x03\x04"
 _LEGACY = b"\xd0\xcf\x11\xe0"
 # The library holds a sheet's whole rectangle, blank or not, at four times a CSV cell's allowance.
 CELL_WEIGHT = 4
+# The column and row of a cell that is not blank.
+_FILLED = re.compile(rb'[<:]c [^>]*?\br="([A-Z]{1,3})(\d{1,8})"[^>]*(?<!/)><(?!/)')
+# OpenDocument writes every time as a duration. The library leaves those of a day or more as text.
+_DURATION = re.compile(r"(-?)PT(\d{1,9})H(\d\d?)M(\d\d?(?:\.\d+)?)S")
 
 
 def recognises(data: bytes) -> bool:
@@ -29,34 +34,28 @@ def recognises(data: bytes) -> bool:
 
 
 def read(table: Table, data: bytes) -> None:
-    with reading("a workbook", "python-calamine"):
-        if data.startswith(_ZIP):
-            _check_parts(table, zipfile.ZipFile(io.BytesIO(data)))
-        elif not any(name.encode("utf-16-le") in data for name in ("Book", "book", "Encrypted")):
-            raise InputError("it is an office document, but no workbook")
+    with reading("an office document", "python-calamine"):
         from python_calamine import CalamineWorkbook
 
+        if data.startswith(_ZIP):
+            _check_extents(table, zipfile.ZipFile(io.BytesIO(data)))
         sheet = _sheet(table, CalamineWorkbook.from_filelike(io.BytesIO(data)))
     table.format, table.place = f"workbook, sheet {quoted(sheet.name)}", "row"
-    if any(top != bottom for (top, _), (bottom, _) in sheet.merged_cell_ranges or ()):
-        table.notes.append("a cell that is merged downwards counts in each of its rows")
-    read_grid(table, islice(_rows(sheet), table.hints.skip_lines, None))
+    rows = _rows(table, sheet, is_open=b"META-INF/manifest.xml" in data)
+    read_grid(table, islice(rows, table.hints.skip_lines, None))
+    if sheet.merged_cell_ranges is None and any("" in cells for cells in table.columns.values()):
+        table.notes.append("a merged cell counts only in its first row, unless saved as .xlsx")
 
 
-def _check_parts(table: Table, archive: zipfile.ZipFile) -> None:
-    names = archive.namelist()
-    is_open = "mimetype" in names and b"spreadsheet" in archive.read("mimetype")
-    if not is_open and not any(name.startswith("xl/") for name in names):
-        raise InputError("it is an office document, but no workbook")
-    for name in filter(re.compile(r"xl/worksheets/[^/]+\.xml").fullmatch, names):
-        with archive.open(name) as part:
-            corner = re.search(rb'dimension ref="\w+:([A-Z]{1,3})(\d{1,8})"', part.read(4096))
-        if corner:
-            columns = sum((letter - 64) * 26**n for n, letter in enumerate(reversed(corner[1])))
-            size = CELL_WEIGHT * columns * int(corner[2])
-            table.limit.check_size(
-                size, f"a sheet reaches to {(corner[1] + corner[2]).decode()}, over"
-            )
+def _check_extents(table: Table, archive: zipfile.ZipFile) -> None:
+    """A sheet states its own extent, but that includes blank cells which are only formatted."""
+    for name in filter(re.compile(r"xl/worksheets/[^/]+\.xml").fullmatch, archive.namelist()):
+        letters, rows = "", 0
+        for cell in _FILLED.finditer(archive.read(name)):
+            letters, rows = max(letters, cell[1].decode().rjust(3)), max(rows, int(cell[2]))
+        columns = sum(ord(letter) % 32 * 26**n for n, letter in enumerate(reversed(letters)))
+        problem = f"a sheet reaches to {letters.strip()}{rows}, over"
+        table.limit.check_size(CELL_WEIGHT * columns * rows, problem)
 
 
 def _sheet(table: Table, book: "CalamineWorkbook") -> "CalamineSheet":
@@ -65,11 +64,9 @@ def _sheet(table: Table, book: "CalamineWorkbook") -> "CalamineSheet":
     sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     names, wanted = [sheet.name for sheet in sheets], table.hints.sheet
     if wanted is not None:
-        if wanted not in names:
-            wanted = at_position(wanted, names) or wanted
-        if wanted not in names:
+        if (name := resolve(wanted, names)) is None:
             raise InputError(f"it has no sheet {quoted(wanted)}; {suggestion(wanted, names)}")
-        return book.get_sheet_by_name(wanted)
+        return book.get_sheet_by_name(name)
     shown = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
     filled = {name: sheet for name in shown if (sheet := book.get_sheet_by_name(name)).height}
     # A single column beside a table is the notes on it.
@@ -83,25 +80,31 @@ def _sheet(table: Table, book: "CalamineWorkbook") -> "CalamineSheet":
     return filled[tables[0]]
 
 
-def _rows(sheet: "CalamineSheet") -> Iterator[Row]:
+def _rows(table: Table, sheet: "CalamineSheet", is_open: bool) -> Iterator[Row]:
     left = sheet.start[1] if sheet.start else 0
-    merged: dict[int, list[tuple[int, int]]] = {}
-    for (top, column), (bottom, _) in sheet.merged_cell_ranges or ():
-        merged.setdefault(top, []).append((column - left, bottom))
-    # For each column, the merged cell above and its last row.
-    carried: dict[int, tuple[Any, int]] = {}
+    merged = sheet.merged_cell_ranges or ()
+    starting = {(top, column - left): end for (top, column), (end, _) in merged}
+    # For each column, the last row of the merged cell above.
+    ends: dict[int, int] = {}
+    cells: list[Any] = []
     for number, row in enumerate(sheet.iter_rows()):
-        cells = list(map(_cell, row))
-        for place, (cell, bottom) in carried.items():
-            cells[place] = cell if number <= bottom else cells[place]
-        for place, bottom in merged.get(number, ()):
-            if 0 <= place < len(cells):
-                carried[place] = cells[place], bottom
+        above, cells = cells, [_cell(cell, is_open) for cell in row]
+        for place in range(len(cells)) if starting else ():
+            if number <= ends.get(place, -1):
+                cells[place] = above[place]
+                table.note_row("a merged cell counts in each of its rows", number + 1)
+            elif (number, place) in starting:
+                ends[place] = starting[number, place]
         yield Row(number + 1, cells)
 
 
-def _cell(cell: Any) -> Any:
+def _cell(cell: Any, is_open: bool) -> Any:
     """As a CSV file has it, but a fraction stays a number, which no decimal mark can mistake."""
+    text = cell.strftime("PT%HH%MM%S.%fS") if isinstance(cell, time) else str(cell)
+    if is_open and (parts := _DURATION.fullmatch(text)):
+        cell = float(parts[1] + "1") * (3600 * int(parts[2]) + 60 * int(parts[3]) + float(parts[4]))
+    elif isinstance(cell, timedelta):
+        cell = cell.total_seconds()
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() else cell
     return unicodedata.normalize("NFC", str(cell)).strip()

@@ -17,7 +17,7 @@ from gossip_learning.readers.numbers import MAX_LEVELS, Numbers, unit_key
 from gossip_learning.testbed.data import categories
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.data.survey import MAX_COUNTED, Survey
-from gossip_learning.testbed.data.unusable import why_unusable
+from gossip_learning.testbed.data.unusable import are_serials, why_unusable
 from gossip_learning.testbed.data.vectors import infer_vector
 
 KINDS = ("number", "category", "text")
@@ -52,6 +52,8 @@ def infer_feature(
         return _hashed(name) if hashed else Category(name=name, values=tuple(values))
     if stated is None and (reason := why_unusable(survey)):
         return LeftOut(reason)
+    if stated is None and are_serials(survey):
+        return LeftOut("long whole numbers that never repeat")
     kind = stated or _kind(survey, options)
     if kind == "number":
         return Number(name=name)
@@ -79,6 +81,11 @@ def infer_label(survey: Survey, stated: str | None, options: DataOptions) -> Lab
         advice = "if 0 is a class, give --kind label=category"
         survey.note(f"{svmlight.UNLABELLED}; {advice}", topic=svmlight.UNLABELLED)
         classes = [-1, 1]
+    elif is_numeric and len(classes) > 2:
+        survey.note(
+            f"its {len(classes)} whole numbers are read as classes; if they are amounts, such as "
+            f"marks, give --kind {quoted(name + '=number')}"
+        )
     if len(classes) < 2:
         raise InputError(f"{place} has fewer than two values; choose another with --label")
     if len(classes) > MAX_CLASSES or (not stated and 10 < len(classes) > counts.total() / 2):

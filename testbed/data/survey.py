@@ -36,7 +36,10 @@ class Survey:
         )
         if not numeric or numeric < MIN_NUMERIC * len(self.sample):
             return None
-        return self.reader.numbers.peek(self.name)
+        numbers = self.reader.numbers.peek(self.name)
+        if not numbers.is_varied():  # among a few levels, "5+" is a category like the others
+            numbers.strays = numbers.strays + numbers.bounds
+        return numbers
 
     @property
     def levels(self) -> Floats:

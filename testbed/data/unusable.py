@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+import numpy as np
 from dateutil import parser
 
 from gossip_learning.protocol.task.spellings import is_missing
@@ -13,6 +14,9 @@ from gossip_learning.testbed.data.survey import Survey
 MOSTLY = 0.9
 # Values that never repeat prove nothing in fewer rows.
 MIN_ROWS = 10
+# Whole numbers are long if all have the same number of digits, and so many; or most have more.
+SERIAL_DIGITS = 10
+MORE_DIGITS = 15
 _UNNAMED = re.compile(r"column \d+|Unnamed: \d+|[,;|\s]+")
 _JUNK = re.compile(r"""[,;|"\s]*""")
 # A whole number that seldom repeats may as well be a price, so for those the name must agree.
@@ -70,6 +74,18 @@ def why_unusable(survey: Survey) -> str | None:
         if (is_named and distinct > rows / 2) or distinct == rows >= MIN_ROWS
         else None
     )
+
+
+def are_serials(survey: Survey) -> bool:
+    """Such as card or phone numbers. Large amounts differ in length, or are rounded."""
+    if not (survey.numbers and survey.is_numeric and survey.is_whole) or survey.numbers.unit:
+        return False
+    levels = abs(survey.levels)
+    if not MIN_ROWS <= survey.numbers.count == len(levels):
+        return False
+    shortest, middle, longest = (len(str(int(n))) for n in np.quantile(levels, [0, 0.5, 1]))
+    is_long = shortest == longest >= SERIAL_DIGITS or middle >= MORE_DIGITS
+    return is_long and bool((levels % 1000 == 0).mean() < 0.5)
 
 
 def _are_dates(cells: list[Any]) -> bool:

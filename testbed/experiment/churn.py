@@ -10,9 +10,8 @@ from gossip_learning.protocol.errors import InputError, listing, quoted
 from gossip_learning.protocol.per_peer import Flags, Floats, Indices
 from gossip_learning.protocol.task.schema import Number
 from gossip_learning.readers import read_table
-from gossip_learning.readers.cells import loosely
 from gossip_learning.readers.hints import Expected
-from gossip_learning.readers.table import Table
+from gossip_learning.readers.table import Table, resolve
 from gossip_learning.readers.values import ValueReader
 
 MIN_ONLINE = 0.001
@@ -132,10 +131,10 @@ def read_trace(path: Path, peers: int) -> Trace:
 def _columns(table: Table) -> list[str]:
     if not table.has_header and len(table.columns) == len(TRACE_COLUMNS):
         return table.names
-    names = {loosely(name): name for name in table.names}
-    if not names.keys() >= set(TRACE_COLUMNS):
+    names = [name for column in TRACE_COLUMNS if (name := resolve(column, table.names))]
+    if len(names) < len(TRACE_COLUMNS):
         raise InputError(
             f"{table.source}: a trace has the columns peer, from and to, "
             f"not {listing(map(quoted, table.names))}"
         )
-    return [names[name] for name in TRACE_COLUMNS]
+    return names

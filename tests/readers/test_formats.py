@@ -12,6 +12,7 @@ import tarfile
 from contextlib import suppress
 from decimal import Decimal
 
+import pyarrow
 import pytest
 import xlsxwriter
 from hypothesis import given
@@ -22,7 +23,7 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.readers import read_table
 from gossip_learning.readers.hints import Hints
 from gossip_learning.readers.records import read_records
-from support.files import parquet, workbook, write, zipped
+from support.files import open_document, parquet, workbook, write, zipped
 from support.tasks import make_task
 
 FEATURES = [{"name": "größe"}, {"name": "town", "kind": "category"}]
@@ -191,6 +192,104 @@ def test_a_merged_cell_counts_in_each_of_its_rows(tmp_path):
     assert rows_of(table) == [["Oulu", "1"], ["Oulu", "2"], ["", "3"]]
 
 
+def test_a_merged_cell_that_cannot_be_filled_is_pointed_out(tmp_path):
+    one = 'office:value-type="float" office:value="1"'
+    rows = [[one + ' table:number-rows-spanned="2"', one], [None, one]]
+    merged = read_table(write(tmp_path, open_document(rows)))
+    assert merged.notes == ["a merged cell counts only in its first row, unless saved as .xlsx"]
+    assert not read_table(write(tmp_path, open_document([[one, one]] * 2))).notes
+
+
+def test_a_blank_cell_that_is_only_formatted_takes_no_room(tmp_path):
+    data = io.BytesIO()
+    with xlsxwriter.Workbook(data) as book:
+        sheet = book.add_worksheet()
+        for number, row in enumerate(GRID):
+            sheet.write_row(number, 0, row)
+        sheet.write_blank("XFD1048576", None, book.add_format({"bold": True}))
+    assert [*read_records(write(tmp_path, data.getvalue()), TASK)[0]] == RECORDS
+
+
+SECONDS = [90, 5400, 200_000]
+SPANS = [datetime.timedelta(seconds=seconds) for seconds in SECONDS]
+
+
+def sheet_of_durations():
+    data = io.BytesIO()
+    with xlsxwriter.Workbook(data, {"default_date_format": "[h]:mm:ss"}) as book:
+        book.add_worksheet().write_column(0, 0, SPANS)
+    return data.getvalue()
+
+
+DURATIONS = {
+    **{
+        unit: parquet({"größe": pyarrow.array(SPANS, pyarrow.duration(unit))})
+        for unit in ("s", "ms", "us", "ns")
+    },
+    "xlsx": sheet_of_durations(),
+    "ods": open_document(
+        [f'office:value-type="time" office:time-value="{span}"']
+        for span in ("PT00H01M30S", "PT01H30M00S", "PT55H33M20S")
+    ),
+}
+
+
+@pytest.mark.parametrize("form", DURATIONS)
+def test_a_duration_is_a_number_of_seconds(tmp_path, form):
+    [cells] = read_table(write(tmp_path, DURATIONS[form])).columns.values()
+    assert [*map(float, cells)] == pytest.approx(SECONDS)
+
+
+def test_parquet_is_read_alike_at_any_depth(tmp_path):
+    fields = {"at": pyarrow.timestamp("ns", "Europe/Helsinki"), "took": pyarrow.duration("ms")}
+    kind = pyarrow.struct(fields)
+    given = {"at": 1_614_834_000_000_000_001, "took": 1500}
+    read = {"at": "2021-03-04 05:00:00.000000001", "took": 1.5}
+    columns = {
+        "struct": pyarrow.array([given, None, {}], kind),
+        "list": pyarrow.array([None, [given, None], []], pyarrow.list_(kind)),
+        "pair": pyarrow.array([[0.1, 2], [1, 0], [3, 4]], pyarrow.list_(pyarrow.float32(), 2)),
+        "map": pyarrow.array([[], None, [(7, given)]], pyarrow.map_(pyarrow.int8(), kind)),
+    }
+    assert rows_of(read_table(write(tmp_path, parquet(columns)))) == [
+        [read, None, [0.1, 2], {}],
+        [None, [read, None], [1, 0], None],
+        [{"at": None, "took": None}, [], [3, 4], {"7": read}],
+    ]
+
+
+LEGACY = [
+    ("cp1252", "Århus Tromsø Malmö"),
+    ("cp1252", "Goiânia Maceió"),
+    ("cp1252", "m² µg"),
+    ("cp1250", "Łódź Kraków Gdańsk Wrocław"),
+    ("cp1250", "Plzeň Budějovice Ústí Přerov"),
+    ("cp1254", "İstanbul Eskişehir Muğla Diyarbakır"),  # noqa: RUF001
+    ("cp1251", "да нет"),
+    ("koi8-r", "Москва Казань Омск Тверь"),
+    ("gbk", "是 否"),
+    ("big5", "台北 高雄 台中 新竹"),
+    ("cp932", "男 女"),
+    ("cp949", "남 여"),
+]
+
+
+@pytest.mark.parametrize(("encoding", "words"), LEGACY, ids=[name for name, _ in LEGACY])
+def test_a_legacy_encoding_is_told_from_a_few_words(tmp_path, encoding, words):
+    cells = words.split() * 10
+    text = "n,town\n" + "".join(f"{n}.5,{cell}\n" for n, cell in enumerate(cells))
+    table = read_table(write(tmp_path, text.encode(encoding)))
+    assert [*table.columns["town"]] == cells
+    assert "give --encoding" in table.notes[0]
+
+
+def test_without_the_guesser_a_legacy_encoding_must_be_named(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "chardet", None)
+    with pytest.raises(InputError, match="line 1 is not valid utf-8; give --encoding"):
+        read_table(path := write(tmp_path, FORMS["code page"]))
+    assert [*read_records(path, TASK, Hints(encoding="cp1252"))[0]] == RECORDS
+
+
 def test_the_index_that_pandas_puts_last_in_parquet_comes_first(tmp_path):
     index = {"pandas": json.dumps({"index_columns": ["__index_level_0__"]})}
     table = read_table(write(tmp_path, parquet({"y": [1], "__index_level_0__": [7]}, index)))
@@ -218,8 +317,12 @@ DOUBTFUL = {
     "zip data is damaged": b"PK\x03\x04",
     "several files, 'a.csv', 'b.csv'": zipped({"a.csv": CLEAN, "b.csv": CLEAN}),
     "holds no table": zipped({"README.md": CLEAN}),
-    "no workbook": zipped({"[Content_Types].xml": "", "word/document.xml": ""}),
-    "workbook that python-calamine cannot read": zipped({"[Content_Types].xml": "", "xl/a": ""}),
+    "office document that python-calamine cannot read: 'Cannot detect": zipped(
+        {"[Content_Types].xml": "", "word/document.xml": ""}
+    ),
+    "office document that python-calamine cannot read": zipped(
+        {"[Content_Types].xml": "", "xl/a": ""}
+    ),
     "Parquet file that pyarrow cannot read": FORMS["parquet"][:-9],
     "a tar archive": gzip.compress(tar()),
     "a web page": "\n<!DOCTYPE html>\n<html>\n<p>a, b</p>\n",
@@ -227,6 +330,7 @@ DOUBTFUL = {
     "a Git LFS pointer": "version https://git-lfs.example/spec/v1\noid sha256:ab\nsize 9\n",
     "a PDF document": b"%PDF-1.7\n",
     "a Python pickle": pickle.dumps(RECORDS),
+    "NUL characters": CLEAN.replace("Oulu", "Ou\0lu"),
     "not a text file": b"a\0\0\0b\1\2" * 9,
     "line 5 has 4 values": CLEAN + "1,Oulu,1,7\n1,Oulu,1\n",
     "line 5 has 2 values": CLEAN + "Oulu,1\n1,Oulu,1\n",

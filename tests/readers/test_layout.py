@@ -4,7 +4,7 @@ import pytest
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.readers import read_table
-from gossip_learning.readers.hints import Hints
+from gossip_learning.readers.hints import Expected, Hints
 from support.files import write
 
 BODY = "1.5,40,no\n2.5,51,yes\n0.5,38,no\n3.5,62,yes\n4.5,33,no\n5.5,47,yes\n"
@@ -51,6 +51,15 @@ def test_the_table_is_found_and_each_guess_is_noted(tmp_path, name):
     assert (table.names if table.has_header else None) == names
     assert [next(iter(column)) for column in table.columns.values()] == first
     assert note in "\n".join(table.notes) if note else not table.notes
+
+
+@pytest.mark.parametrize("title", ["South", "North", "South,,", "Total,9,\n,,\nTable 2: south"])
+@pytest.mark.parametrize("cases", [False, True])
+def test_a_title_above_a_repeated_header_is_no_row(tmp_path, title, cases):
+    text = "".join(f"{above}\n{HEADER}{BODY}" for above in ("North", title))
+    table = read_table(write(tmp_path, text), expected=Expected(NAMES, cases=cases))
+    assert [*table.columns["ok"]] == ["no", "yes"] * 6
+    assert table.notes[0].startswith("left out as titles, comments or totals: line 1, ")
 
 
 AMBIGUOUS = {

@@ -34,7 +34,7 @@ CASES = {
     "a blank cell in one column": ("mass\n1\n\n3\n\n", [1, None, 3]),
     "a quoted blank at the end": ('mass\n\n2\n""\n', [None, 2, None]),
     "decimal commas in one column": ("mass\n1,5\n2,25\n", [1.5, 2.25]),
-    "rows of separators": ("mass,colour,note\n,,\n\n2,red,a\n,,\n", [None, 2, None]),
+    "rows of separators": ("mass,colour,note\n,,\n\n2,red,a\n,,\n", [None, 2]),
     "a last row like a remark": ("colour,mass,note\nred,1,a\ngreen,,\n", [1, None]),
     "a last row like a total": ("note,mass,colour\na,1,red\nTotal,2,\n", [1, 2]),
     "short rows": ("colour,mass,note\nred,1,a\ngreen\nred,3\n", [1, None, 3]),
@@ -55,6 +55,24 @@ CASES = {
 def test_every_case_is_kept_in_its_place(read, name):
     content, masses = CASES[name]
     assert values(read(content)[0], "mass") == masses
+
+
+def test_rows_without_any_value_are_pointed_out_and_answered_unless_they_end_the_file(read):
+    records, notes = read("mass,colour,note\n1,,\n,,\n?,NA,\n2,red,a\n" + ",,\n" * 7)
+    assert values(records, "mass") == [1, None, None, 2]
+    assert notes.splitlines() == [
+        "rows without any value are left out: line 6, 7, 8, 9, 10 and 2 more",
+        "rows without any value are answered all the same: line 3, 4",
+    ]
+
+
+@pytest.mark.parametrize("units", ["-,", "kg,", "(g),"])
+def test_a_row_that_may_hold_units_does_not_put_the_answers_out_of_step(read, units):
+    text = f"mass,colour\n{units}\n" + "1,red\n" * 5
+    with pytest.raises(InputError, match=r"line 2 may hold units.*give --header"):
+        read(text)
+    assert values(read(text, header=True)[0], "mass") == [None] + [1] * 5
+    assert values(read(text + units + "\n" + "1,red\n" * 50)[0], "mass")[:2] == [None, 1]
 
 
 def test_a_single_column_of_text_is_not_split(read):
@@ -96,9 +114,7 @@ def test_near_spellings_are_matched_and_others_pointed_out_without_quoting_them(
     assert values(records, "colour") == ["red", "green", "SECRET"]
     assert records[0]["label"] == "apple"
     assert "matched 2 spellings to 'red', 'green'" in notes
-    assert (
-        "1 values are not among the task's categories and count as missing, first line 4" in notes
-    )
+    assert "a category that the task does not list counts as missing: line 4" in notes
     assert not any(cell in notes for cell in ("SECRET", "RED", "stone"))
 
 
@@ -107,7 +123,7 @@ def test_what_a_task_lists_keeps_its_meaning(read):
     size = {"name": "size", "kind": "category", "values": listed}
     records, notes = read("size\n5 kg\n10 kg\nNA\n-\nRed\nred\nRED\n", [size])
     assert values(records, "size") == [*listed[:-1], "RED"]
-    assert "1 values are not among" in notes
+    assert notes.endswith("counts as missing: line 8")
     assert values(read('size\n"$1,000.00"\n', [size])[0], "size") == ["1000.00"]
     hashed = {"name": "size", "kind": "category"}
     for cells in (["R$5", "R$6"], ["5°", "6°"], ["$5", "€5"], ["5 kg", "6 kg"]):
@@ -128,6 +144,8 @@ def test_what_a_task_lists_keeps_its_meaning(read):
         (["21.5°C", "\u22123°C", "n/a", "#DIV/0!"], [21.5, -3, None, None]),
         (["12%", "7.5 %", "unknown"], [12, 7.5, None]),
         (["-200", "-200.0", "-2e2", "200"], [None, None, None, 200]),
+        (["<1", ">= 20", "\u22643", "65+", "7"], [1, 20, 3, 65, 7]),
+        (["<0,5 mg", "1,5 mg"], [0.5, 1.5]),
         (["-200,0", "1,5"], [None, 1.5]),
     ],
 )

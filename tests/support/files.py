@@ -31,6 +31,25 @@ def workbook(sheets, corner=(0, 0)):
     return data.getvalue()
 
 
+def open_document(rows):
+    """An .ods file. A cell is given as its XML attributes, or None if a merged one covers it."""
+    spaces = (
+        f'xmlns:{n}="urn:oasis:names:tc:opendocument:xmlns:{n}:1.0"' for n in ("office", "table")
+    )
+    cells = (
+        "".join(f"<table:table-cell {c}/>" if c else "<table:covered-table-cell/>" for c in row)
+        for row in rows
+    )
+    content = (
+        f"<office:document-content {' '.join(spaces)}><office:body><office:spreadsheet>"
+        '<table:table table:name="s">'
+        + "".join(f"<table:table-row>{row}</table:table-row>" for row in cells)
+        + "</table:table></office:spreadsheet></office:body></office:document-content>"
+    )
+    kind = "application/vnd.oasis.opendocument.spreadsheet"
+    return zipped({"mimetype": kind, "META-INF/manifest.xml": "<m/>", "content.xml": content})
+
+
 def parquet(columns, metadata=None):
     data = io.BytesIO()
     pyarrow.parquet.write_table(pyarrow.table(columns, metadata=metadata), data)

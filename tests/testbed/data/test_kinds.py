@@ -50,6 +50,12 @@ COLUMNS = {
     "any rare word": (["tbd", *"0123" * 25], "number", "('tbd')"),
     "a common word among measurements": (["refused"] * 60 + SIZES, "number", "('refused')"),
     "a common word among levels": (["2", "4", "more"], "category", "not only numbers ('more')"),
+    "open ends": (["<1", ">99", *SIZES], "number", "an open end in 2 cells ('<1', '>99')"),
+    "an open end among levels": ([*"0123456789", "10+"], "category", "not only numbers ('10+')"),
+    "card numbers": ([7**18 + 7**14 * n * n for n in range(ROWS)], None, "'c' (long whole numbers"),
+    "phone numbers": ([7**11 + 7**5 * n * n for n in range(ROWS)], None, "'c' (long whole numbers"),
+    "large amounts": ([7**11 + 7**9 * n * n for n in range(ROWS)], "number", ""),
+    "large round amounts": ([10**9 + 1000 * n * n for n in range(ROWS)], "number", ""),
     "ticks and dashes": (["1", "-"], "category", ""),
     "one unit": ([f"{size} km/h" for size in SIZES], "number", "without their unit ('km/h')"),
     "a rare other unit": (["3 lb", *(f"{s}kg" for s in SIZES)], "number", "('3 lb')"),
@@ -125,10 +131,18 @@ def test_near_spellings_are_one_class_unless_case_may_matter(loaded):
         loaded(SIZES, labels="aAbB")
 
 
+def test_whole_numbers_that_become_classes_may_be_stated_to_be_amounts(loaded):
+    _, notes, dataset = loaded(SIZES, labels=range(20))
+    assert len(dataset.task.label.classes) == 20
+    assert "give --kind 'ok=number'" in notes
+    assert loaded(SIZES, labels=range(20), kinds={"ok": "number"})[2].task.label.kind == "number"
+    assert "--kind" not in loaded(SIZES, labels="01")[1]
+
+
 def test_a_mark_among_numbered_classes_is_no_class(loaded):
     _, notes, dataset = loaded(SIZES, labels="012-")
     assert (dataset.task.label.classes, len(dataset.train) + len(dataset.test)) == ((0, 1, 2), 75)
-    assert "25 rows without a label" in notes
+    assert "rows without a label are left out: line 5, 9, 13, 17, 21 and 20 more" in notes
     assert loaded(SIZES, labels="+-")[2].task.label.classes == ("+", "-")
 
 
