@@ -17,7 +17,7 @@ from gossip_learning.peer.state.store import ERASED, FILE_NAME, Store
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.wire import address
 from support.processes import ROOT, command, http, killed_at_statements, run, succeeds, wait_for
-from support.tasks import SHORT, TALL, at, estimates, make_node, make_task, people
+from support.tasks import SHORT, TALL, at, estimates, make_node, make_task
 
 FIRST_RELEASE = "120fcf4"
 # Each release's commit, and its folder that holds the package.
@@ -131,47 +131,78 @@ def test_datagrams_are_understood(sent):
     assert [each["score"] for each in predictions] == pytest.approx(sent["scores"], rel=1e-4)
 
 
+@pytest.fixture(scope="module")
+def releases(tmp_path_factory):
+    """For each release, and for today, the environment in which Python runs it."""
+    environments = {}
+    for release, package in RELEASES.items():
+        if not succeeds("git", "-C", ROOT, "cat-file", "-e", release):
+            pytest.skip(f"this checkout does not have commit {release}")
+        folder = tmp_path_factory.mktemp(release)
+        run("git", "-C", ROOT, "archive", "--output", folder / "old.tar", release)
+        run("tar", "-xf", folder / "old.tar", "-C", folder)
+        environments[release] = os.environ | {"PYTHONPATH": str(folder / package)}
+    return {"today": os.environ} | environments
+
+
 @pytest.mark.parametrize("label", ["class", "number"])
-@pytest.mark.parametrize("release", RELEASES)
-def test_daemons_of_a_release_and_of_today_teach_each_other(processes, tmp_path, release, label):
-    if not succeeds("git", "-C", ROOT, "cat-file", "-e", release):
-        pytest.skip(f"this checkout does not have commit {release}")
-    run("git", "-C", ROOT, "archive", "--output", tmp_path / "old.tar", release)
-    run("tar", "-xf", tmp_path / "old.tar", "-C", tmp_path)
-    old = {"env": os.environ | {"PYTHONPATH": str(tmp_path / RELEASES[release])}}
-    truth = ["small", "large"] if label == "class" else [0, 100]
-    task = make_task(period=0.02, **({} if label == "class" else {"label": {"kind": "number"}}))
+def test_daemons_of_every_release_learn_in_one_swarm(processes, releases, tmp_path, label):
+    """Each release holds the records of one town, so none can be right without both others."""
+    towns = dict(zip(releases, ["Ayr", "Bath", "Cork"], strict=True))
+    truth = ["a", "b", "c"] if label == "class" else [0, 100, 200]
+    task = make_task(
+        period=0.03,
+        features=[
+            {"name": "height"},
+            {"name": "town", "kind": "category", "values": [*towns.values()]},
+        ],
+        label={"classes": truth} if label == "class" else {"kind": "number"},
+    )
     (tmp_path / "task.toml").write_text(task.to_toml())
-    daemons = []
-    # Each release holds one of the two answers, so neither can be right without the other.
-    for number in range(4):
-        held = [
-            record | {"label": truth[number % 2]} for record in people(20, number)[number % 2 :: 2]
-        ]
-        (records := tmp_path / f"{number}.jsonl").write_text("\n".join(map(json.dumps, held)))
+    cases = [{"height": 175, "town": town} for town in towns.values()]
+
+    def start(number, release, *options):
         words = ["-m", "gossip_learning.peer", "run", "--task", tmp_path / "task.toml"]
-        words += ["--state", tmp_path / str(number), "--records", records, "--capacity", 10]
+        words += ["--state", tmp_path / str(number), "--capacity", 10, *options]
         words += ["--listen", "127.0.0.1:0", "--http", "127.0.0.1:0"]
-        words += ["--join", daemons[0].ready().address] if daemons else []
-        daemons.append(processes.start("python", *words, **(old if number % 2 else {})))
+        return processes.start("python", *words, env=releases[release])
 
     def is_right(daemon):
-        answers = http(f"{daemon.ready().url}/v1/predict", {"instances": [SHORT, TALL]})[1]
+        answers = http(f"{daemon.ready().url}/v1/predict", {"instances": cases})[1]
         labels = [answer["label"] for answer in answers.get("predictions", ())]
-        return labels == pytest.approx(truth, abs=10) and daemon.status()["model_age"] > 300
+        return labels == pytest.approx(truth, abs=15) and daemon.status()["model_age"] > 300
 
-    wait_for(lambda: all(map(is_right, daemons)))
-    statuses = [daemon.status() for daemon in daemons]
-    if release == FIRST_RELEASE:  # it has no census and no gate
-        assert [status.get("estimated_peers") in (1, 2) for status in statuses] == [True, False] * 2
-        assert not any(status["rejected"] for status in statuses[1::2])
-    if label == "class":  # today's commands work with that release's daemon
-        url = ["--url", daemons[1].url]
-        assert (
-            command("gossip-peer", "teach", "--file", records, *url).stdout == "records held: 10\n"
+    daemons = []
+    for number, release in enumerate([*releases] * 2):
+        held = (
+            {"features": {"height": 170 + n, "town": towns[release]}, "label": truth[number % 3]}
+            for n in range(10)
         )
-        assert command("gossip-peer", "predict", "height=195", *url).stdout.startswith("large")
-    # While two releases' models are still apart, a gate may refuse some, and a quota a burst.
+        (records := tmp_path / f"{number}.jsonl").write_text("\n".join(map(json.dumps, held)))
+        seed = ["--join", daemons[0].ready().address] if daemons else []
+        daemons.append(start(number, release, "--records", records, *seed))
+    wait_for(lambda: all(map(is_right, daemons)))
+
+    statuses = [daemon.status() for daemon in daemons]
+    # The first release has no census and no gate.
+    assert [s.get("estimated_peers") in (1, 2, 3, 4) for s in statuses] == [True, False, True] * 2
+    assert not any(status["rejected"] for status in statuses[1::3])
+    # While the releases' models are still apart, a gate may refuse some, and a quota a burst.
     for status in statuses:
         assert status["rejected"].keys() <= {"implausible", "flooding"}
         assert sum(status["rejected"].values()) < status["received"] / 4
+
+    for number in (1, 2) * (label == "class"):  # today's commands work with the older daemons
+        url, records = ["--url", daemons[number].url], tmp_path / f"{number}.jsonl"
+        taught = command("gossip-peer", "teach", "--file", records, *url)
+        assert taught.stdout == "records held: 10\n"
+        assert command("gossip-peer", "predict", "town=Cork", *url).stdout.startswith("c\t")
+
+    # Today's daemon takes over the folders that they have just written, with nobody to learn from.
+    for daemon in daemons:
+        daemon.terminate()
+    assert [daemon.wait(30) for daemon in daemons] == [0] * 6
+    for heir in [start(number, "today", "--period", 43_200) for number in (1, 2)]:
+        assert heir.ready().status()["records"] == 10
+        answers = http(f"{heir.url}/v1/predict", {"instances": cases})[1]["predictions"]
+        assert [answer["label"] for answer in answers] == pytest.approx(truth, abs=25)

@@ -64,8 +64,18 @@ def test_a_wheel_gives_a_whole_peer_and_with_the_extra_the_demo(wheel, tmp_path,
         finally:
             daemon.terminate()
     install(tmp_path, f"{wheel}[testbed]")
-    assert "curl" in run(programs / "gossip-testbed", "demo", cwd=tmp_path)
+    assert_the_demo_a_study_and_a_plug_in_work(programs, tmp_path)
     assert_a_package_can_offer_a_learner(programs, tmp_path)
+
+
+def assert_the_demo_a_study_and_a_plug_in_work(programs, folder):
+    assert "curl" in run(programs / "gossip-testbed", "demo", cwd=folder)
+    plugin = shutil.copy(ROOT / "examples/perceptron.py", folder / "mine.py")
+    options = [f"--plugin={plugin}", "--vary=learner=auto,perceptron", "--cycles=3", "--json"]
+    study = json.loads(run(programs / "gossip-testbed", "study", "iris", *options, cwd=folder))
+    assert [row["learner"] for row in study["table"]] == ["auto", "perceptron"]
+    assert not study["failed"]
+    assert "<img" in (folder / "study/index.html").read_text()
 
 
 def assert_a_package_can_offer_a_learner(programs, folder):
@@ -82,9 +92,9 @@ def assert_a_package_can_offer_a_learner(programs, folder):
     ]
 
 
-def test_a_git_url_gives_the_demo(tmp_path):
+def test_a_git_url_gives_the_demo_a_study_and_a_plug_in(tmp_path):
     programs = install(tmp_path, f"gossip-learning[testbed] @ git+file://localhost{ROOT}")
-    assert "curl" in run(programs / "gossip-testbed", "demo", cwd=tmp_path)
+    assert_the_demo_a_study_and_a_plug_in_work(programs, tmp_path)
     options = ["--cycles=3", "--report=r.html"]
     run(programs / "gossip-testbed", "simulate", "iris", *options, cwd=tmp_path)
     assert "<img" in (tmp_path / "r.html").read_text()
