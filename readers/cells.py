@@ -45,6 +45,8 @@ _TO_ASCII = {0x2212: ord("-")} | {wide: wide - 0xFEE0 for wide in range(0xFF01, 
 # After a price, as in $1.5M.
 _SCALES = {"k": "e3", "m": "e6", "mn": "e6", "b": "e9", "bn": "e9"}
 MAX_LENGTH = 80
+# Before the open end of a scale, as in "<1" and ">= 20".
+OPEN_END = "<>\u2264\u2265= "
 
 
 class Quantity(NamedTuple):

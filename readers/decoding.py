@@ -16,7 +16,10 @@ BLOCK = 1 << 16
 _NOT_TEXT = "it holds NUL characters, so it is damaged or not a text file"
 # The legacy encodings in which tables are still saved. Rarer ones would win too often by chance.
 _PAGES = [f"cp{page}" for page in (*range(1250, 1259), 866, 874, 932, 949)]
-_PAGES += ["iso8859-2", "koi8-r", "euc_jp", "gb18030", "big5"]
+_PAGES += ["iso8859-2", "iso8859-5", "koi8-r", "koi8-u", "euc_jp", "gb18030", "big5"]
+# Signs of cp1252 such as £, ° and ½, where they start a word; and where they are inside one.
+_LONE_SIGN = re.compile(rb"(?<![A-Za-z\x80-\xff])[\x80-\xbf\xd7](?![\x80-\xff])")
+_INNER_SIGN = re.compile(rb"[a-z][\xa3\xa5\xb1\xb3\xb6\xb9\xbc\xbe\xbf][a-z]")
 
 
 class Text:
@@ -109,14 +112,20 @@ def _guess_code_page(data: bytes, notes: list[str]) -> str:
         from chardet import detect_all  # comes with the formats extra
     except ImportError:
         return "utf-8"  # which is refused, with the line and the option to give
-    # Digits, English names and repeated cells would drown the evidence.
+    # Digits, English words, signs and repeated cells would drown the evidence.
     start = max((_first_invalid(data, "utf-8") or 0) - BLOCK, 0)
     cells = dict.fromkeys(re.split(rb"[,;\t\r\n]", data[start : start + 4 * MIB]))
-    sample = b" ".join(cell for cell in cells if not cell.isascii())
-    found = detect_all(sample, ignore_threshold=True, include_encodings=_PAGES, compat_names=False)
+    sample = b" ".join(cell for cell in cells if not _LONE_SIGN.sub(b"", cell).isascii())
+    found = detect_all(
+        sample,
+        ignore_threshold=True,
+        include_encodings=_PAGES,
+        compat_names=False,
+        empty_input_encoding="cp1252",
+    )
     scores = {guess["encoding"]: guess["confidence"] for guess in found}
     # A few accents fit many code pages, so the commonest one gets a head start.
-    if "cp1252" in scores:
+    if "cp1252" in scores and not _INNER_SIGN.search(sample):
         scores["cp1252"] = 1.3 * scores["cp1252"] + 0.03
     encoding = max(scores, key=scores.__getitem__) or "utf-8"
     notes.append(f"not UTF-8, so read as {encoding}; if that is wrong, give --encoding")

@@ -68,7 +68,7 @@ class _Grid:
                     note(_MARGINS, row.line)
             elif not row.is_blank():
                 if row.cells[-1] in self._name_set and self._repeats_header(row):
-                    yield from self._without_margins(last, has_title=layout.has_title)
+                    yield from self._without_margins(last, above_header=True)
                     note("a repeated header is left out", row.line)
                 elif layout.is_comment(row) or self._is_prose(row):
                     note(_MARGINS, row.line)
@@ -80,7 +80,7 @@ class _Grid:
                 last.append(Row(row.line, row.cells if len(row.cells) == 1 else []))
             elif row.cells:
                 note(_BLANK, row.line)
-        yield from self._without_margins(last, has_title=False)
+        yield from self._without_margins(last, above_header=False)
 
     def _repeats_header(self, row: Row) -> bool:
         """Names that are numbers, or a lone word above words, can be values just as well."""
@@ -97,27 +97,29 @@ class _Grid:
         is_wordy = str(row.cells[0]).startswith("# ") and not any(map(looks_numeric, row.cells))
         return is_wordy and not self._layout.fits(row)
 
-    def _without_margins(self, last: deque[Row], has_title: bool) -> Iterator[Row]:
+    def _without_margins(self, last: deque[Row], above_header: bool) -> Iterator[Row]:
         """Empties the last rows of a section. Its footer and the next one's title are no rows."""
         margins: deque[Row] = deque()
-        while len(last) > 1 and (not last[-1].cells or self._is_margin(last[-1], last, has_title)):
+        while len(last) > 1 and (
+            not last[-1].cells or self._is_margin(last[-1], last, above_header)
+        ):
             margins.appendleft(last.pop())
         for row in margins:
             if row.cells or self._layout.width > 1:
                 self._table.note_row(_MARGINS if row.cells else _BLANK, row.line)
         yield from (last.popleft() for _ in range(len(last)))
 
-    def _is_margin(self, row: Row, last: Iterable[Row], has_title: bool) -> bool:
+    def _is_margin(self, row: Row, last: Iterable[Row], above_header: bool) -> bool:
         """A title, a total, or a remark: a word that its column has nowhere else, nearly alone."""
         layout = self._layout
         place = next((place for place, cell in enumerate(row.cells) if cell != ""), 0)
         word, *rest = map(str, row.cells[place:])
         filled = [cell for cell in rest if not is_marker(cell)]
-        if layout.width == 1 or is_marker(word) or looks_numeric(word):
+        if layout.width == 1 or is_marker(word) or layout.recurs(row, last):
             return False
-        if has_title and not place and not filled:
+        if above_header and not (place or filled) and (layout.has_title or not rest):
             return True
-        if layout.recurs(row, last) or (self._are_cases and layout.fits(row)):
+        if self._are_cases and layout.fits(row):
             return False
         if _SUMMARY.fullmatch(word):
             return all(map(looks_numeric, filled))
@@ -125,7 +127,7 @@ class _Grid:
             return not any(map(looks_numeric, filled))
         if len(row.cells) < layout.named:
             return 2 * (len(filled) + 1) < layout.width or not filled
-        return not (filled or place) and layout.width > 2
+        return not (filled or place or self._are_cases) and layout.width > 2
 
     def _shaped(self, row: Row) -> Row:
         layout, count = self._layout, len(row.cells)

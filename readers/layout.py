@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.readers import header
-from gossip_learning.readers.cells import any_quantity, is_marker, looks_numeric
+from gossip_learning.readers.cells import OPEN_END, any_quantity, is_marker, looks_numeric
 from gossip_learning.readers.table import Table
 
 MAX_TITLE_ROWS = 40
@@ -77,10 +77,13 @@ class Layout:
         return True
 
     def recurs(self, row: Row, further: Iterable[Row] = ()) -> bool:
-        """Whether its first value is a number, or is in another row of that column too."""
+        """Whether its first value is a number, or is in that column of a different row too."""
         place, cell = next((place, str(cell)) for place, cell in enumerate(row.cells) if cell != "")
-        others = (other for other in chain(self.rows, further) if other.line != row.line)
-        return looks_numeric(cell) or any(o.cells[place : place + 1] == [cell] for o in others)
+        others = (
+            o for o in chain(self.rows, further) if o.line != row.line and o.cells != row.cells
+        )
+        is_number = looks_numeric(cell.lstrip(OPEN_END))
+        return is_number or any(other.cells[place : place + 1] == [cell] for other in others)
 
     def at(self, row: Row) -> str:
         return f"{self._table.place} {row.line}"

@@ -16,6 +16,7 @@ from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.spellings import MAX_VALUE, as_number, is_missing
 from gossip_learning.readers.cells import (
+    OPEN_END,
     STYLES,
     Quantity,
     Style,
@@ -137,7 +138,7 @@ def _style_votes(column: Column) -> Counter[str]:
     """For each style, the cells that only it can read; and those that both read differently."""
     votes: Counter[str] = Counter()
     words = 0
-    for cell in (c.lstrip("<>= ") for c in column if type(c) is str and ("." in c or "," in c)):
+    for cell in (c.lstrip(OPEN_END) for c in column if type(c) is str and ("." in c or "," in c)):
         if _EITHER.fullmatch(cell) and (len(cell) < 8 or any_quantity(cell)):
             # No price has three decimals after a comma, where commas separate.
             votes["." if "," not in cell else "price" if _is_price(cell) else ","] += 1

@@ -53,7 +53,7 @@ def infer_feature(
     if stated is None and (reason := why_unusable(survey)):
         return LeftOut(reason)
     if stated is None and are_serials(survey):
-        return LeftOut("long whole numbers that never repeat")
+        return LeftOut("long whole numbers that never repeat; to keep them, give --kind")
     kind = stated or _kind(survey, options)
     if kind == "number":
         return Number(name=name)

@@ -78,7 +78,7 @@ def why_unusable(survey: Survey) -> str | None:
 
 def are_serials(survey: Survey) -> bool:
     """Such as card or phone numbers. Large amounts differ in length, or are rounded."""
-    if not (survey.numbers and survey.is_numeric and survey.is_whole) or survey.numbers.unit:
+    if not survey.numbers or not all(str(cell).lstrip("+-").isdecimal() for cell in survey.sample):
         return False
     levels = abs(survey.levels)
     if not MIN_ROWS <= survey.numbers.count == len(levels):

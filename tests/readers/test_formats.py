@@ -262,6 +262,9 @@ LEGACY = [
     ("cp1252", "Århus Tromsø Malmö"),
     ("cp1252", "Goiânia Maceió"),
     ("cp1252", "m² µg"),
+    ("cp1252", "£5 £84.84 ½ 5°C"),
+    ("cp1250", "Bułgaria Włochy"),
+    ("iso8859-5", "Бельгия Москва Казань"),
     ("cp1250", "Łódź Kraków Gdańsk Wrocław"),
     ("cp1250", "Plzeň Budějovice Ústí Přerov"),
     ("cp1254", "İstanbul Eskişehir Muğla Diyarbakır"),  # noqa: RUF001

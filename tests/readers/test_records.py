@@ -44,6 +44,9 @@ CASES = {
     "a first row like a header": ("mass,colour\ntbd,blue\n" + "1,red\n" * 5, [None] + [1] * 5),
     "a first row like units": ("mass,note\n(unweighed),\n" + "1,a\n" * 5, [None] + [1] * 5),
     "a repeated header": ("mass,note\n,a\nmass,note\n2,b\n3,c\n", [None, 2, 3]),
+    "cases like titles": ("Plot 1\n" + "colour,mass\nred,1\nred,\n" * 2, [1, None] * 2),
+    "a title above the second header": ("note,mass\na,1\nPlot 2\nnote,mass\nb,2\n", [1, 2]),
+    "a short last row with an open end": ("mass,colour\n1,red\n2,red\n>20,\n", [1, 2, 20]),
     "a row like a comment": ("note,mass,colour\na,1,red\n#1 apple,2\nb,3,red\n", [1, 2, 3]),
     "no header, but labels": ("1,red,a,apple\n2,red,b,?\n", [1, 2]),
     "empty objects": ('{"mass": 1}\n{}\n{"mass": 3}\n', [1, None, 3]),
@@ -145,7 +148,7 @@ def test_what_a_task_lists_keeps_its_meaning(read):
         (["12%", "7.5 %", "unknown"], [12, 7.5, None]),
         (["-200", "-200.0", "-2e2", "200"], [None, None, None, 200]),
         (["<1", ">= 20", "\u22643", "65+", "7"], [1, 20, 3, 65, 7]),
-        (["<0,5 mg", "1,5 mg"], [0.5, 1.5]),
+        (["\u22640,5 mg", "1,5 mg"], [0.5, 1.5]),
         (["-200,0", "1,5"], [None, 1.5]),
     ],
 )

@@ -54,6 +54,7 @@ COLUMNS = {
     "an open end among levels": ([*"0123456789", "10+"], "category", "not only numbers ('10+')"),
     "card numbers": ([7**18 + 7**14 * n * n for n in range(ROWS)], None, "'c' (long whole numbers"),
     "phone numbers": ([7**11 + 7**5 * n * n for n in range(ROWS)], None, "'c' (long whole numbers"),
+    "masses": ([f"{size}e23" for size in SIZES], "number", ""),
     "large amounts": ([7**11 + 7**9 * n * n for n in range(ROWS)], "number", ""),
     "large round amounts": ([10**9 + 1000 * n * n for n in range(ROWS)], "number", ""),
     "ticks and dashes": (["1", "-"], "category", ""),
