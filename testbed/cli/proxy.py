@@ -94,5 +94,5 @@ def faults(
 
 
 def _show_faults(state: dict[str, Any]) -> None:
-    for part, values in state.items():
-        print(f"{part}: " + ", ".join(f"{name} {value}" for name, value in values.items()))
+    for part in ("faults", "counts"):
+        print(f"{part}: " + ", ".join(f"{name} {value}" for name, value in state[part].items()))

@@ -149,6 +149,8 @@ def test_daemons_gossip_through_it_and_its_faults_change_while_it_runs(processes
     reads = [("GET", url + path, None) for path in ("/v1/faults", "/healthz")]
     assert_nothing_more_is_taken(changes + reads)
     assert http(f"{url}/v1/faults")[1]["faults"]["drop"] == 1
+    shown = command("gossip-testbed", "faults", "--url", url)
+    assert (shown.returncode, shown.stdout[:17]) == (0, "faults: drop 1.0,")
     assert json.loads(faults("--clear").stdout)["counts"]["dropped"] > 0
     wait_for(lambda: seed.status()["view"] == [other.address])
     assert "--token-file" in refusal(command("gossip-testbed", "proxy", "--control=0.0.0.0:0"))
