@@ -3,6 +3,7 @@
 import math
 import random
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import chain, islice
 from typing import Any
 
@@ -29,7 +30,6 @@ def unpack(data: bytes) -> Any:
 class Column:
     def __init__(self) -> None:
         self._batches: list[bytes] = []
-        self._sample: list[Any] | None = None
         self.length = 0
         self.size = 0
 
@@ -44,14 +44,12 @@ class Column:
     def __iter__(self) -> Iterator[Any]:
         return chain.from_iterable(self.batches())
 
-    @property
+    @cached_property
     def sample(self) -> list[Any]:
         """Some cells that hold a value, drawn from all over the column."""
-        if self._sample is None:
-            rng, share = random.Random(0), min(SAMPLE / max(self.length, 1), 1)
-            drawn = (rng.sample(batch, math.ceil(share * len(batch))) for batch in self.batches())
-            cells = [cell for cell in chain.from_iterable(drawn) if not is_marker(cell)]
-            if len(cells) < SAMPLE / 10 and share < 1:
-                cells = list(islice((cell for cell in self if not is_marker(cell)), SAMPLE))
-            self._sample = rng.sample(cells, min(len(cells), SAMPLE))
-        return self._sample
+        rng, share = random.Random(0), min(SAMPLE / max(self.length, 1), 1)
+        drawn = (rng.sample(batch, math.ceil(share * len(batch))) for batch in self.batches())
+        cells = [cell for cell in chain.from_iterable(drawn) if not is_marker(cell)]
+        if len(cells) < SAMPLE / 10 and share < 1:
+            cells = list(islice((cell for cell in self if not is_marker(cell)), SAMPLE))
+        return rng.sample(cells, min(len(cells), SAMPLE))

@@ -7,6 +7,7 @@ import unicodedata
 from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
+from typing import Any
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.readers.limits import MAX_LINE, MIB, Limit
@@ -116,13 +117,8 @@ def _guess_code_page(data: bytes, notes: list[str]) -> str:
     start = max((_first_invalid(data, "utf-8") or 0) - BLOCK, 0)
     cells = dict.fromkeys(re.split(rb"[,;\t\r\n]", data[start : start + 4 * MIB]))
     sample = b" ".join(cell for cell in cells if not _LONE_SIGN.sub(b"", cell).isascii())
-    found = detect_all(
-        sample,
-        ignore_threshold=True,
-        include_encodings=_PAGES,
-        compat_names=False,
-        empty_input_encoding="cp1252",
-    )
+    pages: dict[str, Any] = {"include_encodings": _PAGES, "empty_input_encoding": "cp1252"}
+    found = detect_all(sample, ignore_threshold=True, compat_names=False, **pages)
     scores = {guess["encoding"]: guess["confidence"] for guess in found}
     # A few accents fit many code pages, so the commonest one gets a head start.
     if "cp1252" in scores and not _INNER_SIGN.search(sample):

@@ -100,22 +100,20 @@ class _Grid:
     def _without_margins(self, last: deque[Row], above_header: bool) -> Iterator[Row]:
         """Empties the last rows of a section. Its footer and the next one's title are no rows."""
         margins: deque[Row] = deque()
-        while len(last) > 1 and (
-            not last[-1].cells or self._is_margin(last[-1], last, above_header)
-        ):
+        while last and (not last[-1].cells or self._is_margin(last[-1], last, above_header)):
             margins.appendleft(last.pop())
         for row in margins:
             if row.cells or self._layout.width > 1:
                 self._table.note_row(_MARGINS if row.cells else _BLANK, row.line)
         yield from (last.popleft() for _ in range(len(last)))
 
-    def _is_margin(self, row: Row, last: Iterable[Row], above_header: bool) -> bool:
+    def _is_margin(self, row: Row, last: deque[Row], above_header: bool) -> bool:
         """A title, a total, or a remark: a word that its column has nowhere else, nearly alone."""
         layout = self._layout
         place = next((place for place, cell in enumerate(row.cells) if cell != ""), 0)
         word, *rest = map(str, row.cells[place:])
         filled = [cell for cell in rest if not is_marker(cell)]
-        if layout.width == 1 or is_marker(word) or layout.recurs(row, last):
+        if 1 in (layout.width, len(last)) or is_marker(word) or layout.recurs(row, last):
             return False
         if above_header and not (place or filled) and (layout.has_title or not rest):
             return True

@@ -65,30 +65,22 @@ def is_further_header(row: Sequence[str], body: Rows, expected: Expected) -> boo
     return not expected.cases and (votes["name"] > 1 or None)
 
 
-def starts_with_units(rows: Rows) -> bool:
-    """Whether the first row has nothing but signs such as "kg" or "-", each above numbers."""
-    first, *body = rows or [()]
-    signs = [
-        (cell, _column(body, place)) for place, cell in enumerate(first) if not is_missing(cell)
-    ]
-    return bool(signs) and all(
-        len(cell) < 8
-        and _UNIT_OR_TYPE.fullmatch(cell)
-        and not any_quantity(cell)
-        and cell not in below
-        and holds_numbers(below)
-        for cell, below in signs
-    )
+def may_be_units(row: Sequence[str], body: Rows) -> bool:
+    """Whether it has nothing but signs such as "kg" or "-", each the only one above numbers."""
+
+    def is_unit(cell: str, below: list[str]) -> bool:
+        is_sign = len(cell) < 8 and _UNIT_OR_TYPE.fullmatch(cell) and not any_quantity(cell)
+        return bool(is_sign and cell not in below and holds_numbers(below))
+
+    filled = {place: cell for place, cell in enumerate(row) if not is_missing(cell)}
+    return bool(filled) and all(is_unit(cell, _column(body, n)) for n, cell in filled.items())
 
 
 def is_row_of(row: Sequence[str], body: Rows) -> bool:
     """Whether any of its cells is like those below it."""
     votes = _votes(row, body)
-    return (
-        bool(body)
-        and len(row) == len(body[0])
-        and votes["value"] + votes["repeated"] > votes["name"]
-    )
+    is_as_long = bool(body) and len(row) == len(body[0])
+    return is_as_long and votes["value"] + votes["repeated"] > votes["name"]
 
 
 def counts_columns(row: Sequence[str], body: Rows) -> bool:
@@ -101,9 +93,8 @@ def counts_columns(row: Sequence[str], body: Rows) -> bool:
         return False
     if len(places) < (2 if start == 0 else 3 if start >= 1800 else 4):
         return False
-    if _votes(["" if place in places else cell for place, cell in enumerate(row)], body)[
-        "repeated"
-    ]:
+    words = ["" if place in places else cell for place, cell in enumerate(row)]
+    if _votes(words, body)["repeated"]:
         return False
     if not row[0] and all(_column(body, 0)):
         return True

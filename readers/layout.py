@@ -46,8 +46,9 @@ class Layout:
         self.named = self.width
         if self.header:
             self._align(self.header)
-            rows = [row.cells for row in self.rows]
-            if self._expected.cases and not table.hints.header and header.starts_with_units(rows):
+        if self.header and self.rows and self._expected.cases and not table.hints.header:
+            first, *body = (row.cells for row in self.rows)
+            if header.may_be_units(first, body):
                 problem = f"{self.at(self.rows[0])} may hold units, or be a case without values"
                 raise InputError(problem, "delete it, or give --header to have it answered")
 
@@ -66,9 +67,7 @@ class Layout:
         for place, cell in enumerate(row.cells):
             if (own, place) not in self._numeric:
                 others = (other.cells for other in self.rows if other.line != own)
-                column = [
-                    cells[place] for cells in others if len(cells) > max(self.width - 1, place)
-                ]
+                column = [o[place] for o in others if len(o) > max(self.width - 1, place)]
                 self._numeric[own, place] = header.holds_numbers(column)
             numeric = self._numeric[own, place]
             is_alien = not any_quantity(cell) if numeric else looks_numeric(cell)
@@ -79,11 +78,9 @@ class Layout:
     def recurs(self, row: Row, further: Iterable[Row] = ()) -> bool:
         """Whether its first value is a number, or is in that column of a different row too."""
         place, cell = next((place, str(cell)) for place, cell in enumerate(row.cells) if cell != "")
-        others = (
-            o for o in chain(self.rows, further) if o.line != row.line and o.cells != row.cells
-        )
+        others = (other.cells for other in chain(self.rows, further) if other.line != row.line)
         is_number = looks_numeric(cell.lstrip(OPEN_END))
-        return is_number or any(other.cells[place : place + 1] == [cell] for other in others)
+        return is_number or any(o[place : place + 1] == [cell] and o != row.cells for o in others)
 
     def at(self, row: Row) -> str:
         return f"{self._table.place} {row.line}"

@@ -45,7 +45,6 @@ _DOUBTFUL_UNITS = frozenset({"k", "m", "b", "bn", "mn", "o", "l", "i"})
 class Numbers:
     # NaN where a row has none.
     values: "array[float]" = field(default_factory=lambda: array("d"))
-    count: int = 0
     unit: str = ""
     # Cells that are no numbers, with their counts: those taken as missing, and the others.
     odd: Counter[str] = field(default_factory=Counter)
@@ -60,6 +59,10 @@ class Numbers:
 
     def first_row(self, cells: Iterable[str]) -> int:
         return min(self.first_rows[cell] for cell in cells)
+
+    @cached_property
+    def count(self) -> int:
+        return int(np.isfinite(self.values).sum())
 
     @cached_property
     def levels(self) -> Floats:
@@ -92,7 +95,7 @@ class NumberReader:
             return self._read.pop(name)
         table, column = self._table, self._table.columns[name]
         if all(type(cell) is float and abs(cell) <= MAX_VALUE for cell in column):
-            return Numbers(array("d", column), column.length)
+            return Numbers(array("d", column))
         numbers, style = Numbers(), self.style(name)
         if style is None:
             row = next(n for n, cell in enumerate(column) if _EITHER.fullmatch(str(cell)))
@@ -110,7 +113,6 @@ class NumberReader:
         for batch in column.batches():
             if bare := style != "comma" and _bare_numbers(batch):
                 numbers.values.extend(bare)
-                numbers.count += len(bare)
             else:
                 cells.read(batch, numbers)
         numbers.unit = cells.unit or ""
@@ -168,7 +170,7 @@ def _bare_numbers(batch: list[Any]) -> list[float] | None:
 class _CellReader:
     def __init__(self, column: Column, style: Style, sentinels: Iterable[str]) -> None:
         self._column, self._style = column, style
-        self._sentinels = {float(found.plain) for found in map(any_quantity, sentinels) if found}
+        self._marks = {float(found.plain) for found in map(any_quantity, sentinels) if found}
         self.unit: str | None = None
 
     def read(self, batch: list[Any], numbers: Numbers) -> None:
@@ -183,11 +185,7 @@ class _CellReader:
                 word = str(cell) if len(tally) < MAX_WORDS else next(iter(tally))
                 tally[word] += 1
                 numbers.first_rows.setdefault(word, len(numbers.values))
-            if number is None or number in self._sentinels:
-                numbers.values.append(math.nan)
-            else:
-                numbers.values.append(number)
-                numbers.count += 1
+            numbers.values.append(math.nan if number is None or number in self._marks else number)
 
     def _number(self, cell: str) -> float | None:
         plain = as_number(cell)

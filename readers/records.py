@@ -158,11 +158,8 @@ def _entries(table: Table, task: Task, columns: dict[str, str]) -> list[tuple[st
     vector = task.sole_vector
     shift = 0 if table.has_header or not isinstance(vector, Vector) else vector.first - 1
     others = {task.label.name, ROW_NAMES, *task.ignored}
-    return [
-        (str(int(key) + shift) if shift else key, name)
-        for key, name in columns.items()
-        if key not in others
-    ]
+    entries = ((key, name) for key, name in columns.items() if key not in others)
+    return [(str(int(key) + shift) if shift else key, name) for key, name in entries]
 
 
 def _check_columns(table: Table, task: Task, names: list[str]) -> None:

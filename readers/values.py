@@ -24,7 +24,6 @@ from gossip_learning.readers.table import Table
 
 # The units that a category loses. Any more would move it to another bucket of an existing task.
 _SHED = frozenset({"", *"$€£¥%"})
-_remembering = lru_cache(4096, typed=True)
 
 
 class ValueReader:
@@ -108,7 +107,7 @@ class ValueReader:
         alike = {loosely(v): place for place, v in enumerate(listed) if twins[loosely(v)] == 1}
         matches: dict[Any, Scalar] = {}
 
-        @_remembering
+        @lru_cache(4096, typed=True)
         def match(cell: Any) -> tuple[Any, int | None]:
             if cell is not None and (place := find(cell)) is not None:
                 return cell, place
@@ -165,11 +164,8 @@ class ValueReader:
 
 def is_tags(cell: Any) -> bool:
     """Whether it is a list of words, each of which becomes an entry of 1 in a sparse vector."""
-    return (
-        isinstance(cell, list)
-        and all(isinstance(tag, str) for tag in cell)
-        and not are_numbers(cell)
-    )
+    is_worded = isinstance(cell, list) and all(isinstance(tag, str) for tag in cell)
+    return is_worded and not are_numbers(cell)
 
 
 def are_numbers(values: Iterable[Any]) -> bool:

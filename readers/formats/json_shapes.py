@@ -26,9 +26,7 @@ def rows_in(document: Any, table: Table) -> Iterable[Any] | None:
     if not found and all(isinstance(value, dict) for value in values):
         return _keyed_twice(document, table)
     lengths = {len(value) if isinstance(value, list) else None for value in values}
-    is_wrapper = bool(found) and (
-        len(found) == len(values) or not _DESCRIPTIONS.isdisjoint(document)
-    )
+    is_wrapper = found and (len(found) == len(values) or not _DESCRIPTIONS.isdisjoint(document))
     if None not in lengths and not is_wrapper:
         if len(lengths) == 1:
             table.notes.append("each key holds a column")
@@ -108,9 +106,7 @@ def _keyed_twice(document: dict[str, dict[str, Any]], table: Table) -> Iterable[
         for value in islice(document.values(), SAMPLE)
     ]
 
-    def likeness_to_names(
-        keys: dict[str, Any], columns: Iterable[Iterable[Any]]
-    ) -> tuple[float, ...]:
+    def likeness_to_names(keys: dict[str, Any], columns: Iterable[Any]) -> tuple[float, ...]:
         types = [len({type(cell) for cell in column if cell is not None}) for column in columns]
         is_worded = not all(map(str.isdecimal, keys))
         mixed = fmean([count > 1 for count in types] or [0])

@@ -50,8 +50,8 @@ def _cells(column: Any) -> list[Any]:
     if arrow.types.is_dictionary(kind):
         return _cells(column.dictionary_decode())
     if arrow.types.is_nested(kind):
-        present = column.is_valid().to_pylist()
-        return [cell if is_ else None for cell, is_ in zip(_parts(column), present, strict=True)]
+        cells = zip(_parts(column), column.is_null().to_pylist(), strict=True)
+        return [None if is_null else cell for cell, is_null in cells]
     if arrow.types.is_duration(kind):
         ticks = column.view("int64").to_pylist()
         return [count and count / _PER_SECOND[kind.unit] for count in ticks]

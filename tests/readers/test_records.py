@@ -69,6 +69,12 @@ def test_rows_without_any_value_are_pointed_out_and_answered_unless_they_end_the
     ]
 
 
+@pytest.mark.parametrize("text", ["mass\n", "mass\n\n\n", "mass,colour\n,\n"])
+def test_a_header_alone_is_no_case(read, text):
+    with pytest.raises(InputError, match="no rows of data"):
+        read(text)
+
+
 @pytest.mark.parametrize("units", ["-,", "kg,", "(g),"])
 def test_a_row_that_may_hold_units_does_not_put_the_answers_out_of_step(read, units):
     text = f"mass,colour\n{units}\n" + "1,red\n" * 5
