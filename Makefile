@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The tests start hundreds of processes, and each would compile the project again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-swarms test-soak test-accuracy test-docker test-lan test-install test-limits ablation fuzz lint format
+.PHONY: install demo test test-swarms test-docs test-soak test-accuracy test-docker test-lan test-install test-limits ablation fuzz lint format
 
 install: .venv/installed
 
@@ -32,6 +32,9 @@ test-soak test-docker test-lan test-install test-limits: install
 
 test-swarms: install
 	$(BIN)/pytest --numprocesses=2 --dist=loadgroup -m 'swarms and not accuracy' $(ARGS)
+
+test-docs: install
+	$(BIN)/pytest --numprocesses=2 -m docs $(ARGS)
 
 test-accuracy: install
 	$(BIN)/pytest --numprocesses=2 --dist=loadgroup -raP -m accuracy $(ARGS)

@@ -18,7 +18,7 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
-NAMED_SUITES = ("swarms", "accuracy", "soak", "docker", "lan", "install", "limits")
+NAMED_SUITES = ("swarms", "accuracy", "soak", "docker", "lan", "install", "limits", "docs")
 WITHOUT_SOCKETS = [
     *(ROOT / "tests" / folder for folder in ("protocol", "readers")),
     *(
@@ -33,6 +33,7 @@ def pytest_collection_modifyitems(items):
     """Tests with sockets take turns, or a freed port could bring one test's gossip to another."""
     for item in items:
         simulated = item.path.parent.name == "accuracy" and "udp" not in item.name
+        simulated = simulated or item.get_closest_marker("docs")  # or in a network of its own
         if not (simulated or any(map(item.path.is_relative_to, WITHOUT_SOCKETS))):
             item.add_marker(pytest.mark.xdist_group("sockets"))
 

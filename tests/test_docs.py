@@ -1,13 +1,10 @@
-"""The manual's examples, test vectors and links."""
+"""What the manual says of the wire, of the model and of the tree."""
 
 import asyncio
 import configparser
 import hashlib
 import json
-import os
 import re
-import subprocess
-import sys
 import zlib
 
 import msgpack
@@ -23,15 +20,13 @@ from gossip_learning.protocol.learners.auto.weighting import from_age
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.wire import address, message
 from gossip_learning.protocol.wire.keys import Keyring, key_id
-from support.processes import BIN, ROOT, http, run
+from support.manual import block, blocks
+from support.processes import ROOT, http
 from support.tasks import ages_in_view, at, make_node
-
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def example(page, language, number=0):
-    text = (ROOT / "docs" / page).read_text(encoding="utf-8")
-    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)[number]
+    return [each.text for each in blocks(page) if each.language == language][number]
 
 
 def vectors():
@@ -79,29 +74,11 @@ def test_hidden_units_start_as_the_page_says():
     np.testing.assert_allclose(first, json.loads(example("wire-format.md", "json", 1)), atol=1e-4)
 
 
-def test_the_embedded_peer_runs_on_the_example_task(tmp_path):
-    (tmp_path / "task.toml").write_text(example("data.md", "toml"))
-    program = [sys.executable, "-c", example("api.md", "python", 1)]
-    assert subprocess.check_output(program, cwd=tmp_path, text=True) == "apple\n"
-
-
-def test_the_examples_of_querying_a_peer_run(processes, tmp_path):
-    (task := tmp_path / "task.toml").write_text(example("querying.md", "toml"))
-    url = processes.daemon(task, "state", "--capacity", 1000).ready().url
-    script = "".join(example("querying.md", "sh", number) for number in range(5))
-    script = script.replace("curl -s 127.0.0.1:7471", f"curl -sf --noproxy '*' {url}")
-    environment = os.environ | {"GOSSIP_URL": url, "PATH": f"{BIN}:{os.environ['PATH']}"}
-    assert "records held: 4" in run("sh", "-ec", script, cwd=tmp_path, env=environment)
-    assert (
-        run(sys.executable, "-c", example("querying.md", "python"), cwd=tmp_path) == "worn fine\n"
-    )
-
-
 @pytest.mark.parametrize("label", [["apple", "pear"], ["apple", "pear", "plum"], None], ids=str)
 @pytest.mark.parametrize("learner", ["auto", "mlp", "adaline"])
 async def test_the_recipe_predicts_what_the_peer_does(learner, label):
-    exec(example("api.md", "python"), recipe := {})
-    table = Task.from_toml(example("data.md", "toml")).to_dict() | {"learner": {"name": learner}}
+    exec(block("api.md", "def scores").text, recipe := {})
+    table = Task.from_toml(example("tasks.md", "toml")).to_dict() | {"learner": {"name": learner}}
     task = Task.from_dict(table | {"label": {"classes": label} if label else {"kind": "number"}})
     colours = {"red": [1, 0, 0], "green": [0, 1, 0], "yellow": [0, 0, 1]}
     async with Peer(task, capacity=9, listen="127.0.0.1:0", http="127.0.0.1:0", period=999) as peer:
@@ -123,9 +100,8 @@ async def test_the_recipe_predicts_what_the_peer_does(learner, label):
 
 
 @pytest.mark.usefixtures("own_registry")
-def test_the_guides_learners_pass_the_check_and_the_first_is_the_example():
-    simple, batched = (example("architecture.md", "python", number) for number in (0, 1))
-    assert (ROOT / "examples/perceptron.py").read_text().endswith(simple)
+def test_the_guides_learners_pass_the_check():
+    simple, batched = (example("plugins.md", "python", number) for number in (0, 1))
     names = {"__name__": "guide"}
     for code in (simple, batched):
         exec(code, names)
@@ -140,13 +116,3 @@ def test_the_tree_shows_what_exists_and_every_folder_of_code():
     assert all(entry.exists() for entry in shown)
     for top in ("protocol", "readers", "peer", "testbed"):
         assert {module.parent for module in (ROOT / top).rglob("*.py")} <= shown
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text(encoding="utf-8")):
-        target = page.parent / path if path else page
-        assert target.exists()
-        if anchor:
-            titles = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 import shutil
 import time
 import warnings
@@ -9,6 +10,7 @@ import warnings
 import pytest
 
 from support.containers import IMAGE, NAME, converged, demo_baseline, free_port
+from support.manual import block, follow
 from support.processes import http, run, succeeds, wait_for
 from support.tasks import TALL, people
 
@@ -38,6 +40,19 @@ class Compose:
         """Never pulls, whatever the file says. Version 1 has no such option, and builds anyway."""
         never = [] if self("version", "--short").startswith("1.") else ["--pull=never"]
         self("up", "-d", *never, *words)
+
+    def follow(self, page, *phrases):
+        """Runs the page's blocks that hold these phrases, on this project and with its ports."""
+        compose = shlex.join(map(str, [*self._program, "-p", NAME]))
+        changes = {
+            "docker compose up": f"{compose} up --pull=never",
+            "docker compose": compose,
+            "127.0.0.1:7471": self.peer,
+        }
+        steps = [block(page, phrase) for phrase in phrases]
+        for old, new in changes.items():
+            steps = [step._replace(text=step.text.replace(old, new)) for step in steps]
+        return follow(steps, self.folder, environment=self.environment)
 
     def containers(self, *services):
         return self("ps", "-q", *services).split()
@@ -103,7 +118,7 @@ def test_a_container_compiles_nothing_when_it_starts(image):
 
 
 def test_the_swarm_learns_through_faults_and_crashes(compose):
-    compose.up()
+    compose.follow("README.md", "docker compose up")
     assert compose.wait_until_converged(17)["baseline_error"] == demo_baseline() > 0
     curve = [point for point in compose.state()["curve"] if point["error"] is not None]
     print("\ncycle, estimated peers and error:")
@@ -121,6 +136,11 @@ def test_the_swarm_learns_through_faults_and_crashes(compose):
     answer = http(f"{compose.peer}/v1/predict", {"instances": [example["features"]]})[1]
     assert answer["predictions"][0]["label"] == example["label"]
     assert http(f"{compose.peer}/v1/model")[0] == 401
+    compose.follow("README.md", "curl ")
+    answer, inside = compose.follow("deployment.md", "curl ", "gossip-peer status")
+    assert '"label":"malignant"' in answer
+    assert "estimated_peers" in inside
+    assert "worst area" in inside
     assert inspect(
         "{{range .HostConfig.PortBindings}}{{(index . 0).HostIp}}{{end}}", compose.containers()
     ) == {"127.0.0.1"}
@@ -132,7 +152,9 @@ def test_the_swarm_learns_through_faults_and_crashes(compose):
         return min(peer["model_age"] for peer in compose.state()["peers"] if peer["up"])
 
     faults = f"{compose.dashboard}/api/faults"
-    assert http(faults, {"drop": 0.5, "delay": [0.5, 5]}, "PATCH")[0] == 200
+    assert http(faults, {"drop": 0.5}, "PATCH")[0] == 200
+    compose.follow("deployment.md", "gossip-testbed faults")
+    assert http(faults)[1]["faults"]["delay"] == [0.5, 5]
     age = youngest()
     wait_for(lambda: youngest() > age + 15, timeout=200, pause=1)
     assert http(faults)[1]["counts"]["dropped"] > 1000
@@ -164,7 +186,7 @@ def test_the_swarm_learns_through_faults_and_crashes(compose):
 
 def test_fifty_replicas_hold_fifty_records_and_converge(compose, image):
     started = time.monotonic()
-    compose.up("--scale", "peer=50")
+    compose.follow("deployment.md", "--scale")
     created = time.monotonic() - started
     compose.wait_until_converged(51)
     learned = time.monotonic() - started
@@ -182,6 +204,15 @@ def test_fifty_replicas_hold_fifty_records_and_converge(compose, image):
         f"\nup in {created:.0f} s, converged in {learned:.0f} s, "
         f"{memory:.0f} MiB, {neighbours} neighbour entries"
     )
+
+
+def test_the_manual_shows_how_to_use_ones_own_data_and_to_start_afresh(compose, image):
+    [log] = compose.follow("deployment.md", "GOSSIP_DATA=")
+    assert "label 'churned'" in log
+    assert compose.wait_until_converged(17)["swarm"] == "customers"
+    compose.follow("deployment.md", "down --volumes")
+    assert not compose.containers()
+    assert NAME not in run("docker", "volume", "ls", "--quiet", "--filter", f"name={NAME}_swarm")
 
 
 @pytest.mark.parametrize(

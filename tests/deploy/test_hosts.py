@@ -1,6 +1,7 @@
 """`run` and `study` with --hosts, on three hosts that each have a real sshd."""
 
 import json
+import os
 import re
 import signal
 import subprocess
@@ -11,6 +12,7 @@ from pathlib import Path
 import pytest
 
 from support.lan import HUB, built
+from support.manual import block, follow
 from support.processes import BIN, ROOT, refusal, run, testbed_json, wait_for
 from support.ssh_lan import SshLan
 from support.tasks import errors
@@ -116,6 +118,17 @@ def test_gossip_crosses_the_links_and_learns_as_on_one_machine(lan, processes, t
     alone = testbed_json("run", *experiment)
     assert list(errors(result)) == list(errors(alone))
     assert errors(result)[130] == pytest.approx(errors(alone)[130], abs=0.02)
+
+
+def test_the_manuals_commands_print_what_it_shows(lan, tmp_path):
+    boot_all(lan)
+    measure = block("README.md", "--hosts")
+    assert measure.text == block("lan.md", "--report").text
+    user = [*lan.user, f"PATH={tmp_path}:{BIN}:{os.environ['PATH']}"]
+    follow([measure, block("lan.md", "gossip-testbed study")], tmp_path, user)
+    assert "pi3" in (tmp_path / "report.html").read_text()
+    assert (tmp_path / "study/index.html").is_file()
+    wait_for(lan.is_idle)
 
 
 @pytest.mark.parametrize("death", ["kill", "unplug"])

@@ -81,7 +81,7 @@ def assert_the_demo_a_study_and_a_plug_in_work(programs, folder):
 def assert_a_package_can_offer_a_learner(programs, folder):
     (package := folder / "package").mkdir()
     shutil.copy(ROOT / "examples/perceptron.py", package)
-    guide = (ROOT / "docs/architecture.md").read_text()
+    guide = (ROOT / "docs/plugins.md").read_text()
     (package / "pyproject.toml").write_text(re.search("```toml\n(.*?)```", guide, re.DOTALL)[1])
     run(BIN / "pip", "--python", programs / "python", "install", "--no-compile", package)
     shutil.rmtree(package)

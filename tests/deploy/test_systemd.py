@@ -1,4 +1,4 @@
-"""The steps of docs/lan.md, run as they are written on two hosts with a live systemd."""
+"""The steps of docs/devices.md, run as they are written on two hosts with a live systemd."""
 
 import json
 import re
@@ -8,6 +8,7 @@ from contextlib import ExitStack
 
 import pytest
 
+from support import manual
 from support.base_image import BASE
 from support.containers import NAME
 from support.processes import ROOT, run, succeeds, wait_for
@@ -15,7 +16,7 @@ from support.systemd_hosts import HOME, USER, Host, Machine, build_image
 
 pytestmark = [pytest.mark.docker, pytest.mark.timeout(1500)]
 
-GUIDE = (ROOT / "docs/lan.md").read_text()
+GUIDE = (ROOT / "docs/devices.md").read_text()
 CHECKOUT = f"{HOME}/checkout"
 ETC = "/etc/gossip-learning"
 PROGRAM = "/opt/gossip-learning/bin/gossip-peer"
@@ -58,9 +59,7 @@ print("sandbox:", json.dumps(found), flush=True)
 
 def block(words):
     """The guide's one shell block that holds these words."""
-    blocks = re.findall(r"^```sh\n(.*?)^```", GUIDE, re.DOTALL | re.MULTILINE)
-    [found] = [text for text in blocks if words in text]
-    return found
+    return manual.block("devices.md", words).text
 
 
 def inline(start):

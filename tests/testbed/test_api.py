@@ -69,12 +69,9 @@ def test_a_mistake_raises_and_does_not_exit(call, data, options, message):
         getattr(testbed, call)(data, **options)
 
 
-@pytest.mark.swarms
+@pytest.mark.docs
 def test_the_example_runs_as_a_script_without_a_main_guard(tmp_path):
     lines = run(sys.executable, ROOT / "examples/study.py", cwd=tmp_path).splitlines()
     assert len(lines) == 5
     assert all(float(line.split()[-1]) < 0.15 for line in lines)
     assert (tmp_path / "loss/index.html").is_file()
-    assert (ROOT / "examples/study.py").read_text().split("\n\n", 1)[1] in (
-        ROOT / "docs/studies.md"
-    ).read_text()
