@@ -10,8 +10,8 @@ import shlex
 import pytest
 from typer.main import get_command
 
-from gossip_learning.peer.cli.app import app as peer
-from gossip_learning.testbed.cli.app import app as testbed
+from gossip_learning.peer.cli.app import app as app_of_peer
+from gossip_learning.testbed.cli.app import app as app_of_testbed
 from support.manual import PAGES, Block, blocks, follow
 from support.processes import ROOT, succeeds
 
@@ -26,7 +26,7 @@ COMMANDS = {
     f"{program} {name}": {
         flag for each in command.params for flag in each.opts + each.secondary_opts
     }
-    for program, app in (("gossip-peer", peer), ("gossip-testbed", testbed))
+    for program, app in (("gossip-peer", app_of_peer), ("gossip-testbed", app_of_testbed))
     for name, command in get_command(app).commands.items()
 }
 

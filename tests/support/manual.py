@@ -22,7 +22,7 @@ class Block(NamedTuple):
     output: str = ""
 
     def assert_printed(self, printed):
-        """Each line that the page shows is there, whatever its figures and the length of its bars."""
+        """Each line that the page shows is there, whatever its figures and bars."""
 
         def shape(text):
             plain = re.sub(r"(?<!\S)[=|][=| ]*(?!\S)", "", re.sub(_NUMBER, "0", text))
