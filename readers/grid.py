@@ -117,10 +117,12 @@ class _Grid:
             return False
         if above_header and not (place or filled) and (layout.has_title or not rest):
             return True
-        if self._are_cases and layout.fits(row):
-            return False
+        has_value = bool(filled) or any(map(str.isalnum, word))
+        may_be_case = self._are_cases and has_value and layout.fits(row)
         if _SUMMARY.fullmatch(word):
-            return all(map(looks_numeric, filled))
+            return all(map(looks_numeric, filled)) and (not may_be_case or layout.is_sum(row))
+        if may_be_case:
+            return False
         if word.endswith(":"):
             return not any(map(looks_numeric, filled))
         if len(row.cells) < layout.named:

@@ -3,6 +3,7 @@
 Rows above it are titles only if a header follows them, or if they could be neither row nor header.
 """
 
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable
@@ -81,6 +82,16 @@ class Layout:
         others = (other.cells for other in chain(self.rows, further) if other.line != row.line)
         is_number = looks_numeric(cell.lstrip(OPEN_END))
         return is_number or any(o[place : place + 1] == [cell] and o != row.cells for o in others)
+
+    def is_sum(self, row: Row) -> bool:
+        """Whether a cell is the sum of the rows above. A row beyond the sample is taken to be."""
+        above = [other.cells for other in self.rows if other.line < row.line]
+        for place, total in enumerate(map(any_quantity, row.cells)):
+            column = (any_quantity(cells[place]) for cells in above if len(cells) > place)
+            parts = [float(part.plain) for part in column if part]
+            if total and len(parts) > 1 and math.isclose(float(total.plain), sum(parts)):
+                return True
+        return len(above) == len(self.rows)
 
     def at(self, row: Row) -> str:
         return f"{self._table.place} {row.line}"

@@ -6,6 +6,7 @@ import pytest
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.readers.grid import SAMPLE_ROWS
 from gossip_learning.readers.hints import Hints
 from gossip_learning.readers.records import read_records
 from support.files import workbook, write
@@ -37,6 +38,7 @@ CASES = {
     "rows of separators": ("mass,colour,note\n,,\n\n2,red,a\n,,\n", [None, 2]),
     "a last row like a remark": ("colour,mass,note\nred,1,a\ngreen,,\n", [1, None]),
     "a last row like a total": ("note,mass,colour\na,1,red\nTotal,2,\n", [1, 2]),
+    "a last row like a mean": ("colour,mass\nred,1\ngreen,3\naverage,2\n", [1, 3, 2]),
     "short rows": ("colour,mass,note\nred,1,a\ngreen\nred,3\n", [1, None, 3]),
     "a first row like a title": (",red,\n2,red,a\n3,green,b\n", [None, 2, 3]),
     "a first column without values": (",red,a\n,green,b\n", [None, None]),
@@ -67,6 +69,15 @@ def test_rows_without_any_value_are_pointed_out_and_answered_unless_they_end_the
         "rows without any value are left out: line 6, 7, 8, 9, 10 and 2 more",
         "rows without any value are answered all the same: line 3, 4",
     ]
+
+
+@pytest.mark.parametrize("rows", [3, SAMPLE_ROWS + 1])
+@pytest.mark.parametrize("footer", ["Total,{},", "sum,{},\n,,", "```"])
+def test_a_true_total_or_a_closing_fence_is_no_case(read, rows, footer):
+    text = "note,mass,colour\n" + "a,0.1,red\n" * rows + footer.format(rows / 10)
+    records, notes = read(text)
+    assert values(records, "mass") == [0.1] * rows
+    assert f"totals: line {rows + 2}" in notes
 
 
 @pytest.mark.parametrize("text", ["mass\n", "mass\n\n\n", "mass,colour\n,\n"])
