@@ -6,6 +6,7 @@ import unicodedata
 import zipfile
 from collections.abc import Iterator
 from datetime import time, timedelta
+from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
@@ -34,16 +35,17 @@ def recognises(data: bytes) -> bool:
 
 
 def read(table: Table, data: bytes) -> None:
+    # The library does not know the merged cells of an OpenDocument file.
+    is_open = b"META-INF/manifest.xml" in data
     with reading("an office document", "python-calamine"):
         from python_calamine import CalamineWorkbook
 
         if data.startswith(_ZIP):
             _check_extents(table, zipfile.ZipFile(io.BytesIO(data)))
-        sheet = _sheet(table, CalamineWorkbook.from_filelike(io.BytesIO(data)))
+        sheet = _sheet(table, CalamineWorkbook.from_filelike(io.BytesIO(data)), not is_open)
     table.format, table.place = f"workbook, sheet {quoted(sheet.name)}", "row"
-    rows = _rows(table, sheet, is_open=b"META-INF/manifest.xml" in data)
-    read_grid(table, islice(rows, table.hints.skip_lines, None))
-    if sheet.merged_cell_ranges is None and any("" in cells for cells in table.columns.values()):
+    read_grid(table, islice(_rows(table, sheet, is_open), table.hints.skip_lines, None))
+    if is_open and any("" in cells for cells in table.columns.values()):
         table.notes.append("a merged cell counts only in its first row, unless saved as .xlsx")
 
 
@@ -58,17 +60,18 @@ def _check_extents(table: Table, archive: zipfile.ZipFile) -> None:
         table.limit.check_size(CELL_WEIGHT * columns * rows, problem)
 
 
-def _sheet(table: Table, book: "CalamineWorkbook") -> "CalamineSheet":
+def _sheet(table: Table, book: "CalamineWorkbook", with_merges: bool) -> "CalamineSheet":
     from python_calamine import SheetTypeEnum, SheetVisibleEnum
 
+    load = partial(book.get_sheet_by_name, load_merged_cells=with_merges)
     sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     names, wanted = [sheet.name for sheet in sheets], table.hints.sheet
     if wanted is not None:
         if (name := resolve(wanted, names)) is None:
             raise InputError(f"it has no sheet {quoted(wanted)}; {suggestion(wanted, names)}")
-        return book.get_sheet_by_name(name)
+        return load(name)
     shown = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
-    filled = {name: sheet for name in shown if (sheet := book.get_sheet_by_name(name)).height}
+    filled = {name: sheet for name in shown if (sheet := load(name)).height}
     # A single column beside a table is the notes on it.
     tables = [name for name, sheet in filled.items() if sheet.width > 1] or list(filled)
     if not tables:
@@ -82,7 +85,7 @@ def _sheet(table: Table, book: "CalamineWorkbook") -> "CalamineSheet":
 
 def _rows(table: Table, sheet: "CalamineSheet", is_open: bool) -> Iterator[Row]:
     left = sheet.start[1] if sheet.start else 0
-    merged = sheet.merged_cell_ranges or ()
+    merged = [] if is_open else sheet.merged_cell_ranges
     starting = {(top, column - left): end for (top, column), (end, _) in merged}
     # For each column, the last row of the merged cell above.
     ends: dict[int, int] = {}

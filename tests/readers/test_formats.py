@@ -23,7 +23,7 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.readers import read_table
 from gossip_learning.readers.hints import Hints
 from gossip_learning.readers.records import read_records
-from support.files import open_document, parquet, workbook, write, zipped
+from support.files import binary_workbook, open_document, parquet, workbook, write, zipped
 from support.tasks import make_task
 
 FEATURES = [{"name": "größe"}, {"name": "town", "kind": "category"}]
@@ -190,6 +190,13 @@ def test_a_merged_cell_counts_in_each_of_its_rows(tmp_path):
         sheet.write_column("C3", [1, 2, 3])
     table = read_table(write(tmp_path, data.getvalue()))
     assert rows_of(table) == [["Oulu", "1"], ["Oulu", "2"], ["", "3"]]
+
+
+def test_a_merged_cell_of_a_binary_workbook_is_filled(tmp_path):
+    data = binary_workbook([[7, 1], [None, 2], [8, 3]], merged=(0, 1, 0, 0))
+    table = read_table(write(tmp_path, data), Hints(header=False))
+    assert [[*column] for column in table.columns.values()] == [[*"778"], [*"123"]]
+    assert table.notes == ["a merged cell counts in each of its rows: row 2"]
 
 
 def test_a_merged_cell_that_cannot_be_filled_is_pointed_out(tmp_path):

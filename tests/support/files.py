@@ -1,6 +1,7 @@
 """Data files, made in memory."""
 
 import io
+import struct
 import zipfile
 
 import pyarrow
@@ -29,6 +30,36 @@ def workbook(sheets, corner=(0, 0)):
             for number, row in enumerate(rows, corner[0]):
                 sheet.write_row(number, corner[1], row)
     return data.getvalue()
+
+
+def binary_workbook(rows, merged):
+    """An .xlsb file of numbers. `merged` is a range's first and last row, and then its columns."""
+
+    def record(kind, body=b""):
+        number = [kind] if kind < 128 else [kind % 128 + 128, kind // 128]
+        return bytes([*number, len(body)]) + body
+
+    def text(value):
+        return struct.pack("<I", len(value)) + value.encode("utf-16-le")
+
+    extent = struct.pack("<4I", 0, len(rows) - 1, 0, len(rows[0]) - 1)
+    sheet = record(129) + record(148, extent) + record(145)
+    for number, row in enumerate(rows):
+        sheet += record(0, struct.pack("<I13x", number))
+        filled = ((place, cell) for place, cell in enumerate(row) if cell is not None)
+        sheet += b"".join(record(5, struct.pack("<I4xd", *each)) for each in filled)
+    sheet += record(146) + record(177, struct.pack("<I", 1))
+    sheet += record(176, struct.pack("<4I", *merged)) + record(178) + record(130)
+    entry = record(156, struct.pack("<2I", 0, 1) + text("rId1") + text("s"))
+    link = '<Relationship Id="rId1" Target="worksheets/sheet1.bin"/>'
+    return zipped(
+        {
+            "[Content_Types].xml": "<Types/>",
+            "xl/workbook.bin": record(131) + record(143) + entry + record(144) + record(132),
+            "xl/_rels/workbook.bin.rels": f"<Relationships>{link}</Relationships>",
+            "xl/worksheets/sheet1.bin": sheet,
+        }
+    )
 
 
 def open_document(rows):
