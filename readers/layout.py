@@ -87,9 +87,11 @@ class Layout:
         """Whether a cell is the sum of the rows above. A row beyond the sample is taken to be."""
         above = [other.cells for other in self.rows if other.line < row.line]
         for place, total in enumerate(map(any_quantity, row.cells)):
+            if not total:
+                continue
             column = (any_quantity(cells[place]) for cells in above if len(cells) > place)
             parts = [float(part.plain) for part in column if part]
-            if total and len(parts) > 1 and math.isclose(float(total.plain), sum(parts)):
+            if len(parts) > 1 and math.isclose(float(total.plain), sum(parts)):
                 return True
         return len(above) == len(self.rows)
 
