@@ -61,9 +61,22 @@ def setup() -> None:
             (folder / PLUGIN).write_bytes(code)
             options += ["--plugin", str(folder / PLUGIN)]
         _prepare(folder / "prepared", *([data] if given else _demo_data()), *options)
+    else:
+        _add_units(folder)
     (folder / "slots").mkdir(exist_ok=True)
     CURRENT.unlink(missing_ok=True)
     CURRENT.symlink_to(folder.name)
+
+
+def _add_units(folder: Path) -> None:
+    """A task that an earlier release prepared has none. The peers' state opens with them too."""
+    from gossip_learning.peer.plugins import load_plugin
+    from gossip_learning.testbed.data.folder import prepared_task  # needs the testbed's libraries
+
+    if (folder / PLUGIN).exists():
+        load_plugin(folder / PLUGIN)
+    task = prepared_task(folder / "prepared").task
+    write_atomically(folder / "prepared" / "task.toml", task.to_toml())
 
 
 def _read(path: Path, variable: str, given: str) -> bytes:

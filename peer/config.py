@@ -12,10 +12,12 @@ from gossip_learning.readers.decoding import read_text
 MIN_TOKEN_LENGTH = 8
 
 
-def read_task(path: Path) -> CompiledTask:
+def read_task(path: Path, to_learn: bool = True) -> CompiledTask:
+    """One that is not there `to_learn` may lack its units."""
     try:
         text = _unicode_text(path)
-        return CompiledTask(Task.from_toml(text.replace("\r\n", "\n").replace("\r", "\n")))
+        compiled = CompiledTask(Task.from_toml(text.replace("\r\n", "\n").replace("\r", "\n")))
+        return compiled.checked() if to_learn else compiled
     except InputError as error:
         raise InputError(f"task file {path}: {error}") from None
 

@@ -67,7 +67,7 @@ def _of_the_network(node: Node, is_local: Callable[[Address], bool]) -> Diagnosi
         return Diagnosis(True, None)
     outcome = "it learns from replies to its own datagrams"
     if reach.is_stale:
-        outcome = "it learns nothing, as those that reply are overloaded or of release 0.1"
+        outcome = "it learns nothing, as those that reply are overloaded"
     return Diagnosis(False, f"others cannot reach this peer: {_cause(node, is_local)}; {outcome}")
 
 

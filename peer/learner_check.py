@@ -8,10 +8,11 @@ import numpy as np
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.learners import learner_class, register
-from gossip_learning.protocol.learners.linear import Learner
+from gossip_learning.protocol.learners.linear import Learner, LinearRule
 from gossip_learning.protocol.learning.layout import Layout
 from gossip_learning.protocol.model.slice import Example
 from gossip_learning.protocol.node import Node
+from gossip_learning.protocol.paper.layout import ColumnLayout
 from gossip_learning.protocol.per_peer import Floats, repeated, stacked
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Task
@@ -21,7 +22,7 @@ PEERS, RECORDS_EACH, COLUMNS, CYCLES = 8, 4, 3, 25
 # A learner must have at most this share of the error of always giving the same answer.
 MAX_ERROR_SHARE = 0.6
 _MEMBERS = ("defaults", "initial", "merge", "probabilistic", "regresses", "update_batch")
-_DENSE = {"name": "x", "kind": "vector", "size": COLUMNS}
+_DENSE = {"name": "x", "kind": "vector", "size": COLUMNS, "typical": [-0.5, 1]}
 # A record's entries are this far apart in it, and so not all in one slice.
 _STRIDE, _SPARSE = 40, {"name": "x", "kind": "sparse", "buckets": 150}
 _KINDS = {
@@ -40,7 +41,7 @@ def check_learner(learner: type[Learner] | str) -> None:
         raise InputError(f"the learner {name!r} {misspelling}")
     for kind, (classes, feature) in _KINDS.items():
         if classes or checked.regresses:
-            label = {"classes": classes} if classes else {"kind": "number"}
+            label = {"classes": classes} if classes else {"kind": "number", "typical": [-1.5, 1.5]}
             table = {"name": "check", "label": label, "features": [feature], "max_datagram": 512}
             compiled = CompiledTask(Task.from_dict(table | {"learner": {"name": name}}))
             examples = _made_up(compiled, 2 * PEERS * RECORDS_EACH)
@@ -74,16 +75,16 @@ def _made_up(compiled: CompiledTask, count: int) -> list[Example]:
 
 def _inconsistency(layout: Layout, examples: Sequence[Example]) -> str | None:
     """Three updates of several peers' models, made in every way that the product makes them."""
-    rule, learner = layout.rules[0], layout.learner
-    if not isinstance(learner, Learner):
+    if not isinstance(layout, ColumnLayout):
         return None
-    if _differ(learner.rule(rule.span).initial.weights, rule.initial.weights):
+    rule, learner = layout.rules[0], layout.learner
+    if _differ(LinearRule(learner, rule.span).initial.weights, rule.initial.weights):
         return "gives another `initial` model each time; seed its random numbers"
     models = repeated(rule.initial, PEERS)
     for step in range(3):
         block = layout.blocks([[example] for example in examples[step : step + PEERS]])[0]
-        ones = [stacked([rule.update(models[n], block[n])[0] for n in range(PEERS)]) for _ in "12"]
-        together = rule.update(models, block)[0]
+        ones = [stacked([rule.update(models[n], block[n]) for n in range(PEERS)]) for _ in "12"]
+        together = rule.update(models, block)
         if learner.failure or not np.isfinite(together.weights).all():
             return "gives NaN or infinity"
         if _differ(ones[0].weights, ones[1].weights):
@@ -105,8 +106,7 @@ def _in_a_swarm(compiled: CompiledTask, examples: Sequence[Example]) -> str | No
     nodes = {place: Node(compiled, random.Random(place), 0.0) for place in places}
     for n, node in enumerate(nodes.values()):
         node.trainer.set_examples(examples[n * RECORDS_EACH : (n + 1) * RECORDS_EACH])
-        node.trainer.make_first_model()
-        node.trainer.withholding.skip()
+        node.trainer.go_first()
         node.overlay.introduce([place for place in places if place != places[n]], 0)
     for now in range(CYCLES):
         for place, node in nodes.items():
@@ -114,7 +114,7 @@ def _in_a_swarm(compiled: CompiledTask, examples: Sequence[Example]) -> str | No
                 nodes[target].receive(now, datagram, place)
     if any(each.trainer.diverged for each in nodes.values()):
         return "gives NaN or huge weights after some updates"
-    unseen, predictor = examples[PEERS * RECORDS_EACH :], node.predictor()
+    unseen, predictor = examples[PEERS * RECORDS_EACH :], node.trainer.predictor(early=True)
     answers = np.array([predictor.predict(example.row)[0]["label"] for example in unseen])
     truth = np.array([example.label for example in unseen])
     error, trivial = np.sqrt(np.mean((answers - truth) ** 2)), truth.std()

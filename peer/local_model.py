@@ -14,6 +14,10 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 # How many numbers are worked on at once, and how many are written out with their names.
 COMPUTED_AT_ONCE = 1 << 17
 SPELLED_AT_ONCE = 1 << 12
+NOT_READY = (
+    "no trained model yet: a peer that is alone needs a record, and a swarm needs ten records "
+    "and a few dozen cycles; see `sharing` in the status"
+)
 
 # Gives the instances a part at a time, and may be called again.
 Parts: TypeAlias = Callable[[], Iterable[list[Any]]]
@@ -54,7 +58,7 @@ class LocalModel:
     def __init__(self, compiled: CompiledTask, predictor: Predictor) -> None:
         self.age = predictor.age
         self._compiled, self._predictor = compiled, predictor
-        classes, units = max(len(compiled.classes), 2), compiled.layout.learner.hidden_units
+        classes, units = max(len(compiled.classes), 2), compiled.learner.hidden_units
         self._batch = max(COMPUTED_AT_ONCE // max(compiled.encoder.dense_width, classes, units), 1)
         self._named = classes
 
@@ -139,4 +143,4 @@ class LocalModel:
 
     def _require_training(self) -> None:
         if not self.age:
-            raise NotReadyError("no trained model yet: teach this peer, or let it join a swarm")
+            raise NotReadyError(NOT_READY)

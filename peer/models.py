@@ -51,8 +51,12 @@ class Models:
     def shared(self) -> LocalModel:
         revision = self._node.trainer.revision
         if self._shared is None or self._shared[0] != revision:
-            self._shared = revision, LocalModel(self._node.compiled, self._node.predictor())
+            self._shared = revision, LocalModel(self._node.compiled, self._node.trainer.predictor())
         return self._shared[1]
+
+    def early(self) -> LocalModel:
+        """As `shared`, but also a swarm's model that is not yet worth asking."""
+        return LocalModel(self._node.compiled, self._node.trainer.predictor(early=True))
 
     def last(self, personal: bool) -> LocalModel:
         """The personal one may be behind the records, unless `personalise` came first."""
@@ -98,7 +102,7 @@ class Models:
 
         def fit() -> _Fit:
             started = time.monotonic()
-            found = formula and personalise(formula, examples, self._node.compiled.layout.learner)
+            found = formula and personalise(formula, examples, self._node.compiled.learner)
             if not found:
                 return _Fit(records, shared, None, (False,), 0.0)
             model, verdict = shared.with_formula(found.model), found.verdict

@@ -7,6 +7,7 @@ from gossip_learning.peer.diagnosis import diagnose, overload
 from gossip_learning.peer.network.udp import Endpoint
 from gossip_learning.protocol.counters import FAULTY
 from gossip_learning.protocol.errors import Reason, printable
+from gossip_learning.protocol.optimiser.schedule import FEWEST_RECORDS
 from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.address import Address
 
@@ -27,13 +28,19 @@ MAX_NAMED = 8
 _ADVICE = {
     Reason.WRONG_KEY: "the sender uses a key that this peer lacks, or only one of them has a key",
     Reason.WRONG_TASK: "the sender runs another task; give every peer the same task file",
-    Reason.NEWER_VERSION: "the sender runs a newer protocol; upgrade this peer",
+    Reason.OLDER_VERSION: "the sender runs an older wire format; all peers upgrade together",
+    Reason.NEWER_VERSION: "the sender runs a newer wire format; upgrade this peer",
     Reason.JUNK: "it is not gossip, or it came through a fault proxy that --via does not name",
     Reason.MALFORMED: "the sender is faulty, or has other code for the same plug-in learner",
     Reason.STALE: "it is a replay or very late, or the sender's clock is behind and will catch up",
     Reason.FLOODING: "the sender is faulty, has stalled, or has under a tenth of this --period",
     Reason.NOT_A_NEIGHBOUR: "with --neighbours-only, two peers must each --join the other",
     Reason.IMPLAUSIBLE: "its model is unlike the swarm's; a sender that is named often is faulty",
+}
+_SHARING = {
+    "waiting": f"no step is shared until the swarm has about {FEWEST_RECORDS} records to hide one",
+    "learning": "this peer's steps are part of the swarm's model",
+    "resting": "the swarm's model has settled, and new or changed records will wake it",
 }
 # Rejections that a peer's own lateness can cause, and so are not blamed on the sender.
 _OF_LATENESS = (Reason.STALE, Reason.FLOODING, Reason.IMPLAUSIBLE)
@@ -46,7 +53,7 @@ class Monitor:
         self._node = endpoint.node
         self._quiet_until: dict[str, float] = {}
         self._named: set[Address] = set()
-        self._trouble = ""
+        self._trouble = self._sharing = ""
         self._connected = self._trained = False
         self._send_errors = self._diverged = 0
         self._failure: tuple[str | None, float] = (None, 0.0)
@@ -56,7 +63,7 @@ class Monitor:
         """What has gone wrong in the learner within the last minute."""
         failure, when = self._failure
         is_recent = time.monotonic() - when < QUIET_SECONDS
-        return self._node.compiled.layout.learner.failure or (failure if is_recent else None)
+        return self._node.compiled.learner.failure or (failure if is_recent else None)
 
     def warn(self, topic: str, message: str) -> None:
         """At most once a minute for each topic."""
@@ -96,17 +103,24 @@ class Monitor:
         elif reachable and not problem and self._trouble:
             log.info("%s", _RECOVERED.get(self._trouble, "other peers reach this one"))
             self._trouble = ""
-        if not self._trained and node.trainer.age:
-            self._trained = True
-            log.info("ready to predict; model age: %d", node.trainer.age)
+        self._check_model()
         if self._endpoint.send_errors > self._send_errors:
             self._send_errors = self._endpoint.send_errors
             cause = self._endpoint.last_send_error or "the proxy's address is not known"
             self.warn("send", f"{self._send_errors} datagrams could not be sent: {cause}")
         self._check_learner()
 
+    def _check_model(self) -> None:
+        trainer = self._node.trainer
+        if not self._trained and (age := trainer.predictor().age):
+            self._trained = True
+            log.info("ready to predict; model age: %d", age)
+        if trainer.sharing != self._sharing and trainer.layout.learner.is_model:
+            self._sharing = trainer.sharing
+            log.info("sharing: %s; %s", self._sharing, _SHARING[self._sharing])
+
     def _check_learner(self) -> None:
-        learner, diverged = self._node.compiled.layout.learner, self._node.trainer.diverged
+        learner, diverged = self._node.compiled.learner, self._node.trainer.diverged
         failure = learner.failure and f"{learner.failure}; that step was skipped"
         if not failure and diverged > self._diverged:
             advice = f"lower the step of the learner {learner.name!r}, or use auto"

@@ -65,7 +65,9 @@ class Peer:
         self._settings = validated(Settings, settings)
         for path in self._settings.plugin:
             load_plugin(path)
-        self._compiled = CompiledTask(task) if isinstance(task, Task) else read_task(Path(task))
+        self._compiled = (
+            CompiledTask(task).checked() if isinstance(task, Task) else read_task(Path(task))
+        )
         if self._settings.epsilon:
             require_public_ranges(self._compiled.task)
         self._guard = Guard(open_paths={"/healthz", "/readyz"})
@@ -130,7 +132,7 @@ class Peer:
 
     @property
     def model_age(self) -> int:
-        """Zero until there is a trained model."""
+        """Zero until there is a model that is worth asking."""
         return self._models.shared().age
 
     def model(self, voters: bool = False, *, personal: bool = False) -> dict[str, Any]:
@@ -145,7 +147,7 @@ class Peer:
 
     def status(self) -> dict[str, Any]:
         node, counters = self._node, self._node.counters
-        (peers, records), error = node.trainer.census.shown(), node.trainer.error.shown().error
+        (peers, records), error = node.trainer.census.shown(), node.trainer.estimated_error
         reachable, problem = diagnose(node, self._endpoint.is_local, self._endpoint.is_late)
         seen_as = node.overlay.advertised or node.overlay.seen_as
         return {
@@ -158,6 +160,7 @@ class Peer:
             "period": node.period,
             "cycle": counters.cycle,
             "model_age": self.model_age,
+            "sharing": node.trainer.sharing,
             "records": len(self._persistence.examples),
             "estimated_peers": round(peers),
             "estimated_records": round(records),
@@ -200,15 +203,16 @@ class Peer:
         families = hosts.families(sock)
         self._node = Node(
             self._compiled,
-            random.Random(),
+            random.SystemRandom(),
             now(),
             period=settings.period,
             advertise=await self._advertised(families),
             families=families,
             neighbours_only=settings.neighbours_only,
         )
+        self._node.trainer.expects_company = bool(settings.join or settings.discover)
         self.reload_secrets()
-        kind = SharingEndpoint if len(self._compiled.codecs) > 1 else Endpoint
+        kind = SharingEndpoint if len(self._compiled.layout.codecs) > 1 else Endpoint
         self._endpoint = kind(self._node, sock, via=b"" if settings.via else None)
         self._monitor = Monitor(self._endpoint)
         self._node.on_reject = self._monitor.on_reject

@@ -47,6 +47,7 @@ class Reason(StrEnum):
     JUNK = "junk"
     TRUNCATED = "truncated"
     OVERSIZED = "oversized"
+    OLDER_VERSION = "older_version"
     NEWER_VERSION = "newer_version"
     WRONG_TASK = "wrong_task"
     WRONG_KEY = "wrong_key"

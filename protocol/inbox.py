@@ -1,9 +1,8 @@
 """Checks each datagram whole before a peer acts on it, and limits what one sender can bring."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 
 from gossip_learning.protocol.errors import DatagramError, Reason
-from gossip_learning.protocol.model.slice import Slice
 from gossip_learning.protocol.overlay.interface import Overlay
 from gossip_learning.protocol.overlay.quota import FAIR_SHARES, Quota
 from gossip_learning.protocol.overlay.repeats import Repeats
@@ -11,7 +10,7 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire.address import Address, is_possible
 from gossip_learning.protocol.wire.frame import Framer
 from gossip_learning.protocol.wire.freshness import Freshness
-from gossip_learning.protocol.wire.message import MODEL_AND_JOIN, VIEW, Message, unpack
+from gossip_learning.protocol.wire.message import MODEL_AND_JOIN, NONE_WANTED, VIEW, Message, unpack
 
 
 class StaleRequestError(DatagramError):
@@ -31,14 +30,15 @@ class Inbox:
         now: float,
     ) -> None:
         self.freshness = Freshness(period)
-        self._codecs, self._framer, self._overlay = compiled.codecs, framer, overlay
+        self._codecs, self._framer, self._overlay = compiled.layout.codecs, framer, overlay
         self._period, self._own_id = period, own_id
         self._last_ticks = (now, now)
-        # Two quotas for each sender: on the models that it may send, and on those learned from.
-        has_quotas = compiled.layout.learner.traits.has_quotas
-        self._sent = Quota() if has_quotas else None
-        self._learned = Quota() if has_quotas else None
-        self._repeats = Repeats()
+        # With a `Model`, each sender has quotas: on the models that it may send, on those that are
+        # learned from, and on those that it is served. The paper's learners take and serve all.
+        self._has_quotas = compiled.learner.is_model
+        self._sent, self._learned, self._served = Quota(), Quota(), Quota()
+        # The optimiser needs none, since a slow peer gathers more weight between its sends.
+        self.repeats = Repeats()
 
     def on_tick(self, now: float) -> None:
         self._last_ticks = (self._last_ticks[1], now)
@@ -63,24 +63,20 @@ class Inbox:
         speed = tempo.hear(source, message.period, clock)
         if not self._admits(self._sent, message.slices, source, now, lag, max(speed, 1)):
             raise DatagramError(Reason.FLOODING)
+        if not self._admits(self._served, message.wanted, source, now, lag, max(speed, 1)):
+            message.wanted = NONE_WANTED
         if not tempo.is_uniform:
             # A sender may have any period, but claiming a short one must not gain it influence.
             allowance = 1 / FAIR_SHARES if tempo.is_fast(speed) else 1
             if not self._admits(self._learned, message.slices, source, now, lag, allowance):
                 message.slices = {}
-            if message.kind != VIEW:
-                self._repeats.keep(source, message.slices, speed)
+            if message.kind != VIEW and not self._has_quotas:
+                self.repeats.keep(message.slices, speed)
         return message, clock - lag
-
-    def repeats(self, now: float) -> Iterator[tuple[int, Slice]]:
-        """The slices of slower peers that are to be learned from again in this cycle."""
-        for source, index, model in self._repeats.due():
-            if self._admits(self._learned, [index], source, now, 0, 1):
-                yield index, model
 
     def _admits(
         self,
-        quota: Quota | None,
+        quota: Quota,
         slices: Collection[int],
         source: Address,
         now: float,
@@ -91,7 +87,7 @@ class Inbox:
 
         The sender reports that time, so trust it only back to this peer's last two ticks.
         """
-        if quota is None or not slices:
+        if not (self._has_quotas and slices):
             return True
         sent, period = max(now - lag / 1000, self._last_ticks[0]), self._period
         return quota.admits(

@@ -55,11 +55,9 @@ class Outbox:
         counters: Counters,
         sender: int,
         overlay: Overlay,
-        on_sent: Callable[[int], None],
     ) -> None:
-        """`on_sent` is told the index of each slice that leaves."""
         self._compiled, self._framer, self._counters = compiled, framer, counters
-        self._sender, self._on_sent = sender, on_sent
+        self._sender = sender
         self._advertised, self._period = overlay.advertised, overlay.tempo.period
         self._max_size = compiled.task.max_datagram - envelope.MAX_SIZE
         self._serial = 0
@@ -67,14 +65,14 @@ class Outbox:
 
     def model(self, plan: Plan, stamp: int, model: Model, estimates: Sequence[bytes]) -> Outgoing:
         """A cycle's message. Its first datagram also carries the view entries and the estimates."""
-        target, entries, (census, error) = plan.target, plan.entries, estimates
+        target, entries, (census, error, *_) = plan.target, plan.entries, (*estimates, b"")
         assert target is not None
         self._serial = (self._serial + 1) & 0xFFFFFFFF
         room = self._max_size - self._framer.overhead
         kind, padded = (
             (MODEL_AND_JOIN, padded_request_size(len(target))) if plan.wants_view else (MODEL, 0)
         )
-        # A hidden peer gives the target's address as its own. No release adds itself to its view.
+        # A hidden peer gives the target's address as its own, which no peer adds to its view.
         advertised = target if plan.is_hidden else self._advertised
         outgoing: list[tuple[Address, bytes]] = []
         period = self._period
@@ -87,7 +85,7 @@ class Outbox:
             body = message.pack(
                 head, entries, part.slices, room, min(padded, room), census, wanted, error, period
             )
-            outgoing.append((target, self._datagram(body, part.slices)))
+            outgoing.append((target, self._datagram(body)))
             kind, entries, census, error, period, padded = MODEL, [], b"", b"", 0, 0
         return outgoing
 
@@ -113,16 +111,16 @@ class Outbox:
             if size > room and len(message.pack(head, (), [*fitting, packed], room)) > room:
                 break
             fitting.append(packed)
-        period, (census, error) = 0 if part else self._period, estimates
+        period, (census, error, *_) = 0 if part else self._period, (*estimates, b"")
         body = message.pack(head, entries, fitting, room, 0, census, NONE_WANTED, error, period)
-        return [(target, self._datagram(body, fitting))] if len(body) <= room else ()
+        return [(target, self._datagram(body))] if len(body) <= room else ()
 
     def _in_parts(self, model: Model, at_largest: bool) -> list[_Part]:
         """As many slices as this cycle's datagrams hold, going on from where the last one ended.
 
         A request counts each slice `at_largest`, so that the reply has room for the same slices.
         """
-        codecs, room = self._compiled.codecs, self._compiled.slice_room + SLICE_OVERHEAD
+        codecs, room = self._compiled.layout.codecs, self._compiled.slice_room + SLICE_OVERHEAD
         parts: list[_Part] = []
         for _ in codecs:
             index = self._next_slice
@@ -141,9 +139,7 @@ class Outbox:
             self._next_slice = (index + 1) % len(codecs)
         return parts
 
-    def _datagram(self, body: bytes, slices: Iterable[PackedSlice]) -> bytes:
-        for packed in slices:
-            self._on_sent(packed[0])
+    def _datagram(self, body: bytes) -> bytes:
         datagram, counters = self._framer.wrap(body), self._counters
         size = len(datagram)
         counters.sent += 1

@@ -59,6 +59,21 @@ def host_table(result: dict[str, Any]) -> list[Sequence[object]]:
     return rows and [("host", "address", "peers", "sent", "received", "CPU seconds"), *rows]
 
 
+def audit_lines(audit: dict[str, Any]) -> list[str]:
+    def share(name: str) -> str:
+        return "-" if audit[name] is None else f"{100 * audit[name]:.3g}%"
+
+    if not audit["messages"]:
+        return ["no peer sent a model, so there was nothing to audit"]
+    return [
+        f"{share('exposed')} of {audit['messages']:,} messages resemble their sender's record, "
+        f"and {share('exposed_by_chance')} another peer's",
+        f"one message picks its sender's record out of all in {share('picked')} of cases, and a "
+        f"first message in {share('picked_at_start')}; a guess would in {share('chance')}",
+        f"a member that sums all it hears picks {share('picked_by_listener')} of the records",
+    ]
+
+
 class LiveCurve:
     """Prints each point as it comes: a bar for the error, with a mark for the baseline.
 
@@ -228,5 +243,7 @@ def _summarise(result: dict[str, Any]) -> None:
         )
     if (personal := last.get("personal_error")) is not None:
         print(f"with personal predictions: {figure(personal)}")
+    for line in audit_lines(result["audit"]) if "audit" in result else ():
+        print(f"audit: {line}")
     if result["rejected"]:
         print("rejected: " + ", ".join(f"{n} {reason}" for reason, n in result["rejected"].items()))

@@ -9,7 +9,6 @@ from pathlib import Path
 from gossip_learning.peer.plugins import Plugin, load_plugin
 from gossip_learning.protocol.errors import InputError, counted
 from gossip_learning.protocol.learners import BUILT_IN, learner_class
-from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.privacy import require_public_ranges
 from gossip_learning.testbed.baselines.choice import check_baseline, simulate_or_baseline
 from gossip_learning.testbed.console import Display
@@ -85,8 +84,9 @@ def plan(options: Options[Request], values: Values, memo: Memo | None = None) ->
     if request.churn_trace:
         experiment = replace(experiment, churn=memo.read(read_trace, request.churn_trace, peers))
     _require_room_for_events(experiment, peers)
-    require_scaling(dataset, experiment)
     notes, hosting = list(dataset.notes), None
+    if task.learner.variant != "mu" and learner_class(task.learner.name).is_model:
+        notes.append(f"{task.learner.name} has no variants; they are for the paper's learners")
     if options is RUN:
         hosting = Hosting(workers=request.workers, plugins=plugins)
     else:
@@ -124,13 +124,6 @@ def warn_of_unused_plugins(
     if plugins and set(learners) <= set(BUILT_IN):
         names = " or ".join(sorted(learners))
         display.warn(f"the learner is {names}; to use one of the plug-in's, name it with --learner")
-
-
-def require_scaling(dataset: Dataset, experiment: Experiment) -> None:
-    if experiment.faulty and experiment.faulty.kind == "scaling":
-        models = CompiledTask(dataset.task).layout.initial
-        if not any(getattr(model, "scaling", None) for model in models):
-            raise InputError("--faulty with scaling needs auto or mlp, and numbers to scale")
 
 
 def _dataset(request: Request, memo: Memo) -> Dataset:

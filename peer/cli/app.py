@@ -116,10 +116,7 @@ def predict(
 ) -> None:
     """Ask a running peer for predictions: one line for each case."""
     cases = given_cases(client, features, file, hints, labelled=False)
-    # Only what differs from the defaults, since a peer of an earlier release refuses the keys.
-    manner: dict[str, Any] = {"voted": voted, "personal": personal, "explain": explain}
-    manner = {key: True for key in manner if manner[key]}
-    manner |= {} if threshold == EVEN else {"threshold": threshold}
+    manner = {"voted": voted, "personal": personal, "explain": explain, "threshold": threshold}
     predictions: list[Any] = []
     for start in range(0, len(cases), BATCH_SIZE):
         instances = [case["features"] for case in cases[start : start + BATCH_SIZE]]
@@ -235,7 +232,11 @@ def export(
 @app.command()
 def migrate(
     state: Annotated[Path, setting("state", "The state folder of a stopped peer.", "DIR")],
-    task: Annotated[Path, setting("task", "The new task.toml.", "FILE")],
+    task: Annotated[Path | None, setting("task", "The new task.toml.", "FILE")] = None,
+    write_task: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Only write the folder's task, with `typical` values."),
+    ] = None,
     old_task: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The folder's task, if that is asked for.")
     ] = None,
@@ -249,8 +250,22 @@ def migrate(
     from gossip_learning.peer.config import read_task
     from gossip_learning.peer.state.migration import folder
 
-    new = read_task(task)
-    outcome = folder.migrate(state, new, read_task(old_task).task if old_task else None, drop)
+    old = read_task(old_task, to_learn=False).task if old_task else None
+    if write_task:
+        from gossip_learning.peer.state.migration.units import task_with_units
+
+        if drop:
+            raise InputError("--write-task changes nothing in the folder, so it takes no --drop")
+        old = old or (read_task(task, to_learn=False).task if task else None)
+        written, notes = task_with_units(state, old)
+        write_task.write_text(written.to_toml(), encoding="utf-8")
+        lines = [f"wrote {write_task}; give it to every peer", *(f"note: {n}" for n in notes)]
+        summary = {"fingerprint": written.fingerprint().hex(), "notes": notes}
+        print(json.dumps(summary) if as_json else "\n".join(map(printable, lines)))
+        return
+    if not task:
+        raise InputError("give the new task with --task, or --write-task FILE")
+    outcome = folder.migrate(state, read_task(task), old, drop)
     print(json.dumps(vars(outcome)) if as_json else "\n".join(map(printable, outcome.lines())))
 
 

@@ -18,7 +18,7 @@ OUTPUTS = ("label", "probabilities")
 
 
 def build(task: Task, model: Formula, threshold: float) -> Graph:
-    encoder, classes = Encoder(task, self_scaling=True), task.label.classes
+    encoder, classes = Encoder(task, for_model=True), task.label.classes
     places, width = encoder.places, encoder.dense_width
     # An input cannot share its name with an output.
     names = {

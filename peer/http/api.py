@@ -18,7 +18,7 @@ from gossip_learning.peer.http.router import Route, id_in, router, switch
 from gossip_learning.peer.http.server import Handler, failure, health, reply
 from gossip_learning.peer.http.streaming import stream
 from gossip_learning.peer.http.usage import Usage
-from gossip_learning.peer.local_model import LocalModel, Manner, Parts, checked_manner
+from gossip_learning.peer.local_model import NOT_READY, LocalModel, Manner, Parts, checked_manner
 from gossip_learning.peer.models import Models
 from gossip_learning.peer.state.persistence import Persistence
 from gossip_learning.protocol.errors import InputError
@@ -130,6 +130,8 @@ class Routes:
     async def model(self, request: web.BaseRequest) -> web.StreamResponse:
         voters, personal = switch(request, "voters"), switch(request, "personal")
         checked_manner(self._peer.compiled, voters, personal)
+        if switch(request, "early") and not personal:
+            return await stream(request, lambda: self._peer.models.early().table(voters))
         return await self._stream(request, personal, lambda model: model.table(voters))
 
     async def export(self, request: web.BaseRequest) -> web.Response:
@@ -158,9 +160,7 @@ class Routes:
 
     async def readiness(self, request: web.BaseRequest) -> web.Response:
         return (
-            reply({"status": "ok"})
-            if self._peer.models.shared().age
-            else failure("no trained model yet", 503)
+            reply({"status": "ok"}) if self._peer.models.shared().age else failure(NOT_READY, 503)
         )
 
     async def description(self, request: web.BaseRequest) -> web.Response:
@@ -178,7 +178,7 @@ def create_api(peer: Served, guard: Guard) -> Handler:
                 "DELETE": Route(routes.forget_all),
             },
             "/v1/records/{id}": {"DELETE": Route(routes.forget)},
-            "/v1/model": {"GET": Route(routes.model, parameters=["voters", "personal"])},
+            "/v1/model": {"GET": Route(routes.model, parameters=["voters", "personal", "early"])},
             "/v1/model.onnx": {"GET": Route(routes.export, parameters=["personal", "threshold"])},
             "/v1/task": {"GET": Route(routes.task)},
             "/v1/status": {"GET": Route(routes.status, parameters=["personal"])},

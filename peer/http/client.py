@@ -62,29 +62,15 @@ class Client:
 
     def teach(self, records: Iterable[Any]) -> Any:
         """In as few requests as will hold them. Each request is one transaction."""
-        taught, has_batches = 0, True
+        taught = 0
         try:
             for batch in _batches(records):
-                if has_batches and (answer := self._teach_at_once(batch)):
-                    taught += len(batch)
-                    continue
-                has_batches = False
-                for record in batch:
-                    answer = self.call("POST", "/v1/records", record)
-                    taught += 1
+                answer = self.call("POST", "/v1/records", {"records": batch})
+                taught += len(batch)
         except InputError as error:
             done = f"; the first {counted(taught, 'record')} had been taught" * bool(taught)
             raise InputError(f"{error}{done}") from None
         return answer
-
-    def _teach_at_once(self, records: list[Any]) -> Any:
-        """None from a peer of release 0.2.0 or earlier, which takes one record at a time."""
-        try:
-            return self.call("POST", "/v1/records", {"records": records})
-        except InputError as error:
-            if re.match("unknown key 'records'|features: Field required", error.problem):
-                return None
-            raise
 
 
 def _batches(records: Iterable[Any]) -> Iterator[list[Any]]:

@@ -18,6 +18,7 @@ _SCALAR = {"type": ["string", "number", "boolean"]}
 _VALUE = {"type": ["number", "null"], "minimum": -MAX_VALUE, "maximum": MAX_VALUE}
 _SWITCH = {"type": "boolean", "default": False}
 _ID = {"type": "string", "minLength": 1, "maxLength": LONGEST_ID}
+_EARLY = _SWITCH | {"description": "Give the swarm's model even if it is not yet worth asking"}
 _PERSONAL = _SWITCH | {"description": "Correct the model by this peer's records. Needs the token"}
 _THRESHOLD = _NUMBER | {"minimum": 0, "maximum": 1, "default": EVEN}
 _ERRORS = {
@@ -64,7 +65,7 @@ def describe(task: Task) -> Schema:
     forget = _operation("Forget one record", count, None, "404", "507")
     forget["parameters"] = [{"name": "id", "in": "path", "required": True, "schema": _ID}]
     model = _operation("The model", _model(), None, "503")
-    model |= _query(voters=_SWITCH, personal=_PERSONAL)
+    model |= _query(voters=_SWITCH, personal=_PERSONAL, early=_EARLY)
     export = _operation("The model as an ONNX file", {}, None, "501", "503")
     export |= _query(personal=_PERSONAL, threshold=threshold)
     export["responses"]["200"]["content"] = {BINARY: {}}
@@ -165,6 +166,7 @@ def _status() -> Schema:
     fields |= {name: {"type": ["number", "null"]} for name in errors}
     fields |= {"personal_helps": {"type": ["boolean", "null"]}}
     fields |= {"refused_senders": _mapping(_COUNT), "view_ages": _mapping(_NUMBER)}
+    fields |= {"sharing": {"enum": ["waiting", "learning", "resting"]}}
     fields |= {"seen_as": {"type": ["string", "null"]}}
     return _object(
         fields | {"keys": _array(_STRING), "view": _array(_STRING), "rejected": _mapping(_COUNT)}

@@ -3,9 +3,11 @@
 import json
 from collections.abc import Mapping
 
+from gossip_learning.peer.state.checkpoint import has_units, stored_fields
 from gossip_learning.peer.state.store import Store
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.schema import Task
+from gossip_learning.protocol.task.typical import without_typical
 
 
 def identity(task: Task, epsilon: float | None) -> dict[str, bytes]:
@@ -37,7 +39,7 @@ def require_same(
     store: Store, entries: Mapping[str, bytes], task: Task, epsilon: float | None
 ) -> None:
     made_with = stored_epsilon(store, entries)
-    if entries["fingerprint"] != task.fingerprint():
+    if entries["fingerprint"] != task.fingerprint() and not _only_adds_units(entries, task):
         raise InputError(
             f"the state folder {store.folder} belongs to another task ({described(entries)}); "
             "use that task, or carry the folder over to this one with `gossip-peer migrate`"
@@ -48,3 +50,11 @@ def require_same(
             f"the state folder {store.folder} was made {made}, and changing that would void "
             "the privacy guarantee; keep the setting or use another folder"
         )
+
+
+def _only_adds_units(entries: Mapping[str, bytes], task: Task) -> bool:
+    """Then nothing that is stored changes its meaning, and there is nothing to migrate."""
+    is_same = entries["fingerprint"] == without_typical(task).fingerprint()
+    return is_same and not (
+        "checkpoint" in entries and has_units(stored_fields(entries["checkpoint"]))
+    )

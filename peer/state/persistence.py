@@ -27,6 +27,8 @@ T = TypeVar("T")
 
 # The entry with the version of the file last given to --records.
 RECORDS_FILE = "records file"
+# The entry that counts the records that have changed since the checkpoint.
+UNSAVED = "unsaved changes"
 # A peer that is alone takes a step for each new record before it answers, within these limits.
 MAX_STEPS_AT_ONCE, MAX_SECONDS_OF_STEPS = 100, 1.0
 
@@ -54,6 +56,7 @@ class Persistence:
         self._store: Store | None = None
         self._entries: dict[str, bytes] = {}
         self._saved: object = None
+        self._unsaved = 0
 
     async def open(self) -> None:
         task, epsilon = self._compiled.task, self._settings.epsilon
@@ -70,11 +73,13 @@ class Persistence:
             raise InputError(
                 f"{store.folder} holds more records than fit; give --capacity {len(records)}"
             )
-        if "checkpoint" in self._entries:
-            stored = self._entries.pop("checkpoint")
-            Checkpoint.unpack(stored, self._compiled.layout).restore(self._node, now())
+        self._unsaved = len(records)
+        if stored := self._entries.pop("checkpoint", None):
+            Checkpoint.unpack(stored, self._compiled).restore(self._node, now())
+            self._unsaved = int(self._entries.get(UNSAVED, 0))
         ids = [record.pop("id", None) for record in records]
-        self._use([self._compiled.encoder.example(each, bool(epsilon)) for each in records], ids)
+        examples = [self._compiled.encoder.example(each, bool(epsilon)) for each in records]
+        self._use(examples, ids, self._unsaved)
 
     async def close(self) -> None:
         if self._store:
@@ -110,8 +115,8 @@ class Persistence:
         await asyncio.shield(self._erase(None))
 
     async def forget(self, name: object) -> None:
-        if await asyncio.shield(self._erase(as_id(name))):
-            await self._catch_up(len(self.examples))
+        await asyncio.shield(self._erase(as_id(name)))
+        await self._catch_up(len(self.examples))
 
     async def save(self) -> None:
         """Write the models and the known peers, if they have changed."""
@@ -119,15 +124,15 @@ class Persistence:
             state = (self._node.trainer.revision, set(self._node.overlay.remembered()))
             if state != self._saved and self._settings.state:
                 checkpoint = Checkpoint.of(self._node)
-                task, epsilon = self._compiled.task, self._settings.epsilon
-                # An earlier release's folder gains its task, which a migration will need.
-                new = {} if "task" in self._entries else identity(task, epsilon)
+                # An earlier release's folder gains its task, or that task's units.
+                new = identity(self._compiled.task, self._settings.epsilon) | {UNSAVED: b"0"}
+                new = {
+                    name: value for name, value in new.items() if value != self._entries.get(name)
+                }
                 await self._write(
-                    lambda store: store.write(
-                        new | {"checkpoint": checkpoint.pack(self._compiled.layout)}
-                    )
+                    lambda store: store.write(new | {"checkpoint": checkpoint.pack()})
                 )
-                self._saved, self._entries = state, self._entries | new
+                self._saved, self._entries, self._unsaved = state, self._entries | new, 0
 
     def _kept(self, records: Iterable[object], place: str) -> list[Kept]:
         epsilon = self._settings.epsilon
@@ -143,25 +148,30 @@ class Persistence:
                 entries = entries | {"secret": self._entries["secret"]}
             names = {each.id for each in kept} - {None}
             replaced = [at for at, name in enumerate(self._ids) if name in names] if names else []
+            added, left = [each.example for each in kept], _without(replaced, self.examples)
+            gone = [self.examples[at] for at in replaced] + (left + added)[:-capacity]
+            changed = _changes(gone, added)
+            unsaved = {UNSAVED: b"%d" % (self._unsaved + changed)}
             stored = [each.stored for each in kept]
-            await self._write(lambda store: store.write(entries, stored, capacity, replaced))
-            examples = _without(replaced, self.examples) + [each.example for each in kept]
+            await self._write(
+                lambda store: store.write(entries | unsaved, stored, capacity, replaced)
+            )
+            self._entries, self._unsaved = self._entries | unsaved, self._unsaved + changed
             ids = _without(replaced, self._ids) + [each.id for each in kept]
-            self._use(examples[-capacity:], ids[-capacity:])
+            self._use((left + added)[-capacity:], ids[-capacity:], changed)
         return len(kept)
 
-    async def _erase(self, name: str | None) -> bool:
-        """One record, or all. Returns whether the model showed them, and so had to start again."""
+    async def _erase(self, name: str | None) -> None:
+        """One record, or all. A model that is made of them alone starts again."""
         async with self._changing:
             if name and name not in self._ids:
                 raise NotHeldError("no record with that id is held")
             # This must work with little disk and memory, so the rest waits for the next save.
-            checkpoint = Checkpoint.of(self._node, cached=1)
-            solitary = any(checkpoint.solitary)
-            checkpoint = checkpoint.unlearned(self._compiled.layout)
+            checkpoint = Checkpoint.of(self._node, cached=1).unlearned(self._compiled)
+            own = identity(self._compiled.task, self._settings.epsilon)
 
             def entries() -> dict[str, bytes]:
-                return {"checkpoint": checkpoint.pack(self._compiled.layout)}
+                return own | {"checkpoint": checkpoint.pack()}
 
             if name:
                 place = self._ids.index(name)
@@ -171,17 +181,16 @@ class Persistence:
                 await self._write(lambda store: store.erase(entries()))
                 left = [], []
             self._saved = None
-            if solitary:
-                checkpoint.restore_models(self._node)
-            self._use(*left)
-            if solitary:
-                self._node.trainer.make_first_model()
-            return solitary
+            self._use(*left, len(self.examples) - len(left[0]), forgets=True)
 
-    def _use(self, examples: list[Example], ids: list[str | None]) -> None:
+    def _use(
+        self, examples: list[Example], ids: list[str | None], changed: int, forgets: bool = False
+    ) -> None:
         self.examples, self._ids = examples, ids
         self.revision += 1
-        self._node.trainer.set_examples(examples)
+        self._node.trainer.set_examples(examples, changed)
+        if forgets:
+            self._node.trainer.unlearn()
         if self._node.overlay.is_alone:
             self._node.trainer.train_alone()
 
@@ -201,6 +210,14 @@ class Persistence:
 
     async def _off_loop(self, work: Callable[[], T]) -> T:
         return await asyncio.get_running_loop().run_in_executor(self._thread, work)
+
+
+def _changes(gone: Sequence[Example], added: Sequence[Example]) -> int:
+    """A record that is only taught again is none, and so does not wake the swarm."""
+    if not gone:
+        return len(added)
+    before, after = (Counter(map(Example.content, each)) for each in (gone, added))
+    return max((before - after).total(), (after - before).total())
 
 
 def _without(places: Sequence[int], items: list[T]) -> list[T]:

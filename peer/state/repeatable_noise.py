@@ -7,8 +7,6 @@ teaching a record again, even after forgetting it, gives an observer no second s
 import hmac
 import random
 
-import numpy as np
-
 from gossip_learning.protocol.model.slice import Example
 
 SECRET_SIZE = 32
@@ -19,11 +17,7 @@ class RepeatableNoise(random.Random):
 
     def __init__(self, secret: bytes, example: Example) -> None:
         super().__init__()
-        # The encoded form, so that spelling and the order of names make no new record.
-        row = example.row
-        values = np.concatenate([row.dense[0], [example.label], row.columns, row.values]) + 0.0
-        content = np.nan_to_num(values, nan=np.inf).astype("<f8").tobytes()
-        self._key = hmac.digest(secret, b"noise" + content, "sha256")
+        self._key = hmac.digest(secret, b"noise" + example.content(), "sha256")
         self._counter = 0
 
     def getrandbits(self, k: int) -> int:

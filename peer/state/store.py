@@ -25,8 +25,9 @@ from gossip_learning.protocol.task.encoder import Record
 FILE_NAME = "peer.sqlite3"
 APPLICATION_ID = 0x474C524E
 # Format 1 had no zeroed rows, and always a secret. Format 2 had no ids, and zeroed only the oldest
-# rows. Each becomes format 3 with its first change.
-FORMAT = 3
+# rows. Up to format 3, `auto` and `mlp` stored models of another kind; see `earlier_model.py`. Each
+# becomes format 4 with its first change.
+FORMAT = 4
 # Format 2's entry that said how far its rows were zeroed.
 ERASED = "erased up to"
 # Zeroed rows are removed once there is one for every LIVE_PER_ZEROED records, or if few remain.
@@ -71,6 +72,12 @@ class Store:
             except BaseException:
                 self._db.close()
                 raise
+
+    @classmethod
+    def existing(cls, folder: Path) -> "Store":
+        if not (folder / FILE_NAME).is_file():
+            raise InputError(f"{folder} is not a peer's state folder: it has no {FILE_NAME}")
+        return cls(folder)
 
     def close(self) -> None:
         self._db.close()

@@ -29,7 +29,7 @@ class Estimate(State, ABC, Generic[Report]):
     @staticmethod
     @abstractmethod
     def unpack(packed: bytes) -> Report | None:
-        """None if the bytes are no report. They are then ignored, as in earlier releases."""
+        """None if the bytes are no report. They are then ignored."""
 
     @staticmethod
     @abstractmethod

@@ -46,8 +46,6 @@ CHANGE = 3.0
 RECORDS_KEPT = 0.9
 # It falls only once a count has had time to spread, for any member can start the count again.
 HEARD_BEFORE_FALL = 12
-# Peers of the first release are in no census. Their penalty is right for this many records.
-UNCOUNTED_RECORDS = 10_000.0
 
 # Every number of a count has 24 bits.
 _BITS, _BYTES = 24, 3
@@ -85,7 +83,6 @@ class Census(Estimate[Count]):
         self._own = self._heard = 0
         # The records behind the peer's model. Unlike the count, this outlasts being cut off.
         self.records = 0.0
-        self._uncounted = 0.0
 
     def set_records(self, held: PerPeer) -> None:
         """A greater number shows at once, and a smaller one from the next epoch on."""
@@ -100,9 +97,6 @@ class Census(Estimate[Count]):
             where(has_spread, self._blended(*sums), self._steady(*sums)) for sums in self._sums()
         )
         return peers, records
-
-    def records_to_learn_for(self) -> PerPeer:
-        return maximum(self.records, self._uncounted)
 
     def rank(self) -> PerPeer:
         """How many others that hold records the peer knows to have a higher priority."""
@@ -119,16 +113,8 @@ class Census(Estimate[Count]):
         kept = where(self._heard > HEARD_BEFORE_FALL, RECORDS_KEPT, 1.0) * self.records
         # Forged entries can push out all that hold records, but not without counting as peers.
         self.records = maximum(maximum(records, peers), kept)
-        self._uncounted *= RECORDS_KEPT
-
-    def hear_of_uncounted(self, is_hop: bool) -> None:
-        """A peer that takes no part has sent a model. Without its hops, epochs would never end."""
-        self._uncounted = UNCOUNTED_RECORDS
-        if is_hop:
-            self._advance(self.report())
 
     def forget(self) -> None:
-        self._uncounted = 0.0
         self._start_again(0, 0)
 
     @staticmethod

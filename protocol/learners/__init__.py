@@ -7,15 +7,13 @@ from typing import Any
 
 from gossip_learning.protocol.errors import InputError, quoted, suggestion
 from gossip_learning.protocol.learners.adaline import Adaline
-from gossip_learning.protocol.learners.auto.mlp import Mlp
-from gossip_learning.protocol.learners.auto.rule import Auto
+from gossip_learning.protocol.learners.auto import Auto
 from gossip_learning.protocol.learners.interface import BaseLearner
 from gossip_learning.protocol.learners.linear import Learner, described
+from gossip_learning.protocol.learners.mlp import Mlp
 from gossip_learning.protocol.learners.pegasos import Pegasos
 
 ENTRY_POINTS = "gossip_learning.learners"
-# What a learner written for release 0.2 might set, and must not believe to have an effect.
-_FORMER_FLAGS = {"batch_size", "is_wary", "merges_with_own", "self_scaling", "skips_neighbours"}
 
 _known: dict[str, type[BaseLearner]] = {
     "adaline": Adaline,
@@ -62,8 +60,6 @@ def register(learner: Any, name: str | None = None) -> str:
     if not _is_learner(learner):
         raise InputError(f"{quoted(name or learner)} is no `Learner` with an `update` of its own")
     name = str(name or vars(learner).get("name", learner.__name__.lower()))
-    for flag in _FORMER_FLAGS & set(dir(learner)):
-        raise InputError(f"the learner {quoted(name)} sets {flag}, which is no part of a `Learner`")
     other = _known.get(name, learner)
     if (other.__module__, other.__qualname__) != (learner.__module__, learner.__qualname__):
         raise InputError(f"there is a learner {quoted(name)} already; give this one another `name`")
@@ -78,7 +74,7 @@ def register(learner: Any, name: str | None = None) -> str:
                 "number, and is called neither 'name' nor 'variant'"
             )
     try:
-        learner(name, learner.defaults, 2, None).outputs  # noqa: B018
+        learner(name, learner.defaults, 2).outputs  # noqa: B018
     except Exception as error:
         raise InputError(
             f"the learner {quoted(name)} cannot be made ({described(error, learner.__module__)}); "

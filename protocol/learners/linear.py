@@ -5,14 +5,14 @@
 
 import traceback
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gossip_learning.protocol.errors import InputError, printable
-from gossip_learning.protocol.learners.interface import BaseLearner, Rule
+from gossip_learning.protocol.learners.interface import BaseLearner
 from gossip_learning.protocol.model.block import Block
-from gossip_learning.protocol.model.formula import NO_COLUMNS, Formula
 from gossip_learning.protocol.model.slice import MAX_SQUARED_NORM, Slice, Span
 from gossip_learning.protocol.per_peer import Floats, PerPeer, along, maximum
 from gossip_learning.protocol.wire.slices import SliceCodec
@@ -70,12 +70,9 @@ class Learner(BaseLearner):
             updated[place] += shares[row] * _checked(new, model.shape, "update")[inside]
         return updated
 
-    def rule(self, span: Span) -> "LinearRule":
-        return LinearRule(self, span)
 
-
-class LinearRule(Rule[Slice]):
-    """Calls a `Learner`. A call that goes wrong is skipped, and noted as its `failure`."""
+class LinearRule:
+    """Calls a `Learner` for one slice. A call that goes wrong is skipped, and is its `failure`."""
 
     def __init__(self, learner: Learner, span: Span) -> None:
         self.span, self._learner = span, learner
@@ -89,16 +86,16 @@ class LinearRule(Rule[Slice]):
         shape = self.initial.weights.shape
         self.codec = SliceCodec(shape, "<f4" if is_exact else "<i2", span.sparse)
 
-    def update(self, model: Slice, records: Block) -> tuple[Slice, Slice]:
+    def update(self, model: Slice, records: Block) -> Slice:
         def step() -> Floats:
             t = along(model.age + 1, records.targets)
-            given = records.with_values(records.values, records.targets.copy())
+            given = replace(records, targets=records.targets.copy())
             w = self._learner.update_batch(model.weights.copy(), given, t)
             w = _shaped(w, model.weights.shape, "update_batch")
             return w.astype(model.weights.dtype, copy=False)
 
         weights = self._guarded(step)
-        return Slice(model.next_age, model.weights * np.nan if weights is None else weights), model
+        return Slice(model.next_age, model.weights * np.nan if weights is None else weights)
 
     def merge(self, received: Slice, last: Slice) -> Slice:
         def one_by_one() -> Floats:
@@ -116,22 +113,10 @@ class LinearRule(Rule[Slice]):
         return received if weights is None else Slice(maximum(received.age, last.age), weights)
 
     def score(self, model: Slice, records: Block) -> Floats:
-        scores: Floats = records.dot(self._predicting(model.weights))
+        scores: Floats = records.dot(self.predicting(model.weights))
         return scores
 
-    def prepare(self, records: Block) -> Block:
-        return records.with_values(records.values.astype(np.float32), records.targets)
-
-    def formulas(self, snapshots: Slice) -> list[Formula]:
-        nothing = np.zeros(self._learner.outputs), NO_COLUMNS, NO_COLUMNS
-        return [Formula(weights, *nothing) for weights in self._predicting(snapshots.weights)]
-
-    def from_formula(self, model: Formula, like: Slice) -> Slice:
-        weights = self.initial.weights.copy()
-        self._predicting(weights)[:] = model.weights[:, self.span.columns]
-        return Slice(like.age, weights)
-
-    def _predicting(self, weights: Floats) -> Floats:
+    def predicting(self, weights: Floats) -> Floats:
         return weights[..., 0, :] if self._is_matrix else weights
 
     def _first_model(self) -> Floats:

@@ -1,4 +1,4 @@
-"""The paper's model cache: what the learner keeps of a peer's latest models, slice by slice."""
+"""The paper's model cache: a peer's latest models, slice by slice."""
 
 from collections.abc import Sequence
 
@@ -16,19 +16,13 @@ class ModelCache:
 
     def __init__(self, layout: Layout, peers: int = 1) -> None:
         self.place: PerPeer = 0
-        self._rules = layout.rules
         # For each slice: a ring of rows for each peer, and how many were ever written to it.
         self._rings = [repeated(first[0], peers * CACHE_SIZE) for first in layout.initial_snapshots]
-        self._counts = np.ones((len(layout.spans), peers), np.intp)
-        # The last snapshots that this object wrote, which spares it reading them back.
-        self._latest: dict[int, Slice] = {}
+        self._counts = np.ones((len(self._rings), peers), np.intp)
 
     def add(self, index: int, model: Slice) -> None:
-        ring, count = self._rings[index], take(self._counts[index], self.place)
-        latest = self._latest.get(index) or ring[self._row(count - 1)]
-        ring[self._row(count)] = self._latest[index] = self._rules[index].snapshot(
-            model, latest, count
-        )
+        count = take(self._counts[index], self.place)
+        self._rings[index][self._row(count)] = model
         self._counts[index, self.place] = count + 1
 
     def snapshots(self, last: int = CACHE_SIZE) -> list[Slice]:
@@ -44,7 +38,6 @@ class ModelCache:
         return self._rings, [rows[count] for count in counts]
 
     def restore(self, cache: Sequence[Slice]) -> None:
-        self._latest = {}
         for ring, counts, snapshots in zip(self._rings, self._counts, cache, strict=True):
             # The whole ring, so that nothing of a forgotten model stays behind.
             ranks, counts[self.place] = np.arange(CACHE_SIZE), len(snapshots.age)

@@ -1,40 +1,66 @@
 """All that training and prediction know of a task: the learner, the slices and the classes."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.learners.interface import BaseLearner
 from gossip_learning.protocol.model.block import Block
 from gossip_learning.protocol.model.formula import Formula
 from gossip_learning.protocol.model.slice import Example, Rows, Slice, Span
-from gossip_learning.protocol.per_peer import Floats, Indices, stacked
+from gossip_learning.protocol.per_peer import Floats, Indices
+from gossip_learning.protocol.wire.slices import SliceCodec
+
+MAX_SLICES = 4096
 
 
-class Layout:
-    def __init__(
-        self, learner: BaseLearner, variant: str, spans: Sequence[Span], classes: Sequence[object]
-    ) -> None:
-        """`variant` chooses the paper's createModel. Without `classes`, the label is a number."""
+class NoRoomError(InputError):
+    """A larger `max_datagram` may help."""
+
+
+def require_few_slices(count: int) -> None:
+    if count > MAX_SLICES:
+        raise NoRoomError(
+            f"the model needs {count} slices and the limit is {MAX_SLICES}: "
+            "use fewer buckets or hidden units, or a larger max_datagram"
+        )
+
+
+class Layout(ABC):
+    # A peer with more records than this trains on a fresh sample of them each cycle.
+    batch_size: int
+    # The groups of columns into which records are cut.
+    spans: Sequence[Span]
+    # For each slice: how it travels, and what every peer starts from.
+    codecs: Sequence[SliceCodec]
+    initial: Sequence[Slice]
+    # The model cache of a peer that has had no other model.
+    initial_snapshots: list[Slice]
+
+    def __init__(self, learner: BaseLearner, classes: Sequence[object]) -> None:
+        """Without `classes`, the label is a number."""
         self.learner = learner
-        self.variant = variant
-        self.spans = spans
         self.classes = classes
         # As JSON writes them when they are keys.
         self.class_names = [str(c).lower() if isinstance(c, bool) else str(c) for c in classes]
-        self.rules = [learner.rule(span) for span in spans]
-        self.initial = [rule.initial for rule in self.rules]
-        self.initial_snapshots = self.first_snapshots(self.initial)
-        # The number of weights in one model.
-        self.weights = sum(snapshot.weights.size for snapshot in self.initial_snapshots)
 
-    def first_snapshots(self, slices: Sequence[Slice]) -> list[Slice]:
-        """The cache of a peer that has had no other model."""
-        pairs = zip(self.rules, slices, strict=True)
-        return [stacked([rule.snapshot(model, None, 0)]) for rule, model in pairs]
+    @property
+    def weights(self) -> int:
+        """How many one model has."""
+        return sum(snapshot.weights.size for snapshot in self.initial_snapshots)
+
+    @abstractmethod
+    def formulas(self, snapshots: Iterable[Slice]) -> list[Formula]:
+        """The model in each row of a cache, in the form that predicts."""
+
+    @abstractmethod
+    def by_column(self, weights: Sequence[Floats]) -> Floats:
+        """From each slice's weights in some messages, by (message, kind of vector, row, column)."""
 
     def blocks(self, batches: Sequence[Sequence[Example]], held: Sequence[int] = ()) -> list[Block]:
-        """One or more records for each of some peers, cut into one block for each slice.
+        """One or more records for each of some peers, cut into one block for each span.
 
         If the batches are samples, `held` gives the number of records that each was drawn from.
         """
@@ -47,22 +73,17 @@ class Layout:
         targets = self._targets(np.array([example.label for example in examples], float)[places])
         noisy = np.array([batch[0].noisy for batch in batches])
         parts = self._cut([example.row for example in examples])
-        others: Iterable[Floats | None] = [None] * len(self.spans)
-        if len(self.spans) > 1 and not self.learner.traits.self_scaling:
-            parts = list(parts)
-            squares = np.array([np.square(x, dtype=float).sum(axis=1) for x, _ in parts])
-            others = np.sqrt(np.maximum(squares.sum(axis=0) - squares, 0))[:, places]
-        blocks, totals = [], np.array(held or counts[:, 0], float)
-        for rule, (x, at), other in zip(self.rules, parts, others, strict=True):
-            columns = None if at is None else at[places]
-            block = Block(rule.span, x[places], columns, targets, shares, other, noisy, totals)
-            blocks.append(rule.prepare(block))
+        rest = targets, shares, None, noisy, np.array(held or counts[:, 0], float)
+        blocks = [
+            Block(span, x[places], None if at is None else at[places], *rest)
+            for span, (x, at) in zip(self.spans, parts, strict=True)
+        ]
+        self._prepare(blocks)
         return blocks
 
-    def formulas(self, snapshots: Iterable[Slice]) -> list[Formula]:
-        """For each row, the model that its slices add up to."""
-        pieces = [rule.formulas(rows) for rows, rule in zip(snapshots, self.rules, strict=True)]
-        return [Formula.join(model) for model in zip(*pieces, strict=True)]
+    @abstractmethod
+    def _prepare(self, blocks: list[Block]) -> None:
+        """Work that is done once for a peer's records, rather than at every update."""
 
     def _cut(self, rows: Sequence[Rows]) -> Iterable[tuple[Floats, Indices | None]]:
         """For each span, a row of values for each record, and their columns if it is sparse."""
@@ -79,8 +100,8 @@ class Layout:
                 x, at = np.zeros(filled.shape, np.float32), np.zeros(filled.shape, np.intp)
                 x[filled], at[filled] = values[inside], columns[inside] - span.start
                 yield x, at
-            else:  # hidden units get theirs from the linear slices; see `records`
-                yield dense[:, span.start : span.start + span.own_columns], None
+            else:
+                yield dense[:, span.columns], None
 
     def _targets(self, labels: Floats) -> Floats:
         if not self.classes:

@@ -64,6 +64,15 @@ def mean_error(answers: ArrayLike, labels: Floats, regression: bool) -> float:
     return float(np.mean(labels != answers))
 
 
+def losses(scores: Floats, targets: Floats, regression: bool) -> Any:
+    """For each of a block's records, the squared error, or whether its class is wrong."""
+    if regression:
+        return np.square(scores - targets)[..., 0]
+    if scores.shape[-1] == 1:
+        return ((scores >= 0) != (targets > 0))[..., 0]
+    return np.take_along_axis(targets, scores.argmax(-1, keepdims=True), -1)[..., 0] < 0
+
+
 def vote(scores: Sequence[Floats], regression: bool) -> Answers:
     """The majority's class, scored by its share of the votes (less a half, for two classes)."""
     return _count(sum(_ballots(each, regression) for each in scores), len(scores), regression)
@@ -196,6 +205,17 @@ class Predictor:
         back = np.array(ranks) + 1
         chosen = (rows[np.maximum(len(rows) - back, 0)] for rows in self._rows)
         return self._layout.formulas(map(take, self._cache, chosen))
+
+
+class FormulaPredictor(Predictor):
+    """Predicts from voters that are formulas already, the freshest first."""
+
+    def __init__(self, layout: Layout, voters: Sequence[Formula], age: int) -> None:
+        super().__init__(layout, [Slice(np.full(len(voters), age), np.empty(0))])
+        self._formulas = voters
+
+    def _models(self, ranks: range) -> list[Formula]:
+        return [self._formulas[rank] for rank in ranks]
 
 
 def probabilities(scores: Floats) -> Floats:

@@ -1,6 +1,6 @@
-"""A peer's records, ready to be learned from, and what each slice of its model makes of them.
+"""A peer's records, ready to be learned from.
 
-A slice is updated alone, so it needs the scores that the other slices give. Those are kept here.
+A `Learner`'s slice is updated alone, so the scores that the others give are kept here too.
 """
 
 import copy
@@ -12,7 +12,7 @@ import numpy as np
 
 from gossip_learning.protocol.learning.layout import Layout
 from gossip_learning.protocol.model.block import Block
-from gossip_learning.protocol.model.slice import Example, Slice
+from gossip_learning.protocol.model.slice import Example
 from gossip_learning.protocol.per_peer import Floats, Indices
 
 
@@ -29,15 +29,8 @@ class Records:
         peers, records, outputs = self._blocks[0].targets.shape
         # What each of several slices adds to the scores, by (peer, slice, record, output).
         self._scores: Floats | None = None
-        if len(self._blocks) > 1:
+        if len(self._blocks) > 1 and not layout.learner.is_model:
             self._scores = np.zeros((peers, len(self._blocks), records, outputs))
-        # What hidden units read, by (peer, record, column): the dense values, as the peer's own
-        # linear slices standardise them. So no other slice has to carry a scaling.
-        self._standardised: Floats | None = None
-        if layout.spans[-1].units:
-            self._standardised = np.zeros(
-                (peers, records, layout.spans[-1].total_width), np.float32
-            )
 
     def __getitem__(self, rows: int | Indices) -> Self:
         selection = copy.copy(self)
@@ -47,9 +40,10 @@ class Records:
     def block(self, index: int) -> Block:
         if not (block := self._taken.get(index)):
             block = self._taken[index] = self._blocks[index][self._at]
-        if self._standardised is not None and block.span.units:
-            block.values = self._standardised[self._at, :, block.span.columns]
         return block
+
+    def blocks(self) -> list[Block]:
+        return [*map(self.block, range(len(self._blocks)))]
 
     def rest(self, index: int) -> Any:
         """The scores of all other slices. `note` must follow if this slice's are still needed."""
@@ -58,13 +52,9 @@ class Records:
         self._scores[self._at, index] = 0.0
         return np.add.reduce(self._scores[self._at], -3)
 
-    def note(self, index: int, model: Slice, block: Block) -> None:
-        """Keep this slice's scores and standardised values, which the other slices' updates use."""
-        if self._scores is not None:
-            rule, span = self._layout.rules[index], block.span
-            self._scores[self._at, index] = rule.score(model, block)
-            if self._standardised is not None and span.own_columns:
-                self._standardised[self._at, :, span.columns] = rule.standardised(model, block)
+    def note(self, index: int, scores: Floats) -> None:
+        assert self._scores is not None
+        self._scores[self._at, index] = scores
 
     def redraw(self) -> None:
         """A fresh sample, for a peer that holds more records than a batch."""
@@ -84,7 +74,7 @@ class Records:
 
     def _sample(self, held: Sequence[Example]) -> Sequence[Example]:
         """All records, or a random one from each stretch of them."""
-        size, draw = self._layout.learner.traits.batch_size, self._rng.random
+        size, draw = self._layout.batch_size, self._rng.random
         if len(held) <= size:
             return held
         return [held[(n * len(held) + int(draw() * len(held))) // size] for n in range(size)]

@@ -1,4 +1,4 @@
-"""A peer's records as a learner gets them: cut down to one slice's columns, dense or sparse."""
+"""A peer's records as a learner gets them: cut down to one span's columns, dense or sparse."""
 
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -24,30 +24,19 @@ class Block(Value):
     targets: Floats
     # One over the number of records, and zero for padding. The last axis has length 1.
     shares: Floats
-    # Each record's length in the other slices' columns, if the learner takes them as they are.
+    # Each record's length in the other slices' columns, for a `Learner` of several slices.
     other_lengths: Floats | None
     # Whether the records are randomised copies.
     noisy: PerPeer
     # How many records the peer holds, of which these may be a sample.
     held: PerPeer
-    # The fields below are set before each update. What the model's other slices add to the scores:
+    # What the model's other slices add to the scores. It is set before each update.
     rest: Floats | Literal[0] = 0
-    # The swarm's records, and its error or NaN, as the peer estimates them:
-    swarm_records: PerPeer = 1.0
-    swarm_error: PerPeer = np.nan
-    # Whether the model is the peer's own, for want of anyone to gossip with:
-    alone: bool = False
 
     @property
     def is_single(self) -> bool:
         """Whether each peer has one record. Such peers share no block with peers that have more."""
         return bool(self.shares.shape[-2] == 1)
-
-    def with_values(self, values: Floats, targets: Floats) -> "Block":
-        """The same records in other units."""
-        records = self.columns, targets, self.shares, self.other_lengths, self.noisy, self.held
-        swarm = self.swarm_records, self.swarm_error, self.alone
-        return Block(self.span, values, *records, self.rest, *swarm)
 
     def scores(self, weights: Floats) -> Floats:
         """The whole model's scores, by (record, output), if this slice has these weights."""
@@ -69,7 +58,9 @@ class Block(Value):
 
     def add_to(self, weights: Floats, factors: Floats) -> None:
         """Add the mean of factor * record to the weights. `factors` has the shape of scores."""
-        factors = factors if self.is_single else factors * self.shares
+        self.add_sum_to(weights, factors if self.is_single else factors * self.shares)
+
+    def add_sum_to(self, weights: Floats, factors: Floats) -> None:
         factors = factors.astype(weights.dtype, copy=False)
         if self.columns is not None:
             summed = np.ascontiguousarray(weights)
@@ -91,10 +82,6 @@ class Block(Value):
         if self.is_single:
             return 1.0 * plain(numbers[..., 0])
         return inner(numbers, self.shares[..., 0], 1)
-
-    def mean_square(self, rows: Floats) -> PerPeer:
-        """The mean squared length of a row of numbers for each record."""
-        return inner(rows, rows, 2) if self.is_single else self.mean(np.vecdot(rows, rows))
 
     def dense(self, width: int) -> Floats:
         """The values by (record, column), with the zeros of a sparse span filled in."""

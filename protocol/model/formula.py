@@ -1,6 +1,6 @@
 """A model in the form that predicts: the same for every learner, and what `/v1/model` shows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -22,13 +22,6 @@ class Hidden(NamedTuple):
     output: Floats
     offset: float
     clip: float
-
-    @classmethod
-    def join(cls, groups: Sequence["Hidden"]) -> "Hidden":
-        weights, bias, output, *_ = zip(*groups, strict=True)
-        return groups[0]._replace(
-            weights=np.vstack(weights), bias=np.hstack(bias), output=np.hstack(output)
-        )
 
     def scores(self, z: Floats) -> Floats:
         levels = z.clip(-self.clip, self.clip).dot(self.weights.T) + self.bias
@@ -52,21 +45,6 @@ class Formula:
     hidden: Hidden | None = None
     # In a personal model. It is linear, and has the centers and scales of the peer's own records.
     correction: "Formula | None" = None
-
-    @classmethod
-    def join(cls, pieces: Sequence["Formula"]) -> "Formula":
-        """The model that its slices add up to."""
-        if len(pieces) == 1:
-            return pieces[0]
-        groups = [piece.hidden for piece in pieces if piece.hidden]
-        return cls(
-            np.concatenate([piece.weights for piece in pieces], axis=1),
-            np.sum([piece.bias for piece in pieces], axis=0),
-            np.concatenate([piece.center for piece in pieces]),
-            np.concatenate([piece.scale for piece in pieces]),
-            pieces[0].clip,
-            Hidden.join(groups) if groups else None,
-        )
 
     def scores(self, rows: Rows) -> Floats:
         x = rows.dense

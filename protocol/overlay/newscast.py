@@ -35,6 +35,11 @@ def place_of_target(known: PerPeer, skips_recent: PerPeer, draw: PerPeer) -> Per
     return first + draw * (known - first) // 1
 
 
+def place_instead(place: PerPeer, known: PerPeer) -> PerPeer:
+    """For a target that was also the last one. Messages in a row can be solved for their masks."""
+    return (place + 1) % known
+
+
 class ViewRequests(State):
     """When a peer with a short view asks for another's."""
 
@@ -58,7 +63,10 @@ class ViewRequests(State):
 
 
 class NewsCast(Overlay):
-    """`families` holds the address sizes that this peer's socket can send to."""
+    """`families` holds the address sizes that this peer's socket can send to.
+
+    A peer that `is_wary` skips its freshest entries, and the target of its last message.
+    """
 
     def __init__(
         self,
@@ -66,15 +74,16 @@ class NewsCast(Overlay):
         period: float,
         advertised: Address,
         families: Collection[int],
-        skips_recent: bool,
+        is_wary: bool,
     ) -> None:
         super().__init__(period, advertised)
-        self._rng, self._families, self._skips_recent = rng, families, skips_recent
+        self._rng, self._families, self._is_wary = rng, families, is_wary
         self._period = period * 1000
         self.view = View(period)
         self.contacts: Contacts[Address] = Contacts(rng)
         self._requests = ViewRequests()
         self._acquainted = False
+        self._last_target: Address | None = None
         if advertised:
             self.claim(advertised)
 
@@ -158,6 +167,9 @@ class NewsCast(Overlay):
             if contact or not known:
                 return contact, known
         lively = not short and view.age(known[-1], now) <= LIVELY_PERIODS * self._period
-        place = place_of_target(len(known), lively and self._skips_recent, self._rng.random())
+        place = place_of_target(len(known), lively and self._is_wary, self._rng.random())
+        if self._is_wary and known[int(place)] == self._last_target:
+            place = place_instead(place, len(known))
         others = known.copy()
-        return others.pop(int(place)), others
+        self._last_target = others.pop(int(place))
+        return self._last_target, others

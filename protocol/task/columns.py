@@ -29,7 +29,7 @@ from gossip_learning.protocol.task.spellings import (
 )
 
 DEFAULT_CATEGORY_BUCKETS = 64
-# A category with more columns than this is too rare in each of them to be worth scaling.
+# A category with more columns than this is sparse.
 MAX_DENSE_CATEGORIES = 64
 
 # Scripts written without spaces count a character as a word.

@@ -27,17 +27,17 @@ _WHOLE_VECTOR = (dict, list, type(None))
 
 
 class Encoder:
-    """`self_scaling` learners get missing numbers as NaN and sparse vectors at unit length.
+    """`for_model`, missing numbers are NaN and sparse vectors have unit length.
 
-    The others get zeros, and sparse vectors as given.
+    A `Learner` gets zeros, and sparse vectors as given.
     """
 
-    def __init__(self, task: Task, self_scaling: bool) -> None:
+    def __init__(self, task: Task, for_model: bool) -> None:
         self._task = task
-        self._self_scaling = self_scaling
+        self._for_model = for_model
         self._names = [feature.name for feature in task.features]
         self._known = frozenset(self._names) | frozenset(task.ignored)
-        self._columns = [columns_for(feature, self_scaling) for feature in task.features]
+        self._columns = [columns_for(feature, for_model) for feature in task.features]
         self._one_vector = task.sole_vector is not None
         self._classes = [spelling(name) for name in task.label.classes or ()]
         self._find_class = finder(task.label.classes or ())
@@ -93,7 +93,7 @@ class Encoder:
                 raise InputError(f"{place.format(first + position)}: {error}") from None
         dense = np.array(numbers, np.float64).reshape(len(instances), self.dense_width)
         dense = dense if noisy else self._sides(dense)
-        if not self._self_scaling:
+        if not self._for_model:
             dense[np.isnan(dense)] = 0.0
         owners, columns, values = entries
         if not values:

@@ -1,4 +1,4 @@
-"""The task: all that peers agree on in advance. It holds no statistic of anyone's data."""
+"""The task: all that peers agree on in advance. It holds rough units, and no record's value."""
 
 import hashlib
 import tomllib
@@ -35,6 +35,21 @@ def _ordered(bounds: tuple[float, float]) -> tuple[float, float]:
     return bounds
 
 
+def _apart(given: Any) -> Any:
+    """One pair, or a list of pairs."""
+    is_list = isinstance(given, list | tuple) and given and isinstance(given[0], list | tuple)
+    for pair in given if is_list else [given]:
+        match pair:
+            case [int() | float() as low, int() | float() as high] if bool not in map(type, pair):
+                if -MAX_VALUE <= low < high <= MAX_VALUE and high - low > 1 / MAX_VALUE:
+                    continue
+        raise ValueError(
+            "it is [LOW, HIGH], with LOW below HIGH; if nearly all values are the same, "
+            "reach a part of the way to the others"
+        )
+    return given
+
+
 def _require_distinct(names: Iterable[str]) -> None:
     for name, count in Counter(names).items():
         if count > 1:
@@ -48,6 +63,11 @@ def _distinct(values: tuple[Scalar, ...]) -> tuple[Scalar, ...]:
 
 Name = Annotated[str, Field(min_length=1)]
 Range = Annotated[tuple[float, float], AfterValidator(_ordered)]
+# About nine values in ten lie between these. They fix the units in which a model learns.
+Typical = Annotated[tuple[float, float], BeforeValidator(_apart)]
+EachTypical = Annotated[
+    tuple[float, float] | tuple[tuple[float, float], ...], BeforeValidator(_apart)
+]
 # The model sees only whether a value is above it, which is what --epsilon can report best.
 Cut = Annotated[float, Field(ge=-MAX_VALUE, le=MAX_VALUE)]
 Choices = Annotated[tuple[Scalar, ...], Field(min_length=1), AfterValidator(_distinct)]
@@ -63,6 +83,7 @@ class _Table(Checked):
 class Number(_Table):
     name: Name
     kind: Literal["number"] = "number"
+    typical: Typical | None = None
     range: Range | None = None
     cut: Cut | None = None
 
@@ -96,6 +117,7 @@ class Vector(_Table):
     size: Annotated[int, Field(ge=1, le=1 << 62)]
     first: Literal[0, 1] = 1
     keep: Annotated[tuple[int, ...], Field(min_length=1)] | None = None
+    typical: EachTypical | None = None
     range: Range | None = None
     cut: Cut | None = None
 
@@ -104,6 +126,9 @@ class Vector(_Table):
         _require_distinct(map(str, self.keep or ()))
         if any(not 0 <= index - self.first < self.size for index in self.keep or ()):
             raise ValueError("keep names an index outside the vector")
+        width = len(self.keep or ()) or self.size
+        if self.typical and isinstance(self.typical[0], tuple) and len(self.typical) != width:
+            raise ValueError(f"typical is one pair, or one for each of the {width} indices in use")
         return self
 
 
@@ -131,6 +156,7 @@ class Label(_Table):
     name: Name = "label"
     kind: Literal["class", "number"] = "class"
     classes: Choices | None = None
+    typical: Typical | None = None
     range: Range | None = None
 
     @model_validator(mode="after")
@@ -139,6 +165,8 @@ class Label(_Table):
             raise ValueError('a label of kind "number" has no classes')
         if self.kind == "class" and not 2 <= len(self.classes or ()) <= MAX_CLASSES:
             raise ValueError(f'list 2 to {MAX_CLASSES} classes, or set kind = "number"')
+        if self.kind == "class" and self.typical:
+            raise ValueError('only a label of kind "number" has typical values')
         return self
 
 
@@ -168,6 +196,8 @@ class LearnerChoice(_Table):
                 continue
             is_whole = isinstance(declared[key], int)
             low = "-1e6" if declared[key] <= 0 else "1" if is_whole else "1e-12"
+            if key == "mask" and learner_class(self.name).is_model:
+                low = "0"
             if is_whole and not (value.is_integer() and float(low) <= value <= 1e6):
                 raise ValueError(f"{key} must be a whole number from {low} to 1e6")
             if not float(low) <= value <= 1e6:
@@ -231,6 +261,9 @@ class Task(_Table):
         table = self.to_dict()
         for key in ("format", "period", "datagrams_per_cycle", "ignored"):
             del table[key]
+        # State folders from before there were masks still belong to their tasks.
+        if learner_class(self.learner.name).is_model and table["learner"]["mask"] == 1:
+            del table["learner"]["mask"]
         return hashlib.sha256(msgpack.packb(_canonical(table))).digest()[:8]
 
 

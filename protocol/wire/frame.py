@@ -11,7 +11,7 @@ from gossip_learning.protocol.errors import DatagramError, Reason
 from gossip_learning.protocol.wire.keys import NO_KEY, SEALING_SIZE, Keyring
 
 MAGIC = b"GL"
-VERSION = 1
+VERSION = 2
 HEADER_SIZE = 15
 CHECKSUM_SIZE = 4
 MIN_SIZE = HEADER_SIZE + CHECKSUM_SIZE
@@ -71,7 +71,7 @@ class Framer:
         if len(datagram) < MIN_SIZE:
             raise DatagramError(Reason.TRUNCATED)
         if (version := datagram[len(MAGIC)]) != VERSION:
-            raise DatagramError(Reason.NEWER_VERSION if version > VERSION else Reason.JUNK)
+            raise DatagramError(Reason.NEWER_VERSION if version > VERSION else Reason.OLDER_VERSION)
         if not datagram.startswith(self._prefix):
             raise DatagramError(Reason.WRONG_TASK)
         if len(datagram) > self._max_datagram:

@@ -1,4 +1,4 @@
-"""The body of a datagram: a msgpack array, of which readers ignore any further elements."""
+"""The body of a datagram: a msgpack array, in which every field is always present."""
 
 import re
 import struct
@@ -59,7 +59,7 @@ class Message:
     estimates: tuple[bytes, bytes]
     # The slices that the reply should have. Their indices wrap around.
     wanted: range
-    # The sender's period in milliseconds, or zero if it does not say.
+    # The sender's period in milliseconds. It is zero in all but a message's first part.
     period: int
 
 
@@ -80,8 +80,6 @@ def pack(
     serial drop the census. The even ones keep it, and drop the error report if it does not fit.
     """
     last = [census, (wanted.start, len(wanted)) if wanted else (), error_report, period]
-    while last and not last[-1]:
-        last.pop()
     is_odd = head[_SERIAL] % 2
     fewest = min(FEW_ENTRIES * is_odd, len(entries)) if census else 0
     for count in range(len(entries), fewest - 1, -1):
@@ -93,7 +91,7 @@ def pack(
             return pack(head, entries, slices, room, pad_to, b"", wanted, error_report, period)
         if error_report:
             return pack(head, entries, slices, room, pad_to, census, wanted, b"", period)
-        return pack(head, entries, slices, room, pad_to, census, wanted) if period else body
+        return body
     if len(body) < pad_to - _LENGTH_GROWTH:
         return _pack((*fields, bytes(pad_to - _LENGTH_GROWTH - len(body)), *last))
     return body
@@ -111,17 +109,25 @@ def unpack(body: bytes, codecs: Sequence[SliceCodec]) -> Message:
     try:
         fields = msgpack.unpackb(body, use_list=False)
         kind, sender, serial, part, stamp, destination, advertised, v4, v6, slices = fields[:10]
+        _, census, wanted, report, period = fields[10:]
         v4_entries = _V4_ENTRY.iter_unpack(v4)
         v6_entries = _V6_ENTRY.iter_unpack(v6) if v6 != b"" else ()
     except Exception:  # msgpack documents that it may raise anything on bad input
         raise DatagramError(Reason.MALFORMED) from None
     if not (
-        type(kind) is type(sender) is type(serial) is type(part) is type(stamp) is int
-        and type(destination) is type(advertised) is bytes
+        type(kind)
+        is type(sender)
+        is type(serial)
+        is type(part)
+        is type(stamp)
+        is type(period)
+        is int
+        and type(destination) is type(advertised) is type(census) is type(report) is bytes
         and type(slices) is tuple
         and MODEL <= kind <= VIEW
         and 0 <= part < MAX_PARTS
         and 0 <= stamp <= MAX_STAMP
+        and period >= 0
     ):
         raise DatagramError(Reason.MALFORMED)
     if not (
@@ -133,28 +139,26 @@ def unpack(body: bytes, codecs: Sequence[SliceCodec]) -> Message:
         raise DatagramError(Reason.BAD_ADDRESS)
     models = _unpack_slices(slices, codecs)
     head = kind, sender, serial, part, stamp, destination, advertised
-    census = fields[11] if len(fields) > 11 and type(fields[11]) is bytes else b""
-    wanted = _unpack_wanted(fields[12], len(codecs)) if fields[12:] and fields[12] else NONE_WANTED
-    report = fields[13] if len(fields) > 13 and type(fields[13]) is bytes else b""
-    period = max(fields[14], 0) if len(fields) > 14 and type(fields[14]) is int else 0
+    wanted = _unpack_wanted(wanted, len(codecs))
     return Message(*head, v4_entries, v6_entries, models, (census, report), wanted, period)
 
 
 def _unpack_wanted(field: Any, slices: int) -> range:
-    """A field that is no valid pair is ignored, as it is in the first release."""
     match field:
-        case (int(first), int(count)) if 0 <= first < slices and count <= slices:
+        case ():
+            return NONE_WANTED
+        case (int(first), int(count)) if 0 <= first < slices and 0 < count <= slices:
             return range(first, first + count)
-    return NONE_WANTED
+    raise DatagramError(Reason.MALFORMED)
 
 
 def _unpack_slices(slices: tuple[Any, ...], codecs: Sequence[SliceCodec]) -> dict[int, Slice]:
     models: dict[int, Slice] = {}
     for fields in slices:
-        if type(fields) is not tuple or len(fields) < 5:
+        if type(fields) is not tuple or len(fields) != 5:
             raise DatagramError(Reason.MALFORMED)
         index = fields[0]
         if type(index) is not int or not 0 <= index < len(codecs) or index in models:
             raise DatagramError(Reason.MALFORMED)
-        models[index] = codecs[index].unpack(*fields[1:6])
+        models[index] = codecs[index].unpack(*fields[1:])
     return models

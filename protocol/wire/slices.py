@@ -10,14 +10,14 @@ from gossip_learning.protocol.errors import DatagramError, Reason
 from gossip_learning.protocol.model.slice import MAX_AGE, MAX_SQUARED_NORM, Slice
 from gossip_learning.protocol.per_peer import Floats, Integers, PerPeer, clipped, unstacked
 
-# Index and age, then bytes: the weights, their mask, and one or more fields of the learner's own.
-PackedSlice: TypeAlias = tuple[int, int, *tuple[bytes, ...]]
+# Index and age, then bytes: the weights, which of them are not zero, and the optimiser's numbers.
+PackedSlice: TypeAlias = tuple[int, int, bytes, bytes, bytes]
 
 
 class SliceCodec:
     """The shape of a slice's weights does not travel: it follows from the task.
 
-    A learner whose slices hold more than weights extends this class.
+    The optimiser, whose slices hold more than weights, extends this class.
     """
 
     def __init__(self, shape: tuple[int, ...], wire_type: str, sparse: bool) -> None:
@@ -31,9 +31,8 @@ class SliceCodec:
         self._within_a_row = tuple(range(1 - len(shape), 0))
         self._limit = float((np.iinfo if self._integer else np.finfo)(self._type).max)
         self._packed_size = self._steps_size + self._count * self._type.itemsize
-        self._mask_size = (self._count + 7) // 8
-        # `cut_size` decides where slices are cut, so it must never change. `largest` may grow.
-        self.cut_size = self.largest = self._packed_size
+        self._bitmap_size = (self._count + 7) // 8
+        self.largest = self._packed_size
 
     def pack(self, index: int, model: Slice) -> PackedSlice:
         return self._joined(index, *self._encoded(model))
@@ -41,30 +40,27 @@ class SliceCodec:
     def pack_each(self, index: int, models: Slice) -> list[PackedSlice]:
         return [*map(self._joined, repeat(index), *map(unstacked, self._encoded(models)))]
 
-    def unpack(self, age: Any, weights: Any, mask: Any, own: Any, more: Any = None) -> Slice:
-        return Slice(age, self._unpack_weights(age, weights, mask, own))
+    def unpack(self, age: Any, weights: Any, bitmap: Any, own: Any) -> Slice:
+        return Slice(age, self._unpack_weights(age, weights, bitmap, own))
 
     def as_received(self, models: Any) -> tuple[Slice, list[Integers]]:
         """What packing and unpacking would make of each row, and the lengths of its bytes."""
         codes, steps = self._coded(models.weights)
-        size, mask = np.full(len(codes), self._packed_size), np.zeros(len(codes), np.intp)
+        size, bitmap = np.full(len(codes), self._packed_size), np.zeros(len(codes), np.intp)
         if self._sparse:
             used = (codes != 0).reshape(len(codes), -1).sum(axis=1, dtype=np.int32)
-            masked = self._is_worth_masking(used)
-            size -= masked * (self._count - used) * self._type.itemsize
-            mask += masked * self._mask_size
+            has_bitmap = self._is_worth_a_bitmap(used)
+            size -= has_bitmap * (self._count - used) * self._type.itemsize
+            bitmap += has_bitmap * self._bitmap_size
         weights = codes.astype(np.float32, copy=False)
         if self._integer:
             weights *= steps
-        return Slice(models.age, weights), [size, mask, np.zeros_like(mask)]
+        return Slice(models.age, weights), [size, bitmap, np.zeros_like(bitmap)]
 
-    def to_store(self, model: Any) -> tuple[bytes, list[float]]:
-        """The learner's own fields, as a state folder keeps them."""
-        return b"", []
-
-    def from_store(self, age: int, weights: Floats, own: bytes, more: list[float] | None) -> Slice:
-        """The reverse of `to_store`. For a snapshot in the model cache, `more` is None."""
-        return Slice(age, weights)
+    def rounded(self, weights: Floats) -> Floats:
+        """The weights as they would arrive."""
+        codes, steps = self._coded(weights)
+        return codes * steps if self._integer else codes
 
     def _encoded(self, model: Any) -> list[Any]:
         """The arithmetic of packing, which works for many peers too: the parts for `_joined`."""
@@ -72,24 +68,23 @@ class SliceCodec:
         return [model.age, codes.astype(self._type, copy=False), steps]
 
     def _joined(self, index: int, age: int, codes: Any, steps: Any, *own: Any) -> PackedSlice:
-        mask = b""
-        if self._sparse and self._is_worth_masking(np.count_nonzero(codes)):
+        bitmap = b""
+        if self._sparse and self._is_worth_a_bitmap(np.count_nonzero(codes)):
             used = codes.astype(bool)
-            codes, mask = codes[used], np.packbits(used).tobytes()
+            codes, bitmap = codes[used], np.packbits(used).tobytes()
         weights = steps.tobytes() + codes.tobytes() if self._integer else codes.tobytes()
-        fields = weights, mask, *self._own_fields(*own)
-        return index, age, *fields
+        return index, age, weights, bitmap, self._own_field(*own)
 
-    def _own_fields(self, *parts: Any) -> tuple[bytes, ...]:
-        return (b"",)
+    def _own_field(self, *parts: Any) -> bytes:
+        return b""
 
-    def _unpack_weights(self, age: Any, packed: Any, mask: Any, own: Any) -> Floats:
+    def _unpack_weights(self, age: Any, packed: Any, bitmap: Any, own: Any) -> Floats:
         if type(age) is not int or not 0 <= age <= MAX_AGE:
             raise DatagramError(Reason.BAD_AGE)
-        if not type(packed) is type(mask) is type(own) is bytes:
+        if not type(packed) is type(bitmap) is type(own) is bytes:
             raise DatagramError(Reason.MALFORMED)
-        if mask:
-            packed = self._with_zeros(packed, mask)
+        if bitmap:
+            packed = self._with_zeros(packed, bitmap)
         if len(packed) != self._packed_size:
             raise DatagramError(Reason.MALFORMED)
         codes: Floats = np.ndarray(self._shape, self._type, packed, self._steps_size)
@@ -107,14 +102,14 @@ class SliceCodec:
         codes = weights / steps
         return np.rint(codes, out=codes), steps
 
-    def _is_worth_masking(self, used: PerPeer) -> PerPeer:
+    def _is_worth_a_bitmap(self, used: PerPeer) -> PerPeer:
         return (self._count - used) * self._type.itemsize > self._count // 8 + 2
 
-    def _with_zeros(self, packed: bytes, mask: bytes) -> bytes:
+    def _with_zeros(self, packed: bytes, bitmap: bytes) -> bytes:
         codes = np.zeros(self._count, self._type)
-        used = np.unpackbits(np.frombuffer(mask, np.uint8), count=self._count).view(bool)
+        used = np.unpackbits(np.frombuffer(bitmap, np.uint8), count=self._count).view(bool)
         size = self._steps_size + np.count_nonzero(used) * self._type.itemsize
-        if len(mask) != self._mask_size or len(packed) != size:
+        if len(bitmap) != self._bitmap_size or len(packed) != size:
             raise DatagramError(Reason.MALFORMED)
         codes[used] = np.frombuffer(packed, self._type, -1, self._steps_size)
         return packed[: self._steps_size] + codes.tobytes()

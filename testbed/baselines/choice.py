@@ -19,6 +19,8 @@ def check_baseline(
         )
     if baseline in (None, "matching"):
         choose_engine(experiment, engine)
+    elif experiment.audit:
+        raise InputError(f"--audit reads gossip, and --baseline {baseline} has none")
     elif engine == "nodes":
         raise InputError(f"--baseline {baseline} has no nodes, so it has no --engine nodes")
     elif baseline == "fedavg":
@@ -29,7 +31,7 @@ def check_baseline(
         raise InputError(
             f"--baseline {baseline} has no network, so it takes no faults, events or topology"
         )
-    elif CompiledTask(dataset.task).layout.learner.traits.self_scaling:
+    elif CompiledTask(dataset.task).learner.is_model:
         raise InputError(f"--baseline {baseline} is the paper's; give --learner pegasos or adaline")
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.model.formula import Formula
+from gossip_learning.protocol.paper.layout import ColumnLayout
 from gossip_learning.protocol.per_peer import repeated
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
@@ -25,6 +26,7 @@ class Walkers:
     def __init__(self, dataset: Dataset, count: int, generator: np.random.Generator) -> None:
         # There is no network, so the model is one slice for each kind of column.
         compiled = CompiledTask(dataset.task, sliced=False)
+        assert isinstance(compiled.layout, ColumnLayout)
         self._layout = compiled.layout
         self._blocks = self._layout.blocks([[compiled.encoder.example(r)] for r in dataset.train])
         self._models = [repeated(model, count) for model in self._layout.initial]
@@ -39,11 +41,11 @@ class Walkers:
             blocks = [block[drawn[rows]] for block in self._blocks]
             # All before any update, since `models` are views.
             scores = [
-                r.score(*pair) for r, *pair in zip(rules, models, blocks, strict=True) if rules[1:]
+                r.score(m, b) for r, m, b in zip(rules, models, blocks, strict=True) if rules[1:]
             ]
             for index, (rule, block) in enumerate(zip(rules, blocks, strict=True)):
                 block.rest = sum(scores[:index] + scores[index + 1 :])
-                self._models[index][rows] = rule.update(models[index], block)[0]
+                self._models[index][rows] = rule.update(models[index], block)
         if failure := self._layout.learner.failure:
             raise InputError(failure)
 

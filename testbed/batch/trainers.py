@@ -16,8 +16,8 @@ from gossip_learning.protocol.learning.layout import Layout
 from gossip_learning.protocol.learning.records import Records
 from gossip_learning.protocol.learning.trainer import Trainer
 from gossip_learning.protocol.model.slice import Example, Slice
-from gossip_learning.protocol.node import on_receive_model
 from gossip_learning.protocol.per_peer import Flags, Indices, Selection, among, any_of, take
+from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.batch.table import Table, turns
 
 # The most records that a peer in each group holds. A last group takes the rest.
@@ -34,7 +34,7 @@ class _Caches(ModelCache):
 
     def __getitem__(self, rows: int | Indices) -> Self:
         selection = copy.copy(self)
-        selection.place, selection._latest = take(self.place, rows), {}
+        selection.place = take(self.place, rows)
         return selection
 
     def add(self, index: int, model: Slice) -> None:
@@ -64,20 +64,26 @@ class Trainers:
     """Indexing it gives a `Trainer` of those peers. For work on records, they come `by_group`."""
 
     def __init__(
-        self, layout: Layout, rng: random.Random, held: Sequence[Sequence[Example]], asked: Indices
+        self,
+        compiled: CompiledTask,
+        rng: random.Random,
+        held: Sequence[Sequence[Example]],
+        asked: Indices,
     ) -> None:
         """`held` are each peer's records, and `asked` the peers that will have to predict."""
-        self._layout, self._rng, self._groups = layout, rng, _Groups()
+        self._layout, self._rng, self._groups = compiled.layout, rng, _Groups()
         self.everyone = np.arange(len(held))
-        caches = _Caches(layout, len(held), asked)
-        self._table = Table(Trainer(layout, rng), len(held), records=self._groups, cache=caches)
+        caches, one = _Caches(self._layout, len(held), asked), compiled.new_trainer(rng, False)
+        self.estimate_kinds = [type(estimate) for estimate in one.estimates]
+        self._table = Table(one, len(held), records=self._groups, cache=caches)
         self.set_examples(held)
 
     def __getitem__(self, peers: int | Indices) -> Trainer:
         return self._table[peers]
 
-    def set_examples(self, held: Sequence[Sequence[Example]]) -> None:
-        self[self.everyone].count_records(np.array([len(examples) for examples in held]))
+    def set_examples(self, held: Sequence[Sequence[Example]], changed: Flags | bool = True) -> None:
+        counts = np.array([len(examples) for examples in held])
+        self[self.everyone].count_records(counts, counts * changed)
         self._groups.fill(self._layout, self._rng, held)
         for _, group in self.by_group(self.everyone):
             group.rescore()
@@ -93,8 +99,7 @@ class Trainers:
     def go_first(self, peers: Indices) -> None:
         """These peers wait for nobody."""
         for _, group in self.by_group(peers):
-            group.make_first_model()
-            group.withholding.skip()
+            group.go_first()
 
     def hear(self, number: int, peers: Indices, reports: Any) -> None:
         """A report of that estimate for each of `peers`, which may name a peer more than once."""
@@ -107,5 +112,5 @@ class Trainers:
         for turn in turns(peers):
             arrived = models[turn]
             for rows, group in self.by_group(peers[turn]):
-                refused[positions[turn][rows]] = on_receive_model(group, index, arrived[rows])
+                refused[positions[turn][rows]] = group.receive(index, arrived[rows])
         return refused

@@ -88,8 +88,7 @@ def _us_in_a_daemon(dataset: Dataset, cycles: int) -> float:
     nodes = [Node(compiled, random.Random(seed), 0.0) for seed in (0, 1)]
     for node, record in zip(nodes, cycle(dataset.train)):
         node.trainer.set_examples([compiled.encoder.example(record)])
-        node.trainer.make_first_model()
-        node.trainer.withholding.skip()
+        node.trainer.go_first()
     started = time.thread_time()
     for turn in range(2 * cycles):
         sender, receiver, now = turn % 2, 1 - turn % 2, turn * dataset.task.period / 2

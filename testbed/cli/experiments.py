@@ -131,7 +131,7 @@ def swarm(
     from gossip_learning.protocol.task.privacy import require_public_ranges
     from gossip_learning.testbed.data.folder import read_folder
     from gossip_learning.testbed.swarm.coordinator import Hosting
-    from gossip_learning.testbed.trial import host, require_scaling
+    from gossip_learning.testbed.trial import host
 
     network = validated(
         Settings,
@@ -160,7 +160,6 @@ def swarm(
         epsilon=epsilon,
         seed=None,
     )
-    require_scaling(dataset, experiment)
     plugins = [*map(Plugin.read, plugin or ())]
     hosting = Hosting(network.listen, keys, network.join, network.via, workers, plugins)
 

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from gossip_learning.protocol.errors import InputError, counted, quoted
+from gossip_learning.protocol.learning.layout import NoRoomError
 from gossip_learning.protocol.per_peer import Indices
-from gossip_learning.protocol.task.compiled import CompiledTask, NoRoomError
+from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import require_public_ranges
 from gossip_learning.protocol.task.schema import Task
@@ -27,6 +28,7 @@ from gossip_learning.testbed.data.selection import keep_top
 from gossip_learning.testbed.data.shares import Shares
 from gossip_learning.testbed.data.sites import NOBODY, Sites
 from gossip_learning.testbed.data.source import Source, read_source
+from gossip_learning.testbed.data.units import with_units
 from gossip_learning.testbed.system.memory import collector_paused
 
 HELD_OUT_SHARE = 0.1
@@ -97,8 +99,10 @@ def load(
         )
     source = (memo or Memo()).read(read_source, options.for_reading())
     notes = list(source.notes)
-    compiled = with_settings(source.task, settings or {}, notes)
-    task, (train, test) = compiled.task, _split(source, options)
+    task, (train, test) = (
+        Task.from_dict(source.task.to_dict() | dict(settings or {})),
+        _split(source, options),
+    )
     if options.top_features:
         whole, task = task, keep_top(task, train, options.top_features)
         notes.append(
@@ -106,6 +110,8 @@ def load(
             if task != whole
             else "--top-features leaves every feature in; a text counts as one, so see --buckets"
         )
+    compiled = with_settings(with_units(task, train), settings or {}, notes)
+    task = compiled.task
     if options.ranges:
         task = ranges.with_ranges(task, train)
         require_public_ranges(task)
@@ -144,7 +150,7 @@ def with_settings(task: Task, settings: Mapping[str, Any], notes: list[str]) -> 
     larger = [size for size in LARGER_DATAGRAMS if size > usual and "max_datagram" not in settings]
     for size in larger:
         with suppress(NoRoomError):
-            CompiledTask(task)
+            CompiledTask(task).checked()
             break
         task = task.model_copy(update={"max_datagram": size})
     if (size := task.max_datagram) != usual:
@@ -153,7 +159,7 @@ def with_settings(task: Task, settings: Mapping[str, Any], notes: list[str]) -> 
             f"datagrams of {usual} bytes cannot carry this model, so max_datagram is {size}; "
             + ("Ethernet carries them whole" if is_whole else "IP will fragment them")
         )
-    return CompiledTask(task)
+    return CompiledTask(task).checked()
 
 
 def _split(source: Source, options: DataOptions) -> tuple[PackedRecords, PackedRecords]:

@@ -4,6 +4,7 @@ Where peers differ, peers.json has their names, and the peer that each test row 
 """
 
 import json
+import random
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -14,12 +15,15 @@ from pydantic import Field
 
 from gossip_learning.peer.config import read_task
 from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
+from gossip_learning.protocol.task.typical import lacking_units
 from gossip_learning.protocol.validation import Checked, validated
 from gossip_learning.readers.records import read_records
 from gossip_learning.testbed.data.dataset import Dataset, with_settings
 from gossip_learning.testbed.data.matrix import rarer_class
 from gossip_learning.testbed.data.sites import NOBODY
+from gossip_learning.testbed.data.units import with_units
 
 PEERS = "peers.json"
 BASELINE = "baseline.json"
@@ -51,7 +55,7 @@ def read_folder(folder: Path, first: int = 0, count: int | None = None) -> Datas
     """The peers from number `first` on: `count` of them, or all."""
     if not (folder / "task.toml").is_file():
         raise InputError(f"{folder} has no task.toml; make one with `gossip-testbed prepare`")
-    compiled = read_task(folder / "task.toml")
+    compiled = prepared_task(folder)
     total = peer_count(folder)
     end = total if count is None else first + count
     if not first < end <= total:
@@ -67,6 +71,17 @@ def read_folder(folder: Path, first: int = 0, count: int | None = None) -> Datas
     return (
         _with_owners(dataset, folder / PEERS) if is_whole and (folder / PEERS).exists() else dataset
     )
+
+
+def prepared_task(folder: Path) -> CompiledTask:
+    """An earlier release wrote no units. They come from all records, whichever peers are hosted."""
+    compiled = read_task(folder / "task.toml", to_learn=False)
+    if not lacking_units(compiled.task):
+        return compiled.checked()
+    paths = (folder / "records" / f"{number}.jsonl" for number in range(peer_count(folder)))
+    records = [record for path in paths for record in read_records(path, compiled)[0]]
+    random.Random(0).shuffle(records)
+    return CompiledTask(with_units(compiled.task, records)).checked()
 
 
 def with_learner(dataset: Dataset, settings: Mapping[str, Any]) -> Dataset:

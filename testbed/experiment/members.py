@@ -29,17 +29,16 @@ class Member(HostedNode):
             plans += [plan._replace(target=to) for to in self._rng.choices(known, k=FLOOD_RATE - 1)]
         return [sent for each in plans for sent in HostedNode._send(self, each, clock)]
 
-    def _packed_slice(self, index: int) -> PackedSlice | None:
+    def _packed_slice(self, index: int, is_reply: bool = False) -> PackedSlice | None:
         if not (misbehaviour := self.misbehaviour()):
-            return super()._packed_slice(index)
-        self._host.count_sent(index)
-        model = misbehaviour.models(index, np.array([self._place]))[0]
-        return self.compiled.codecs[index].pack(index, model)
+            return super()._packed_slice(index, is_reply)
+        models, _ = misbehaviour.models(index, np.array([self._place]), is_reply)
+        return self.compiled.layout.codecs[index].pack(index, models[0])
 
     def _packed_estimates(self) -> Any:
         if not (misbehaviour := self.misbehaviour()):
             return super()._packed_estimates()
         reports = misbehaviour.reports(np.array([self._place]))
         return [
-            kind.pack(rows[0]) for kind, rows in zip(self.trainer.ESTIMATES, reports, strict=True)
+            kind.pack(rows[0]) for kind, rows in zip(self._estimate_kinds, reports, strict=True)
         ]

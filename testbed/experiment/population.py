@@ -2,16 +2,20 @@
 
 import random
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from gossip_learning.protocol.counters import Counters
-from gossip_learning.protocol.learners.linear import Learner
+from gossip_learning.protocol.learning.cache import CACHE_SIZE
 from gossip_learning.protocol.model.slice import Example, Slice
 from gossip_learning.protocol.node import Node
+from gossip_learning.protocol.optimiser.alone import fitted_alone
+from gossip_learning.protocol.optimiser.layout import FlatLayout
+from gossip_learning.protocol.overlay.reach import SILENT_CYCLES
+from gossip_learning.protocol.paper.trainer import PaperTrainer
 from gossip_learning.protocol.per_peer import Flags, Indices
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
@@ -20,7 +24,11 @@ from gossip_learning.testbed.batch.hosted import Host, HostedNode
 from gossip_learning.testbed.batch.trainers import Trainers
 from gossip_learning.testbed.data.shares import Shares
 from gossip_learning.testbed.experiment.members import Member
-from gossip_learning.testbed.experiment.misbehaviour import WITH_WRONG_LABELS, Misbehaviour
+from gossip_learning.testbed.experiment.misbehaviour import (
+    WITH_WRONG_LABELS,
+    Misbehaviour,
+    in_wrong_units,
+)
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.system.memory import collector_paused
 
@@ -118,21 +126,16 @@ class Population:
         self._examples = self._encoded(shares)
         batches = experiment.rng(f"batches {numbers[0]}")
         asked = np.unique(np.concatenate([self._panel, self._early_panel, self._owners]))
-        self.trainers = trainers = Trainers(compiled.layout, batches, self._examples, asked)
-        self.host = Host(compiled, trainers)
+        self.trainers = Trainers(compiled, batches, self._examples, asked)
+        self.host = Host(compiled, self.trainers)
         self._everyone = np.full(len(numbers), True)
         self.online = experiment.attendance(numbers)
-        if isinstance(compiled.layout.learner, Learner):  # in the paper, all start at once
-            starters = np.flatnonzero(np.asarray(numbers) < experiment.acquainted(total))
-            trainers[starters].withholding.skip()
-        # Make the first models in batches. One by one, in the first cycle, it takes far longer.
-        waiting = np.flatnonzero(trainers[trainers.everyone].withholding.is_waiting)
-        for start in range(0, len(waiting), BATCH):
-            for _, group in trainers.by_group(waiting[start : start + BATCH]):
-                group.make_first_model()
+        self._total = total
+        if not compiled.learner.is_model:
+            self._start_as_in_the_paper(np.asarray(numbers) < experiment.acquainted(total))
         self.after_cycle(0)
 
-    def create_node(self, place: int, period: float, **options: Any) -> Node:
+    def create_node(self, place: int, period: float, **options: Any) -> HostedNode:
         """A node around that peer's row."""
         rng = self._experiment.rng(f"node {self._numbers[place]}")
         is_faulty, is_unreachable = bool(self.faulty[place]), bool(self.unreachable[place])
@@ -148,22 +151,24 @@ class Population:
         """Flip the labels or start the faulty peers, if that is due after this cycle."""
         faulty = self._experiment.faulty
         if cycle == self._experiment.flip_labels_at:
-            self._relabel(self._everyone)
+            self._change(self._everyone, with_flipped_labels)
         if self.misbehaviour:
             self.misbehaviour.begin_cycle()
         elif faulty and cycle == faulty.cycle:
             self.host.learn()
             if faulty.kind in WITH_WRONG_LABELS:
-                self._relabel(self.faulty)
+                self._change(self.faulty, with_flipped_labels)
+            elif faulty.kind == "scaling":
+                self._change(self.faulty, in_wrong_units)
             generator = self._experiment.generator(f"misbehaviour {self._numbers[0]}")
             self.misbehaviour = Misbehaviour(faulty.kind, self.faulty, self.trainers, generator)
 
-    def models(self, index: int, peers: Indices) -> Slice:
-        """One slice as each of `peers` sends it."""
+    def models(self, index: int, peers: Indices, is_reply: bool = False) -> tuple[Slice, Flags]:
+        """One slice as each of `peers` would send it, and whether each does."""
         if self.misbehaviour:
-            return self.misbehaviour.models(index, peers)
-        models: Slice = self.trainers[peers].models[index].outgoing()
-        return models
+            return self.misbehaviour.models(index, peers, is_reply)
+        trainer = self.trainers[peers]
+        return trainer.outgoing(index, is_reply), trainer.shows(index, is_reply)
 
     def reports(self, peers: Indices) -> list[Any]:
         """For each estimate, what each of `peers` sends."""
@@ -177,12 +182,12 @@ class Population:
         panel = self._early_panel if self._experiment.is_waiting(cycle) else self._panel
         candidates = panel[online[panel]].tolist() or panel.tolist()
         chosen = self._rng.sample(candidates, min(size, len(candidates)))
-        sample = Sample(cycle, [self.trainers[peer].cache.snapshots() for peer in chosen])
+        sample = Sample(cycle, [self._cache_of(peer, cycle) for peer in chosen])
         for peer in self._owners.tolist():
-            sample.own[self._numbers[peer]] = self.trainers[peer].cache.snapshots(last=1)
+            sample.own[self._numbers[peer]] = self._cache_of(peer, cycle, last=1)
         trainer = self.trainers[np.array(chosen, np.intp)]
         sample.estimates = np.column_stack(
-            [*trainer.census.shown(), trainer.error.shown().error]
+            [*trainer.census.shown(), trainer.estimated_error]
         ).tolist()
         sample.failure = self.compiled.layout.learner.failure
         sample.totals.update(
@@ -206,12 +211,29 @@ class Population:
             sample.in_degrees = Counter(address for view in views for address in view)
         return sample
 
+    def _start_as_in_the_paper(self, starters: Flags) -> None:
+        """Those start at once. The others make their first models now, as a batch is far faster."""
+        for start in range(0, len(starters), BATCH):
+            peers = self.trainers.everyone[start : start + BATCH]
+            for _, group in self.trainers.by_group(peers[starters[peers]]):
+                cast(PaperTrainer, group).withholding.release()
+            for _, group in self.trainers.by_group(peers[~starters[peers]]):
+                cast(PaperTrainer, group).make_first_model()
+
+    def _cache_of(self, peer: int, cycle: int, last: int = CACHE_SIZE) -> list[Slice]:
+        """A peer that no swarm has given a model answers from its own records, as a daemon does."""
+        cache, layout = self.trainers[peer].cache.snapshots(last), self.compiled.layout
+        has_waited = cycle > SILENT_CYCLES or self._total == 1
+        if has_waited and isinstance(layout, FlatLayout) and not cache[0].age[-1]:
+            return [fitted_alone(layout, self._examples[peer], self._rng)]
+        return cache
+
     @collector_paused()
-    def _relabel(self, peers: Flags) -> None:
+    def _change(self, peers: Flags, changed: Callable[..., list[Example]]) -> None:
         self.host.learn()
         for peer in np.flatnonzero(peers).tolist():
-            self._examples[peer] = with_flipped_labels(self.compiled, self._examples[peer])
-        self.trainers.set_examples(self._examples)
+            self._examples[peer] = changed(self.compiled, self._examples[peer])
+        self.trainers.set_examples(self._examples, peers)
 
     @collector_paused()
     def _encoded(self, shares: Sequence[Sequence[Record]]) -> list[list[Example]]:

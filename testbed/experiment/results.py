@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.model.formula import Formula
+from gossip_learning.protocol.optimiser.schedule import FEWEST_RECORDS
 from gossip_learning.protocol.personal.correction import personalise
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
@@ -65,6 +66,11 @@ class Recorder:
         last, peers = self._last, len(self._dataset.shares)
         warnings = list(warnings or ())
         warnings += self._experiment.doubts(peers)
+        if self._is_too_small():
+            warnings.append(
+                f"a swarm shares no step until it has {FEWEST_RECORDS} records, so each of these "
+                "peers learns alone; --setting mask=0 shares them, and gives the records away"
+            )
         if last.totals["diverged"]:
             warnings.append(
                 f"{last.totals['diverged']} updates overflowed and were skipped: the learner "
@@ -107,10 +113,15 @@ class Recorder:
         personal = personalise(model, held, compiled.layout.learner)
         return personal.model if personal else model
 
+    def _is_too_small(self) -> bool:
+        learner, shares = self.evaluator.compiled.learner, self._dataset.shares
+        waits = learner.is_model and learner.settings["mask"] > 0 and not self._has_formulas
+        return waits and len(shares) > 1 and sum(map(len, shares[:FEWEST_RECORDS])) < FEWEST_RECORDS
+
     def _cause(self) -> str | None:
         """Why this learner may never learn these features."""
         learner, rows = self.evaluator.compiled.layout.learner, self.evaluator.rows
-        if learner.traits.self_scaling:
+        if learner.is_model:
             return None
         largest = max(abs(rows.dense).max(initial=0), abs(rows.values).max(initial=0))
         cause = (

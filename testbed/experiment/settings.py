@@ -17,7 +17,16 @@ from gossip_learning.testbed.experiment.topology import Topology
 
 Engine: TypeAlias = Literal["arrays", "nodes"]
 Kind: TypeAlias = Literal[
-    "noise", "negated", "boosted", "scaling", "frozen", "flood", "labels", "colluding", "boasting"
+    "noise",
+    "negated",
+    "boosted",
+    "scaling",
+    "frozen",
+    "flood",
+    "labels",
+    "colluding",
+    "disguised",
+    "boasting",
 ]
 
 SAMPLED_PEERS = 100
@@ -60,6 +69,8 @@ class Experiment:
     unreachable: float = 0.0
     flip_labels_at: int | None = None
     epsilon: float | None = None
+    # Whether to look for the records in what the peers send. Only the simulator can.
+    audit: bool = False
     # None is for peers that meet real ones: they draw fresh identities and unpredictable noise.
     seed: int | None = 0
 

@@ -71,6 +71,9 @@ def _request(
         Engine | None,
         typer.Option(help="Default: arrays, which is fast, unless an option needs real nodes."),
     ] = None,
+    audit: Annotated[
+        bool, typer.Option("--audit", help="Try to find the records in what the peers send.")
+    ] = False,
     workers: groups.Workers = None,
     plugin: shared.PluginFiles = None,
 ) -> Request:
@@ -81,7 +84,7 @@ def _request(
     if churn_trace and experiment.churn:
         raise InputError("--churn-trace says when peers are online, so it takes no other --churn")
     data = replace(data, ranges=bool(experiment.epsilon))
-    experiment = replace(experiment, seed=data.seed)
+    experiment = replace(experiment, seed=data.seed, audit=audit)
     return Request(
         data,
         task,
@@ -128,7 +131,7 @@ Vary = Annotated[
 ]
 
 SIMULATE = Options("simulate", _request, without=["workers", *cluster.NAMES])
-RUN = Options("run", _request, without=["baseline", "engine"])
+RUN = Options("run", _request, without=["baseline", "engine", "audit"])
 # A study takes the options of either, and some of its own.
 EITHER = Options("study", _request)
 STUDY = Options("study", _study_request)

@@ -134,13 +134,15 @@ def task_options(
         str | None, _task(help="auto (the default), mlp, pegasos, adaline, or that of a plug-in.")
     ] = None,
     variant: Annotated[
-        Literal["rw", "mu", "um"] | None, _task(help="The paper's createModel; default mu.")
+        Literal["rw", "mu", "um"] | None,
+        _task(help="The paper's createModel, for its learners; default mu."),
     ] = None,
     lambda_: Annotated[float | None, _task("--lambda", help="For pegasos; default 1e-4.")] = None,
     eta: Annotated[float | None, _task(help="For adaline; default 0.1.")] = None,
     hidden: Annotated[int | None, _task(help="For mlp, its units; default 32.")] = None,
     setting: Annotated[
-        list[str] | None, _task(metavar="NAME=NUMBER", help="Any setting of the learner's.")
+        list[str] | None,
+        _task(metavar="NAME=NUMBER", help="Any setting of the learner's, such as mask=0."),
     ] = None,
     max_datagram: Annotated[
         int | None, _task(help="Bytes; default 1200, or more if the model needs it.")

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from gossip_learning.protocol.learners import learner_class
 from gossip_learning.protocol.task.schema import Task
-from gossip_learning.testbed.console import figure, host_table
+from gossip_learning.testbed.console import audit_lines, figure, host_table
 from gossip_learning.testbed.experiment.results import Point, Result
 from gossip_learning.testbed.reports.page import Section, write_page
 from gossip_learning.testbed.reports.plots import GREEN, ORANGE, PINK, Level, Line, Panel, draw
@@ -37,7 +38,7 @@ _COUNTS = {
 def write_report(
     path: Path, task: Task, result: Result, command: str, notes: Sequence[str]
 ) -> None:
-    curve = result["curve"]
+    curve, has_variants = result["curve"], not learner_class(task.learner.name).is_model
     figures = {
         f"Final {result['metric']}": curve[-1]["error"],
         f"Estimated {result['metric']}": curve[-1].get("estimated_error"),
@@ -53,11 +54,12 @@ def write_report(
         "Peers": result["peers"],
         "Cycles": curve[-1]["cycle"],
         "Learner": result.get("settings", {}).get("baseline")
-        or f"{task.learner.name}, {task.learner.variant.upper()}",
+        or task.learner.name + f", {task.learner.variant.upper()}" * has_variants,
     }
     warnings = [f"Warning: {warning}" for warning in result.get("warnings", ())]
     sections = [
         Section("Result", warnings, {"curves.svg": draw(_panels(result), "svg")}, tiles=tiles),
+        *([Section("Audit", _audit_in_words(result))] if "audit" in result else ()),
         *([Section("Events", _events_in_words(curve))] if _events(curve) else ()),
         *([Section("Hosts", table=host_table(result))] if "hosts" in result else ()),
         Section("To repeat it", notes, code=command),
@@ -116,6 +118,10 @@ def _events(curve: Sequence[Point]) -> list[tuple[int, Point]]:
     """The points that have events, each with the cycle of the point before."""
     before = [0, *(point["cycle"] or 0 for point in curve)]
     return [(a, p) for a, p in zip(before, curve, strict=False) if p.get("events") and p["cycle"]]
+
+
+def _audit_in_words(result: Result) -> list[str]:
+    return [f"{line[0].upper()}{line[1:]}." for line in audit_lines(result["audit"])]
 
 
 def _events_in_words(curve: Sequence[Point]) -> list[str]:

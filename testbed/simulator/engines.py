@@ -52,5 +52,8 @@ def simulate(
             sample.cpu_seconds = cpu_seconds
             recorder.record(sample)
         simulation.population.after_cycle(cycle)
+        if simulation.audit:
+            simulation.audit.end_cycle()
     faults = {"faults": asdict(simulation.tally)} if experiment.has_faults else {}
-    return recorder.result({"engine": engine, "period": simulation.period, **faults})
+    audit = {"audit": simulation.audit.findings()} if simulation.audit else {}
+    return recorder.result({"engine": engine, "period": simulation.period, **faults, **audit})

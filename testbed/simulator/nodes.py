@@ -3,10 +3,15 @@
 import heapq
 import itertools
 
+import numpy as np
+
 from gossip_learning.protocol.outbox import Outgoing
+from gossip_learning.protocol.per_peer import stacked
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire.address import Address, from_ip
+from gossip_learning.protocol.wire.message import VIEW, unpack
 from gossip_learning.testbed.data.dataset import Dataset
+from gossip_learning.testbed.experiment.audit import Audit
 from gossip_learning.testbed.experiment.bootstrap import Bootstrap
 from gossip_learning.testbed.experiment.faults import Channel
 from gossip_learning.testbed.experiment.population import Population, Sample
@@ -29,6 +34,7 @@ class NodeSimulation:
         self.addresses = [from_ip((_FIRST_HOST + n + 1).to_bytes(4), 7470) for n in range(count)]
         self._channel = Channel(experiment.faults(self.period), experiment.rng("faults"))
         self.tally = self._channel.tally
+        self.audit = Audit(compiled, dataset, experiment) if experiment.audit else None
         self.killed: set[int] = set()
         self._experiment = experiment
         self._places = {address: place for place, address in enumerate(self.addresses)}
@@ -69,17 +75,34 @@ class NodeSimulation:
         return self.population.sample_nodes(cycle, SAMPLED_PEERS, self.nodes)
 
     def _send(self, now: float, sender: int, outgoing: Outgoing) -> None:
-        source = self.addresses[sender]
+        source, carried = self.addresses[sender], []
         for target, datagram in outgoing:
             place = self._places[target]
             if not self._faulty:
+                carried.append(True)
                 self._deliver(now, place, source, datagram)
                 continue
             cut = self._experiment.separates(sender, place, now / self.period)
-            for delay, copy in self._channel.transmit(datagram, cut):
+            carried.append(bool(copies := self._channel.transmit(datagram, cut)))
+            for delay, copy in copies:
                 heapq.heappush(
                     self._in_flight, (now + delay, next(self._order), place, source, copy)
                 )
+        if self.audit:
+            self._read(self.audit, sender, outgoing, carried)
+
+    def _read(self, audit: Audit, sender: int, outgoing: Outgoing, carried: list[bool]) -> None:
+        """Gives the audit each message as it is in its datagrams."""
+        framer, layout = self.nodes[sender].framer, self.population.compiled.layout
+        parts = [unpack(framer.unwrap(datagram), layout.codecs) for _, datagram in outgoing]
+        for _, group in itertools.groupby(zip(parts, carried, strict=True), lambda p: p[0].serial):
+            slices, flags = list(layout.initial), np.full((2, len(layout.initial), 1), False)
+            for part, is_carried in group:
+                for index, model in part.slices.items():
+                    slices[index], flags[:, index, 0] = model, (True, is_carried)
+            ends = np.array([[sender], [self._places[part.destination]]])
+            rows = [stacked([model]) for model in slices]
+            audit.read(ends[0], ends[1], rows, flags[0], flags[1], part.kind == VIEW)
 
     def _deliver(self, now: float, place: int, source: Address, datagram: bytes) -> None:
         if (self._absences or self.killed) and not self._is_online(place, now):

@@ -56,7 +56,7 @@ class Swarm:
             experiment = replace(experiment, bootstrap="seed")
         self._dataset, self._experiment, self._hosting = dataset, experiment, hosting
         task, machines = dataset.task, hosting.machines or [Machine()]
-        datagrams = min(len(CompiledTask(task).layout.spans), task.datagrams_per_cycle)
+        datagrams = min(len(CompiledTask(task).layout.codecs), task.datagrams_per_cycle)
         self._placements = place(machines, len(dataset.shares), datagrams, hosting.workers)
         self.workers = sum(len(placement.workers) for placement in self._placements)
         self._warnings: dict[str, str] = {}

@@ -16,13 +16,13 @@ from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.peer.network.resolver import keep_resolving
 from gossip_learning.peer.network.udp import Endpoint, now, set_clock
 from gossip_learning.peer.plugins import Plugin, load_plugin
-from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.address import Address
 from gossip_learning.testbed import console
+from gossip_learning.testbed.batch.hosted import HostedNode
 from gossip_learning.testbed.experiment.bootstrap import Bootstrap
 from gossip_learning.testbed.experiment.population import Population
 from gossip_learning.testbed.experiment.settings import Experiment
@@ -61,9 +61,9 @@ class HostedPeer(Endpoint):
     Faults strike a datagram when it arrives, so all of them cross the real network first.
     """
 
-    def __init__(self, node: Node, sock: socket.socket, worker: "Worker", place: int) -> None:
+    def __init__(self, node: HostedNode, sock: socket.socket, worker: "Worker", place: int) -> None:
         super().__init__(node, sock, via=b"" if worker.assignment.via else None)
-        self._worker, self._place = worker, place
+        self.hosted, self._worker, self._place = node, worker, place
 
     def arm(self) -> None:
         self._worker.timers.call_at(self.node.next_tick, self.on_timer)
@@ -151,7 +151,7 @@ class Worker:
             self._follow(self.assignment.join, self._use_seeds)
         started = max(coordinators_time + START_LEAD, now())
         for peer in self._peers:
-            peer.node.next_tick += started
+            peer.hosted.set_first_tick(peer.node.next_tick + started)
             peer.arm()
         self._cpu_offset = time.thread_time()
 

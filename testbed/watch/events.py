@@ -56,8 +56,7 @@ class _Change(BaseModel):
 
 class _ProxyState(BaseModel):
     faults: dict[str, Any]
-    # A proxy of an earlier release keeps none, so only lasting changes are seen there.
-    changes: list[_Change] = []
+    changes: list[_Change]
 
 
 class FaultLog:

@@ -30,7 +30,7 @@ class Models:
 
     async def measure(self, up: Mapping[str, Reading]) -> tuple[Point, dict[str, float]]:
         """The measures for the curve, and the error of each peer that was sampled."""
-        ready = [url for url, reading in up.items() if reading.status.model_age]
+        ready = [url for url, reading in up.items() if reading.status.may_have_model]
         chosen = random.sample(ready, min(len(ready), SAMPLED_PEERS))
         models = zip(chosen, await asyncio.gather(*map(self._fetch, chosen)), strict=True)
         return await asyncio.to_thread(self._judge, {url: model for url, model in models if model})
@@ -38,7 +38,7 @@ class Models:
     async def _fetch(self, url: str) -> dict[str, Any] | None:
         voters = "true" if self._evaluators else "false"
         with suppress(UnreachableError):
-            return await self._caller.get(f"{url}/v1/model?voters={voters}")
+            return await self._caller.get(f"{url}/v1/model?voters={voters}&early=true")
         return None
 
     def _judge(self, models: dict[str, dict[str, Any]]) -> tuple[Point, dict[str, float]]:

@@ -27,18 +27,23 @@ class Status(BaseModel):
     sent_bytes: int
     received: int
     rejected: dict[str, int]
-    # Peers of earlier releases lack some of the rest.
-    address: str = ""
-    refused_senders: dict[str, int] = {}
-    reachable: bool | None = None
-    problem: str | None = None
-    estimated_peers: int | None = None
-    estimated_records: int | None = None
-    estimated_error: float | None = None
-    version: str | None = None
-    host: str | None = None
-    seen_as: str | None = None
-    view_ages: dict[str, float] = {}
+    address: str
+    refused_senders: dict[str, int]
+    reachable: bool | None
+    problem: str | None
+    sharing: str
+    estimated_peers: int
+    estimated_records: int
+    estimated_error: float | None
+    version: str
+    host: str
+    seen_as: str | None
+    view_ages: dict[str, float]
+
+    @property
+    def may_have_model(self) -> bool:
+        """A young swarm's model does not answer yet, but its curve is worth seeing."""
+        return self.model_age > 0 or self.sharing == "learning"
 
 
 @dataclass(frozen=True)
@@ -64,7 +69,7 @@ class Reading:
 
     @property
     def view(self) -> dict[Address, float]:
-        """Each entry's age in periods, or 0 if the peer does not tell."""
+        """Each entry's age in periods, or 0 for fixed neighbours, which have none."""
         ages = self.status.view_ages or dict.fromkeys(self.status.view, 0.0)
         entries = ((parse_address(text), ages[text]) for text in list(ages)[:MAX_VIEW])
         return {place: age / self.status.period for place, age in entries if place}

@@ -6,18 +6,19 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from gossip_learning.peer.state.checkpoint import Checkpoint, stored_peers
+from gossip_learning.peer.state.checkpoint import Checkpoint, stored_fields
 from gossip_learning.peer.state.identity import described, identity, stored_epsilon, stored_task
 from gossip_learning.peer.state.migration.earlier_task import guess_earlier_task
 from gossip_learning.peer.state.migration.records import carry_records
 from gossip_learning.peer.state.migration.weights import carry_model, obstacle
 from gossip_learning.peer.state.repeatable_noise import SECRET_SIZE
-from gossip_learning.peer.state.store import FILE_NAME, Store
+from gossip_learning.peer.state.store import Store
 from gossip_learning.protocol.errors import InputError, counted, listing, quoted
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import require_public_ranges
 from gossip_learning.protocol.task.schema import Task
+from gossip_learning.protocol.task.typical import without_typical
 
 SECOND_COPY = (
     "the randomised copies were kept as they are. Teaching the same record again, or touching the "
@@ -55,10 +56,8 @@ class Outcome:
 
 
 def migrate(folder: Path, new: CompiledTask, old_task: Task | None, drop: bool) -> Outcome:
-    if not (folder / FILE_NAME).is_file():
-        raise InputError(f"{folder} is not a peer's state folder: it has no {FILE_NAME}")
     outcome = Outcome(new.fingerprint.hex())
-    with closing(Store(folder)) as store:
+    with closing(Store.existing(folder)) as store:
         entries, held = store.entries(), store.records()
         if not (entries or held):
             return outcome
@@ -88,7 +87,7 @@ def migrate(folder: Path, new: CompiledTask, old_task: Task | None, drop: bool) 
         if packed := entries.get("checkpoint"):
             readable, forgets = None if unreadable else old, len(records) < len(held)
             checkpoint = _carry_checkpoint(packed, readable, new, forgets, outcome)
-            changes["checkpoint"] = checkpoint.pack(new.layout)
+            changes["checkpoint"] = checkpoint.pack()
         if old and epsilon and "secret" in entries and _draws_differently(old, new.task):
             # The same random numbers, put to another use, would show which answers were true.
             changes["secret"] = os.urandom(SECRET_SIZE)
@@ -104,7 +103,7 @@ def _why_unreadable(entries: Mapping[str, bytes]) -> str | None:
     """The plug-in that made the stored model may be gone, or may have changed."""
     try:
         if (task := stored_task(entries)) and "checkpoint" in entries:
-            Checkpoint.unpack(entries["checkpoint"], CompiledTask(task).layout)
+            Checkpoint.unpack(entries["checkpoint"], CompiledTask(task))
     except InputError as error:
         return error.problem
     return None
@@ -122,35 +121,40 @@ def _earlier_task(
         raise InputError(f"--old-task is not the state folder's task ({described(entries)})")
     if without_learner:
         return stored_task(entries, learner={})
-    return given or stored_task(entries) or guess_earlier_task(new, name, fingerprint, held)
+    return (
+        given
+        or stored_task(entries)
+        or guess_earlier_task(without_typical(new), name, fingerprint, held)
+    )
 
 
 def _carry_checkpoint(
     packed: bytes, old: Task | None, new: CompiledTask, forgets: bool, outcome: Outcome
 ) -> Checkpoint:
-    blank = Checkpoint.blank(new.layout, stored_peers(packed))
+    blank = Checkpoint.blank(new, stored_fields(packed)["peers"])
     outcome.peers = len(blank.peers)
     if old is None:
         outcome.notes.append("without the old task and its learner, the weights could not be read")
         return blank
     earlier = CompiledTask(old)
-    checkpoint = Checkpoint.unpack(packed, earlier.layout)
+    checkpoint = Checkpoint.unpack(packed, earlier)
     if forgets:
-        checkpoint = checkpoint.unlearned(earlier.layout)
-    if not any(model.age for model in checkpoint.freshest):
+        checkpoint = checkpoint.unlearned(earlier)
+    if not (found := checkpoint.model(earlier)):
         return blank
     if reason := obstacle(earlier, new):
         outcome.notes.append(reason)
         return blank
-    carried, outcome.weights_of = carry_model(checkpoint, earlier, new)
-    before, after = (sum(len(span.units) for span in each.layout.spans) for each in (earlier, new))
+    model, outcome.weights_of = carry_model(found[0], earlier, new)
+    before, after = len(model.hidden.bias) if model.hidden else 0, new.learner.hidden_units
     if before > after:
         outcome.notes.append(
             f"the new task has no place for {counted(before - after, 'hidden unit')}, "
-            "so the model predicts worse until the rest has made up for that"
+            "so the model that it learns may predict worse"
         )
-    return carried
+    return checkpoint.carried(model, found[1], new)
 
 
 def _draws_differently(old: Task, new: Task) -> bool:
+    old, new = without_typical(old), without_typical(new)
     return (old.features, old.label) != (new.features, new.label)

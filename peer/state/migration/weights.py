@@ -10,9 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gossip_learning.peer.state.checkpoint import Checkpoint
 from gossip_learning.peer.state.migration.records import meaning
-from gossip_learning.protocol.learning.predictor import Predictor
 from gossip_learning.protocol.model.formula import Formula
 from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.columns import DenseColumns, columns_for
@@ -28,6 +26,8 @@ class _Place(NamedTuple):
     at: slice
     # Where this differs, keys mean different things.
     kind: object = None
+    # Whether a record has just one of the keys.
+    is_choice: bool = False
 
     @property
     def is_sign(self) -> bool:
@@ -37,28 +37,20 @@ class _Place(NamedTuple):
 def obstacle(old: CompiledTask, new: CompiledTask) -> str | None:
     """Why no weight applies any more."""
     before, after = _outputs(old).keys, _outputs(new).keys
-    if old.layout.learner.traits.self_scaling != new.layout.learner.traits.self_scaling:
+    if old.learner.is_model != new.learner.is_model:
         return f"{old.task.learner.name}'s weights mean nothing to {new.task.learner.name}"
     if len(set(before) & set(after)) < min(len(after), 2):
         return "the weights were for another label"
     return None if _lasting(old, new) else "the weights were for other features"
 
 
-def carry_model(
-    checkpoint: Checkpoint, old: CompiledTask, new: CompiledTask
-) -> tuple[Checkpoint, list[str]]:
+def carry_model(model: Formula, old: CompiledTask, new: CompiledTask) -> tuple[Formula, list[str]]:
     """The new model, and the features whose weights it kept. There must be no `obstacle`."""
-    predictor, layout = Predictor(old.layout, checkpoint.cache), new.layout
-    outputs, pairs = (_outputs(old), _outputs(new)), _lasting(old, new)
-    model = _with_columns(predictor.freshest, pairs.values(), new)
+    pairs = _lasting(old, new)
     # Softmax goes by the difference of two scores, and one class against the rest by each alone.
-    half = 0.5 if old.layout.learner.probabilistic else 1.0
-    model = _with_outputs(model, *outputs, half)
-    like = replace(checkpoint.freshest[0], age=predictor.age)
-    freshest = [rule.from_formula(model, like) for rule in layout.rules]
-    withheld = [any(checkpoint.withheld)] * len(freshest)
-    cache = layout.first_snapshots(freshest)
-    return replace(checkpoint, freshest=freshest, cache=cache, withheld=withheld), [*pairs]
+    half = 0.5 if old.learner.probabilistic else 1.0
+    model = _with_columns(model, pairs.values(), new)
+    return _with_outputs(model, _outputs(old), _outputs(new), half), [*pairs]
 
 
 def _lasting(old: CompiledTask, new: CompiledTask) -> dict[str, tuple[_Place, _Place]]:
@@ -73,24 +65,35 @@ def _lasting(old: CompiledTask, new: CompiledTask) -> dict[str, tuple[_Place, _P
 def _with_columns(
     model: Formula, pairs: Iterable[tuple[_Place, _Place]], new: CompiledTask
 ) -> Formula:
-    is_scaled = new.layout.learner.traits.self_scaling
-    # Standardised, a sign is the same as the second value's column, and minus the first's.
-    half = 0.5 if is_scaled else 1.0
-    weights = np.zeros((len(model.bias), new.encoder.width))
-    center, scale = np.zeros((2, new.encoder.dense_width * is_scaled))
-    hidden = model.hidden and model.hidden._replace(
-        weights=np.zeros((len(model.hidden.bias), len(center)))
-    )
+    """A category's weights are worked out afresh, from what each of its values adds to a score."""
+    center, scale = np.zeros((2, new.encoder.dense_width * new.learner.is_model))
+    layer, weights, bias = model.hidden, model.weights, model.bias
+    if layer:  # its units are moved as further outputs
+        padded = np.pad(layer.weights, [(0, 0), (0, weights.shape[1] - len(model.center))])
+        weights, bias = np.vstack([weights, padded]), np.append(bias, layer.bias)
+    moved = np.zeros((len(weights), new.encoder.width))
     for then, now in pairs:
-        weights[:, now.at] = _moved(model.weights, then, now, half)
-        if now.at.start < len(center):
-            if hidden and model.hidden:
-                hidden.weights[:, now.at] = _moved(model.hidden.weights, then, now, half)
-            centers = _unfolded(model.center[then.at], then, 0.5) + then.is_sign / 2
-            center[now.at] = _refolded(centers, then, now, 0.5)
-            scales = _in_order(abs(_unfolded(model.scale[then.at], then, 0.5)), then, now, 0.0)
-            scale[now.at] = scales.sum() if now.is_sign else scales
-    return Formula(weights, model.bias, center, scale, model.clip, hidden)
+        is_scaled = now.at.start < len(center)
+        if then.is_choice and then.keys != now.keys and now.at.start < new.encoder.dense_width:
+            effects = _in_order(weights[:, then.at] @ _choices(model, then).T, then, now, 0.0)
+            moved[:, now.at] = np.diff(effects) / 2 if now.is_sign else effects
+            bias = bias + effects.mean(axis=1) * (now.is_sign and is_scaled)
+            scale[now.at] = 1.0
+        else:
+            moved[:, now.at] = _in_order(weights[:, then.at], then, now, 0.0)
+            for ours, theirs in ((center, model.center), (scale, model.scale)) if is_scaled else ():
+                ours[now.at] = _in_order(theirs[then.at], then, now, 0.0)
+    outputs = len(model.bias)
+    layer = layer and layer._replace(weights=moved[outputs:, : len(center)], bias=bias[outputs:])
+    return Formula(moved[:outputs], bias[:outputs], center, scale, model.clip, layer)
+
+
+def _choices(model: Formula, place: _Place) -> Floats:
+    """What the model makes of a category's columns, for each of its values."""
+    codes = np.array([[-1.0], [1.0]]) if place.is_sign else np.eye(len(place.keys))
+    return replace(model, center=model.center[place.at], scale=model.scale[place.at]).standardised(
+        codes
+    )
 
 
 def _with_outputs(model: Formula, then: _Place, now: _Place, half: float) -> Formula:
@@ -102,10 +105,6 @@ def _with_outputs(model: Formula, then: _Place, now: _Place, half: float) -> For
     return replace(
         model, weights=by_output(model.weights), bias=by_output(model.bias), hidden=hidden
     )
-
-
-def _moved(weights: Floats, then: _Place, now: _Place, half: float) -> Floats:
-    return _refolded(_unfolded(weights[:, then.at], then, half), then, now, half)
 
 
 def _unfolded(numbers: Floats, place: _Place, half: float) -> Floats:
@@ -121,6 +120,8 @@ def _refolded(
 
 
 def _in_order(numbers: Floats, then: _Place, now: _Place, fill: Floats | float) -> Floats:
+    if then.keys == now.keys:
+        return numbers
     positions = {key: position for position, key in enumerate(then.keys)}
     sources = np.array([positions.get(key, -1) for key in now.keys])
     return np.where(sources >= 0, numbers[..., sources], fill)
@@ -128,7 +129,7 @@ def _in_order(numbers: Floats, then: _Place, now: _Place, fill: Floats | float) 
 
 def _outputs(compiled: CompiledTask) -> _Place:
     keys: Sequence[Hashable] = [*map(spelling, compiled.classes)] or range(1)
-    return _Place(keys, slice(0, compiled.layout.learner.outputs))
+    return _Place(keys, slice(0, compiled.learner.outputs))
 
 
 def _columns(compiled: CompiledTask) -> Iterator[tuple[str, _Place]]:
@@ -140,7 +141,10 @@ def _columns(compiled: CompiledTask) -> Iterator[tuple[str, _Place]]:
         starts[is_dense] = at.stop
         buckets = None if keys else columns.width
         kind = meaning(feature), is_dense, buckets
-        yield feature.name, _Place(keys or range(columns.width), at, kind)
+        yield (
+            feature.name,
+            _Place(keys or range(columns.width), at, kind, isinstance(feature, Category)),
+        )
 
 
 def _keys(feature: Feature) -> Sequence[Hashable]:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from gossip_learning.protocol.errors import Reason
-from gossip_learning.protocol.learning.trainer import Trainer
 from gossip_learning.protocol.model.slice import Slice
 from gossip_learning.protocol.overlay.quota import Quota
 from gossip_learning.protocol.per_peer import Floats, Indices, Integers
+from gossip_learning.testbed.experiment.audit import Audit
 from gossip_learning.testbed.experiment.misbehaviour import FLOOD_RATE
 from gossip_learning.testbed.experiment.population import Population
 from gossip_learning.testbed.experiment.settings import Experiment
@@ -31,20 +31,22 @@ class Exchange:
         packer: Packer,
         wave: int,
         generator: np.random.Generator,
+        audit: Audit | None,
     ) -> None:
         # In periods. The simulation moves it on.
         self.now = 0.0
-        self.network = Network(experiment)
+        self.network, self._audit = Network(experiment), audit
         self._population, self._memberships = population, memberships
         self._packer, self._wave, self._generator = packer, wave, generator
         self._news = Transit(self._on_news)
         self._replies = Transit(self._on_replies)
         self._reports = [
-            Transit(partial(self._on_reports, n)) for n in range(len(Trainer.ESTIMATES))
+            Transit(partial(self._on_reports, n))
+            for n in range(len(population.trainers.estimate_kinds))
         ]
         self._slices = [
             Transit(partial(self._on_slices, index))
-            for index in range(len(population.compiled.layout.spans))
+            for index in range(len(population.compiled.layout.codecs))
         ]
         self._quotas: defaultdict[int, Quota] = defaultdict(Quota)
 
@@ -65,18 +67,16 @@ class Exchange:
     def send(self, plans: Plans, ticks: Floats, flood: bool = False) -> None:
         """`ticks` has every peer's time of sending."""
         population, senders = self._population, plans.senders
-        trainer, reach = population.trainers[senders], self._memberships.reaches[senders]
-        models = [population.models(index, senders) for index in range(len(self._slices))]
-        shown = ~trainer.withholding.withheld.T & ~reach.is_stale
+        reach, indices = self._memberships.reaches[senders], range(len(self._slices))
+        models, shows = zip(*(population.models(index, senders) for index in indices), strict=True)
+        shown = np.array(shows) & ~reach.is_stale
         reports, report_sizes = self._reports_of(senders)
         burst = self._packer.messages(plans, models, shown, report_sizes.sum(axis=0), self.now)
-        for index, carriers in enumerate(burst.carriers):
-            population.trainers[senders[carriers != UNSENT]].models[index].on_sent()
         sources, receivers = senders[burst.messages], plans.targets[burst.messages]
         times = ticks[sources]
         arrivals = self.network.transmit(sources, receivers, burst.sizes, times)
         arrivals[population.unreachable[receivers]] = LOST
-        if flood and population.compiled.layout.learner.traits.has_quotas:
+        if flood and population.compiled.learner.is_model:
             self._apply_quotas(burst, sources, receivers, arrivals)
         news = np.zeros((len(sources), _ENTRIES + 1 + plans.entries.shape[1]), np.int64)
         news[burst.firsts, _IS_FIRST] = 1
@@ -89,13 +89,18 @@ class Exchange:
         self._news.send(arrivals, receivers, news)
         self._send_reports(arrivals[burst.firsts], plans.targets, reports, report_sizes)
         steps = np.where(burst.carriers == UNSENT, LOST, arrivals[burst.carriers])
+        if self._audit:
+            self._audit.read(
+                senders, plans.targets, burst.slices, burst.carriers != UNSENT, steps != LOST
+            )
         for transit, rows, arriving in zip(self._slices, burst.slices, steps, strict=True):
             transit.send(arriving, plans.targets, rows)
 
     def _reports_of(self, senders: Indices) -> tuple[list[Any], Integers]:
         """For each estimate, the senders' reports and their sizes."""
         reports = self._population.reports(senders)
-        sizes = [kind.size(rows) for kind, rows in zip(Trainer.ESTIMATES, reports, strict=True)]
+        kinds = self._population.trainers.estimate_kinds
+        sizes = [kind.size(rows) for kind, rows in zip(kinds, reports, strict=True)]
         return reports, np.array(sizes)
 
     def _send_reports(
@@ -129,18 +134,16 @@ class Exchange:
         askers: Indices = requests[:, _SOURCE].astype(np.intp)
         entries[entries < views.oldest_entry(self.now)] = 0
         sizes: Integers = np.zeros(len(senders), np.intp)
-        carried, withheld = [], population.trainers[senders].withholding.withheld
-        for index in range(len(self._slices)):
-            place = (index - requests[:, _FIRST_WANTED]) % len(self._slices)
-            is_wanted = place < requests[:, _WANTED]
-            rows = np.flatnonzero(is_wanted & ~withheld[:, index])
-            if len(rows):
-                models, _, size = self._packer.as_received(
-                    index, population.models(index, senders[rows])
-                )
-                population.trainers[senders[rows]].models[index].on_sent()
-                sizes[rows] += size
-                carried.append((self._slices[index], rows, models))
+        indices = np.arange(len(self._slices))[:, None]
+        is_wanted = (indices - requests[:, _FIRST_WANTED]) % len(indices) < requests[:, _WANTED]
+        carried = []
+        for index, wanted in enumerate(is_wanted):
+            models, shown = population.models(index, senders[wanted], is_reply=True)
+            wanted[wanted] = shown
+            if shown.any():
+                models, _, size = self._packer.as_received(index, models[np.flatnonzero(shown)])
+                sizes[wanted] += size
+                carried.append((index, np.flatnonzero(wanted), models))
         times, (reports, report_sizes) = np.full(len(senders), self.now), self._reports_of(senders)
         counted = requests[:, _WANTS_VIEW] * requests[:, _WANTED] > 0
         news = np.column_stack([requests[:, :_ENTRIES], views.entries(senders, times), entries])
@@ -151,8 +154,14 @@ class Exchange:
         arrivals = self.network.transmit(senders, askers, sizes, times)
         self._replies.send(arrivals, askers, news)
         self._send_reports(np.where(counted, arrivals, LOST), askers, reports, report_sizes)
-        for transit, rows, models in carried:
-            transit.send(arrivals[rows], askers[rows], models)
+        if self._audit and carried:
+            served = (population.models(n, senders, is_reply=True)[0] for n in range(len(indices)))
+            whole = [self._packer.as_received(*each)[0] for each in enumerate(served)]
+            self._audit.read(
+                senders, askers, whole, is_wanted, is_wanted & (arrivals != LOST), True
+            )
+        for index, rows, models in carried:
+            self._slices[index].send(arrivals[rows], askers[rows], models)
 
     def _on_replies(self, receivers: Indices, news: Integers) -> None:
         receivers, news = self._counted(receivers, news, is_reply=True)

@@ -14,6 +14,7 @@ from gossip_learning.protocol.overlay.newscast import (
     PIGGYBACKED_ENTRIES,
     TRIAL_AGE,
     ViewRequests,
+    place_instead,
     place_of_target,
 )
 from gossip_learning.protocol.overlay.reach import Reachability
@@ -39,9 +40,9 @@ class Plans(NamedTuple):
 
 
 class Memberships:
-    def __init__(self, peers: int, experiment: Experiment, skips_recent: bool) -> None:
-        self._skips_recent = skips_recent
-        self.views = Views(peers)
+    def __init__(self, peers: int, experiment: Experiment, is_wary: bool) -> None:
+        self._is_wary = is_wary
+        self.views, self._last_targets = Views(peers), np.full(peers, NOBODY)
         self._generator = experiment.generator("membership")
         self._rng = experiment.rng("contacts")
         self._requests = Table(ViewRequests(), peers)
@@ -63,8 +64,12 @@ class Memberships:
         wants_view = self._requests[senders].begin_cycle(known, any_expired) | wants_model
         choice, retry = self._generator.random((2, len(senders)))
         lively = rows[:, -1] >= self.views.oldest_entry(now, LIVELY_PERIODS)
-        places = place_of_target(known, lively & self._skips_recent, choice).astype(np.intp)
-        targets = self.views.peers_in(rows[np.arange(len(rows)), places])
+        places = place_of_target(known, lively & self._is_wary, choice).astype(np.intp)
+        each = np.arange(len(rows))
+        if self._is_wary:
+            again = self.views.peers_in(rows[each, places]) == self._last_targets[senders]
+            places = np.where(again, place_instead(places, np.maximum(known, 1)), places)
+        self._last_targets[senders] = targets = self.views.peers_in(rows[each, places])
         for row in np.flatnonzero(empty | (retry < retry_share(short))).tolist():
             peer = int(senders[row])
             contact = self._contacts_of(peer).select(self._listed(rows[row]), [peer])
@@ -98,6 +103,9 @@ class Memberships:
     def are_alone(self, peers: Indices) -> Flags:
         alone: Flags = self.reaches[peers].hears_nothing & (self.views.rows[peers, 0] == 0)
         return alone
+
+    def have_view(self, peers: Indices) -> Flags:
+        return np.asarray(self.views.rows[peers, 0] > 0)
 
     def on_messages(self, receivers: Indices, news: Integers, asking: Flags) -> Integers:
         """Returns, for each that asks for it, its receiver's view just before it was merged."""

@@ -9,8 +9,8 @@ from gossip_learning.testbed.simulator.arrays.membership import NOBODY, Membersh
 
 
 class Neighbourhoods(Memberships):
-    def __init__(self, peers: int, experiment: Experiment, skips_recent: bool) -> None:
-        super().__init__(peers, experiment, skips_recent)
+    def __init__(self, peers: int, experiment: Experiment, is_wary: bool) -> None:
+        super().__init__(peers, experiment, is_wary)
         assert experiment.topology
         self._starts, self._neighbours = experiment.topology.starts, experiment.topology.neighbours
         self._degrees = np.diff(self._starts)
@@ -28,6 +28,9 @@ class Neighbourhoods(Memberships):
 
     def known_peers(self) -> Indices:
         return self._neighbours
+
+    def have_view(self, peers: Indices) -> Flags:
+        return self._degrees[peers] > 0
 
     def on_messages(self, receivers: Indices, news: Integers, asking: Flags) -> Integers:
         return np.zeros((len(receivers), 0), np.int64)

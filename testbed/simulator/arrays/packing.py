@@ -44,10 +44,10 @@ class Packer:
     def __init__(self, compiled: CompiledTask, peers: int, period: float) -> None:
         self._compiled = compiled
         self._period = period
-        # With the empty census, wanted slices and error report that come before it.
-        self._period_size = 2 + 1 + 2 + _integer_size(np.array(Tempo(period).period))
+        # Beyond the one byte of a period that is left out.
+        self._period_size = _integer_size(np.array(Tempo(period).period)) - 1
         self._next_slice = np.zeros(peers, np.intp)
-        self._largest = np.array([[codec.largest] for codec in compiled.codecs])
+        self._largest = np.array([[codec.largest] for codec in compiled.layout.codecs])
         self._room = compiled.task.max_datagram - envelope.MAX_SIZE
 
     def messages(
@@ -75,7 +75,7 @@ class Packer:
 
     def as_received(self, index: int, models: Slice) -> tuple[Slice, Integers, Integers]:
         """Rows of a slice as they arrive, the length of their byte strings, and their size."""
-        arrived, each = self._compiled.codecs[index].as_received(models)
+        arrived, each = self._compiled.layout.codecs[index].as_received(models)
         lengths = np.array(each)
         # An array of the index, the age, and byte strings that each state their length.
         size = 1 + _integer_size(np.array(index)) + _integer_size(arrived.age)

@@ -10,6 +10,7 @@ from gossip_learning.protocol.node import JITTER, wait_in_periods
 from gossip_learning.protocol.per_peer import Flags, Indices, Value
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
+from gossip_learning.testbed.experiment.audit import Audit
 from gossip_learning.testbed.experiment.population import Population, Sample
 from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Experiment
 from gossip_learning.testbed.simulator.arrays.exchange import Exchange
@@ -43,7 +44,7 @@ def _bytes_in(value: object) -> int:
 def _require_room(layout: Layout, experiment: Experiment, peers: int, owners: int) -> None:
     in_flight = (1 - experiment.drop) * min(sum(experiment.delay) / 2, experiment.cycles or 0)
     model, snapshot = (sum(map(_bytes_in, m)) for m in (layout.initial, layout.initial_snapshots))
-    needed = peers * ((2 + in_flight) * model + BYTES_PER_PEER)
+    needed = peers * ((2 + 1.5 * layout.learner.is_model + in_flight) * model + BYTES_PER_PEER)
     needed += min(peers, experiment.panel_size + owners) * CACHE_SIZE * snapshot
     require_memory(needed, f"{peers:,} peers' models", "lower --peers")
 
@@ -67,11 +68,18 @@ class ArraySimulation:
             dataset.own_test_rows,
         )
         kind = Neighbourhoods if experiment.topology else Memberships
-        self.memberships = kind(count, experiment, compiled.layout.learner.traits.skips_recent)
+        self.memberships = kind(count, experiment, compiled.learner.is_model)
         self._matchings = Matchings(experiment, count) if matching and count > 1 else None
         self._wave, packer = wave_size(compiled.layout), Packer(compiled, count, self.period)
+        self.audit = Audit(compiled, dataset, experiment) if experiment.audit else None
         self._exchange = Exchange(
-            self.population, self.memberships, experiment, packer, self._wave, self._generator
+            self.population,
+            self.memberships,
+            experiment,
+            packer,
+            self._wave,
+            self._generator,
+            self.audit,
         )
         self.tally = self._exchange.network.tally
         self._next_tick = self._generator.random(count)
@@ -113,13 +121,17 @@ class ArraySimulation:
 
     def _tick(self, peers: Indices) -> None:
         trainers, memberships = self.population.trainers, self.memberships
-        plans = memberships.begin_cycle(peers, self._now, trainers[peers].withholding.is_new)
+        plans = memberships.begin_cycle(peers, self._now, trainers[peers].is_new)
         for rows, group in trainers.by_group(peers):
-            group.begin_cycle(memberships.are_alone(peers[rows]))
+            group.begin_cycle(
+                memberships.are_alone(peers[rows]), memberships.have_view(peers[rows])
+            )
         if self._matchings:
             plans = plans._replace(targets=self._matchings.targets(peers, self._cycles[peers]))
         # A peer passes on what reached it before its tick, so it must send after that has come.
+        # The optimiser's messages are made already.
         later = _hears_first(peers, plans.targets) & (self._experiment.delay[0] <= MIN_DELAY)
+        later &= not self.population.compiled.learner.is_model
         for turn in (~later, later):
             if len(sending := np.flatnonzero(turn & (plans.targets != NOBODY))):
                 self._exchange.send(plans.of(sending), self._next_tick)

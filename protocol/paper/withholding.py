@@ -30,9 +30,7 @@ WAIT_FOR_THE_REST = 100
 
 
 class Withholding(State):
-    def __init__(self, slices: int, first_models: int) -> None:
-        """A newcomer asks for models until it has all slices, and has seen `first_models`."""
-        self._first_models = first_models
+    def __init__(self, slices: int) -> None:
         # Whether it has heard of another peer: in this cycle, and since it started.
         self._has_heard = self._has_company = False
         self.restore(False, [True] * slices)
@@ -43,51 +41,42 @@ class Withholding(State):
         self.is_waiting: PerPeer = any(withheld)
         # False while the models are made of the peer's own records and nothing else.
         self.has_merged: PerPeer = has_merged
-        # Whether it has spent a cycle among peers of which none had a model.
-        self.saw_start: PerPeer = False
-        self._waited = self._ahead = self._seen = 0
-
-    @property
-    def is_new(self) -> PerPeer:
-        return self.is_waiting | (self._seen < self._first_models)
+        self._waited = self._ahead = 0
 
     @property
     def is_unanswered(self) -> PerPeer:
         """Whether the peer still has only its own model, and has heard from nobody."""
         return self.is_waiting & is_not(self._has_company | self.has_merged)
 
+    @property
+    def solitary(self) -> list[bool]:
+        """Whether each slice is made of the peer's own records alone, and so shows them."""
+        return [withheld or not self.has_merged for withheld in self.withheld.tolist()]
+
     def withholds(self, index: int) -> PerPeer:
         return plain(self.withheld[..., index]) if any_of(waits := self.is_waiting) else waits
-
-    def skip(self) -> None:
-        """The peer sends whatever it has from now on, and asks for nothing."""
-        self._release()
-        self._seen = self._first_models
 
     def on_heard(self) -> None:
         self._has_heard = self._has_company = True
 
-    def on_model(self, index: int, is_merged: PerPeer, is_refused: PerPeer) -> None:
-        """A refused model may yet be the swarm's, so that cycle does not count as waiting."""
-        self._has_heard, self._has_company = is_not(is_refused), True
-        self._seen += index == 0
+    def on_model(self, index: int, is_merged: PerPeer) -> None:
+        self.on_heard()
         self.has_merged |= is_merged
-        if any_of(is_released := is_merged & self.is_waiting):
-            [peer] = among(is_released, self)
+        if any_of(isreleased := is_merged & self.is_waiting):
+            [peer] = among(isreleased, self)
             peer.withheld = withheld = peer.withheld & (np.arange(peer.withheld.shape[-1]) != index)
             peer.is_waiting = plain(withheld.any(axis=-1))
 
     def wait(self, ahead: PerPeer) -> None:
         """A cycle of a peer that could go first, with so many ahead of it in the census."""
         self._waited += self._has_heard
-        self.saw_start |= self._has_heard & is_not(self.has_merged)
         self._has_heard = False
         # Keep the highest rank, since the census starts again in each epoch and after a cut.
         self._ahead = maximum(self._ahead, ahead)
         limit = FIRST_WAIT + PATIENCE * self._ahead
         limit += self.has_merged * (WAIT_FOR_THE_REST + self.withheld.shape[-1])
         if any_of(goes_first := self._waited >= limit):
-            among(goes_first, self)[0]._release()
+            among(goes_first, self)[0].release()
 
-    def _release(self) -> None:
+    def release(self) -> None:
         self.withheld, self.is_waiting = np.zeros_like(self.withheld), False

@@ -5,7 +5,7 @@ mean of that and of what it has heard. Each mean is weighted by records. So ever
 same whoever holds it, and a newcomer's zeros say nothing.
 
 What a peer shows is a second running mean, of what it has heard only, so that its own records count
-no more than any others. The loss's curvature travels along, for `Rule.assess`.
+no more than any others.
 """
 
 import math
@@ -25,25 +25,23 @@ SHOWN_RATE = 0.1
 FEWEST_REPORTS = 5
 # No peer holds more records, so a forged weight fades as soon as an honest one could.
 MAX_WEIGHT = 1 << 17
-# A greater loss or curvature comes of a model that has overflowed.
+# A greater loss comes of a model that has overflowed.
 MAX_LOSS = 1e70
 
-_PACKED = struct.Struct("<3f")
+_PACKED = struct.Struct("<2f")
 _LARGEST_FLOAT32 = 3.4028234663852886e38
 
 
 @dataclass(slots=True)
 class ErrorReport(Value):
-    """`weight` counts records. The other two travel as means, and are kept as weighted sums."""
+    """`weight` counts records. The error travels as a mean, and is kept as a weighted sum."""
 
     error: PerPeer = 0.0
-    curvature: PerPeer = 0.0
     weight: PerPeer = 0.0
 
     def towards(self, other: "ErrorReport", rate: float) -> "ErrorReport":
         return ErrorReport(
             self.error + rate * (other.error - self.error),
-            self.curvature + rate * (other.curvature - self.curvature),
             self.weight + rate * (other.weight - self.weight),
         )
 
@@ -61,23 +59,20 @@ class ErrorEstimate(Estimate[ErrorReport]):
         self._regression = regression
         self.forget()
 
-    def shown(self) -> ErrorReport:
-        """Its error is the 0-1 error or the RMSE, or NaN if the peer has heard too little."""
+    def shown(self) -> PerPeer:
+        """The 0-1 error or the RMSE, or NaN if the peer has heard too little."""
         means = self._means(self._shown)
-        is_known = (means.weight > 0) & (self._heard >= FEWEST_REPORTS)
-        means.error = where(is_known, means.error, math.nan)
-        return means
+        return where((means.weight > 0) & (self._heard >= FEWEST_REPORTS), means.error, math.nan)
 
     @property
     def wants_score(self) -> PerPeer:
         """Whether the next model that arrives is to be scored."""
         return (self._arrivals < FEWEST_REPORTS) | (self._arrivals % ARRIVALS_PER_SCORE == 0)
 
-    def on_score(self, loss: PerPeer, curvature: PerPeer, records: PerPeer) -> None:
-        """The peer has found this mean loss and curvature on so many records."""
-        is_sound = loss + curvature < MAX_LOSS
-        loss, curvature = where(is_sound, loss, 0.0), where(is_sound, curvature, 0.0)
-        self._score = ErrorReport(loss * records, curvature * records, is_sound * records)
+    def on_score(self, loss: PerPeer, records: PerPeer) -> None:
+        """The peer has found this mean loss on so many records."""
+        is_sound = loss < MAX_LOSS
+        self._score = ErrorReport(where(is_sound, loss, 0.0) * records, is_sound * records)
 
     def on_arrival(self) -> None:
         self._passed = self._passed.towards(self._score, SCORE_RATE)
@@ -89,7 +84,7 @@ class ErrorEstimate(Estimate[ErrorReport]):
     def merge(self, heard: ErrorReport) -> None:
         loss = heard.error**2 if any_of(self._regression) else minimum(heard.error, 1.0)
         weight = minimum(heard.weight, MAX_WEIGHT)
-        sums = ErrorReport(loss * weight, heard.curvature * weight, weight)
+        sums = ErrorReport(loss * weight, weight)
         self._passed = self._passed.towards(sums, 0.5)
         self._shown = self._shown.towards(sums, SHOWN_RATE)
         self._heard += weight > 0
@@ -102,16 +97,15 @@ class ErrorEstimate(Estimate[ErrorReport]):
     def pack(report: ErrorReport) -> bytes:
         if not report.weight:
             return b""
-        means = min(report.error, _LARGEST_FLOAT32), min(report.curvature, _LARGEST_FLOAT32)
-        return _PACKED.pack(*means, report.weight)
+        return _PACKED.pack(min(report.error, _LARGEST_FLOAT32), report.weight)
 
     @staticmethod
     def unpack(packed: bytes) -> ErrorReport | None:
         if len(packed) != _PACKED.size:
             return None
-        error, curvature, weight = _PACKED.unpack(packed)
-        is_sound = 0 <= error < math.inf and 0 <= curvature < math.inf and 0 <= weight < math.inf
-        return ErrorReport(error, curvature, weight) if is_sound else None
+        error, weight = _PACKED.unpack(packed)
+        is_sound = 0 <= error < math.inf and 0 <= weight < math.inf
+        return ErrorReport(error, weight) if is_sound else None
 
     @staticmethod
     def size(report: ErrorReport) -> PerPeer:
@@ -121,4 +115,4 @@ class ErrorEstimate(Estimate[ErrorReport]):
         records = maximum(sums.weight, 1e-300)
         loss = sums.error / records
         error = loss**0.5 if any_of(self._regression) else loss
-        return ErrorReport(error, sums.curvature / records, sums.weight)
+        return ErrorReport(error, sums.weight)

@@ -1,0 +1,137 @@
+"""What a device answers while the swarm has no model that is worth asking.
+
+A model of one peer's records shows them. So it is a thing apart, which answers that peer's own
+questions and is never sent, served or merged.
+"""
+
+import random
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gossip_learning.protocol.learning.predictor import FormulaPredictor, Predictor
+from gossip_learning.protocol.learning.records import Records
+from gossip_learning.protocol.model.formula import Formula
+from gossip_learning.protocol.model.slice import Example, Slice
+from gossip_learning.protocol.optimiser import descent, schedule
+from gossip_learning.protocol.optimiser.descent import Crowd
+from gossip_learning.protocol.optimiser.layout import FlatLayout
+from gossip_learning.protocol.optimiser.trainer import MaskedTrainer
+from gossip_learning.protocol.overlay.reach import SILENT_CYCLES
+from gossip_learning.protocol.per_peer import Floats, PerPeer, stacked
+
+# After each change of the records, it takes this many steps at a time, until it would rest.
+STEPS_AT_ONCE = 20
+
+
+@dataclass
+class OwnModel:
+    # The freshest first. One that an earlier release or task has left may have several.
+    voters: Sequence[Formula]
+    age: int
+    # How many records it has learned from.
+    records: float
+    # Since the records last changed.
+    steps: int = int(schedule.REST)
+    _weights: Floats | None = field(default=None, repr=False)
+    _anchor: Floats | None = field(default=None, repr=False)
+    _loss: float = 1.0
+
+    @classmethod
+    def blank(cls, layout: FlatLayout) -> "OwnModel":
+        return cls([layout.formula(layout.first)], 0, 0, 0)
+
+    def learn(self, layout: FlatLayout, records: Records, held: int) -> None:
+        """A model that knows more records than are held is kept near to what it was."""
+        if self._weights is None or self._anchor is None:
+            start = layout.parameters(self.voters[0])
+            self._weights = np.array([start, 0 * start])
+            self._anchor = start if self.records > held else layout.first
+        for maturity in range(self.steps, self.steps + STEPS_AT_ONCE):
+            if held > layout.batch_size and maturity % 4 == 0:
+                records.redraw()
+            blocks = records.blocks()
+            point = descent.advance(self._weights, maturity)
+            crowd = Crowd(held, held, maturity, self._loss)
+            push = descent.step(layout, point, self._anchor, blocks, crowd).push
+            self._weights[1] += np.where(np.isfinite(push), push, 0)
+        self._loss = descent.unseen_loss(layout, self._weights[0], blocks, crowd)
+        self.voters = [layout.formula(self._weights[0])]
+        self.age, self.steps = self.age + STEPS_AT_ONCE, self.steps + STEPS_AT_ONCE
+        self.records = max(self.records, held) if self._anchor is not layout.first else held
+
+
+def fitted_alone(layout: FlatLayout, examples: Sequence[Example], rng: random.Random) -> Slice:
+    """The model cache of a peer that has finished learning from these records."""
+    own = OwnModel.blank(layout)
+    records = Records(layout, rng, [examples]) if examples else None
+    while records and own.steps < schedule.REST:
+        own.learn(layout, records, len(examples))
+    return stacked([Slice(own.age, layout.parameters(own.voters[0]))])
+
+
+class DeviceTrainer(MaskedTrainer):
+    """For one peer that answers questions."""
+
+    def __init__(self, layout: FlatLayout, rng: random.Random) -> None:
+        super().__init__(layout, rng)
+        self.own: OwnModel | None = None
+        self._waited = self._shared_cycles = 0
+        self._has_two_labels = False
+
+    def predictor(self, early: bool = False) -> Predictor:
+        if self.own:
+            return FormulaPredictor(self.layout, self.own.voters, self.own.age)
+        if self.is_ready or early:
+            return super().predictor()
+        return Predictor(self.layout, self.layout.initial_snapshots)
+
+    def set_examples(self, examples: Sequence[Example], changed: int | None = None) -> None:
+        super().set_examples(examples, changed)
+        self._has_two_labels = any(each.label != examples[0].label for each in examples)
+        if self.own and changed != 0:
+            self.own.steps = 0
+
+    def begin_cycle(self, is_alone: PerPeer, has_view: PerPeer) -> None:
+        super().begin_cycle(is_alone, has_view)
+        self._waited = 0 if self._has_crowd else self._waited + 1
+        self._shared_cycles = self._shared_cycles + 1 if self._has_crowd else 0
+        if self.own and self._has_crowd and self._is_outdone(self.own):
+            self.own, self.revision = None, self.revision + 1
+        self._learn_own(is_alone)
+
+    def train_alone(self) -> None:
+        self._learn_own(is_alone=True)
+
+    def unlearn(self) -> None:
+        self.own = self._new_own() if self.own and self._held else None
+        self.revision += 1
+        self._learn_own(is_alone=False)
+
+    def _learn_own(self, is_alone: bool) -> None:
+        if self.records and not self.own and self._needs_own(is_alone):
+            self.own = self._new_own()
+        if self.records and self.own and self.own.steps < schedule.REST:
+            self.own.learn(self.layout, self.records, self._held)
+            self.revision += 1
+
+    def _needs_own(self, is_alone: bool) -> bool:
+        """Among others, a model that has seen one label and so always answers it is no use."""
+        is_stuck = self._waited > SILENT_CYCLES or (is_alone and not self.expects_company)
+        if self.is_ready:
+            return is_stuck and bool(self.fresh)
+        is_enough = self._held >= schedule.FEWEST_RECORDS
+        return is_enough or (is_stuck and (is_alone or self._has_two_labels))
+
+    def _new_own(self) -> OwnModel:
+        if not self.is_ready:
+            return OwnModel.blank(self.layout)
+        shared = super().predictor()
+        return OwnModel([shared.freshest], shared.age, self.census.records, 0)
+
+    def _is_outdone(self, own: OwnModel) -> bool:
+        has_caught_up = self._shared_cycles > schedule.GROWN * self.layout.cycles_per_round
+        is_larger = self.census.records > 4 * own.records
+        is_better = self.is_ready and (has_caught_up or is_larger or self.sharing == "resting")
+        return bool(is_better or own.records < schedule.FEWEST_RECORDS)

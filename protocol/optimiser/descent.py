@@ -1,0 +1,166 @@
+"""One step of gradient descent with Nesterov's momentum, for any model.
+
+It minimises what a server would: the mean loss of all the swarm's records, plus a penalty of
+|parameters - first parameters|^2 / 2 over their number.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gossip_learning.protocol.learning.predictor import losses
+from gossip_learning.protocol.model.block import Block
+from gossip_learning.protocol.model.formula import softmax
+from gossip_learning.protocol.model.sparse_rows import SparseRows
+from gossip_learning.protocol.optimiser.layout import FlatLayout
+from gossip_learning.protocol.per_peer import (
+    Floats,
+    PerPeer,
+    along,
+    inner,
+    is_not,
+    maximum,
+    minimum,
+    plain,
+    where,
+)
+
+# The momentum is (maturity + 1) / (maturity + 3), up to this.
+MOMENTUM = 0.97
+# The gradient is taken this many steps ahead, since it takes a while to reach the other peers.
+AHEAD = 1.5
+# A step is the gradient times this, over a usual record's length.
+CLASS_STEP = 0.11
+# For a number it is this, over the square of that length.
+NUMBER_STEP = 0.2
+# By this maturity the step has fallen to a half.
+COOLING = 200.0
+# A number that is so many units off is wholly wrong. No step exceeds so many wholly wrong records'.
+FAR = 3.0
+# A record is hidden as if its residual were at least this, so that a mask tells little of it.
+# Where a number is predicted closely, less will do.
+LEAST_RESIDUAL = 0.5
+# Below this loss, neither the penalty nor the masks shrink any further.
+LEAST_LOSS = 0.02
+
+
+class Crowd(NamedTuple):
+    """The swarm, as a peer estimates it."""
+
+    records: PerPeer
+    records_per_peer: PerPeer
+    maturity: PerPeer
+    loss: PerPeer
+
+
+class Step(NamedTuple):
+    # What to add to the velocity.
+    push: Floats
+    # The length of the largest part that one record may have in it.
+    sensitivity: PerPeer
+
+
+def advance(weights: Floats, maturity: PerPeer) -> Floats:
+    """Moves the position by its velocity, in place. Returns where to take the gradient."""
+    position, velocity = weights[..., 0, :], weights[..., 1, :]
+    velocity *= along(minimum((maturity + 1) / (maturity + 3), MOMENTUM), velocity)
+    position += velocity
+    return position + AHEAD * velocity
+
+
+def usual_rate(layout: FlatLayout, crowd: Crowd) -> PerPeer:
+    """Softmax spreads a gradient over its classes, and many records calm it. Both allow more.
+
+    But a step, and so its mask, must not move a usual record's scores by more than 1.
+    """
+    model, length = layout.learner, layout.units.squared_length
+    rate = min(CLASS_STEP * math.sqrt(max(model.outputs / 2, 1) / length), 1 / length)
+    rate = model.step * (NUMBER_STEP / length if model.regression else rate)
+    calm = minimum(crowd.records_per_peer, layout.batch_size) ** 0.5
+    return rate * calm / (1 + crowd.maturity / COOLING)
+
+
+def wrong_step(layout: FlatLayout, crowd: Crowd) -> PerPeer:
+    """The length of the step of a usual record that is wholly wrong."""
+    residual = FAR if layout.learner.regression else 1.0
+    return usual_rate(layout, crowd) * math.sqrt(layout.units.squared_length) * residual
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def step(
+    layout: FlatLayout, point: Floats, anchor: Floats, blocks: Sequence[Block], crowd: Crowd
+) -> Step:
+    """The gradient is taken at the `point`, and the penalty pulls towards the `anchor`."""
+    model, records, is_number = layout.learner, blocks[0], layout.learner.regression
+    x, squared_lengths = _inputs(blocks)
+    scores = model.scores(point, x)
+    wrong = _residuals(scores, records.targets, is_number)
+    gradient = model.gradient(point, x, wrong * records.shares)
+    length = inner(gradient, gradient, 1) ** 0.5 + 1e-20
+
+    # --epsilon leaves few of a record's values, so each must count for more.
+    usual = where(records.noisy, records.mean(squared_lengths), layout.units.squared_length)
+    rate = usual_rate(layout, crowd) * maximum(layout.units.squared_length / usual, 1.0)
+    # Every record has the same say, whoever holds it.
+    rate *= records.held / crowd.records_per_peer
+    rate = minimum(rate, FAR * wrong_step(layout, crowd) / length)
+    if is_number:
+        # Least squares overshoots on records that lie far out. A short probe along the gradient
+        # shows how far these do, and their scores may move twice as fast as a usual record's.
+        moved = (model.scores(point + gradient * along(0.1 / length, point), x) - scores) / 0.1
+        rate = minimum(rate, 2 * NUMBER_STEP / (records.mean(np.vecdot(moved, moved)) + 1e-20))
+
+    # The noisier a number is, the less its records count against the penalty. With --epsilon they
+    # may be all noise, and the model then stays near the middle of the label's typical values.
+    noise = maximum(crowd.loss, LEAST_LOSS) if is_number else 1.0
+    penalty = where(records.noisy & is_number, (2 * noise) ** 2, minimum(noise, 1.0))
+    pull = layout.penalty * along(rate * penalty / crowd.records, point)
+    push = (anchor - point) * (pull / (1 + AHEAD * pull)) - gradient * along(rate, point)
+
+    least = LEAST_RESIDUAL * minimum(FAR * noise**0.5, 1.0)
+    parts = np.maximum(np.vecdot(wrong, wrong), along(least**2, squared_lengths))
+    parts *= np.maximum(squared_lengths, along(usual, squared_lengths))
+    largest = maximum(plain(parts.max(axis=-1)) ** 0.5, length)
+    return Step(push, rate * largest / minimum(records.held, layout.batch_size))
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def unseen_loss(
+    layout: FlatLayout, parameters: Floats, blocks: Sequence[Block], crowd: Crowd
+) -> PerPeer:
+    """The records' mean loss, had the model never learned from them.
+
+    Near the optimum, a record has moved its own score by its residual times h / (1 - h w). Here w
+    is how sharply its loss bends, and h is x' H^-1 x. The Hessian H is taken for a multiple of the
+    identity. Between two classes, the usual w is about 0.7 times the swarm's error.
+    """
+    records, is_number = blocks[0], layout.learner.regression
+    x, squared_lengths = _inputs(blocks)
+    scores = layout.learner.scores(parameters, x)
+    wrong, w, usual = _residuals(scores, records.targets, is_number), 1.0, 1.0
+    if not is_number:
+        chances = (records.targets + 1) / 2 + wrong
+        w = np.maximum(np.vecdot(chances, 1 - chances) / wrong.shape[-1], 1e-9)
+        usual = 0.7 * maximum(crowd.loss, LEAST_LOSS) * min(2 / wrong.shape[-1], 1)
+    met = minimum(2 * crowd.maturity / COOLING, 1.0) * is_not(records.noisy)
+    h = squared_lengths * along(met / (crowd.records * usual + 1), squared_lengths)
+    h = np.minimum(h, 0.5 / w)
+    found = losses(scores + wrong * (h / (1 - h * w))[..., None], records.targets, is_number)
+    return records.mean(np.where(np.isfinite(found), found, 0.0))
+
+
+def _inputs(blocks: Sequence[Block]) -> tuple[Any, Any]:
+    """The records as a model takes them, and the squared length of each."""
+    x = SparseRows(blocks[0].values, blocks[1]) if blocks[1:] else blocks[0].values
+    return x, 1 + sum(np.vecdot(block.values, block.values) for block in blocks)
+
+
+def _residuals(scores: Floats, targets: Floats, is_number: bool) -> Any:
+    """The loss's derivative by each score. A broken label is missing, and teaches nothing."""
+    if is_number:
+        return np.where(np.isnan(targets), 0, scores - targets)
+    if scores.shape[-1] == 1:
+        return (np.tanh(scores / 2) - targets) / 2
+    return softmax(scores) - (targets + 1) / 2

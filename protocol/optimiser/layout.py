@@ -1,0 +1,118 @@
+"""A `Model`'s flat parameters, cut into slices that each fit a datagram, and its records."""
+
+import math
+import struct
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gossip_learning.protocol.errors import DatagramError, Reason
+from gossip_learning.protocol.learners.model import Model
+from gossip_learning.protocol.learning.layout import Layout, require_few_slices
+from gossip_learning.protocol.model.block import Block
+from gossip_learning.protocol.model.formula import Formula
+from gossip_learning.protocol.model.slice import Slice, Span, evenly
+from gossip_learning.protocol.model.units import SPARSE_LENGTH, Units
+from gossip_learning.protocol.per_peer import Floats, Integers, PerPeer, stacked
+from gossip_learning.protocol.wire.slices import SliceCodec
+
+# A model with more parameters than this travels in 8 bits each, and any other in 16.
+MAX_FINE_PARAMETERS = 512
+_NUMBERS = struct.Struct("<3f")
+
+
+@dataclass(slots=True)
+class Share(Slice):
+    """A part of the swarm's model. Its `weights` are two rows: the position and the velocity."""
+
+    # How much it counts in a merge. A send halves it and a merge adds it up, as in push-sum.
+    mass: PerPeer
+    # How many steps the swarm's records have taken part in, on average.
+    maturity: PerPeer
+    # The swarm's running mean of the 0-1 loss or the squared error, in the task's units.
+    loss: PerPeer
+
+
+class ShareCodec(SliceCodec):
+    def __init__(self, parameters: int, wire_type: str) -> None:
+        super().__init__((2, parameters), wire_type, sparse=False)
+        self.largest += _NUMBERS.size
+
+    def unpack(self, age: Any, weights: Any, bitmap: Any, own: Any) -> Share:
+        weights = self._unpack_weights(age, weights, bitmap, own)
+        if len(own) != _NUMBERS.size:
+            raise DatagramError(Reason.MALFORMED)
+        mass, maturity, loss = _NUMBERS.unpack(own)
+        if not (mass > 0 and maturity >= 0 and math.isfinite(mass + maturity + loss)):
+            raise DatagramError(Reason.BAD_WEIGHTS)
+        return Share(age, weights, mass, maturity, loss)
+
+    def as_received(self, models: Share) -> tuple[Share, list[Integers]]:
+        """A message is rounded when it is made. A reply's rounding is too slight to simulate."""
+        none = np.zeros(len(models.age), np.intp)
+        return models, [none + self._packed_size, none, none + _NUMBERS.size]
+
+    def _encoded(self, model: Share) -> list[Any]:
+        return [*super()._encoded(model), model.mass, model.maturity, model.loss]
+
+    def _own_field(self, *parts: Any) -> bytes:
+        return _NUMBERS.pack(*parts)
+
+
+class FlatLayout(Layout):
+    """The model cache holds whole positions, in one piece."""
+
+    learner: Model
+    codecs: Sequence[ShareCodec]
+    initial: Sequence[Share]
+    batch_size = 512
+
+    def __init__(
+        self, learner: Model, classes: Sequence[object], units: Units, room: int, datagrams: int
+    ) -> None:
+        """A slice has `room` bytes, and a cycle's message has up to so many `datagrams`."""
+        super().__init__(learner, classes)
+        self.units, self.mask = units, learner.settings["mask"]
+        dense, sparse = learner.dense_columns, learner.columns - learner.dense_columns
+        self.spans = [
+            Span(0, dense, False, dense),
+            *[Span(dense, sparse, True, sparse)] * (sparse > 0),
+        ]
+        require_few_slices(
+            2 * (dense + learner.outputs) * learner.hidden_units * (dense > 0) // room
+        )
+        self.first = learner.initial(np.random.default_rng(0)).astype(np.float32)
+        self.penalty = np.asarray(learner.penalty(), np.float32)
+        wire_type = "<i2" if len(self.first) <= MAX_FINE_PARAMETERS else "i1"
+        room -= ShareCodec(0, wire_type).largest
+        runs = evenly(len(self.first), room // (2 * np.dtype(wire_type).itemsize))
+        require_few_slices(len(runs))
+        self.runs = [slice(run.start, run.stop) for run in runs]
+        self.codecs = [ShareCodec(len(run), wire_type) for run in runs]
+        self.cycles_per_round = -(-len(runs) // datagrams)
+        still, guess = np.array([self.first, 0 * self.first]), 1 - 1 / (len(classes) or math.inf)
+        self.initial = [Share(0, still[:, run], 1.0, 0.0, guess) for run in self.runs]
+        self.initial_snapshots = [stacked([Slice(0, self.first)])]
+
+    def formula(self, parameters: Floats) -> Formula:
+        return self.units.raw(self.learner.formula(parameters.astype(float)))
+
+    def parameters(self, model: Formula) -> Floats:
+        parameters = self.first.copy()
+        self.learner.adopt(self.units.scaled(model), parameters)
+        return parameters
+
+    def formulas(self, snapshots: Iterable[Slice]) -> list[Formula]:
+        return [self.formula(row) for rows in snapshots for row in rows.weights]
+
+    def by_column(self, weights: Sequence[Floats]) -> Floats:
+        return self.learner.by_column(np.concatenate(weights, axis=-1))
+
+    def _prepare(self, blocks: list[Block]) -> None:
+        blocks[0].values = self.units.values(blocks[0].values)
+        if not self.classes:
+            blocks[0].targets = self.units.labels(blocks[0].targets)
+        for sparse in blocks[1:]:
+            sparse.values *= SPARSE_LENGTH

@@ -1,0 +1,1 @@
+"""How the paper learns: each model that arrives is merged and updated. This hides nothing."""
