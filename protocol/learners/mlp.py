@@ -24,21 +24,18 @@ CLIP = 5.0
 FIRST_BIAS = 0.5
 # The output weights are this many times their parameters, over the root of the number of units. A
 # larger factor makes them learn faster, and weakens their penalty.
-OUTPUT_GAIN = 5.0
-INPUT_GAIN = 1.0
-CLASS_PENALTY, NUMBER_PENALTY = 3.0, 60.0
-STEP = 0.6
-FEW_COLUMNS = 8
+OUTPUT_GAIN = 10.0
+# Factors on a linear weight's penalty. For a number it is high, since only the linear part can
+# follow a long tail, and since the units would otherwise fit a noisy label.
+CLASS_PENALTY, NUMBER_PENALTY = 2.5, 120.0
+# A unit that reads more columns than this has its weights penalised the more.
+FEW_COLUMNS = 12
 
 
 class Mlp(Auto):
     """After `auto`'s parameters comes a row for each unit: its weights, bias and output weights."""
 
     defaults: ClassVar[Mapping[str, float]] = {"hidden": 32, **Auto.defaults}
-
-    @property
-    def step(self):
-        return STEP
 
     @property
     def hidden_units(self) -> int:
@@ -48,7 +45,7 @@ class Mlp(Auto):
         """The units add nothing yet."""
         width, rows = self.dense_columns, np.zeros(self._shape)
         # Uniform, since numpy may change how it draws other distributions.
-        drawn = (rng.random((len(rows), width + 1)) * 2 - 1) * math.sqrt(3) / INPUT_GAIN
+        drawn = (rng.random((len(rows), width + 1)) * 2 - 1) * math.sqrt(3)
         rows[:, :width], rows[:, width] = drawn[:, 1:] / math.sqrt(width), drawn[:, 0] * FIRST_BIAS
         return np.append(super().initial(rng), rows)
 
@@ -62,29 +59,34 @@ class Mlp(Auto):
             self._levels(parameters, x),
         )
         residuals = residuals * self._gain
-        blame = residuals @ self._units(parameters)[2].mT * np.sign(levels) * INPUT_GAIN
+        blame = residuals @ self._units(parameters)[2].mT * np.sign(levels)
         weights, bias, output = self._units(gradient)
         weights[:], bias[:] = summed_products(blame, seen), blame.sum(axis=-2)
         output[:] = summed_products(abs(levels) - OFFSET, residuals)
         return gradient
+
+    def squared_slope(self, squared_length: float) -> float:
+        """A usual height is OFFSET. The units count twice, as masks on both layers multiply."""
+        of_units = squared_length + (OFFSET * OUTPUT_GAIN) ** 2
+        return squared_length + 2 * of_units * bool(self._shape[0])
 
     def penalty(self) -> Floats:
         """The more columns a unit reads, the more ways it has to fit noise."""
         penalty = np.ones(self._linear_size + self._shape[0] * self._shape[1])
         weights, bias, output = self._units(penalty)
         bias[:] = output[:] = NUMBER_PENALTY if self.regression else CLASS_PENALTY
-        weights[:] = bias[:, None] * max(self.dense_columns / FEW_COLUMNS, 1)
+        weights[:] = bias[:, None] * self.dense_columns / FEW_COLUMNS
         return penalty
 
     def formula(self, parameters: Floats) -> Formula:
         weights, bias, output = self._units(parameters)
-        layer = Hidden(weights * INPUT_GAIN, bias * INPUT_GAIN, output.T * self._gain, OFFSET, CLIP)
+        layer = Hidden(weights, bias, output.T * self._gain, OFFSET, CLIP)
         return replace(super().formula(parameters), hidden=layer if len(bias) else None)
 
     def adopt(self, formula: Formula, parameters: Floats) -> None:
         super().adopt(formula, parameters)
         if layer := formula.hidden:
-            given = layer.weights / INPUT_GAIN, layer.bias / INPUT_GAIN, layer.output.T / self._gain
+            given = layer.weights, layer.bias, layer.output.T / self._gain
             for ours, theirs in zip(self._units(parameters), given, strict=True):
                 ours[: len(theirs)] = theirs[: len(ours)]
 
@@ -112,4 +114,4 @@ class Mlp(Auto):
         """What the units see, and their levels by (record, unit)."""
         weights, bias, _ = self._units(parameters)
         seen = clipped(x[..., : self.dense_columns], CLIP)
-        return seen, (seen @ weights.mT + bias[..., None, :]) * INPUT_GAIN
+        return seen, seen @ weights.mT + bias[..., None, :]

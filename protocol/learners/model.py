@@ -21,8 +21,6 @@ class Model(BaseLearner, ABC):
     # `mask` is the optimiser's: a factor on the size of its masks.
     defaults: ClassVar[Mapping[str, float]] = {"mask": 1.0}
     regresses = probabilistic = is_model = True
-    # A factor on the length of its steps.
-    step = 1.0
     # The sizes of `x`, whose dense columns come first.
     columns: int
     dense_columns: int
@@ -38,6 +36,10 @@ class Model(BaseLearner, ABC):
     @abstractmethod
     def gradient(self, parameters: Floats, x: Any, residuals: Floats) -> Floats:
         """The gradient of the sum of `residuals * scores`, flat like the parameters."""
+
+    def squared_slope(self, squared_length: float) -> float:
+        """About the squared length of a score's gradient, for a record of that squared length."""
+        return squared_length
 
     def penalty(self) -> Floats | float:
         """A factor on the pull towards the first parameters: one for all, or one for each."""

@@ -75,17 +75,17 @@ def usual_rate(layout: FlatLayout, crowd: Crowd) -> PerPeer:
 
     But a step, and so its mask, must not move a usual record's scores by more than 1.
     """
-    model, length = layout.learner, layout.units.squared_length
+    model, length = layout.learner, layout.squared_slope
     rate = min(CLASS_STEP * math.sqrt(max(model.outputs / 2, 1) / length), 1 / length)
-    rate = model.step * (NUMBER_STEP / length if model.regression else rate)
+    rate = NUMBER_STEP / length if model.regression else rate
     calm = minimum(crowd.records_per_peer, layout.batch_size) ** 0.5
     return rate * calm / (1 + crowd.maturity / COOLING)
 
 
 def wrong_step(layout: FlatLayout, crowd: Crowd) -> PerPeer:
     """The length of the step of a usual record that is wholly wrong."""
-    residual = FAR if layout.learner.regression else 1.0
-    return usual_rate(layout, crowd) * math.sqrt(layout.units.squared_length) * residual
+    residual = FAR if layout.learner.regression else math.sqrt(min(layout.learner.outputs, 2))
+    return usual_rate(layout, crowd) * math.sqrt(layout.squared_slope) * residual
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -120,7 +120,8 @@ def step(
     push = (anchor - point) * (pull / (1 + AHEAD * pull)) - gradient * along(rate, point)
 
     least = LEAST_RESIDUAL * minimum(FAR * noise**0.5, 1.0)
-    parts = np.maximum(np.vecdot(wrong, wrong), along(least**2, squared_lengths))
+    steepness = layout.squared_slope / layout.units.squared_length
+    parts = np.maximum(np.vecdot(wrong, wrong) * steepness, along(least**2, squared_lengths))
     parts *= np.maximum(squared_lengths, along(usual, squared_lengths))
     largest = maximum(plain(parts.max(axis=-1)) ** 0.5, length)
     return Step(push, rate * largest / minimum(records.held, layout.batch_size))

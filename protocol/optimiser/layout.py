@@ -85,6 +85,7 @@ class FlatLayout(Layout):
         )
         self.first = learner.initial(np.random.default_rng(0)).astype(np.float32)
         self.penalty = np.asarray(learner.penalty(), np.float32)
+        self.squared_slope = learner.squared_slope(units.squared_length)
         wire_type = "<i2" if len(self.first) <= MAX_FINE_PARAMETERS else "i1"
         room -= ShareCodec(0, wire_type).largest
         runs = evenly(len(self.first), room // (2 * np.dtype(wire_type).itemsize))

@@ -65,10 +65,9 @@ class MaskedTrainer(Trainer):
     def receive(self, index: int, received: Slice) -> PerPeer:
         assert isinstance(received, Share)
         layout, held = self.layout, self._records_per_peer
-        step = descent.wrong_step(
-            layout, Crowd(1, held, minimum(received.maturity, self.maturity), 0)
-        )
-        mask = MASK * layout.mask * step / minimum(held, layout.batch_size)
+        maturity = minimum(received.maturity, self.maturity)
+        step = descent.wrong_step(layout, Crowd(1, held, maturity, self.holdings[0].loss))
+        mask = self._mask_size(maturity) * step / minimum(held, layout.batch_size)
         is_taken, is_refused = self.holdings[index].screen(received, Honest(step, mask))
         self._unanswered *= is_not(is_taken)
         self._has_news |= is_taken
@@ -121,8 +120,7 @@ class MaskedTrainer(Trainer):
             push, sensitivity = descent.step(layout, point, layout.first, blocks, crowd)
             part = self._part_to_take(activity, inner(push, push, 1) + sensitivity)
 
-            # The first messages have no other peers' masks in them, and so need larger ones.
-            size = MASK * layout.mask * (1 + (1 + maturity) ** -0.5) * part
+            size = self._mask_size(maturity) * part
             noise = _normal(self._rng, (*point.shape[:-1], 1 + point.shape[-1]))
             # A lost message leaves its mask uncancelled, so under loss the steps are shorter.
             delivery = holdings[0].delivery
@@ -144,6 +142,10 @@ class MaskedTrainer(Trainer):
             whole = Share(age, weights[..., run], mass, maturity + activity, loss)
             holding.heard = replace(heard[index], weights=others[..., run])
             holding.give(whole, layout.codecs[index].rounded(sent[..., run]), sent_loss, has_view)
+
+    def _mask_size(self, maturity: PerPeer) -> PerPeer:
+        """The first messages have no other peers' masks in them, and so need larger ones."""
+        return MASK * self.layout.mask * (1 + (1 + maturity) ** -0.5)
 
     def _part_to_take(self, activity: PerPeer, size: PerPeer) -> PerPeer:
         """None of a step that has overflowed, or once the records have had all of theirs."""
