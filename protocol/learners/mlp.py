@@ -75,7 +75,7 @@ class Mlp(Auto):
         penalty = np.ones(self._linear_size + self._shape[0] * self._shape[1])
         weights, bias, output = self._units(penalty)
         bias[:] = output[:] = NUMBER_PENALTY if self.regression else CLASS_PENALTY
-        weights[:] = bias[:, None] * self.dense_columns / FEW_COLUMNS
+        weights[:] = bias[:, None] * (self.dense_columns / FEW_COLUMNS) ** 1.5
         return penalty
 
     def formula(self, parameters: Floats) -> Formula:
