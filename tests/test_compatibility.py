@@ -109,7 +109,7 @@ async def test_a_state_folder_and_datagrams_with_hidden_units_mean_what_they_did
     for datagram in then["datagrams"]:
         hearer.receive(12, bytes.fromhex(datagram), at(1))
     for node, key in ((restarted, "scores"), (hearer, "scores after the datagrams")):
-        predictions = node.predictor().predict(node.compiled.encoder.rows(then["instances"]))
+        predictions = node.trainer.predictor().predict(node.compiled.encoder.rows(then["instances"]))
         assert [each["score"] for each in predictions] == pytest.approx(then[key], rel=1e-4)
     assert [*estimates(hearer)[:2]] == then["estimates after the datagrams"]
     settings = {"state": sample / "state", "capacity": 30, "period": 43_200}
@@ -127,7 +127,7 @@ def test_datagrams_are_understood(sent):
     for datagram in sent["datagrams"]:
         node.receive(1, bytes.fromhex(datagram), at(1))
     assert list(map(address.show, node.overlay.view.addresses())) == sent["view"]
-    predictions = node.predictor().predict(node.compiled.encoder.rows(STATE["instances"]))
+    predictions = node.trainer.predictor().predict(node.compiled.encoder.rows(STATE["instances"]))
     assert [each["score"] for each in predictions] == pytest.approx(sent["scores"], rel=1e-4)
 
 

@@ -13,7 +13,7 @@ import pytest
 
 from gossip_learning.peer import Peer, check_learner
 from gossip_learning.protocol.estimates.census import Census
-from gossip_learning.protocol.estimates.error import ErrorEstimate
+from gossip_learning.protocol.paper.error import ErrorEstimate
 from gossip_learning.protocol.learners.auto.model import AutoSlice
 from gossip_learning.protocol.learners.auto.scaling import Scaling
 from gossip_learning.protocol.learners.auto.weighting import from_age
@@ -49,7 +49,7 @@ def test_the_wire_vectors_are_what_a_node_writes_and_reads(form):
     head, entries = (message.MODEL, 7, 1, 0, 1000, to, b""), [other + (40).to_bytes(4)]
     weights = np.array([[[1, 2, -0.5]], [[0, 0.25, 0]]], np.float32)
     model = AutoSlice(5, weights, Scaling(np.array([170.0, 70]), np.array([10.0, 20])), from_age(5))
-    slices = [node.compiled.codecs[0].pack(0, model)[:5]]  # without the optional weighting
+    slices = [node.compiled.layout.codecs[0].pack(0, model)[:5]]  # without the optional weighting
     assert message.pack(head, entries, slices, 1000) == vector["body"]
     assert node.framer.wrap(vector["body"]) == vector[form]
 
@@ -60,7 +60,7 @@ def test_the_wire_vectors_are_what_a_node_writes_and_reads(form):
 
 def test_the_vector_with_the_optional_fields_means_what_the_page_says():
     node = make_node(task=Task.from_toml(example("wire-format.md", "toml")))
-    request = message.unpack(vectors()["request"], node.compiled.codecs)
+    request = message.unpack(vectors()["request"], node.compiled.layout.codecs)
     assert (request.kind, request.wanted) == (message.MODEL_AND_JOIN, range(1))
     assert request.slices[0].weighting.fields() == [3, 2.5, 0.5]
     count = Census.unpack(request.estimates[0])

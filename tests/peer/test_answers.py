@@ -124,7 +124,7 @@ async def test_a_fit_changes_nothing_that_the_peer_sends_or_stores(tmp_path):
         await peer.teach_many(people(30))
 
         def state():
-            [codec], trainer = peer._node.compiled.codecs, peer._node.trainer
+            [codec], trainer = peer._node.compiled.layout.codecs, peer._node.trainer
             sent = codec.pack(0, trainer.models[0].outgoing())
             return sent, trainer.revision, trainer._rng.getstate(), peer.model(voters=True)
 

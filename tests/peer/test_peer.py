@@ -149,7 +149,7 @@ async def test_a_name_is_not_advertised_as_loopback_by_accident(
         settings = {"listen": f"{listen}:0", "advertise": f"{name}:7470", "key_file": keys}
         async with peer(join=str(hosts.bound_to(seed)), **settings):
             datagram = await asyncio.get_running_loop().sock_recv(seed, 2000)
-    sent = message.unpack(reader.framer.unwrap(datagram), reader.compiled.codecs)
+    sent = message.unpack(reader.framer.unwrap(datagram), reader.compiled.layout.codecs)
     assert sent.advertised == (address.pack(advertised, 7470) if advertised else b"")
     assert ("is ignored, as here it means 127.0.1.1:7470" in caplog.text) == (not advertised)
 

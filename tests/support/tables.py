@@ -3,7 +3,7 @@
 import numpy as np
 
 from gossip_learning.testbed.data.dataset import Dataset
-from support.tasks import make_task
+from support.tasks import make_task, measured
 
 TEST_ROWS = 1000
 KINDS = ("plain", "correlated", "mostly zero", "long-tailed", "category", "hashed")
@@ -39,7 +39,7 @@ def generated(seed, columns, records, classes, peers=None, learner="auto"):
     label = {"classes": [*range(classes)]} if classes else {"kind": "number"}
     task = make_task(features=features, label=label, learner={"name": learner})
     shares = [table[peer : records : peers or records] for peer in range(peers or records)]
-    return Dataset(task, shares, table[records:])
+    return measured(Dataset(task, shares, table[records:]))
 
 
 def _category(rng, rows, count, kind, outputs):
@@ -89,15 +89,5 @@ def awkward(kind, peers, records=600, learner="auto"):
     table = [{"features": a, "label": b} for a, b in zip(x.tolist(), labels.tolist(), strict=True)]
     features = [{"name": f"x{n}"} for n in range(3)]
     task = make_task(features=features, label={"kind": "number"}, learner={"name": learner})
-    return Dataset(task, [table[peer:records:peers] for peer in range(peers)], table[records:])
-
-
-def diverge(population, rng):
-    """Restarts each peer from weights hundreds of times too large, as 0.2.0 could store."""
-    trainers, layout = population.trainers, population.compiled.layout
-    wrong = [rng.normal(0, 100, model.weights.shape) for model in layout.initial]
-    for trainer in map(trainers.__getitem__, trainers.everyone.tolist()):
-        slices = trainer.freshest
-        for model, error in zip(slices, wrong, strict=True):
-            model.weights += error * rng.normal(1, 0.3, error.shape) * [[[1]], [[0.05]]]
-        trainer.restore(slices, layout.first_snapshots(slices))
+    shares = [table[peer:records:peers] for peer in range(peers)]
+    return measured(Dataset(task, shares, table[records:]))

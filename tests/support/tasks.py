@@ -1,9 +1,13 @@
 """Small tasks and made-up records."""
 
 import random
+from dataclasses import replace
 
 import numpy as np
 
+from gossip_learning.protocol.learners import learner_class
+from gossip_learning.protocol.task.typical import lacking_units, with_typical, without_typical
+from gossip_learning.testbed.data.units import with_units
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Task
@@ -12,15 +16,25 @@ from gossip_learning.testbed.data.dataset import Dataset
 
 TALL = {"height": 195, "weight": 95}
 SHORT = {"height": 150, "weight": 50}
+ABOUT_ONE = (-1.5, 1.5)
 
 
 def make_task(**changes):
+    """Numbers that are given without units are taken to be of about the size of 1."""
     features = [
-        {"name": "height", "kind": "number", "range": [100, 250]},
-        {"name": "weight", "kind": "number", "range": [20, 200]},
+        {"name": "height", "kind": "number", "typical": [140, 205], "range": [100, 250]},
+        {"name": "weight", "kind": "number", "typical": [40, 105], "range": [20, 200]},
     ]
     label = {"name": "size", "classes": ["small", "large"]}
-    return Task.from_dict({"name": "people", "label": label, "features": features} | changes)
+    task = Task.from_dict({"name": "people", "label": label, "features": features} | changes)
+    lacking = lacking_units(task) if learner_class(task.learner.name).is_model else []
+    about_one = {each.name: [ABOUT_ONE] for each in lacking if each is not task.label}
+    return with_typical(task, about_one, ABOUT_ONE if task.label in lacking else None)
+
+
+def measured(dataset):
+    """With `typical` values from its records, as the testbed gives a table."""
+    return replace(dataset, task=with_units(without_typical(dataset.task), dataset.train))
 
 
 def people(count, seed=0):
@@ -45,7 +59,7 @@ def ring(count, seed=0):
 
 
 def dataset_of(task, records, held_out=100):
-    return Dataset(task, [[record] for record in records[held_out:]], records[:held_out])
+    return measured(Dataset(task, [[record] for record in records[held_out:]], records[:held_out]))
 
 
 def crowd(peers, **changes):
@@ -63,13 +77,13 @@ def make_node(number=0, task=None, records=(), knows=(), now=0.0, is_new=False, 
     node.trainer.set_examples([compiled.encoder.example(record) for record in records])
     node.overlay.introduce([at(other) for other in knows], int(now * 1000))
     if not is_new:
-        node.trainer.withholding.skip()
+        node.trainer.go_first()
     return node
 
 
 def estimates(node):
     """The swarm's peers, records and error, as the status shows them."""
-    error = node.trainer.error.shown().error
+    error = node.trainer.estimated_error
     return *map(round, node.trainer.census.shown()), None if np.isnan(error) else error
 
 
@@ -99,7 +113,7 @@ def exchange(nodes, cycles, blocked=lambda source, target, is_reply: False):
             while pending:
                 source, target, datagram, is_reply = pending.pop(0)
                 body = node.framer.unwrap(datagram)
-                sent.append((source, message.unpack(body, node.compiled.codecs)))
+                sent.append((source, message.unpack(body, node.compiled.layout.codecs)))
                 if target in places and not blocked(source, target, is_reply):
                     replies = places[target].receive(now, datagram, source)
                     pending += [(target, *reply, True) for reply in replies]

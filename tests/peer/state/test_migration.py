@@ -245,7 +245,7 @@ def test_additions_and_a_new_order_change_no_answer(learner, label, rng):
 
     instances = [record["features"] for record in records]
     before, after = (
-        n.predictor().predict(n.compiled.encoder.rows(instances)) for n in (node, heir)
+        n.trainer.predictor().predict(n.compiled.encoder.rows(instances)) for n in (node, heir)
     )
     if classes and learner in ("auto", "mlp"):
         odds = [

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.linear_model import RidgeCV
 
-from gossip_learning.protocol.estimates.error import FEWEST_REPORTS, ErrorEstimate, ErrorReport
+from gossip_learning.protocol.paper.error import FEWEST_REPORTS, ErrorEstimate, ErrorReport
 from gossip_learning.testbed.batch.table import Table, turns
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.engines import simulate

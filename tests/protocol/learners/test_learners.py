@@ -82,8 +82,8 @@ def test_the_cache_keeps_ten_models_and_their_majority_can_overrule_the_freshest
     for age, sign in enumerate([1] * 20 + [-1] * 7 + [1] * 3, 1):
         on_receive_model(node.trainer, 0, model(age, sign, 0))
     rows = node.compiled.encoder.rows([[2, 0]])
-    assert node.predictor().predict(rows) == [{"label": "large", "score": 2.0}]
-    assert node.predictor().predict(rows, True) == [
+    assert node.trainer.predictor().predict(rows) == [{"label": "large", "score": 2.0}]
+    assert node.trainer.predictor().predict(rows, True) == [
         {"label": "small", "score": pytest.approx(-0.2)}
     ]
 
@@ -148,5 +148,5 @@ def test_the_blank_model_has_no_vote(label):
     records = [{"features": [1, 2], "label": truth}]
     node = make_node(task=make_task(label=label), records=records, is_new=True)
     node.tick(0)
-    [answer] = node.predictor().predict(node.compiled.encoder.rows([[1, 2]]), voted=True)
-    assert (answer["label"], len(node.predictor().voters)) == (truth, 1)
+    [answer] = node.trainer.predictor().predict(node.compiled.encoder.rows([[1, 2]]), voted=True)
+    assert (answer["label"], len(node.trainer.predictor().voters)) == (truth, 1)

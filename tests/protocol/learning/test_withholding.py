@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gossip_learning.peer.state.checkpoint import Checkpoint
-from gossip_learning.protocol.learning.withholding import Withholding
+from gossip_learning.protocol.paper.withholding import Withholding
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.arrays.simulation import ArraySimulation
@@ -48,7 +48,7 @@ def test_a_joiner_that_gets_no_answer_never_sends_its_model_but_predicts(learner
     assert len(sent) == 300
     assert not any(datagram[150:-100].strip(b"\0") for datagram in sent)
     assert all(node.trainer.withholding.withheld.tolist())
-    assert node.predictor().age == 1
+    assert node.trainer.predictor().age == 1
 
 
 def test_a_joiner_that_refuses_the_swarms_models_does_not_go_first_meanwhile():

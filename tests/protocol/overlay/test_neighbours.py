@@ -23,7 +23,7 @@ def test_models_travel_along_a_line_and_no_address_does():
     assert pairs == {(at(a), at(b)) for a in range(4) for b in range(4) if abs(a - b) == 1}
     assert not any([*message.v4_entries] for _, message in sent)
     for node in nodes:
-        answers = node.predictor().predict(node.compiled.encoder.rows([SHORT, TALL]))
+        answers = node.trainer.predictor().predict(node.compiled.encoder.rows([SHORT, TALL]))
         assert [answer["label"] for answer in answers] == ["small", "large"]
         assert estimates(node)[:2] == (4, 4)
 

@@ -53,7 +53,7 @@ def errors_by_class(nodes, times):
     labels = []
     for end in times:
         run_until(nodes, end)
-        labels += [[p["label"] for p in node.predictor().predict(rows)] for node in nodes[:5]]
+        labels += [[p["label"] for p in node.trainer.predictor().predict(rows)] for node in nodes[:5]]
     return (np.reshape(labels, (-1, 3)) != [0, 1, 2]).mean(axis=0)
 
 
@@ -97,7 +97,7 @@ def test_so_is_a_class_that_overlaps_one_of_the_others():
         rows, wrong = nodes[0].compiled.encoder.rows(features.tolist()), []
         for end in range(80, 150, 7):
             run_until(nodes, end)
-            wrong.append([p["label"] for p in nodes[0].predictor().predict(rows)] != labels)
+            wrong.append([p["label"] for p in nodes[0].trainer.predictor().predict(rows)] != labels)
         return np.reshape(np.mean(wrong, axis=0), (3, 50)).mean(axis=1)
 
     assert max(errors(10) - errors(1)) < 0.1

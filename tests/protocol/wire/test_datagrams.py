@@ -133,13 +133,13 @@ def test_no_datagram_outgrows_the_limit_and_every_slice_arrives(
             assert len(reply) <= len(request) <= limit - envelope.MAX_SIZE
     for target, datagram in outgoing:
         assert len(envelope.wrap(target, v6[0], datagram)) <= limit
-        arrived |= message.unpack(asker.framer.unwrap(datagram), asker.compiled.codecs).slices
+        arrived |= message.unpack(asker.framer.unwrap(datagram), asker.compiled.layout.codecs).slices
     for index, sent in enumerate(sender.trainer.freshest):
         got = arrived[index]
         # The array engine rounds and counts without packing.
-        rounded, lengths = sender.compiled.codecs[index].as_received(stacked([sent]))
-        rounded, packed = rounded[0], sender.compiled.codecs[index].pack(index, sent)
-        assert sender.compiled.codecs[index].pack_each(index, stacked([sent] * 2)) == [packed] * 2
+        rounded, lengths = sender.compiled.layout.codecs[index].as_received(stacked([sent]))
+        rounded, packed = rounded[0], sender.compiled.layout.codecs[index].pack(index, sent)
+        assert sender.compiled.layout.codecs[index].pack_each(index, stacked([sent] * 2)) == [packed] * 2
         np.testing.assert_array_equal(got.weights, rounded.weights)
         assert np.ravel(lengths).tolist() == [*map(len, packed[2:])]
         np.testing.assert_allclose(got.weights, sent.weights, atol=np.abs(sent.weights).max() / 250)

@@ -97,7 +97,7 @@ def test_a_model_that_waits_for_a_batch_is_learned_from_before_its_peer_sends():
     third.tick(0)
     assert [node.trainer.age for node in (first, second, third)] == [0, 0, 0]
     [(_, datagram)] = second.tick(0, at(0))
-    assert message.unpack(second.framer.unwrap(datagram), compiled.codecs).slices[0].age == 6
+    assert message.unpack(second.framer.unwrap(datagram), compiled.layout.codecs).slices[0].age == 6
     assert first.trainer.cache.snapshots()[0].age.tolist() == [0, 5, 7]
 
 

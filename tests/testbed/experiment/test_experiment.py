@@ -55,7 +55,7 @@ def test_peers_that_share_out_a_large_test_set_measure_what_each_would_alone(lab
     for _ in range(20):
         node.trainer.train_alone()
     sample = Sample(1, [node.trainer.cache.snapshots()] * 7, [[7, 9]] * 7, Counter(peers=7))
-    evaluator, predictor = evaluation.Evaluator(node.compiled, records), node.predictor()
+    evaluator, predictor = evaluation.Evaluator(node.compiled, records), node.trainer.predictor()
     alone = evaluator.judge([predictor.voters])
     monkeypatch.setattr(evaluation, "MAX_ROWS_EACH", 40)
     point = evaluator.point(sample, flip=False)

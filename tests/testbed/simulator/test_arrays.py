@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.protocol.estimates.error import ErrorReport
+from gossip_learning.protocol.paper.error import ErrorReport
 from gossip_learning.protocol.overlay.view import View
 from gossip_learning.protocol.per_peer import stacked
 from gossip_learning.protocol.wire import message
@@ -45,7 +45,7 @@ def test_slices_travel_in_the_datagrams_that_a_node_would_send(learner, buckets,
     node.trainer.train_alone()
     hear_census(node, bytes(9) + bytes(range(1, 61)))
     node.trainer.hear(1, ErrorReport(0.1, 0.2, 1))
-    trainer, slices = node.trainer, len(node.compiled.codecs)
+    trainer, slices = node.trainer, len(node.compiled.layout.codecs)
     trainer.withholding.is_waiting = asks
     packer, peer, flag = Packer(node.compiled, 1, period=1), np.array([0]), np.array([asks])
     plans = Plans(peer, peer, np.ones((1, 9), np.int64), flag, flag)
@@ -58,7 +58,7 @@ def test_slices_travel_in_the_datagrams_that_a_node_would_send(learner, buckets,
         # The arrays leave out the few bytes with which a request names its slices and its padding.
         assert burst.sizes.tolist() == pytest.approx([*map(len, datagrams)], abs=4 * asks)
         for part, datagram in enumerate(datagrams):
-            carried = message.unpack(node.framer.unwrap(datagram), node.compiled.codecs)
+            carried = message.unpack(node.framer.unwrap(datagram), node.compiled.layout.codecs)
             assert np.flatnonzero(burst.carriers == part).tolist() == sorted(carried.slices)
             first, count = burst.wanted[part]
             assert range(first % slices, first % slices + count) == carried.wanted

@@ -103,7 +103,7 @@ def test_probabilities_sum_to_one_and_back_the_label():
     simulation = NodeSimulation(crowd(40), Experiment(cycles=None))
     simulation.run_until(20)
     node = simulation.nodes[0]
-    [answer] = node.predictor().predict(node.compiled.encoder.rows([TALL]))
+    [answer] = node.trainer.predictor().predict(node.compiled.encoder.rows([TALL]))
     assert answer["label"] == "large"
     assert sum(answer["probabilities"].values()) == pytest.approx(1)
     assert answer["probabilities"]["large"] == pytest.approx(1 / (1 + np.exp(-answer["score"])))

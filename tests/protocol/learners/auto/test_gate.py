@@ -50,7 +50,7 @@ def restarted():
 
 
 def is_right(node):
-    answers = node.predictor().predict(node.compiled.encoder.rows([SHORT, TALL]))
+    answers = node.trainer.predictor().predict(node.compiled.encoder.rows([SHORT, TALL]))
     return [answer["label"] for answer in answers] == ["small", "large"]
 
 

@@ -136,7 +136,7 @@ def test_a_lone_peer_comes_as_close_to_two_records_as_ridge_regression():
     for now in range(5):
         node.tick(now)
     low, high = (
-        p["label"] for p in node.predictor().predict(node.compiled.encoder.rows([[0], [10]]))
+        p["label"] for p in node.trainer.predictor().predict(node.compiled.encoder.rows([[0], [10]]))
     )
     print(f"predicts {low:.1f} and {high:.1f}")
     assert max(abs(low), abs(100 - high)) < 100 / 6
@@ -152,7 +152,7 @@ def test_a_peer_that_is_cut_off_keeps_what_the_swarm_taught_it():
     for now in range(40, 300):
         poor.tick(now)
     assert estimates(poor) == (1, 10, None)
-    [answer] = poor.predictor().predict(poor.compiled.encoder.rows([people(2)[1]["features"]]))
+    [answer] = poor.trainer.predictor().predict(poor.compiled.encoder.rows([people(2)[1]["features"]]))
     assert answer["probabilities"]["large"] > 0.95
 
 
@@ -166,5 +166,5 @@ def test_first_release_peers_freeze_neither_the_count_nor_a_peer_that_they_left(
     assert estimates(node) == (1, 6, None)
     for now in range(200, 240):
         node.tick(now)
-    [answer] = node.predictor().predict(node.compiled.encoder.rows([TALL]))
+    [answer] = node.trainer.predictor().predict(node.compiled.encoder.rows([TALL]))
     assert answer["label"] == "large"
