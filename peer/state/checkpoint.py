@@ -79,8 +79,8 @@ class Checkpoint(ABC):
         """Without whatever is made of the peer's own records alone, and so shows them."""
 
     @abstractmethod
-    def carried(self, model: Formula, age: int, new: CompiledTask) -> Self:
-        """For another task, to which that model has been fitted."""
+    def carried(self, model: Formula, age: int, new: CompiledTask, held: int) -> Self:
+        """For another task, to which that model has been fitted, and `held` records."""
 
     @abstractmethod
     def _fields(self) -> dict[str, Any]: ...
@@ -101,7 +101,7 @@ class ModelCheckpoint(Checkpoint):
         """An earlier release's model may show records, so it becomes the peer's own."""
         peers, records = fields["peers"], fields.get("records", 0)
         if not has_units(fields):
-            voters, age = earlier_voters(fields["cache"], compiled)
+            voters, age = earlier_voters(fields, compiled)
             known = max(records, FEWEST_RECORDS) * fields["has_merged"]
             return cls(peers, 0, OwnModel(voters, age, known) if age else None)
         own, shared = fields["own"], fields["shared"]
@@ -126,9 +126,10 @@ class ModelCheckpoint(Checkpoint):
     def unlearned(self, compiled: CompiledTask) -> Self:
         return replace(self, own=None)
 
-    def carried(self, model: Formula, age: int, new: CompiledTask) -> Self:
-        """It answers until the swarm has learned the new task."""
+    def carried(self, model: Formula, age: int, new: CompiledTask, held: int) -> Self:
+        """It answers until the swarm has learned the new task. A lone peer's goes on learning."""
         own = OwnModel([model], age, self.own.records if self.own else self.records)
+        own = replace(own, steps=0) if own.records <= held else own
         return type(self)(self.peers, 0, own)
 
     def _fields(self) -> dict[str, Any]:
@@ -180,7 +181,7 @@ class PaperCheckpoint(Checkpoint):
         records = self.records * self.has_merged
         return replace(self, records=records, freshest=freshest, cache=cache, withheld=solitary)
 
-    def carried(self, model: Formula, age: int, new: CompiledTask) -> Self:
+    def carried(self, model: Formula, age: int, new: CompiledTask, held: int) -> Self:
         assert isinstance(new.layout, ColumnLayout)
         slices = new.layout.slices_of(model, age)
         cache, withheld = [stacked([each]) for each in slices], [any(self.withheld)] * len(slices)

@@ -15,7 +15,8 @@ from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.compiled import CompiledTask
 
 # What those releases computed with.
-CLASS_CLIP, NUMBER_CLIP, SPARSE_BIAS, OFFSET = 5.0, 1000.0, 0.1, 0.6
+CLASS_CLIP, SPARSE_BIAS, OFFSET = 5.0, 0.1, 0.6
+NUMBER_CLIP, NUMBER_CLIP_OF_FORMAT_1 = 1000.0, 10.0
 
 
 class _Snapshot(NamedTuple):
@@ -26,12 +27,14 @@ class _Snapshot(NamedTuple):
     scale: Floats
 
 
-def earlier_voters(cache: list[Any], compiled: CompiledTask) -> tuple[list[Formula], int]:
-    """The stored model cache, the freshest first, and its age."""
-    slices = [[_snapshot(*fields) for fields in reversed(kept)] for kept in cache]
+def earlier_voters(fields: dict[str, Any], compiled: CompiledTask) -> tuple[list[Formula], int]:
+    """A checkpoint's model cache, the freshest first, and its age. Format 1 has no "records"."""
+    clip = NUMBER_CLIP if "records" in fields else NUMBER_CLIP_OF_FORMAT_1
+    clip = CLASS_CLIP if compiled.classes else clip
+    slices = [[_snapshot(*each) for each in reversed(kept)] for kept in fields["cache"]]
     slices = [[each for each in kept if each.age] or kept[:1] for kept in slices]
     voters = [
-        _formula([kept[min(rank, len(kept) - 1)] for kept in slices], compiled)
+        _formula([kept[min(rank, len(kept) - 1)] for kept in slices], compiled, clip)
         for rank in range(max(map(len, slices)))
     ]
     return voters, max(kept[0].age for kept in slices)
@@ -49,7 +52,7 @@ def _snapshot(age: int, shape: list[int], weights: bytes, scaling: bytes) -> _Sn
     return _Snapshot(age, numbers, center, np.maximum(scale, 0.0))
 
 
-def _formula(slices: Sequence[_Snapshot], compiled: CompiledTask) -> Formula:
+def _formula(slices: Sequence[_Snapshot], compiled: CompiledTask, clip: float) -> Formula:
     encoder, is_number = compiled.encoder, not compiled.classes
     ends = [0, *np.cumsum([each.weights.shape[1] - 1 for each in slices]).tolist()]
     dense, linear = ends.index(encoder.dense_width), ends.index(encoder.width)
@@ -66,7 +69,6 @@ def _formula(slices: Sequence[_Snapshot], compiled: CompiledTask) -> Formula:
     center, scale = np.hstack([np.empty((2, 0)), *scalings])
     groups = slices[linear:]
     hidden = _hidden(groups, units[linear:], len(center), len(bias)) if groups else None
-    clip = NUMBER_CLIP if is_number else CLASS_CLIP
     return Formula(np.hstack(weights), bias, center, scale, clip, hidden)
 
 

@@ -83,7 +83,7 @@ def migrate(folder: Path, new: CompiledTask, old_task: Task | None, drop: bool) 
                 f"the new task has no place for {'; '.join(outcome.dropped)}. Nothing was changed; "
                 "to lose that for good, give --drop"
             )
-        changes = identity(new.task, epsilon)
+        changes, outcome.records = identity(new.task, epsilon), len(records)
         if packed := entries.get("checkpoint"):
             readable, forgets = None if unreadable else old, len(records) < len(held)
             checkpoint = _carry_checkpoint(packed, readable, new, forgets, outcome)
@@ -93,7 +93,7 @@ def migrate(folder: Path, new: CompiledTask, old_task: Task | None, drop: bool) 
             changes["secret"] = os.urandom(SECRET_SIZE)
             outcome.notes.append(SECOND_COPY)
         store.write(changes, records, keep=len(records))
-    outcome.changed, outcome.records = True, len(records)
+    outcome.changed = True
     learned = set(outcome.weights_of)
     outcome.unlearned = [each.name for each in new.task.features if each.name not in learned]
     return outcome
@@ -152,7 +152,7 @@ def _carry_checkpoint(
             f"the new task has no place for {counted(before - after, 'hidden unit')}, "
             "so the model that it learns may predict worse"
         )
-    return checkpoint.carried(model, found[1], new)
+    return checkpoint.carried(model, found[1], new, outcome.records)
 
 
 def _draws_differently(old: Task, new: Task) -> bool:

@@ -37,7 +37,7 @@ def task_with_units(folder: Path, given: Task | None) -> tuple[Task, list[str]]:
         if lacking_units(task):
             raise InputError(f"{folder} holds no trained model; use another peer's folder")
         return task, []
-    model, places = earlier_voters(fields["cache"], compiled)[0][0], compiled.encoder.places
+    model, places = earlier_voters(fields, compiled)[0][0], compiled.encoder.places
     features, label, guessed = {}, None, []
     for number in numbers_of(task):
         if isinstance(number, Label):
