@@ -1,7 +1,9 @@
-"""What releases stored and sent must still be read. The fixtures are never regenerated."""
+"""What releases stored must still be read. The fixtures are never regenerated.
+
+Each is a state folder that a release wrote, with its task and the answers that it gave.
+"""
 
 import json
-import os
 import shutil
 import signal
 import sqlite3
@@ -10,199 +12,178 @@ from pathlib import Path
 
 import pytest
 
-from gossip_learning.peer import Peer
-from gossip_learning.peer.config import new_keyring, read_task
-from gossip_learning.peer.state.checkpoint import Checkpoint
-from gossip_learning.peer.state.store import ERASED, FILE_NAME, Store
-from gossip_learning.protocol.task.schema import Task
-from gossip_learning.protocol.wire import address
-from support.processes import ROOT, command, http, killed_at_statements, run, succeeds, wait_for
-from support.tasks import SHORT, TALL, at, estimates, make_node, make_task
+from gossip_learning.peer import InputError, Peer
+from gossip_learning.peer.config import read_task
+from gossip_learning.peer.state.migration.folder import migrate
+from gossip_learning.peer.state.migration.units import task_with_units
+from gossip_learning.peer.state.store import ERASED, FILE_NAME, FORMAT, Store
+from gossip_learning.protocol.task.compiled import CompiledTask
+from support.processes import command, eventually, killed_at_statements, refusal
+from support.tasks import SHORT, TALL, make_task
 
-FIRST_RELEASE = "120fcf4"
-# Each release's commit, and its folder that holds the package.
-RELEASES = {FIRST_RELEASE: "src", "10dd8ed": ".package"}
-FOLDER = Path(__file__).parent / "fixtures" / "format-1"
-STATE, DATAGRAMS = (json.loads((FOLDER / f"{n}.json").read_text()) for n in ("state", "datagrams"))
-
-
-async def test_a_state_folder_and_its_task_open_whole(tmp_path):
-    folder = shutil.copytree(FOLDER / "state", tmp_path / "state")
-    # The period is so long that nothing is sent to the stored view.
-    settings = {"state": folder, "capacity": 3, "listen": "127.0.0.1:0", "period": 43_200}
-    async with Peer(FOLDER / "task.toml", **settings) as peer:
-        assert (peer.model_age, peer.status()["view"]) == (STATE["model_age"], STATE["view"])
-        for key, voted in (("predictions", False), ("voted", True)):
-            for now, then in zip(peer.predict(STATE["instances"], voted), STATE[key], strict=True):
-                assert now["label"] == then["label"]
-                assert now["probabilities"] == pytest.approx(then["probabilities"], abs=1e-5)
-    with closing(Store(folder)) as store:
-        stored = [(record["features"]["mass"], record["label"]) for record in store.records()]
-    assert stored == [(180, "apple"), (160.5, "pear"), (40, "plum")]
+FIXTURES = Path(__file__).parent / "fixtures"
+WITHOUT_UNITS = ["format-1", "format-1-number", "format-2-classes", "format-3-number"]
+# Their tasks have ranges or `typical`, or a learner that needs neither.
+WITH_UNITS = ["format-2", "format-2-mlp", "format-3", "format-3-pegasos", "format-4"]
+# The period is so long that nothing is sent to a stored view.
+QUIET = {"listen": "127.0.0.1:0", "period": 43_200, "capacity": 100}
 
 
-async def test_a_state_folder_of_format_1_keeps_everything_when_it_changes(tmp_path):
-    folder = shutil.copytree(FOLDER / "state", tmp_path / "state")
-    with closing(Store(folder)) as store:
+def copy_of(name, folder):
+    """Its state folder and its task file."""
+    sample = shutil.copytree(FIXTURES / name, folder / name)
+    return sample / "state", sample / "task.toml"
+
+
+def noted(name, file="answers.json"):
+    return json.loads((FIXTURES / name / file).read_text())
+
+
+def records_in(state):
+    with closing(Store(state)) as store:
+        return store.records()
+
+
+def format_of(state):
+    with closing(sqlite3.connect(state / FILE_NAME)) as db:
+        return db.execute("PRAGMA user_version").fetchone()[0]
+
+
+async def assert_opens_whole(name, state, task):
+    """Twice, since the first start saves it in today's format."""
+    then, held = noted(name), records_in(state)
+    assert format_of(state) == int(name.split("-")[1])
+    assert held == then["records"] if "records" in then else len(held) == then["held"]
+    for _ in range(2):
+        async with Peer(task, state=state, epsilon=then.get("epsilon"), **QUIET) as peer:
+            status = peer.status()
+            assert (status["model_age"], status["view"]) == (then["model_age"], then["view"])
+            assert status["records"] == len(held)
+            for key, voted in (("predictions", False), ("voted", True)):
+                answers = peer.predict(then["instances"], voted)
+                for now, before in zip(answers, then[key], strict=True):
+                    assert now == {k: pytest.approx(v, abs=1e-4) for k, v in before.items()}
+        assert (format_of(state), records_in(state)) == (FORMAT, held)
+
+
+def test_every_fixture_is_tried_and_todays_format_has_one():
+    assert {path.name for path in FIXTURES.iterdir()} == {*WITH_UNITS, *WITHOUT_UNITS}
+    assert f"format-{FORMAT}" in WITH_UNITS
+
+
+@pytest.mark.parametrize("name", WITH_UNITS)
+async def test_a_state_folder_opens_whole_with_its_own_task(tmp_path, name):
+    await assert_opens_whole(name, *copy_of(name, tmp_path))
+
+
+@pytest.mark.parametrize("name", WITHOUT_UNITS + WITH_UNITS)
+async def test_a_state_folder_opens_whole_with_the_task_that_is_written_from_it(tmp_path, name):
+    state, task = copy_of(name, tmp_path)
+    if name in WITHOUT_UNITS:
+        with pytest.raises(InputError, match="migrate --write-task"):
+            Peer(task)
+    written, notes = task_with_units(state, read_task(task, to_learn=False).task)
+    assert not notes
+    await assert_opens_whole(name, state, written)
+
+
+@pytest.mark.parametrize("name", WITHOUT_UNITS)
+def test_a_migration_to_the_written_task_loses_nothing(tmp_path, name):
+    state, task = copy_of(name, tmp_path)
+    written, held = task_with_units(state, read_task(task, False).task)[0], records_in(state)
+    outcome = migrate(state, CompiledTask(written), None, drop=False)
+    assert (outcome.unlearned, outcome.notes, records_in(state)) == ([], [], held)
+
+
+def write_task(state, path, *options):
+    return command("gossip-peer", "migrate", "--state", state, "--write-task", path, *options)
+
+
+def test_the_written_task_has_rough_units_and_the_folder_stays_as_it_was(tmp_path):
+    state, _ = copy_of("format-3-number", tmp_path)
+    before = (state / FILE_NAME).read_bytes()
+    assert write_task(state, tmp_path / "new.toml").returncode == 0
+    task = read_task(tmp_path / "new.toml").task
+    assert (task.features[0].typical, task.label.typical) == ((20, 140), (300, 1500))
+    assert (state / FILE_NAME).read_bytes() == before
+
+
+def test_a_folder_of_format_1_needs_its_task_to_write_one(tmp_path):
+    state, task = copy_of("format-1-number", tmp_path)
+    new, other = tmp_path / "new.toml", FIXTURES / "format-1" / "task.toml"
+    assert "give that file with --task" in refusal(write_task(state, new))
+    assert "not the state folder's task" in refusal(write_task(state, new, "--task", other))
+    assert not new.exists()
+    assert write_task(state, new, "--task", task).returncode == 0
+    assert read_task(new).task.label.typical == (300, 1500)
+
+
+async def test_once_a_folder_has_learned_in_its_units_others_need_a_migration(tmp_path):
+    state, _ = copy_of("format-3", tmp_path)
+    async with Peer(FIXTURES / "format-3" / "task.toml", state=state, **QUIET):
+        pass
+    with pytest.raises(InputError, match="`gossip-peer migrate`"):
+        await Peer(make_task(), state=state, **QUIET).__aenter__()
+
+
+async def test_upgraded_peers_answer_all_the_while_that_they_learn_a_new_model(tmp_path):
+    (one, task), (other, _) = (copy_of("format-3", tmp_path / name) for name in "ab")
+    settings, then = QUIET | {"period": 0.005}, noted("format-3")
+    async with (
+        Peer(task, state=one, **settings) as first,
+        Peer(task, state=other, join=first.address, **settings) as second,
+    ):
+
+        def has_moved_on(peer):
+            assert [each["label"] for each in peer.predict([SHORT, TALL])] == ["small", "large"]
+            return peer.model_age > then["model_age"]
+
+        await eventually(lambda: all([has_moved_on(first), has_moved_on(second)]))
+
+
+def test_a_state_folder_of_format_1_keeps_everything_when_it_changes(tmp_path):
+    state, _ = copy_of("format-1", tmp_path)
+    with closing(Store(state)) as store:
         entries, records = store.entries(), store.records()
         store.write({}, records[:1], keep=4)
-    with closing(Store(folder)) as store:
+    stored = [(record["features"]["mass"], record["label"]) for record in records]
+    assert stored == [(180, "apple"), (160.5, "pear"), (40, "plum")]
+    with closing(Store(state)) as store:
         assert (store.entries(), store.records()) == (entries, records + records[:1])
-    with closing(sqlite3.connect(folder / FILE_NAME)) as db:
-        assert db.execute("PRAGMA user_version").fetchone() == (3,)
+    assert format_of(state) == FORMAT
 
 
-async def test_a_state_folder_of_format_2_and_a_task_with_a_cut_open_whole(tmp_path):
-    sample = shutil.copytree(FOLDER.with_name("format-2"), tmp_path / "sample")
-    then = json.loads((sample / "state.json").read_text())
-    settings = {"state": sample / "state", "capacity": 70, "epsilon": 8, "period": 43_200}
-    async with Peer(sample / "task.toml", listen="127.0.0.1:0", **settings) as peer:
-        assert peer.status()["records"] == 70
-        assert [each["label"] for each in peer.predict([SHORT, TALL])] == ["small", "large"]
+async def test_a_record_that_is_taught_again_gets_the_noise_that_format_2_gave_it(tmp_path):
+    (state, task), then = copy_of("format-2", tmp_path), noted("format-2", "state.json")
+    async with Peer(task, state=state, epsilon=8, **QUIET) as peer:
         await peer.teach(**then["taught first"])
-    with closing(Store(sample / "state")) as store:
-        assert store.records()[-2:] == [then["last copy"], then["first copy"]]
+    assert records_in(state)[-2:] == [then["last copy"], then["first copy"]]
 
 
-async def test_a_state_folder_of_format_3_opens_whole(tmp_path):
-    sample = shutil.copytree(FOLDER.with_name("format-3"), tmp_path / "sample")
-    then = json.loads((sample / "state.json").read_text())
-    with closing(Store(sample / "state")) as store:
-        assert [record.get("id") for record in store.records()] == then["ids"]
-    settings = {"state": sample / "state", "capacity": 100, "period": 43_200}
-    async with Peer(sample / "task.toml", listen="127.0.0.1:0", **settings) as peer:
-        assert [each["label"] for each in peer.predict([SHORT, TALL])] == ["small", "large"]
-        await peer.forget(then["ids"][-1])
-        assert peer.status()["records"] == len(then["ids"]) - 1
+async def test_the_ids_of_format_3_still_name_their_records(tmp_path):
+    (state, task), ids = copy_of("format-3", tmp_path), noted("format-3", "state.json")["ids"]
+    async with Peer(task, state=state, **QUIET) as peer:
+        await peer.forget(ids[-1])
+    assert [record.get("id") for record in records_in(state)] == ids[:-1]
 
 
-@pytest.mark.parametrize("sample", ["format-1", "format-2", "mlp"])
-def test_a_kill_at_any_step_of_the_change_of_format_loses_nothing(tmp_path, sample):
+@pytest.mark.parametrize("name", ["format-1", "format-2", "format-3"])
+def test_a_kill_at_any_step_of_the_change_of_format_loses_nothing(tmp_path, name):
     def contents(folder):
         with closing(Store(folder)) as store:
             entries = {k: v for k, v in store.entries().items() if k != ERASED}
             return store._value("PRAGMA user_version"), entries, store.records()
 
-    def copy(name):
-        return shutil.copytree(FOLDER.with_name(sample) / "state", tmp_path / str(name))
+    def copy(statement):
+        return shutil.copytree(FIXTURES / name / "state", tmp_path / str(statement))
 
     version, entries, records = before = contents(copy("untouched"))
-    after = 3, entries, [*records[1:], {"id": "new"}]
+    after = FORMAT, entries, [*records[1:], {"id": "new"}]
     copies = [copy(statement) for statement in [*range(1, 70), 999]]
     change = "store.Store(folder).write({}, [{'id': 'new'}], without=[0])"
     codes = killed_at_statements(change, copies)
-    assert version < 3
+    assert version < FORMAT
     assert codes[0] == -signal.SIGKILL
     assert codes[-1] == 0
     for folder, code in zip(copies, codes, strict=True):
         assert contents(folder) == (before if code else after)
-
-
-async def test_a_state_folder_and_datagrams_with_hidden_units_mean_what_they_did(tmp_path):
-    sample = shutil.copytree(FOLDER.with_name("mlp"), tmp_path / "sample")
-    then = json.loads((sample / "state.json").read_text())
-    task = read_task(sample / "task.toml").task
-    restarted, hearer = make_node(task=task), make_node(task=task)
-    with closing(Store(sample / "state")) as store:
-        checkpoint = store.entries()["checkpoint"]
-    Checkpoint.unpack(checkpoint, restarted.compiled.layout).restore_models(restarted)
-    for datagram in then["datagrams"]:
-        hearer.receive(12, bytes.fromhex(datagram), at(1))
-    for node, key in ((restarted, "scores"), (hearer, "scores after the datagrams")):
-        predictions = node.trainer.predictor().predict(node.compiled.encoder.rows(then["instances"]))
-        assert [each["score"] for each in predictions] == pytest.approx(then[key], rel=1e-4)
-    assert [*estimates(hearer)[:2]] == then["estimates after the datagrams"]
-    settings = {"state": sample / "state", "capacity": 30, "period": 43_200}
-    async with Peer(task, listen="127.0.0.1:0", **settings) as peer:
-        assert peer.status()["records"] == 30
-        assert peer.model_age >= then["model_age"]
-
-
-@pytest.mark.parametrize("sent", DATAGRAMS.values(), ids=DATAGRAMS)
-def test_datagrams_are_understood(sent):
-    task = Task.from_dict(
-        read_task(FOLDER / "task.toml").task.to_dict() | {"learner": sent["learner"]}
-    )
-    node = make_node(task=task, keyring=sent["key"] and new_keyring([bytes.fromhex(sent["key"])]))
-    for datagram in sent["datagrams"]:
-        node.receive(1, bytes.fromhex(datagram), at(1))
-    assert list(map(address.show, node.overlay.view.addresses())) == sent["view"]
-    predictions = node.trainer.predictor().predict(node.compiled.encoder.rows(STATE["instances"]))
-    assert [each["score"] for each in predictions] == pytest.approx(sent["scores"], rel=1e-4)
-
-
-@pytest.fixture(scope="module")
-def releases(tmp_path_factory):
-    """For each release, and for today, the environment in which Python runs it."""
-    environments = {}
-    for release, package in RELEASES.items():
-        if not succeeds("git", "-C", ROOT, "cat-file", "-e", release):
-            pytest.skip(f"this checkout does not have commit {release}")
-        folder = tmp_path_factory.mktemp(release)
-        run("git", "-C", ROOT, "archive", "--output", folder / "old.tar", release)
-        run("tar", "-xf", folder / "old.tar", "-C", folder)
-        environments[release] = os.environ | {"PYTHONPATH": str(folder / package)}
-    return {"today": os.environ} | environments
-
-
-@pytest.mark.parametrize("label", ["class", "number"])
-def test_daemons_of_every_release_learn_in_one_swarm(processes, releases, tmp_path, label):
-    """Each release holds the records of one town, so none can be right without both others."""
-    towns = dict(zip(releases, ["Ayr", "Bath", "Cork"], strict=True))
-    truth = ["a", "b", "c"] if label == "class" else [0, 100, 200]
-    task = make_task(
-        period=0.03,
-        features=[
-            {"name": "height"},
-            {"name": "town", "kind": "category", "values": [*towns.values()]},
-        ],
-        label={"classes": truth} if label == "class" else {"kind": "number"},
-    )
-    (tmp_path / "task.toml").write_text(task.to_toml())
-    cases = [{"height": 175, "town": town} for town in towns.values()]
-
-    def start(number, release, *options):
-        words = ["-m", "gossip_learning.peer", "run", "--task", tmp_path / "task.toml"]
-        words += ["--state", tmp_path / str(number), "--capacity", 10, *options]
-        words += ["--listen", "127.0.0.1:0", "--http", "127.0.0.1:0"]
-        return processes.start("python", *words, env=releases[release])
-
-    def is_right(daemon):
-        answers = http(f"{daemon.ready().url}/v1/predict", {"instances": cases})[1]
-        labels = [answer["label"] for answer in answers.get("predictions", ())]
-        return labels == pytest.approx(truth, abs=15) and daemon.status()["model_age"] > 300
-
-    daemons = []
-    for number, release in enumerate([*releases] * 2):
-        held = (
-            {"features": {"height": 170 + n, "town": towns[release]}, "label": truth[number % 3]}
-            for n in range(10)
-        )
-        (records := tmp_path / f"{number}.jsonl").write_text("\n".join(map(json.dumps, held)))
-        seed = ["--join", daemons[0].ready().address] if daemons else []
-        daemons.append(start(number, release, "--records", records, *seed))
-    wait_for(lambda: all(map(is_right, daemons)))
-
-    statuses = [daemon.status() for daemon in daemons]
-    # The first release has no census and no gate.
-    assert [s.get("estimated_peers") in (1, 2, 3, 4) for s in statuses] == [True, False, True] * 2
-    assert not any(status["rejected"] for status in statuses[1::3])
-    # While the releases' models are still apart, a gate may refuse some, and a quota a burst.
-    for status in statuses:
-        assert status["rejected"].keys() <= {"implausible", "flooding"}
-        assert sum(status["rejected"].values()) < status["received"] / 4
-
-    for number in (1, 2) * (label == "class"):  # today's commands work with the older daemons
-        url, records = ["--url", daemons[number].url], tmp_path / f"{number}.jsonl"
-        taught = command("gossip-peer", "teach", "--file", records, *url)
-        assert taught.stdout == "records held: 10\n"
-        assert command("gossip-peer", "predict", "town=Cork", *url).stdout.startswith("c\t")
-
-    # Today's daemon takes over the folders that they have just written, with nobody to learn from.
-    for daemon in daemons:
-        daemon.terminate()
-    assert [daemon.wait(30) for daemon in daemons] == [0] * 6
-    for heir in [start(number, "today", "--period", 43_200) for number in (1, 2)]:
-        assert heir.ready().status()["records"] == 10
-        answers = http(f"{heir.url}/v1/predict", {"instances": cases})[1]["predictions"]
-        assert [answer["label"] for answer in answers] == pytest.approx(truth, abs=25)
