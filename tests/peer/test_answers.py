@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from gossip_learning.peer import InputError, NotReadyError, Peer
+from gossip_learning.peer.state.checkpoint import Checkpoint
 from gossip_learning.protocol.personal import correction
 from support.processes import eventually, http, run
 from support.tasks import SHORT, TALL, fruit, fruit_task, make_task, people
@@ -125,8 +126,9 @@ async def test_a_fit_changes_nothing_that_the_peer_sends_or_stores(tmp_path):
 
         def state():
             [codec], trainer = peer._node.compiled.layout.codecs, peer._node.trainer
-            sent = codec.pack(0, trainer.models[0].outgoing())
-            return sent, trainer.revision, trainer._rng.getstate(), peer.model(voters=True)
+            sent = [codec.pack(0, trainer.outgoing(0, is_reply)) for is_reply in (False, True)]
+            stored = Checkpoint.of(peer._node).pack()
+            return sent, stored, trainer.revision, peer.model(voters=True)
 
         before = state()
         assert peer.model(personal=True)["correction"]["bias"] != [0]

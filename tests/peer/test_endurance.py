@@ -12,6 +12,7 @@ import pytest
 
 from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.peer.state.store import Store
+from gossip_learning.protocol.optimiser.schedule import REST
 from support.datagrams import bad_datagrams
 from support.processes import http, wait_for
 from support.tasks import TALL, people
@@ -22,6 +23,7 @@ BURST = 100
 def test_a_flood_of_bad_datagrams_changes_nothing(processes, task_file):
     daemon = processes.daemon(task_file, "state").ready()
     http(f"{daemon.url}/v1/records", people(1)[0])
+    wait_for(lambda: daemon.status()["model_age"] == REST)
     model, rng = http(f"{daemon.url}/v1/model"), random.Random(0)
     crafted = itertools.cycle(bad_datagrams())
     memory = {}

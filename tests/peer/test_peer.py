@@ -22,10 +22,12 @@ from support.processes import eventually
 from support.tasks import SHORT, TALL, make_node, make_task, people
 
 TASK = make_task(period=0.01)
+# Together they are enough for a swarm to learn, and either alone teaches nothing.
+SMALL, LARGE = people(12)[::2], people(12)[1::2]
 
 
 def peer(**settings):
-    return Peer(TASK, **{"listen": "127.0.0.1:0"} | settings)
+    return Peer(TASK, **{"listen": "127.0.0.1:0", "capacity": 6} | settings)
 
 
 def has_ipv6():
@@ -59,8 +61,8 @@ async def test_a_peer_without_a_record_relays_and_predicts(host):
     ):
         with pytest.raises(NotReadyError):
             relay.predict([TALL])
-        await one.teach(SHORT, "small")
-        await other.teach(TALL, "large")
+        await one.teach_many(SMALL)
+        await other.teach_many(LARGE)
         await eventually(lambda: all(map(is_right, (relay, one, other))))
         assert sorted(one.status()["view"]) == sorted([relay.address, other.address])
 
@@ -89,9 +91,9 @@ async def test_a_restarted_peer_predicts_at_once_and_rejoins_without_its_seed(tm
             peer(join=survivor.address) as seed,
             peer(state=tmp_path, join=seed.address) as first,
         ):
-            await survivor.teach(SHORT, "small")
-            await first.teach(TALL, "large")
-            await eventually(lambda: is_right(first) and first.model_age > 30)
+            await survivor.teach_many(SMALL)
+            await first.teach_many(LARGE)
+            await eventually(lambda: is_right(first) and first.model_age > 40)
         async with peer(state=tmp_path, join=seed.address) as again:
             assert is_right(again)
             await eventually(lambda: again.address in survivor.status()["view"])
@@ -117,8 +119,8 @@ async def test_a_peer_with_a_wrong_advertise_learns_from_replies_and_says_what_i
         elsewhere.bind(("127.0.0.1", 0))
         wrong = f"127.0.0.1:{elsewhere.getsockname()[1]}"
         async with peer() as seed, peer(join=seed.address, advertise=wrong) as hidden:
-            await seed.teach(SHORT, "small")
-            await hidden.teach(TALL, "large")
+            await seed.teach_many(SMALL)
+            await hidden.teach_many(LARGE)
             await eventually(lambda: is_right(hidden) and is_right(seed))
             await eventually(lambda: f"--advertise {wrong} is probably wrong" in caplog.text)
             await eventually(lambda: hidden.status()["reachable"] is False)
@@ -256,16 +258,16 @@ async def test_one_stall_is_no_overload_but_stalls_that_recur_are(monkeypatch):
     assert "--period" in problems[13]
 
 
-async def test_a_peer_with_fixed_neighbours_knows_no_others(task_file, caplog):
+async def test_a_peer_with_fixed_neighbours_knows_no_others(caplog):
     with pytest.raises(InputError, match="--neighbours-only needs"):
-        Peer(task_file, neighbours_only=True)
+        peer(neighbours_only=True)
     async with AsyncExitStack() as stack:
 
         def start(**settings):
-            return stack.enter_async_context(Peer(task_file, listen="127.0.0.1:0", **settings))
+            return stack.enter_async_context(peer(**settings))
 
-        hub = await start()
-        await hub.teach(TALL, "large")
+        hub = await start(capacity=12)
+        await hub.teach_many(people(12))
         leaf = await start(join=hub.address, neighbours_only=True)
         await start(join=hub.address)
         await eventually(lambda: leaf.model_age and "not_a_neighbour" in leaf.status()["rejected"])
@@ -275,8 +277,9 @@ async def test_a_peer_with_fixed_neighbours_knows_no_others(task_file, caplog):
 
 @pytest.mark.parametrize("room", [256, 4])
 def test_the_loop_gets_turns_during_a_wide_models_burst_unless_too_much_waits(monkeypatch, room):
-    task = make_task(features=[{"name": "x", "kind": "vector", "size": 1000}], period=999)
-    sender = make_node(1, task, [{"features": [1] * 1000, "label": "large"}], now=udp.now())
+    features = [{"name": "x", "kind": "vector", "size": 6000}]
+    task = make_task(features=features, period=999, learner={"name": "pegasos"})
+    sender = make_node(1, task, [{"features": [1] * 6000, "label": "large"}], now=udp.now())
     sender.trainer.train_alone()
     # Each reading of the clock takes over half a turn, so a turn has time for one datagram.
     ticks, start = itertools.count(), udp.now()

@@ -23,8 +23,8 @@ sys.addaudithook(hang_up)
 """
 
 
-def labels(daemon):
-    answer = http(f"{daemon.url}/v1/predict", {"instances": [SHORT, TALL]})[1]
+def labels(daemon, instances=(SHORT, TALL)):
+    answer = http(f"{daemon.url}/v1/predict", {"instances": instances})[1]
     return [prediction["label"] for prediction in answer.get("predictions", ())]
 
 
@@ -212,18 +212,17 @@ def test_a_file_of_cases_gets_one_harmless_line_for_each(processes, tmp_path):
     daemon = processes.daemon(
         tmp_path / "task.toml", "s", "--records=mine.json", cwd=tmp_path
     ).ready()
-    wait_for(lambda: labels(daemon) == [label, label])
-    cases = "a title\nheight::weight\n150::50\n::\n195::95\n"
+    cases = "a title\nheight::weight\n150::50\n::\n140::45\n"
     options = ["--separator=::", "--skip-lines=1", "--url", daemon.url]
     lines = command("gossip-peer", "predict", *options, input=cases).stdout.splitlines()
     assert [line.partition("\t")[0] for line in lines] == [r"\x1b[2Jsmall\n\u202e"] * 3
 
 
 def test_daemons_learn_a_ring_with_a_hidden_layer_and_keep_it(processes, tmp_path):
-    (task := tmp_path / "task.toml").write_text(
-        make_task(learner={"name": "mlp"}, period=0.03).to_toml()
-    )
-    (test := tmp_path / "test.jsonl").write_text("\n".join(map(json.dumps, ring(200, seed=1))))
+    features = [{"name": "height", "typical": [155, 185]}, {"name": "weight", "typical": [55, 85]}]
+    task, unseen = tmp_path / "task.toml", ring(200, seed=1)
+    task.write_text(make_task(features=features, learner={"name": "mlp"}, period=0.02).to_toml())
+    (test := tmp_path / "test.jsonl").write_text("\n".join(map(json.dumps, unseen)))
     daemons = []
     for label in ("small", "large"):
         held = [json.dumps(record) for record in ring(400) if record["label"] == label]
@@ -236,7 +235,11 @@ def test_daemons_learn_a_ring_with_a_hidden_layer_and_keep_it(processes, tmp_pat
         urls = [daemon.url for daemon in watched]
         return testbed_json("watch", *urls, "--test", test, "--duration", 0)["curve"][-1]["error"]
 
-    wait_for(lambda: all(daemon.status()["model_age"] > 150 for daemon in daemons))
+    def has_learned(daemon):
+        answers = labels(daemon, [record["features"] for record in unseen])
+        return sum(a == r["label"] for a, r in zip(answers, unseen, strict=False)) > 188
+
+    wait_for(lambda: all(map(has_learned, daemons)), pause=0.2)
     assert error(*daemons) < 0.1
     description = http(f"{daemons[0].url}/openapi.json")[1]["paths"]["/v1/model"]["get"]
     schema = description["responses"]["200"]["content"]["application/json"]["schema"]

@@ -66,18 +66,23 @@ def test_a_missing_item_or_a_repeated_key_is_not_overlooked(items):
 
 @pytest.mark.parametrize(
     "label",
-    [{"classes": ["small", "large"]}, {"classes": ["small", "large", 3]}, {"kind": "number"}],
+    [
+        {"classes": ["small", "large"]},
+        {"classes": ["small", "large", 3]},
+        {"kind": "number", "typical": [140, 205]},
+    ],
 )
 async def test_answers_in_parts_are_those_given_whole(monkeypatch, label):
     task = make_task(label=label, period=0.01, learner={"name": "mlp", "hidden": 2})
     records = people(50)
     instances = [record["features"] for record in records]
-    async with Peer(task, listen="127.0.0.1:0", http="127.0.0.1:0", capacity=6) as peer:
-        for record in records[:6]:
-            value = record["label"] if task.label.classes else record["features"]["height"]
-            await peer.teach(record["features"], value)
-        async with Peer(task, listen="127.0.0.1:0", join=[peer.address]):
-            await eventually(lambda: len(peer.model(voters=True)["voters"]) == 10)
+    async with Peer(task, listen="127.0.0.1:0", http="127.0.0.1:0") as peer:
+        async with Peer(task, listen="127.0.0.1:0", join=[peer.address], capacity=12) as other:
+            for record in records[:12]:
+                value = record["label"] if task.label.classes else record["features"]["height"]
+                await other.teach(record["features"], value)
+            await eventually(lambda: peer.model_age)
+            assert len(peer.model(voters=True)["voters"]) == 10
         peer._endpoint.close()  # so that the model stands still
         expected = [peer.predict(instances, voted) for voted in (False, True)]
         model = peer.model(voters=True)

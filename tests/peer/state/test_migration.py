@@ -21,21 +21,22 @@ from gossip_learning.peer.state.migration.folder import migrate
 from gossip_learning.peer.state.migration.records import carry_records
 from gossip_learning.peer.state.migration.weights import carry_model
 from gossip_learning.peer.state.store import FILE_NAME, Store
-from gossip_learning.protocol.learning.predictor import Predictor
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Task
-from support.processes import command, http, killed_at_statements, refusal, wait_for
+from gossip_learning.protocol.task.typical import with_typical
+from support.processes import command, eventually, http, killed_at_statements, refusal, wait_for
 from support.tasks import SHORT, TALL, make_node, make_task, people, ring
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
-ORCHARD = read_task(FIXTURES / "format-1" / "task.toml").task
+FIRST_ORCHARD = read_task(FIXTURES / "format-1" / "task.toml", to_learn=False).task
+ORCHARD = with_typical(FIRST_ORCHARD, {"size": [(3, 11)]})
 # The period is so long that nothing is sent to a stored view.
 QUIET = {"listen": "127.0.0.1:0", "period": 43_200}
 AGE = {"name": "age", "range": [0, 120]}
 
 
 def changed(task, **changes):
-    return Task.from_dict(task.to_dict() | changes)
+    return make_task(**task.to_dict() | changes)
 
 
 def with_feature(task, feature):
@@ -63,7 +64,8 @@ async def taught(folder, task, records, **options):
 
 
 async def test_a_folder_of_the_first_release_keeps_records_peers_and_answers(tmp_path):
-    folder, then = copy_of(1, tmp_path), json.loads((FIXTURES / "format-1/state.json").read_text())
+    folder = copy_of(1, tmp_path)
+    then = json.loads((FIXTURES / "format-1/answers.json").read_text())
     table = with_feature(ORCHARD, AGE).to_dict()
     table["features"][2]["values"].append("blue")
     table["label"]["classes"].insert(0, "fig")
@@ -95,7 +97,7 @@ def test_an_old_task_that_cannot_be_guessed_is_asked_for(tmp_path, monkeypatch):
         migrate(folder, new, make_task(), drop=True)
     assert (folder / FILE_NAME).read_bytes() == before
     spare = shutil.copytree(folder, tmp_path / "spare")
-    assert len(migrate(folder, new, ORCHARD, drop=False).weights_of) == 6
+    assert len(migrate(folder, new, FIRST_ORCHARD, drop=False).weights_of) == 6
     without = migrate(spare, new, None, drop=True)
     assert (without.records, without.peers, without.weights_of) == (3, 1, ())
 
@@ -192,7 +194,7 @@ def test_a_vector_follows_its_size(value, size, is_copy, carried, is_lost):
 
 
 FEATURES = [
-    {"name": "n"},
+    {"name": "n", "typical": [35, 65]},
     {"name": "pair", "kind": "category", "values": ["x", "y"]},
     {"name": "colour", "kind": "category", "values": ["r", "g", "b"]},
     {"name": "farm", "kind": "category", "buckets": 70},
@@ -217,7 +219,7 @@ def made_up(rng, classes):
 @given(st.randoms(use_true_random=True))
 def test_additions_and_a_new_order_change_no_answer(learner, label, rng):
     classes = LABELS[label]
-    shape = {"classes": classes} if classes else {"kind": "number"}
+    shape = {"classes": classes} if classes else {"kind": "number", "typical": [830, 970]}
     features = rng.sample(FEATURES, rng.randint(1, len(FEATURES)))
     old = make_task(features=features, label=shape, learner={"name": learner})
     records = carry_records([made_up(rng, classes) for _ in range(30)], CompiledTask(old), None)[0]
@@ -237,10 +239,10 @@ def test_additions_and_a_new_order_change_no_answer(learner, label, rng):
     shape = {"classes": grown(classes)} if classes else shape
     new = changed(old, features=features, label=shape, max_datagram=rng.choice([600, 9000]))
     heir = make_node(task=new)
-    checkpoint, kept = carry_model(Checkpoint.of(node), node.compiled, heir.compiled)
-    Checkpoint.unpack(checkpoint.pack(heir.compiled.layout), heir.compiled.layout).restore_models(
-        heir
-    )
+    model, age = (checkpoint := Checkpoint.of(node)).model(node.compiled)
+    model, kept = carry_model(model, node.compiled, heir.compiled)
+    packed = checkpoint.carried(model, age, heir.compiled, len(records)).pack()
+    Checkpoint.unpack(packed, heir.compiled).restore_models(heir.trainer)
     assert set(kept) == records[0]["features"].keys()
 
     instances = [record["features"] for record in records]
@@ -286,11 +288,12 @@ async def test_another_learner_gets_the_records_and_the_weights_that_it_can_use(
         ({"name": "mlp"}, {"name": "auto"}, "32 hidden units"),
     ],
 )
-async def test_more_hidden_units_change_no_answer_and_fewer_are_mentioned(tmp_path, old, new, lost):
+async def test_other_hidden_units_change_no_answer_at_first_and_fewer_are_mentioned(
+    tmp_path, old, new, lost
+):
     def answers(task):
         compiled = CompiledTask(task)
-        stored = Checkpoint.unpack(contents(tmp_path)[0]["checkpoint"], compiled.layout)
-        model = Predictor(compiled.layout, stored.cache).freshest
+        model, _ = Checkpoint.unpack(contents(tmp_path)[0]["checkpoint"], compiled).model(compiled)
         return model.scores(compiled.encoder.rows([SHORT, TALL, [170, 70]]))
 
     await taught(tmp_path, before := make_task(learner=old), ring(20))
@@ -298,7 +301,20 @@ async def test_more_hidden_units_change_no_answer_and_fewer_are_mentioned(tmp_pa
     outcome = migrate(tmp_path, CompiledTask(after := make_task(learner=new)), None, False)
     assert len(outcome.weights_of) == 2
     assert [lost in note for note in outcome.notes] == [True] * bool(lost)
-    assert (answers(after) == pytest.approx(then, abs=1e-5)) != bool(lost)
+    assert answers(after) == pytest.approx(then, abs=1e-5)
+
+
+async def test_a_lone_peer_learns_what_only_its_new_learner_can(tmp_path):
+    def error(peer):
+        answers = peer.predict([record["features"] for record in held])
+        return np.mean([a["label"] != r["label"] for a, r in zip(answers, held, strict=True)])
+
+    async with Peer(make_task(), state=tmp_path, capacity=100, **QUIET) as peer:
+        await peer.teach_many(held := ring(100))
+        assert error(peer) > 0.25
+    migrate(tmp_path, CompiledTask(task := make_task(learner={"name": "mlp"})), None, False)
+    async with Peer(task, state=tmp_path, capacity=100, **QUIET | {"period": 0.01}) as peer:
+        await eventually(lambda: error(peer) < 0.15)
 
 
 async def test_a_killed_migration_leaves_the_old_folder_or_the_new_one(tmp_path):

@@ -184,7 +184,6 @@ async def test_with_epsilon_only_one_noisy_copy_of_a_record_ever_exists(tmp_path
         async with peer(tmp_path / name, task, epsilon=30) as private:
             await private.forget()
             await private.teach(features, "large")
-            assert MARK not in private.model()["center"]
         assert not holds_mark(tmp_path / name)
         copies.append(stored_records(tmp_path / name))
     assert copies[0] == copies[1] != copies[2]

@@ -77,9 +77,9 @@ async def test_any_changes_leave_what_a_list_would_hold_and_no_trace_of_the_rest
 
 
 async def test_forgetting_one_takes_it_out_of_a_lone_peers_model_which_learns_the_rest(tmp_path):
-    mark = 187.654321
     async with peer_of(tmp_path) as peer:
-        await peer.teach({"height": mark}, "large", id=1)
+        await peer.teach({"height": 187.654321}, "large", id=1)
+        mark = peer.model()["weights"][0][0]
     assert struct.pack("<d", mark) in everything_in(tmp_path)
     async with peer_of(tmp_path) as peer:
         await peer.teach_many(
@@ -87,8 +87,7 @@ async def test_forgetting_one_takes_it_out_of_a_lone_peers_model_which_learns_th
             for r in people(30)
         )
         await peer.forget("1")
-        assert peer.model()["center"][0] == 0
-        assert peer.model_age == 30
+        assert peer.model()["weights"][0][0] == 0
         assert [each["label"] for each in peer.predict([SHORT, TALL])] == ["small", "large"]
         assert struct.pack("<d", mark) not in everything_in(tmp_path)
 
