@@ -121,7 +121,7 @@ class DeviceTrainer(MaskedTrainer):
         is_stuck = self._waited > SILENT_CYCLES or (is_alone and not self.expects_company)
         if self.is_ready:
             return is_stuck and bool(self.fresh)
-        is_enough = self._held >= schedule.FEWEST_RECORDS
+        is_enough = self._held >= schedule.FEWEST_RECORDS and self._has_two_labels
         return is_enough or (is_stuck and (is_alone or self._has_two_labels))
 
     def _new_own(self) -> OwnModel:
