@@ -1,6 +1,8 @@
 """`make ablation`: takes each mechanism of `auto` and `mlp` out in turn, and prints the cost.
 
-Words on the command line choose mechanisms by name. docs/learner.md explains the table.
+Words on the command line choose mechanisms by name. A cell says how much worse a group of swarms
+gets: the mean rise in RMSE or log loss, in thousandths of the trivial model's. `swarms.py` lists
+the swarms. They run with one seed, so a figure below about 10 may be luck.
 """
 
 import os
@@ -51,7 +53,6 @@ def loss(number, changes):
                 point = evaluator.judge(models, experiment.is_flipped(cycle))
                 losses.append(point["log_loss"] or point["error"])
             simulation.population.after_cycle(cycle)
-            swarm.after_cycle(simulation, cycle)
     trivial = swarm.trivial or baseline.trivial_log_loss or baseline.trivial_error
     return np.fmin(np.divide(losses, trivial), MAX_LOSS).mean()
 

@@ -1,10 +1,7 @@
 """The swarms on which `ablation` measures a mechanism. They are small, to keep it short."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
-
-import numpy as np
 
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset, load
@@ -16,6 +13,7 @@ from support.tasks import crowd, make_task
 
 GROUPS = ["One record", "16 peers", "Uneven", "Growing", "Faulty", "Awkward"]
 PEERS = 300
+CYCLES = 200
 TEST_ROWS = 1000
 FAULTS = [
     Faulty(0.2, "noise"),
@@ -32,8 +30,7 @@ class Swarm(NamedTuple):
     group: str
     name: str
     dataset: Dataset
-    experiment: Experiment = Experiment()
-    after_cycle: Callable = lambda simulation, cycle: None
+    experiment: Experiment = Experiment(CYCLES)
     # In place of the data's own trivial loss, where a broken value spoils that.
     trivial: float | None = None
 
@@ -41,7 +38,7 @@ class Swarm(NamedTuple):
     def traits(self):
         compiled = CompiledTask(self.dataset.task)
         kind = "noisy" if self.experiment.epsilon else self.dataset.task.learner.name
-        kind = "sparse" if compiled.layout.spans[0].sparse else kind
+        kind = "sparse" if compiled.layout.spans[-1].sparse else kind
         traits = {kind, "classes" if compiled.classes else "numbers"}
         return traits | (set() if self.group in GROUPS[:2] else {"hard"})
 
@@ -92,18 +89,14 @@ def _faulty():
     for name, faults in (("phishing", FAULTS), ("diabetes", FAULTS[:3])):
         dataset = public(name, peers=PEERS)
         for faulty in faults:
-            yield Swarm("Faulty", f"{name} {faulty.kind}", dataset, Experiment(faulty=faulty))
+            experiment = Experiment(CYCLES, faulty=faulty)
+            yield Swarm("Faulty", f"{name} {faulty.kind}", dataset, experiment)
 
 
 def _awkward():
-    def diverge(simulation, cycle):
-        if cycle == 10:
-            tables.diverge(simulation.population, np.random.default_rng(0))
-
     for kind, peers in zip(tables.AWKWARD, [PEERS, PEERS, 10, 10, PEERS], strict=True):
         dataset, trivial = tables.awkward(kind, peers), 1.5 if "broken" in kind else None
-        yield Swarm("Awkward", f"{kind} on {peers}", dataset, Experiment(130), trivial=trivial)
-    yield Swarm("Awkward", "diverged", public("diabetes"), Experiment(170), diverge)
+        yield Swarm("Awkward", f"{kind} on {peers}", dataset, trivial=trivial)
     dataset = public("diabetes", peers=PEERS)
     yield Swarm("Awkward", "diabetes delayed", dataset, Experiment(200, drop=0.5, delay=(1, 10)))
     for name, epsilon, peers in (
