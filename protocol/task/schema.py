@@ -44,8 +44,8 @@ def _apart(given: Any) -> Any:
                 if -MAX_VALUE <= low < high <= MAX_VALUE and high - low > 1 / MAX_VALUE:
                     continue
         raise ValueError(
-            "it is [LOW, HIGH], with LOW below HIGH; if nearly all values are the same, "
-            "reach a part of the way to the others"
+            "it is two numbers, [LOW, HIGH], as in [1.5, 8], with LOW below HIGH; "
+            "if nearly all values are the same, reach a part of the way to the others"
         )
     return given
 

@@ -55,8 +55,8 @@ def typical_for(mean: float, deviation: float) -> tuple[float, float]:
 
     A column that does not vary gets a power of ten on either side of zero.
     """
-    if not deviation > 1e-12 * abs(mean):
-        size = min(10.0 ** math.floor(math.log10(abs(mean) or 0.1) + 1), MAX_VALUE)
+    if not deviation > max(1e-12 * abs(mean), 1 / MAX_VALUE):
+        size = 10.0 ** math.floor(math.log10(min(max(abs(mean) or 0.1, 1e-29), 1e29)) + 1)
         return -size, size
     half = DEVIATIONS * deviation
     power = 10.0 ** math.floor(math.log10(half / 5))

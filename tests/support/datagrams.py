@@ -12,7 +12,13 @@ from support.tasks import at, make_task
 def slice_of(age=5, weights=(1, 2, 3, 0, 0, 0), mass=1, maturity=5, loss=0.1, index=0, step=1e-3):
     """A position of two weights and a bias, and then their velocity."""
     codes = np.rint(np.divide(weights, 1e-3)).astype("<i2").tobytes()
-    return [index, age, struct.pack("<2f", step, step) + codes, b"", struct.pack("<3f", mass, maturity, loss)]
+    return [
+        index,
+        age,
+        struct.pack("<2f", step, step) + codes,
+        b"",
+        struct.pack("<3f", mass, maturity, loss),
+    ]
 
 
 def fields(**changes):
@@ -43,6 +49,7 @@ def bad_datagrams():
         ("malformed", frame([*fields(), 0])),
         ("malformed", frame(fields(wanted=[0, 2]))),
         ("malformed", frame(fields(period=-1))),
+        ("malformed", frame(fields(period="fast"))),
         ("wrong_task", frame(fields(), make_task(name="other"))),
         ("wrong_key", frame(fields(), key_id=b"\x80abc")),
         ("malformed", frame(b"\xc1")),
@@ -55,6 +62,8 @@ def bad_datagrams():
         ("malformed", frame(fields(slices=[slice_of(index=1)]))),
         ("malformed", frame(fields(slices=[slice_of(), slice_of()]))),
         ("malformed", frame(fields(slices=[slice_of(weights=[1, 2])]))),
+        ("malformed", frame(fields(slices=[[*slice_of(), b""]]))),
+        ("malformed", frame(fields(slices=[[*slice_of()[:4], b""]]))),
         ("bad_weights", frame(fields(slices=[slice_of(step=np.nan)]))),
         ("bad_weights", frame(fields(slices=[slice_of(step=np.inf)]))),
         ("bad_weights", frame(fields(slices=[slice_of(mass=0)]))),

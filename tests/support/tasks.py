@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from gossip_learning.protocol.learners import learner_class
-from gossip_learning.protocol.task.typical import lacking_units, with_typical, without_typical
-from gossip_learning.testbed.data.units import with_units
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Task
+from gossip_learning.protocol.task.typical import lacking_units, with_typical, without_typical
 from gossip_learning.protocol.wire import address, message
 from gossip_learning.testbed.data.dataset import Dataset
+from gossip_learning.testbed.data.units import with_units
 
 TALL = {"height": 195, "weight": 95}
 SHORT = {"height": 150, "weight": 50}
@@ -33,8 +33,13 @@ def make_task(**changes):
 
 
 def measured(dataset):
-    """With `typical` values from its records, as the testbed gives a table."""
-    return replace(dataset, task=with_units(without_typical(dataset.task), dataset.train))
+    """With `typical` values from its records, as the testbed gives a table, whatever its ranges."""
+    tables = without_typical(dataset.task).to_dict()
+    ranges = [each.pop("range", None) for each in (tables["label"], *tables["features"])]
+    tables = with_units(Task.from_dict(tables), dataset.train).to_dict()
+    for each, bounds in zip((tables["label"], *tables["features"]), ranges, strict=True):
+        each |= {"range": bounds} if bounds else {}
+    return replace(dataset, task=Task.from_dict(tables))
 
 
 def people(count, seed=0):
@@ -87,6 +92,16 @@ def estimates(node):
     return *map(round, node.trainer.census.shown()), None if np.isnan(error) else error
 
 
+def answers(node, *instances):
+    predictions = node.trainer.predictor().predict(node.compiled.encoder.rows(instances))
+    return [each["label"] for each in predictions]
+
+
+def model_age(node):
+    """Of the swarm's model, as the node has it."""
+    return int(node.trainer.cache.snapshots(1)[0].age[-1])
+
+
 def hear_census(node, packed):
     node.trainer.hear(0, node.trainer.census.unpack(packed))
 
@@ -120,9 +135,10 @@ def exchange(nodes, cycles, blocked=lambda source, target, is_reply: False):
     return sent
 
 
-def joiners(records, task=None, first=0):
-    """New nodes with a record each, whose seed is node 0."""
-    nodes = [make_node(n, task, [record], is_new=True) for n, record in enumerate(records, first)]
+def joiners(records, task=None, first=0, each=1):
+    """New nodes with so many records `each`, whose seed is node 0."""
+    count = len(records) // each
+    nodes = [make_node(first + n, task, records[n::count], is_new=True) for n in range(count)]
     for node in nodes[not first :]:
         node.overlay.contacts.seeds = [at(0)]
     return nodes

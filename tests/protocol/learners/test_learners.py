@@ -1,4 +1,4 @@
-"""The update rules against values worked out from the paper, and what every learner must do."""
+"""The update rules against values worked out from the paper, and what its learners must do."""
 
 import copy
 
@@ -8,10 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from gossip_learning.protocol.learners import BUILT_IN
 from gossip_learning.protocol.learning.predictor import vote
 from gossip_learning.protocol.model.slice import Slice
-from gossip_learning.protocol.node import on_receive_model
 from gossip_learning.protocol.task.compiled import CompiledTask
 from support.tasks import make_node, make_task, people
 
@@ -42,7 +40,7 @@ def rule_and_record(learner, x, label):
 )
 def test_pegasos_follows_the_papers_rule(before, label, after):
     learner, block = rule_and_record(PEGASOS, [1, 2], label)
-    updated = learner.update(before, block)[0]
+    updated = learner.update(before, block)
     assert updated.age == after.age
     np.testing.assert_allclose(updated.weights, after.weights)
 
@@ -50,9 +48,7 @@ def test_pegasos_follows_the_papers_rule(before, label, after):
 def test_adaline_follows_the_papers_rule():
     learner, block = rule_and_record({"name": "adaline", "eta": 0.1}, [1, 2], "large")
     # y - <w, x> = 1 - (-1) = 2, so w gains 0.2 x.
-    np.testing.assert_allclose(
-        learner.update(model(3, 1, -1), block)[0].weights, [[1.2, -0.6]], 1e-6
-    )
+    np.testing.assert_allclose(learner.update(model(3, 1, -1), block).weights, [[1.2, -0.6]], 1e-6)
 
 
 def test_merge_averages_weights_and_keeps_the_greater_age():
@@ -72,15 +68,15 @@ def test_merge_averages_weights_and_keeps_the_greater_age():
 def test_create_model_combines_the_last_two_received_models(variant, weights):
     task = make_task(learner=PEGASOS | {"variant": variant})
     trainer = make_node(task=task, records=[{"features": [1, 2], "label": "large"}]).trainer
-    on_receive_model(trainer, 0, model(1, 3, 3))
-    on_receive_model(trainer, 0, model(3, 1, -1))
+    trainer.receive(0, model(1, 3, 3))
+    trainer.receive(0, model(3, 1, -1))
     np.testing.assert_allclose(trainer.freshest[0].weights, [weights])
 
 
 def test_the_cache_keeps_ten_models_and_their_majority_can_overrule_the_freshest():
     node = make_node(task=make_task(learner=PEGASOS | {"variant": "rw"}))
     for age, sign in enumerate([1] * 20 + [-1] * 7 + [1] * 3, 1):
-        on_receive_model(node.trainer, 0, model(age, sign, 0))
+        node.trainer.receive(0, model(age, sign, 0))
     rows = node.compiled.encoder.rows([[2, 0]])
     assert node.trainer.predictor().predict(rows) == [{"label": "large", "score": 2.0}]
     assert node.trainer.predictor().predict(rows, True) == [
@@ -108,30 +104,24 @@ def test_for_adaline_averaging_equals_weighted_voting_before_and_after_an_update
         scores = [learner.score(each, block).item() for each in models]
         weighted_vote = np.mean(np.abs(scores) * np.sign(scores))
         assert learner.score(average, block).item() == pytest.approx(weighted_vote, abs=1e-8)
-        models = [learner.update(each, block)[0] for each in models]
-        average = learner.update(average, block)[0]
+        models = [learner.update(each, block) for each in models]
+        average = learner.update(average, block)
 
 
-@pytest.mark.parametrize("name", BUILT_IN)
-def test_every_learner_learns_without_changing_its_arguments(name):
+@pytest.mark.parametrize("name", ["pegasos", "adaline"])
+def test_each_learns_without_changing_its_arguments(name):
     compiled = CompiledTask(make_task(learner={"name": name}))
     records = [{"features": [x, -x], "label": "large" if x > 0 else "small"} for x in (-1, 0.5, 1)]
-    layout = compiled.layout
-    blocks = [block[0] for block in layout.blocks([[*map(compiled.encoder.example, records)]])]
-    scores = 0
-    for learner, current, block in zip(layout.rules, layout.initial, blocks, strict=True):
-        block.values = blocks[0].values  # hidden units have none of their own
-        block.rest, block.swarm_records = scores, len(records)
-        for age in range(1, 20):
-            before = copy.deepcopy(current)
-            updated = learner.update(current, block)[0]
-            learner.merge(updated, current)
-            learner.snapshot(updated, learner.snapshot(current, None, age), age)
-            np.testing.assert_array_equal(current.weights, before.weights)
-            assert updated.age == age
-            current = updated
-        scores = scores + learner.score(current, block)
-        np.testing.assert_array_equal(np.sign(scores), block.targets)
+    [rule], [current] = compiled.layout.rules, compiled.layout.initial
+    block = compiled.layout.blocks([[*map(compiled.encoder.example, records)]])[0][0]
+    for age in range(1, 20):
+        before = copy.deepcopy(current)
+        updated = rule.update(current, block)
+        rule.merge(updated, current)
+        np.testing.assert_array_equal(current.weights, before.weights)
+        assert updated.age == age
+        current = updated
+    np.testing.assert_array_equal(np.sign(rule.score(current, block)), block.targets)
 
 
 def test_a_diverging_learner_keeps_a_finite_model():
@@ -142,11 +132,10 @@ def test_a_diverging_learner_keeps_a_finite_model():
     assert np.isfinite(trainer.freshest[0].weights).all()
 
 
-@pytest.mark.parametrize("label", [{"classes": ["small", "large"]}, {"kind": "number"}], ids=str)
-def test_the_blank_model_has_no_vote(label):
-    truth = "small" if "classes" in label else 70
-    records = [{"features": [1, 2], "label": truth}]
-    node = make_node(task=make_task(label=label), records=records, is_new=True)
+def test_the_blank_model_has_no_vote():
+    records = [{"features": [1, 2], "label": "small"}]
+    node = make_node(task=make_task(learner=PEGASOS), records=records, is_new=True)
     node.tick(0)
-    [answer] = node.trainer.predictor().predict(node.compiled.encoder.rows([[1, 2]]), voted=True)
-    assert (answer["label"], len(node.trainer.predictor().voters)) == (truth, 1)
+    predictor = node.trainer.predictor()
+    [answer] = predictor.predict(node.compiled.encoder.rows([[1, 2]]), voted=True)
+    assert (answer["label"], len(predictor.voters)) == ("small", 1)

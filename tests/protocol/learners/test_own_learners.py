@@ -7,7 +7,6 @@ from gossip_learning.peer import InputError, Learner, check_learner
 from gossip_learning.peer.plugins import load_plugin
 from gossip_learning.protocol import learners
 from gossip_learning.protocol.model.slice import Slice
-from gossip_learning.protocol.node import on_receive_model
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.testbed.data.dataset import Dataset
@@ -77,7 +76,7 @@ def test_the_example_learns_what_its_batched_form_does_on_sliced_and_uneven_data
 
     def curve(learner):
         task = task_of(learner, features=WIDE, label={"classes": [0, 1, 2]})
-        assert len(CompiledTask(task).codecs) > 2
+        assert len(CompiledTask(task).layout.codecs) > 2
         return errors(simulate(Dataset(task, shares, records[30:]), Experiment(10), engine=engine))
 
     simple = curve(name)
@@ -122,8 +121,8 @@ def test_its_own_merge_and_settings_are_used():
 
     task = make_task(learner={"name": learners.register(Cautious), "share": 0.25, "shift": -1})
     trainer = make_node(task=Task.from_toml(task.to_toml())).trainer
-    on_receive_model(trainer, 0, Slice(3, np.array([[8, 16]], np.float32)))
-    assert (trainer.age, trainer.freshest[0].weights.tolist()) == (3, [[1, 3]])
+    trainer.receive(0, Slice(3, np.array([[8, 16]], np.float32)))
+    assert (trainer.freshest[0].age, trainer.freshest[0].weights.tolist()) == (3, [[1, 3]])
 
 
 def test_it_cannot_change_a_daemons_labels():
@@ -133,9 +132,8 @@ def test_it_cannot_change_a_daemons_labels():
             records.targets *= 0
             return w
 
-    trainer = make_node(
-        task=task_of(Careless), records=[{"features": [1, 2], "label": "large"}] * 2
-    ).trainer
+    records = [{"features": [1, 2], "label": "large"}] * 2
+    trainer = make_node(task=task_of(Careless), records=records, is_new=True).trainer
     for _ in range(2):
         trainer.train_alone()
     assert trainer.freshest[0].weights.tolist() == [[2, 4]]
@@ -197,7 +195,6 @@ def test_a_mistake_is_named_and_spoils_no_model(cause):
         ({"initial": lambda self, n: np.random.default_rng().random(n)}, "another `initial`"),
         ({"merg": lambda self, a, b: a}, "has merg; did you mean merge"),
         ({"regresses": True, "update": lambda self, w, x, y, t: w + y * x}, "a number.*not learn"),
-        ({"is_wary": True}, "is_wary, which is no part"),
         ({"__init__": lambda self: None}, "needs no __init__"),
         ({"name": "auto"}, "a learner 'auto' already"),
         ({"defaults": {"step": "long"}}, "cannot have the setting 'step'"),

@@ -5,11 +5,11 @@ from gossip_learning.peer.state.checkpoint import Checkpoint
 from support.tasks import SHORT, TALL, at, estimates, exchange, make_node, make_task, people
 
 
-def graph(neighbours, task=None):
-    records = people(len(neighbours))
+def graph(neighbours, task=None, each=1):
+    records = people(len(neighbours) * each)
     nodes = [
-        make_node(n, task, [record], is_new=True, neighbours_only=True)
-        for n, record in enumerate(records)
+        make_node(n, task, records[n :: len(neighbours)], is_new=True, neighbours_only=True)
+        for n in range(len(neighbours))
     ]
     for node, known in zip(nodes, neighbours, strict=True):
         node.overlay.set_seeds([*map(at, known)])
@@ -17,7 +17,7 @@ def graph(neighbours, task=None):
 
 
 def test_models_travel_along_a_line_and_no_address_does():
-    nodes = graph([[1], [0, 2], [1, 3], [2]])
+    nodes = graph([[1], [0, 2], [1, 3], [2]], each=3)
     sent = exchange(nodes, range(60))
     pairs = {(source, message.destination) for source, message in sent}
     assert pairs == {(at(a), at(b)) for a in range(4) for b in range(4) if abs(a - b) == 1}
@@ -25,12 +25,12 @@ def test_models_travel_along_a_line_and_no_address_does():
     for node in nodes:
         answers = node.trainer.predictor().predict(node.compiled.encoder.rows([SHORT, TALL]))
         assert [answer["label"] for answer in answers] == ["small", "large"]
-        assert estimates(node)[:2] == (4, 4)
+        assert estimates(node)[:2] == (4, 12)
 
 
 def test_a_stranger_is_neither_heard_nor_answered_even_if_it_was_known_before():
     nodes = [*graph([[1], [0]]), make_node(2, records=people(1), knows=[0])]
-    Checkpoint.blank(nodes[0].compiled.layout, [at(2)]).restore(nodes[0], 0)
+    Checkpoint.blank(nodes[0].compiled, [at(2)]).restore(nodes[0], 0)
     exchange(nodes, range(10))
     assert (nodes[0].counters.rejected, nodes[2].counters.received) == ({"not_a_neighbour": 10}, 0)
     assert nodes[0].overlay.peers() == [at(1)]

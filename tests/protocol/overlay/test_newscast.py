@@ -2,6 +2,7 @@
 
 import statistics
 from collections import Counter
+from itertools import pairwise
 
 import pytest
 
@@ -9,7 +10,7 @@ from gossip_learning.protocol.wire import address
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.nodes import NodeSimulation
 from support.datagrams import fields, frame
-from support.tasks import at, crowd, make_node, make_task
+from support.tasks import at, crowd, make_node, make_task, model_age
 
 
 def swarm(peers, **settings):
@@ -40,10 +41,10 @@ def test_a_thousand_peers_from_one_seed_mix_well_and_outlive_it():
     assert at_first < 1000 * (20 + 6.5)
     assert sum(node.counters.sent for node in simulation.nodes) - at_first < 1000 * 30.2
     simulation.killed.update(range(100))
-    age = simulation.nodes[-1].trainer.age
+    age = model_age(simulation.nodes[-1])
     simulation.run_until(80)
     assert set(in_degrees(simulation)) == set(simulation.addresses[100:])
-    assert simulation.nodes[-1].trainer.age > age + 20
+    assert model_age(simulation.nodes[-1]) > age + 20
 
 
 def test_a_small_swarm_settles_to_one_datagram_a_cycle_and_forgets_its_dead():
@@ -118,8 +119,19 @@ def test_only_auto_skips_its_freshest_peers_and_only_in_a_lively_view(
 ):
     overlay = make_node(task=make_task(learner={"name": learner})).overlay
     overlay.view.merge([(at(n), n) for n in range(1, known + 1)], 0)
-    targets = {overlay.begin_cycle(cycle * 1000, False).target for _ in range(300)}
+    counts = Counter(overlay.begin_cycle(cycle * 1000, False).target for _ in range(2000))
+    # The freshest also stands in for the oldest, where that would be chosen twice in a row.
+    targets = {target for target, count in counts.items() if count > 40}
     assert targets == {at(n + 1) for n in range(known - chosen, known)}
+
+
+@pytest.mark.parametrize("known", [2, 5, 20])
+@pytest.mark.parametrize("learner", ["auto", "pegasos"])
+def test_masked_messages_never_go_to_one_peer_twice_in_a_row(learner, known):
+    task = make_task(learner={"name": learner})
+    overlay = make_node(task=task, knows=range(1, known + 1)).overlay
+    targets = [overlay.begin_cycle(0, False).target for _ in range(200)]
+    assert any(a == b for a, b in pairwise(targets)) == (learner == "pegasos")
 
 
 def test_a_peer_that_wakes_to_an_empty_view_briefly_calls_several_acquaintances():

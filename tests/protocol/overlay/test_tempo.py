@@ -8,13 +8,15 @@ import pytest
 from sklearn.datasets import load_iris
 
 from gossip_learning.peer.diagnosis import diagnose
-from gossip_learning.protocol.overlay.repeats import Repeats
-from gossip_learning.protocol.overlay.tempo import Tempo
+from gossip_learning.protocol.task.typical import typical_for
 from support.datagrams import fields, frame
 from support.tasks import at, make_node, make_task
 
 CENTERS = np.array([[0, 0], [4, 0], [2, 3.5]])
-TASK = make_task(label={"classes": [0, 1, 2]})
+TASK = make_task(
+    features=[{"name": "x", "typical": [-1, 5]}, {"name": "y", "typical": [-2, 4]}],
+    label={"classes": [0, 1, 2]},
+)
 
 
 def drawn(labels, rng):
@@ -53,7 +55,9 @@ def errors_by_class(nodes, times):
     labels = []
     for end in times:
         run_until(nodes, end)
-        labels += [[p["label"] for p in node.trainer.predictor().predict(rows)] for node in nodes[:5]]
+        labels += [
+            [p["label"] for p in node.trainer.predictor().predict(rows)] for node in nodes[:5]
+        ]
     return (np.reshape(labels, (-1, 3)) != [0, 1, 2]).mean(axis=0)
 
 
@@ -63,21 +67,15 @@ def errors_by_class(nodes, times):
     [(6, 1, 20, 1, 10), (12, 4, 1, 1, 10), (32, 4, 5, 1, 10), (12, 4, 1, 10, 1)],
     ids=["one slow", "some slow", "slow in a full view", "some fast"],
 )
-def test_a_class_is_learned_whatever_its_holders_period(
-    monkeypatch, peers, holders, each, usual, theirs
-):
+def test_a_class_is_learned_whatever_its_holders_period(peers, holders, each, usual, theirs):
     def measured(usual, theirs):
         nodes = swarm([usual] * (peers - holders) + [theirs] * holders, holders, each)
         return errors_by_class(nodes, range(153, 300, 7))
 
     equal, unequal = measured(2, 2), measured(usual, theirs)
-    monkeypatch.setattr(Repeats, "keep", lambda *_: None)
-    monkeypatch.setattr(Tempo, "is_fast", lambda *_: False)
-    unweighted = measured(usual, theirs)
-    print(equal.round(2), unequal.round(2), unweighted.round(2))
-    # Slow peers have sent only 15 to 30 models by then, so some of the gap remains.
-    assert max(unequal - equal) < max(unweighted - equal) / 2
-    assert max(unweighted - equal) > 0.1
+    print(equal.round(2), unequal.round(2))
+    assert max(equal) < 0.15
+    assert max(unequal - equal) < 0.1
 
 
 def test_so_is_a_class_that_overlaps_one_of_the_others():
@@ -86,7 +84,13 @@ def test_so_is_a_class_that_overlaps_one_of_the_others():
     records = [
         {"features": x, "label": y} for x, y in zip(features.tolist(), labels.tolist(), strict=True)
     ]
-    task = make_task(features=[{"name": name} for name in "abcd"], label={"classes": [0, 1, 2]})
+    task = make_task(
+        features=[
+            {"name": str(n), "typical": typical_for(x.mean(), x.std())}
+            for n, x in enumerate(features.T)
+        ],
+        label={"classes": [0, 1, 2]},
+    )
     held = [records[n:100:5] for n in range(5)] + [records[100:120]]
 
     def errors(period):
@@ -104,12 +108,25 @@ def test_so_is_a_class_that_overlaps_one_of_the_others():
 
 
 @pytest.mark.parametrize(("period", "times"), [(1000, 1), (300, 1), (3000, 3), (60_000, 10)])
-def test_a_slow_senders_model_is_taken_once_for_each_cycle_of_its_period(period, times):
-    node = make_node(knows=[1, 2])
-    node.receive(0, frame([*fields(), b"", b"", (), b"", period]), at(1))
+def test_a_paper_learner_takes_a_slow_senders_model_in_each_cycle_of_its_period(period, times):
+    task = make_task(learner={"name": "pegasos"})
+    node, model = make_node(task=task, knows=[1, 2]), [0, 5, bytes(8), b"", b""]
+    node.receive(0, frame(fields(slices=[model], period=period), task), at(1))
     for now in range(15):
         node.tick(now)
     assert node.trainer.revision == times
+
+
+def test_the_optimiser_takes_it_once_and_a_slow_peer_gives_more_mass_instead():
+    node = make_node(knows=[1, 2])
+    node.receive(0, frame(fields(period=10_000)), at(1))
+    for now in range(15):
+        node.tick(now)
+    assert node.trainer.holdings[0].arrivals == 1
+    *others, slow = nodes = swarm([1, 1, 1, 10], 1, 5)
+    run_until(nodes, 100)
+    masses = [node.trainer.holdings[0].sent.mass for node in others]
+    assert slow.trainer.holdings[0].sent.mass > 2 * np.mean(masses)
 
 
 @pytest.mark.parametrize("periods", [(1, 10), (1, 1, 10), (10, 10, 10, 1)], ids=str)
@@ -139,15 +156,15 @@ def test_a_slow_peer_that_left_is_forgotten():
     assert [node.overlay.tempo.patience for node in nodes[:2]] == [1, 1]
 
 
-@pytest.mark.parametrize("claim", [0, 1000, 100, 1, -5, "fast", 2**64 - 1])
+@pytest.mark.parametrize("claim", [0, 1000, 100, 1, 2**64 - 1])
 def test_a_flood_gains_nothing_by_the_period_that_it_claims(claim):
     node = make_node(knows=range(1, 21))
     node.tick(0)
     for serial in range(4000):
-        body = [*fields(serial=serial, stamp=10 * serial), b"", b"", (), b"", claim]
+        body = fields(serial=serial, stamp=10 * serial, period=claim)
         node.receive(serial / 100, frame(body), at(1))
     # Its burst, and three fair shares of forty periods.
-    assert 8 < node.trainer.revision <= 8 + 3 * 40 / 20
+    assert 8 < node.trainer.holdings[0].arrivals <= 8 + 3 * 40 / 20
     assert node.counters.rejected["flooding"] > 3900
 
 
@@ -158,6 +175,6 @@ def test_nor_does_it_gain_by_being_repeated_or_by_changing_its_claim(claims):
         if serial % 10 == 0:
             node.overlay.introduce([at(n) for n in range(1, 21)], 100 * serial)
             node.tick(serial / 10)
-        body = [*fields(serial=serial, stamp=100 * serial), b"", b"", (), b"", claim]
+        body = fields(serial=serial, stamp=100 * serial, period=claim)
         node.receive(serial / 10, frame(body), at(1))
-    assert 8 < node.trainer.revision <= 8 + 3 * 40 / 20
+    assert 8 < node.trainer.holdings[0].arrivals <= 8 + 3 * 40 / 20

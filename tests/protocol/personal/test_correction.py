@@ -34,10 +34,10 @@ def site(compiled, rule, count, seed):
 
 
 def rule_for(compiled, seed, shift=0.0):
-    outputs = compiled.layout.learner.outputs
+    outputs = compiled.learner.outputs
     weights = 2 * np.random.default_rng(seed).normal(size=(outputs, WIDTH))
     bias = shift * (np.arange(outputs) == 0)
-    if compiled.layout.learner.traits.self_scaling:
+    if compiled.learner.is_model:
         return Formula(weights, bias, np.zeros(WIDTH), np.ones(WIDTH), 5.0)
     return Formula(weights, bias, NO_COLUMNS, NO_COLUMNS)
 
@@ -56,7 +56,7 @@ def test_it_comes_close_to_the_sites_own_rule_and_knows_whether_it_helped(classe
     shared = rule_for(compiled, 0).times(1000 if learner == "pegasos" else 1)
     rule = rule_for(compiled, int(kind == "other"), shift=5 * (kind == "shifted"))
     test = site(compiled, rule, 2000, seed=1)
-    model, verdict = personalise(shared, site(compiled, rule, 300, 2), compiled.layout.learner)
+    model, verdict = personalise(shared, site(compiled, rule, 300, 2), compiled.learner)
     best, found = error_on(rule, test, compiled), error_on(model, test, compiled)
     assert found < (best + 0.025 if classes else 1.03 * best)
     assert verdict.helps == (kind != "alike")
@@ -69,7 +69,7 @@ def test_a_few_records_like_the_swarms_do_little_harm(classes, count, harm):
     """A number fares worst with about as many records as columns, as the manual says."""
     compiled = compiled_for(classes)
     shared = rule_for(compiled, 0)
-    test, learner = site(compiled, shared, 500, seed=999), compiled.layout.learner
+    test, learner = site(compiled, shared, 500, seed=999), compiled.learner
     fits = [personalise(shared, site(compiled, shared, count, n), learner) for n in range(40)]
     plain = error_on(shared, test, compiled)
     personal = np.mean([error_on(fit.model, test, compiled) for fit in fits])
@@ -80,7 +80,7 @@ def test_randomised_copies_only_shift_the_scores():
     compiled = compiled_for(0)
     shared, rule = rule_for(compiled, 0), rule_for(compiled, 1, shift=9)
     held = [replace(each, noisy=True) for each in site(compiled, rule, 300, seed=0)]
-    model, rows = personalise(shared, held, compiled.layout.learner).model, basis.rows_of(held)
+    model, rows = personalise(shared, held, compiled.learner).model, basis.rows_of(held)
     shifts = model.scores(rows) - shared.scores(rows)
     assert shifts.mean() == pytest.approx(9, abs=1)
     assert shifts.std() < 1e-4
@@ -90,7 +90,7 @@ def test_randomised_copies_only_shift_the_scores():
 def test_one_record_or_none_changes_nothing(count):
     compiled = compiled_for(2)
     held = site(compiled, rule_for(compiled, 1), count, seed=0)
-    assert personalise(rule_for(compiled, 0), held, compiled.layout.learner) is None
+    assert personalise(rule_for(compiled, 0), held, compiled.learner) is None
 
 
 @pytest.mark.parametrize("regression", [True, False])
@@ -152,5 +152,5 @@ def test_any_records_give_finite_scores(task, records):
         compiled.encoder.example({"features": x, "label": int(y) % classes if classes else y})
         for x, y in records
     ]
-    model, verdict = personalise(rule_for(compiled, 0), held, compiled.layout.learner)
+    model, verdict = personalise(rule_for(compiled, 0), held, compiled.learner)
     assert np.isfinite([*model.scores(basis.rows_of(held)).ravel(), *verdict]).all()

@@ -11,7 +11,7 @@ from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Encoder
 from gossip_learning.protocol.task.spellings import spelling
-from support.tasks import make_task
+from support.tasks import make_node, make_task
 
 MIXED = CompiledTask(
     make_task(
@@ -115,13 +115,13 @@ def test_spellings_of_one_number_are_one_label_and_long_codes_stay_apart():
 
 @given(st.dictionaries(NAMES, JSON, max_size=3) | JSON, st.just("small") | JSON)
 def test_fuzzed_records_are_refused_cleanly_or_learned_safely(features, label):
-    for compiled in (MIXED, CompiledTask(make_task())):
+    for task in (MIXED.task, make_task()):
         with suppress(InputError):
-            blocks = compiled.layout.blocks(
-                [[compiled.encoder.example({"features": features, "label": label})]]
-            )
-            for rule, block in zip(compiled.layout.rules, blocks, strict=True):
-                assert np.isfinite(rule.update(rule.initial, block[0])[0].weights).all()
+            node = make_node(task=task, records=[{"features": features, "label": label}], knows=[1])
+            node.tick(0)
+            assert not node.trainer.diverged
+            assert all(np.isfinite(each.sent.weights).all() for each in node.trainer.holdings)
+            assert node.trainer.holdings[0].sent.age == 1
 
 
 @pytest.mark.parametrize(

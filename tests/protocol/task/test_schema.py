@@ -23,7 +23,9 @@ def test_the_fingerprint_follows_meaning_and_not_spelling_or_pace():
     assert fingerprint(label={"classes": [0, 1]}) == fingerprint(label={"classes": ["0", "+1.0"]})
     pegasos = {"name": "pegasos"}
     assert fingerprint(learner=pegasos) == fingerprint(learner=pegasos | {"lambda": 1e-4})
+    assert fingerprint() == fingerprint(learner={"mask": 1})
     others = [{}, {"name": "x"}, {"learner": pegasos}, {"learner": pegasos | {"lambda": 1}}]
+    others += [{"learner": {"mask": 0}}, {"learner": {"mask": 2}}]
     assert len({fingerprint(**changes) for changes in others}) == len(others)
 
 
@@ -43,7 +45,16 @@ def test_the_fingerprint_follows_meaning_and_not_spelling_or_pace():
         ({"features": [{"name": "a", "range": [2, 1]}]}, r"\[low, high\]"),
         ({"features": [{"name": "a", "kind": "vector", "size": 1 << 40}]}, "the limit is"),
         ({"label": {"classes": [1, "1.0"]}}, "listed twice"),
-        ({"label": {"classes": list(range(200))}}, "max_datagram"),
+        (
+            {
+                "label": {"classes": [*range(256)]},
+                "learner": {"name": "pegasos"},
+                "max_datagram": 512,
+            },
+            "max_datagram",
+        ),
+        ({"learner": {"mask": -1}}, "mask must be between 0 and"),
+        ({"learner": {"name": "pegasos", "mask": 0}}, "pegasos has no setting 'mask'"),
         ({"learner": {"name": "pegasus"}}, "did you mean 'pegasos'"),
         ({"learner": {"lambda": 1}}, "auto has no setting 'lambda'"),
         ({"learner": {"name": "pegasos"}, "label": {"kind": "number"}}, "cannot predict a number"),
@@ -51,4 +62,4 @@ def test_the_fingerprint_follows_meaning_and_not_spelling_or_pace():
 )
 def test_a_bad_task_is_explained(changes, message):
     with pytest.raises(InputError, match=message):
-        CompiledTask(make_task(**changes))
+        CompiledTask(make_task(**changes)).checked()

@@ -1,22 +1,31 @@
 import ipaddress
+import struct
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gossip_learning.peer.config import new_keyring
 from gossip_learning.protocol.errors import DatagramError, InputError
-from gossip_learning.protocol.learners.auto.scaling import Scaling
 from gossip_learning.protocol.model.slice import MAX_AGE
 from gossip_learning.protocol.per_peer import stacked
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire import address, envelope, message
 from gossip_learning.protocol.wire.frame import Framer
 from gossip_learning.protocol.wire.keys import Keyring, parse_keys
-from support.datagrams import bad_datagrams, fields, frame, slice_of
-from support.tasks import TALL, ages_in_view, at, hear_census, make_node, make_task, people
+from support.datagrams import bad_datagrams, fields, frame
+from support.tasks import (
+    TALL,
+    ages_in_view,
+    at,
+    exchange,
+    hear_census,
+    make_node,
+    make_task,
+    people,
+)
 
 OLD, NEW = b"o" * 32, b"n" * 32
 ANYTHING = st.recursive(
@@ -29,10 +38,20 @@ ANYTHING = st.recursive(
     lambda inner: st.lists(inner, max_size=6),
     max_leaves=8,
 )
+FUZZED_TASKS = [
+    make_task(features=[{"name": "x", **feature}], label=label, learner=learner)
+    for feature, label, learner in [
+        ({"kind": "sparse", "buckets": 4}, {"classes": [0, 1]}, {}),
+        ({"kind": "vector", "size": 1}, {"kind": "number"}, {}),
+        ({"kind": "vector", "size": 1}, {"classes": [0, 1, 2]}, {"name": "mlp", "hidden": 2}),
+        ({"kind": "sparse", "buckets": 4}, {"classes": [0, 1]}, {"name": "pegasos"}),
+    ]
+]
 
 
 def state(node):
-    return node.trainer.revision, node.overlay.view.addresses(), node.counters.received
+    weights = node.trainer.holdings[0].own.weights.tolist()
+    return weights, node.overlay.view.addresses(), node.counters.received
 
 
 def keyed(number, *keys, **options):
@@ -43,14 +62,21 @@ def test_a_datagram_built_from_the_documentation_is_understood():
     node = make_node()
     node.receive(0.05, frame(fields()), at(1))
     assert ages_in_view(node, 50) == [(at(1), 50), (at(9), 90)]
-    assert node.trainer.freshest[0].weights[0].tolist() == [[1, 2, 3]]
-    assert node.trainer.freshest[0].scaling.center.tolist() == [170, 70]
+    share = node.trainer.holdings[0].own
+    np.testing.assert_allclose(share.weights, [[1, 2, 3], [0, 0, 0]], 1e-6)
+    assert (share.age, share.maturity, share.loss) == pytest.approx((5, 5, 0.1))
 
 
-def test_further_fields_from_a_later_version_are_ignored():
-    node = make_node()
-    node.receive(0, frame([*fields(slices=[[*slice_of(), "new"]]), b"", {"a": 1}]), at(1))
-    assert node.counters.received == 1
+def test_a_datagram_of_format_1_is_named_as_that():
+    """The vector that the release with that format documented, for a task that had no units."""
+    datagram = bytes.fromhex(
+        "474c0128253f99955206b3000000009b00070100cd03e8c4067f0000011d2ec400c40a7f0000011d"
+        "3300000028c40091950005c40c003c004000b8000000340000c400c410000020410000a04100002a"
+        "4300008c42c400bac57a45"
+    )
+    for node in (make_node(), keyed(0, OLD)):
+        assert not node.receive(1, datagram, at(1))
+        assert node.counters.rejected == {"older_version": 1}
 
 
 @pytest.mark.parametrize(("reason", "datagram"), bad_datagrams(), ids=lambda value: str(value)[:14])
@@ -64,29 +90,47 @@ def test_a_bad_datagram_is_counted_and_changes_nothing(reason, datagram):
 
 @given(st.data())
 def test_fuzzed_datagrams_are_dropped_or_leave_a_working_node(data):
-    kind = data.draw(
-        st.sampled_from([{}, {"features": [{"name": "height", "kind": "sparse", "buckets": 4}]}])
-    )
-    task = make_task(**kind)
-    node = make_node(
-        task=task, records=[{"features": {"height": [1] if kind else 1}, "label": "small"}]
-    )
-    sizes = (8 + 10, 0) if kind else (12, data.draw(st.sampled_from([16, 24])))
-    weights, scaling = (data.draw(st.binary(min_size=size, max_size=size)) for size in sizes)
-    model = [0, data.draw(st.integers(0, MAX_AGE)), weights, b"", scaling]
-    body = fields(kind=data.draw(st.integers(0, 2)), slices=[model])
-    for place in data.draw(st.lists(st.integers(0, 14), max_size=2)):
-        (body if place < 10 else model)[place % 10] = data.draw(ANYTHING)
-    body += data.draw(st.sampled_from([[], [b"", b"", [0, 1]], [b"", b"", data.draw(ANYTHING)]]))
+    task = data.draw(st.sampled_from(FUZZED_TASKS))
+    records = [{"features": [1], "label": 1}]
+    node, other = make_node(0, task, records), make_node(1, task)
+    size = len(node.compiled.layout.codecs[0].pack(0, node.compiled.layout.initial[0])[2])
+    weights = data.draw(st.binary(min_size=size, max_size=size))
+    own = data.draw(st.binary(min_size=12, max_size=12)) * node.compiled.learner.is_model
+    model = [0, data.draw(st.integers(0, MAX_AGE)), weights, b"", own]
+    wanted = data.draw(st.sampled_from([[], [0, 1]]))
+    body = fields(kind=data.draw(st.integers(0, 2)), slices=[model], wanted=wanted)
+    for place in data.draw(st.lists(st.integers(0, 19), max_size=2)):
+        (body if place < 15 else model)[place % 15] = data.draw(ANYTHING)
     raw = data.draw(st.binary(max_size=60))
     for datagram in (frame(body, task), frame(raw, task), raw):
         assert all(len(reply) <= len(datagram) for _, reply in node.receive(1, datagram, at(1)))
     del node.counters.rejected["implausible"]
     assert node.counters.received + node.counters.rejected.total() == 3
-    other = make_node(1, task)
     for _, datagram in node.tick(2):
         other.receive(2, datagram, at(0))
     assert other.counters.rejected.keys() <= {"implausible"}
+
+
+@settings(max_examples=settings().max_examples // 4)
+@given(st.data())
+def test_fuzzed_slices_that_are_well_formed_leave_a_peer_that_others_understand(data):
+    """Also when they keep coming, until the gate takes them for the swarm."""
+    task = data.draw(st.sampled_from(FUZZED_TASKS[:3]))
+    node, other = make_node(0, task, [{"features": [1], "label": 1}]), make_node(1, task)
+    count, sizes = node.compiled.layout.initial[0].weights.size, st.floats(0, width=32)
+    for turn in range(data.draw(st.integers(1, 2))):
+        codes = data.draw(st.binary(min_size=2 * count, max_size=2 * count))
+        steps = struct.pack("<2f", *data.draw(st.tuples(sizes, sizes)))
+        own = struct.pack("<3f", *data.draw(st.tuples(sizes, sizes, st.floats(width=32))))
+        model = [0, data.draw(st.integers(1, MAX_AGE)), steps + codes, b"", own]
+        for now in range(14 * turn, 14 * turn + 14):
+            body = fields(serial=now, stamp=1000 * now, slices=[model])
+            node.receive(now, frame(body, task), at(1))
+            for _, datagram in node.tick(now):
+                other.receive(now, datagram, at(0))
+    assert other.counters.rejected.keys() <= {"implausible"}
+    [answer] = node.trainer.predictor(early=True).predict(node.compiled.encoder.rows([[1]]))
+    assert np.isfinite(answer["score"])
 
 
 @given(
@@ -116,14 +160,11 @@ def test_no_datagram_outgrows_the_limit_and_every_slice_arrives(
     sender = keyed(1, OLD, task=task, advertise=v6[0], now=4e9)
     asker = keyed(2, OLD, task=task, advertise=v6[1], now=4e9, is_new=True)
     sender.overlay.introduce(v6[1:], 4 * 10**12)
-    rng = np.random.default_rng(0)
-    for index, blank in enumerate(sender.compiled.layout.initial):
+    rng, layout, models = np.random.default_rng(0), sender.compiled.layout, []
+    for blank in layout.initial:
         weights = rng.normal(size=blank.weights.shape) * (rng.random(blank.weights.shape) < fill)
-        model = replace(blank, age=MAX_AGE, weights=weights.astype(np.float32))
-        if getattr(blank, "scaling", None):
-            center, scale = rng.random((2, len(blank.scaling.center)))
-            model.scaling = Scaling(center + 1e9, scale)
-        sender.trainer.models[index].restore(model, is_shared=True)
+        models.append(replace(blank, age=MAX_AGE, weights=weights.astype(np.float32)))
+    sender.trainer.outgoing = lambda index, is_reply: models[index]
     hear_census(sender, bytes(range(1, 70)))
     outgoing, arrived = sender.tick(4e9), {}
     if is_asked:
@@ -133,20 +174,23 @@ def test_no_datagram_outgrows_the_limit_and_every_slice_arrives(
             assert len(reply) <= len(request) <= limit - envelope.MAX_SIZE
     for target, datagram in outgoing:
         assert len(envelope.wrap(target, v6[0], datagram)) <= limit
-        arrived |= message.unpack(asker.framer.unwrap(datagram), asker.compiled.layout.codecs).slices
-    for index, sent in enumerate(sender.trainer.freshest):
+        arrived |= message.unpack(asker.framer.unwrap(datagram), layout.codecs).slices
+    for index, sent in enumerate(models):
         got = arrived[index]
         # The array engine rounds and counts without packing.
-        rounded, lengths = sender.compiled.layout.codecs[index].as_received(stacked([sent]))
-        rounded, packed = rounded[0], sender.compiled.layout.codecs[index].pack(index, sent)
-        assert sender.compiled.layout.codecs[index].pack_each(index, stacked([sent] * 2)) == [packed] * 2
-        np.testing.assert_array_equal(got.weights, rounded.weights)
+        rounded, lengths = layout.codecs[index].as_received(stacked([sent]))
+        rounded, packed = rounded[0], layout.codecs[index].pack(index, sent)
+        assert layout.codecs[index].pack_each(index, stacked([sent] * 2)) == [packed] * 2
+        # The optimiser has rounded its message already.
+        rounded = (
+            layout.codecs[index].rounded(rounded.weights)
+            if learner != "pegasos"
+            else rounded.weights
+        )
+        np.testing.assert_array_equal(got.weights, rounded)
         assert np.ravel(lengths).tolist() == [*map(len, packed[2:])]
         np.testing.assert_allclose(got.weights, sent.weights, atol=np.abs(sent.weights).max() / 250)
-        if getattr(sent, "scaling", None):
-            np.testing.assert_array_equal(got.scaling.center, sent.scaling.center)
-            np.testing.assert_array_equal(got.scaling.center, rounded.scaling.center)
-            np.testing.assert_array_equal(got.scaling.scale, rounded.scaling.scale)
+        assert got.fields()[2:] == pytest.approx(sent.fields()[2:])
 
 
 @given(
@@ -178,19 +222,16 @@ def test_entries_of_both_families_travel_and_a_peer_keeps_those_it_can_reach(fam
     assert set(receiver.overlay.view.addresses()) == reachable
 
 
-def test_the_cap_sends_a_wide_model_in_turns():
-    features = [{"name": "a", "kind": "vector", "size": 700}]
-    task = make_task(features=features, datagrams_per_cycle=2)
-    sender = make_node(1, task, [{"features": [1] * 700, "label": "small"}], knows=[0])
-    sender.trainer.train_alone()
-    receiver, slices = make_node(0, task), len(CompiledTask(task).layout.spans)
-    for cycle in range((slices + 1) // 2):
-        assert not all(model.age for model in receiver.trainer.freshest)
-        burst = sender.tick(cycle)
-        assert len(burst) == 2
-        for _, datagram in burst:
-            receiver.receive(cycle, datagram, at(1))
-    assert all(model.age for model in receiver.trainer.freshest)
+@pytest.mark.parametrize("learner", ["auto", "pegasos"])
+def test_the_cap_sends_a_wide_model_in_turns(learner):
+    features = [{"name": "a", "kind": "vector", "size": 2700}]
+    task = make_task(features=features, datagrams_per_cycle=2, learner={"name": learner})
+    sender = make_node(1, task, [{"features": [1] * 2700, "label": "small"}], knows=[5])
+    assert len(CompiledTask(task).layout.codecs) == 6
+    sent = [message for _, message in exchange([sender], range(3))]
+    assert [message.serial for message in sent] == [1, 1, 2, 2, 3, 3]
+    assert [[*message.slices] for message in sent] == [[n] for n in range(6)]
+    assert {model.age for message in sent for model in message.slices.values()} == {1}
 
 
 def test_only_holders_of_a_key_are_heard():
@@ -208,9 +249,10 @@ def test_only_holders_of_a_key_are_heard():
 
 def test_a_sealed_datagram_hides_its_model_and_any_change_to_it_is_noticed():
     sender = keyed(1, OLD, knows=[0], records=[{"features": TALL, "label": "large"}])
-    sender.trainer.train_alone()
     [(_, datagram)] = sender.tick(0)
-    assert np.array([195, 95], "<f4").tobytes() not in datagram
+    weights = sender.compiled.layout.codecs[0].pack(0, sender.trainer.holdings[0].sent)[2]
+    assert weights in sender.framer.unwrap(datagram)
+    assert weights not in datagram
     assert datagram[15:39] != sender.tick(0)[0][1][15:39]
     receiver = keyed(0, OLD)
     for place in range(len(datagram)):
@@ -247,8 +289,8 @@ def test_fuzzed_envelopes_are_refused_or_round_trip(tail):
 def test_where_room_is_short_the_census_and_the_entries_take_turns():
     def sent(serial):
         head, entries = (message.MODEL, 7, serial, 0, 0, at(0), b""), [at(9) + bytes(4)] * 9
-        body = message.pack(head, entries, (), 100, census=bytes(69))
-        assert len(body) <= 100
+        body = message.pack(head, entries, (), 104, census=bytes(69))
+        assert len(body) <= 104
         heard = message.unpack(body, ())
         return len(list(heard.v4_entries)), len(heard.estimates[0])
 

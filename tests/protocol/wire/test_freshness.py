@@ -4,11 +4,12 @@ import pytest
 
 from gossip_learning.protocol.wire import freshness
 from support.datagrams import fields, frame
-from support.tasks import ages_in_view, at, make_node
+from support.tasks import ages_in_view, at, make_node, make_task
 
 
 def test_replays_neither_train_a_model_nor_keep_a_dead_peer_alive():
-    sender, first, late = make_node(1, knows=[0]), make_node(0), make_node(2)
+    task = make_task(learner={"name": "pegasos"})  # whose revision counts the models that it took
+    sender, first, late = make_node(1, task, knows=[0]), make_node(0, task), make_node(2, task)
     [(_, datagram)] = sender.tick(0)
     for second in range(200):
         first.receive(second, datagram, at(1))

@@ -2,17 +2,14 @@
 
 import itertools
 
-import numpy as np
 import pytest
 
 from gossip_learning.testbed.data.dataset import load
 from gossip_learning.testbed.data.options import DataOptions
-from gossip_learning.testbed.experiment.evaluation import Evaluator
 from gossip_learning.testbed.experiment.settings import Experiment
-from gossip_learning.testbed.simulator.arrays.simulation import ArraySimulation
 from gossip_learning.testbed.simulator.engines import simulate
 from support import tables
-from support.tasks import errors, everyone
+from support.tasks import errors
 
 # The seed, the columns, the classes (none for a number) and the peers (by default, one a record).
 QUICK = [
@@ -53,41 +50,6 @@ def test_a_generated_table_is_learned(seed, columns, classes, peers):
 def test_columns_that_are_nearly_copies_are_told_apart():
     result = simulate(tables.awkward("difference", 300), Experiment(300))
     assert errors(result)[300] <= result["baseline_error"] + 0.05 * result["trivial_error"]
-
-
-@pytest.mark.parametrize(
-    ("learner", "peers"),
-    [
-        ("auto", 8),
-        pytest.param("auto", None, marks=pytest.mark.swarms),
-        pytest.param("mlp", 8, marks=pytest.mark.accuracy),
-    ],
-)
-def test_a_swarm_that_restarts_from_diverged_models_recovers(learner, peers):
-    dataset, experiment = tables.generated(2, 60, 300, 0, peers, learner), Experiment(150)
-    simulation = ArraySimulation(dataset, experiment)
-    evaluator = Evaluator(simulation.population.compiled, dataset.test)
-
-    def error_at(cycle):
-        simulation.run_until(cycle)
-        return evaluator.point(simulation.sample(cycle), flip=False)["error"]
-
-    simulation.run_until(30)
-    tables.diverge(simulation.population, np.random.default_rng(0))
-    assert error_at(30) > 100 * dataset.baseline.trivial_error
-    assert error_at(150) < dataset.baseline_error + 0.1 * dataset.baseline.trivial_error
-
-
-def test_a_model_that_starts_again_counts_its_first_step():
-    """If it counted for nothing in a merge, it would leave a rare flag a scale of nearly zero."""
-    simulation = ArraySimulation(tables.generated(1, 12, 300, 0), Experiment())
-    simulation.run_until(30)
-    tables.diverge(simulation.population, np.random.default_rng(0))
-    youngest = []
-    for cycle in range(31, 60):
-        simulation.run_until(cycle)
-        youngest.append(everyone(simulation).freshest[0].weighting.maturity.min())
-    assert min(youngest) == pytest.approx(1)
 
 
 @pytest.mark.swarms

@@ -1,4 +1,4 @@
-"""Whose records a model gives away when peers join, and when a swarm is born."""
+"""Whose records a model of the paper's kind gives away when peers join, and when a swarm is born."""
 
 import numpy as np
 import pytest
@@ -9,41 +9,46 @@ from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.arrays.simulation import ArraySimulation
 from gossip_learning.testbed.simulator.nodes import NodeSimulation
-from support.tasks import at, crowd, everyone, exchange, joiners, make_node, make_task, people
+from support.tasks import (
+    at,
+    crowd,
+    everyone,
+    exchange,
+    joiners,
+    make_node,
+    make_task,
+    model_age,
+    people,
+)
 
-LEARNERS = pytest.mark.parametrize("learner", ["auto", "mlp", "pegasos"])
+PEGASOS = {"name": "pegasos"}
+TASK = make_task(learner=PEGASOS)
 
 
 def exposed(sent, records):
-    """The peers whose record a model showed: as its centers, or as the direction of its weights."""
+    """The peers whose record a model showed: as the direction of its weights."""
     found = set()
     for source, message in sent:
         for model in [message.slices[0]] if message.slices else ():
             for number, record in enumerate(records):
                 x, weights = np.array([*record["features"].values()]), model.weights.ravel()
-                shown = (
-                    model.scaling.center
-                    if hasattr(model, "scaling")
-                    else weights * x[0] / weights[0]
-                )
+                shown = weights * x[0] / weights[0]
                 if source == at(number) and np.allclose(shown, x, rtol=1e-6):
                     found.add(number)
     return found
 
 
-@LEARNERS
-def test_at_birth_one_record_shows_and_a_later_joiners_does_not(learner):
-    task, records = make_task(learner={"name": learner}), people(12)
-    nodes = joiners(records[:10], task)
+def test_at_birth_one_record_shows_and_a_later_joiners_does_not():
+    records = people(12)
+    nodes = joiners(records[:10], TASK)
     assert len(exposed(exchange(nodes, range(20)), records)) == 1
-    nodes += joiners(records[10:], task, first=10)
+    nodes += joiners(records[10:], TASK, first=10)
     assert not exposed(exchange(nodes, range(20, 30)), records) & {10, 11}
     assert all(node.trainer.withholding.has_merged for node in nodes)
 
 
-@LEARNERS
-def test_a_joiner_that_gets_no_answer_never_sends_its_model_but_predicts(learner):
-    [node] = joiners(people(1), make_task(learner={"name": learner}), first=1)
+def test_a_joiner_that_gets_no_answer_never_sends_its_model_but_predicts():
+    [node] = joiners(people(1), TASK, first=1)
     sent = [datagram for now in range(300) for _, datagram in node.tick(now)]
     assert len(sent) == 300
     assert not any(datagram[150:-100].strip(b"\0") for datagram in sent)
@@ -51,28 +56,18 @@ def test_a_joiner_that_gets_no_answer_never_sends_its_model_but_predicts(learner
     assert node.trainer.predictor().age == 1
 
 
-def test_a_joiner_that_refuses_the_swarms_models_does_not_go_first_meanwhile():
-    nodes, odd = joiners(people(4)), {"features": [1.7e8, 7e7], "label": "large"}
-    exchange(nodes, range(20))
-    nodes.append(make_node(4, records=[odd] * 100, knows=[0], is_new=True))
-    for now in range(20, 40):
-        exchange(nodes, [now])
-        assert nodes[4].trainer.withholding.has_merged or nodes[
-            4
-        ].trainer.withholding.withheld.tolist() == [True]
-    assert nodes[4].counters.rejected["implausible"] > 5
-    assert nodes[4].trainer.withholding.has_merged
-
-
 def test_forgetting_resets_the_slices_that_were_never_merged():
-    task = make_task(features=[{"name": "x", "kind": "vector", "size": 200}], datagrams_per_cycle=1)
-    records = [{"features": [n + 1.5] * 200, "label": "large"} for n in range(2)]
+    task = make_task(
+        features=[{"name": "x", "kind": "vector", "size": 1600}],
+        datagrams_per_cycle=1,
+        learner=PEGASOS,
+    )
+    records = [{"features": [n + 1.5] * 1600, "label": "large"} for n in range(2)]
     seed, joiner = joiners(records, task)
-    seed.trainer.make_first_model()
-    seed.trainer.withholding.skip()
+    seed.trainer.go_first()
     exchange([seed, joiner], [0])
     before = Checkpoint.of(joiner)
-    after = before.unlearned(joiner.compiled.layout)
+    after = before.unlearned(joiner.compiled)
     assert before.withheld == after.withheld == [False, True, True, True]
     assert [bool(model.age) for model in before.freshest] == [True] * 4
     latest = after.freshest + [kept[-1] for kept in after.cache]
@@ -82,29 +77,33 @@ def test_forgetting_resets_the_slices_that_were_never_merged():
 def test_the_peer_with_the_most_records_is_likely_to_go_first():
     records = people(5)
     nodes = [
-        make_node(0, records=people(2000, seed=1), is_new=True),
-        *joiners(records[1:], first=1),
+        make_node(0, TASK, people(2000, seed=1), is_new=True),
+        *joiners(records[1:], TASK, first=1),
     ]
     assert not exposed(exchange(nodes, range(20)), records)
     assert all(node.trainer.withholding.has_merged for node in nodes)
 
 
 def test_a_swarm_is_born_even_if_its_leader_dies_first():
-    nodes = [*joiners(people(3)), make_node(3, records=people(2000), knows=[0], is_new=True)]
+    nodes = [*joiners(people(3), TASK), make_node(3, TASK, people(2000), knows=[0], is_new=True)]
     exchange(nodes, range(2))
     exchange(nodes[:3], range(2, 40))
     assert all(node.trainer.withholding.has_merged for node in nodes[:3])
 
 
 def test_few_go_first_in_a_large_swarm_that_starts_at_once(monkeypatch):
-    simulation, first, wait = ArraySimulation(crowd(1000), Experiment(None)), [], Withholding.wait
+    simulation, first, wait = (
+        ArraySimulation(crowd(1000, learner=PEGASOS), Experiment(None, bootstrap="seed")),
+        [],
+        Withholding.wait,
+    )
 
     def watched(peers, ahead):
         wait(peers, ahead)
         first.extend(np.flatnonzero(~peers.is_waiting))
 
     monkeypatch.setattr(Withholding, "wait", watched)
-    simulation.run_until(10)
+    simulation.run_until(20)
     print(len(first), "went first")
     assert everyone(simulation).withholding.has_merged.all()
     assert 0 < len(first) < 40
@@ -112,8 +111,10 @@ def test_few_go_first_in_a_large_swarm_that_starts_at_once(monkeypatch):
 
 @pytest.mark.parametrize("engine", [ArraySimulation, NodeSimulation])
 def test_a_simulated_peer_that_is_cut_off_trains_alone_as_a_daemon_does(engine):
-    daemon = make_node(records=people(20), is_new=True)
+    daemon = make_node(0, TASK, people(20), is_new=True)
     exchange([daemon], range(10))
-    simulation = engine(Dataset(make_task(), [people(20)] * 3, []), Experiment(10, drop=1))
+    simulation = engine(
+        Dataset(TASK, [people(20)] * 3, []), Experiment(10, drop=1, bootstrap="seed")
+    )
     simulation.run_until(10)
-    assert everyone(simulation).freshest[0].age.min() >= daemon.trainer.age == 10
+    assert everyone(simulation).freshest[0].age.min() >= model_age(daemon) == 10

@@ -5,12 +5,11 @@ import functools
 import numpy as np
 import pytest
 
-from accuracy.mechanisms import unscreened
-from gossip_learning.protocol.learners.auto import gate
+from gossip_learning.protocol.optimiser.gate import Gate
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.settings import Experiment, Faulty
 from gossip_learning.testbed.simulator.engines import simulate
-from support.tasks import dataset_of, make_task, ring
+from support.tasks import dataset_of, make_task, measured, ring
 
 pytestmark = pytest.mark.swarms
 
@@ -28,7 +27,11 @@ def made_up(peers=120, positive=0.5, seed=0):
     task = make_task(
         features=[{"name": str(n)} for n in range(10)], label={"classes": [False, True]}
     )
-    return Dataset(task, [[row] for row in rows[:peers]], rows[peers:])
+    return measured(Dataset(task, [[row] for row in rows[:peers]], rows[peers:]))
+
+
+def admits_all(gate, measures):
+    return measures[0] >= 0
 
 
 def excess(**settings):
@@ -40,7 +43,6 @@ def excess(**settings):
     ("faulty", "reason"),
     [
         (Faulty(0.2, "noise"), "implausible"),
-        (Faulty(0.2, "scaling"), "implausible"),
         (Faulty(0.2, "negated", 20), "implausible"),
         (Faulty(0.001, "flood"), "flooding"),
     ],
@@ -52,6 +54,10 @@ def test_faulty_members_do_not_spoil_the_swarm(faulty, reason):
     assert result["rejected"][reason] > 400
 
 
+def test_nor_do_members_whose_records_are_in_the_wrong_units():
+    assert excess(faulty=Faulty(0.2, "scaling"))[0] < 0.02
+
+
 @pytest.mark.parametrize("kind", ["noise", "negated", "boosted"])
 def test_nor_do_they_spoil_a_hidden_layer(kind):
     dataset = dataset_of(make_task(learner={"name": "mlp"}), ring(700), held_out=500)
@@ -60,9 +66,9 @@ def test_nor_do_they_spoil_a_hidden_layer(kind):
     assert result["rejected"]["implausible"] > 1500
 
 
-@pytest.mark.parametrize("kind", ["noise", "scaling", "boosted"])
+@pytest.mark.parametrize("kind", ["noise", "boosted"])
 def test_without_the_gate_they_would(kind, monkeypatch):
-    monkeypatch.setattr(gate.GatedModels, "screen", unscreened)
+    monkeypatch.setattr(Gate, "admits", admits_all)
     assert excess(faulty=Faulty(0.2, kind))[0] > 0.1
 
 
@@ -74,15 +80,15 @@ def test_the_subtler_kinds_do_harm_where_they_are_most_of_a_swarm(kind):
 
 @pytest.mark.accuracy
 def test_the_gate_costs_a_class_of_one_in_fifty_nothing(monkeypatch):
-    def measured():
+    def final():
         runs = (simulate(made_up(1000, 0.02, s), Experiment(200, seed=s)) for s in range(3))
         return np.mean(
             [[r["curve"][-1][key] for key in ("error", "log_loss")] for r in runs], axis=0
         )
 
-    guarded = measured()
-    monkeypatch.setattr(gate.GatedModels, "screen", unscreened)
-    error, log_loss = measured()
+    guarded = final()
+    monkeypatch.setattr(Gate, "admits", admits_all)
+    error, log_loss = final()
     print(f"error and log loss: {guarded}, without the gate {error}, {log_loss}")
     assert guarded[0] <= error + 0.003
     assert guarded[1] <= 1.05 * log_loss

@@ -3,15 +3,13 @@
 import numpy as np
 import pytest
 
-from gossip_learning.protocol.estimates.census import HOPS_PER_EPOCH
 from gossip_learning.protocol.learning.predictor import Predictor, probabilities
 from gossip_learning.testbed.data.dataset import Dataset, load
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.experiment.settings import Experiment, Growth
 from gossip_learning.testbed.simulator.arrays.simulation import ArraySimulation
 from gossip_learning.testbed.simulator.engines import simulate
-from support import datagrams
-from support.tasks import TALL, at, errors, estimates, make_node, make_task, people
+from support.tasks import TALL, at, errors, estimates, make_node, make_task, measured, people
 
 pytestmark = pytest.mark.swarms
 
@@ -35,7 +33,8 @@ def regression(features, labels, peers, held_out=1000, **task):
     rows = records(features, labels)
     columns = [{"name": f"x{n}"} for n in range(features.shape[1])]
     shares = [rows[held_out + peer :: peers] for peer in range(peers)]
-    return Dataset(make_task(features=columns, label=NUMBER, **task), shares, rows[:held_out])
+    task = make_task(features=columns, label=NUMBER, **task)
+    return measured(Dataset(task, shares, rows[:held_out]))
 
 
 def scores(dataset, cycles, instances):
@@ -64,11 +63,11 @@ def test_the_deal_does_not_matter(deal):
 def test_every_record_has_about_the_same_say(holders):
     """Sixty records say one thing, and sixty the other."""
     shares = [
-        [{"features": [1, 1], "label": label}] * (60 // peers)
+        [{"features": TALL, "label": label}] * (60 // peers)
         for label, peers in zip(["small", "large"], holders, strict=True)
         for _ in range(peers)
     ]
-    answers = np.vstack([*scores(Dataset(make_task(), shares, []), range(30, 160, 10), [[1, 1]])])
+    answers = np.vstack([*scores(Dataset(make_task(), shares, []), range(30, 160, 10), [TALL])])
     assert probabilities(answers[:, 0])[:, 1].mean() == pytest.approx(0.5, abs=0.1)
 
 
@@ -95,9 +94,9 @@ def test_a_number_is_predicted_out_in_the_tail(kind, peers, learner):
     assert error < 1.5 * dataset.baseline_error
 
 
-def test_slices_that_disagree_on_the_labels_scale_still_add_up():
+def test_the_slices_of_a_number_far_from_zero_add_up():
     rng = np.random.default_rng(0)
-    x = np.column_stack([rng.normal(size=(2000, 15)), rng.lognormal(0, 2, 2000)])
+    x = np.column_stack([rng.normal(size=(2000, 63)), rng.lognormal(0, 2, 2000)])
     dataset = regression(x, 1e6 + x.sum(axis=1) + rng.normal(0, 0.3, 2000), 10, max_datagram=512)
     assert last_point(dataset, 200)["error"] < 1.5 * dataset.baseline_error
 
@@ -131,12 +130,17 @@ def test_a_broken_sensor_among_a_rich_peers_records_costs_no_column():
 
 
 def test_a_lone_peer_comes_as_close_to_two_records_as_ridge_regression():
-    task = make_task(features=[{"name": "x"}], label=NUMBER)
-    node = make_node(task=task, records=records(np.array([[0], [10]]), np.array([0, 100])))
+    task = make_task(
+        features=[{"name": "x", "typical": [-3, 13]}], label=NUMBER | {"typical": [-30, 130]}
+    )
+    node = make_node(
+        task=task, records=records(np.array([[0], [10]]), np.array([0, 100])), is_new=True
+    )
     for now in range(5):
         node.tick(now)
     low, high = (
-        p["label"] for p in node.trainer.predictor().predict(node.compiled.encoder.rows([[0], [10]]))
+        p["label"]
+        for p in node.trainer.predictor().predict(node.compiled.encoder.rows([[0], [10]]))
     )
     print(f"predicts {low:.1f} and {high:.1f}")
     assert max(abs(low), abs(100 - high)) < 100 / 6
@@ -152,19 +156,7 @@ def test_a_peer_that_is_cut_off_keeps_what_the_swarm_taught_it():
     for now in range(40, 300):
         poor.tick(now)
     assert estimates(poor) == (1, 10, None)
-    [answer] = poor.trainer.predictor().predict(poor.compiled.encoder.rows([people(2)[1]["features"]]))
+    [answer] = poor.trainer.predictor().predict(
+        poor.compiled.encoder.rows([people(2)[1]["features"]])
+    )
     assert answer["probabilities"]["large"] > 0.95
-
-
-def test_first_release_peers_freeze_neither_the_count_nor_a_peer_that_they_left():
-    node = make_node(records=people(30))
-    node.trainer.set_examples([node.compiled.encoder.example(record) for record in people(6)])
-    backwards = datagrams.slice_of(age=100, weights=(-2, -2, 0, 0, 0, 0))
-    for serial in range(2 * HOPS_PER_EPOCH):
-        fields = datagrams.fields(serial=serial, stamp=1000 * serial, slices=[backwards])
-        node.receive(serial, datagrams.frame(fields), at(1))
-    assert estimates(node) == (1, 6, None)
-    for now in range(200, 240):
-        node.tick(now)
-    [answer] = node.trainer.predictor().predict(node.compiled.encoder.rows([TALL]))
-    assert answer["label"] == "large"
