@@ -74,9 +74,12 @@ def read_folder(folder: Path, first: int = 0, count: int | None = None) -> Datas
 
 
 def prepared_task(folder: Path) -> CompiledTask:
-    """An earlier release wrote no units. They come from all records, whichever peers are hosted."""
+    """An earlier release wrote no units. They come from all records, whichever peers are hosted.
+
+    A learner that needs none gets none, so that its task stays that of daemons which read the file.
+    """
     compiled = read_task(folder / "task.toml", to_learn=False)
-    if not lacking_units(compiled.task):
+    if not (compiled.learner.is_model and lacking_units(compiled.task)):
         return compiled.checked()
     paths = (folder / "records" / f"{number}.jsonl" for number in range(peer_count(folder)))
     records = [record for path in paths for record in read_records(path, compiled)[0]]
@@ -90,7 +93,8 @@ def with_learner(dataset: Dataset, settings: Mapping[str, Any]) -> Dataset:
     if given.get("name", own["name"]) != own["name"]:
         own = {"variant": own["variant"]}
     notes = list(dataset.notes)
-    compiled = with_settings(dataset.task, {**settings, "learner": own | given}, notes)
+    task = with_units(dataset.task, dataset.train)
+    compiled = with_settings(task, {**settings, "learner": own | given}, notes)
     return replace(dataset, task=compiled.task, notes=notes)
 
 
