@@ -19,7 +19,7 @@ from gossip_learning.protocol.errors import InputError, counted, printable
 from gossip_learning.protocol.validation import validated
 from gossip_learning.testbed import api, console
 from gossip_learning.testbed.data.options import DataOptions
-from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.experiment.settings import CYCLES, Experiment
 from gossip_learning.testbed.options import groups
 from gossip_learning.testbed.options.commands import EITHER, RUN, SIMULATE, STUDY, Vary
 from gossip_learning.testbed.options.values import Values
@@ -116,7 +116,7 @@ def swarm(
     insecure: shared.Insecure = False,
     period: groups.Period = None,
     cycles: Annotated[
-        int | None, typer.Option(min=1, help="Default: until stopped, or 100 with --json.")
+        int | None, typer.Option(min=1, help=f"Default: until stopped, or {CYCLES} with --json.")
     ] = None,
     bootstrap: groups.Bootstrap = "random",
     faulty: groups.FaultyShare = None,
@@ -151,7 +151,7 @@ def swarm(
     dataset = read_folder(folder, first, count)
     if epsilon:
         require_public_ranges(dataset.task)
-    cycles = cycles or (100 if as_json else None)
+    cycles = cycles or (CYCLES if as_json else None)
     experiment = Experiment(
         cycles,
         period or dataset.task.period,

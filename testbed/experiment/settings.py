@@ -30,6 +30,8 @@ Kind: TypeAlias = Literal[
 ]
 
 SAMPLED_PEERS = 100
+# Enough for most tables, even if half of the datagrams are lost.
+CYCLES = 200
 
 
 class Growth(NamedTuple):
@@ -50,7 +52,7 @@ class Faulty(NamedTuple):
 @dataclass(frozen=True)
 class Experiment:
     # None runs until stopped.
-    cycles: int | None = 100
+    cycles: int | None = CYCLES
     # Seconds. None lets `run` choose what the machine can hold.
     period: float | None = None
     drop: float = 0.0

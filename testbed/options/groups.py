@@ -18,7 +18,7 @@ from gossip_learning.protocol.task.spellings import as_number
 from gossip_learning.readers.hints import Hints
 from gossip_learning.testbed.data.options import DataOptions, Deal, Dirichlet, PlainDeal
 from gossip_learning.testbed.experiment.churn import MIN_ONLINE, Churn
-from gossip_learning.testbed.experiment.settings import Experiment, Faulty, Growth, Kind
+from gossip_learning.testbed.experiment.settings import CYCLES, Experiment, Faulty, Growth, Kind
 from gossip_learning.testbed.system.limits import MAX_WORKERS
 
 MIN_ALPHA, MAX_ALPHA = 1e-6, 1e9
@@ -168,7 +168,7 @@ def task_options(
 
 
 def experiment_options(
-    cycles: Annotated[int, trial_option(min=1)] = 100,
+    cycles: Annotated[int, trial_option(min=1)] = CYCLES,
     period: Period = None,
     drop: Annotated[float, trial_option(min=0, max=1, help="The share of datagrams lost.")] = 0.0,
     delay: Annotated[str, trial_option(metavar="LOW:HIGH", help="Uniform, in periods.")] = "0:0",
