@@ -64,7 +64,8 @@ async def run_demo(stay: bool) -> None:
         via, controls = await proxy.receive()
         hosting = Hosting(via=via, workers=1)
         swarm = await stack.enter_async_context(Swarm(hosted, Experiment(cycles=None), hosting))
-        urls = await _start_whole_peers(stack, dataset, swarm, hosting)
+        peers = await _start_whole_peers(stack, dataset, swarm, hosting)
+        urls = tuple(str(peer.url) for peer in peers)
         caller = await stack.enter_async_context(aclosing(Caller(None)))
         yardstick = dataset.test, dataset.baseline_error
         watcher = Watcher(Sources(urls), caller, lambda _: yardstick, controls)
@@ -76,6 +77,11 @@ async def run_demo(stay: bool) -> None:
         for task in (measuring, sampling, waiting):
             stack.callback(task.cancel)
         await _first_of(measuring, sampling, waiting)
+        # On a busy machine, that peer's model may be worth asking only some cycles later.
+        for _ in range(CYCLES):
+            if peers[0].model_age:
+                break
+            await asyncio.sleep(swarm.period)
         await _ask(caller, urls[0], dataset.test[0])
         if stay:
             print(f"\nThe swarm stays up. Add faults and watch it cope at {page}; Ctrl-C ends it.")
@@ -90,10 +96,10 @@ async def _first_of(*tasks: "asyncio.Task[object]") -> None:
 
 async def _start_whole_peers(
     stack: AsyncExitStack, dataset: Dataset, swarm: Swarm, hosting: Hosting
-) -> tuple[str, ...]:
+) -> list[Peer]:
     key_file = Path(stack.enter_context(TemporaryDirectory())) / "swarm.key"
     key_file.write_text(spell_key(hosting.keys[0]))
-    urls = []
+    peers = []
     for number, [record] in enumerate(dataset.shares[:WHOLE_PEERS]):
         peer = Peer(
             dataset.task,
@@ -106,8 +112,8 @@ async def _start_whole_peers(
         )
         await stack.enter_async_context(peer)
         await peer.teach(record["features"], record["label"])
-        urls.append(str(peer.url))
-    return tuple(urls)
+        peers.append(peer)
+    return peers
 
 
 def _free(port: int) -> HostPort:

@@ -17,12 +17,13 @@ from gossip_learning.testbed.bench.figure import Figure
 from gossip_learning.testbed.bench.http_load import waits
 from gossip_learning.testbed.data.dataset import Dataset
 
-BUSY_DAEMONS, BUSY_PERIOD = 4, 0.02
+# Together they have enough records to take steps.
+BUSY_DAEMONS, BUSY_RECORDS, BUSY_PERIOD = 4, 3, 0.02
 TEXT_CLASSES, TEXT_RECORDS = 10, 10
 
 
 def busy_daemons(dataset: Dataset, seconds: float) -> Figure:
-    shares = [dataset.train[n : n + 1] for n in range(BUSY_DAEMONS)]
+    shares = [dataset.train[n::BUSY_DAEMONS][:BUSY_RECORDS] for n in range(BUSY_DAEMONS)]
     with _swarm(dataset.task, shares, BUSY_PERIOD, seconds / 4) as daemons:
 
         def totals() -> list[tuple[float, int]]:

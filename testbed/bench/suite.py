@@ -29,7 +29,8 @@ def measure_all(options: DataOptions, scale: bool, million: bool, quick: bool) -
     if cluster.is_installed():
         yield from cluster_costs(dataset, cycles=5 if quick else 50)
     yield from _http(dataset, seconds=0.3 if quick else 5.0)
-    yield running.busy_daemons(dataset, seconds=0.5 if quick else 10.0)
+    # Any longer, and their swarm would come to rest.
+    yield running.busy_daemons(dataset, seconds=0.5 if quick else 8.0)
     yield running.waits_beside_text(*((0.5, 0.2) if quick else (30.0, 1.0)))
     yield from _idle(dataset, seconds=1.0 if quick else 20.0)
 
@@ -75,12 +76,12 @@ def _http(dataset: Dataset, seconds: float) -> Iterator[Figure]:
 
 
 def _idle(dataset: Dataset, seconds: float) -> Iterator[Figure]:
-    """Idle means that nobody queries it. It gossips with one other daemon, once a second."""
+    """Idle means that nobody queries it. It learns with one other daemon, once a second."""
     floor = min(import_seconds() for _ in range(3))
     yield Figure("floor_import_seconds", floor)
     with (
-        daemon(dataset.task, dataset.train[:1], "--key-file=key") as seed,
-        daemon(dataset.task, dataset.train[1:2], "--key-file=key", f"--join={seed.gossip}") as peer,
+        daemon(dataset.task, dataset.train[:9], "--key-file=key") as seed,
+        daemon(dataset.task, dataset.train[-1:], "--key-file=key", f"--join={seed.gossip}") as peer,
     ):
         start = min(seed.start_seconds, peer.start_seconds)
         yield Figure("daemon_start_seconds", start, f"{start / floor:.1f} x the floor")
