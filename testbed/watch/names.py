@@ -31,7 +31,7 @@ class Names:
     async def of(self, peers: Mapping[str, Reading | None]) -> dict[str, str]:
         """A different name for each URL. A peer that is down keeps the one that it had."""
         self._hosts = {
-            url: (reading.status.host or "") if reading else self._hosts.get(url, "")
+            url: reading.status.host if reading else self._hosts.get(url, "")
             for url, reading in peers.items()
         }
         keys = {url: (urlsplit(url).hostname or "", host) for url, host in self._hosts.items()}

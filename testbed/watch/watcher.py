@@ -135,7 +135,7 @@ class Watcher:
         except UnreachableError as error:
             return str(error)
         except ValidationError:
-            return "not a gossip-learning peer"
+            return "not a gossip-learning peer of this release"
         if self.compiled and status.fingerprint != self.compiled.fingerprint.hex():
             return "runs another task"
         return reading

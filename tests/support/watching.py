@@ -4,14 +4,19 @@ import asyncio
 
 from gossip_learning.testbed.watch.reading import Reading, Status
 
-FIRST_RELEASE = {"fingerprint": "", "period": 1, "view": [], "rejected": {}} | dict.fromkeys(
-    ("cycle", "model_age", "records", "sent", "sent_bytes", "received"), 0
-)
+COUNTS = ("cycle", "model_age", "records", "sent", "sent_bytes", "received")
+NEW_PEER = {
+    **dict.fromkeys((*COUNTS, "estimated_peers", "estimated_records"), 0),
+    **dict.fromkeys(("reachable", "problem", "estimated_error", "seen_as")),
+    **dict.fromkeys(("fingerprint", "version", "host"), ""),
+    **{"view": [], "view_ages": {}, "rejected": {}, "refused_senders": {}},
+    **{"address": "0.0.0.0:7470", "period": 1, "sharing": "waiting"},
+}
 
 
 def reading(ip, at=0.0, **status):
-    """Of a peer that listens on every address, and says no more than the first release did."""
-    return Reading(Status(**FIRST_RELEASE | {"address": "0.0.0.0:7470"} | status), ip, at)
+    """Of a peer that listens on every address."""
+    return Reading(Status(**NEW_PEER | status), ip, at)
 
 
 async def sample_until(watcher, condition):

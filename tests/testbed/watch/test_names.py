@@ -22,7 +22,7 @@ async def test_a_name_comes_from_the_url_then_dns_then_the_peer(monkeypatch):
     expected = {
         ("pi1.local:7471", "other"): "pi1.local",
         ("10.0.0.1:7471", "0a1b2c"): "gossip-peer-3",
-        ("10.0.0.2:7471", None): "stack_peer.7",
+        ("10.0.0.2:7471", ""): "stack_peer.7",
         ("10.0.0.3:7471", "pi3.lan"): "pi3",
         ("10.0.0.4:7471", "=cmd|\x1b"): "10.0.0.4:7471",
         ("10.0.0.5:7471", "twin"): "twin (10.0.0.5:7471)",

@@ -16,9 +16,9 @@ from support.processes import assert_nothing_more_is_taken, command, http, testb
 from support.tasks import make_task, people
 
 HOSTILE = '<img src=x onerror="document.title=1">$\\frac$'
-TASK = make_task(
-    name=HOSTILE, features=[{"name": n} for n in ("height", "weight", HOSTILE)], period=0.05
-)
+FEATURES = [*make_task().to_dict()["features"], {"name": HOSTILE}]
+TASK = make_task(name=HOSTILE, features=FEATURES, period=0.05)
+RECORDS_EACH = 4
 
 
 @pytest.fixture
@@ -52,13 +52,13 @@ def swarm(processes, tmp_path):
         "gossip-testbed", "proxy", "--listen=127.0.0.1:0", "--control=127.0.0.1:0"
     )
     via, control = proxy.expect(r"relaying on (\S+) .* control on (\S+)").groups()
-    daemons = []
-    for n, record in enumerate(people(3)):
+    daemons, options = [], ["--via", via, "--capacity", RECORDS_EACH]
+    for n in range(3):
         join = ["--join", daemons[0].address] if daemons else []
-        daemons.append(
-            processes.daemon(tmp_path / "task.toml", str(n), "--via", via, *join).ready()
-        )
-        http(f"{daemons[-1].url}/v1/records", record)
+        daemons.append(processes.daemon(tmp_path / "task.toml", str(n), *options, *join).ready())
+        http(f"{daemons[-1].url}/v1/records", {"records": people(RECORDS_EACH, seed=n)})
+    for daemon in daemons:
+        daemon.expect("ready to predict")
     rows = ["--test", tmp_path / "rows.jsonl", "--train", tmp_path / "rows.jsonl"]
     return daemons, control, ["watch", "--interval", 0.2, *rows]
 
@@ -81,7 +81,8 @@ def check_the_peers(page, daemons, control):
     status = daemons[2].status()
     name = f"{status['host'].partition('.')[0]}:{daemons[2].url.rpartition(':')[2]}"
     cells = page.locator("#peers tr", has_text=name).locator("td")
-    expect(cells).to_contain_text([name, "0.000", "1", status["version"]])
+    sharing = re.compile("learning|resting")
+    expect(cells).to_contain_text([name, "0.000", str(RECORDS_EACH), sharing, status["version"]])
     expect(page.locator("#groups")).to_have_text("one group")
     assert http(f"{control}/v1/faults", {"partition": [[daemons[2].address]]}, "PATCH")[0] == 200
     expect(page.locator("#events li").first).to_contain_text("partition none to 1 listed group")
@@ -129,7 +130,7 @@ def test_the_dashboard_shows_steers_and_asks(swarm, processes, page):
     page.get_by_role("button", name="Predict").click()
     expect(page.locator("#answer strong")).to_have_text("large")
 
-    noise = datagrams.slice_of(weights=[100, -100] * 4, scale=[9] * 3, center=[99] * 3)
+    noise = datagrams.slice_of(age=10_000, weights=[9, -9] * 4, step=1)
     forged = datagrams.fields(stamp=int(time.time() * 1000), v4=b"", slices=[noise])
     with socket.socket(type=socket.SOCK_DGRAM) as faulty:
         faulty.bind(("127.0.0.1", 0))
@@ -173,7 +174,7 @@ def test_without_test_rows_the_estimates_stand_in(swarm, processes, page, tmp_pa
     watch = processes.start("gossip-testbed", "watch", *urls, *options)
     page.goto(watch.expect(r"dashboard on (\S+)")[1])
     expect(page.locator("#estimated-peers")).to_have_text("3")
-    expect(page.locator("#estimated-records")).to_have_text("3")
+    expect(page.locator("#estimated-records")).to_have_text("12")
     expect(page.locator("#estimated-error")).to_have_text(re.compile(r"0\.\d{3}"))
     expect(page.locator("#chart path.estimated")).to_have_attribute("d", re.compile("L"))
     expect(page.locator("#similarity")).to_have_text(re.compile(r"\d"))
@@ -183,7 +184,7 @@ def test_without_test_rows_the_estimates_stand_in(swarm, processes, page, tmp_pa
     page.get_by_label("height").fill("196")
     page.get_by_role("button", name="Predict").click()
     expect(page.locator("#answer strong")).to_have_text("large")
-    watch.expect(r"cycle +estimated error +peers +records[^$]*0\.\d{3} +3 +3 ")
+    watch.expect(r"cycle +estimated error +peers +records[^$]*0\.\d{3} +3 +12 ")
     gauge = re.compile(r"^gossip_estimated_error (\S+)", re.MULTILINE)
     wait_for(lambda: 0 <= float(gauge.search(http(f"{urls[0]}/metrics")[1])[1]) < 1)
     watch.terminate()
