@@ -8,7 +8,7 @@ import pytest
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.testbed.data.dataset import load
 from gossip_learning.testbed.data.options import DataOptions
-from support.processes import command, refusal, testbed_json
+from support.processes import command, refusal
 
 
 @pytest.mark.parametrize(
@@ -28,10 +28,6 @@ from support.processes import command, refusal, testbed_json
         (["simulate", "iris", "--faulty", "noise"], "SHARE:KIND"),
         (["simulate", "iris", "--faulty", "0.1:nosie"], "the kinds are noise"),
         (["simulate", "iris", "--faulty", "1:noise"], "leave one of the 135 peers honest"),
-        (
-            ["simulate", "iris", "--learner", "pegasos", "--faulty", "0.1:scaling"],
-            "needs auto or mlp",
-        ),
         (["swarm", "."], "no task.toml"),
         (["watch", "x,y,label"], "is not a URL"),
         (["watch", "--test", __file__], "name some peers"),
@@ -42,13 +38,6 @@ from support.processes import command, refusal, testbed_json
 )
 def test_mistakes_are_explained(arguments, message):
     assert message in refusal(command("gossip-testbed", *arguments))
-
-
-def test_swarm_refuses_faulty_scaling_for_a_learner_that_scales_nothing(tmp_path):
-    data = tmp_path / "data"
-    testbed_json("prepare", "iris", "--learner", "pegasos", "--out", data)
-    done = command("gossip-testbed", "swarm", data, "--faulty", "0.1:scaling", "--cycles", 3)
-    assert "needs auto or mlp" in refusal(done)
 
 
 def test_a_files_name_may_be_any_bytes_and_reaches_the_terminal_as_text(tmp_path, processes):

@@ -5,7 +5,10 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from gossip_learning.protocol.learning.predictor import Predictor
 from gossip_learning.protocol.model.formula import NO_COLUMNS, Formula
+from gossip_learning.protocol.model.slice import Slice
+from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.experiment import evaluation
 from gossip_learning.testbed.experiment.evaluation import similarity
 from gossip_learning.testbed.experiment.population import Sample
@@ -51,11 +54,14 @@ def test_peers_that_share_out_a_large_test_set_measure_what_each_would_alone(lab
         for _ in range(103)
     ]
     task = make_task(features=features, label=label)
-    node = make_node(task=task, records=records[:9])
-    for _ in range(20):
-        node.trainer.train_alone()
-    sample = Sample(1, [node.trainer.cache.snapshots()] * 7, [[7, 9]] * 7, Counter(peers=7))
-    evaluator, predictor = evaluation.Evaluator(node.compiled, records), node.trainer.predictor()
+    compiled = CompiledTask(task)
+    weights = rng.normal(size=(3, len(compiled.layout.first))).astype(np.float32)
+    cache = [Slice(np.arange(1, 4), weights)]
+    sample = Sample(1, [cache] * 7, [[7, 9]] * 7, Counter(peers=7))
+    evaluator, predictor = (
+        evaluation.Evaluator(compiled, records),
+        Predictor(compiled.layout, cache),
+    )
     alone = evaluator.judge([predictor.voters])
     monkeypatch.setattr(evaluation, "MAX_ROWS_EACH", 40)
     point = evaluator.point(sample, flip=False)

@@ -121,7 +121,7 @@ def test_under_each_fault(fault):
             marks=[pytest.mark.accuracy] * (variant != "mu" or learner in ("adaline", "mlp")),
         )
         for learner in BUILT_IN
-        for variant in (("rw", "mu", "um") if learner in ("auto", "pegasos") else ("mu",))
+        for variant in (("rw", "mu", "um") if learner == "pegasos" else ("mu",))
     ],
 )
 def test_under_several_faults(learner, variant):

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.protocol.paper.error import ErrorReport
 from gossip_learning.protocol.overlay.view import View
+from gossip_learning.protocol.paper.error import ErrorReport
 from gossip_learning.protocol.per_peer import stacked
 from gossip_learning.protocol.wire import message
 from gossip_learning.testbed.experiment.settings import Experiment
@@ -42,18 +42,21 @@ def test_slices_travel_in_the_datagrams_that_a_node_would_send(learner, buckets,
     task = make_task(features=features, learner={"name": learner}, datagrams_per_cycle=cap)
     note = " ".join(map(str, random.Random(0).sample(range(10_000), 900)))
     node = make_node(1, task, [{"features": [1.5, note], "label": "large"}], knows=range(2, 22))
-    node.trainer.train_alone()
     hear_census(node, bytes(9) + bytes(range(1, 61)))
-    node.trainer.hear(1, ErrorReport(0.1, 0.2, 1))
     trainer, slices = node.trainer, len(node.compiled.layout.codecs)
-    trainer.withholding.is_waiting = asks
+    if learner == "pegasos":
+        trainer.hear(1, ErrorReport(0.1, 1))
+        trainer.withholding.is_waiting = asks
+    else:
+        for holding in trainer.holdings:
+            holding.arrivals = int(not asks)
     packer, peer, flag = Packer(node.compiled, 1, period=1), np.array([0]), np.array([asks])
     plans = Plans(peer, peer, np.ones((1, 9), np.int64), flag, flag)
     for now in range(4):
         datagrams = [datagram for _, datagram in node.tick(now)]
-        shown = ~trainer.withholding.withheld[:, None]
+        shown = np.array([[trainer.shows(index, False)] for index in range(slices)], bool)
         estimates = sum(each.size(each.report()) for each in trainer.estimates)
-        models = [stacked([model]) for model in trainer.freshest]
+        models = [stacked([trainer.outgoing(index, False)]) for index in range(slices)]
         burst = packer.messages(plans, models, shown, estimates, now)
         # The arrays leave out the few bytes with which a request names its slices and its padding.
         assert burst.sizes.tolist() == pytest.approx([*map(len, datagrams)], abs=4 * asks)
@@ -68,8 +71,8 @@ def test_a_thousand_peers_from_one_seed_mix_well():
     result = simulate(crowd(1000), Experiment(30, bootstrap="seed"), engine="arrays")
     assert result["views"]["known"] >= 990
     assert result["views"]["max_in_degree"] <= 100
-    # A newcomer asks for its first 22 models, of which replies bring about 18 in its first cycles.
-    assert 1000 * (30 + 15) <= result["sent"] < 1000 * (30 + 19)
+    # Beyond a message a cycle, replies bring a newcomer its view and its first model.
+    assert 1000 * (30 + 1) <= result["sent"] < 1000 * (30 + 4)
     sent = {point["cycle"]: point["datagrams_per_peer"] for point in result["curve"]}
     assert sent[30] - sent[20] < 11
 

@@ -36,8 +36,8 @@ def test_every_datagram_is_accounted_for():
 def test_on_arrays_too_what_is_not_dropped_or_cut_off_arrives():
     result = simulate(crowd(100), Experiment(30, drop=0.3, partition=(5, 10)), engine="arrays")
     faults = result["faults"]
-    # Beyond a message a cycle, there are the replies that bring a newcomer its first 22 models.
-    assert 100 * 30 <= faults["offered"] == result["sent"] < 100 * (30 + 22)
+    # Beyond a message a cycle, there are the replies that bring a newcomer its first model.
+    assert 100 * 30 <= faults["offered"] == result["sent"] < 100 * (30 + 6)
     assert result["received"] == result["sent"] - faults["dropped"] - faults["partitioned"]
     assert 100 < faults["partitioned"] < 300
 
@@ -57,6 +57,15 @@ def test_a_lone_peer_sends_nothing_and_learns_from_its_own_records(engine, boots
     result = simulate(dataset, Experiment(20, bootstrap=bootstrap), engine=engine)
     assert (result["sent"], result["views"]["known"]) == (0, 0)
     assert errors(result)[20] < 0.02
+
+
+@pytest.mark.parametrize(
+    ("peers", "mask", "is_warned"), [(9, 1, True), (10, 1, False), (9, 0, False)]
+)
+def test_a_swarm_of_under_ten_records_is_told_that_it_shares_nothing(peers, mask, is_warned):
+    result = simulate(crowd(peers, learner={"mask": mask}), Experiment(30))
+    assert any("until it has 10 records" in each for each in result["warnings"]) == is_warned
+    assert (errors(result)[30] > 0.2) == is_warned
 
 
 def test_an_option_that_needs_real_datagrams_selects_the_nodes_and_says_so():
