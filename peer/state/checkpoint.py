@@ -43,7 +43,9 @@ class Checkpoint(ABC):
             merged, withheld = trainer.withholding.has_merged, trainer.withholding.withheld.tolist()
             return PaperCheckpoint(*common, trainer.freshest, cache, merged, withheld)
         assert isinstance(trainer, DeviceTrainer)
-        own, shares = trainer.own and replace(trainer.own), [h.own for h in trainer.holdings]
+        own = trainer.own and replace(trainer.own)
+        # A share's loss has the opposite of the last mask in it, and a reply would show that.
+        shares = [replace(holding.own, loss=holding.loss) for holding in trainer.holdings]
         shared = (shares, cache[0]) if cache[0].age[-1] else None
         return ModelCheckpoint(*common, own, shared, trainer.is_ready, trainer.fresh, trainer.steps)
 

@@ -168,7 +168,8 @@ class Persistence:
                 raise NotHeldError("no record with that id is held")
             # This must work with little disk and memory, so the rest waits for the next save.
             checkpoint = Checkpoint.of(self._node, cached=1).unlearned(self._compiled)
-            own = identity(self._compiled.task, self._settings.epsilon)
+            changed = 1 if name else len(self.examples)
+            own = identity(self._compiled.task, self._settings.epsilon) | {UNSAVED: b"%d" % changed}
 
             def entries() -> dict[str, bytes]:
                 return own | {"checkpoint": checkpoint.pack()}
@@ -180,8 +181,8 @@ class Persistence:
             else:
                 await self._write(lambda store: store.erase(entries()))
                 left = [], []
-            self._saved = None
-            self._use(*left, len(self.examples) - len(left[0]), forgets=True)
+            self._saved, self._entries, self._unsaved = None, self._entries | own, changed
+            self._use(*left, changed, forgets=True)
 
     def _use(
         self, examples: list[Example], ids: list[str | None], changed: int, forgets: bool = False

@@ -5,6 +5,7 @@ import json
 import logging
 import random
 import re
+import shutil
 import socket
 import threading
 from contextlib import AsyncExitStack, suppress
@@ -202,9 +203,10 @@ async def test_a_swarm_waits_learns_and_rests_and_only_changed_records_wake_it(t
         return one.model_age
 
     caplog.set_level(logging.INFO)
+    state = tmp_path / "state"
     async with peer(0.003) as one:
         await one.teach_many(SMALL)
-        async with peer(0.003, state=tmp_path, join=one.address) as other:
+        async with peer(0.003, state=state, join=one.address) as other:
             await eventually(lambda: one.status()["received"] > 30 and len(logged()) == 2)
             assert sharing() == {"waiting"}
             await other.teach_many(each | {"id": n} for n, each in enumerate(LARGE))
@@ -213,7 +215,7 @@ async def test_a_swarm_waits_learns_and_rests_and_only_changed_records_wake_it(t
             await eventually(lambda: logged().count("resting") >= 2)
             assert [*dict.fromkeys(logged())] == ["waiting", "learning", "resting"]
 
-        async with peer(0.003, state=tmp_path, listen=other.address) as other:
+        async with peer(0.003, state=state, listen=other.address) as other:
             assert sharing() == {"resting"}
             await other.teach(**LARGE[0], id=0)
             await hear_more(other, 200)
@@ -223,6 +225,12 @@ async def test_a_swarm_waits_learns_and_rests_and_only_changed_records_wake_it(t
                 await other.teach(TALL, "large", id=name)
                 await eventually(lambda: sharing() == {"learning"})
                 assert age + 50 < (age := await rests())
+
+            await other.forget("new")
+            async with other._persistence._changing:  # as if it crashed before its next save
+                crashed = shutil.copytree(state, tmp_path / "crashed")
+        async with peer(0.003, state=crashed, listen=other.address) as other:
+            assert other.status()["sharing"] != "resting"
 
 
 def test_a_task_without_units_is_refused_with_the_line_to_add(processes, tmp_path):
