@@ -10,8 +10,8 @@ import onnxruntime
 import pytest
 
 from gossip_learning.peer import InputError, Peer
-from support.processes import http
-from support.tasks import fruit, fruit_task, make_task
+from support.processes import eventually, http
+from support.tasks import SHORT, TALL, fruit, fruit_task, make_task, people
 
 STRANGE = [
     {},
@@ -76,6 +76,24 @@ async def test_it_answers_as_the_peer_does(tmp_path, learner, classes):
         query = "&".join(f"{key}={json.dumps(value)}" for key, value in manner.items())
         served = await asyncio.to_thread(http, f"{peer.url}/v1/model.onnx?{query}")
         assert served == (200, path.read_bytes())
+
+
+async def test_a_swarms_model_of_randomised_records_is_exported_explained_and_shown(tmp_path):
+    task, settings = make_task(period=0.005), {"listen": "127.0.0.1:0", "epsilon": 8}
+    async with (
+        Peer(task, **settings) as asked,
+        Peer(task, join=asked.address, capacity=100, **settings) as holder,
+    ):
+        await holder.teach_many(people(100))
+        await eventually(lambda: asked.model_age > 100)
+    asked.export(tmp_path / "m")
+    answers = asked.predict([SHORT, TALL], explain=True)
+    assert [each["label"] for each in answers] == ["small", "large"]
+    assert_same(outputs_of(tmp_path / "m", [SHORT, TALL]), answers)
+    for each in answers:
+        assert each["base"] + sum(each["contributions"].values()) == pytest.approx(each["score"])
+    keys = {"model_age", "task", "fingerprint", "weights", "bias", "center", "scale", "clip"}
+    assert asked.model().keys() == keys
 
 
 @pytest.mark.parametrize("classes", [[3, 7], [False, True], ["1", 2.5]], ids=str)

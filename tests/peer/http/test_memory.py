@@ -78,7 +78,9 @@ def capped(processes, tmp_path):
         assert http(f"{daemon.url}/v1/records", {"features": {}, "label": "class 1"})[0] == 200
         if voters:
             partner = processes.daemon(task, "partner", "--join", daemon.address).ready()
-            wait_for(lambda: daemon.status()["model_age"] > 15, pause=0.2)
+            # Its own model, which has one vote, gives way to the swarm's.
+            wait_for(lambda: not daemon.status()["model_age"], pause=0.2)
+            wait_for(lambda: daemon.status()["model_age"], timeout=120, pause=0.2)
             partner.kill()
         return Capped(daemon)
 
@@ -147,7 +149,7 @@ QUESTIONS = {
         (lambda: batch([1]), 200),
     ),
     "many classes": (
-        {"classes": 256, "is_large": True, "voters": True},
+        {"classes": 256, "is_large": True, "voters": True, "learner": {"mask": 0}},
         (lambda: batch(["a b"]), 200),
         (lambda: batch(["a b"], voted=True), 200),
     ),
