@@ -1,8 +1,11 @@
 """Checks each datagram whole before a peer acts on it, and limits what one sender can bring."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from dataclasses import replace
 
 from gossip_learning.protocol.errors import DatagramError, Reason
+from gossip_learning.protocol.model.slice import Slice
+from gossip_learning.protocol.optimiser.layout import Share
 from gossip_learning.protocol.overlay.interface import Overlay
 from gossip_learning.protocol.overlay.quota import FAIR_SHARES, Quota
 from gossip_learning.protocol.overlay.repeats import Repeats
@@ -37,8 +40,7 @@ class Inbox:
         # learned from, and on those that it is served. The paper's learners take and serve all.
         self._has_quotas = compiled.learner.is_model
         self._sent, self._learned, self._served = Quota(), Quota(), Quota()
-        # The optimiser needs none, since a slow peer gathers more weight between its sends.
-        self.repeats = Repeats()
+        self._repeats = Repeats()
 
     def on_tick(self, now: float) -> None:
         self._last_ticks = (self._last_ticks[1], now)
@@ -70,9 +72,19 @@ class Inbox:
             allowance = 1 / FAIR_SHARES if tempo.is_fast(speed) else 1
             if not self._admits(self._learned, message.slices, source, now, lag, allowance):
                 message.slices = {}
-            if message.kind != VIEW and not self._has_quotas:
-                self.repeats.keep(message.slices, speed)
+            if message.kind != VIEW:
+                self._repeats.keep(source, message.slices, speed)
         return message, clock - lag
+
+    def repeats(self, now: float) -> Iterator[tuple[int, Slice]]:
+        """The slices of slower peers that are to be learned from again in this cycle."""
+        for source, index, model in self._repeats.due():
+            # A repeat counts as a usual message at most, and must not keep the swarm young.
+            if isinstance(model, Share):
+                model.maturity += 1
+                model = replace(model, mass=min(model.mass, 1.0))
+            if self._admits(self._learned, [index], source, now, 0, 1):
+                yield index, model
 
     def _admits(
         self,

@@ -76,7 +76,7 @@ class Node:
         self.schedule_next_tick(now)
         plan = self.overlay.begin_cycle(clock, self._is_new)
         self._begin_cycle()
-        for index, model in self._inbox.repeats.due():
+        for index, model in self._inbox.repeats(now):
             self._learn(index, model, None)
         if target:
             plan = plan._replace(target=target)

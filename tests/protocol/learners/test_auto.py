@@ -78,9 +78,11 @@ def test_a_forged_age_does_not_stop_a_swarm_from_following_its_data():
     simulation.run_until(30)
     model = [0, MAX_AGE, *simulation.nodes[1]._packed_slice(0)[2:]]
     forged = datagrams.fields(stamp=30_000, v4=b"", slices=[model])
-    simulation.nodes[0].receive(30.0, datagrams.frame(forged), simulation.addresses[1])
+    simulation.nodes[0].receive(
+        30.0, datagrams.frame(forged, dataset.task), simulation.addresses[1]
+    )
     simulation.run_until(60)
-    print(sorted(map(model_age, simulation.nodes)))
+    assert {*map(model_age, simulation.nodes)} <= {MAX_AGE - 1, MAX_AGE}
     simulation.population.after_cycle(60)
     simulation.run_until(160)
     sample = simulation.sample(160)

@@ -31,7 +31,7 @@ def direction(node):
 
 
 def cosines(kind, learner):
-    """With the sender's record, for a listener that knows all else and can take the momentum out."""
+    """With the sender's record, for a listener that knows all else, the momentum too."""
     (features, drawn), rng = KINDS[kind], np.random.default_rng(0)
     records = [{"features": drawn(rng), "label": ("small", "large")[n % 2]} for n in range(10)]
     task, found = make_task(features=features, learner=learner), []

@@ -104,29 +104,17 @@ def test_so_is_a_class_that_overlaps_one_of_the_others():
             wrong.append([p["label"] for p in nodes[0].trainer.predictor().predict(rows)] != labels)
         return np.reshape(np.mean(wrong, axis=0), (3, 50)).mean(axis=1)
 
+    print(errors(10), errors(1))
     assert max(errors(10) - errors(1)) < 0.1
 
 
 @pytest.mark.parametrize(("period", "times"), [(1000, 1), (300, 1), (3000, 3), (60_000, 10)])
-def test_a_paper_learner_takes_a_slow_senders_model_in_each_cycle_of_its_period(period, times):
-    task = make_task(learner={"name": "pegasos"})
-    node, model = make_node(task=task, knows=[1, 2]), [0, 5, bytes(8), b"", b""]
-    node.receive(0, frame(fields(slices=[model], period=period), task), at(1))
-    for now in range(15):
-        node.tick(now)
-    assert node.trainer.revision == times
-
-
-def test_the_optimiser_takes_it_once_and_a_slow_peer_gives_more_mass_instead():
+def test_a_slow_senders_model_is_taken_once_for_each_cycle_of_its_period(period, times):
     node = make_node(knows=[1, 2])
-    node.receive(0, frame(fields(period=10_000)), at(1))
+    node.receive(0, frame(fields(period=period)), at(1))
     for now in range(15):
         node.tick(now)
-    assert node.trainer.holdings[0].arrivals == 1
-    *others, slow = nodes = swarm([1, 1, 1, 10], 1, 5)
-    run_until(nodes, 100)
-    masses = [node.trainer.holdings[0].sent.mass for node in others]
-    assert slow.trainer.holdings[0].sent.mass > 2 * np.mean(masses)
+    assert node.trainer.holdings[0].arrivals == times
 
 
 @pytest.mark.parametrize("periods", [(1, 10), (1, 1, 10), (10, 10, 10, 1)], ids=str)

@@ -1,4 +1,4 @@
-"""Whose records a model of the paper's kind gives away when peers join, and when a swarm is born."""
+"""Whose records the paper's learners give away when peers join, and when a swarm is born."""
 
 import numpy as np
 import pytest

@@ -28,8 +28,22 @@ def in_units(task, *instances):
 
 @pytest.mark.parametrize(
     "typical",
-    [[2, 1], [1, 1], [1], [1, 2, 3], [], 5, "wide", ["1", "2"], [False, True], [0, np.inf]]
-    + [[0, np.nan], [0, 1e31], [0, 1e-40], [[0, 1], [0, 1]]],
+    [
+        [2, 1],
+        [1, 1],
+        [1],
+        [1, 2, 3],
+        [],
+        5,
+        "wide",
+        ["1", "2"],
+        [False, True],
+        [0, np.inf],
+        [0, np.nan],
+        [0, 1e31],
+        [0, 1e-40],
+        [[0, 1], [0, 1]],
+    ],
     ids=str,
 )
 def test_what_is_no_pair_of_a_low_and_a_high_is_refused(typical):
