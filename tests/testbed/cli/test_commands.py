@@ -54,14 +54,15 @@ def test_a_files_name_may_be_any_bytes_and_reaches_the_terminal_as_text(tmp_path
     assert daemon.status()["swarm"] == shown
 
 
-def test_many_classes_get_larger_datagrams_with_a_note_unless_their_size_was_given(tmp_path):
+def test_a_large_model_gets_larger_datagrams_with_a_note_unless_their_size_was_given(tmp_path):
     data = tmp_path / "many.csv"
-    data.write_text("x,label\n" + "".join(f"{n % 200 + n / 999},c{n % 200}\n" for n in range(1000)))
-    dataset = load(DataOptions(str(data)))
+    data.write_text("x,label\n" + "".join(f"{n % 256 + n / 999},c{n % 256}\n" for n in range(1000)))
+    learner = {"learner": {"name": "pegasos"}}
+    dataset = load(DataOptions(str(data)), learner)
     assert dataset.task.max_datagram == 4000
     assert any("so max_datagram is 4000; IP will fragment" in note for note in dataset.notes)
-    with pytest.raises(InputError, match="200 classes need a max_datagram"):
-        load(DataOptions(str(data)), {"max_datagram": 1200})
+    with pytest.raises(InputError, match="256 classes need a max_datagram"):
+        load(DataOptions(str(data)), learner | {"max_datagram": 1200})
 
 
 def test_json_stays_valid_in_a_locale_that_lacks_its_characters(tmp_path):
