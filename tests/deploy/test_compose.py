@@ -6,9 +6,12 @@ import shlex
 import shutil
 import time
 import warnings
+from contextlib import suppress
+from http.client import HTTPException
 
 import pytest
 
+from gossip_learning.protocol.optimiser.schedule import YOUNG
 from support.containers import IMAGE, NAME, converged, demo_baseline, free_port
 from support.manual import block, follow
 from support.processes import http, run, succeeds, wait_for
@@ -117,15 +120,33 @@ def test_a_container_compiles_nothing_when_it_starts(image):
     assert [source for source in sources if not source.endswith(".pyc")] == []
 
 
+def assert_the_readmes_query_waits_and_is_then_answered_well(compose):
+    question = shlex.split(block("README.md", "curl ").text)[-1].encode()
+    started, first_seen = time.monotonic(), {}
+
+    def answered():
+        with suppress(OSError, HTTPException):
+            status, answer = http(f"{compose.peer}/v1/predict", question)
+            first_seen.setdefault(status, round(time.monotonic() - started))
+            return status == 200 and answer
+
+    answer = wait_for(answered, timeout=400, pause=0.25)
+    print(f"\nseconds until each status: {first_seen}; {answer}")
+    assert [*first_seen] == [503, 200]
+    assert answer["predictions"][0]["label"] == "malignant"
+    assert answer["model_age"] >= YOUNG
+
+
 def test_the_swarm_learns_through_faults_and_crashes(compose):
     compose.follow("README.md", "docker compose up")
+    assert_the_readmes_query_waits_and_is_then_answered_well(compose)
     assert compose.wait_until_converged(17)["baseline_error"] == demo_baseline() > 0
     curve = [point for point in compose.state()["curve"] if point["error"] is not None]
     print("\ncycle, estimated peers and error:")
     print(*(f"{p['cycle']} {p['estimated_peers']} {p['error']:.3f}" for p in curve), sep="; ")
-    # No model leaves a peer before its third cycle, and one record alone gives a poor one.
-    assert curve[0]["cycle"] <= 3
-    assert curve[0]["error"] > 0.2
+    # The dashboard sees the swarm learn, from long before its peers answer.
+    assert curve[0]["cycle"] < YOUNG / 2
+    assert curve[0]["error"] > 0.1
     wait_for(lambda: compose.state()["curve"][-1]["estimated_peers"] > 100, pause=1)  # the crowd
     names = {peer["name"] for peer in compose.state()["peers"]}
     assert names == {name[1:] for name in inspect("{{.Name}}", compose.containers("seed", "peer"))}

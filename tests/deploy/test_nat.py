@@ -72,7 +72,8 @@ def test_daemons_behind_a_nat_learn_say_so_and_stay_out_of_the_views(network, pr
         test = ["--test", data / "test.jsonl", "--duration", 0]
         result = ask(HOME, "gossip-testbed", "watch", *urls, *test)
         print("error", result["curve"][-1]["error"], "baseline", result["baseline_error"])
-        return result["curve"][-1]["error"] <= result["baseline_error"] + 0.02
+        is_ready = all(peer.get("model_age") for peer in result["peers"])
+        return is_ready and result["curve"][-1]["error"] <= result["baseline_error"] + 0.02
 
     hosted = ["--first", HIDDEN + 1, "--listen", SEED, "--insecure"]
     processes.start("gossip-testbed", "swarm", data, *hosted, prefix=inside(PUBLIC))

@@ -144,7 +144,9 @@ def test_three_engines_learn_together_and_outlast_a_drain(engines):
     assert volumes(drained.docker) == slots
     gossip_crosses(set(engines) - {drained.name})
     age = max(peer["model_age"] for peer in state["peers"] if peer["up"])
-    stack.wait_until_converged(lambda peers: all(peer["model_age"] > age for peer in peers))
+    stack.wait_until_converged(
+        lambda peers: all(peer["model_age"] > age or peer["sharing"] == "resting" for peer in peers)
+    )
 
 
 def test_systemd_accepts_the_unit(tmp_path):

@@ -21,6 +21,7 @@ CHECKOUT = f"{HOME}/checkout"
 ETC = "/etc/gossip-learning"
 PROGRAM = "/opt/gossip-learning/bin/gossip-peer"
 STATE = "/var/lib/gossip-learning"
+LEARNED_AGE = 60
 
 READ_RECORDS = f"""
 import sqlite3
@@ -98,8 +99,12 @@ class PeerHost(Host):
         return json.loads(self.client("status --json"))
 
     def learned_age(self):
-        """An age well above that of a peer which starts afresh with its records."""
-        return wait_for(lambda: (age := self.status()["model_age"]) > 5 and age, pause=0.2)
+        """An age well above that of a peer which starts afresh with its records.
+
+        It is only a bound, since the age falls when the swarm's model replaces the peer's own.
+        """
+        wait_for(lambda: self.status()["model_age"] >= LEARNED_AGE, timeout=200, pause=0.2)
+        return LEARNED_AGE
 
     def age_at_start(self):
         """The age of the model on disk, which the peer logs before gossip can have raised it."""

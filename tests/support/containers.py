@@ -24,10 +24,11 @@ def demo_baseline():
 
 
 def converged(dashboard, peers, headers=None):
-    """The dashboard's state, if that many peers are up and within 0.03 of the baseline."""
+    """The dashboard's state, if that many peers answer, and are within 0.03 of the baseline."""
     with suppress(OSError, HTTPException):
         state = http(f"{dashboard}/api/state", headers=headers)[1]
         last = state["curve"][-1] if state["curve"] else {}
-        if last.get("sampled") == peers and last["error"] <= state["baseline_error"] + 0.03:
-            return state
+        ready = sum(bool(peer.get("model_age")) for peer in state["peers"])
+        if ready == last.get("sampled") == peers:
+            return state if last["error"] <= state["baseline_error"] + 0.03 else None
     return None
