@@ -13,10 +13,8 @@ import pytest
 
 from gossip_learning.peer import Peer, check_learner
 from gossip_learning.protocol.estimates.census import Census
-from gossip_learning.protocol.paper.error import ErrorEstimate
-from gossip_learning.protocol.learners.auto.model import AutoSlice
-from gossip_learning.protocol.learners.auto.scaling import Scaling
-from gossip_learning.protocol.learners.auto.weighting import from_age
+from gossip_learning.protocol.optimiser.layout import Share
+from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.wire import address, message
 from gossip_learning.protocol.wire.keys import Keyring, key_id
@@ -47,31 +45,49 @@ def test_the_wire_vectors_are_what_a_node_writes_and_reads(form):
     node = make_node(task=task, keyring=keyring)
     to, other = (address.pack("127.0.0.1", port) for port in (7470, 7475))
     head, entries = (message.MODEL, 7, 1, 0, 1000, to, b""), [other + (40).to_bytes(4)]
-    weights = np.array([[[1, 2, -0.5]], [[0, 0.25, 0]]], np.float32)
-    model = AutoSlice(5, weights, Scaling(np.array([170.0, 70]), np.array([10.0, 20])), from_age(5))
-    slices = [node.compiled.layout.codecs[0].pack(0, model)[:5]]  # without the optional weighting
+    weights = np.array([[1, 2, -0.5], [0, 0.25, 0]], np.float32)
+    slices = [node.compiled.layout.codecs[0].pack(0, Share(5, weights, 0.5, 4.5, 0.25))]
     assert message.pack(head, entries, slices, 1000) == vector["body"]
     assert node.framer.wrap(vector["body"]) == vector[form]
 
     node.receive(1, vector[form], at(1))
     assert ages_in_view(node, 1000) == [(at(1), 0), (other, 40)]
-    np.testing.assert_array_equal(node.trainer.freshest[0].weights, weights)
+    np.testing.assert_allclose(node.trainer.holdings[0].own.weights, weights, atol=1e-4)
 
 
-def test_the_vector_with_the_optional_fields_means_what_the_page_says():
+def test_the_request_among_the_vectors_means_what_the_page_says():
     node = make_node(task=Task.from_toml(example("wire-format.md", "toml")))
     request = message.unpack(vectors()["request"], node.compiled.layout.codecs)
-    assert (request.kind, request.wanted) == (message.MODEL_AND_JOIN, range(1))
-    assert request.slices[0].weighting.fields() == [3, 2.5, 0.5]
+    assert (request.kind, request.wanted, request.period) == (
+        message.MODEL_AND_JOIN,
+        range(1),
+        1000,
+    )
+    assert request.slices[0].fields()[2:] == [0.5, 4.5, 0.25]
     count = Census.unpack(request.estimates[0])
     assert [*count.fields()[:3], *count.entries[:2]] == [9, 0, 0, (1 + 2500) * 256 + 3, 0]
-    assert ErrorEstimate.unpack(request.estimates[1]).fields() == [0.25, 0.125, 3]
 
 
 def test_hidden_units_start_as_the_page_says():
     task = Task.from_toml(example("wire-format.md", "toml") + 'learner = { name = "mlp" }')
-    first = make_node(task=task).trainer.freshest[1].weights[0, :2]
+    first = CompiledTask(task).layout.first[3:].reshape(32, 4)[:2]
     np.testing.assert_allclose(first, json.loads(example("wire-format.md", "json", 1)), atol=1e-4)
+
+
+def test_parameters_give_the_scores_that_the_page_says():
+    table = Task.from_toml(example("wire-format.md", "toml")).to_dict()
+    table["features"] += [
+        {"name": "colour", "kind": "category", "values": ["red", "green", "blue"]},
+        {"name": "note", "kind": "text", "buckets": 4},
+    ]
+    compiled = CompiledTask(Task.from_dict(table | {"learner": {"name": "mlp", "hidden": 4}}))
+    x = np.array([(180 - 170) * 3.29 / 40, 5, 0, 2, 0, *5 * np.eye(4)[zlib.crc32(b"crisp") % 4]])
+    parameters = np.random.default_rng(0).normal(size=10 + 4 * 7)
+    units = parameters[10:].reshape(4, 7)
+    hidden = (abs(units[:, :5] @ x[:5] + units[:, 5]) - 0.6) * 10 / 2 @ units[:, 6]
+    rows = compiled.encoder.rows([[180, 500, "green", "crisp"]])
+    score = compiled.layout.formula(parameters).scores(rows).item()
+    assert score == pytest.approx(parameters[:9] @ x + parameters[9] + hidden)
 
 
 @pytest.mark.parametrize("label", [["apple", "pear"], ["apple", "pear", "plum"], None], ids=str)
@@ -79,7 +95,8 @@ def test_hidden_units_start_as_the_page_says():
 async def test_the_recipe_predicts_what_the_peer_does(learner, label):
     exec(block("api.md", "def scores").text, recipe := {})
     table = Task.from_toml(example("tasks.md", "toml")).to_dict() | {"learner": {"name": learner}}
-    task = Task.from_dict(table | {"label": {"classes": label} if label else {"kind": "number"}})
+    number = {"kind": "number", "typical": [0, 8]}
+    task = Task.from_dict(table | {"label": {"classes": label} if label else number})
     colours = {"red": [1, 0, 0], "green": [0, 1, 0], "yellow": [0, 0, 1]}
     async with Peer(task, capacity=9, listen="127.0.0.1:0", http="127.0.0.1:0", period=999) as peer:
         for n, colour in enumerate([*colours] * 3):
