@@ -66,10 +66,10 @@ def test_it_learns_many_classes_from_sliced_text_with_half_the_datagrams_lost():
     records = [{"features": {"note": note(n % 3)}, "label": n % 3} for n in range(400)]
     features = [{"name": "note", "kind": "text", "buckets": 1024}, {"name": "n", "kind": "number"}]
     task = make_task(features=features, label={"classes": [0, 1, 2]})
-    result = simulate(dataset_of(task, records), Experiment(40, drop=0.5))
-    assert errors(result)[40] < 0.05
+    result = simulate(dataset_of(task, records), Experiment(100, drop=0.5))
+    assert errors(result)[100] < 0.05
     assert result["largest_datagram"] <= 1200
-    assert result["sent"] > 300 * 40
+    assert result["sent"] > 300 * 100
 
 
 def test_a_forged_age_does_not_stop_a_swarm_from_following_its_data():

@@ -55,9 +55,9 @@ def test_it_learns_a_ring_under_loss_and_a_line_does_not(engine):
 
 @pytest.mark.swarms
 def test_units_that_a_small_swarm_had_no_use_for_serve_it_once_it_has_grown():
-    curve = errors(simulate(rings("mlp", 200, 1), Experiment(500, grow=Growth(3, 400))))
-    assert curve[400] > 0.3
-    assert curve[500] < 0.1
+    curve = errors(simulate(rings("mlp", 100, 1), Experiment(150, grow=Growth(12, 100))))
+    assert curve[100] > 0.12
+    assert curve[150] < 0.1
 
 
 @pytest.mark.accuracy

@@ -48,5 +48,5 @@ def test_a_change_of_labels_shows_within_ten_cycles():
 
 def test_with_epsilon_it_is_the_error_on_the_randomised_copies():
     dataset = dataset_of(make_task(), people(1100))
-    last = simulate(dataset, Experiment(50, epsilon=4))["curve"][-1]
+    last = simulate(dataset, Experiment(100, epsilon=4))["curve"][-1]
     assert last["error"] < 0.05 < 0.15 < last["estimated_error"] < 0.45

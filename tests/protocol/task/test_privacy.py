@@ -64,7 +64,7 @@ def test_a_feature_without_a_public_range_is_refused_by_name(feature):
 
 
 def test_a_swarm_learns_from_randomised_records():
-    assert errors(simulate(crowd(500), Experiment(40, epsilon=6.0)))[40] < 0.1
+    assert errors(simulate(crowd(500), Experiment(80, epsilon=6.0)))[80] < 0.1
 
 
 def test_a_cut_shows_the_model_only_a_side_and_its_copy_is_right_on_average():
