@@ -57,7 +57,7 @@ class Node:
         if not trainer:
             self.trainer.set_examples(())
         self.overlay: Overlay = (
-            Neighbours(rng, period, advertise)
+            Neighbours(rng, period, advertise, compiled.learner.is_model)
             if neighbours_only
             else NewsCast(rng, period, advertise, families, compiled.learner.is_model)
         )

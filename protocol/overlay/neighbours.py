@@ -19,9 +19,13 @@ def asks_for_a_model(reach: Reachability, is_new: PerPeer) -> PerPeer:
 
 
 class Neighbours(Overlay):
-    def __init__(self, rng: random.Random, period: float, advertised: Address) -> None:
+    def __init__(
+        self, rng: random.Random, period: float, advertised: Address, is_wary: bool
+    ) -> None:
+        """A peer that `is_wary` skips its last target; see `newscast.place_instead`."""
         super().__init__(period, advertised)
-        self._rng = rng
+        self._rng, self._is_wary = rng, is_wary
+        self._skipped: Address | None = None
         self._neighbours: list[Address] = []
         self._own = {advertised}
         self._was_sent_to = False
@@ -50,7 +54,9 @@ class Neighbours(Overlay):
     def begin_cycle(self, now: int, is_new: bool) -> Plan:
         self.tempo.begin_cycle(now)
         self.reach.begin_cycle(self.tempo.patience)
-        target = self._rng.choice(self._neighbours) if self._neighbours else None
+        choices = [each for each in self._neighbours if each != self._skipped] or self._neighbours
+        target = self._rng.choice(choices) if choices else None
+        self._skipped = target if self._is_wary else None
         asks = asks_for_a_model(self.reach, is_new)
         return Plan(target, [], asks, asks, is_hidden=False)
 

@@ -1,5 +1,9 @@
 """Peers that gossip with fixed neighbours only."""
 
+from itertools import pairwise
+
+import pytest
+
 from gossip_learning.peer.diagnosis import diagnose
 from gossip_learning.peer.state.checkpoint import Checkpoint
 from support.tasks import SHORT, TALL, at, estimates, exchange, make_node, make_task, people
@@ -61,3 +65,11 @@ def test_a_peer_that_its_neighbour_does_not_join_is_told_to_check_that():
     nodes = graph([[1], []])
     exchange(nodes, range(12))
     assert "at each neighbour" in diagnose(nodes[0], lambda place: True).problem
+
+
+@pytest.mark.parametrize("learner", ["auto", "pegasos"])
+def test_masked_messages_never_go_to_one_neighbour_twice_in_a_row(learner):
+    """From three in a row, that neighbour could solve for the masks and so for the record."""
+    [node] = graph([[1, 2]], make_task(learner={"name": learner}))
+    targets = [node.overlay.begin_cycle(0, False).target for _ in range(50)]
+    assert any(a == b for a, b in pairwise(targets)) == (learner == "pegasos")
