@@ -77,8 +77,8 @@ class Census(Estimate[Count]):
         self._clock = self._settled_peers = self._settled_records = 0
         self._entries: Integers = np.zeros(SAMPLE_SIZE, np.int32)
         self._is_full = False
-        # What the entries add up to.
-        self._counted_peers = self._counted_records = 0.0
+        # What the entries add up to, and the most records that one of them has.
+        self._counted_peers = self._counted_records = self.most_held = 0.0
         # This peer's entry, and the counts that it has heard in this epoch.
         self._own = self._heard = 0
         # The records behind the peer's model. Unlike the count, this outlasts being cut off.
@@ -195,6 +195,7 @@ class Census(Estimate[Count]):
         places, threshold = best[..., :-1] & 255, best[..., -1:] >> _BITS
         shortfall = np.maximum(threshold - _WEIGHTS.take(places), 0) / _KEY_UNITS
         stands_for = np.exp2(shortfall) * (best[..., :-1] > 0)
+        self.most_held = plain(_COUNTS.take(places.max(axis=-1)))
         self._counted_peers = plain(stands_for.sum(axis=-1))
         self._counted_records = plain(np.vecdot(stands_for, _COUNTS.take(places)))
 

@@ -6,6 +6,7 @@ It minimises what a server would: the mean loss of all the swarm's records, plus
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from gossip_learning.protocol.per_peer import (
     Floats,
     PerPeer,
     along,
+    any_of,
     inner,
     is_not,
     maximum,
@@ -98,6 +100,11 @@ def step(
     scores = model.scores(point, x)
     wrong = _residuals(scores, records.targets, is_number)
     gradient = model.gradient(point, x, wrong * records.shares)
+    if any_of(records.noisy) and not is_number:
+        # --epsilon shrinks the weights but not the bias, so pull the middle towards no opinion.
+        middle = _inputs([replace(block, values=0 * block.values) for block in blocks])[0]
+        lean = model.scores(point, middle) * records.shares
+        gradient += model.gradient(point, middle, lean * along(records.noisy / 2, lean))
     length = inner(gradient, gradient, 1) ** 0.5 + 1e-20
 
     # --epsilon leaves few of a record's values, so each must count for more.

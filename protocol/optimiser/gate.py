@@ -19,6 +19,7 @@ from gossip_learning.protocol.per_peer import (
     any_of,
     inner,
     maximum,
+    minimum,
     plain,
     separate,
     with_row,
@@ -53,7 +54,8 @@ def distances(apart: Floats, learned: Floats, latest: PerPeer, honest: Honest) -
     # A position strays twice as far as a velocity.
     for length, shift, steps in zip(lengths, shifts, (2, 1), strict=True):
         found.append(length / (steps * SLACK * (honest.step + honest.mask * root)))
-        found.append(shift / size / (steps * honest.step + by_chance * length))
+        across = maximum(length**2 - (shift / size) ** 2, (steps * honest.mask * root) ** 2) ** 0.5
+        found.append(shift / size / (steps * honest.step + by_chance * minimum(length, across)))
     return found
 
 

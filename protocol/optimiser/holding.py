@@ -73,8 +73,9 @@ class Holding(State):
             takes_over = is_young & ((own.age == 0) | (_staleness(own.age, received.age) > 1))
             peer, *rest = among(is_taken, self, own, heard, received, found[0], takes_over)
             peer._merge(*rest)
-        # The sender of a stale model has been away or is new, and did no wrong.
-        return is_taken, is_not(is_taken) & (staleness < 0.5)
+        # A stale model's sender has been away, and a near miss may be chance. Neither is blamed.
+        is_far = np.max([*found, flat], axis=0) > 2
+        return is_taken, is_not(is_taken) & is_far & (staleness < 0.5)
 
     def give(self, whole: Share, weights: Floats, loss: PerPeer, has_view: PerPeer) -> None:
         """Sends half of `whole`, but with these `weights` and `loss`, and keeps the other half."""

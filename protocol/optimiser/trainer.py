@@ -40,6 +40,8 @@ from gossip_learning.protocol.per_peer import (
 MASK = 0.7
 # With no arrival in between, a peer's steps add up faster than its masks. It takes at most so many.
 MOST_UNANSWERED = 4
+# No peer's step counts for more than so many usual ones. Where one would, all steps are shorter.
+MOST_SAY = 4
 # A model with a lower loss is worth asking as soon as it is no longer young.
 GOOD_LOSS = 0.3
 
@@ -58,7 +60,7 @@ class MaskedTrainer(Trainer):
         # Whether it needs a swarm with enough records to hide in, and whether it has one.
         self._waits: PerPeer = layout.mask > 0
         self._has_crowd: PerPeer = False
-        self._records_per_peer: PerPeer = 1.0
+        self._mean_held = self._records_per_peer = 1.0
         self._cycles = self._unanswered = 0
         self._has_news = False
 
@@ -68,6 +70,8 @@ class MaskedTrainer(Trainer):
         maturity = minimum(received.maturity, self.maturity)
         step = descent.wrong_step(layout, Crowd(1, held, maturity, self.holdings[0].loss))
         mask = self._mask_size(maturity) * step / minimum(held, layout.batch_size)
+        # The steps of a peer with many records are longer, and add up in its own position.
+        step *= maximum(self.census.most_held / held, 1.0) ** 1.5
         is_taken, is_refused = self.holdings[index].screen(received, Honest(step, mask))
         self._unanswered *= is_not(is_taken)
         self._has_news |= is_taken
@@ -77,7 +81,8 @@ class MaskedTrainer(Trainer):
         if any_of(is_alone):
             among(is_alone, self)[0].census.forget()
         peers, records = self.census.shown()
-        self._records_per_peer = maximum(records, 1.0) / maximum(peers, 1.0)
+        self._mean_held = mean = maximum(records, 1.0) / maximum(peers, 1.0)
+        self._records_per_peer = maximum(mean, self.census.most_held / MOST_SAY)
         is_crowd = (peers > 1.5) & (records > schedule.FEWEST_RECORDS - 0.5)
         self._has_crowd = (is_crowd | is_not(self._waits)) & is_not(is_alone)
         if any_of(self._has_news):
@@ -115,8 +120,9 @@ class MaskedTrainer(Trainer):
             records = maximum(self.census.records, 1.0)
             crowd = Crowd(records, self._records_per_peer, maturity, holdings[0].loss)
             # A peer's latest steps flatter its own records. So it takes its gradient where the
-            # others are, and only with half of the swarm's records where it is itself.
-            point = theirs + (ours - theirs) * along(minimum(2 * self._held / records, 1.0), ours)
+            # others are, and only as one of two peers where it is itself.
+            own_part = minimum(2 * minimum(self._held, crowd.records_per_peer) / records, 1.0)
+            point = theirs + (ours - theirs) * along(own_part, ours)
             push, sensitivity = descent.step(layout, point, layout.first, blocks, crowd)
             part = self._part_to_take(activity, inner(push, push, 1) + sensitivity)
 
@@ -165,7 +171,9 @@ class MaskedTrainer(Trainer):
         largest = maximum(own, 2 * crowd.loss) if self.layout.learner.regression else 1.0
         # While the model is young its loss falls fast, and the mean must follow.
         rate = maximum(RATE * schedule.GROWN / (crowd.maturity + schedule.YOUNG), RATE)
-        rate = minimum(rate / crowd.records_per_peer, 1 / self._held)
+        # A peer with few records counts for more than its share, or one rich peer would be all.
+        usual = (self._mean_held * minimum(self._mean_held, self._held)) ** 0.5
+        rate = minimum(rate / usual, 1 / self._held)
         return rate * self._held * (own - loss), rate * largest
 
     def _pass_on(self, maturity: PerPeer, has_view: PerPeer) -> None:
