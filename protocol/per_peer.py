@@ -5,7 +5,6 @@ with one more leading axis on everything, which has a row for each peer. So a ru
 the end, uses these functions in place of `min`, `if` and `not`, and never mixes two rows.
 """
 
-import functools
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar, Self, TypeAlias, TypeVar, TypeVarTuple
 
@@ -119,10 +118,6 @@ def maximum(a: PerPeer, b: PerPeer) -> PerPeer:
     return np.maximum(a, b) if type(a) is ndarray or type(b) is ndarray else a if a >= b else b
 
 
-def largest(number: PerPeer) -> Any:
-    return number.max() if type(number) is ndarray else number
-
-
 def plain(result: Any) -> PerPeer:
     """Turns one peer's numpy scalar into a Python number, which is faster. Arrays are kept."""
     return result if result.ndim else result.item()
@@ -157,19 +152,6 @@ def along(number: PerPeer, like: Floats) -> Any:
     if type(number) is not ndarray:
         return number
     return number.astype(like.dtype).reshape(-1, *[1] * (like.ndim - 1))
-
-
-def clipped(numbers: Floats, limit: float) -> Floats:
-    """The numbers cut to +-limit. For a short array, `ndarray.clip` takes twice as long."""
-    if numbers.size > 1000:
-        return numbers.clip(-limit, limit)
-    low, high = _limits(limit, numbers.dtype)
-    return np.minimum(np.maximum(numbers, low), high)
-
-
-@functools.cache
-def _limits(limit: float, kind: Any) -> tuple[Floats, Floats]:
-    return np.array(-limit, kind), np.array(limit, kind)
 
 
 def inner(a: Floats, b: Floats, axes: int) -> PerPeer:

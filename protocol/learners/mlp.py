@@ -15,7 +15,7 @@ import numpy as np
 
 from gossip_learning.protocol.learners.auto import Auto, summed_products
 from gossip_learning.protocol.model.formula import Formula, Hidden
-from gossip_learning.protocol.per_peer import Floats, clipped
+from gossip_learning.protocol.per_peer import Floats
 
 OFFSET = 0.6
 # The units see a value only up to this, and leave long tails to the linear part.
@@ -113,5 +113,5 @@ class Mlp(Auto):
     def _levels(self, parameters: Floats, x: Any) -> tuple[Floats, Floats]:
         """What the units see, and their levels by (record, unit)."""
         weights, bias, _ = self._units(parameters)
-        seen = clipped(x[..., : self.dense_columns], CLIP)
+        seen = x[..., : self.dense_columns].clip(-CLIP, CLIP)
         return seen, seen @ weights.mT + bias[..., None, :]

@@ -8,7 +8,7 @@ import numpy as np
 
 from gossip_learning.protocol.errors import DatagramError, Reason
 from gossip_learning.protocol.model.slice import MAX_AGE, MAX_SQUARED_NORM, Slice
-from gossip_learning.protocol.per_peer import Floats, Integers, PerPeer, clipped, unstacked
+from gossip_learning.protocol.per_peer import Floats, Integers, PerPeer, unstacked
 
 # Index and age, then bytes: the weights, which of them are not zero, and the optimiser's numbers.
 PackedSlice: TypeAlias = tuple[int, int, bytes, bytes, bytes]
@@ -96,7 +96,7 @@ class SliceCodec:
     def _coded(self, weights: Floats) -> tuple[Floats, Floats]:
         """The weights in the wire's precision, and for integers, the steps that they count."""
         if not self._integer:
-            return clipped(weights, self._limit).astype(self._type), weights
+            return weights.clip(-self._limit, self._limit).astype(self._type), weights
         largest = np.maximum.reduce(abs(weights), self._within_a_row, keepdims=True, initial=1e-28)
         steps = (largest / self._limit).astype("<f4", copy=False)
         codes = weights / steps
