@@ -3,6 +3,7 @@
 import numpy as np
 
 from gossip_learning.protocol.overlay.neighbours import asks_for_a_model
+from gossip_learning.protocol.overlay.newscast import place_instead
 from gossip_learning.protocol.per_peer import Flags, Indices, Integers
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.arrays.membership import NOBODY, Memberships, Plans
@@ -20,10 +21,14 @@ class Neighbourhoods(Memberships):
         reach, targets = self.reaches[senders], np.full(len(senders), NOBODY)
         reach.begin_cycle()
         rows = np.flatnonzero(self._degrees[senders])
-        places = self._starts[senders[rows]] + self._generator.integers(
-            self._degrees[senders[rows]]
-        )
-        targets[rows], asks = self._neighbours[places], asks_for_a_model(reach, are_new)
+        peers = senders[rows]
+        starts, degrees = self._starts[peers], self._degrees[peers]
+        places = self._generator.integers(degrees)
+        if self._is_wary:
+            again = self._neighbours[starts + places] == self._last_targets[peers]
+            places = np.where(again, place_instead(places, degrees), places)
+        targets[rows] = self._last_targets[peers] = self._neighbours[starts + places]
+        asks = asks_for_a_model(reach, are_new)
         return Plans(senders, targets, np.zeros((len(senders), 0), np.int64), asks, asks)
 
     def known_peers(self) -> Indices:

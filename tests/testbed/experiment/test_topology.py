@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.experiment.topology import make_topology
+from gossip_learning.testbed.simulator.arrays.neighbours import Neighbourhoods
 from gossip_learning.testbed.simulator.engines import simulate
 from support.tasks import crowd
 
@@ -74,3 +75,12 @@ def test_each_part_of_a_split_graph_keeps_to_itself_and_there_is_a_warning(tmp_p
 def test_a_partition_leaves_two_connected_halves_of_a_ring(engine):
     experiment = Experiment(30, topology=make_topology("ring", 8, 0), partition=(0, 30))
     assert simulate(crowd(8), experiment, engine=engine)["curve"][-1]["estimated_peers"] == 4
+
+
+@pytest.mark.parametrize("is_wary", [False, True])
+def test_on_arrays_too_masked_steps_never_go_to_one_neighbour_twice_in_a_row(is_wary):
+    experiment, peers = Experiment(topology=make_topology("grid", 9, 0)), np.arange(9)
+    swarm = Neighbourhoods(9, experiment, is_wary)
+    targets = np.array([swarm.begin_cycle(peers, now, peers < 0).targets for now in range(40)])
+    assert [set(each) for each in targets.T] == [set(experiment.topology.of(n)) for n in peers]
+    assert (targets[1:] != targets[:-1]).all() == is_wary
