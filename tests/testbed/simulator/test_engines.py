@@ -63,9 +63,10 @@ def test_a_lone_peer_sends_nothing_and_learns_from_its_own_records(engine, boots
     ("peers", "mask", "is_warned"), [(9, 1, True), (10, 1, False), (9, 0, False)]
 )
 def test_a_swarm_of_under_ten_records_is_told_that_it_shares_nothing(peers, mask, is_warned):
-    result = simulate(crowd(peers, learner={"mask": mask}), Experiment(30))
+    result = simulate(crowd(peers, learner={"mask": mask}), Experiment(30, audit=True))
     assert any("until it has 10 records" in each for each in result["warnings"]) == is_warned
-    assert (errors(result)[30] > 0.2) == is_warned
+    assert (result["audit"]["messages"] == 0) == is_warned
+    assert errors(result)[30] < 0.2  # if need be, from what each peer learns alone
 
 
 def test_an_option_that_needs_real_datagrams_selects_the_nodes_and_says_so():
