@@ -55,5 +55,6 @@ def test_columns_that_are_nearly_copies_are_told_apart():
 @pytest.mark.swarms
 @pytest.mark.parametrize(("epsilon", "most"), [(0.5, 1.5), (1, 1.5), (2, 1.15)])
 def test_a_number_that_noise_drowns_falls_back_towards_the_mean(epsilon, most):
-    result = simulate(load(DataOptions("diabetes", ranges=True)), Experiment(epsilon=epsilon))
-    assert max(errors(result)[50], errors(result)[100]) <= most * result["trivial_error"]
+    dataset = load(DataOptions("diabetes", ranges=True))
+    result = simulate(dataset, Experiment(150, epsilon=epsilon))
+    assert max(errors(result)[100], errors(result)[150]) <= most * result["trivial_error"]

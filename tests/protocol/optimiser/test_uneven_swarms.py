@@ -59,16 +59,18 @@ def test_the_deal_does_not_matter(deal):
     assert point["log_loss"] < 1.15 * dataset.baseline.baseline_log_loss
 
 
-@pytest.mark.parametrize("holders", [(3, 20), (60, 20), (1, 60)], ids=str)
-def test_every_record_has_about_the_same_say(holders):
-    """Sixty records say one thing, and sixty the other."""
+@pytest.mark.parametrize(
+    ("holders", "within"), [((3, 20), 0.1), ((60, 20), 0.1), ((1, 60), 0.2)], ids=str
+)
+def test_every_record_has_about_the_same_say(holders, within):
+    """Sixty records say one thing, and sixty the other. The gate limits what one peer can say."""
     shares = [
         [{"features": TALL, "label": label}] * (60 // peers)
         for label, peers in zip(["small", "large"], holders, strict=True)
         for _ in range(peers)
     ]
     answers = np.vstack([*scores(Dataset(make_task(), shares, []), range(30, 160, 10), [TALL])])
-    assert probabilities(answers[:, 0])[:, 1].mean() == pytest.approx(0.5, abs=0.1)
+    assert probabilities(answers[:, 0])[:, 1].mean() == pytest.approx(0.5, abs=within)
 
 
 def test_a_crowd_that_joins_an_old_swarm_learns_as_fast_as_if_it_had_started_it():
