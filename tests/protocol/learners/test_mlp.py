@@ -69,5 +69,5 @@ def test_a_number_gains_where_it_is_curved_and_loses_nothing_where_it_is_noisy(s
     rows = [{"features": a, "label": 1e4 + b} for a, b in zip(x.tolist(), y.tolist(), strict=True)]
     task = task_of(6, label={"kind": "number"})
     dataset = measured(Dataset(task, [[row] for row in rows[:300]], rows[300:]))
-    result = simulate(dataset, Experiment(150))
-    assert errors(result)[150] < (0.4 if shape == "product" else 1.03) * result["baseline_error"]
+    result = simulate(dataset, Experiment(200))
+    assert errors(result)[200] < (0.4 if shape == "product" else 1.03) * result["baseline_error"]

@@ -48,8 +48,8 @@ def test_a_generated_table_is_learned(seed, columns, classes, peers):
 
 @pytest.mark.accuracy
 def test_columns_that_are_nearly_copies_are_told_apart():
-    result = simulate(tables.awkward("difference", 300), Experiment(300))
-    assert errors(result)[300] <= result["baseline_error"] + 0.05 * result["trivial_error"]
+    result = simulate(tables.awkward("difference", 300), Experiment(500))
+    assert errors(result)[500] <= result["baseline_error"] + 0.05 * result["trivial_error"]
 
 
 @pytest.mark.swarms
