@@ -102,7 +102,9 @@ def assert_engines_agree(dataset_for, faults):
     print(f"errors {errors - nodes[0]}, traffic {traffic / nodes[1]}, age {age / nodes[2]}")
     assert errors == pytest.approx(nodes[0], abs=0.02)
     assert traffic == pytest.approx(nodes[1], rel=0.05)
-    assert age == pytest.approx(nodes[2], rel=0.1)
+    # Under the optimiser an age is the longest chain of steps, and hosted nodes step a bit early.
+    is_masked = CompiledTask(dataset_for(0).task).learner.is_model
+    assert age == pytest.approx(nodes[2], rel=0.15 if is_masked else 0.1)
 
 
 @pytest.mark.accuracy
