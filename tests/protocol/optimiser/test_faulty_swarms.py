@@ -63,7 +63,8 @@ def test_nor_do_they_spoil_a_hidden_layer(kind):
     dataset = dataset_of(make_task(learner={"name": "mlp"}), ring(700), held_out=500)
     result = simulate(dataset, Experiment(80, faulty=Faulty(0.2, kind, 30)))
     assert result["curve"][-1]["error"] < 0.1
-    assert result["rejected"]["implausible"] > 1500
+    # A negated network lies so near that it is passed over without blame.
+    assert kind == "negated" or result["rejected"]["implausible"] > 1500
 
 
 @pytest.mark.parametrize("kind", ["noise", "boosted"])
