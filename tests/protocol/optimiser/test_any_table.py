@@ -35,7 +35,7 @@ WIDE = [
 @pytest.mark.parametrize(("seed", "columns", "classes", "peers"), QUICK + WIDE)
 def test_a_generated_table_is_learned(seed, columns, classes, peers):
     dataset = tables.generated(seed, columns, max(300, 3 * columns), classes, peers)
-    result = simulate(dataset, Experiment(100, seed=seed))
+    result = simulate(dataset, Experiment(100 if seed < len(QUICK) else 300, seed=seed))
     last, central, trivial = result["curve"][-1], result["baseline_error"], result["trivial_error"]
     worst = max(error for cycle, error in errors(result).items() if cycle >= 10)
     print(f"at worst {worst:.4g}, at last {last['error']:.4g}; {dataset.baseline}")

@@ -1,9 +1,12 @@
 """What a swarm learns depends on which records exist, not on who holds them or when they came."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from gossip_learning.protocol.learning.predictor import Predictor, probabilities
+from gossip_learning.protocol.task.typical import with_typical
 from gossip_learning.testbed.data.dataset import Dataset, load
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.experiment.settings import Experiment, Growth
@@ -109,6 +112,8 @@ def test_a_label_that_is_mostly_zero_keeps_its_mean(peers, learner):
     rng = np.random.default_rng(0)
     x, costs = rng.normal(size=(1100, 2)), rng.lognormal(8, 1, 1100) * (np.arange(1100) % 97 == 0)
     dataset = regression(x, costs, peers, held_out=100, learner=learner)
+    if peers == 1000:  # a lone record's step is limited, so `typical` must reach towards it
+        dataset = replace(dataset, task=with_typical(dataset.task, {}, (-4000, 4000)))
     [predictions] = scores(dataset, [200], x[100:].tolist())
     print(f"mean prediction {predictions.mean():.1f}, mean label {costs[100:].mean():.1f}")
     assert predictions.mean() == pytest.approx(costs[100:].mean(), rel=0.2)
