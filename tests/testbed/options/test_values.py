@@ -31,7 +31,7 @@ def test_python_values_mean_what_their_flags_do():
         "kind": {"zip": "category"},
         "lambda_": np.float64(0.5),
         "header": False,
-        "cycles": np.int64(100),
+        "cycles": np.int64(200),
         "peers": None,
     }
     assert SIMULATE.changed(given) == {
