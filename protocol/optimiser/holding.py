@@ -49,6 +49,7 @@ class Holding(State):
         self.arrivals: PerPeer = 0
         self._latest: PerPeer = 1.0
         self._delivery: PerPeer = 1.0
+        self._mark: PerPeer = 0.0
 
     @property
     def delivery(self) -> PerPeer:
@@ -69,6 +70,9 @@ class Holding(State):
         flat = flatness(received.weights[..., 1, :], honest)
         staleness = _staleness(received.age, own.age)
         is_taken = self._gate.admits([*found, flat, staleness]) & (received.age > 0)
+        # A copy of the last arrival would count its step and its mask twice.
+        mark = received.mass + received.maturity + received.loss
+        is_taken, self._mark = is_taken & (mark != self._mark), mark
         if any_of(is_taken):
             takes_over = is_young & ((own.age == 0) | (_staleness(own.age, received.age) > 1))
             peer, *rest = among(is_taken, self, own, heard, received, found[0], takes_over)

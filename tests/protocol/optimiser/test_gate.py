@@ -18,7 +18,8 @@ SERIALS = itertools.count()
 
 def hear(node, weights=GOOD, counts=(1000, 1000), clock=0, entries=(), **claims):
     """Each from another sender, which is returned. A cycle follows."""
-    serial, claims = next(SERIALS), {"age": 200, "maturity": 200, "mass": 0.5} | claims
+    serial = next(SERIALS)
+    claims = {"age": 200, "maturity": 200, "mass": 0.5, "loss": 0.1 + serial % 2 / 1000} | claims
     row = [clock, *np.rint(np.log2(np.add(counts, 1)) * (1 << 18)), *entries]
     count = b"".join(int(number).to_bytes(3) for number in row)
     body = fields(serial=serial, v4=b"", slices=[slice_of(weights=weights, **claims)], census=count)
@@ -115,3 +116,11 @@ def test_nor_do_forged_entries_without_records():
         hear(node, counts=(1, 1), clock=census.HOPS_PER_EPOCH, entries=entries)
     assert estimates(node)[1] <= 1
     assert node.trainer.census.records > 1000
+
+
+def test_a_copy_of_the_last_arrival_is_not_merged_again():
+    node = member()
+    before = node.trainer.holdings[0].arrivals
+    for _ in range(3):
+        hear(node, loss=0.2)
+    assert node.trainer.holdings[0].arrivals == before + 1

@@ -9,7 +9,7 @@ from sklearn.datasets import load_iris
 
 from gossip_learning.peer.diagnosis import diagnose
 from gossip_learning.protocol.task.typical import typical_for
-from support.datagrams import fields, frame
+from support.datagrams import fields, frame, slice_of
 from support.tasks import at, make_node, make_task
 
 CENTERS = np.array([[0, 0], [4, 0], [2, 3.5]])
@@ -144,12 +144,17 @@ def test_a_slow_peer_that_left_is_forgotten():
     assert [node.overlay.tempo.patience for node in nodes[:2]] == [1, 1]
 
 
+def varied(serial):
+    """Plain copies would be merged once."""
+    return [slice_of(loss=serial / 1e4)]
+
+
 @pytest.mark.parametrize("claim", [0, 1000, 100, 1, 2**64 - 1])
 def test_a_flood_gains_nothing_by_the_period_that_it_claims(claim):
     node = make_node(knows=range(1, 21))
     node.tick(0)
     for serial in range(4000):
-        body = fields(serial=serial, stamp=10 * serial, period=claim)
+        body = fields(serial=serial, stamp=10 * serial, period=claim, slices=varied(serial))
         node.receive(serial / 100, frame(body), at(1))
     # Its burst, and three fair shares of forty periods.
     assert 8 < node.trainer.holdings[0].arrivals <= 8 + 3 * 40 / 20
@@ -163,6 +168,6 @@ def test_nor_does_it_gain_by_being_repeated_or_by_changing_its_claim(claims):
         if serial % 10 == 0:
             node.overlay.introduce([at(n) for n in range(1, 21)], 100 * serial)
             node.tick(serial / 10)
-        body = fields(serial=serial, stamp=100 * serial, period=claim)
+        body = fields(serial=serial, stamp=100 * serial, period=claim, slices=varied(serial))
         node.receive(serial / 10, frame(body), at(1))
     assert 8 < node.trainer.holdings[0].arrivals <= 8 + 3 * 40 / 20
