@@ -146,7 +146,7 @@ def test_a_slow_peer_that_left_is_forgotten():
 
 def varied(serial):
     """Plain copies would be merged once."""
-    return [slice_of(loss=serial / 1e4)]
+    return [slice_of(weights=(0.1, 0.2, 0, 0, 0, 0), loss=serial / 1e4)]
 
 
 @pytest.mark.parametrize("claim", [0, 1000, 100, 1, 2**64 - 1])
