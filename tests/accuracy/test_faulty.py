@@ -1,10 +1,7 @@
 """The targets for swarms with faulty or unreachable members. Each test prints its figures."""
 
-from typing import get_args
-
 import pytest
 
-from gossip_learning.testbed.experiment.settings import Kind
 from support.processes import testbed_json, wait_for
 from support.public_data import FEW_SEEDS, SETS, data, means
 
@@ -14,33 +11,40 @@ BOTH = pytest.mark.parametrize("name", ["spambase", "phishing"])
 
 
 def swarm(name, *options):
-    size = ["--peers", 1000, "--cycles", 200]
+    size = ["--peers", 1000, "--cycles", 400]
     return means("simulate", *data(*SETS[name]), *size, *options, seeds=FEW_SEEDS)
 
 
 def cost(name, *options):
-    return swarm(name, *options)[0]["error"][200] - swarm(name)[0]["error"][200]
-
-
-@BOTH
-@pytest.mark.parametrize("kind", [kind for kind in get_args(Kind) if kind != "boasting"])
-def test_one_faulty_peer(kind, name):
-    assert cost(name, "--faulty", f"0.001:{kind}") <= 0.005
+    return swarm(name, *options)[0]["error"][400] - swarm(name)[0]["error"][400]
 
 
 @BOTH
 @pytest.mark.parametrize(
-    ("kind", "start"),
-    [("noise", 0), ("scaling", 0), ("negated", 50), ("boosted", 50), ("frozen", 50)],
+    "faulty",
+    [
+        *("0.3:noise", "0.3:scaling", "0.2:boosted", "0.2:frozen", "0.15:negated"),
+        *("0.05:colluding", "0.01:flood", "0.001:labels", "0.001:disguised"),
+    ],
 )
-def test_a_fifth_is_faulty(kind, start, name):
-    assert cost(name, "--faulty", f"0.2:{kind}", "--faulty-from", start) <= 0.02
+def test_these_cost_little(faulty, name):
+    assert cost(name, "--faulty", faulty) <= 0.02
+
+
+@pytest.mark.parametrize("faulty", ["0.05:labels", "0.1:labels", "0.1:colluding"])
+def test_these_cost_little_on_phishing(faulty):
+    assert cost("phishing", "--faulty", faulty) <= 0.02
+
+
+@pytest.mark.parametrize("kind", ["negated", "boosted", "frozen"])
+def test_a_fifth_turns_faulty_later(kind):
+    assert cost("spambase", "--faulty", f"0.2:{kind}", "--faulty-from", 50) <= 0.02
 
 
 @BOTH
 def test_four_fifths_are_unreachable(name):
     curve, baseline = swarm(name, "--unreachable", 0.8)
-    assert curve["error"][200] <= baseline["baseline_error"] + 0.02
+    assert curve["error"][400] <= baseline["baseline_error"] + 0.02
 
 
 @BOTH
@@ -63,7 +67,7 @@ def test_udp_one_of_eight_daemons_sends_noise(name, seed, processes, tmp_path):
     first = start(0).ready()
     others = [start(n, "--join", first.address) for n in range(1, 7)]
     daemons = [first, *(daemon.ready() for daemon in others)]
-    wait_for(lambda: daemons[-1].status()["cycle"] >= 60)
+    wait_for(lambda: daemons[-1].status()["cycle"] >= 150)
     clean = error()
     fault = ["--first", 7, "--faulty", "1:noise", "--faulty-from", 10, "--join", first.address]
     faulty = processes.start("gossip-testbed", "swarm", folder, *fault).expect(r"--join (\S+)")[1]

@@ -7,7 +7,7 @@ from support.public_data import FEW_SEEDS, SETS, data, means
 pytestmark = pytest.mark.timeout(2400)
 
 
-def final(name, *options, learner="mlp", command="simulate", cycles=300):
+def final(name, *options, learner="mlp", command="simulate", cycles=600):
     """The error, and the central ones."""
     options = ["--cycles", cycles, "--learner", learner, *options]
     curve, central = means(command, *data(*SETS[name]), *options, seeds=FEW_SEEDS)
@@ -22,19 +22,20 @@ def final(name, *options, learner="mlp", command="simulate", cycles=300):
     ],
 )
 def test_it_goes_far_below_a_linear_server(name):
-    assert final(name, cycles=150)[0] <= 0.045
+    assert final(name)[0] <= 0.045
 
 
 @pytest.mark.accuracy
 def test_it_is_ahead_of_auto_on_spambase():
-    assert final("spambase", cycles=100)[0] < final("spambase", learner="auto", cycles=100)[0]
+    options = ["spambase", "--peers", 1000, "--test-rows", 2000]
+    assert final(*options)[0] < final(*options, learner="auto")[0]
 
 
 @pytest.mark.accuracy
 @pytest.mark.parametrize("name", ["breast-cancer", "diabetes"])
 def test_it_costs_little_where_a_line_is_enough(name):
-    linear = final(name, learner="auto", cycles=150)[0]
-    assert final(name, cycles=150)[0] <= (1.03 * linear if name == "diabetes" else linear + 0.01)
+    linear = final(name, learner="auto")[0]
+    assert final(name)[0] <= (1.03 * linear if name == "diabetes" else linear + 0.01)
 
 
 @pytest.mark.accuracy

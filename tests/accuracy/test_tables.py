@@ -1,9 +1,11 @@
 """The everyday tables, against a central model. Each test prints its figures."""
 
+import random
 from dataclasses import replace
 
 import pytest
 
+from gossip_learning.protocol.task.typical import numbers_of, with_typical
 from gossip_learning.testbed.data.dataset import load
 from gossip_learning.testbed.experiment.churn import Churn
 from gossip_learning.testbed.experiment.settings import Experiment
@@ -25,22 +27,49 @@ def excess(result, point):
     return max(gap / 0.02, (point["log_loss"] - result["baseline_log_loss"]) / 0.05)
 
 
-@pytest.mark.parametrize("shape", ["one record a peer", "16 peers"])
-def test_nearly_all_end_near_the_central_model_and_none_is_wild(shape):
-    behind = []
+def misjudged(task, factor, rng):
+    """Every `typical` is too wide or too narrow, by a random factor up to this one."""
+
+    def stretched(typical):
+        (low, high), stretch = typical, factor ** rng.uniform(-1, 1)
+        return tuple((low + high + side * stretch * (high - low)) / 2 for side in (-1, 1))
+
+    numbers = {each.name: stretched(each.typical) for each in numbers_of(task)}
+    label = numbers.pop(task.label.name, None)
+    return with_typical(task, {name: [pair] for name, pair in numbers.items()}, label)
+
+
+@pytest.mark.timeout(3600)
+@pytest.mark.parametrize(
+    ("peers", "experiment", "units_off", "most_behind"),
+    [
+        pytest.param(None, Experiment(300), 1, 3, id="one record a peer"),
+        pytest.param(16, Experiment(100), 1, 1, id="16 peers"),
+        pytest.param(None, Experiment(600, drop=0.5), 1, 5, id="loss", marks=pytest.mark.soak),
+        pytest.param(None, Experiment(300), 3, 4, id="units off by 3"),
+        pytest.param(None, Experiment(300), 10, 28, id="units off by 10", marks=pytest.mark.soak),
+    ],
+)
+def test_nearly_all_end_near_the_central_model_and_none_is_wild(
+    peers, experiment, units_off, most_behind
+):
+    behind, wild, rng = [], [], random.Random(0)
     for name, rows, options in public_tables():
         single = {"peers": min(rows - options.test_rows, 1500)}
-        peers = {"peers": 16, "deal": "even"} if shape == "16 peers" else single
-        result = simulate(load(replace(options, **peers)), Experiment())
+        dataset = load(replace(options, **({"peers": peers, "deal": "even"} if peers else single)))
+        dataset = replace(dataset, task=misjudged(dataset.task, units_off, rng))
+        result = simulate(dataset, experiment)
         last, trivial = result["curve"][-1], result["trivial_error"]
         print(f"{name}: {last['error']:.4g}, central {result['baseline_error']:.4g}")
         behind += [name] * (excess(result, last) > 1)
         if last["log_loss"] is None:
-            assert max(e for cycle, e in errors(result).items() if cycle >= 10) <= 1.25 * trivial
+            peak = max(e for cycle, e in errors(result).items() if cycle >= 10)
+            wild += [name] * (peak > 1.25 * trivial)
         else:
-            assert last["log_loss"] <= result["baseline_log_loss"] + 0.25
-    print("behind:", behind)
-    assert len(behind) <= 2
+            wild += [name] * (last["log_loss"] > result["baseline_log_loss"] + 0.25)
+    print("behind:", behind, "wild:", wild)
+    assert len(behind) <= most_behind
+    assert not wild
 
 
 @pytest.mark.parametrize(

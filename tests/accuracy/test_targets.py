@@ -70,10 +70,11 @@ def test_breast_cancer():
     assert curve[200] <= baseline + 0.02
 
 
-def test_drift():
+def test_probabilities_recover_as_fast_as_the_error_after_the_labels_flip():
     options = ["--peers", 1000, "--cycles", 500, "--flip-labels-at", 300]
-    curve, _ = mean("simulate", *data(*SPAMBASE), *options)
-    assert curve[500] <= curve[300] + 0.02
+    curve, _ = means("simulate", *data(*SPAMBASE), *options, seeds=FEW_SEEDS)
+    assert curve["error"][500] <= curve["error"][300] + 0.02
+    assert curve["log_loss"][500] <= curve["log_loss"][300] + 0.05
 
 
 def test_privacy():
@@ -116,7 +117,6 @@ def test_udp_agrees_with_the_simulator(faults):
 
 
 def test_udp_spambase_under_all_failures():
-    assert (
-        mean("run", *data(*SPAMBASE), *FAULTS, "--churn", "--peers", 1000, "--cycles", 150)[0][150]
-        <= 0.10
-    )
+    options = [*FAULTS, "--churn", "--peers", 1000, "--cycles", 400]
+    curve, baseline = mean("run", *data(*SPAMBASE), *options)
+    assert curve[400] <= baseline + 0.02
