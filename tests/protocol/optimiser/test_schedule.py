@@ -107,7 +107,8 @@ def test_a_record_takes_no_more_steps_however_long_others_keep_its_peer_awake(mo
 
     def velocities(cycles):
         for now in cycles:
-            body = fields(serial=now, stamp=1000 * now, slices=[slice_of(50 + now, young, 5, 40)])
+            model = slice_of(50 + now, young, 5, 40, loss=now / 100)
+            body = fields(serial=now, stamp=1000 * now, slices=[model])
             node.receive(now, frame(body), at(1))
             yield abs(exchange([node], [now])[0][1].slices[0].weights[1]).max()
 

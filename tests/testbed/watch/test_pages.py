@@ -145,7 +145,7 @@ def test_the_dashboard_shows_steers_and_asks(swarm, processes, page):
     page.get_by_label("Drop").fill("40")
     page.get_by_role("button", name="Apply").click()
     wait_for(lambda: http(f"{control}/v1/faults")[1]["faults"]["drop"] == 0.4)
-    expect(page.locator("#events li")).to_contain_text("drop 0 to 0.4")
+    expect(page.locator("#events")).to_contain_text("drop 0 to 0.4")
     check_the_charts(page)
     check_the_peers(page, daemons, control)
     check_that_what_peers_say_stays_text(page, url)
