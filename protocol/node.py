@@ -29,6 +29,7 @@ from gossip_learning.protocol.wire.slices import PackedSlice
 # The wait between two ticks varies at random: its standard deviation and its limit, in periods.
 JITTER = 0.1
 MAX_JITTER = 0.5
+FIRST_ARRIVALS = 16
 
 
 def wait_in_periods(jitter: PerPeer) -> PerPeer:
@@ -125,7 +126,10 @@ class Node:
 
     @property
     def _is_new(self) -> bool:
-        return bool(self.trainer.is_new)
+        """A device that joins asks for a while, since the replies show it if it is behind a NAT."""
+        is_joining = self.trainer.expects_company and self.compiled.learner.is_model
+        is_early = self.counters.received < FIRST_ARRIVALS * len(self.compiled.layout.codecs)
+        return bool(self.trainer.is_new or (is_joining and is_early))
 
     def _begin_cycle(self) -> None:
         self.trainer.begin_cycle(self.overlay.is_alone, bool(self.overlay.peers()))
