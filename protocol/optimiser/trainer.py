@@ -151,7 +151,9 @@ class MaskedTrainer(Trainer):
 
     def _mask_size(self, maturity: PerPeer) -> PerPeer:
         """The first messages have no other peers' masks in them, and so need larger ones."""
-        return MASK * self.layout.mask * (1 + (1 + maturity) ** -0.5)
+        # A number's residuals never vanish, so its masks must be a little larger too.
+        size = MASK * self.layout.mask * (1 + self.layout.learner.regression / 8)
+        return size * (1 + (1 + maturity) ** -0.5)
 
     def _part_to_take(self, activity: PerPeer, size: PerPeer) -> PerPeer:
         """None of a step that has overflowed, or once the records have had all of theirs."""
