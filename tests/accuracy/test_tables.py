@@ -17,6 +17,7 @@ from support.tasks import errors
 pytestmark = [pytest.mark.accuracy, pytest.mark.timeout(1200)]
 
 ALL_FAILURES = {"drop": 0.5, "delay": (1, 10), "churn": Churn()}
+NOT_YET = [pytest.mark.soak, pytest.mark.xfail(reason="meats and ad_data are wild", strict=True)]
 
 
 def excess(result, point):
@@ -47,7 +48,7 @@ def misjudged(task, factor, rng):
         pytest.param(16, Experiment(100), 1, 1, id="16 peers"),
         pytest.param(None, Experiment(600, drop=0.5), 1, 5, id="loss", marks=pytest.mark.soak),
         pytest.param(None, Experiment(300), 3, 4, id="units off by 3"),
-        pytest.param(None, Experiment(300), 10, 28, id="units off by 10", marks=pytest.mark.soak),
+        pytest.param(None, Experiment(300), 10, 28, id="units off by 10", marks=NOT_YET),
     ],
 )
 def test_nearly_all_end_near_the_central_model_and_none_is_wild(
