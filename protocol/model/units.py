@@ -28,6 +28,8 @@ class Units:
     clip: float
     # Of a usual record, with the 1 that a bias multiplies.
     squared_length: float
+    # Whether zeros are the middle of the data. With a category or a cut they are not.
+    is_centered: bool = False
 
     def values(self, dense: Floats) -> Floats:
         return _learnable((dense - self.center) / self.scale, 0.0).clip(-self.clip, self.clip)

@@ -100,7 +100,7 @@ def step(
     scores = model.scores(point, x)
     wrong = _residuals(scores, records.targets, is_number)
     gradient = model.gradient(point, x, wrong * records.shares)
-    if any_of(records.noisy) and not is_number:
+    if layout.units.is_centered and any_of(records.noisy):
         # --epsilon shrinks the weights but not the bias, so pull the middle towards no opinion.
         middle = _inputs([replace(block, values=0 * block.values) for block in blocks])[0]
         lean = model.scores(point, middle) * records.shares

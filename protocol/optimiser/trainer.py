@@ -150,8 +150,7 @@ class MaskedTrainer(Trainer):
             holding.give(whole, layout.codecs[index].rounded(sent[..., run]), sent_loss, has_view)
 
     def _mask_size(self, maturity: PerPeer) -> PerPeer:
-        """The first messages have no other peers' masks in them, and so need larger ones."""
-        # A number's residuals never vanish, so its masks must be a little larger too.
+        """Larger for a number, whose residuals stay, and at first, with no others' masks around."""
         size = MASK * self.layout.mask * (1 + self.layout.learner.regression / 8)
         return size * (1 + (1 + maturity) ** -0.5)
 

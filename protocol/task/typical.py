@@ -45,7 +45,8 @@ def units_of(task: Task, encoder: Encoder) -> Units:
             if isinstance(feature, Number | Vector) and feature.cut is None:
                 center[at], scale[at] = _center_and_scale(feature)
     if task.label.classes:
-        return Units(center, scale, 0.0, 1.0, CLASS_CLIP, squared_length)
+        is_centered = len(numbers_of(task)) == len(task.features)
+        return Units(center, scale, 0.0, 1.0, CLASS_CLIP, squared_length, is_centered)
     label_center, label_scale = map(float, _center_and_scale(task.label))
     return Units(center, scale, label_center, label_scale, REACH, squared_length)
 
