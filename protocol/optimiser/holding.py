@@ -78,7 +78,7 @@ class Holding(State):
             peer, *rest = among(is_taken, self, own, heard, received, found[0], takes_over)
             peer._merge(*rest)
         # A stale model's sender has been away, and a near miss may be chance. Neither is blamed.
-        is_far = np.max([*found, flat], axis=0) > 2
+        is_far = bool(any_of(is_not(is_taken))) and np.max([*found, flat], axis=0) > 2
         return is_taken, is_not(is_taken) & is_far & (staleness < 0.5)
 
     def give(self, whole: Share, weights: Floats, loss: PerPeer, has_view: PerPeer) -> None:
