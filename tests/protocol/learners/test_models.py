@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gossip_learning.protocol.model.sparse_rows import SparseRows
+from gossip_learning.protocol.optimiser import descent
 from gossip_learning.protocol.task.compiled import CompiledTask
 from support.tasks import make_task
 
@@ -35,7 +35,7 @@ def examples(compiled, rng, count):
 
 
 def inputs(blocks):
-    return SparseRows(blocks[0].values, blocks[1]) if blocks[1:] else blocks[0].values
+    return descent._inputs(blocks)[0]
 
 
 @LEARNERS
