@@ -73,6 +73,7 @@ class Peer:
         self._guard = Guard(open_paths={"/healthz", "/readyz"})
         if self._settings.public_predict:
             self._guard.public_paths.add("/v1/predict")
+            self._guard.public_networks = self._settings.public_to
         self._seeds: dict[str, list[Address]] = {}
 
     async def __aenter__(self) -> Self:

@@ -8,6 +8,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    IPvAnyNetwork,
     model_validator,
 )
 
@@ -59,6 +60,7 @@ class Settings(Checked):
     token_file: Path | None = None
     insecure: bool = False
     public_predict: bool = False
+    public_to: Annotated[tuple[IPvAnyNetwork, ...], BeforeValidator(_as_list)] = ()
     epsilon: Annotated[float, Field(ge=MIN_EPSILON, le=MAX_EPSILON)] | None = None
     # Seconds. Records are always saved at once; this paces the models and the view.
     save_interval: Annotated[float, Field(gt=0)] = 10.0
@@ -79,4 +81,6 @@ class Settings(Checked):
             )
         if self.http and not (self.http.is_loopback or self.token_file):
             raise ValueError(f"HTTP on {self.http} is beyond loopback and needs --token-file")
+        if self.public_to and not self.public_predict:
+            raise ValueError("--public-to goes with --public-predict")
         return self

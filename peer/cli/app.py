@@ -78,6 +78,9 @@ def run(
     token_file: shared.TokenFile = None,
     insecure: shared.Insecure = False,
     public_predict: Annotated[bool, setting("public-predict", "Predict without a token.")] = False,
+    public_to: Annotated[
+        list[str] | None, setting("public-to", "Limits that to these addresses.", "NETWORK")
+    ] = None,
     epsilon: Annotated[
         float | None, setting("epsilon", "Randomise each record: local differential privacy.", "E")
     ] = None,

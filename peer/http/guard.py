@@ -7,7 +7,7 @@ name at this machine, a foreign Host.
 
 import hmac
 import ipaddress
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
 from aiohttp import web
@@ -21,6 +21,8 @@ class Guard:
         # Open paths reveal nothing. Public ones need no token, but are still closed to web pages.
         self.open_paths = set(open_paths)
         self.public_paths: set[str] = set()
+        # If there are any, the paths are public only to these.
+        self.public_networks: Sequence[ipaddress.IPv4Network | ipaddress.IPv6Network] = ()
 
     def refusal(self, path: str, request: web.BaseRequest) -> web.Response | None:
         if path in self.open_paths:
@@ -31,7 +33,13 @@ class Guard:
             return failure("requests from other sites' pages are refused", 403)
         if self.token is None and not _is_literal(host):
             return failure("without a token, the Host must be localhost or an IP address", 403)
-        return None if path in self.public_paths else self.token_refusal(request)
+        is_public = path in self.public_paths and self._is_near(request.remote)
+        return None if is_public else self.token_refusal(request)
+
+    def _is_near(self, remote: str | None) -> bool:
+        if not (self.public_networks and remote):
+            return not self.public_networks
+        return any(ipaddress.ip_address(remote) in network for network in self.public_networks)
 
     def token_refusal(self, request: web.BaseRequest) -> web.Response | None:
         """For what is private even on a public path."""
