@@ -10,6 +10,7 @@ from gossip_learning.protocol.learning.predictor import EVEN, Predictor, require
 from gossip_learning.protocol.model.formula import Formula
 from gossip_learning.protocol.model.slice import Rows
 from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.fit import Tally
 
 # How many numbers are worked on at once, and how many are written out with their names.
 COMPUTED_AT_ONCE = 1 << 17
@@ -75,19 +76,29 @@ class LocalModel:
         named = self._named + len(self._compiled.task.features) if manner.explain else self._named
         return min(SPELLED_AT_ONCE // named or 1, self._batch)
 
-    def predict(self, instances: list[Any], manner: Manner) -> Spelled:
+    def predict(self, instances: list[Any], manner: Manner) -> tuple[Spelled, list[str]]:
+        """The predictions, and notes on the instances."""
         if len(instances) > 1 and len(instances) > self.few(manner):
-            return list(chain.from_iterable(self.predict_many(lambda: [instances], manner)[0]))
-        rows = self._compiled.encoder.rows(instances)
+            parts, _, notes = self.predict_many(lambda: [instances], manner)
+            return list(chain.from_iterable(parts)), notes
+        rows, fit = self._compiled.encoder.rows(instances), self._compiled.fit
+        notes = fit.notes(fit.of_cases(instances, rows), len(instances))
         if manner is PLAIN and self.age:  # the usual question takes the shortest way
-            return self._predictor.predict(rows)
-        return self._answers(rows, manner)
+            return self._predictor.predict(rows), notes
+        return self._answers(rows, manner), notes
 
-    def predict_many(self, parts: Parts, manner: Manner) -> tuple[Iterator[Spelled], int]:
-        """The predictions in parts, and their number. Every error is raised here."""
-        layout, few = self._compiled.layout, self.few(manner)
+    def notes(self, instance: Any) -> list[str]:
+        fit = self._compiled.fit
+        return fit.notes(fit.of_cases([instance], self._compiled.encoder.rows([instance])), 1)
+
+    def predict_many(
+        self, parts: Parts, manner: Manner
+    ) -> tuple[Iterator[Spelled], int, list[str]]:
+        """The predictions in parts, their number, and notes. Every error is raised here."""
+        layout, few, fit = self._compiled.layout, self.few(manner), self._compiled.fit
+        tallies: list[Tally] = []
         batches = self._predictor.predict_batches(
-            lambda: self._batches(parts(), self._batch), manner.voted
+            lambda: self._batches(parts(), self._batch, tallies), manner.voted
         )
         self._require_training()
         spelled = (
@@ -96,8 +107,9 @@ class LocalModel:
             for start in range(0, len(batch), few)
         )
         if manner.explain:  # too many numbers to keep, so the instances are read again
-            spelled = (self._answers(rows, manner) for rows in self._batches(parts(), few))
-        return spelled, sum(map(len, batches))
+            spelled = (self._answers(rows, manner) for rows in self._batches(parts(), few, []))
+        count = sum(map(len, batches))
+        return spelled, count, fit.notes(tallies[0], count)
 
     def table(self, voters: bool) -> dict[str, Any]:
         """What `/v1/model` shows, with arrays for lists, and an iterator over the voters."""
@@ -132,12 +144,18 @@ class LocalModel:
                 prediction["label"] = self._compiled.classes[second >= threshold]
         return predictions
 
-    def _batches(self, parts: Iterable[list[Any]], size: int) -> Iterator[Rows]:
-        first = 0
+    def _batches(
+        self, parts: Iterable[list[Any]], size: int, tallies: list[Tally]
+    ) -> Iterator[Rows]:
+        """Leaves the one tally of all the instances in that list."""
+        first, fit = 0, self._compiled.fit
+        tallies[:] = [fit.nothing]
         for part in parts:
             for start in range(0, len(part), size):
                 batch = part[start : start + size]
-                yield self._compiled.encoder.rows(batch, first=first + start)
+                rows = self._compiled.encoder.rows(batch, first=first + start)
+                tallies[0] += fit.of_cases(batch, rows, first + start) or fit.nothing
+                yield rows
             first += len(part)
             part = batch = []  # or two parts would be held while the next is made
 

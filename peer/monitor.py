@@ -53,7 +53,7 @@ class Monitor:
         self._node = endpoint.node
         self._quiet_until: dict[str, float] = {}
         self._named: set[Address] = set()
-        self._trouble = self._sharing = ""
+        self._trouble = self._sharing = self._misfit = ""
         self._connected = self._trained = False
         self._send_errors = self._diverged = 0
         self._failure: tuple[str | None, float] = (None, 0.0)
@@ -84,7 +84,10 @@ class Monitor:
                 f": {advice}" if advice else "",
             )
 
-    def check(self) -> None:
+    def check(self, misfit: str | None) -> None:
+        if misfit and misfit != self._misfit and self._is_due("misfit"):
+            self._misfit = misfit
+            log.warning("%s; `gossip-peer check TASK --file SAMPLE` suggests a remedy", misfit)
         node, known = self._node, len(self._node.overlay.peers())
         connected = node.counters.received > 0 and not node.overlay.is_alone
         if connected and not self._connected:

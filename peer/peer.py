@@ -28,21 +28,19 @@ from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.resolver import keep_resolving
 from gossip_learning.peer.network.udp import Endpoint, SharingEndpoint, now
 from gossip_learning.peer.plugins import load_plugin
-from gossip_learning.peer.settings import Settings
-from gossip_learning.peer.state.persistence import Persistence, was_taught
+from gossip_learning.peer.settings import MAX_CAPACITY, Settings
+from gossip_learning.peer.state.persistence import Persistence
 from gossip_learning.protocol.errors import InputError, StorageError
 from gossip_learning.protocol.learning.predictor import EVEN
 from gossip_learning.protocol.model.formula import listed
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.task.compiled import CompiledTask
-from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import require_public_ranges
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.task.spellings import as_plain
 from gossip_learning.protocol.validation import validated
 from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.address import Address
-from gossip_learning.readers.records import read_records
 
 # Read at once: an upgrade may replace the files while this peer still runs.
 RELEASE = metadata.version("gossip-learning")
@@ -75,6 +73,7 @@ class Peer:
             self._guard.public_paths.add("/v1/predict")
             self._guard.public_networks = self._settings.public_to
         self._seeds: dict[str, list[Address]] = {}
+        self._bad_secrets = ""
 
     async def __aenter__(self) -> Self:
         async with AsyncExitStack() as stack:
@@ -85,19 +84,25 @@ class Peer:
     async def __aexit__(self, *exception: object) -> None:
         await self._stack.aclose()
 
-    async def teach(self, features: Any, label: Any, id: str | int | None = None) -> None:
-        """Add a record; past the capacity the oldest goes. It is on disk when this returns.
+    async def teach(self, features: Any, label: Any, id: str | int | None = None) -> dict[str, Any]:
+        """Add a record, or replace the one with this `id`. It is on disk when this returns.
 
-        It replaces the record that has the same `id`.
+        The answer is that of `POST /v1/records`.
         """
         record = as_plain({"features": features, "label": label, "id": id})
-        await self._persistence.teach([record], place="")
+        answer = await self._persistence.teach([record], place="")
         await self._models.follow_records()
+        return answer
 
-    async def teach_many(self, records: Iterable[Any]) -> None:
+    async def teach_many(self, records: Iterable[Any]) -> dict[str, Any]:
         """All or none. Each is a dict of "features", "label" and perhaps "id"."""
-        await self._persistence.teach(as_plain(list(records)))
+        answer = await self._persistence.teach(as_plain(list(records)))
         await self._models.follow_records()
+        return answer
+
+    def ids(self) -> list[str]:
+        """Of the records that have one, oldest first."""
+        return [name for name in self._persistence.ids if name]
 
     async def forget(self, id: str | int | EllipsisType = ...) -> None:
         """Erase the record with this id, or without one, all records."""
@@ -127,9 +132,13 @@ class Peer:
         manner = checked_manner(self._compiled, voted, personal, threshold, explain)
         model = self._models.now(personal) if personal else self._models.shared()
         try:
-            return model.predict(instances, manner)
+            predictions, notes = model.predict(instances, manner)
         except InputError:
-            return model.predict(as_plain(instances), manner)
+            predictions, notes = model.predict(instances := as_plain(instances), manner)
+        for instance, prediction in zip(instances, predictions, strict=True) if notes else ():
+            if own := model.notes(instance):
+                prediction["notes"] = own
+        return predictions
 
     @property
     def model_age(self) -> int:
@@ -150,6 +159,8 @@ class Peer:
         node, counters = self._node, self._node.counters
         (peers, records), error = node.trainer.census.shown(), node.trainer.estimated_error
         reachable, problem = diagnose(node, self._endpoint.is_local, self._endpoint.is_late)
+        features, misfit = self._persistence.health
+        problems = self._bad_secrets, misfit, problem or self._monitor.learner_failure
         seen_as = node.overlay.advertised or node.overlay.seen_as
         return {
             "version": RELEASE,
@@ -163,11 +174,13 @@ class Peer:
             "model_age": self.model_age,
             "sharing": node.trainer.sharing,
             "records": len(self._persistence.examples),
+            "pushed_out": self._persistence.pushed_out,
+            "features": features,
             "estimated_peers": round(peers),
             "estimated_records": round(records),
             "estimated_error": None if math.isnan(error) else error,
             **self._models.status(),
-            "capacity": self._settings.capacity,
+            "capacity": self._settings.capacity or MAX_CAPACITY,
             "epsilon": self._settings.epsilon,
             "keys": [key.hex() for key in node.framer.keyring.ids] if node.framer.keyring else [],
             "view": [address.show(peer) for peer in node.overlay.peers()],
@@ -184,15 +197,26 @@ class Peer:
                 address.show(peer): n for peer, n in counters.suspects.most_common()
             },
             "reachable": reachable,
-            "problem": problem or self._monitor.learner_failure,
+            "problem": "; also, ".join(filter(None, problems)) or None,
         }
 
     def reload_secrets(self) -> None:
-        """Read the key and token files again. If either is bad, both stay as they were."""
-        key_file, token_file = self._settings.key_file, self._settings.token_file
-        keyring = new_keyring(read_keys(key_file)) if key_file else None
-        self._guard.token = read_token(token_file) if token_file else None
-        self._node.framer.use_keys(keyring)
+        """Read the key and token files again. One that is bad does not hold the other back.
+
+        It raises an InputError, leaves what it had as it was, and shows in the status's `problem`.
+        """
+        key_file, token_file, failures = self._settings.key_file, self._settings.token_file, []
+        try:
+            self._node.framer.use_keys(new_keyring(read_keys(key_file)) if key_file else None)
+        except InputError as error:
+            failures.append(("keys", error))
+        try:
+            self._guard.token = read_token(token_file) if token_file else None
+        except InputError as error:
+            failures.append(("token", error))
+        self._bad_secrets = "; ".join(f"kept the old {what}: {why}" for what, why in failures)
+        if failures:
+            raise InputError("; ".join(str(why) for _, why in failures))
 
     async def _start(self, stack: AsyncExitStack) -> None:
         settings = self._settings
@@ -238,32 +262,12 @@ class Peer:
             await stack.enter_async_context(finding)
 
     async def _open_state(self, stack: AsyncExitStack) -> None:
-        path, capacity = self._settings.records, self._settings.capacity
-        records, notes, version = (
-            await asyncio.to_thread(self._read, path) if path else ([], [], b"")
-        )
         self._persistence = Persistence(self._node, self._settings)
         stack.push_async_callback(self._persistence.close)
         self._models = Models(self._node, self._persistence)
         stack.callback(self._models.close)
         await self._persistence.open()
         stack.push_async_callback(self._save)
-        if records and await self._persistence.teach_file(records, version):
-            if len(records) > capacity:
-                notes.append(f"kept the last {capacity} of {len(records)} records; see --capacity")
-            for note in notes:
-                log.warning("%s: %s", path, note)
-
-    def _read(self, path: Path) -> tuple[Sequence[Record], list[str], bytes]:
-        changed = path.stat().st_mtime_ns if path.is_file() else time.time_ns()
-        version = os.fsencode(f"{changed} {path.name}")
-        try:
-            return *read_records(path, self._compiled, id_column=self._settings.id_column), version
-        except InputError as error:
-            if was_taught(self._settings.state, version):  # under the task before a migration
-                return [], [], version
-            advice = error.advice and f"{error.advice} to `gossip-peer teach --file`"
-            raise InputError(error.problem, advice) from None
 
     async def _advertised(self, families: Sequence[int]) -> Address:
         if not (name := self._settings.advertise):
@@ -300,7 +304,8 @@ class Peer:
         while True:
             pause = min(max((saved - started) / 10, FIRST_SAVE_PAUSE), self._settings.save_interval)
             await asyncio.sleep(min(pause, CHECK_INTERVAL))
-            self._monitor.check()
+            self._monitor.check(self._persistence.health[1])
+            self._persistence.end_lingering()
             if time.monotonic() - saved >= pause * 0.9:
                 saved = time.monotonic()
                 await asyncio.shield(self._save())

@@ -47,7 +47,8 @@ class Settings(Checked):
     state: Path | None = None
     records: Path | None = None
     id_column: str | None = None
-    capacity: Annotated[int, Field(ge=1, le=MAX_CAPACITY)] = 1
+    # A window over the latest records. Without it, all are kept, up to the limit.
+    capacity: Annotated[int, Field(ge=1, le=MAX_CAPACITY)] | None = None
     period: Period | None = None
     listen: Local = HostPort("127.0.0.1", 7470)
     http: Local | None = None

@@ -41,6 +41,10 @@ class StorageError(OSError):
     """The state folder cannot be read or written. What it held is unchanged."""
 
 
+class DamagedError(StorageError):
+    """The state folder cannot be trusted, and another try will not change that."""
+
+
 class Reason(StrEnum):
     """Why a datagram or its model was dropped. These are keys of `rejected` in a peer's status."""
 

@@ -4,10 +4,9 @@ A task knows only the plain spellings of `protocol.task.spellings`. These are tu
 """
 
 import re
-import unicodedata
 from typing import Literal, NamedTuple, TypeAlias
 
-from gossip_learning.protocol.task.spellings import Scalar, as_number, is_missing, spelling
+from gossip_learning.protocol.task.spellings import as_number, is_missing
 
 Style: TypeAlias = Literal["point", "comma"]
 STYLES: tuple[Style, ...] = ("point", "comma")
@@ -92,9 +91,3 @@ def looks_numeric(cell: object) -> bool:
 def is_marker(cell: object) -> bool:
     """Whether it says that there is no value, as "-" and "unknown" do."""
     return is_missing(cell) or (isinstance(cell, str) and bool(_MARKER.fullmatch(cell)))
-
-
-def loosely(value: Scalar) -> str:
-    """Equal for spellings that differ only in case, width or a final full stop."""
-    text = spelling(unicodedata.normalize("NFKC", str(value)))
-    return spelling(text.casefold().removesuffix(".").removesuffix("\u3002") or text)

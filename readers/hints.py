@@ -4,7 +4,8 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
-from gossip_learning.readers.cells import Style, loosely
+from gossip_learning.protocol.task.spellings import loosely
+from gossip_learning.readers.cells import Style
 
 
 @dataclass(frozen=True)

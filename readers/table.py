@@ -7,8 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from gossip_learning.protocol.errors import InputError, listing, quoted, suggestion
-from gossip_learning.protocol.task.spellings import as_number
-from gossip_learning.readers.cells import loosely
+from gossip_learning.protocol.task.spellings import as_number, loosely
 from gossip_learning.readers.column import Column
 from gossip_learning.readers.hints import Expected, Hints
 from gossip_learning.readers.limits import Limit

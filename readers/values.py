@@ -1,6 +1,5 @@
 """A table's columns as the values of a task's features and label, with a note on each guess."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any
@@ -10,13 +9,13 @@ from gossip_learning.protocol.task.columns import columns_for
 from gossip_learning.protocol.task.schema import Category, Feature, Label, Number, Sparse, Text
 from gossip_learning.protocol.task.spellings import (
     MAX_VALUE,
+    Finder,
     Scalar,
     as_number,
-    finder,
     is_missing,
     spelling,
 )
-from gossip_learning.readers.cells import any_quantity, is_marker, loosely, quantity
+from gossip_learning.readers.cells import any_quantity, is_marker, quantity
 from gossip_learning.readers.formats import svmlight
 from gossip_learning.readers.numbers import NumberReader
 from gossip_learning.readers.packed import NumberValues, OtherValues, Values
@@ -102,22 +101,20 @@ class ValueReader:
 
     def _matched(self, name: str, listed: Sequence[Scalar]) -> Iterator[tuple[Any, int | None]]:
         """Each cell in the spelling that the task knows, and its place in the list."""
-        find, plain = finder(listed), self.plain(name)
-        twins = Counter(map(loosely, listed))
-        alike = {loosely(v): place for place, v in enumerate(listed) if twins[loosely(v)] == 1}
+        find, plain = Finder(listed).position, self.plain(name)
         matches: dict[Any, Scalar] = {}
 
         @lru_cache(4096, typed=True)
         def match(cell: Any) -> tuple[Any, int | None]:
             if cell is not None and (place := find(cell)) is not None:
-                return cell, place
+                if spelling(cell) == spelling(listed[place]):
+                    return cell, place
+                matches[cell] = listed[place]
+                return listed[place], place
             if is_missing(cell):
                 return None, None
             if (place := find(plain(cell))) is not None or not listed:
                 return plain(cell), place
-            if (place := alike.get(loosely(cell))) is not None:
-                matches[cell] = listed[place]
-                return listed[place], place
             return cell, None
 
         yield from map(match, self.scalars(name))
@@ -128,11 +125,17 @@ class ValueReader:
             self.table.note(name, remark, topic="spellings")
 
     def _categories(self, name: str, listed: Sequence[Scalar]) -> Iterator[Any]:
-        """Unlisted ones may be new categories, which is fine, or misspelt ones."""
+        """An unlisted one may be a new category, which is fine, or a misspelt one."""
         remark = f"column {quoted(name)}: a category that the task does not list counts as missing"
-        for (cell, place), line in zip(self._matched(name, listed), self.table.lines, strict=True):
+        refuse_near_miss = lru_cache(4096)(Finder(listed).refuse_near_miss)
+        for row, (cell, place) in enumerate(self._matched(name, listed)):
             if listed and cell is not None and place is None:
-                self.table.note_row(remark, line)
+                try:
+                    refuse_near_miss(cell)
+                except InputError as error:
+                    advice = "if it is another category, give its spelling with --missing"
+                    raise self.table.error(row, f"column {quoted(name)}: {error}", advice) from None
+                self.table.note_row(remark, self.table.lines[row])
             yield cell
 
     def _classes(self, name: str, classes: Sequence[Scalar]) -> Iterator[Scalar | None]:

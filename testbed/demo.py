@@ -109,6 +109,7 @@ async def _start_whole_peers(
             via=hosting.via,
             key_file=key_file,
             period=swarm.period,
+            capacity=1,
         )
         await stack.enter_async_context(peer)
         await peer.teach(record["features"], record["label"])

@@ -2,7 +2,8 @@
 
 import json
 import os
-import sys
+import signal
+from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any
 from urllib.parse import quote
@@ -10,7 +11,7 @@ from urllib.parse import quote
 import typer
 
 from gossip_learning.peer.cli import options as shared
-from gossip_learning.peer.cli.cases import given_cases, warn_of_unlisted
+from gossip_learning.peer.cli.cases import flaws, given_cases, show_notes
 from gossip_learning.peer.cli.lifecycle import (
     prepare_for_daemon,
     run_command,
@@ -20,12 +21,12 @@ from gossip_learning.peer.cli.lifecycle import (
 from gossip_learning.peer.cli.option_groups import with_groups
 from gossip_learning.peer.cli.options import setting
 from gossip_learning.peer.http.client import Client
-from gossip_learning.protocol.errors import InputError, printable
+from gossip_learning.protocol.errors import InputError, printable, quoted
 from gossip_learning.protocol.task.spellings import as_id
 from gossip_learning.readers.hints import Hints
 
 DEFAULT_URL = "http://127.0.0.1:7471"
-BATCH_SIZE = 200
+BATCH_SIZE, MAX_NOTES = 200, 6
 # The predictor's default threshold. Importing it from there would load numpy for every command.
 EVEN = 0.5
 
@@ -33,7 +34,9 @@ Features = Annotated[
     list[str] | None,
     typer.Argument(help="NAME=VALUE pairs, or JSON. Without any, standard input is the file."),
 ]
-File = Annotated[Path | None, typer.Option(help="A table: CSV, JSON or another format.")]
+Files = Annotated[
+    list[Path] | None, typer.Option(help="A table: CSV, JSON or another format. May be repeated.")
+]
 Personal = Annotated[
     bool, typer.Option("--personal", help="The swarm's model, corrected by the peer's own records.")
 ]
@@ -41,9 +44,9 @@ Threshold = Annotated[
     float,
     typer.Option(min=0, max=1, help="The probability from which the second class is answered."),
 ]
-Id = Annotated[str | None, typer.Option("--id", metavar="ID", help="The record's id.")]
 
 app = shared.new_app("One gossip-learning peer, and the commands that talk to it.")
+command = app.command(cls=shared.OnceEach)
 
 
 def client_options(
@@ -53,7 +56,7 @@ def client_options(
     return Client(url, shared.token_in(token_file))
 
 
-@app.command()
+@command
 def run(
     task: Annotated[Path, setting("task", "The swarm's task.toml.", "FILE")],
     state: Annotated[Path, setting("state", "Where records, models and the view are kept.", "DIR")],
@@ -61,7 +64,9 @@ def run(
     id_column: Annotated[
         str | None, setting("id-column", "The column of ids in --records.", "COLUMN")
     ] = None,
-    capacity: Annotated[int, setting("capacity", "How many records to hold.")] = 1,
+    capacity: Annotated[
+        int | None, setting("capacity", "Hold only the latest N records. Default: all.", "N")
+    ] = None,
     period: Annotated[float | None, setting("period", "Overrides the task's.", "SECONDS")] = None,
     listen: Annotated[str, setting("listen", "For gossip.", "HOST:PORT")] = "127.0.0.1:7470",
     http: Annotated[str, setting("http", "For the API.", "HOST:PORT")] = "127.0.0.1:7471",
@@ -101,11 +106,11 @@ def run(
         run_loop(serve(settings.pop("task"), settings))
 
 
-@app.command()
+@command
 @with_groups(client=client_options, hints=shared.reading_options)
 def predict(
     features: Features = None,
-    file: File = None,
+    file: Files = None,
     voted: Annotated[bool, typer.Option("--voted", help="Let the model cache vote.")] = False,
     personal: Personal = False,
     threshold: Threshold = EVEN,
@@ -118,16 +123,22 @@ def predict(
     hints: Hints,
 ) -> None:
     """Ask a running peer for predictions: one line for each case."""
-    cases = given_cases(client, features, file, hints, labelled=False)
+    cases = iter(given_cases(client, features, file, hints, labelled=False))
     manner = {"voted": voted, "personal": personal, "explain": explain, "threshold": threshold}
     predictions: list[Any] = []
-    for start in range(0, len(cases), BATCH_SIZE):
-        instances = [case["features"] for case in cases[start : start + BATCH_SIZE]]
+    notes: list[str] = []
+    while instances := [case["features"] for case in islice(cases, BATCH_SIZE)]:
         answer = client.call("POST", "/v1/predict", {"instances": instances} | manner)
+        first, last = len(predictions) + 1, len(predictions) + len(instances)
+        notes += (f"cases {first} to {last}: " * (last > 1) + n for n in answer.get("notes", ()))
         # Printed at the end, so that a failure leaves no part of the answers to pass for all.
         for each in answer["predictions"]:
             predictions.append(each if as_json else _line(each, threshold != EVEN))
-    print(json.dumps(answer | {"predictions": predictions}) if as_json else "\n".join(predictions))
+    show_notes(
+        [*notes[:MAX_NOTES], *[f"and {len(notes) - MAX_NOTES} more"] * (len(notes) > MAX_NOTES)]
+    )
+    answer |= {"predictions": predictions} | ({"notes": notes} if notes else {})
+    print(json.dumps(answer) if as_json else "\n".join(predictions))
 
 
 def _line(prediction: dict[str, Any], has_threshold: bool) -> str:
@@ -143,13 +154,13 @@ def _line(prediction: dict[str, Any], has_threshold: bool) -> str:
     return "\t".join(cells)
 
 
-@app.command()
+@command
 @with_groups(client=client_options, hints=shared.reading_options)
 def teach(
     features: Features = None,
     label: Annotated[str | None, typer.Option(help="The label of the given features.")] = None,
-    id: Id = None,
-    file: File = None,
+    id: Annotated[str | None, typer.Option("--id", metavar="ID", help="The record's id.")] = None,
+    file: Files = None,
     id_column: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="The file's column of ids.")
     ] = None,
@@ -158,7 +169,7 @@ def teach(
     as_json: shared.Json = False,
     hints: Hints,
 ) -> None:
-    """Give a running peer a record, or each one in a file. A record replaces one with its id."""
+    """Give a running peer a record, or all in a file or none. A record replaces one with its id."""
     stated = {key: value for key, value in (("label", label), ("id", id)) if value is not None}
     if is_file := features in (None, [], ["-"]):
         if label is not None:
@@ -167,30 +178,47 @@ def teach(
             raise InputError("--id goes with features as arguments; for a file, give --id-column")
     elif id_column is not None:
         raise InputError("--id-column goes with a file; for one record, give --id")
-    records = given_cases(client, features, file, hints, True, id_column)
-    if is_file:
-        answer = client.teach(records)
-    elif "label" in (record := records[0] | stated):
-        answer = client.call("POST", "/v1/records", record)
-        if isinstance(record["features"], dict):
-            warn_of_unlisted(client.call("GET", "/v1/task"), record["features"])
-    else:
-        raise InputError("give the record's label with --label")
-    if len(records) > answer["records"]:
-        print(f"only the last {answer['records']} fit the peer's --capacity", file=sys.stderr)
-    print(json.dumps(answer) if as_json else f"records held: {answer['records']}")
+    try:
+        records = given_cases(client, features, file, hints, True, id_column)
+        body = client.upload(records) if is_file else next(iter(records)) | stated
+        if not is_file and "label" not in body:
+            raise InputError("give the record's label with --label")
+        # This request keeps them all. From here on, stopping would leave the user in doubt.
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+    except KeyboardInterrupt:
+        show_notes(["interrupted; no record was taught"])
+        raise
+    answer = client.call("POST", "/v1/records", body)
+    show_notes(answer.get("notes", ()))
+    pushed = f"; pushed out: {answer['pushed_out']}" * bool(answer["pushed_out"])
+    print(json.dumps(answer) if as_json else f"records held: {answer['records']}{pushed}")
 
 
-@app.command()
+@command
 @with_groups(client=client_options)
-def forget(id: Id = None, *, client: Client, as_json: shared.Json = False) -> None:
-    """Erase a running peer's records, or with --id, one of them."""
-    last = "" if id is None else "/" + quote(as_id(id), safe="").replace(".", "%2E")
-    answer = client.call("DELETE", f"/v1/records{last}")
+def forget(
+    id: Annotated[
+        list[str] | None, typer.Option("--id", metavar="ID", help="A record's id. May be repeated.")
+    ] = None,
+    *,
+    client: Client,
+    as_json: shared.Json = False,
+) -> None:
+    """Erase a running peer's records, or with --id, some of them."""
+    paths = {name: "/" + quote(as_id(name), safe="").replace(".", "%2E") for name in id or ()}
+    failures = []
+    for name, path in (paths or {"": ""}).items():
+        try:
+            answer = client.call("DELETE", f"/v1/records{path}")
+        except InputError as error:  # a mistyped id must not keep the other records
+            failures.append(f"--id {quoted(name)}: " * (len(paths) > 1) + str(error))
+    if failures:
+        others = ["the others were forgotten"] * (len(failures) < len(paths))
+        raise InputError("; ".join(failures + others))
     print(json.dumps(answer) if as_json else f"records held: {answer['records']}")
 
 
-@app.command()
+@command
 @with_groups(client=client_options)
 def status(
     personal: Annotated[
@@ -206,6 +234,7 @@ def status(
         print(json.dumps(answer))
         return
     width = max(map(len, answer), default=0)
+    answer["features"] = flaws(answer.get("features", {}))
     for name, value in answer.items():
         items = [f"{key} {n}" for key, n in value.items()] if isinstance(value, dict) else value
         shown = ", ".join(items) if isinstance(items, list) else items
@@ -213,7 +242,7 @@ def status(
         print(f"{name:{width}} {'none' if shown in (None, '') else printable(shown)}")
 
 
-@app.command()
+@command
 @with_groups(client=client_options)
 def export(
     out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")],
@@ -232,7 +261,7 @@ def export(
     print(f"wrote {printable(out)}: model age {table['model_age']}")
 
 
-@app.command()
+@command
 def migrate(
     state: Annotated[Path, setting("state", "The state folder of a stopped peer.", "DIR")],
     task: Annotated[Path | None, setting("task", "The new task.toml.", "FILE")] = None,
@@ -272,22 +301,33 @@ def migrate(
     print(json.dumps(vars(outcome)) if as_json else "\n".join(map(printable, outcome.lines())))
 
 
-@app.command()
+@command
+@with_groups(hints=shared.reading_options)
 def check(
-    learner: Annotated[
-        str, typer.Argument(help="A plug-in's file, or an installed learner's name.")
-    ],
+    what: Annotated[
+        str | None, typer.Argument(help="A TASK.toml, a PLUGIN.py or an installed learner's name.")
+    ] = None,
+    file: Annotated[Path | None, typer.Option(help="A sample of records for the task.")] = None,
+    key_file: shared.KeyFile = None,
+    token_file: shared.TokenFile = None,
+    plugin: shared.Plugins = None,
+    *,
+    as_json: shared.Json = False,
+    hints: Hints,
 ) -> None:
-    """Try a learner of your own on made-up records."""
-    from gossip_learning.peer.learner_check import check_learner
-    from gossip_learning.peer.plugins import load_plugin
+    """Check a task and how a sample fits it, a learner of your own, or key and token files."""
+    from gossip_learning.peer.cli import checks
 
-    for name in load_plugin(Path(learner)) if learner.lower().endswith(".py") else [learner]:
-        check_learner(name)
-        print(f"{printable(name)}: ok")
+    if what and (what.lower().endswith(".toml") or file):
+        checks.check_task(Path(what), file, hints, as_json)
+    elif file or not (what or key_file or token_file):
+        raise InputError("name a task file, a plug-in or a learner, or give --key-file")
+    elif what:
+        checks.check_learners(what)
+    checks.check_secrets(key_file, token_file)
 
 
-@app.command()
+@command
 def keygen() -> None:
     """Print a new key. It also serves as a token."""
     from gossip_learning.protocol.wire.keys import KEY_SIZE, spell_key

@@ -50,7 +50,7 @@ def _give_freed_memory_back() -> None:
 def _reload(peer: Peer) -> None:
     try:
         peer.reload_secrets()
-    except InputError as error:
-        log.error("kept the old keys and token: %s", error)
+    except InputError:
+        log.error("%s", peer.status()["problem"])
     else:
         log.info("reloaded; key ids: %s", ", ".join(peer.status()["keys"]) or "none")

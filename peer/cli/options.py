@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
+from typer.core import TyperCommand
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.readers.hints import Hints
@@ -84,6 +85,19 @@ def token_in(path: Path | None) -> str | None:
     from gossip_learning.peer.config import read_token
 
     return read_token(path)
+
+
+class OnceEach(TyperCommand):
+    """Refuses an option that takes one value and is given two. By default the last would win."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given = self.make_parser(ctx).parse_args(list(args))[2]
+        for option in given:
+            if given.count(option) > 1 and not (
+                option.multiple or getattr(option, "is_flag", False)
+            ):
+                raise InputError(f"{option.opts[0]} takes one value, and is given more than once")
+        return super().parse_args(ctx, args)
 
 
 def new_app(summary: str) -> typer.Typer:

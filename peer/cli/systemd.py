@@ -1,4 +1,4 @@
-"""What the daemon tells systemd, as in sd_notify(3). Without a `Type=notify` unit, nothing."""
+"""What the daemon tells systemd: that it is ready, as in sd_notify(3), or not worth a restart."""
 
 import os
 import socket
@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from gossip_learning.peer.network.hosts import UnavailableError
-from gossip_learning.protocol.errors import InputError, printable
+from gossip_learning.protocol.errors import DamagedError, InputError, printable
 
 # EX_CONFIG of sysexits.h. The unit lists it in RestartPreventExitStatus.
 MISTAKE = 78
@@ -27,8 +27,8 @@ def no_restart_after_a_mistake() -> Iterator[None]:
     """Gives an exit status of its own to a failure that another try would only repeat."""
     try:
         yield
-    except InputError as error:
-        if "NOTIFY_SOCKET" not in os.environ or isinstance(error, UnavailableError):
+    except (InputError, DamagedError) as error:
+        if isinstance(error, UnavailableError):
             raise
         print(f"error: {printable(error)}", file=sys.stderr)
         sys.exit(MISTAKE)

@@ -1,6 +1,7 @@
 """The peer's routes."""
 
 import asyncio
+import heapq
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -17,6 +18,7 @@ from gossip_learning.peer.http.guard import Guard
 from gossip_learning.peer.http.router import Route, id_in, router, switch
 from gossip_learning.peer.http.server import Handler, failure, health, reply
 from gossip_learning.peer.http.streaming import stream
+from gossip_learning.peer.http.uploads import Uploads
 from gossip_learning.peer.http.usage import Usage
 from gossip_learning.peer.local_model import NOT_READY, LocalModel, Manner, Parts, checked_manner
 from gossip_learning.peer.models import Models
@@ -25,6 +27,8 @@ from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.learning.predictor import EVEN
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.validation import validated
+
+IDS_PER_PAGE = 1000
 
 
 class Served(NamedTuple):
@@ -60,6 +64,11 @@ def _instances(data: bytes) -> Iterator[list[Any]]:
     yield _question(data)[0].instances
 
 
+def _answer(predictions: Any, model: LocalModel, notes: list[str]) -> dict[str, Any]:
+    answer = {"predictions": predictions, "model_age": model.age}
+    return answer | {"notes": notes} if notes else answer
+
+
 class NewRecord(_Body):
     features: Any
     label: Any
@@ -68,12 +77,14 @@ class NewRecord(_Body):
 
 class NewRecords(_Body):
     records: Annotated[list[Any], Field(max_length=MAX_BATCH)]
+    more: bool = False
+    upload: str | None = None
 
 
 class Routes:
     def __init__(self, peer: Served, guard: Guard) -> None:
         self.usage = Usage()
-        self._peer, self._guard = peer, guard
+        self._peer, self._guard, self._uploads = peer, guard, Uploads()
 
     async def predict(self, request: web.BaseRequest) -> web.StreamResponse:
         data = await read(request)
@@ -84,18 +95,18 @@ class Routes:
         manner = checked_manner(self._peer.compiled, *options)
         model = self._peer.models.at_hand(manner.personal)
         if model and parts is None and len(question.instances) <= model.few(manner):
-            few = model.predict(question.instances, manner)
+            few, notes = model.predict(question.instances, manner)
             self.usage.predictions += len(few)
-            return reply({"predictions": few, "model_age": model.age})
+            return reply(_answer(few, model, notes))
         # While it waits for its turn it keeps only its text, and its model is chosen afterwards.
         parts = parts or partial(_instances, data)
         del question, model
         return await self._stream(request, manner.personal, partial(self._many, parts, manner))
 
     def _many(self, parts: Parts, manner: Manner, model: LocalModel) -> dict[str, Any]:
-        predictions, count = model.predict_many(parts, manner)
+        predictions, count, notes = model.predict_many(parts, manner)
         self.usage.predictions += count
-        return {"predictions": predictions, "model_age": model.age}
+        return _answer(predictions, model, notes)
 
     async def _stream(
         self, request: web.BaseRequest, personal: bool, make: Callable[[LocalModel], Any]
@@ -105,16 +116,31 @@ class Routes:
         return await stream(request, lambda: make(self._peer.models.last(personal)))
 
     async def teach(self, request: web.BaseRequest) -> web.Response:
-        keys, persistence = [*NewRecord.model_fields, "records"], self._peer.persistence
+        keys, persistence = (
+            [*NewRecord.model_fields, *NewRecords.model_fields],
+            self._peer.persistence,
+        )
         content, parts = batch_of(await read(request), keys, "records")
         if "records" not in content:
-            await persistence.teach([dict(validated(NewRecord, content))], place="")
-        elif len(content) > 1:
+            return reply(await persistence.teach([dict(validated(NewRecord, content))], place=""))
+        if content.keys() & NewRecord.model_fields:
             raise InputError("give either one record, or many under records and nothing else")
-        else:
-            records = validated(NewRecords, content).records
-            await persistence.teach(chain.from_iterable(parts()) if parts else records)
-        return self._count()
+        body = validated(NewRecords, content)
+        records = chain.from_iterable(parts()) if parts else body.records
+        lesson = (
+            persistence.new_lesson() if body.upload is None else self._uploads.take(body.upload)
+        )
+        if not body.more:
+            return reply(await persistence.teach(records, lesson=lesson))
+        await persistence.prepare(lesson, records)
+        return reply({"records": len(persistence.examples), "upload": self._uploads.put(lesson)})
+
+    async def ids(self, request: web.BaseRequest) -> web.Response:
+        """In the order of their text, so that a change between two pages makes none go missing."""
+        held, after = self._peer.persistence.ids, request.query.get("after", "")
+        page = heapq.nsmallest(IDS_PER_PAGE + 1, (name for name in held if name and name > after))
+        following = page[-2] if len(page) > IDS_PER_PAGE else None
+        return reply({"ids": page[:IDS_PER_PAGE], "next": following, "records": len(held)})
 
     async def forget_all(self, request: web.BaseRequest) -> web.Response:
         await self._peer.persistence.forget_all()
@@ -174,6 +200,7 @@ def create_api(peer: Served, guard: Guard) -> Handler:
         {
             "/v1/predict": {"POST": Route(routes.predict, has_body=True)},
             "/v1/records": {
+                "GET": Route(routes.ids, parameters=["after"]),
                 "POST": Route(routes.teach, has_body=True),
                 "DELETE": Route(routes.forget_all),
             },

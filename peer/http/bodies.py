@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from aiohttp import HttpVersion11, web
 from aiohttp.http import HttpProcessingError
+from jiter import from_json
 from numpy.typing import NDArray
-from pydantic_core import from_json
 
 from gossip_learning.peer.http import MAX_BATCH, MAX_BODY
 from gossip_learning.peer.http.connections import server_of
@@ -112,9 +112,9 @@ def _parsed(data: bytes, place: str) -> Any:
         reason = f"{place} has too many values: about a million fit, or 360,000 with names"
         raise web.HTTPRequestEntityTooLarge(MAX_BODY, len(data), reason=reason)
     try:
-        return from_json(data, allow_inf_nan=False)
+        return from_json(data, allow_inf_nan=False, catch_duplicate_keys=True)
     except ValueError as error:
-        raise InputError(f"{place} is not valid JSON: {error}") from None
+        raise InputError(f"{place} is not valid JSON: {str(error)[:200]}") from None
 
 
 def _marks(data: bytes) -> NDArray[np.uint8]:

@@ -8,9 +8,10 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from gossip_learning.peer.http import MAX_BATCH, MAX_BODY
-from gossip_learning.protocol.errors import InputError, counted, quoted
+from gossip_learning.protocol.errors import InputError, quoted
 
-TIMEOUT = 30.0
+# Seconds. A small device may need minutes to store a large file.
+TIMEOUT, TIMEOUT_OF_CHANGES = 30.0, 600.0
 
 
 def base_url(text: str) -> str:
@@ -43,6 +44,9 @@ class Client:
         try:
             connection = connect(parts.netloc, timeout=TIMEOUT)
             try:
+                connection.connect()
+                if method != "GET" and path.startswith("/v1/records"):
+                    connection.sock.settimeout(TIMEOUT_OF_CHANGES)
                 connection.request(method, parts.path + path, body, self._headers)
                 response = connection.getresponse()
                 answer = json.loads(response.read())
@@ -60,22 +64,19 @@ class Client:
             raise InputError(str(answer.get("error", response.reason)))
         return answer
 
-    def teach(self, records: Iterable[Any]) -> Any:
-        """In as few requests as will hold them. Each request is one transaction."""
-        taught = 0
-        try:
-            for batch in _batches(records):
-                answer = self.call("POST", "/v1/records", {"records": batch})
-                taught += len(batch)
-        except InputError as error:
-            done = f"; the first {counted(taught, 'record')} had been taught" * bool(taught)
-            raise InputError(f"{error}{done}") from None
-        return answer
+    def upload(self, records: Iterable[Any]) -> dict[str, Any]:
+        """Sends all but the last part, and returns that. The peer keeps none until it has it."""
+        batches = _batches(records)
+        body = {"records": next(batches)}
+        for batch in batches:
+            name = self.call("POST", "/v1/records", body | {"more": True})["upload"]
+            body = {"records": batch, "upload": name}
+        return body
 
 
 def _batches(records: Iterable[Any]) -> Iterator[list[Any]]:
     batch: list[Any] = []
-    room = whole = MAX_BODY - len('{"records": []}')
+    room = whole = MAX_BODY - 100  # for the body's other keys
     for record in records:
         size = len(json.dumps(record)) + len(", ")
         if batch and (size > room or len(batch) == MAX_BATCH):

@@ -26,6 +26,7 @@ _COUNTERS = {
     "sent_bytes": ("sent_bytes", "Bytes of UDP payload sent"),
     "send_errors": ("send_errors", "Datagrams that could not be sent"),
     "received": ("datagrams_received", "Datagrams accepted"),
+    "pushed_out": ("records_pushed_out", "Records that --capacity has pushed out"),
 }
 
 
@@ -57,6 +58,15 @@ class _StatusCollector(Collector):
         yield GaugeMetricFamily("gossip_view_size", "Peers in the view", len(status["view"]))
         meaning = "0 if this peer hears only replies to its own datagrams, or nothing"
         yield GaugeMetricFamily("gossip_reachable", meaning, bool(status["reachable"]))
+        yield GaugeMetricFamily(
+            "gossip_problem", "1 if the status has one", bool(status["problem"])
+        )
+        meaning = "The share of records whose value is missing, unlisted or outside"
+        shares = GaugeMetricFamily("gossip_feature_share", meaning, labels=["feature", "state"])
+        for name, states in status["features"].items():
+            for state, share in states.items():
+                shares.add_metric([name, state], share)
+        yield shares
 
 
 class _UsageCollector(Collector):

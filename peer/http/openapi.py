@@ -17,6 +17,7 @@ _STRING = {"type": "string"}
 _SCALAR = {"type": ["string", "number", "boolean"]}
 _VALUE = {"type": ["number", "null"], "minimum": -MAX_VALUE, "maximum": MAX_VALUE}
 _SWITCH = {"type": "boolean", "default": False}
+_NOTES = {"type": "array", "items": _STRING}
 _ID = {"type": "string", "minLength": 1, "maxLength": LONGEST_ID}
 _EARLY = _SWITCH | {"description": "Give the swarm's model even if it is not yet worth asking"}
 _PERSONAL = _SWITCH | {"description": "Correct the model by this peer's records. Needs the token"}
@@ -54,14 +55,23 @@ def describe(task: Task) -> Schema:
         contributions=_mapping(_NUMBER),
         base=_NUMBER,
     )
-    answer = _object({"predictions": _array(prediction), "model_age": _COUNT})
+    answer = _object({"predictions": _array(prediction), "model_age": _COUNT}, notes=_NOTES)
     count, ok = _object({"records": _COUNT}), _object({"status": _STRING})
     name = _ID | {
         "type": ["string", "integer", "null"],
         "description": "Replaces its earlier record",
     }
     record = _closed({"features": features, "label": label}, id=name)
-    records = {"oneOf": [record, _closed({"records": _array(record) | {"maxItems": MAX_BATCH}})]}
+    many = _closed(
+        {"records": _array(record) | {"maxItems": MAX_BATCH}},
+        more=_SWITCH | {"description": "Keep none until a request without this completes them"},
+        upload={"type": ["string", "null"], "description": "From the answer to the part before"},
+    )
+    records = {"oneOf": [record, many]}
+    taught = _object({"records": _COUNT}, pushed_out=_COUNT, notes=_NOTES, upload=_STRING)
+    page = _object({"ids": _array(_ID), "next": {"type": ["string", "null"]}, "records": _COUNT})
+    ids = _operation("A page of the ids that are held", page)
+    ids |= _query(after=_STRING | {"description": "The `next` of the page before"})
     forget = _operation("Forget one record", count, None, "404", "507")
     forget["parameters"] = [{"name": "id", "in": "path", "required": True, "schema": _ID}]
     model = _operation("The model", _model(), None, "503")
@@ -84,7 +94,8 @@ def describe(task: Task) -> Schema:
         "paths": {
             "/v1/predict": {"post": _operation("Predict locally", answer, question, "503")},
             "/v1/records": {
-                "post": _operation("Add a record, or many: all or none", count, records, "507"),
+                "get": ids,
+                "post": _operation("Add a record, or many: all or none", taught, records, "507"),
                 "delete": _operation("Forget all records", count, None, "507"),
             },
             "/v1/records/{id}": {"delete": forget},
@@ -157,7 +168,7 @@ def _model() -> Schema:
 
 def _status() -> Schema:
     counts = "cycle model_age records capacity sent sent_bytes send_errors received"
-    counts += " estimated_peers estimated_records"
+    counts += " estimated_peers estimated_records pushed_out"
     fields: Schema = dict.fromkeys(counts.split(), _COUNT)
     fields |= dict.fromkeys(("version", "swarm", "fingerprint", "host", "address"), _STRING)
     fields |= {"period": _NUMBER, "epsilon": {"type": ["number", "null"]}}
@@ -167,7 +178,8 @@ def _status() -> Schema:
     fields |= {"personal_helps": {"type": ["boolean", "null"]}}
     fields |= {"refused_senders": _mapping(_COUNT), "view_ages": _mapping(_NUMBER)}
     fields |= {"sharing": {"enum": ["waiting", "learning", "resting"]}}
-    fields |= {"seen_as": {"type": ["string", "null"]}}
+    shares = _object(dict.fromkeys(("missing", "unlisted", "outside"), _NUMBER))
+    fields |= {"features": _mapping(shares), "seen_as": {"type": ["string", "null"]}}
     return _object(
         fields | {"keys": _array(_STRING), "view": _array(_STRING), "rejected": _mapping(_COUNT)}
     )

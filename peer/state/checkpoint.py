@@ -18,7 +18,7 @@ from gossip_learning.protocol.learning.trainer import Trainer
 from gossip_learning.protocol.model.formula import Formula
 from gossip_learning.protocol.model.slice import Slice
 from gossip_learning.protocol.node import Node
-from gossip_learning.protocol.optimiser.alone import DeviceTrainer, OwnModel
+from gossip_learning.protocol.optimiser.alone import DeviceTrainer, OwnModel, Past
 from gossip_learning.protocol.optimiser.layout import Share
 from gossip_learning.protocol.optimiser.schedule import FEWEST_RECORDS
 from gossip_learning.protocol.paper.layout import ColumnLayout
@@ -47,7 +47,9 @@ class Checkpoint(ABC):
         # A share's loss has the opposite of the last mask in it, and a reply would show that.
         shares = [replace(holding.own, loss=holding.loss) for holding in trainer.holdings]
         shared = (shares, cache[0]) if cache[0].age[-1] else None
-        return ModelCheckpoint(*common, own, shared, trainer.is_ready, trainer.fresh, trainer.steps)
+        state = trainer.is_ready, trainer.fresh, trainer.steps
+        past = trainer.past if trainer.past.records else None
+        return ModelCheckpoint(*common, own, shared, *state, past)
 
     @staticmethod
     def blank(compiled: CompiledTask, peers: list[Address]) -> "Checkpoint":
@@ -77,8 +79,11 @@ class Checkpoint(ABC):
         """The one that answers, if there is one, and its age."""
 
     @abstractmethod
-    def unlearned(self, compiled: CompiledTask) -> Self:
-        """Without whatever is made of the peer's own records alone, and so shows them."""
+    def unlearned(self, compiled: CompiledTask, wholly: bool = True) -> Self:
+        """Without whatever is made of the peer's own records alone, and so shows them.
+
+        Unless `wholly`, what is made only of records that were pushed out may stay.
+        """
 
     @abstractmethod
     def carried(self, model: Formula, age: int, new: CompiledTask, held: int) -> Self:
@@ -97,6 +102,7 @@ class ModelCheckpoint(Checkpoint):
     is_ready: bool = False
     fresh: float = np.inf
     steps: float = 0.0
+    past: Past | None = None
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any], compiled: CompiledTask) -> Self:
@@ -109,14 +115,15 @@ class ModelCheckpoint(Checkpoint):
         own, shared = fields["own"], fields["shared"]
         own = own and OwnModel([*map(Formula.from_dict, own[0])], *own[1:])
         shared = shared and ([Share(*each) for each in shared[0]], Slice(*shared[1]))
-        return cls(
-            peers, records, own, shared, fields["is_ready"], fields["fresh"], fields["steps"]
-        )
+        state = {name: fields[name] for name in ("is_ready", "fresh", "steps")}
+        past = fields.get("past")
+        return cls(peers, records, own, shared, **state, past=past and Past(*past))
 
     def restore_models(self, trainer: Trainer) -> None:
         assert isinstance(trainer, DeviceTrainer)
         trainer.census.records, trainer.own = self.records, self.own
         trainer.is_ready, trainer.fresh, trainer.steps = self.is_ready, self.fresh, self.steps
+        trainer.past = self.past or trainer.past
         if self.shared:
             trainer.restore(*self.shared)
 
@@ -125,8 +132,8 @@ class ModelCheckpoint(Checkpoint):
             return self.own.voters[0], self.own.age
         return _freshest(compiled, [self.shared[1]]) if self.shared and self.is_ready else None
 
-    def unlearned(self, compiled: CompiledTask) -> Self:
-        return replace(self, own=None)
+    def unlearned(self, compiled: CompiledTask, wholly: bool = True) -> Self:
+        return replace(self, own=None, past=None if wholly else self.past)
 
     def carried(self, model: Formula, age: int, new: CompiledTask, held: int) -> Self:
         """It answers until the swarm has learned the new task. A lone peer's goes on learning."""
@@ -142,6 +149,7 @@ class ModelCheckpoint(Checkpoint):
             "is_ready": self.is_ready,
             "fresh": self.fresh,
             "steps": self.steps,
+            "past": self.past,
         }
 
 
@@ -176,7 +184,7 @@ class PaperCheckpoint(Checkpoint):
     def model(self, compiled: CompiledTask) -> tuple[Formula, int] | None:
         return _freshest(compiled, self.cache)
 
-    def unlearned(self, compiled: CompiledTask) -> Self:
+    def unlearned(self, compiled: CompiledTask, wholly: bool = True) -> Self:
         solitary = [withheld or not self.has_merged for withheld in self.withheld]
         assert isinstance(compiled.layout, ColumnLayout)
         freshest, cache = compiled.layout.without(solitary, self.freshest, self.cache)

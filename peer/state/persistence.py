@@ -3,51 +3,47 @@
 import asyncio
 import os
 import time
-from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Collection, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
-from pathlib import Path
-from typing import TypeVar
+from itertools import chain
+from typing import Any, TypeVar
 
+from gossip_learning.peer.monitor import log
 from gossip_learning.peer.network.udp import now
-from gossip_learning.peer.settings import Settings
+from gossip_learning.peer.settings import MAX_CAPACITY, Settings
 from gossip_learning.peer.state.checkpoint import Checkpoint
 from gossip_learning.peer.state.identity import identity, require_same
+from gossip_learning.peer.state.records_file import changes_of
 from gossip_learning.peer.state.repeatable_noise import SECRET_SIZE
-from gossip_learning.peer.state.store import FILE_NAME, Store, packed
-from gossip_learning.peer.state.teaching import Intake, Kept
-from gossip_learning.protocol.errors import InputError, NotHeldError
+from gossip_learning.peer.state.store import CHECKPOINT, Store
+from gossip_learning.peer.state.teaching import Lesson, require_room
+from gossip_learning.protocol.errors import InputError, NotHeldError, counted
 from gossip_learning.protocol.model.slice import Example
 from gossip_learning.protocol.node import Node
-from gossip_learning.protocol.task.encoder import Record
+from gossip_learning.protocol.optimiser.alone import DeviceTrainer
+from gossip_learning.protocol.task.fit import LATEST
 from gossip_learning.protocol.task.spellings import as_id
 
 T = TypeVar("T")
 
-# The entry with the version of the file last given to --records.
-RECORDS_FILE = "records file"
-# The entry that counts the records that have changed since the checkpoint.
-UNSAVED = "unsaved changes"
+# The entries that count the records that have changed since the checkpoint, and all pushed out.
+UNSAVED, PUSHED_OUT = "unsaved changes", "pushed out"
 # A peer that is alone takes a step for each new record before it answers, within these limits.
 MAX_STEPS_AT_ONCE, MAX_SECONDS_OF_STEPS = 100, 1.0
-
-
-def was_taught(folder: Path | None, version: bytes) -> bool:
-    if not (folder and (folder / FILE_NAME).is_file()):
-        return False
-    with closing(Store(folder)) as store:
-        return store.entries().get(RECORDS_FILE) == version
+# A swarm learns from a record in many small steps. So one that has been pushed out of the store
+# stays in memory for this many cycles.
+LINGERING_CYCLES = 30
 
 
 class Persistence:
     """A record reaches the node only after it has reached the disk."""
 
     def __init__(self, node: Node, settings: Settings) -> None:
-        # Oldest first. Each change makes a new list, and adds one to the revision.
+        # Oldest first. Each change makes new lists, and adds one to the revision.
         self.examples: list[Example] = []
+        self.ids: list[str | None] = []
         self.revision = 0
-        self._ids: list[str | None] = []
         self._node = node
         self._compiled = node.compiled
         self._settings = settings
@@ -56,60 +52,76 @@ class Persistence:
         self._store: Store | None = None
         self._entries: dict[str, bytes] = {}
         self._saved: object = None
-        self._unsaved = 0
+        self._tally = self._compiled.fit.nothing
+        self._health: tuple[dict[str, Any], str | None] | None = None
+        # Each with the cycle in which it was pushed out.
+        self._lingering: deque[tuple[int, Example]] = deque(maxlen=MAX_CAPACITY)
 
     async def open(self) -> None:
-        task, epsilon = self._compiled.task, self._settings.epsilon
-        self._store = store = await self._off_loop(lambda: Store(self._settings.state))
-        self._entries = await self._off_loop(store.entries)
-        if not self._entries:
-            self._entries = identity(task, epsilon)
-            await self._off_loop(lambda: store.write(self._entries))
-        require_same(store, self._entries, task, epsilon)
-        records = await self._off_loop(store.records)
-        if records and epsilon and "secret" not in self._entries:
+        task, settings = self._compiled.task, self._settings
+        self._store = store = await self._off_loop(lambda: Store(settings.state))
+        self._entries = entries = await self._off_loop(store.entries)
+        if not entries:
+            entries |= identity(task, settings.epsilon)
+            await self._off_loop(lambda: store.write(entries))
+        require_same(store, entries, task, settings.epsilon)
+        lacks_secret, lesson = settings.epsilon and "secret" not in entries, self.new_lesson()
+        # First, so that a large file and the records are not in memory together.
+        changes = await self._off_loop(
+            lambda: changes_of(settings, self._compiled, entries, store.records(), lesson)
+        )
+        ids, examples = await self._off_loop(lambda: self._load(store))
+        if examples and lacks_secret:
             raise store.damaged()
-        if len(records) > self._settings.capacity:
+        if len(examples) > (settings.capacity or MAX_CAPACITY):
             raise InputError(
-                f"{store.folder} holds more records than fit; give --capacity {len(records)}"
+                f"{store.folder} holds more records than fit; give --capacity {len(examples)}"
             )
-        self._unsaved = len(records)
-        if stored := self._entries.pop("checkpoint", None):
+        if stored := entries.pop(CHECKPOINT, None):
             Checkpoint.unpack(stored, self._compiled).restore(self._node, now())
-            self._unsaved = int(self._entries.get(UNSAVED, 0))
-        ids = [record.pop("id", None) for record in records]
-        examples = [self._compiled.encoder.example(each, bool(epsilon)) for each in records]
-        self._use(examples, ids, self._unsaved)
+        else:
+            entries[UNSAVED] = b"%d" % len(examples)
+        self._use(examples, ids, self._count(UNSAVED), added=examples)
+        if changes.entries:
+            await self._keep(lesson, changes.entries, changes.without)
+        if lesson.kept or changes.without:
+            taught, gone = counted(len(lesson.kept), "new or changed row"), len(changes.without)
+            log.info(
+                "%s: taught %s; erased the records of %d old ones", settings.records, taught, gone
+            )
+        for note in (*changes.notes, *lesson.notes):
+            log.warning("%s: %s", settings.records, note)
 
     async def close(self) -> None:
         if self._store:
             await self._off_loop(self._store.close)
         self._thread.shutdown()
 
-    async def teach(self, records: Iterable[object], place: str = "records[{}]: ") -> None:
-        """All or none. They are gone through on another thread. `place` names one in an error."""
+    def new_lesson(self) -> Lesson:
+        epsilon = self._settings.epsilon
+        # Stored with the first record, or all copies of a disk image would share the secret.
+        secret = self._entries.setdefault("secret", os.urandom(SECRET_SIZE)) if epsilon else b""
+        return Lesson(self._compiled, self._settings.capacity, epsilon, secret)
+
+    async def prepare(self, lesson: Lesson, records: Iterable[object]) -> None:
+        await self._off_loop(lambda: lesson.add(records))
+
+    async def teach(
+        self, records: Iterable[object], place: str = "records[{}]: ", lesson: Lesson | None = None
+    ) -> dict[str, Any]:
+        """All or none, with those that the `lesson` has. `place` names one in an error."""
+        lesson = lesson or self.new_lesson()
+
+        async def change() -> tuple[int, int]:
+            async with self._changing:
+                await self._off_loop(lambda: lesson.add(records, place))
+                return await self._keep(lesson, {})
+
         # Shielded: a caller that gives up must not leave the disk ahead of the node.
-        count = await asyncio.shield(self._add(lambda: self._kept(records, place), {}))
-        await self._catch_up(count)
-
-    async def teach_file(self, records: Sequence[Record], version: bytes) -> bool:
-        """For a file that is named at every start, yet must not undo teaching or forgetting.
-
-        Its version is no digest of its content, from which a forgotten record could be guessed.
-        """
-        if version == self._entries.get(RECORDS_FILE):
-            return False
-        assert self._store
-        held: Counter[bytes] = Counter()
-        for record in await self._off_loop(self._store.records):
-            held[packed({key: record[key] for key in ("features", "label")})] += 1
-        new = []
-        for kept in self._kept(records[-self._settings.capacity :], ""):
-            held[kept.stored] -= 1
-            if held[kept.stored] < 0:
-                new.append(kept)
-        await self._add(lambda: new, {RECORDS_FILE: version})
-        return True
+        pushed_out, to_learn = await asyncio.shield(change())
+        answer: dict[str, Any] = {"records": len(self.examples), "pushed_out": pushed_out}
+        await self._catch_up(to_learn)
+        return answer | {"notes": notes} if (notes := lesson.notes) else answer
 
     async def forget_all(self) -> None:
         await asyncio.shield(self._erase(None))
@@ -129,71 +141,125 @@ class Persistence:
                 new = {
                     name: value for name, value in new.items() if value != self._entries.get(name)
                 }
-                await self._write(
-                    lambda store: store.write(new | {"checkpoint": checkpoint.pack()})
-                )
-                self._saved, self._entries, self._unsaved = state, self._entries | new, 0
+                await self._write(lambda store: store.write(new | {CHECKPOINT: checkpoint.pack()}))
+                self._saved, self._entries = state, self._entries | new
 
-    def _kept(self, records: Iterable[object], place: str) -> list[Kept]:
-        epsilon = self._settings.epsilon
-        # Made with the first record, or all copies of a disk image would share the secret.
-        secret = self._entries.setdefault("secret", os.urandom(SECRET_SIZE)) if epsilon else b""
-        return Intake(self._compiled, epsilon, secret).last(self._settings.capacity, records, place)
+    def end_lingering(self) -> None:
+        count, last = len(self._lingering), self._node.counters.cycle - LINGERING_CYCLES
+        while self._lingering and self._lingering[0][0] < last:
+            self._lingering.popleft()
+        if len(self._lingering) < count:
+            self._train_on_all(changed=0)
 
-    async def _add(self, prepare: Callable[[], list[Kept]], entries: dict[str, bytes]) -> int:
-        capacity = self._settings.capacity
-        async with self._changing:
-            kept = await self._off_loop(prepare)
-            if kept and "secret" in self._entries:
-                entries = entries | {"secret": self._entries["secret"]}
-            names = {each.id for each in kept} - {None}
-            replaced = [at for at, name in enumerate(self._ids) if name in names] if names else []
-            added, left = [each.example for each in kept], _without(replaced, self.examples)
-            gone = [self.examples[at] for at in replaced] + (left + added)[:-capacity]
-            changed = _changes(gone, added)
-            unsaved = {UNSAVED: b"%d" % (self._unsaved + changed)}
-            stored = [each.stored for each in kept]
-            await self._write(
-                lambda store: store.write(entries | unsaved, stored, capacity, replaced)
-            )
-            self._entries, self._unsaved = self._entries | unsaved, self._unsaved + changed
-            ids = _without(replaced, self._ids) + [each.id for each in kept]
-            self._use((left + added)[-capacity:], ids[-capacity:], changed)
-        return len(kept)
+    @property
+    def pushed_out(self) -> int:
+        return self._count(PUSHED_OUT)
+
+    @property
+    def health(self) -> tuple[dict[str, Any], str | None]:
+        """The status's `features`, and a problem. Randomised copies tell nothing of either."""
+        if not self._health and not self._settings.epsilon:
+            fit = self._compiled.fit
+            latest = fit.of_records(self.examples[-LATEST:])
+            self._health = fit.shares(self._tally), fit.problem(self._tally, latest)
+        return self._health or ({}, None)
+
+    def _count(self, entry: str) -> int:
+        return int(self._entries.get(entry, 0))
+
+    def _load(self, store: Store) -> tuple[list[str | None], list[Example]]:
+        """One by one, since a parsed record takes five times the room of an encoded one."""
+        ids, examples = [], []
+        for record in store.records():
+            ids.append(record.pop("id", None))
+            if self._settings.epsilon:
+                examples.append(self._compiled.encoder.example(record, noisy=True))
+            else:
+                examples.append(self._compiled.fit.example(record, is_new=False))
+        return ids, examples
+
+    async def _keep(
+        self, lesson: Lesson, entries: dict[str, bytes], without: Collection[int] = ()
+    ) -> tuple[int, int]:
+        """Returns how many records were pushed out, and how many are to be learned anew."""
+        kept, capacity = lesson.kept.values(), self._settings.capacity
+        places = {*without, *(at for at, name in enumerate(self.ids) if name in lesson.kept)}
+        added, left = [each.example for each in kept], _without(places, self.examples)
+        if not capacity:
+            require_room(len(left) + len(added), None)
+        excess = max(len(left) + len(added) - (capacity or MAX_CAPACITY), 0)
+        replaced, pushed = [self.examples[at] for at in places], left[:excess]
+        changed = max(_surplus(replaced + pushed, added), _surplus(added, replaced + pushed))
+        # A correction forgets the record that it replaces.
+        forgets = _surplus(replaced, added) > 0
+        entries = entries | {UNSAVED: b"%d" % (self._count(UNSAVED) + changed)}
+        entries |= {PUSHED_OUT: b"%d" % (self.pushed_out + excess)} if excess else {}
+        if (kept or without) and "secret" in self._entries:
+            entries["secret"] = self._entries["secret"]
+        model = self._unlearned(wholly=False) if forgets else dict
+        stored = [each.stored for each in kept]
+        await self._write(lambda store: store.write(entries | model(), stored, capacity, places))
+        self._entries |= entries
+        self._let_go(pushed)
+        ids = _without(places, self.ids)[excess:] + [each.id for each in kept]
+        self._use(left[excess:] + added, ids, changed, added, replaced + pushed, forgets)
+        return excess, len(self.examples if forgets else added)
 
     async def _erase(self, name: str | None) -> None:
         """One record, or all. A model that is made of them alone starts again."""
         async with self._changing:
-            if name and name not in self._ids:
+            if name and name not in self.ids:
                 raise NotHeldError("no record with that id is held")
-            # This must work with little disk and memory, so the rest waits for the next save.
-            checkpoint = Checkpoint.of(self._node, cached=1).unlearned(self._compiled)
-            changed = 1 if name else len(self.examples)
-            own = identity(self._compiled.task, self._settings.epsilon) | {UNSAVED: b"%d" % changed}
-
-            def entries() -> dict[str, bytes]:
-                return own | {"checkpoint": checkpoint.pack()}
-
+            places = {self.ids.index(name)} if name else range(len(self.ids))
+            own = identity(self._compiled.task, self._settings.epsilon)
+            own[UNSAVED] = b"%d" % len(places)
+            model = self._unlearned(wholly=not name)
             if name:
-                place = self._ids.index(name)
-                await self._write(lambda store: store.erase_one(place, entries()))
-                left = _without([place], self.examples), _without([place], self._ids)
+                await self._write(lambda store: store.erase_one(min(places), own | model()))
             else:
-                await self._write(lambda store: store.erase(entries()))
-                left = [], []
-            self._saved, self._entries, self._unsaved = None, self._entries | own, changed
-            self._use(*left, changed, forgets=True)
+                await self._write(lambda store: store.erase(own | model()))
+                self._lingering.clear()
+                if isinstance(trainer := self._node.trainer, DeviceTrainer):
+                    trainer.forget_past()
+            self._entries |= own
+            left = _without(places, self.examples), _without(places, self.ids)
+            self._use(*left, len(places), gone=[self.examples[at] for at in places], forgets=True)
+
+    def _unlearned(self, wholly: bool) -> Callable[[], dict[str, bytes]]:
+        """This must work with little disk and memory, so the rest waits for the next save."""
+        checkpoint = Checkpoint.of(self._node, cached=1).unlearned(self._compiled, wholly)
+        self._saved = None
+        return lambda: {CHECKPOINT: checkpoint.pack()}
+
+    def _let_go(self, pushed: Sequence[Example]) -> None:
+        node = self._node
+        if pushed and isinstance(node.trainer, DeviceTrainer):
+            node.trainer.let_go(pushed)
+        if node.trainer.sharing != "waiting" and not node.overlay.is_alone:
+            self._lingering.extend((node.counters.cycle, each) for each in pushed)
 
     def _use(
-        self, examples: list[Example], ids: list[str | None], changed: int, forgets: bool = False
+        self,
+        examples: list[Example],
+        ids: list[str | None],
+        changed: int,
+        added: Sequence[Example] = (),
+        gone: Sequence[Example] = (),
+        forgets: bool = False,
     ) -> None:
-        self.examples, self._ids = examples, ids
+        self.examples, self.ids, self._health = examples, ids, None
+        self._tally += self._compiled.fit.of_records(added) - self._compiled.fit.of_records(gone)
         self.revision += 1
-        self._node.trainer.set_examples(examples, changed)
+        self._train_on_all(changed)
         if forgets:
             self._node.trainer.unlearn()
         if self._node.overlay.is_alone:
             self._node.trainer.train_alone()
+
+    def _train_on_all(self, changed: int) -> None:
+        lingering = (example for _, example in self._lingering)
+        examples = [*chain(lingering, self.examples)] if self._lingering else self.examples
+        self._node.trainer.set_examples(examples, changed)
 
     async def _catch_up(self, records: int) -> None:
         """`_use` has taken the first step."""
@@ -213,16 +279,12 @@ class Persistence:
         return await asyncio.get_running_loop().run_in_executor(self._thread, work)
 
 
-def _changes(gone: Sequence[Example], added: Sequence[Example]) -> int:
-    """A record that is only taught again is none, and so does not wake the swarm."""
-    if not gone:
-        return len(added)
-    before, after = (Counter(map(Example.content, each)) for each in (gone, added))
-    return max((before - after).total(), (after - before).total())
+def _surplus(these: Sequence[Example], those: Sequence[Example]) -> int:
+    """How many have no equal among `those`. So a record that is taught again is no change."""
+    if not (these and those):
+        return len(these)
+    return (Counter(map(Example.content, these)) - Counter(map(Example.content, those))).total()
 
 
-def _without(places: Sequence[int], items: list[T]) -> list[T]:
-    items = items.copy()
-    for place in reversed(places):
-        del items[place]
-    return items
+def _without(places: Collection[int], items: list[T]) -> list[T]:
+    return [item for at, item in enumerate(items) if at not in places] if places else items

@@ -8,7 +8,7 @@ deletion. So rows are only appended, overwritten with zeros where they lie, or d
 """
 
 import json
-import os
+import shutil
 import sqlite3
 import zlib
 from array import array
@@ -19,10 +19,10 @@ from typing import Any
 
 from pydantic_core import to_json
 
-from gossip_learning.protocol.errors import InputError, StorageError
+from gossip_learning.peer.state.files import FILE_NAME, private_file, wipe_journal
+from gossip_learning.protocol.errors import DamagedError, InputError, StorageError
 from gossip_learning.protocol.task.encoder import Record
 
-FILE_NAME = "peer.sqlite3"
 APPLICATION_ID = 0x474C524E
 # Format 1 had no zeroed rows, and always a secret. Format 2 had no ids, and zeroed only the oldest
 # rows. Up to format 3, `auto` and `mlp` stored models of another kind; see `earlier_model.py`. Each
@@ -30,6 +30,8 @@ APPLICATION_ID = 0x474C524E
 FORMAT = 4
 # Format 2's entry that said how far its rows were zeroed.
 ERASED = "erased up to"
+# The entry with the models and the known peers.
+CHECKPOINT = "checkpoint"
 # Zeroed rows are removed once there is one for every LIVE_PER_ZEROED records, or if few remain.
 LIVE_PER_ZEROED, FEW_RECORDS = 8, 64
 # On macOS, only the second reaches past the disk's own cache.
@@ -64,8 +66,10 @@ class Store:
         self._rows: array[int] | None = None
         # A write that failed or was cut short may have left records in the free pages.
         self._are_free_pages_clean = False
+        # Whether the open transaction has put anything that it erases into the journal.
+        self._has_erased = False
         with self._explained():
-            path = _private_file(folder) if folder else ":memory:"
+            path = private_file(folder, SCHEMA) if folder else ":memory:"
             self._db = sqlite3.connect(path, timeout=0, isolation_level=None)
             try:
                 self._open()
@@ -80,17 +84,19 @@ class Store:
         return cls(folder)
 
     def close(self) -> None:
+        self._wipe(resize=False)
         self._db.close()
 
     def entries(self) -> dict[str, bytes]:
+        """Without those that were set to nothing."""
         with self._explained():
             rows = self._db.execute("SELECT name, value, crc FROM entries").fetchall()
-        return {name: self._verified(value, crc) for name, value, crc in rows}
+        return {name: value for name, value, crc in rows if self._verified(value, crc)}
 
-    def records(self) -> list[Record]:
+    def records(self) -> Iterator[Record]:
         """Oldest first. Those that were taught with an id have the key "id"."""
         with self._explained():
-            return [json.loads(self._verified(*row)) for row in self._contents()]
+            yield from (json.loads(self._verified(*row)) for row in self._contents())
 
     def write(
         self,
@@ -106,41 +112,58 @@ class Store:
         kept = records if keep is None else records[max(len(records) - keep, 0) :]
         values = [each if isinstance(each, bytes) else packed(each) for each in kept]
         with self._change():
-            self._set(entries)
+            self._set(entries, leave_no_copy=bool(without))
             self._erase_rows(without, None if keep is None else keep - len(values))
             self._append((value, zlib.crc32(value)) for value in values)
 
     def erase_one(self, place: int, entries: Mapping[str, bytes]) -> None:
-        """Erase a record and replace these entries, whose old values may show it too."""
-        entries = self._entries_besides(entries) | dict(entries)
-        with self._change():
-            self._erase_rows([place], None)
-            self._db.execute("DELETE FROM entries")
-            self._set(entries)
+        """Erase a record and replace these entries, even on a full disk.
+
+        With no room for the journal, that is kept in memory, and a crash in that instant can damage
+        the store. If the entries would make the file larger, the checkpoint is left out.
+        """
+        with suppress(_NoRoomError):
+            self.write(entries, without=[place])
+            return
+        with self._in_place("MEMORY"):
+            with suppress(_NoRoomError):
+                self.write(entries, without=[place])
+                return
+            self._are_free_pages_clean = True
+            self.write({**entries, CHECKPOINT: b""}, without=[place])
+            self._are_free_pages_clean = False
 
     def erase(self, entries: Mapping[str, bytes]) -> None:
         """Erase all records and replace these entries, even on a full disk.
 
-        With no room for a journal, a store without records is written over the start of the file,
-        and the rest is cut off. A crash in that instant damages it. If the new entries would make
-        the file larger, they are left out.
+        With no room for a journal, the file is filled with zeros as far as it can be written, and a
+        store without records takes its place. A crash in that instant damages it. If the new
+        entries would make the file larger, they are left out.
         """
         with suppress(_NoRoomError):
-            self.write(entries, keep=0)
-            with self._explained():
+            with self._change():
+                self._set(entries, leave_no_copy=True)
+                self._erase_rows((), keep=0)
+                self._clean_free_pages()
+            with suppress(sqlite3.OperationalError):  # it only gives the space back
                 self._db.execute("VACUUM")
+            self._wipe()
             return
         others = self._entries_besides(entries)
-        with self._explained():
+        with self._in_place("OFF"):
+            pages, self._rows = self._pages(), None
+            with suppress(sqlite3.Error):
+                self._db.executescript("DELETE FROM records; DELETE FROM entries")
+                self._clean_free_pages()
             for kept in ({**others, **entries}, others):
                 with closing(Store(None)) as emptied:
                     emptied.write(kept)
-                    if kept is others or emptied._pages() <= self._pages():
-                        self._overwrite_with(emptied)
+                    if kept is others or emptied._pages() <= pages:
+                        emptied._db.backup(self._db)
                         break
 
-    def damaged(self) -> StorageError:
-        return StorageError(
+    def damaged(self) -> DamagedError:
+        return DamagedError(
             f"the store in {self.folder} is damaged and was left as it is; "
             "restore it from a backup, or move it away to start afresh"
         )
@@ -148,7 +171,11 @@ class Store:
     def _entries_besides(self, names: Collection[str]) -> dict[str, bytes]:
         return {name: v for name, v in self.entries().items() if name not in (ERASED, *names)}
 
-    def _set(self, entries: Mapping[str, bytes]) -> None:
+    def _set(self, entries: Mapping[str, bytes], leave_no_copy: bool) -> None:
+        """An entry's old value may show a record, as a model of that record alone does."""
+        if leave_no_copy:
+            entries, self._has_erased = self._entries_besides(entries) | dict(entries), True
+            self._db.execute("DELETE FROM entries")
         rows = [(name, value, zlib.crc32(value)) for name, value in entries.items()]
         self._db.executemany("REPLACE INTO entries VALUES (?, ?, ?)", rows)
 
@@ -181,16 +208,19 @@ class Store:
         del live[oldest]
         if not erased:
             return
-        if not self._are_free_pages_clean:
-            self._clean_free_pages()
-        if len(live) <= max((self._last_row() - len(live)) * LIVE_PER_ZEROED, FEW_RECORDS):
+        self._has_erased = True
+        self._clean_free_pages()
+        is_due = len(live) <= max((self._last_row() - len(live)) * LIVE_PER_ZEROED, FEW_RECORDS)
+        if not live:
+            self._db.execute("DELETE FROM records")
+        elif is_due and self._has_room_for_a_copy():
             self._rewrite_records()
         else:
             self._db.executemany(ZEROING, zip(erased))
 
     def _clean_free_pages(self) -> None:
         """Puts each of them to use, and frees it again, which fills it with zeros."""
-        if self._value("PRAGMA freelist_count"):
+        if not self._are_free_pages_clean and self._value("PRAGMA freelist_count"):
             most_of_a_page = self._value("PRAGMA page_size") * 3 // 4
             self._db.execute("CREATE TABLE filler (value)")
             while self._value("PRAGMA freelist_count"):
@@ -214,13 +244,30 @@ class Store:
         run("DELETE FROM waiting")
         run("DROP TABLE waiting")
 
-    def _overwrite_with(self, other: "Store") -> None:
-        self._rows = None
-        self._db.execute("PRAGMA journal_mode = OFF")
-        try:
-            other._db.backup(self._db)
-        finally:
-            self._db.execute("PRAGMA journal_mode = TRUNCATE")
+    @contextmanager
+    def _in_place(self, journal: str) -> Iterator[None]:
+        """For changes that must do without any further room on the disk."""
+        with self._explained():
+            self._wipe()
+            most = self._value("PRAGMA max_page_count")
+            # Only the mode OFF makes SQLite let go of the journal's file.
+            for pragma in ("journal_mode = OFF", f"journal_mode = {journal}", "max_page_count = 1"):
+                self._db.execute(f"PRAGMA {pragma}")
+            try:
+                yield
+            finally:
+                self._db.execute(f"PRAGMA max_page_count = {most}")
+                self._db.execute("PRAGMA journal_mode = PERSIST")
+
+    def _has_room_for_a_copy(self) -> bool:
+        """One that failed for lack of room would stay behind in the disk's spare blocks."""
+        pages = 3 * self._pages()
+        free = shutil.disk_usage(self.folder or ".").free / self._value("PRAGMA page_size")
+        return bool(pages < min(free, self._value("PRAGMA max_page_count")))
+
+    def _wipe(self, resize: bool = True) -> None:
+        if self.folder:
+            wipe_journal(self.folder, resize)
 
     def _pages(self) -> int:
         return int(self._value("PRAGMA page_count"))
@@ -229,34 +276,24 @@ class Store:
         return self._db.execute(query).fetchone()[0]
 
     def _open(self) -> None:
-        # The lock is held until the process ends. Erased records are overwritten with zeros, and
-        # the journal that briefly holds their pages is emptied at each commit.
+        if not self.folder:
+            self._db.executescript(";".join(SCHEMA))
+        # The lock is held until the process ends. Erased records are overwritten with zeros.
         for pragma in ("locking_mode = EXCLUSIVE", "secure_delete = ON", *DURABLE):
             self._db.execute(f"PRAGMA {pragma}")
+        # A journal that was deleted or cut would leave its pages on the disk, out of reach.
+        self._db.execute("PRAGMA journal_mode = PERSIST")
+        if self._value("PRAGMA application_id") != APPLICATION_ID:
+            raise self.damaged()
         with self._transaction():
-            application, version, tables = (
-                self._value(query)
-                for query in (
-                    "PRAGMA application_id",
-                    "PRAGMA user_version",
-                    "SELECT count(*) FROM sqlite_master",
-                )
-            )
-            if (application, version, tables) == (0, 0, 0):
-                for statement in SCHEMA:
-                    self._db.execute(statement)
-            elif version > FORMAT:
+            if (version := self._value("PRAGMA user_version")) > FORMAT:
                 raise InputError(
                     f"the store in {self.folder} has format {version}, from a newer version of "
                     "gossip-learning, and was left as it is; upgrade to open it"
                 )
-            elif (
-                application != APPLICATION_ID
-                or version < 1
-                or self._value("PRAGMA quick_check") != "ok"
-            ):
+            if version < 1 or self._value("PRAGMA quick_check") != "ok":
                 raise self.damaged()
-        self._db.execute("PRAGMA journal_mode = TRUNCATE")
+        self._wipe(resize=False)
 
     def _verified(self, value: object, crc: object) -> bytes:
         if not isinstance(value, bytes) or zlib.crc32(value) != crc:
@@ -273,6 +310,9 @@ class Store:
                 self._db.execute("DELETE FROM entries WHERE name = ?", [ERASED])
                 self._db.execute(f"PRAGMA user_version = {FORMAT}")
             yield
+        if self._has_erased:
+            self._has_erased = False
+            self._wipe()
 
     @contextmanager
     def _transaction(self) -> Iterator[None]:
@@ -316,16 +356,3 @@ def packed(record: Record) -> bytes:
         return to_json(record)
     except ValueError:
         return json.dumps(record).encode()
-
-
-def _private_file(folder: Path) -> Path:
-    if folder.is_file():
-        raise InputError(f"the state folder {folder} is a file")
-    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    path = folder / FILE_NAME
-    # Opening and closing an existing file would drop the locks that this process holds on it.
-    if not path.exists():
-        os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
-    if path.stat().st_mode & 0o077:
-        path.chmod(0o600)
-    return path

@@ -1,14 +1,15 @@
 """From the records that a peer is taught to what it stores and learns from."""
 
-from collections import OrderedDict
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from gossip_learning.peer.settings import MAX_CAPACITY
 from gossip_learning.peer.state.repeatable_noise import RepeatableNoise
 from gossip_learning.peer.state.store import packed
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.model.slice import Example
 from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import randomise
 from gossip_learning.protocol.task.spellings import as_id
 
@@ -19,40 +20,69 @@ class Kept(NamedTuple):
     example: Example
 
 
-class Intake(NamedTuple):
-    compiled: CompiledTask
-    epsilon: float | None
-    # Behind the noise of --epsilon.
-    secret: bytes
+class Lesson:
+    """Records that are to be kept all or none. They may arrive in several parts."""
 
-    def last(self, capacity: int, records: Iterable[object], place: str) -> list[Kept]:
-        """What would be left after teaching them one by one. `place` names one in an error."""
-        kept: OrderedDict[str | int, Kept] = OrderedDict()
-        for position, record in enumerate(records):
+    def __init__(
+        self, compiled: CompiledTask, capacity: int | None, epsilon: float | None, secret: bytes
+    ) -> None:
+        """The `secret` is behind the noise of --epsilon."""
+        self._compiled, self._capacity = compiled, capacity
+        self._epsilon, self._secret = epsilon, secret
+        # By id, or else by a number of its own.
+        self.kept: dict[str | int, Kept] = {}
+        self._given = compiled.fit.nothing
+
+    def add(self, records: Iterable[Any], place: str = "records[{}]: ") -> None:
+        """A record replaces an earlier one with its id. `place` names one in an error."""
+        given: list[Example] = []
+        for position, record in enumerate(records, self._given.records):
             try:
-                new = self._as_kept(record)
+                stored, example, true = self.as_stored(record)
             except InputError as error:
                 raise InputError(f"{place.format(position)}{error}") from None
-            kept[new.id or position] = new
-            kept.move_to_end(new.id or position)
-            if len(kept) > capacity:
-                kept.popitem(last=False)
-        return list(kept.values())
+            name = stored.get("id")
+            self.kept.pop(name or position, None)
+            self.kept[name or position] = Kept(name, packed(stored), example)
+            require_room(len(self.kept), self._capacity)
+            given.append(true)
+            if len(given) == 64:
+                self._given, given = self._given + self._compiled.fit.of_records(given), []
+        self._given += self._compiled.fit.of_records(given)
 
-    def _as_kept(self, given: object) -> Kept:
-        """Without ignored names, and with --epsilon only the noisy copy."""
+    @property
+    def notes(self) -> list[str]:
+        return self._compiled.fit.notes(self._given, self._given.records)
+
+    def as_stored(self, given: object) -> tuple[Record, Example, Example]:
+        """Without ignored names, and with --epsilon only the noisy copy.
+
+        Also gives that encoded, and the true record encoded.
+        """
         if not isinstance(given, dict) or given.keys() - {"id"} != {"features", "label"}:
             raise InputError('a record is an object with "features", "label" and perhaps "id"')
-        name = None if given.get("id") is None else as_id(given["id"])
+        name = {} if given.get("id") is None else {"id": as_id(given["id"])}
         record = {"features": given["features"], "label": given["label"]}
-        encoder = self.compiled.encoder
-        example = encoder.example(record)
-        if self.epsilon:
+        encoder, true = self._compiled.encoder, self._compiled.fit.example(record)
+        if self._epsilon:
             # The id has no part in it, or one record under two ids would be two samples.
-            noise = RepeatableNoise(self.secret, encoder.example(record, noisy=True))  # before cuts
-            record = randomise(self.compiled, record, self.epsilon, noise)
-            example = encoder.example(record, noisy=True)
-        else:
-            names = (feature.name for feature in self.compiled.task.features)
-            record["features"] = dict(zip(names, encoder.in_order(record["features"]), strict=True))
-        return Kept(name, packed(record | {"id": name} if name else record), example)
+            before_cuts = encoder.example(record, noisy=True)
+            noise = RepeatableNoise(self._secret, before_cuts)
+            record = randomise(self._compiled, record, self._epsilon, noise)
+            return record | name, encoder.example(record, noisy=True), true
+        names = (feature.name for feature in self._compiled.task.features)
+        record["features"] = dict(zip(names, encoder.in_order(record["features"]), strict=True))
+        return record | name, true, true
+
+
+def require_room(records: int, capacity: int | None) -> None:
+    if capacity and records > capacity:
+        raise InputError(
+            f"these are more records than the peer's --capacity of {capacity}, so some would be "
+            "lost at once, and none was taught; raise it, or leave it out"
+        )
+    if records > MAX_CAPACITY:
+        raise InputError(
+            f"a peer holds at most {MAX_CAPACITY} records, so none of these was taught; "
+            "forget some, or give the peer a --capacity to let the oldest go"
+        )

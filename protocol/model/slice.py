@@ -52,6 +52,8 @@ class Example:
     label: float
     # Whether it is a randomised copy; see `task.privacy`.
     noisy: bool = False
+    # If any feature is missing or unlisted, a byte for each feature; see `task.fit`.
+    gaps: bytes = b""
 
     def content(self) -> bytes:
         """The same for equal records, whatever their spelling and the order of their names."""

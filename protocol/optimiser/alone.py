@@ -4,9 +4,11 @@ A model of one peer's records shows them. So it is a thing apart, which answers 
 questions and is never sent, served or merged.
 """
 
+import math
 import random
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +27,54 @@ from gossip_learning.protocol.per_peer import Floats, PerPeer, stacked
 STEPS_AT_ONCE = 20
 
 
+class Past(NamedTuple):
+    """What records have taught that the peer no longer holds. An own model is kept near to it."""
+
+    parameters: Floats
+    records: float = 0
+    # The first one's label, or None once they have differed.
+    label: float | None = None
+
+    def after(self, layout: FlatLayout, examples: Sequence[Example], rng: random.Random) -> "Past":
+        """Online learning by proximal steps: these records are fitted, near to what came before."""
+        weights = np.array([self.parameters, 0 * self.parameters])
+        records = Records(layout, rng, [examples])
+        for start in range(0, STEPS_AT_ONCE * min(len(examples), 5), STEPS_AT_ONCE):
+            _descend(layout, weights, records, len(examples), self, start, 1.0)
+        labels = {each.label for each in examples} | ({self.label} if self.records else set())
+        return Past(
+            weights[0],
+            self.records + len(examples),
+            None if labels - {examples[0].label} else examples[0].label,
+        )
+
+
+def _descend(
+    layout: FlatLayout,
+    weights: Floats,
+    records: Records,
+    held: int,
+    past: Past,
+    start: int,
+    loss: float,
+) -> float:
+    """Takes some steps, in place, and returns the loss.
+
+    The pull of the past grows with the root of its records, so that a stream is followed for ever.
+    """
+    for maturity in range(start, start + STEPS_AT_ONCE):
+        if held > layout.batch_size and maturity % 4 == 0:
+            records.redraw()
+        blocks = records.blocks()
+        point = descent.advance(weights, maturity)
+        crowd = Crowd(held / math.sqrt(1 + past.records), held, maturity, loss)
+        push = descent.step(layout, point, past.parameters, blocks, crowd).push
+        weights[1] += np.where(np.isfinite(push), push, 0)
+    return float(
+        descent.unseen_loss(layout, weights[0], blocks, crowd._replace(records=held + past.records))
+    )
+
+
 @dataclass
 class OwnModel:
     # The freshest first. One that an earlier release or task has left may have several.
@@ -35,31 +85,25 @@ class OwnModel:
     # Since the records last changed.
     steps: int = int(schedule.REST)
     _weights: Floats | None = field(default=None, repr=False)
-    _anchor: Floats | None = field(default=None, repr=False)
+    # Where it started, if that knew more records than the peer has ever had.
+    inherited: Past | None = field(default=None, repr=False)
     _loss: float = 1.0
 
     @classmethod
     def blank(cls, layout: FlatLayout) -> "OwnModel":
         return cls([layout.formula(layout.first)], 0, 0, 0)
 
-    def learn(self, layout: FlatLayout, records: Records, held: int) -> None:
-        """A model that knows more records than are held is kept near to what it was."""
-        if self._weights is None or self._anchor is None:
+    def learn(self, layout: FlatLayout, records: Records, held: int, past: Past) -> None:
+        if self._weights is None:
             start = layout.parameters(self.voters[0])
             self._weights = np.array([start, 0 * start])
-            self._anchor = start if self.records > held else layout.first
-        for maturity in range(self.steps, self.steps + STEPS_AT_ONCE):
-            if held > layout.batch_size and maturity % 4 == 0:
-                records.redraw()
-            blocks = records.blocks()
-            point = descent.advance(self._weights, maturity)
-            crowd = Crowd(held, held, maturity, self._loss)
-            push = descent.step(layout, point, self._anchor, blocks, crowd).push
-            self._weights[1] += np.where(np.isfinite(push), push, 0)
-        self._loss = descent.unseen_loss(layout, self._weights[0], blocks, crowd)
+            if self.records > held + past.records:
+                self.inherited = Past(start, self.records - held)
+        past = self.inherited or past
+        self._loss = _descend(layout, self._weights, records, held, past, self.steps, self._loss)
         self.voters = [layout.formula(self._weights[0])]
         self.age, self.steps = self.age + STEPS_AT_ONCE, self.steps + STEPS_AT_ONCE
-        self.records = max(self.records, held) if self._anchor is not layout.first else held
+        self.records = held + past.records
 
 
 def fitted_alone(layout: FlatLayout, examples: Sequence[Example], rng: random.Random) -> Slice:
@@ -67,7 +111,7 @@ def fitted_alone(layout: FlatLayout, examples: Sequence[Example], rng: random.Ra
     own = OwnModel.blank(layout)
     records = Records(layout, rng, [examples]) if examples else None
     while records and own.steps < schedule.REST:
-        own.learn(layout, records, len(examples))
+        own.learn(layout, records, len(examples), Past(layout.first))
     return stacked([Slice(own.age, layout.parameters(own.voters[0]))])
 
 
@@ -77,6 +121,8 @@ class DeviceTrainer(MaskedTrainer):
     def __init__(self, layout: FlatLayout, rng: random.Random) -> None:
         super().__init__(layout, rng)
         self.own: OwnModel | None = None
+        # Of the records that --capacity has pushed out.
+        self.past = Past(layout.first)
         self._waited = self._shared_cycles = 0
         self._has_two_labels = False
 
@@ -89,7 +135,8 @@ class DeviceTrainer(MaskedTrainer):
 
     def set_examples(self, examples: Sequence[Example], changed: int | None = None) -> None:
         super().set_examples(examples, changed)
-        self._has_two_labels = any(each.label != examples[0].label for each in examples)
+        label = self.past.label if self.past.records or not examples else examples[0].label
+        self._has_two_labels = any(each.label != label for each in examples)
         if self.own and changed != 0:
             self.own.steps = 0
 
@@ -104,8 +151,17 @@ class DeviceTrainer(MaskedTrainer):
     def train_alone(self) -> None:
         self._learn_own(is_alone=True)
 
+    def let_go(self, examples: Sequence[Example]) -> None:
+        if self.own and self.own.inherited:
+            self.own.inherited = self.own.inherited.after(self.layout, examples, self._rng)
+        if not self.is_ready:
+            self.past = self.past.after(self.layout, examples, self._rng)
+
+    def forget_past(self) -> None:
+        self.past = Past(self.layout.first)
+
     def unlearn(self) -> None:
-        self.own = self._new_own() if self.own and self._held else None
+        self.own = self._new_own() if self.own and (self._held or self.past.records) else None
         self.revision += 1
         self._learn_own(is_alone=False)
 
@@ -113,7 +169,7 @@ class DeviceTrainer(MaskedTrainer):
         if self.records and not self.own and self._needs_own(is_alone):
             self.own = self._new_own()
         if self.records and self.own and self.own.steps < schedule.REST:
-            self.own.learn(self.layout, self.records, self._held)
+            self.own.learn(self.layout, self.records, self._held, self.past)
             self.revision += 1
 
     def _needs_own(self, is_alone: bool) -> bool:
@@ -121,12 +177,17 @@ class DeviceTrainer(MaskedTrainer):
         is_stuck = self._waited > SILENT_CYCLES or (is_alone and not self.expects_company)
         if self.is_ready:
             return is_stuck and bool(self.fresh)
-        is_enough = self._held >= schedule.FEWEST_RECORDS and self._has_two_labels
+        is_enough = (
+            self._held + self.past.records >= schedule.FEWEST_RECORDS and self._has_two_labels
+        )
         return is_enough or (is_stuck and (is_alone or self._has_two_labels))
 
     def _new_own(self) -> OwnModel:
         if not self.is_ready:
-            return OwnModel.blank(self.layout)
+            past = self.past
+            return OwnModel(
+                [self.layout.formula(past.parameters)], int(past.records), past.records, 0
+            )
         shared = super().predictor()
         return OwnModel([shared.freshest], shared.age, self.census.records, 0)
 

@@ -21,9 +21,9 @@ from gossip_learning.protocol.task.schema import Category, Feature, Number, Spar
 from gossip_learning.protocol.task.spellings import (
     LONGEST,
     MAX_VALUE,
+    Finder,
     Scalar,
     as_number,
-    finder,
     is_missing,
     spelling,
 )
@@ -91,7 +91,7 @@ def bucket(token: str, buckets: int) -> int:
 
 def _category(feature: Category) -> DenseColumns | SparseColumns:
     listed = feature.values or ()
-    find = finder(listed)
+    find = Finder(listed).position
     width = len(listed) or feature.buckets or DEFAULT_CATEGORY_BUCKETS
 
     def column_of(value: object) -> int | None:

@@ -15,6 +15,7 @@ from gossip_learning.protocol.optimiser.trainer import MaskedTrainer
 from gossip_learning.protocol.paper.layout import ColumnLayout
 from gossip_learning.protocol.paper.trainer import PaperTrainer
 from gossip_learning.protocol.task.encoder import Encoder
+from gossip_learning.protocol.task.fit import Fit
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.task.typical import units_of
 
@@ -45,6 +46,10 @@ class CompiledTask:
         assert isinstance(learner, Learner)
         widths = encoder.dense_width, encoder.width - encoder.dense_width
         return ColumnLayout(learner, self.classes, task.learner.variant, widths, self.slice_room)
+
+    @cached_property
+    def fit(self) -> Fit:
+        return Fit(self.task, self.encoder)
 
     def checked(self) -> "CompiledTask":
         """Raises an InputError if the task cannot be learned as it is."""

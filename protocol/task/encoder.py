@@ -17,7 +17,7 @@ from gossip_learning.protocol.model.slice import Example, Rows
 from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.columns import DenseColumns, columns_for
 from gossip_learning.protocol.task.schema import MAX_COLUMNS, Number, Task, Vector
-from gossip_learning.protocol.task.spellings import MAX_VALUE, Scalar, as_number, finder, spelling
+from gossip_learning.protocol.task.spellings import MAX_VALUE, Finder, Scalar, as_number, spelling
 
 Record: TypeAlias = dict[str, Any]
 # The rows, columns and values of sparse entries.
@@ -34,13 +34,13 @@ class Encoder:
 
     def __init__(self, task: Task, for_model: bool) -> None:
         self._task = task
-        self._for_model = for_model
+        self.for_model = for_model
         self._names = [feature.name for feature in task.features]
         self._known = frozenset(self._names) | frozenset(task.ignored)
         self._columns = [columns_for(feature, for_model) for feature in task.features]
         self._one_vector = task.sole_vector is not None
         self._classes = [spelling(name) for name in task.label.classes or ()]
-        self._find_class = finder(task.label.classes or ())
+        self._find_class = Finder(task.label.classes or ()).position
         self.dense_width = sum(c.width for c in self._columns if isinstance(c, DenseColumns))
         self.sparse_features = sum(not isinstance(c, DenseColumns) for c in self._columns)
         self.width = sum(columns.width for columns in self._columns)
@@ -93,7 +93,7 @@ class Encoder:
                 raise InputError(f"{place.format(first + position)}: {error}") from None
         dense = np.array(numbers, np.float64).reshape(len(instances), self.dense_width)
         dense = dense if noisy else self._sides(dense)
-        if not self._for_model:
+        if not self.for_model:
             dense[np.isnan(dense)] = 0.0
         owners, columns, values = entries
         if not values:

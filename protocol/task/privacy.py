@@ -17,7 +17,7 @@ from gossip_learning.protocol.task.columns import read_number
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import Category, Number, Task, Vector
-from gossip_learning.protocol.task.spellings import finder
+from gossip_learning.protocol.task.spellings import Finder
 
 T = TypeVar("T")
 
@@ -75,7 +75,7 @@ def randomise(compiled: CompiledTask, record: Record, epsilon: float, rng: rando
         elif shown and isinstance(feature, Number):
             features[feature.name] = _value(read_number(value), feature, each, rng)
         elif shown and isinstance(feature, Category) and feature.values:
-            true = None if value is None else finder(feature.values)(value)
+            true = None if value is None else Finder(feature.values).position(value)
             if true is None:
                 true = rng.randrange(len(feature.values))
             features[feature.name] = _respond(feature.values, true, each, rng)

@@ -4,11 +4,12 @@ import json
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
+from functools import cached_property
 from typing import Any, TypeAlias
 
-from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.errors import MAX_QUOTED, InputError, quoted
 
 Scalar: TypeAlias = bool | int | float | str
 
@@ -45,11 +46,6 @@ def is_missing(value: object) -> bool:
     return value is None or (isinstance(value, float) and math.isnan(value))
 
 
-def is_unlisted(value: Scalar, listed: Collection[str]) -> bool:
-    """Whether a category is given, yet is none of these spellings."""
-    return not is_missing(value) and spelling(value) not in listed
-
-
 def as_number(value: object) -> float | None:
     """The value as a number within the limit, or None if it is not one."""
     if isinstance(value, str):
@@ -79,13 +75,64 @@ def spelling(value: Scalar) -> str:
     return str(int(number)) if number == int(number) else format(number, "f").rstrip("0")
 
 
-def finder(listed: Sequence[Scalar]) -> Callable[[Scalar], int | None]:
-    """Gives the position of a label or category in this list, however it is spelt."""
-    as_listed = {str(value): position for position, value in enumerate(listed)}
-    respelt = {spelling(text): position for text, position in as_listed.items()}
+def loosely(value: Scalar) -> str:
+    """Equal for spellings that differ only in case, width or a final full stop."""
+    text = spelling(unicodedata.normalize("NFKC", str(value)[:LONGEST]))
+    return spelling(text.casefold().removesuffix(".").removesuffix("\u3002") or text)
 
-    def find(value: Scalar) -> int | None:
+
+class Finder:
+    """Finds a label or category in a list, however it is spelt."""
+
+    def __init__(self, listed: Sequence[Scalar]) -> None:
+        self._listed = listed
+        self._as_listed = {str(value): position for position, value in enumerate(listed)}
+        self._respelt = {spelling(text): position for text, position in self._as_listed.items()}
+
+    def position(self, value: Scalar) -> int | None:
+        """Where the list itself tells spellings apart by their case, only those spellings count."""
         text = str(value)
-        return as_listed[text] if text in as_listed else respelt.get(spelling(text))
+        if (found := self._as_listed.get(text)) is None:
+            found = self._respelt.get(spelling(text))
+        return self._alike.get(loosely(text)) if found is None and not is_missing(value) else found
 
-    return find
+    def refuse_near_miss(self, value: Scalar) -> None:
+        """For an unlisted value that is one slip of a key from a single listed one.
+
+        Names that differ in a digit, or as "type A" and "type B" do from "type C", are no slips.
+        """
+        if (text := loosely(value)) in self._alike:
+            twins = (quoted(each) for each in self._listed if loosely(each) == text)
+            raise InputError(f"unlisted category; did you mean {' or '.join(twins)}?")
+        near = {self._slips[slip] for slip in _slips(text) if slip in self._slips}
+        if len(near) == 1 and (position := near.pop()) is not None:
+            raise InputError(f"unlisted category; did you mean {quoted(self._listed[position])}?")
+
+    @cached_property
+    def _alike(self) -> dict[str, int | None]:
+        return self._index(lambda text: [text])
+
+    @cached_property
+    def _slips(self) -> dict[str, int | None]:
+        return self._index(_slips)
+
+    def _index(self, keys: Callable[[str], Iterable[str]]) -> dict[str, int | None]:
+        """A key that several listed values have stands for none."""
+        index: dict[str, int | None] = {}
+        for position, value in enumerate(self._listed):
+            for key in keys(loosely(value)):
+                index[key] = None if key in index else position
+        return index
+
+
+def _slips(text: str) -> set[str]:
+    """Without accents and punctuation, and then without each letter in turn.
+
+    Two words share one of these if a letter is added, lost, changed, or swapped with the next.
+    """
+    if len(text) > MAX_QUOTED or _NUMBER.fullmatch(text):
+        return set()
+    bare = re.sub(r"[\u0300-\u036f\s_.,'-]", "", unicodedata.normalize("NFD", text))
+    # In the scripts beyond U+0800, a single sign often makes another word.
+    places = [at for at, letter in enumerate(bare) if letter.isalpha() and letter < "\u0800"]
+    return {bare, *(bare[:at] + bare[at + 1 :] for at in places if len(places) > 3)}

@@ -8,6 +8,7 @@ import numpy as np
 
 from gossip_learning.protocol.errors import InputError, listing, quoted
 from gossip_learning.protocol.model.units import CLASS_CLIP, REACH, SPARSE_LENGTH, Units
+from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.encoder import Encoder
 from gossip_learning.protocol.task.schema import Category, Label, Number, Task, Vector
 from gossip_learning.protocol.task.spellings import MAX_VALUE
@@ -16,6 +17,8 @@ from gossip_learning.protocol.task.spellings import MAX_VALUE
 DEVIATIONS = 1.645
 # The column of the value that a category has is this, and its other columns are zero.
 CHOSEN = 2.0
+# So many of a column's highest and lowest values count only as the next one, or they would show.
+EXTREMES = 2
 
 
 def numbers_of(task: Task) -> list[Number | Vector | Label]:
@@ -66,6 +69,19 @@ def typical_for(mean: float, deviation: float) -> tuple[float, float]:
     return max(low, -MAX_VALUE), min(high, MAX_VALUE)
 
 
+def typical_of(column: Floats) -> tuple[float, float]:
+    """From the mean and the deviation, which unlike quantiles suit a column that is mostly zero."""
+    values = np.sort(column[~np.isnan(column)])
+    if not len(values):
+        return typical_for(0.0, 0.0)
+    middle = values[len(values) // 2]
+    if len(gaps := abs(values - middle)[values != middle]):  # a broken sensor must not count
+        values = values[abs(values - middle) < REACH * np.quantile(gaps, 0.9, method="lower")]
+    if len(values) > 10 * EXTREMES and values[EXTREMES] < values[-1 - EXTREMES]:
+        values = values.clip(values[EXTREMES], values[-1 - EXTREMES])
+    return typical_for(float(values.mean()), float(values.std()))
+
+
 def with_typical(task: Task, features: dict[str, Any], label: Any = None) -> Task:
     """`features` has a list of pairs for some of them, one for each of its columns."""
     table = task.to_dict()
@@ -83,20 +99,26 @@ def without_typical(task: Task) -> Task:
     return Task.from_dict(table)
 
 
+def as_line(part: Number | Vector | Category | Label, **written: object) -> str:
+    """As a task file has it, with these keys written as they are given."""
+    keys = {"name": part.name} | ({} if isinstance(part, Number) else {"kind": part.kind})
+    keys |= part.model_dump(exclude_defaults=True)
+    texts = {key: json.dumps(value, ensure_ascii=False) for key, value in keys.items()} | written
+    line = ", ".join(f"{key} = {text}" for key, text in texts.items())
+    return f"{'label = ' * isinstance(part, Label)}{{ {line} }}"
+
+
 def _center_and_scale(number: Number | Vector | Label) -> tuple[Any, Any]:
     low, high = np.array(number.typical or number.range).T
     return (low + high) / 2, np.where(high > low, (high - low) / (2 * DEVIATIONS), 1.0)
 
 
 def _what_to_add(task: Task, lacking: list[Number | Vector | Label]) -> str:
-    first = lacking[0]
-    keys = first.model_dump(exclude_defaults=True) | {"name": first.name}
-    keys |= {"kind": first.kind} if isinstance(first, Vector) else {}
-    line = ", ".join(f"{key} = {json.dumps(v, ensure_ascii=False)}" for key, v in keys.items())
     return (
         f"the learner {task.learner.name} needs rough units for "
         f"{listing(quoted(each.name) for each in lacking)}. Add `typical = [LOW, HIGH]` to each, "
         "with about nine in ten of its values between the two, as in "
-        f"{'label = ' * isinstance(first, Label)}{{ {line}, typical = [LOW, HIGH] }}. "
+        f"{as_line(lacking[0], typical='[LOW, HIGH]')}. "
+        "`gossip-peer check TASK --file SAMPLE` works them out from a sample, and "
         "`gossip-peer migrate --write-task` takes them from an earlier release's state folder"
     )

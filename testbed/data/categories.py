@@ -5,8 +5,7 @@ from collections.abc import Collection, Iterable
 from typing import Any
 
 from gossip_learning.protocol.errors import listing, quoted
-from gossip_learning.protocol.task.spellings import Scalar, as_number, is_missing, spelling
-from gossip_learning.readers.cells import loosely
+from gossip_learning.protocol.task.spellings import Scalar, as_number, is_missing, loosely, spelling
 from gossip_learning.testbed.data.survey import Survey
 
 # These say "no value" even among categories, so they need no note.

@@ -10,8 +10,7 @@ import numpy as np
 
 from gossip_learning.protocol.errors import InputError, counted, quoted
 from gossip_learning.protocol.per_peer import Indices
-from gossip_learning.protocol.task.spellings import is_missing, spelling
-from gossip_learning.readers.cells import loosely
+from gossip_learning.protocol.task.spellings import is_missing, loosely, spelling
 from gossip_learning.readers.table import Table
 from gossip_learning.readers.values import ValueReader
 from gossip_learning.testbed.data import categories

@@ -21,8 +21,9 @@ from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.task.typical import without_typical
 
 SECOND_COPY = (
-    "the randomised copies were kept as they are. Teaching the same record again, or touching the "
-    "file given to --records, now makes a second copy and spends epsilon again"
+    "the randomised copies were kept as they are. Teaching the same record again now makes a "
+    "second copy and spends epsilon again. So does changing the --records file before the "
+    "peer has started once with the new task"
 )
 
 
@@ -58,7 +59,7 @@ class Outcome:
 def migrate(folder: Path, new: CompiledTask, old_task: Task | None, drop: bool) -> Outcome:
     outcome = Outcome(new.fingerprint.hex())
     with closing(Store.existing(folder)) as store:
-        entries, held = store.entries(), store.records()
+        entries, held = store.entries(), [*store.records()]
         if not (entries or held):
             return outcome
         unreadable = _why_unreadable(entries)
