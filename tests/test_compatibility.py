@@ -41,7 +41,7 @@ def noted(name, file="answers.json"):
 
 def records_in(state):
     with closing(Store(state)) as store:
-        return [*store.records()]
+        return store.records()
 
 
 def format_of(state):

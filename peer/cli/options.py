@@ -88,14 +88,13 @@ def token_in(path: Path | None) -> str | None:
 
 
 class OnceEach(TyperCommand):
-    """Refuses an option that takes one value and is given two. By default the last would win."""
+    """Refuses two values for an option that carries records. By default the first would be lost."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         given = self.make_parser(ctx).parse_args(list(args))[2]
         for option in given:
-            if given.count(option) > 1 and not (
-                option.multiple or getattr(option, "is_flag", False)
-            ):
+            is_data = option.name in ("records", "file", "id", "id_column", "label")
+            if is_data and given.count(option) > 1 and not option.multiple:
                 raise InputError(f"{option.opts[0]} takes one value, and is given more than once")
         return super().parse_args(ctx, args)
 

@@ -28,7 +28,8 @@ def no_restart_after_a_mistake() -> Iterator[None]:
     try:
         yield
     except (InputError, DamagedError) as error:
-        if isinstance(error, UnavailableError):
+        is_told = "NOTIFY_SOCKET" in os.environ or isinstance(error, DamagedError)
+        if not is_told or isinstance(error, UnavailableError):
             raise
         print(f"error: {printable(error)}", file=sys.stderr)
         sys.exit(MISTAKE)

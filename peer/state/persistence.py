@@ -68,7 +68,7 @@ class Persistence:
         lacks_secret, lesson = settings.epsilon and "secret" not in entries, self.new_lesson()
         # First, so that a large file and the records are not in memory together.
         changes = await self._off_loop(
-            lambda: changes_of(settings, self._compiled, entries, store.records(), lesson)
+            lambda: changes_of(settings, self._compiled, entries, store.each_record(), lesson)
         )
         ids, examples = await self._off_loop(lambda: self._load(store))
         if examples and lacks_secret:
@@ -170,7 +170,7 @@ class Persistence:
     def _load(self, store: Store) -> tuple[list[str | None], list[Example]]:
         """One by one, since a parsed record takes five times the room of an encoded one."""
         ids, examples = [], []
-        for record in store.records():
+        for record in store.each_record():
             ids.append(record.pop("id", None))
             if self._settings.epsilon:
                 examples.append(self._compiled.encoder.example(record, noisy=True))

@@ -93,7 +93,10 @@ class Store:
             rows = self._db.execute("SELECT name, value, crc FROM entries").fetchall()
         return {name: value for name, value, crc in rows if self._verified(value, crc)}
 
-    def records(self) -> Iterator[Record]:
+    def records(self) -> list[Record]:
+        return [*self.each_record()]
+
+    def each_record(self) -> Iterator[Record]:
         """Oldest first. Those that were taught with an id have the key "id"."""
         with self._explained():
             yield from (json.loads(self._verified(*row)) for row in self._contents())

@@ -61,13 +61,16 @@ def _descend(
     """Takes some steps, in place, and returns the loss.
 
     The pull of the past grows with the root of its records, so that a stream is followed for ever.
+    A number's residuals never fade as a class's do, so there it must be firmer.
     """
+    each = 4 * layout.squared_slope if layout.learner.regression else 1
+    firmness, loss = math.sqrt(1 + each * past.records), 1.0 if past.records else loss
     for maturity in range(start, start + STEPS_AT_ONCE):
         if held > layout.batch_size and maturity % 4 == 0:
             records.redraw()
         blocks = records.blocks()
         point = descent.advance(weights, maturity)
-        crowd = Crowd(held / math.sqrt(1 + past.records), held, maturity, loss)
+        crowd = Crowd(held / firmness, held, maturity, loss)
         push = descent.step(layout, point, past.parameters, blocks, crowd).push
         weights[1] += np.where(np.isfinite(push), push, 0)
     return float(

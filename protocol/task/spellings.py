@@ -103,10 +103,10 @@ class Finder:
         """
         if (text := loosely(value)) in self._alike:
             twins = (quoted(each) for each in self._listed if loosely(each) == text)
-            raise InputError(f"unlisted category; did you mean {' or '.join(twins)}?")
+            raise InputError(f"unlisted category (did you mean {' or '.join(twins)}?)")
         near = {self._slips[slip] for slip in _slips(text) if slip in self._slips}
         if len(near) == 1 and (position := near.pop()) is not None:
-            raise InputError(f"unlisted category; did you mean {quoted(self._listed[position])}?")
+            raise InputError(f"unlisted category (did you mean {quoted(self._listed[position])}?)")
 
     @cached_property
     def _alike(self) -> dict[str, int | None]:

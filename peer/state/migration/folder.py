@@ -59,7 +59,7 @@ class Outcome:
 def migrate(folder: Path, new: CompiledTask, old_task: Task | None, drop: bool) -> Outcome:
     outcome = Outcome(new.fingerprint.hex())
     with closing(Store.existing(folder)) as store:
-        entries, held = store.entries(), [*store.records()]
+        entries, held = store.entries(), store.records()
         if not (entries or held):
             return outcome
         unreadable = _why_unreadable(entries)

@@ -37,7 +37,7 @@ def holds_mark(folder):
 
 def stored_records(folder):
     with closing(Store(folder)) as store:
-        return [*store.records()]
+        return store.records()
 
 
 @pytest.fixture
@@ -85,7 +85,7 @@ def test_no_piece_of_a_displaced_record_stays_in_the_files(tmp_path, keep):
             store.write({"checkpoint": bytes(rng.randrange(6000))}, records[numbers[0] :], keep)
             found = set(re.findall(rb"<(\d+)>", b"".join(contents(tmp_path).values())))
             assert min(map(int, found)) == max(len(records) - keep, 0)
-        assert [*store.records()] == records[-keep:]
+        assert store.records() == records[-keep:]
         assert store._value("SELECT count(*) FROM records WHERE crc & (crc - 1)") == keep
 
 
@@ -248,5 +248,5 @@ def test_erasing_without_room_keeps_all_else_that_fits(folder, monkeypatch, size
             Store(folder)
     assert not holds_mark(folder)
     with closing(Store(folder)) as store:
-        assert [*store.records()] == []
+        assert store.records() == []
         assert store.entries() == others | ({"checkpoint": bytes(size)} if fits else {})

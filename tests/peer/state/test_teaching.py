@@ -40,7 +40,7 @@ def peer_of(folder, task=None, **settings):
 
 def stored(folder):
     with closing(Store(folder)) as store:
-        return [*store.records()]
+        return store.records()
 
 
 def everything_in(folder):
