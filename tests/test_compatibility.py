@@ -62,6 +62,7 @@ async def assert_opens_whole(name, state, task):
             for key, voted in (("predictions", False), ("voted", True)):
                 answers = peer.predict(then["instances"], voted)
                 for now, before in zip(answers, then[key], strict=True):
+                    now.pop("notes", None)
                     assert now == {k: pytest.approx(v, abs=1e-4) for k, v in before.items()}
         assert (format_of(state), records_in(state)) == (FORMAT, held)
 

@@ -15,11 +15,12 @@ from gossip_learning.protocol.model.slice import Example, Rows
 from gossip_learning.protocol.per_peer import Floats, Integers
 from gossip_learning.protocol.task.encoder import Encoder
 from gossip_learning.protocol.task.schema import Category, Label, Task
-from gossip_learning.protocol.task.spellings import Finder, is_missing
+from gossip_learning.protocol.task.spellings import MAX_VALUE, Finder, is_missing
 from gossip_learning.protocol.task.typical import numbers_of
 
-# A number is outside if it lies further from `typical` than that is wide. Honest long tails reach
-# there too, so it takes FEWEST such records to make a problem, or one that is ABSURD widths away.
+# A number is outside if it lies further from `typical` than that is wide, or is under a tenth of
+# all typical values. Honest long tails reach there too, so it takes FEWEST such records to make a
+# problem, or one that is ABSURD widths away.
 FEWEST, ABSURD = 5, 10
 # Records can stop fitting, so this many of the latest are also judged by themselves.
 LATEST = 20
@@ -53,7 +54,8 @@ class Fit:
         }
         self._remembered = lru_cache(1024, typed=True)(self._check)
         width = encoder.dense_width + 1
-        self._middle, self._width = np.zeros(width), np.full(width, np.inf)
+        # For outside and for absurd, the middle of what is not, and how far that reaches.
+        self._middle, self._reach = np.zeros((2, 1, width)), np.full((2, 1, width), np.inf)
         # The columns of each number that has units.
         self._places: dict[str, slice] = {}
         for number in numbers_of(task):
@@ -62,9 +64,18 @@ class Fit:
                 name = unused(number.name, self._names) if is_label else number.name
                 self._places[name] = at = slice(-1, None) if is_label else encoder.places[name]
                 low, high = np.array(pair).T
-                self._middle[at] = (low + high) / 2
-                self._width[at] = np.where(high > low, high - low, np.inf)
-        self._center, self._reach = self._middle[:-1], 1.5 * self._width[:-1]
+                size = np.where(high > low, high - low, MAX_VALUE)
+                least = np.maximum(low - size, np.where(low > 0, low / 10, -np.inf))
+                most = np.minimum(high + size, np.where(high < 0, high / 10, np.inf))
+                self._middle[0, 0, at], self._reach[0, 0, at] = (
+                    (least + most) / 2,
+                    (most - least) / 2,
+                )
+                self._middle[1, 0, at], self._reach[1, 0, at] = (
+                    (low + high) / 2,
+                    (ABSURD + 0.5) * size,
+                )
+        self._usual = self._middle[0, :, :-1], self._reach[0, :, :-1]
         self.nothing = Tally(0, np.zeros((2, len(self._names)), int), np.zeros((2, width), int))
 
     def example(self, record: dict[str, Any], is_new: bool = True) -> Example:
@@ -77,7 +88,7 @@ class Fit:
         return replace(example, gaps=bytes(gaps)) if any(gaps) else example
 
     def of_records(self, examples: Sequence[Example]) -> Tally:
-        total, step = self.nothing, _VALUES_AT_ONCE // len(self._width) + 1
+        total, step = self.nothing, _VALUES_AT_ONCE // self._middle.shape[-1] + 1
         for start in range(0, len(examples), step):
             part = examples[start : start + step]
             gaps = np.frombuffer(b"".join(each.gaps for each in part), np.uint8)
@@ -96,7 +107,8 @@ class Fit:
                 if self._gap(at, values[at], f"instances[{row}]") == _UNLISTED:
                     gaps = self.nothing.gaps.copy() if gaps is None else gaps
                     gaps[1, at] += 1
-        if gaps is None and not np.count_nonzero(abs(rows.dense - self._center) > self._reach):
+        middle, reach = self._usual
+        if gaps is None and not np.count_nonzero(abs(rows.dense - middle) > reach):
             return None
         far = self._far(np.column_stack([rows.dense, [np.nan] * len(instances)]))
         return Tally(len(instances), self.nothing.gaps if gaps is None else gaps, far)
@@ -163,10 +175,10 @@ class Fit:
         return _UNLISTED
 
     def _far(self, values: Floats) -> Integers:
-        widths = abs(values - self._middle) / self._width - 0.5
+        is_far = abs(values - self._middle) > self._reach
         if not self._encoder.for_model:  # its missing values have become zeros
-            widths[values == 0] = 0
-        counts: Integers = np.sum([widths > 1, widths > ABSURD], axis=1)
+            is_far &= values != 0
+        counts: Integers = is_far.sum(axis=1)
         return counts
 
     def _unlisted(self, tally: Tally) -> dict[str, int]:

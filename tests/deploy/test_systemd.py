@@ -212,9 +212,12 @@ def test_a_systemd_reload_takes_new_keys_and_keeps_the_old_if_the_file_is_bad(ho
     keys = host.expect("reloaded; key ids: (.*)")[1].split(", ")
     assert host.status()["keys"] == keys == [old, keys[1]]
 
-    host(f"echo oops > {ETC}/swarm.key; {inline('systemctl reload')}")
-    host.expect(f"kept the old keys and token: key file {ETC}/swarm.key")
+    assert "failed" in host(
+        f"echo oops > {ETC}/swarm.key; {inline('systemctl reload')} || echo failed"
+    )
+    host.expect(f"kept the old keys: key file {ETC}/swarm.key")
     before = host.status()
+    assert "kept the old keys" in before["problem"]
     wait_for(lambda: host.status()["received"] > before["received"])
     assert (before["keys"], host.unit("MainPID")) == (keys, pid)
 

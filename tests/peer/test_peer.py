@@ -18,7 +18,7 @@ from gossip_learning.peer.state.store import Store
 from gossip_learning.protocol.wire import address, message
 from gossip_learning.protocol.wire.keys import spell_key
 from support.datagrams import fields, frame
-from support.processes import eventually
+from support.processes import eventually, http
 from support.tasks import SHORT, TALL, make_node, make_task, people
 
 TASK = make_task(period=0.01)
@@ -302,3 +302,25 @@ def test_the_loop_gets_turns_during_a_wide_models_burst_unless_too_much_waits(mo
     datagrams, most_at_once = run_loop(receive())
     assert datagrams > 10
     assert (most_at_once == 1) == (room > datagrams)
+
+
+@pytest.mark.parametrize("bad", ["keys", "token"])
+async def test_a_bad_secret_holds_back_no_other_and_shows_as_a_problem(tmp_path, bad):
+    keys, token = write_keys(tmp_path / "keys", "a"), write_keys(tmp_path / "token", "a")
+    async with peer(key_file=keys, token_file=token, http="127.0.0.1:0") as guarded:
+
+        async def lets_in(letter):
+            bearer = {"Authorization": f"Bearer {spell_key(letter * 32)}"}
+            return (await asyncio.to_thread(http, f"{guarded.url}/v1/task", headers=bearer))[0]
+
+        ids = guarded.status()["keys"]
+        write_keys(keys, "b"), write_keys(token, "b"), (tmp_path / bad).write_text("oops")
+        with pytest.raises(InputError, match=bad):
+            guarded.reload_secrets()
+        assert f"kept the old {bad}" in guarded.status()["problem"]
+        assert (guarded.status()["keys"] == ids) == (bad == "keys")
+        answers = [await lets_in(b"a"), await lets_in(b"b")]
+        assert answers == ([401, 200] if bad == "keys" else [200, 401])
+        write_keys(tmp_path / bad, "b")
+        guarded.reload_secrets()
+        assert "kept the old" not in (guarded.status()["problem"] or "")

@@ -141,8 +141,10 @@ def test_near_spellings_are_matched_and_others_pointed_out_without_quoting_them(
 def test_what_a_task_lists_keeps_its_meaning(read):
     listed = ["5 kg", "10 kg", "NA", "-", "Red", "red", 1000]
     size = {"name": "size", "kind": "category", "values": listed}
-    records, notes = read("size\n5 kg\n10 kg\nNA\n-\nRed\nred\nRED\n", [size])
-    assert values(records, "size") == [*listed[:-1], "RED"]
+    records, notes = read("size\n5 kg\n10 kg\nNA\n-\nRed\nred\nblue\n", [size])
+    assert values(records, "size") == [*listed[:-1], "blue"]
+    with pytest.raises(InputError, match=r"line 3: .* mean 'Red' or 'red'"):
+        read("size\nred\nRED\n", [size])
     assert notes.endswith("counts as missing: line 8")
     assert values(read('size\n"$1,000.00"\n', [size])[0], "size") == ["1000.00"]
     hashed = {"name": "size", "kind": "category"}

@@ -57,7 +57,7 @@ def http(url, body=None, method=None, headers=None):
 def assert_nothing_more_is_taken(routes, headers=None):
     """Each route is a method, a URL and a body that it would accept."""
     for method, url, body in routes:
-        for query, more in (("?id=7", body), ("?7", body), ("", (body or {}) | {"more": 7})):
+        for query, more in (("?id=7", body), ("?7", body), ("", (body or {}) | {"extra": 7})):
             status, answer = http(url + query, more, method, headers)
             assert (status, answer["error"][:8]) == (400, "unknown "), (method, url, query, more)
         for other in (b"[7]", b"id=7"):

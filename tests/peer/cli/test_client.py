@@ -56,11 +56,62 @@ def test_answers_status_and_export_take_the_new_options(peer, url, tmp_path):
 
 
 @pytest.mark.usefixtures("peer")
-@pytest.mark.parametrize(("limit", "value"), [("MAX_BATCH", 4), ("MAX_BODY", 400)])
-def test_a_long_file_goes_in_several_requests_and_a_failure_says_how_far(
+@pytest.mark.parametrize(("limit", "value"), [("MAX_BATCH", 4), ("MAX_BODY", 500)])
+def test_a_long_file_goes_in_several_requests_and_is_kept_whole_or_not_at_all(
     url, monkeypatch, limit, value
 ):
     monkeypatch.setattr(client, limit, value)
-    assert client.Client(url).teach(people(10)) == {"records": 10}
-    with pytest.raises(InputError, match="the first 8 records had been taught"):
-        client.Client(url).teach([*people(9), {}])
+    sender = client.Client(url)
+    with pytest.raises(InputError, match=r"records\[9\]: a record is"):
+        sender.call("POST", "/v1/records", sender.upload([*people(9), {}]))
+    with pytest.raises(InputError, match="--capacity of 100"):
+        sender.call("POST", "/v1/records", sender.upload(people(101)))
+    last = sender.upload(people(10))
+    assert len(last["records"]) < 5
+    assert sender.call("GET", "/v1/records")["records"] == 0
+    assert sender.call("POST", "/v1/records", last)["records"] == 10
+    with pytest.raises(InputError, match="that upload has ended"):
+        sender.call("POST", "/v1/records", last)
+
+
+INTERRUPTED = """
+import os, signal, sys
+from gossip_learning.peer.cli import app
+from gossip_learning.peer.http import client
+
+def call(self, method, path, body=None, real=client.Client.call):
+    if body and "upload" in body and ("more" in body) == (when == "early"):
+        os.kill(os.getpid(), signal.SIGINT)
+    return real(self, method, path, body)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+when, client.MAX_BATCH, client.Client.call = sys.argv.pop(), 4, call
+app.main()
+"""
+
+
+@pytest.mark.usefixtures("peer")
+@pytest.mark.parametrize(
+    ("when", "held", "said"), [("early", 0, "no record was taught"), ("late", 10, "held: 10")]
+)
+def test_ctrl_c_teaches_all_of_a_file_or_none_and_says_which(url, when, held, said):
+    rows = "\n".join(map(json.dumps, people(10)))
+    done = command("python", "-c", INTERRUPTED, "teach", "--url", url, when, input=rows)
+    assert said in done.stdout + done.stderr
+    assert (done.returncode == 0) == bool(held)
+    assert http(f"{url}/v1/records")[1]["records"] == held
+
+
+def test_every_file_and_id_counts(peer, url, tmp_path):
+    files = []
+    for name in ("ab", "cd"):
+        rows = "".join(f"{key},150,50,small\n" for key in name)
+        (tmp_path / name).write_text("key,height,weight,size\n" + rows)
+        files += ["--file", tmp_path / name]
+    assert peer("teach", *files, "--id-column=key").stdout == "records held: 4\n"
+    assert len(peer("predict", *files).stdout.splitlines()) == 4
+    failure = refusal(peer("forget", "--id=a", "--id=typo", "--id=c"))
+    assert "'typo': no record with that id is held; the others were forgotten" in failure
+    assert http(f"{url}/v1/records")[1] == {"ids": ["b", "d"], "next": None, "records": 2}
+    assert "--label takes one" in refusal(peer("teach", "height=1", "--label=a", "--label=b"))
+    assert "duplicate key" in refusal(peer("predict", '{"height": 1, "height": 2}'))

@@ -33,7 +33,7 @@ def test_a_dozen_daemons_learn_together_and_one_survives_sigkill(processes, task
     others = [processes.daemon(task_file, str(n), "--join", seed.address) for n in range(1, 12)]
     daemons = [seed, *(daemon.ready() for daemon in others)]
     for daemon, record in zip(daemons, people(12), strict=True):
-        assert http(f"{daemon.url}/v1/records", record) == (200, {"records": 1})
+        assert http(f"{daemon.url}/v1/records", record) == (200, {"records": 1, "pushed_out": 0})
     wait_for(lambda: all(labels(daemon) == ["small", "large"] for daemon in daemons))
     wait_for(lambda: all(len(daemon.status()["view"]) == 11 for daemon in daemons))
     age = daemons[5].status()["model_age"]
@@ -248,3 +248,11 @@ def test_daemons_learn_a_ring_with_a_hidden_layer_and_keep_it(processes, tmp_pat
     for daemon in daemons:
         daemon.terminate()
     assert error(processes.daemon(task, "small", "--capacity", 400, "--period", 999).ready()) < 0.1
+
+
+def test_a_store_that_was_cut_to_nothing_is_not_worth_a_restart(processes, task_file, tmp_path):
+    (tmp_path / "state").mkdir()
+    (tmp_path / "state/peer.sqlite3").touch()
+    daemon = processes.daemon(task_file, "state")
+    assert daemon.wait(60) == 78
+    assert "is damaged" in daemon.log

@@ -106,7 +106,10 @@ def test_metrics_parse(url):
         ("/v1/records", {"records": [*people(3), {"features": TALL}]}, 400, "records[3]: a record"),
         ("/v1/records", {"records": people(1) * 10_001}, 400, "at most 10000"),
         ("/v1/records/7", None, 405, "method"),
-        ("/v1/records", None, 405, "method"),
+        ("/v1/predict", None, 405, "method"),
+        ("/v1/predict", b'{"instances": [{"height": 1, "height": 2}]}', 400, 'key "height"'),
+        ("/v1/records", b'{"features": [1, 2], "label": "small", "label": "large"}', 400, "label"),
+        ("/v1/records", {"records": [], "upload": "none"}, 400, "send it again"),
         ("/v1%2Fstatus", None, 404, "no such route"),
         ("/nowhere", None, 404, "no such route"),
     ],
@@ -210,7 +213,7 @@ def test_a_chunked_body_has_the_same_limit(url, mebibytes, status):
 
 def test_head_works_and_a_wrong_method_is_told_the_right_ones(url):
     connection = HTTPConnection(urlsplit(url).netloc, timeout=30)
-    for path, status, allowed in [("/healthz", 200, None), ("/v1/records", 405, "DELETE,POST")]:
+    for path, status, allowed in [("/healthz", 200, None), ("/v1/predict", 405, "POST")]:
         connection.request("HEAD", path)
         answer = connection.getresponse()
         assert (answer.status, answer.headers["Allow"], answer.read()) == (status, allowed, b"")

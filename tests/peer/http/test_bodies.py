@@ -6,7 +6,7 @@ import json
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from pydantic_core import from_json
+from jiter import from_json
 
 from gossip_learning.peer import InputError, Peer, local_model
 from gossip_learning.peer.http import bodies, streaming
@@ -37,7 +37,7 @@ def in_parts(data):
 
 def whole(data):
     try:
-        content = from_json(data)
+        content = from_json(data, catch_duplicate_keys=True)
     except ValueError:
         return None
     is_known = isinstance(content, dict) and content.keys() <= {"instances", "voted"}

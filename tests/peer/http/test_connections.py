@@ -137,5 +137,8 @@ def test_more_silent_connections_than_files_leave_a_daemon_working(processes, ta
             silent = HTTPConnection(urlsplit(daemon.url).netloc, timeout=30)
             stack.callback(silent.close)
             silent.connect()
-        assert http(f"{daemon.url}/v1/records", people(1)[0]) == (200, {"records": 1})
+        assert http(f"{daemon.url}/v1/records", people(1)[0]) == (
+            200,
+            {"records": 1, "pushed_out": 0},
+        )
     assert daemon.log.count("90 HTTP connections are open") == 1

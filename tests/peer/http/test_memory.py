@@ -41,6 +41,11 @@ asyncio.run(main())
 """
 
 
+def mebibytes(daemon, key):
+    status = Path(f"/proc/{daemon.pid}/status").read_text()
+    return int(re.search(rf"{key}:\s*(\d+)", status)[1]) / 1024
+
+
 class Capped:
     def __init__(self, daemon):
         self.daemon, self.url = daemon, daemon.url
@@ -51,7 +56,7 @@ class Capped:
         resource.prlimit(daemon.pid, resource.RLIMIT_DATA, (cap, cap))
 
     def _mebibytes(self, key):
-        return int(re.search(rf"{key}:\s*(\d+)", (self._proc / "status").read_text())[1]) / 1024
+        return mebibytes(self.daemon, key)
 
     def above_idle(self, key="VmHWM"):
         return self._mebibytes(key) - self._idle
@@ -176,7 +181,7 @@ def test_nor_does_the_largest_record(capped):
     peer = capped()
     for _ in range(2):
         body = filled('{"label": "class 0", "features": ["', "words ", '"]}')
-        assert http(f"{peer.url}/v1/records", body) == (200, {"records": 1})
+        assert http(f"{peer.url}/v1/records", body)[1]["records"] == 1
     assert peer.above_idle() < LIMIT_MIB
 
 
@@ -186,7 +191,8 @@ def test_nor_do_many_records_and_a_personal_model_of_them(capped):
     assert http(f"{peer.url}/v1/records", {"records": [nested] * 7000})[0] == 400
     texts = (" ".join(f"{rng.randrange(50_000):x}" for _ in range(150)) for _ in range(10_000))
     records = [{"features": [text], "label": f"class {rng.randrange(2)}"} for text in texts]
-    assert http(f"{peer.url}/v1/records", {"records": records}) == (200, {"records": 2000})
+    assert "--capacity" in http(f"{peer.url}/v1/records", {"records": records})[1]["error"]
+    assert http(f"{peer.url}/v1/records", {"records": records[:2000]})[0] == 200
     assert http(f"{peer.url}/v1/predict", batch(["a"], 1, personal=True))[0] == 200
     print(f"{peer.above_idle():.0f} MiB above idle")
     assert peer.above_idle() < LIMIT_MIB
@@ -334,3 +340,21 @@ def test_an_answer_without_a_length_ends_an_old_clients_connection(capped):
     head = b"POST /v1/predict HTTP/1.0\r\nConnection: keep-alive\r\nContent-Length: %d\r\n\r\n"
     with peer.send(head % len(body) + body) as sock, sock.makefile("rb") as answer:
         assert len(json.loads(answer.read().partition(b"\r\n\r\n")[2])["predictions"]) == 10_000
+
+
+def test_a_restart_takes_no_more_memory_than_the_peer_ran_in(processes, tmp_path):
+    task, rng = tmp_path / "task.toml", random.Random(0)
+    task.write_text(make_task(features=[{"name": f"x{n}"} for n in range(50)]).to_toml())
+
+    daemon = processes.daemon(task, "state").ready()
+    records = [
+        {"features": [rng.random() for _ in range(50)], "label": "small"} for _ in range(500)
+    ]
+    for _ in range(30):
+        assert http(f"{daemon.url}/v1/records", {"records": records})[0] == 200
+    ran_in = mebibytes(daemon, "VmRSS")
+    daemon.terminate()
+    daemon.wait()
+    again = processes.daemon(task, "state").ready()
+    assert again.status()["records"] == 15_000
+    assert mebibytes(again, "VmHWM") < 1.15 * ran_in

@@ -13,6 +13,7 @@ from contextlib import closing
 import pytest
 
 from gossip_learning.peer import InputError, Peer, StorageError
+from gossip_learning.peer.state.files import RESERVE
 from gossip_learning.peer.state.repeatable_noise import RepeatableNoise
 from gossip_learning.peer.state.store import FILE_NAME, Store
 from gossip_learning.protocol.task.compiled import CompiledTask
@@ -27,7 +28,8 @@ def peer(folder, task=None, **settings):
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir() if path.stat().st_size}
+    files = {path.name: path.read_bytes() for path in folder.iterdir()}
+    return {name: data for name, data in files.items() if name == FILE_NAME or any(data)}
 
 
 def holds_mark(folder):
@@ -118,11 +120,21 @@ async def test_a_newer_store_is_left_alone(folder):
     [
         lambda data: b"junk" * 2000,
         lambda data: data[:5000],
+        lambda data: b"",
+        lambda data: data[:1],
         lambda data: data[:4096] + b"\xff" * 64 + data[4160:],
         lambda data: data.replace(b"187.6", b"987.6"),
         lambda data: re.sub(rb'{"features":{"height":187.*?"}', lambda m: bytes(len(m[0])), data),
     ],
-    ids=["overwritten", "cut short", "broken page", "changed digit", "a record of zeros"],
+    ids=[
+        "overwritten",
+        "cut short",
+        "cut to nothing",
+        "one byte",
+        "broken page",
+        "changed digit",
+        "a record of zeros",
+    ],
 )
 async def test_a_damaged_store_is_left_alone(folder, damage):
     (folder / FILE_NAME).write_bytes(damage((folder / FILE_NAME).read_bytes()))
@@ -230,7 +242,8 @@ def test_the_file_levels_off_at_a_steady_number_of_records(tmp_path, keep):
         for number in range(3000):
             record = {"note": "x" * rng.randrange(900, 1100), "number": number}
             store.write({"checkpoint": bytes(rng.randrange(8000, 9000))}, [record], keep)
-            sizes.append(sum(path.stat().st_size for path in tmp_path.iterdir()))
+            sizes.append((tmp_path / FILE_NAME).stat().st_size)
+        assert (tmp_path / f"{FILE_NAME}-journal").stat().st_size == RESERVE
     assert max(sizes) <= 2.25 * sizes[keep - 1]
     # Rows of uneven sizes fill the pages a little better in some rounds than in others.
     assert max(sizes) <= 1.05 * max(sizes[:1000])
