@@ -1,6 +1,6 @@
 """Writes an ONNX graph one operator at a time.
 
-It uses old operators and single precision only, since runtimes for phones and browsers lack others.
+It uses old operators only, since runtimes for phones and browsers lack others.
 """
 
 from collections.abc import Iterable, Mapping
@@ -18,8 +18,9 @@ OPSETS, IR_VERSION = {"": 13, ML: 2}, 7
 class Graph:
     """A value is known by its name. An array that is given in place of one becomes a constant."""
 
-    def __init__(self, reserved: Iterable[str]) -> None:
-        """No inner value gets one of the `reserved` names."""
+    def __init__(self, reserved: Iterable[str], real: type) -> None:
+        """No inner value gets one of the `reserved` names. Fractions have the type `real`."""
+        self.real = real
         self._reserved = set(reserved)
         self._nodes: list[NodeProto] = []
         self._constants: list[TensorProto] = []
@@ -40,6 +41,10 @@ class Graph:
         self._nodes.append(helper.make_node(operator, given, [name], **attributes))
         return name
 
+    def cast(self, value: str, given: type, wanted: type) -> str:
+        element = helper.np_dtype_to_tensor_dtype(np.dtype(wanted))
+        return value if given is wanted else self.add("Cast", value, to=element)
+
     def packed(self, title: str, about: Mapping[str, str]) -> bytes:
         model = helper.make_model(
             helper.make_graph(self._nodes, title, self._inputs, self._outputs, self._constants),
@@ -52,7 +57,7 @@ class Graph:
 
     def _constant(self, value: Any) -> str:
         array = np.asarray(value)
-        array = array.astype(np.float32) if array.dtype.kind == "f" else array
+        array = array.astype(self.real) if array.dtype.kind == "f" else array
         name = unused(f"constant_{len(self._constants)}", self._reserved)
         self._constants.append(numpy_helper.from_array(array, name))
         return name

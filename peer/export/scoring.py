@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gossip_learning.peer.export.graph import ML, Graph
+from gossip_learning.peer.export.precision import input_type, label_type
 from gossip_learning.protocol.errors import unused
 from gossip_learning.protocol.learning.predictor import EVEN
 from gossip_learning.protocol.model.formula import Formula
@@ -24,12 +25,16 @@ def build(task: Task, model: Formula, threshold: float) -> Graph:
     names = {
         name: unused(name, {*OUTPUTS, *places}) if name in OUTPUTS else name for name in places
     }
-    graph = Graph({*OUTPUTS, *names.values()})
+    numbers = [each for each in task.features if isinstance(each, Number | Vector)]
+    kinds = {each.name: input_type(each, model, places[each.name]) for each in numbers}
+    # Some runtimes for phones and browsers lack double precision, so it is used only if needed.
+    real = np.float64 if np.float64 in kinds.values() else label_type(task.label, model)
+    graph = Graph({*OUTPUTS, *names.values()}, real)
     dense, terms = [], []
     for feature in task.features:
         name, columns = names[feature.name], columns_for(feature, unit_length=False)
         if isinstance(feature, Number | Vector):
-            dense.append(_numbers(graph, name, feature))
+            dense.append(_numbers(graph, name, feature, kinds[feature.name]))
         elif isinstance(feature, Category) and feature.values:
             place = _place_among(graph, name, feature.values)
             if isinstance(columns, DenseColumns):
@@ -47,17 +52,19 @@ def build(task: Task, model: Formula, threshold: float) -> Graph:
     if classes:
         _answer_a_class(graph, scores, classes, threshold)
     else:
-        graph.output("label", graph.add("Squeeze", scores, [1]), np.float32)
+        graph.output("label", graph.add("Squeeze", scores, [1]), real)
     return graph
 
 
-def _numbers(graph: Graph, name: str, feature: Number | Vector) -> str:
-    x = graph.input(name, np.float32, feature.size if isinstance(feature, Vector) else 1)
+def _numbers(graph: Graph, name: str, feature: Number | Vector, kind: type) -> str:
+    x = graph.input(name, kind, feature.size if isinstance(feature, Vector) else 1)
+    x = graph.cast(x, kind, graph.real)
     if isinstance(feature, Vector) and feature.keep:
         x = graph.add("Gather", x, np.subtract(feature.keep, feature.first), axis=1)
     if feature.cut is None:
         return x
-    sides = graph.add("Where", graph.add("Greater", x, float(feature.cut)), 1.0, -1.0)
+    # The cut is rounded as the input was, so that a value equal to it is not above it.
+    sides = graph.add("Where", graph.add("Greater", x, kind(feature.cut)), 1.0, -1.0)
     return graph.add("Where", graph.add("IsNaN", x), x, sides)
 
 
@@ -92,7 +99,7 @@ def _dense_terms(graph: Graph, x: str, model: Formula, width: int) -> list[str]:
     z = x
     if model.clip is not None:
         # In two steps, since one number of single precision would round the center.
-        rounded = model.center.astype(np.float32)
+        rounded = model.center.astype(graph.real)
         z = graph.add("Sub", graph.add("Sub", x, rounded), model.center - rounded)
         z = graph.add("Mul", z, 1 / np.where(model.scale > 0, model.scale, np.inf))
         z = graph.add("Clip", _without_nan(graph, z), -float(model.clip), float(model.clip))
@@ -117,6 +124,7 @@ def _answer_a_class(graph: Graph, scores: str, classes: Sequence[Scalar], thresh
         place = graph.add("Where", is_second, 1, 0)
     labels = _labels(classes)
     graph.output("label", graph.add("Gather", labels, place), labels.dtype)
+    chances = graph.cast(chances, graph.real, np.float32)
     graph.output("probabilities", chances, np.float32, len(classes))
 
 

@@ -34,9 +34,15 @@ def outputs_of(path, cases):
         else:
             width = each.shape[1]
             rows = [v if isinstance(v, list) else [v] * width for v in values]
-            inputs[each.name] = np.array(rows, np.float32)
+            inputs[each.name] = np.array(rows, np.float64 if "double" in each.type else np.float32)
     names = [each.name for each in session.get_outputs()]
     return dict(zip(names, session.run(None, inputs), strict=True))
+
+
+def doubles_of(path):
+    session = onnxruntime.InferenceSession(path)
+    ends = [*session.get_inputs(), *session.get_outputs()]
+    return {each.name for each in ends if each.type == "tensor(double)"}
 
 
 def assert_same(found, predictions):
@@ -71,6 +77,7 @@ async def test_it_answers_as_the_peer_does(tmp_path, learner, classes):
             peer.export(path, **manner)
             found = outputs_of(path, cases)
             assert [*found] == ["label", "probabilities"][: 1 + bool(classes)]
+            assert not doubles_of(path)
             assert len(set(found["label"].tolist())) > 1
             assert_same(found, peer.predict(cases, **manner))
         query = "&".join(f"{key}={json.dumps(value)}" for key, value in manner.items())
@@ -111,6 +118,82 @@ async def test_any_names_work_and_a_large_center_keeps_its_digits(tmp_path, clas
     spelt = str if classes[0] == "1" else type(classes[0])
     assert {*map(type, found["label"].tolist())} == {spelt}
     assert_same(found, [each | {"label": spelt(each["label"])} for each in predictions])
+
+
+# A middle, how far the values lie from it, and their decimals.
+FINE = [(1_770_000_000, 3600, 0), (20_260_116, 15, 0), (-122.4194, 0.002, 7)]
+
+
+@pytest.mark.parametrize(
+    ("learner", "form"),
+    [("auto", "typical"), ("auto", "cut"), ("mlp", "range"), ("pegasos", "wide range")],
+)
+async def test_numbers_of_any_size_and_spread_give_the_peers_answers(tmp_path, learner, form):
+    rng, path = np.random.default_rng([*(learner + form).encode()]), tmp_path / "m"
+    sizes = rng.choice([-1, 1], 4) * 10 ** rng.uniform(-3, 12, 4)
+    drawn = [(size, abs(size) / 10 ** rng.uniform(0, 8), 15) for size in sizes.tolist()]
+    for middle, reach, decimals in FINE + drawn:
+        units = {form: middle if form == "cut" else [middle - reach, middle + reach]}
+        units = {"range": [-2 * abs(middle), 2 * abs(middle)]} if form == "wide range" else units
+        vector = {"name": "v", "kind": "vector", "size": 3, "keep": [3, 1]}
+        features = [{"name": "x"} | units, vector | units, {"name": "price", "cut": 0.1}]
+        classes = [0, 1, 2][: rng.choice([2, 3] if learner == "pegasos" else [0, 2, 3])]
+        label = {"classes": classes} if classes else {"kind": "number"}
+        task = make_task(features=features, label=label, learner={"name": learner})
+        z, prices = rng.uniform(-1, 1, (300, 4)), rng.choice([0, 0.1, 0.2], 300).tolist()
+        values = (middle + reach * z).round(decimals).tolist()
+        cases = [{"x": v[0], "v": v[1:], "price": p} for v, p in zip(values, prices, strict=True)]
+        labels = z[:60, 0] - z[:60, 3]
+        labels = np.digitize(labels, [0, 0.6][: len(classes) - 1]) if classes else labels
+        cases += [{}, {"v": [None, 0, middle]}]
+        async with peer_of(task) as peer:
+            await peer.teach_many(
+                {"features": case, "label": y} for case, y in zip(cases, labels, strict=False)
+            )
+            for personal in (False, True):
+                peer.export(path, personal=personal)
+                assert "price" not in doubles_of(path)
+                assert_same(outputs_of(path, cases), peer.predict(cases, personal=personal))
+
+
+@pytest.mark.parametrize("personal", [False, True], ids=["by the task", "by the personal model"])
+async def test_a_predicted_unix_time_is_right_to_the_second(tmp_path, personal):
+    start, path = 1_770_000_000, tmp_path / "m"
+    label = {"kind": "number", "range": [0, 2e9] if personal else [start, start + 600]}
+    cases = [{"x": n / 60} for n in range(60)]
+    async with peer_of(make_task(features=[{"name": "x"}], label=label)) as peer:
+        await peer.teach_many(
+            {"features": case, "label": start + 600 * case["x"]} for case in cases
+        )
+        peer.export(path, personal=personal)
+        labels = [each["label"] for each in peer.predict(cases, personal=personal)]
+    assert doubles_of(path) == {"label"}
+    assert outputs_of(path, cases)["label"].tolist() == pytest.approx(labels, rel=0, abs=0.01)
+
+
+@pytest.mark.parametrize("learner", ["auto", "pegasos"])
+async def test_only_the_inputs_that_need_it_are_double(tmp_path, learner):
+    ordinary = {
+        "year": {"typical": [2020, 2025]},
+        "pressure": {"typical": [1005, 1020]},
+        "density": {"typical": [0.993, 1.0]},
+        "bytes": {"range": [0, 1e12]},
+        "constant": {"range": [7, 7]},
+        "income": {"cut": 250_000},
+        "fever": {"cut": 37.85},
+    }
+    fine = {
+        "time": {"typical": [1.77e9, 1.7701e9]},
+        "date": {"range": [20260101, 20261231]},
+        "longitude": {"range": [-180, 180], "cut": -73.9857},
+        "deadline": {"cut": 1.8e9},
+        "pair": {"kind": "vector", "size": 2, "typical": [[0, 1], [52.51, 52.52]]},
+    }
+    features = [{"name": name} | units for name, units in (ordinary | fine).items()]
+    async with peer_of(make_task(features=features, learner={"name": learner})) as peer:
+        await peer.teach({"year": 2024}, "small")
+        peer.export(tmp_path / "m")
+    assert doubles_of(tmp_path / "m") == {*fine}
 
 
 async def test_a_task_of_one_wide_category_has_no_dense_column(tmp_path):
