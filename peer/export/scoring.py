@@ -1,13 +1,14 @@
 """What the encoder, the formula and the predictor do, as an ONNX graph."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from gossip_learning.peer.export.graph import ML, Graph
 from gossip_learning.peer.export.precision import input_type, label_type
-from gossip_learning.protocol.errors import unused
+from gossip_learning.protocol.errors import InputError, unused
 from gossip_learning.protocol.learning.predictor import EVEN
 from gossip_learning.protocol.model.formula import Formula
 from gossip_learning.protocol.task.columns import DenseColumns, columns_for
@@ -16,6 +17,7 @@ from gossip_learning.protocol.task.schema import Category, Number, Task, Vector
 from gossip_learning.protocol.task.spellings import Scalar, spelling
 
 OUTPUTS = ("label", "probabilities")
+_Reader = Callable[[object], object]
 
 
 def build(task: Task, model: Formula, threshold: float) -> Graph:
@@ -26,7 +28,7 @@ def build(task: Task, model: Formula, threshold: float) -> Graph:
         name: unused(name, {*OUTPUTS, *places}) if name in OUTPUTS else name for name in places
     }
     numbers = [each for each in task.features if isinstance(each, Number | Vector)]
-    kinds = {each.name: input_type(each, model, places[each.name]) for each in numbers}
+    kinds = {each.name: input_type(each, task.label, model, places[each.name]) for each in numbers}
     # Some runtimes for phones and browsers lack double precision, so it is used only if needed.
     real = np.float64 if np.float64 in kinds.values() else label_type(task.label, model)
     graph = Graph({*OUTPUTS, *names.values()}, real)
@@ -36,7 +38,7 @@ def build(task: Task, model: Formula, threshold: float) -> Graph:
         if isinstance(feature, Number | Vector):
             dense.append(_numbers(graph, name, feature, kinds[feature.name]))
         elif isinstance(feature, Category) and feature.values:
-            place = _place_among(graph, name, feature.values)
+            place = _place_among(graph, name, feature.values, columns.read)
             if isinstance(columns, DenseColumns):
                 codes = [*map(columns.read, [*feature.values, None])]
                 dense.append(graph.add("Gather", codes, place))
@@ -68,9 +70,9 @@ def _numbers(graph: Graph, name: str, feature: Number | Vector, kind: type) -> s
     return graph.add("Where", graph.add("IsNaN", x), x, sides)
 
 
-def _place_among(graph: Graph, name: str, values: Sequence[Scalar]) -> str:
+def _place_among(graph: Graph, name: str, values: Sequence[Scalar], read: _Reader) -> str:
     """A missing or unlisted category gets the place after the last."""
-    places = {text: place for place, value in enumerate(values) for text in _spellings(value)}
+    places = {text: at for at, value in enumerate(values) for text in _spellings(value, read)}
     found = graph.add(
         "LabelEncoder",
         graph.input(name, object, 1),
@@ -82,13 +84,14 @@ def _place_among(graph: Graph, name: str, values: Sequence[Scalar]) -> str:
     return graph.add("Squeeze", found, [1])
 
 
-def _spellings(value: Scalar) -> list[str]:
-    """Those that programs write. A peer takes more, but ONNX compares strings exactly."""
+def _spellings(value: Scalar, read: _Reader) -> Iterator[str]:
+    """Those that programs write, if a peer reads them so too. ONNX compares strings exactly."""
     usual = spelling(value)
-    if usual in ("true", "false"):
-        return [str(value), usual, usual.title(), usual.upper()]
-    is_whole = usual.isascii() and usual.removeprefix("-").isdecimal() and len(usual) < 17
-    return [str(value), usual, *[f"{usual}.0"] * is_whole]
+    cases = usual.lower(), usual.upper(), usual.title(), usual.capitalize()
+    for text in (str(value), usual, f"{usual}.0", *cases):
+        with suppress(InputError):
+            if read(text) == read(value):
+                yield text
 
 
 def _without_nan(graph: Graph, x: str) -> str:
@@ -99,7 +102,7 @@ def _dense_terms(graph: Graph, x: str, model: Formula, width: int) -> list[str]:
     z = x
     if model.clip is not None:
         # In two steps, since one number of single precision would round the center.
-        rounded = model.center.astype(graph.real)
+        rounded: Any = model.center.astype(graph.real)
         z = graph.add("Sub", graph.add("Sub", x, rounded), model.center - rounded)
         z = graph.add("Mul", z, 1 / np.where(model.scale > 0, model.scale, np.inf))
         z = graph.add("Clip", _without_nan(graph, z), -float(model.clip), float(model.clip))

@@ -10,6 +10,8 @@ import onnxruntime
 import pytest
 
 from gossip_learning.peer import InputError, Peer
+from gossip_learning.peer.state.migration.folder import migrate
+from gossip_learning.protocol.task.compiled import CompiledTask
 from support.processes import eventually, http
 from support.tasks import SHORT, TALL, fruit, fruit_task, make_task, people
 
@@ -17,11 +19,12 @@ STRANGE = [
     {},
     {"mass": 1e6, "colour": "blue", "town": 100, "ripe": "true", "shape": [None, 0, -1e4]},
     {"mass": -3, "colour": "", "town": "3.0", "ripe": "FALSE"},
+    *({"colour": colour} for colour in ("RED", "Light green", "Light Green", "Žlutá")),
 ]
 
 
-def peer_of(task):
-    return Peer(task, capacity=200, period=43_200, listen="127.0.0.1:0", http="127.0.0.1:0")
+def peer_of(task, **more):
+    return Peer(task, capacity=200, period=43_200, listen="127.0.0.1:0", http="127.0.0.1:0", **more)
 
 
 def outputs_of(path, cases):
@@ -169,6 +172,23 @@ async def test_a_predicted_unix_time_is_right_to_the_second(tmp_path, personal):
         labels = [each["label"] for each in peer.predict(cases, personal=personal)]
     assert doubles_of(path) == {"label"}
     assert outputs_of(path, cases)["label"].tolist() == pytest.approx(labels, rel=0, abs=0.01)
+
+
+@pytest.mark.parametrize("label", [{"classes": [0, 1]}, {"kind": "number"}], ids=str)
+async def test_a_model_that_was_carried_over_to_wider_units_stays_exact(tmp_path, label):
+    start, path, state = 1_770_000_000, tmp_path / "m", tmp_path / "state"
+    narrow, wide = (
+        make_task(features=[{"name": "time", "typical": typical}], label=label)
+        for typical in ([start, start + 3600], [-2e9, 2e9])
+    )
+    cases = [{"time": start + 36 * n} for n in range(100)]
+    async with peer_of(narrow, state=state) as peer:
+        await peer.teach_many({"features": c, "label": n // 50} for n, c in enumerate(cases))
+    migrate(state, CompiledTask(wide), None, drop=False)
+    async with peer_of(wide, state=state) as peer:
+        peer.export(path)
+        assert_same(outputs_of(path, cases), peer.predict(cases))
+    assert "time" in doubles_of(path)
 
 
 @pytest.mark.parametrize("learner", ["auto", "pegasos"])
