@@ -9,6 +9,7 @@ from datetime import time, timedelta
 from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any
+from xml.etree.ElementTree import iterparse
 
 from gossip_learning.protocol.errors import InputError, listing, quoted, suggestion
 from gossip_learning.readers.formats.libraries import reading
@@ -27,6 +28,9 @@ CELL_WEIGHT = 4
 _FILLED = re.compile(rb'[<:]c [^>]*?\br="([A-Z]{1,3})(\d{1,8})"[^>]*(?<!/)><(?!/)')
 # OpenDocument writes every time as a duration. The library leaves those of a day or more as text.
 _DURATION = re.compile(r"(-?)PT(\d{1,9})H(\d\d?)M(\d\d?(?:\.\d+)?)S")
+_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+# The last row of each merged cell, under its first row and column.
+_Merges = dict[tuple[int, int], int]
 
 
 def recognises(data: bytes) -> bool:
@@ -35,7 +39,6 @@ def recognises(data: bytes) -> bool:
 
 
 def read(table: Table, data: bytes) -> None:
-    # The library does not know the merged cells of an OpenDocument file.
     is_open = b"META-INF/manifest.xml" in data
     with reading("an office document", "python-calamine"):
         from python_calamine import CalamineWorkbook
@@ -43,10 +46,12 @@ def read(table: Table, data: bytes) -> None:
         if data.startswith(_ZIP):
             _check_extents(table, zipfile.ZipFile(io.BytesIO(data)))
         sheet = _sheet(table, CalamineWorkbook.from_filelike(io.BytesIO(data)), not is_open)
+        if is_open:
+            merges = _open_merges(zipfile.ZipFile(io.BytesIO(data)).read("content.xml"), sheet.name)
+        else:
+            merges = {first: end for first, (end, _) in sheet.merged_cell_ranges or ()}
     table.format, table.place = f"workbook, sheet {quoted(sheet.name)}", "row"
-    read_grid(table, islice(_rows(table, sheet, is_open), table.hints.skip_lines, None))
-    if is_open and any("" in cells for cells in table.columns.values()):
-        table.notes.append("a merged cell counts only in its first row, unless saved as .xlsx")
+    read_grid(table, islice(_rows(table, sheet, merges, is_open), table.hints.skip_lines, None))
 
 
 def _check_extents(table: Table, archive: zipfile.ZipFile) -> None:
@@ -83,10 +88,29 @@ def _sheet(table: Table, book: "CalamineWorkbook", with_merges: bool) -> "Calami
     return filled[tables[0]]
 
 
-def _rows(table: Table, sheet: "CalamineSheet", is_open: bool) -> Iterator[Row]:
+def _open_merges(content: bytes, sheet: str) -> _Merges:
+    """The library does not know the merged cells of an OpenDocument file."""
+    merges: _Merges = {}
+    row = column = 0
+    for _, part in iterparse(io.BytesIO(content)) if b"number-rows-spanned" in content else ():
+        tag = part.tag.removeprefix(_TABLE)
+        if tag in ("table-cell", "covered-table-cell"):
+            if (height := int(part.get(_TABLE + "number-rows-spanned", 1))) > 1:
+                merges[row, column] = row + height - 1
+            column += int(part.get(_TABLE + "number-columns-repeated", 1))
+        elif tag == "table-row":
+            row, column = row + int(part.get(_TABLE + "number-rows-repeated", 1)), 0
+        elif tag == "table":
+            if part.get(_TABLE + "name") == sheet:
+                break
+            merges, row = {}, 0
+        part.clear()
+    return merges
+
+
+def _rows(table: Table, sheet: "CalamineSheet", merges: _Merges, is_open: bool) -> Iterator[Row]:
     left = sheet.start[1] if sheet.start else 0
-    merged = [] if is_open else sheet.merged_cell_ranges
-    starting = {(top, column - left): end for (top, column), (end, _) in merged}
+    starting = {(top, column - left): end for (top, column), end in merges.items()}
     # For each column, the last row of the merged cell above.
     ends: dict[int, int] = {}
     cells: list[Any] = []

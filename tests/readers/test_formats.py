@@ -9,6 +9,7 @@ import lzma
 import pickle
 import sys
 import tarfile
+import zipfile
 from contextlib import suppress
 from decimal import Decimal
 
@@ -199,12 +200,23 @@ def test_a_merged_cell_of_a_binary_workbook_is_filled(tmp_path):
     assert table.notes == ["a merged cell counts in each of its rows: row 2"]
 
 
-def test_a_merged_cell_that_cannot_be_filled_is_pointed_out(tmp_path):
-    one = 'office:value-type="float" office:value="1"'
-    rows = [[one + ' table:number-rows-spanned="2"', one], [None, one]]
-    merged = read_table(write(tmp_path, open_document(rows)))
-    assert merged.notes == ["a merged cell counts only in its first row, unless saved as .xlsx"]
-    assert not read_table(write(tmp_path, open_document([[one, one]] * 2))).notes
+def test_a_merged_cell_of_an_open_document_is_filled_on_its_own_sheet(tmp_path):
+    def cell(number, height=1):
+        spanned = f'table:number-rows-spanned="{height}"'
+        return f'office:value-type="float" office:value="{number}" {spanned}'
+
+    gap = 'table:number-columns-repeated="2"'
+    rows = [[gap], [gap, cell(7, 2), cell(1)], [gap, None, cell(2)], [gap, None, cell(3)]]
+    sheet = zipfile.ZipFile(io.BytesIO(open_document(rows)))
+    files = {name: sheet.read(name).decode() for name in sheet.namelist()}
+    start, row = '<table:table table:name="s">', "<table:table-row"
+    other = f'<table:table table:name="t">{row}><table:table-cell {cell(5, 9)}/></table:table-row>'
+    files["content.xml"] = files["content.xml"].replace(
+        start + row, f'{other}</table:table>{start}{row} table:number-rows-repeated="3"'
+    )
+    table = read_table(write(tmp_path, zipped(files)), Hints(header=False, sheet="s"))
+    assert [[*column] for column in table.columns.values()] == [["7", "7", ""], [*"123"]]
+    assert "a merged cell counts in each of its rows: row 5" in table.notes
 
 
 def test_a_blank_cell_that_is_only_formatted_takes_no_room(tmp_path):
