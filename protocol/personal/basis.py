@@ -95,8 +95,10 @@ def _blank(dense: Floats, like: Formula, clip: float) -> Formula:
     """A model without weights, which has these records' centers and scales."""
     counts = np.maximum(np.count_nonzero(~np.isnan(dense), axis=0), 1)
     center = np.nansum(dense, axis=0) / counts
+    # A long sum rounds. Mended, a spread can be told from rounding even in a Unix time.
+    center += np.nansum(dense - center, axis=0) / counts
     scale = np.sqrt(np.nansum((dense - center) ** 2, axis=0) / counts)
-    scale[scale <= NEGLIGIBLE * abs(center)] = 0.0
+    scale[scale <= 64 * np.spacing(abs(center))] = 0.0
     return Formula(np.broadcast_to(0.0, like.weights.shape), 0 * like.bias, center, scale, clip)
 
 

@@ -154,3 +154,13 @@ def test_any_records_give_finite_scores(task, records):
     ]
     model, verdict = personalise(rule_for(compiled, 0), held, compiled.learner)
     assert np.isfinite([*model.scores(basis.rows_of(held)).ravel(), *verdict]).all()
+
+
+def test_a_spread_of_milliseconds_in_a_unix_time_counts_and_rounding_does_not():
+    compiled = compiled_for(2, features=[{"name": "time"}, {"name": "constant"}])
+    records = [{"features": [1.77e12 + n / 10, 0.1], "label": n // 1500} for n in range(3000)]
+    examples = [*map(compiled.encoder.example, records)]
+    shared = Formula(np.zeros((1, 2)), np.zeros(1), np.zeros(2), np.ones(2), 5.0)
+    model, _ = personalise(shared, examples, compiled.learner)
+    assert error_on(model, examples, compiled) < 0.01
+    assert model.correction.scale[1] == 0
