@@ -146,7 +146,7 @@ def test_a_state_folder_of_format_1_keeps_everything_when_it_changes(tmp_path):
     state, _ = copy_of("format-1", tmp_path)
     with closing(Store(state)) as store:
         entries, records = store.entries(), store.records()
-        store.write({}, records[:1], keep=4)
+        store.write({}, records[:1])
     stored = [(record["features"]["mass"], record["label"]) for record in records]
     assert stored == [(180, "apple"), (160.5, "pear"), (40, "plum")]
     with closing(Store(state)) as store:

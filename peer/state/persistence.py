@@ -85,10 +85,11 @@ class Persistence:
         if changes.entries:
             await self._keep(lesson, changes.entries, changes.without)
         if lesson.kept or changes.without:
-            taught, gone = counted(len(lesson.kept), "new or changed row"), len(changes.without)
-            log.info(
-                "%s: taught %s; erased the records of %d old ones", settings.records, taught, gone
+            taught, gone = (
+                counted(len(lesson.kept), "new or changed row"),
+                counted(len(changes.without), "record"),
             )
+            log.info("%s: taught %s, and erased %s", settings.records, taught, gone)
         for note in (*changes.notes, *lesson.notes):
             log.warning("%s: %s", settings.records, note)
 
@@ -197,8 +198,9 @@ class Persistence:
         if (kept or without) and "secret" in self._entries:
             entries["secret"] = self._entries["secret"]
         model = self._unlearned(wholly=False) if forgets else dict
-        stored = [each.stored for each in kept]
-        await self._write(lambda store: store.write(entries | model(), stored, capacity, places))
+        await self._write(
+            lambda store: store.write(entries | model(), lesson.packed(), places, excess)
+        )
         self._entries |= entries
         self._let_go(pushed)
         ids = _without(places, self.ids)[excess:] + [each.id for each in kept]

@@ -12,7 +12,7 @@ import shutil
 import sqlite3
 import zlib
 from array import array
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -104,19 +104,18 @@ class Store:
     def write(
         self,
         entries: Mapping[str, bytes],
-        records: Sequence[Record | bytes] = (),
-        keep: int | None = None,
+        records: Iterable[Record | memoryview] = (),
         without: Collection[int] = (),
+        oldest: int = 0,
     ) -> None:
-        """Set entries, erase the records at the places `without`, and append records.
+        """Set entries, erase some records, and append these. A record may be `packed` already.
 
-        With `keep`, erase all but that many of the newest too. A record may be `packed` already.
+        Those at the places `without` are erased, and then so many of the `oldest`.
         """
-        kept = records if keep is None else records[max(len(records) - keep, 0) :]
-        values = [each if isinstance(each, bytes) else packed(each) for each in kept]
+        values = (each if isinstance(each, memoryview) else packed(each) for each in records)
         with self._change():
             self._set(entries, leave_no_copy=bool(without))
-            self._erase_rows(without, None if keep is None else keep - len(values))
+            self._erase_rows(without, oldest)
             self._append((value, zlib.crc32(value)) for value in values)
 
     def erase_one(self, place: int, entries: Mapping[str, bytes]) -> None:
@@ -146,7 +145,7 @@ class Store:
         with suppress(_NoRoomError):
             with self._change():
                 self._set(entries, leave_no_copy=True)
-                self._erase_rows((), keep=0)
+                self._erase_rows((), oldest=len(self._live_rows()))
                 self._clean_free_pages()
             with suppress(sqlite3.OperationalError):  # it only gives the space back
                 self._db.execute("VACUUM")
@@ -202,13 +201,11 @@ class Store:
             rows = self._db.execute(query, [min(live)])
             yield from ((value, crc) for row, value, crc in rows if row in live)
 
-    def _erase_rows(self, places: Collection[int], keep: int | None) -> None:
-        """Those at these places, and then all but the newest `keep`."""
+    def _erase_rows(self, places: Collection[int], oldest: int) -> None:
         live = self._live_rows()
         erased = [live.pop(place) for place in sorted(places, reverse=True)]
-        oldest = slice(0 if keep is None else max(len(live) - keep, 0))
-        erased += live[oldest]
-        del live[oldest]
+        erased += live[:oldest]
+        del live[:oldest]
         if not erased:
             return
         self._has_erased = True

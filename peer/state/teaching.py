@@ -1,6 +1,6 @@
 """From the records that a peer is taught to what it stores and learns from."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from gossip_learning.peer.settings import MAX_CAPACITY
@@ -16,7 +16,9 @@ from gossip_learning.protocol.task.spellings import as_id
 
 class Kept(NamedTuple):
     id: str | None
-    stored: bytes
+    # Where its packed form is in the lesson's buffer.
+    start: int
+    end: int
     example: Example
 
 
@@ -31,6 +33,8 @@ class Lesson:
         self._epsilon, self._secret = epsilon, secret
         # By id, or else by a number of its own.
         self.kept: dict[str | int, Kept] = {}
+        # In one piece, since many small ones would leave holes among the examples that stay.
+        self._packed = bytearray()
         self._given = compiled.fit.nothing
 
     def add(self, records: Iterable[Any], place: str = "records[{}]: ") -> None:
@@ -43,12 +47,18 @@ class Lesson:
                 raise InputError(f"{place.format(position)}{error}") from None
             name = stored.get("id")
             self.kept.pop(name or position, None)
-            self.kept[name or position] = Kept(name, packed(stored), example)
+            start = len(self._packed)
+            self._packed += packed(stored)
+            self.kept[name or position] = Kept(name, start, len(self._packed), example)
             require_room(len(self.kept), self._capacity)
             given.append(true)
             if len(given) == 64:
                 self._given, given = self._given + self._compiled.fit.of_records(given), []
         self._given += self._compiled.fit.of_records(given)
+
+    def packed(self) -> Iterator[memoryview]:
+        whole = memoryview(self._packed)
+        return (whole[each.start : each.end] for each in self.kept.values())
 
     @property
     def notes(self) -> list[str]:

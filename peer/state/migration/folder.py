@@ -93,7 +93,7 @@ def migrate(folder: Path, new: CompiledTask, old_task: Task | None, drop: bool) 
             # The same random numbers, put to another use, would show which answers were true.
             changes["secret"] = os.urandom(SECRET_SIZE)
             outcome.notes.append(SECOND_COPY)
-        store.write(changes, records, keep=len(records))
+        store.write(changes, records, without=range(len(held)))
     outcome.changed = True
     learned = set(outcome.weights_of)
     outcome.unlearned = [each.name for each in new.task.features if each.name not in learned]

@@ -84,7 +84,9 @@ def test_no_piece_of_a_displaced_record_stays_in_the_files(tmp_path, keep):
         while len(records) < 1500:
             numbers = range(len(records), len(records) + rng.choice([1, 1, 2, 9]))
             records += [{"note": f"<{n}>" * rng.choice([2, 20, 60, 200, 900])} for n in numbers]
-            store.write({"checkpoint": bytes(rng.randrange(6000))}, records[numbers[0] :], keep)
+            oldest = max(min(numbers[0], keep) + len(numbers) - keep, 0)
+            entries = {"checkpoint": bytes(rng.randrange(6000))}
+            store.write(entries, records[numbers[0] :], oldest=oldest)
             found = set(re.findall(rb"<(\d+)>", b"".join(contents(tmp_path).values())))
             assert min(map(int, found)) == max(len(records) - keep, 0)
         assert store.records() == records[-keep:]
@@ -146,7 +148,7 @@ def test_a_full_disk_loses_nothing(folder):
     with closing(Store(folder)) as store:
         store._db.execute("PRAGMA max_page_count = 1")
         with pytest.raises(StorageError, match="is full"):
-            store.write({}, people(500), keep=500)
+            store.write({}, people(500), oldest=2)
     assert stored_records(folder) == before
 
 
@@ -155,7 +157,7 @@ def test_forgetting_also_erases_what_a_failed_write_left_in_free_pages(tmp_path,
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     with closing(Store(tmp_path)) as store:
         store.write({}, people(2000))
-        store.write({}, keep=0 if how == "all" else 100)
+        store.write({}, oldest=2000 if how == "all" else 1900)
         size = (tmp_path / FILE_NAME).stat().st_size
         resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
         try:
@@ -241,7 +243,9 @@ def test_the_file_levels_off_at_a_steady_number_of_records(tmp_path, keep):
         store._db.execute("PRAGMA synchronous = OFF")
         for number in range(3000):
             record = {"note": "x" * rng.randrange(900, 1100), "number": number}
-            store.write({"checkpoint": bytes(rng.randrange(8000, 9000))}, [record], keep)
+            store.write(
+                {"checkpoint": bytes(rng.randrange(8000, 9000))}, [record], oldest=number >= keep
+            )
             sizes.append((tmp_path / FILE_NAME).stat().st_size)
         assert (tmp_path / f"{FILE_NAME}-journal").stat().st_size == RESERVE
     assert max(sizes) <= 2.25 * sizes[keep - 1]
