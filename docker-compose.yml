@@ -62,6 +62,7 @@ services:
       <<: *settings
       GOSSIP_SLOT: "0"
       GOSSIP_PUBLIC_PREDICT: "true"
+      GOSSIP_PUBLIC_TO: ${GOSSIP_PUBLIC_TO:-} # roles.py adds this machine; all others need the token
     ports: ["127.0.0.1:${GOSSIP_PREDICT_PORT:-7471}:7471"]
 
   peer:
@@ -103,10 +104,11 @@ services:
       - --interval=2
       - --proxy=http://proxy:7473
       - --dashboard=0.0.0.0:7480
-      - --open-dashboard # the port is published on the host's loopback only
+      - --open-dashboard
     environment:
       <<: *settings
       GOSSIP_HTTP: 0.0.0.0:7480 # for the health check
+      GOSSIP_PUBLIC_TO: ${GOSSIP_PUBLIC_TO:-} # as for the seed
       GOSSIP_DASHBOARD_URL: http://127.0.0.1:${GOSSIP_DASHBOARD_PORT:-7480}
     ports: ["127.0.0.1:${GOSSIP_DASHBOARD_PORT:-7480}:7480"]
 

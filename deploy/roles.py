@@ -108,11 +108,11 @@ def peer() -> NoReturn:
     arguments = ["--task", str(PREPARED / "task.toml")]
     if SLOTS.exists():
         arguments += ["--state", str(SLOTS / str(slot) / "state")]
+    held = int(os.environ.get("GOSSIP_CAPACITY", 1))
     if records.exists():
-        held = max(
-            len(records.read_bytes().splitlines()), int(os.environ.get("GOSSIP_CAPACITY", 1))
-        )
-        arguments += ["--records", str(records), "--capacity", str(held)]
+        held = max(len(records.read_bytes().splitlines()), held)
+        arguments += ["--records", str(records)]
+    arguments += ["--capacity", str(held)]
     print(f"slot {slot}: " + (str(records) if records.exists() else "no record is left; relaying"))
     if slot > MAX_QUIET_SLOT:
         print("warning: this many containers need a larger neighbour table; see docs/deployment.md")
@@ -237,4 +237,8 @@ if __name__ == "__main__":
     }
     if sys.argv[1] != "setup" and (CURRENT / PLUGIN).exists():
         os.environ["GOSSIP_PLUGIN"] = str(CURRENT / PLUGIN)
+    if "GOSSIP_PUBLIC_TO" in os.environ:
+        # Docker before 28 lets the LAN reach a port that is published on loopback. The host's own
+        # requests come from this network's gateway, while a neighbour's keep their address.
+        os.environ["GOSSIP_PUBLIC_TO"] += f" {_own_interface().network}"
     roles[sys.argv[1]]()

@@ -1,6 +1,6 @@
 """Decides who may use a server.
 
-With a token, only its bearer gets in. Without one the server is on loopback, where the danger is a
+With a token, only its bearer gets in, except on public paths. Where none is needed, the danger is a
 web page in the user's browser: its requests carry a foreign Origin or, if it has pointed its own
 name at this machine, a foreign Host.
 """
@@ -33,15 +33,26 @@ class Guard:
             return failure("requests from other sites' pages are refused", 403)
         if self.token is None and not _is_literal(host):
             return failure("without a token, the Host must be localhost or an IP address", 403)
-        is_public = path in self.public_paths and self._is_near(request.remote)
-        return None if is_public else self.token_refusal(request)
+        if path not in self.public_paths:
+            return self.token_refusal(request)
+        if self.public_networks and not self._is_listed(request.remote):
+            return self.token_refusal(
+                request,
+                f"; {request.remote} is not in --public-to (GOSSIP_PUBLIC_TO). Under Compose, "
+                "`docker compose exec seed cat /swarm/http.token` prints the token",
+            )
+        # A browser gives every POST an Origin, so other programs may use any name for the server.
+        if _is_literal(host) or (request.method == "POST" and origin is None):
+            return None
+        return self.token_refusal(request, "; or use localhost or an IP address as the Host")
 
-    def _is_near(self, remote: str | None) -> bool:
-        if not (self.public_networks and remote):
-            return not self.public_networks
-        return any(ipaddress.ip_address(remote) in network for network in self.public_networks)
+    def _is_listed(self, remote: str | None) -> bool:
+        # A socket on [::] shows an IPv4 client as ::ffff:A.B.C.D.
+        ip = ipaddress.ip_address(remote or "::")
+        ip = getattr(ip, "ipv4_mapped", None) or ip
+        return any(ip in network for network in self.public_networks)
 
-    def token_refusal(self, request: web.BaseRequest) -> web.Response | None:
+    def token_refusal(self, request: web.BaseRequest, hint: str = "") -> web.Response | None:
         """For what is private even on a public path."""
         if self.token is None:
             return None
@@ -49,7 +60,7 @@ class Guard:
         given = offered.strip().encode(errors="replace")
         if scheme.lower() == "bearer" and hmac.compare_digest(given, self.token.encode()):
             return None
-        refusal = failure("this needs the header Authorization: Bearer TOKEN", 401)
+        refusal = failure(f"this needs the header Authorization: Bearer TOKEN{hint}", 401)
         refusal.headers["WWW-Authenticate"] = "Bearer"
         return refusal
 

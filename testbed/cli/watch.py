@@ -12,9 +12,11 @@ from gossip_learning.peer.cli.lifecycle import run_loop, until_stopped
 from gossip_learning.peer.cli.option_groups import with_groups
 from gossip_learning.peer.http.client import base_url
 from gossip_learning.peer.network.hosts import HostPort
+from gossip_learning.peer.settings import Settings
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
+from gossip_learning.protocol.validation import validated
 from gossip_learning.readers.hints import Hints
 from gossip_learning.readers.records import read_records
 from gossip_learning.testbed import console
@@ -97,6 +99,9 @@ def watch(
     open_dashboard: Annotated[
         bool, typer.Option("--open-dashboard", help="Beyond loopback, ask visitors for no token.")
     ] = False,
+    public_to: Annotated[
+        list[str] | None, shared.setting("public-to", "Limits that to these addresses.", "NETWORK")
+    ] = None,
     proxy_url: Annotated[
         str | None, typer.Option("--proxy", help="Its control URL, to mark and change its faults.")
     ] = None,
@@ -125,7 +130,11 @@ def watch(
         groups.require_writable(output, urls_file, *inputs)
     token = shared.token_in(token_file)
     where = HostPort.parse(dashboard) if dashboard else None
-    guarded = bool(where and not where.is_loopback and not open_dashboard)
+    # Read as a peer reads its option of that name.
+    public = validated(Settings, {"public_predict": True, "public_to": public_to or ()}).public_to
+    if public and not (open_dashboard and token):
+        raise InputError("--public-to goes with --open-dashboard and --token-file")
+    guarded = bool(public or (where and not where.is_loopback and not open_dashboard))
     if guarded and not token:
         raise InputError(f"a dashboard on {where} is beyond loopback and needs --token-file")
     duration = DEFAULT_JSON_DURATION if as_json and duration is None else duration
@@ -138,7 +147,7 @@ def watch(
             sources = peers.Sources(listed, names, found)
             watcher = Watcher(sources, caller, load_test, control, networks)
             if where:
-                page = sampling.dashboard(watcher, where, token if guarded else None)
+                page = sampling.dashboard(watcher, where, token if guarded else None, public)
                 served = await stack.enter_async_context(page)
                 console.note([f"dashboard on {dashboard_url or served}"])
 

@@ -1,6 +1,7 @@
 """The live page. It reaches peers and the proxy through these routes, so their token stays here."""
 
 import random
+from collections.abc import Sequence
 from importlib.resources import files
 from typing import Any
 
@@ -14,6 +15,7 @@ from gossip_learning.peer.http.server import Handler, failure, health, reply
 from gossip_learning.protocol.errors import InputError, NotReadyError
 from gossip_learning.protocol.validation import validated
 from gossip_learning.testbed.proxy.relay import ProxyFaults
+from gossip_learning.testbed.watch.follow import Network
 from gossip_learning.testbed.watch.peers import UnreachableError
 from gossip_learning.testbed.watch.watcher import Watcher
 
@@ -38,23 +40,24 @@ class Dashboard:
         self._watcher = watcher
         self._proxy_url = watcher.proxy_url
 
-    def handler(self, token: str | None) -> Handler:
-        return router(
-            Guard(token, open_paths={*PAGES, "/healthz"}),
-            {
-                **{path: {"GET": Route(_page(*page))} for path, page in PAGES.items()},
-                "/healthz": {"GET": Route(health)},
-                "/api/state": {"GET": Route(self._state)},
-                "/api/curve.csv": {"GET": Route(self._csv)},
-                "/api/task": {"GET": Route(self._task)},
-                "/api/example": {"GET": Route(self._example)},
-                "/api/predict": {"POST": Route(self._predict, has_body=True)},
-                "/api/faults": {
-                    "GET": Route(self._faults),
-                    "PATCH": Route(self._faults, has_body=True),
-                },
+    def handler(self, token: str | None, public_to: Sequence[Network] = ()) -> Handler:
+        routes = {
+            **{path: {"GET": Route(_page(*page))} for path, page in PAGES.items()},
+            "/healthz": {"GET": Route(health)},
+            "/api/state": {"GET": Route(self._state)},
+            "/api/curve.csv": {"GET": Route(self._csv)},
+            "/api/task": {"GET": Route(self._task)},
+            "/api/example": {"GET": Route(self._example)},
+            "/api/predict": {"POST": Route(self._predict, has_body=True)},
+            "/api/faults": {
+                "GET": Route(self._faults),
+                "PATCH": Route(self._faults, has_body=True),
             },
-        )
+        }
+        guard = Guard(token, open_paths={*PAGES, "/healthz"})
+        if public_to:
+            guard.public_paths, guard.public_networks = set(routes), public_to
+        return router(guard, routes)
 
     async def _state(self, request: web.BaseRequest) -> web.Response:
         has = {"has_proxy": self._proxy_url is not None, "has_test": self._watcher.has_test}

@@ -13,6 +13,7 @@ import pytest
 
 from gossip_learning.protocol.optimiser.schedule import YOUNG
 from support.containers import IMAGE, NAME, converged, demo_baseline, free_port
+from support.lan import Neighbour, built
 from support.manual import block, follow
 from support.processes import http, run, succeeds, wait_for
 from support.tasks import TALL, people
@@ -137,6 +138,30 @@ def assert_the_readmes_query_waits_and_is_then_answered_well(compose):
     assert answer["model_age"] >= YOUNG
 
 
+def assert_only_this_machine_needs_no_token(compose):
+    """A neighbour routes to the containers through this machine, as Docker before 28 allows."""
+    address = "{{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}"
+    [seed], [page] = (inspect(address, compose.containers(name)) for name in ("seed", "dashboard"))
+    token = compose("exec", "-T", "seed", "cat", "/swarm/http.token").strip()
+    requests = [
+        [f"{seed}:7471/v1/predict", "-d", '{"instances": []}'],
+        [f"{page}:7480/api/example"],
+        [f"{page}:7480/api/faults", "-XPATCH", "-d", '{"drop": 0}'],
+    ]
+    with built(Neighbour([seed, page])) as lan:
+        curl = [*lan.inside(0), "curl", "-sS", "--noproxy", "*", "-m20", "-w%{http_code}"]
+        is_fixed = int(run("docker", "version", "-f{{.Server.Version}}").split(".")[0]) >= 28
+        if is_fixed and not succeeds(*curl, "-m2", f"{seed}:7471/healthz"):
+            return
+        claims = ["-HHost: 127.0.0.1", "-HX-Forwarded-For: 127.0.0.1"]
+        refusals = [run(*curl, *claims, *words) for words in requests]
+        assert [refusal[-3:] for refusal in refusals] == ["401"] * 3
+        assert all(f"{lan.ip(0)} is not in --public-to" in refusal for refusal in refusals)
+        for words in requests:
+            assert run(*curl, f"-HAuthorization: Bearer {token}", *words).endswith("200")
+    assert http(f"{compose.dashboard}/api/example", headers={"Host": "site.example"})[0] == 401
+
+
 def test_the_swarm_learns_through_faults_and_crashes(compose):
     compose.follow("README.md", "docker compose up")
     assert_the_readmes_query_waits_and_is_then_answered_well(compose)
@@ -157,6 +182,7 @@ def test_the_swarm_learns_through_faults_and_crashes(compose):
     answer = http(f"{compose.peer}/v1/predict", {"instances": [example["features"]]})[1]
     assert answer["predictions"][0]["label"] == example["label"]
     assert http(f"{compose.peer}/v1/model")[0] == 401
+    assert_only_this_machine_needs_no_token(compose)
     compose.follow("README.md", "curl ")
     answer, inside = compose.follow("deployment.md", "curl ", "gossip-peer status")
     assert '"label":"malignant"' in answer

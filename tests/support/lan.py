@@ -50,6 +50,28 @@ class Lan:
             self.configure(host, "eth0", n)
 
 
+class Neighbour(Lan):
+    """One host on a cable to this machine, with routes to the given addresses and no others."""
+
+    def __init__(self, reaches):
+        super().__init__(4, 1)
+        self._reaches = reaches
+
+    def ip(self, number):
+        return f"198.18.{os.getpid() % 256}.{number + 1}"  # a range that is set aside for tests
+
+    def build(self):
+        host, cable = self.host(0), f"gossip{os.getpid()}"
+        ip(f"netns add {host}")
+        self.namespaces.append(host)
+        ip(f"link add {cable} up type veth peer eth0 netns {host}")
+        ip(f"address add dev {cable} {self.ip(1)}/30")
+        ip(f"-n {host} link set eth0 up")
+        ip(f"-n {host} address add dev eth0 {self.ip(0)}/30")
+        for address in self._reaches:
+            ip(f"-n {host} route add {address} via {self.ip(1)}")
+
+
 @contextmanager
 def built(lan):
     if os.geteuid() or not shutil.which("ip") or not succeeds("unshare", "--net", "true"):

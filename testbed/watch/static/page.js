@@ -44,8 +44,10 @@ export async function request(path, method = "GET", body = undefined) {
   const headers = token ? { Authorization: `Bearer ${token}` } : {};
   const response = await fetch(`api/${path}`, { method, headers, body: JSON.stringify(body) });
   $("login").hidden = response.status !== 401;
-  if (!response.ok) throw new Error(response.status === 401 ? "token needed" : (await response.json()).error);
-  return response;
+  if (response.ok) return response;
+  const { error } = await response.json();
+  // The form stands in for the header that a refusal names. Its hint follows a semicolon.
+  throw new Error(response.status === 401 ? error.replace(/[^;]*/, "token needed") : error);
 }
 
 export const call = async (...parts) => (await request(...parts)).json();
