@@ -10,6 +10,7 @@ from importlib.metadata import version
 from typing import Any
 
 from gossip_learning.protocol.errors import InputError, counted
+from gossip_learning.protocol.learners import learner_class
 from gossip_learning.testbed import console
 from gossip_learning.testbed.console import Display
 from gossip_learning.testbed.data.memo import Memo
@@ -17,7 +18,8 @@ from gossip_learning.testbed.experiment.results import Result
 from gossip_learning.testbed.options.variation import Design
 from gossip_learning.testbed.studies.folder import PAGE, Folder, key_of
 from gossip_learning.testbed.studies.summary import Summary, summarise
-from gossip_learning.testbed.studies.workers import Job, perform_all
+from gossip_learning.testbed.studies.workers import Job, perform_all, unchanged
+from gossip_learning.testbed.system.imports import Code, as_found_here, differing_packages
 from gossip_learning.testbed.system.own_loop import run_in_own_loop
 from gossip_learning.testbed.trial import plan, warn_of_unused_plugins
 
@@ -36,6 +38,8 @@ class Outcome:
     failed: list[dict[str, Any]] = field(default_factory=list)
     # For each case that has a result.
     summaries: list[Summary] = field(default_factory=list)
+    # This machine's version of the code that hosts have run, by the digest of theirs.
+    ours: dict[str, Code] = field(default_factory=dict)
 
     def key(self, place: int, seed: int) -> str:
         options = self.design.options
@@ -65,6 +69,8 @@ def conduct(design: Design, display: Display, memo: Memo | None = None) -> Outco
     memo = memo or Memo()
     inputs, notes = _check(design, display, memo)
     outcome = Outcome(design, Folder(design.out), inputs, notes)
+    if outcome.folder.codes:
+        outcome.folder.codes = run_in_own_loop(unchanged(outcome.folder.codes, design, display))
     # Seed by seed, so that a study that is stopped has something of every case.
     runs = [(place, seed) for seed in design.seeds for place in range(len(design.cases))]
     missing = [run for run in runs if not outcome.folder.saved(outcome.key(*run))]
@@ -98,9 +104,10 @@ def _check(design: Design, display: Display, memo: Memo) -> tuple[list[list[str]
             trial = plan(design.options, case.values | {"seed": design.seeds[0]}, memo)
         except InputError as error:
             raise case.blamed(error) from None
-        inputs.append(memo.take_digests())
+        learner = trial.dataset.task.learner.name
+        inputs.append([*memo.take_digests(), repr(learner_class(learner))])
         notes |= dict.fromkeys(trial.notes)
-        learners.add(trial.dataset.task.learner.name)
+        learners.add(learner)
         plugins.update(trial.plugins)
     display.note(notes)
     warn_of_unused_plugins(plugins, learners, display)
@@ -124,7 +131,18 @@ def _job(
             display.warn(f"{case} failed with seed {seed}: {result}")
             advance(f"{case}, seed {seed}: failed")
         else:
+            if outcome.design.cluster and (codes := result.get("code")):
+                # An edit on this machine must not go unnoticed either.
+                codes += [_our_version(code, outcome, display) for code in codes]
             outcome.folder.save(outcome.key(place, seed), case, seed, result)
             advance(f"{case}, seed {seed}: {console.figure(result['curve'][-1]['error'])}")
 
     return partial(plan, outcome.design.options, case.values | {"seed": seed}, memo), take
+
+
+def _our_version(code: Code, outcome: Outcome, display: Display) -> Code:
+    if (key := key_of(code)) not in outcome.ours:
+        [outcome.ours[key]] = as_found_here([code])
+        if names := ", ".join(differing_packages(code, outcome.ours[key])):
+            display.warn(f"{code.host} ran its own version of {names}; install yours there")
+    return outcome.ours[key]

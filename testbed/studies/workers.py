@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, TypeAlias
 
 from gossip_learning.peer.plugins import load_plugin
 from gossip_learning.protocol.errors import InputError, counted
+from gossip_learning.protocol.learners import BUILT_IN
 from gossip_learning.testbed.console import Display
 from gossip_learning.testbed.experiment.results import Result
 from gossip_learning.testbed.options.variation import Design
+from gossip_learning.testbed.system import imports
 from gossip_learning.testbed.system.helper_pool import HelperPool, packed_call
 from gossip_learning.testbed.system.helper_process import EndedError, unpacked
 from gossip_learning.testbed.system.limits import cores
@@ -48,6 +50,25 @@ async def perform_all(jobs: Iterator[Job], design: Design, display: Display) -> 
         at_once = design.jobs or sum(machine.capacity.cores for machine in cluster.machines)
         display.note([f"{at_once} at a time, on {counted(len(cluster.machines), 'host')}"])
         await _share(jobs, at_once, functools.partial(_on_cluster, cluster))
+
+
+async def unchanged(
+    codes: dict[str, imports.Code], design: Design, display: Display
+) -> dict[str, imports.Code]:
+    """The machine that ran some code says whether it has changed. Without it, all hosts do."""
+    views = [imports.as_found_here([*codes.values()])]
+    if design.cluster:
+        from gossip_learning.testbed.cluster.connection import connected
+
+        async with connected(design.cluster, display) as cluster:
+            calls = (m.call(imports.as_found_here, [*codes.values()]) for m in cluster.machines)
+            views += await asyncio.gather(*calls)
+    kept = {}
+    for (name, code), *found in zip(codes.items(), *views, strict=True):
+        judges = [each for each in found if each.host == code.host] or found[1:] or found
+        if all(each.files == code.files for each in judges):
+            kept[name] = code
+    return kept
 
 
 async def _share(jobs: Iterator[Job], at_once: int, perform: Perform) -> None:
@@ -87,13 +108,21 @@ async def _on_cluster(cluster: "Cluster", trial: Trial) -> Attempt:
     return await once()
 
 
+def _runs_users_code(trial: Trial) -> bool:
+    return bool(trial.plugins) or trial.dataset.task.learner.name not in BUILT_IN
+
+
 def _attempt(trial: Trial) -> Attempt:
     started = time.monotonic()
     outcome: Result | str
+    if runs_users_code := _runs_users_code(trial):
+        imports.follow()
     try:
         for plugin in trial.plugins:
             _load_once(plugin)
         outcome = trial.perform(Display())
+        if runs_users_code:
+            outcome.setdefault("code", []).append(imports.loaded())
     except InputError as error:
         outcome = str(error)
     except Exception as error:

@@ -14,8 +14,7 @@ from gossip_learning.peer.http.router import Route, router
 from gossip_learning.peer.http.server import Handler, failure, health, reply
 from gossip_learning.protocol.errors import InputError, NotReadyError
 from gossip_learning.protocol.validation import validated
-from gossip_learning.testbed.proxy.relay import ProxyFaults
-from gossip_learning.testbed.watch.follow import Network
+from gossip_learning.testbed.proxy.relay import Network, ProxyFaults
 from gossip_learning.testbed.watch.peers import UnreachableError
 from gossip_learning.testbed.watch.watcher import Watcher
 

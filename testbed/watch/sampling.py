@@ -10,8 +10,8 @@ from gossip_learning.peer.http.server import serving
 from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.testbed.experiment.results import Point
+from gossip_learning.testbed.proxy.relay import Network
 from gossip_learning.testbed.watch.dashboard import Dashboard
-from gossip_learning.testbed.watch.follow import Network
 from gossip_learning.testbed.watch.watcher import Watcher
 
 # A young swarm changes fast. It is sampled each period, and then each time it is a tenth older.
