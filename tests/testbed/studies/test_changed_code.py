@@ -116,8 +116,8 @@ def test_a_change_on_a_host_is_noticed_and_one_that_it_lacks_is_told(processes, 
     address, here = f"127.0.0.1:{(port := free_port())}", environment("here")
     loopback = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
     processes.start("dask", "scheduler", f"--port={port}", *loopback)
-    worker = ["worker", address, "--nthreads=1", f"--local-directory={tmp_path}", *loopback]
-    processes.start("dask", *worker, env=environment("there")).expect("Registered to")
+    words = ["worker", address, "--nthreads=1", f"--local-directory={tmp_path}", *loopback]
+    (worker := processes.start("dask", *words, env=environment("there"))).expect("Registered to")
     (tmp_path / "mine.py").write_text(LEARNER)
 
     def study():
@@ -134,3 +134,5 @@ def test_a_change_on_a_host_is_noticed_and_one_that_it_lacks_is_told(processes, 
     assert study() == (0, False)
     (tmp_path / "there/lazy/inner/step.py").write_text("SIZE = 100")
     assert study() == (0, True)
+    worker.terminate()  # before its scheduler, or it would wait for that
+    worker.wait()
