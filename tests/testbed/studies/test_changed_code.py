@@ -12,6 +12,8 @@ from gossip_learning.protocol import learners
 from support.containers import free_port
 from support.processes import command
 
+pytestmark = pytest.mark.swarms
+
 LEARNER = """
 import importlib, pathlib, runpy
 import direct
@@ -70,7 +72,7 @@ def run_nothing(monkeypatch):
     "options",
     [
         pytest.param({}, id="installed"),
-        pytest.param({"plugin": "site/mine.py"}, id="plug-in", marks=pytest.mark.swarms),
+        pytest.param({"plugin": "site/mine.py"}, id="plug-in"),
     ],
 )
 def test_a_change_to_any_module_that_a_run_used_is_noticed(site, monkeypatch, options):
@@ -100,14 +102,12 @@ def test_a_change_to_any_module_that_a_run_used_is_noticed(site, monkeypatch, op
     assert reused() == 0
 
 
-@pytest.mark.swarms
 def test_a_module_that_is_edited_during_a_run_does_not_count_as_what_ran(site):
     (site / "lazy/inner/step.py").write_text("SIZE = 1; open(__file__, 'w').write('SIZE = -1')")
     options = STUDY | {"plugin": site / "mine.py", "out": site.parent / "out"}
     assert [testbed.study("iris", **options)["reused"] for _ in range(3)] == [0, 0, 1]
 
 
-@pytest.mark.swarms
 def test_a_change_on_a_host_is_noticed_and_one_that_it_lacks_is_told(processes, tmp_path):
     def environment(name):
         path = [*install(tmp_path / name), *filter(None, [os.environ.get("PYTHONPATH")])]
