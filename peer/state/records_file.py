@@ -75,8 +75,9 @@ def changes_of(
     if was_taught:
         return Changes(changed)
     before = Counter(known.digests[n : n + _SIZE] for n in range(0, len(known.digests), _SIZE))
-    # Another file adds to the records. It does not take the last one's place.
-    gone = before - Counter(whole for whole, _ in rows) if now.path == known.path else Counter()
+    # Another file, or a pipe, adds to the records. It does not take the last one's place.
+    is_same = stamp and now.path == known.path
+    gone = before - Counter(whole for whole, _ in rows) if is_same else Counter()
     without, staying = [], Counter[bytes]()
     for place, (whole, bare) in enumerate(map(_digests, held)):
         if gone[whole]:
