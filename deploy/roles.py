@@ -14,10 +14,11 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import NoReturn
+from typing import BinaryIO, NoReturn
 
-from start_line import StartLine, release_once_listening
+from start_line import StartLine, is_free, release_once_listening, take_lock
 
 from gossip_learning.testbed.system.atomic_write import write_atomically
 
@@ -30,6 +31,8 @@ SLOTS = CURRENT / "slots"
 PLUGIN = "plugin.py"
 LINE = StartLine(CURRENT)
 SETTLE_SECONDS = 3
+# A slot is kept this long for a container that restarts, since the crowd must restart to take it.
+RESTART_SECONDS = 60
 # Each peer takes about four entries of the host's neighbour table, which by default holds 1024.
 MAX_QUIET_SLOT = 200
 
@@ -103,7 +106,7 @@ def _prepare(out: Path, *arguments: str) -> None:
 
 def peer() -> NoReturn:
     """Become the peer with the record of this container's slot."""
-    slot = int(os.environ.get("GOSSIP_SLOT") or _claim_slot())
+    slot = _claim_slot() if SLOTS.exists() else int(os.environ["GOSSIP_SLOT"])
     records = PREPARED / "records" / f"{slot}.jsonl"
     arguments = ["--task", str(PREPARED / "task.toml")]
     if SLOTS.exists():
@@ -144,56 +147,69 @@ def _claim_slot() -> int:
     """Compose tells a replica no index, so it locks one: its earlier one, or the lowest free."""
     me = socket.gethostname()
     mine = [int(path.parent.name) for path in SLOTS.glob("*/owner") if path.read_text() == me]
-    for slot in itertools.chain(mine, itertools.count(1)):
-        (SLOTS / str(slot)).mkdir(exist_ok=True)
-        lock = os.open(SLOTS / str(slot) / "owner", os.O_CREAT | os.O_RDWR, 0o600)
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            os.close(lock)
-            continue
-        os.ftruncate(lock, 0)
-        os.write(lock, me.encode())
-        os.set_inheritable(lock, True)  # the daemon holds it for as long as it lives
-        return slot
-    raise AssertionError("the slots never run out")
+    given = map(int, os.environ.get("GOSSIP_SLOT", "").split())
+    with _turn_at_the_slots():
+        for slot in itertools.chain(given, mine, itertools.count(1)):
+            (SLOTS / str(slot)).mkdir(exist_ok=True)
+            with suppress(BlockingIOError):
+                lock = take_lock(SLOTS / str(slot) / "owner")
+                break
+    os.ftruncate(lock, 0)
+    os.write(lock, me.encode())
+    os.set_inheritable(lock, True)  # the daemon holds it for as long as it lives
+    return slot
+
+
+def _turn_at_the_slots() -> BinaryIO:
+    """The crowd tests a slot by locking it, so a container that came just then would miss it."""
+    return os.fdopen(take_lock(SLOTS.with_suffix(".lock"), fcntl.LOCK_EX), "rb")
 
 
 def crowd() -> NoReturn:
-    """Host the records that no container has, and give some up when containers are added."""
+    """Host the records that no container has, as containers come and go."""
     child: subprocess.Popen[bytes] | None = None
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    total, hosted_from, seen = len(list((PREPARED / "records").iterdir())), None, None
+    records, skipped, seen = set(range(len(list((PREPARED / "records").iterdir())))), None, None
+    last_held: dict[int, float] = {}
     if LINE.is_needed:
         # Its peers would learn by themselves, so they wait for the rest, who then wait for them.
         starting = LINE.hold("crowd")
         LINE.wait_for("loading")
-        if (seen := _first_free_slot()) < total:
+        if (seen := records & _taken_slots(last_held, time.monotonic())) != records:
             release_once_listening(starting)
         else:
             os.close(starting)
     try:
         while child is None or child.poll() is None:
-            first = _first_free_slot()
-            if first == seen != hosted_from:
+            taken = records & _taken_slots(last_held, time.monotonic())
+            if taken == seen != skipped:
                 _stop(child)
-                hosted_from, child = first, None
-                print(f"hosting {max(total - first, 0)} peers, from record {first}")
-                if first < total:
-                    place = ["--first", str(first), "--listen", f"{_own_interface().ip}:0"]
-                    period = ["--period", os.environ["GOSSIP_PERIOD"]]
-                    child = subprocess.Popen(["gossip-testbed", "swarm", PREPARED, *place, *period])
-            seen = first
+                print(f"hosting {len(records - taken)} peers; containers hold {sorted(taken)}")
+                skipped, child = taken, _host_all_but(taken) if taken != records else None
+            seen = taken
             time.sleep(SETTLE_SECONDS)
         sys.exit(child.returncode)
     finally:
         _stop(child)
 
 
-def _first_free_slot() -> int:
+def _taken_slots(last_held: dict[int, float], now: float) -> set[int]:
+    """One that is new to `last_held` counts as held, since its container may be starting too."""
     if "GOSSIP_REPLICAS" in os.environ:
-        return int(os.environ["GOSSIP_REPLICAS"]) + 1
-    return max((int(path.name) for path in SLOTS.iterdir()), default=0) + 1
+        return set(range(1, int(os.environ["GOSSIP_REPLICAS"]) + 1))
+    with _turn_at_the_slots():
+        for folder in SLOTS.iterdir():
+            if int(folder.name) not in last_held or not is_free(folder / "owner"):
+                last_held[int(folder.name)] = now
+    return {slot for slot, when in last_held.items() if now - when < RESTART_SECONDS}
+
+
+def _host_all_but(taken: set[int]) -> "subprocess.Popen[bytes]":
+    options = [f"--listen={_own_interface().ip}:0", f"--period={os.environ['GOSSIP_PERIOD']}"]
+    if 0 not in taken:  # there is no seed to join through
+        options += [f"--join={name}" for name in (*os.environ["GOSSIP_JOIN"].split(), "peer:7470")]
+    options += [f"--skip={slot}" for slot in taken]
+    return subprocess.Popen(["gossip-testbed", "swarm", PREPARED, *options])
 
 
 def _stop(child: "subprocess.Popen[bytes] | None") -> None:

@@ -30,15 +30,15 @@ class StartLine:
 
     def hold(self, stage: str) -> int:
         """Those who wait for the stage do so until the returned descriptor is closed."""
-        lock = self._open(stage)
-        fcntl.flock(lock, fcntl.LOCK_SH)
+        lock = take_lock(self._folder / f"{stage}.lock", fcntl.LOCK_SH)
         (self._folder / "arrived").touch()
         return lock
 
     def wait_for(self, *stages: str) -> None:
+        locks = [self._folder / f"{stage}.lock" for stage in stages]
         while self.is_needed:
             quiet = abs(time.time() - (self._folder / "arrived").stat().st_mtime)
-            if quiet >= QUIET_SECONDS and all(map(self._is_free, stages)):
+            if quiet >= QUIET_SECONDS and all(map(is_free, locks)):
                 return
             if quiet >= PATIENCE_SECONDS:
                 print("warning: another container is not ready; starting without it")
@@ -48,18 +48,24 @@ class StartLine:
     def start(self) -> None:
         (self._folder / "started").touch()
 
-    def _is_free(self, stage: str) -> bool:
-        lock = self._open(stage)
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            return False
-        finally:
-            os.close(lock)
-        return True
 
-    def _open(self, stage: str) -> int:
-        return os.open(self._folder / f"{stage}.lock", os.O_CREAT | os.O_RDWR, 0o600)
+def take_lock(path: Path, how: int = fcntl.LOCK_EX | fcntl.LOCK_NB) -> int:
+    """The descriptor that holds it. If it is taken, this by default raises BlockingIOError."""
+    lock = os.open(path, os.O_CREAT | os.O_RDWR, 0o600)
+    try:
+        fcntl.flock(lock, how)
+    except BlockingIOError:
+        os.close(lock)
+        raise
+    return lock
+
+
+def is_free(path: Path) -> bool:
+    try:
+        os.close(take_lock(path))
+    except BlockingIOError:
+        return False
+    return True
 
 
 def release_once_listening(lock: int) -> None:

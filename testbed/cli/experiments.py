@@ -107,6 +107,9 @@ def swarm(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Made by `prepare`.")],
     first: Annotated[int, typer.Option(min=0, help="The first peer to host.")] = 0,
     count: Annotated[int | None, typer.Option(min=1, help="How many; by default the rest.")] = None,
+    skip: Annotated[
+        list[int] | None, typer.Option(min=0, help="A peer to leave out; may be repeated.")
+    ] = None,
     listen: Annotated[
         str, typer.Option(metavar="HOST:PORT", help="For the first peer; others get free ports.")
     ] = "127.0.0.1:0",
@@ -149,6 +152,11 @@ def swarm(
         )
     keys = read_keys(key_file) if key_file else []
     dataset = read_folder(folder, first, count)
+    if skip:
+        shares = [share for peer, share in enumerate(dataset.shares, first) if peer not in skip]
+        if not shares:
+            raise InputError("--skip leaves no peer to host")
+        dataset = replace(dataset, shares=shares, owners=None, names=None)
     if epsilon:
         require_public_ranges(dataset.task)
     cycles = cycles or (CYCLES if as_json else None)

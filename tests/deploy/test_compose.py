@@ -67,6 +67,22 @@ class Compose:
     def state(self):
         return http(f"{self.dashboard}/api/state")[1]
 
+    def wait_until_the_crowd_has_the_rest(self):
+        """Returns the slots of the running containers."""
+
+        def slot(container):
+            found = wait_for(lambda: re.findall(r"slot (\d+):", run("docker", "logs", container)))
+            return int(found[-1])
+
+        held = sorted(map(slot, self.containers("seed", "peer")))
+
+        def has_the_rest():
+            latest = self("logs", "crowd").rpartition("hosting")[2]
+            return f"hold {held}" in latest and f" {419 - len(held)} UDP peers" in latest
+
+        wait_for(has_the_rest, timeout=300, pause=1)
+        return held
+
     def records(self):
         return json.loads(self("exec", "-T", "proxy", "python3", "-c", READ_RECORDS))
 
@@ -210,7 +226,7 @@ def test_the_swarm_learns_through_faults_and_crashes(compose):
     victims = [*compose.containers("seed"), *compose.containers("peer")[:6]]
     records = compose.records()
     assert len({record for [record] in records.values()}) == 17
-    wait_for(lambda: "from record 17" in compose("logs", "crowd"), pause=1)
+    assert compose.wait_until_the_crowd_has_the_rest() == [*range(17)]
     run("docker", "kill", *victims)
     compose.wait_until_converged(10)
     run("docker", "start", *reversed(victims))
@@ -231,6 +247,33 @@ def test_the_swarm_learns_through_faults_and_crashes(compose):
     assert "matplotlib" not in compose("logs", "dashboard")
 
 
+def knows_the_crowd(compose, container):
+    """Whether most of its view are ports that the crowd has open now."""
+    sockets = compose("exec", "-T", "crowd", "cat", "/proc/net/udp")
+    view = json.loads(run("docker", "exec", container, "gossip-peer", "status", "--json"))["view"]
+    return sum(f":{int(peer.split(':')[1]):04X} " in sockets for peer in view) > len(view) / 2
+
+
+def assert_the_crowd_takes_back_what_containers_leave(compose):
+    compose.up()
+    held = compose.wait_until_the_crowd_has_the_rest()
+    assert len(held) == 17
+    starts = compose("logs", "crowd").count("hosting")
+    print(f"after scaling down, containers hold {held}; the crowd has started {starts} times")
+    # One container only restarts. The seed leaves a hole for certain, and the crowd's way in.
+    restarted = compose.containers("peer")[0]
+    run("docker", "stop", restarted)
+    run("docker", "rm", "--force", *compose.containers("seed"))
+    time.sleep(10)  # for the crowd to look several times
+    run("docker", "start", restarted)
+    assert compose.wait_until_the_crowd_has_the_rest() == held[1:]
+    assert compose("logs", "crowd").count("hosting") == starts + 1
+    wait_for(lambda: knows_the_crowd(compose, restarted), timeout=120, pause=1)
+    compose.up()
+    assert compose.wait_until_the_crowd_has_the_rest() == held
+    compose.wait_until_converged(17)
+
+
 def test_fifty_replicas_hold_fifty_records_and_converge(compose, image):
     started = time.monotonic()
     compose.follow("deployment.md", "--scale")
@@ -238,7 +281,7 @@ def test_fifty_replicas_hold_fifty_records_and_converge(compose, image):
     compose.wait_until_converged(51)
     learned = time.monotonic() - started
     assert len({record for [record] in compose.records().values()}) == 51
-    wait_for(lambda: "from record 51" in compose("logs", "crowd"), pause=1)
+    assert compose.wait_until_the_crowd_has_the_rest() == [*range(51)]
     running = compose.containers("seed", "peer", "crowd", "proxy", "dashboard")
     neighbours, memory = neighbour_entries(running), 0
     for usage in run(
@@ -251,6 +294,7 @@ def test_fifty_replicas_hold_fifty_records_and_converge(compose, image):
         f"\nup in {created:.0f} s, converged in {learned:.0f} s, "
         f"{memory:.0f} MiB, {neighbours} neighbour entries"
     )
+    assert_the_crowd_takes_back_what_containers_leave(compose)
 
 
 def test_the_manual_shows_how_to_use_ones_own_data_and_to_start_afresh(compose, image):

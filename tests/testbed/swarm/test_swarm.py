@@ -92,3 +92,10 @@ def test_a_daemon_joins_a_swarm_that_leaves_no_process_behind(processes, tmp_pat
     assert swarm.wait(20) in (0, -signal.SIGKILL)
     wait_for(lambda: all(map(is_gone, children)))
     assert "Traceback" not in swarm.log
+
+
+def test_a_swarm_skips_peers_by_their_numbers_in_the_folder(tmp_path):
+    testbed_json("prepare", "iris", "--out", tmp_path, "--period", 0.05)
+    swarm = ["swarm", tmp_path, "--first", 10, "--skip", 10, "--skip", 12, "--skip", 3]
+    assert testbed_json(*swarm, "--count", 5, "--cycles", 1)["peers"] == 3
+    assert "leaves no peer" in refusal(command("gossip-testbed", *swarm, "--count", 1))
