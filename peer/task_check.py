@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gossip_learning.protocol.errors import quoted
+from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.protocol.model.slice import Example
 from gossip_learning.protocol.task.columns import MAX_DENSE_CATEGORIES
 from gossip_learning.protocol.task.compiled import CompiledTask
@@ -23,10 +23,15 @@ FEWEST, FACTOR = 20, 4
 def check_sample(compiled: CompiledTask, records: Sequence[Record]) -> dict[str, Any]:
     """The status's `features` and `problem`, and the `lines` that the task should have."""
     fit = compiled.fit
-    examples = [*map(fit.example, records)]
+    examples = [fit.example(record, is_new=False) for record in records]
     tally = fit.of_records(examples)
     problem = fit.problem(tally)
     lines = [*_categories(compiled, records), *_numbers(compiled, examples, problem or "")]
+    try:
+        for record in records if tally.gaps[1].any() else ():
+            fit.example(record)
+    except InputError as error:
+        problem = f"{problem}; also, " * bool(problem) + f"a peer would refuse it: {error.problem}"
     shares = fit.shares(tally)
     return {"records": len(records), "features": shares, "problem": problem, "lines": lines}
 

@@ -30,10 +30,12 @@ def read_records(
     hints: Hints | None = None,
     labelled: bool = True,
     id_column: str | None = None,
+    takes_slips: bool = False,
 ) -> tuple[PackedRecords, list[str]]:
     """A file's records, each checked against the task, and notes on how the file was read.
 
-    Unless they are `labelled`, there is one for each row, even for one without any value.
+    Unless they are `labelled`, there is one for each row, even for one without any value. A
+    category that looks misspelt is refused, unless it `takes_slips`.
     """
     task = compiled.task
     vector = task.sole_vector
@@ -46,7 +48,7 @@ def read_records(
     )
     table = read_table(path, hints, expected)
     ids = () if id_column is None else _take_ids(table, id_column, task)
-    records = to_records(ValueReader(table), compiled, labelled=labelled)
+    records = to_records(ValueReader(table, takes_slips), compiled, labelled=labelled)
     return replace(records, ids=ids), table.notes
 
 

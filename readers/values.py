@@ -26,8 +26,8 @@ _SHED = frozenset({"", *"$€£¥%"})
 
 
 class ValueReader:
-    def __init__(self, table: Table) -> None:
-        self.table = table
+    def __init__(self, table: Table, takes_slips: bool = False) -> None:
+        self.table, self._takes_slips = table, takes_slips
         self.numbers = NumberReader(table)
         # The unit of each column that was read as numbers.
         self.units: dict[str, str] = {}
@@ -127,13 +127,15 @@ class ValueReader:
     def _categories(self, name: str, listed: Sequence[Scalar]) -> Iterator[Any]:
         """An unlisted one may be a new category, which is fine, or a misspelt one."""
         remark = f"column {quoted(name)}: a category that the task does not list counts as missing"
-        refuse_near_miss = lru_cache(4096)(Finder(listed).refuse_near_miss)
+        refuse_near_miss = lru_cache(4096)(
+            Finder(() if self._takes_slips else listed).refuse_near_miss
+        )
         for row, (cell, place) in enumerate(self._matched(name, listed)):
             if listed and cell is not None and place is None:
                 try:
                     refuse_near_miss(cell)
                 except InputError as error:
-                    advice = "if it is another category, give its spelling with --missing"
+                    advice = "if it is another, list it in the task, or give it with --missing"
                     raise self.table.error(row, f"column {quoted(name)}: {error}", advice) from None
                 self.table.note_row(remark, self.table.lines[row])
             yield cell

@@ -20,7 +20,7 @@ from gossip_learning.peer.cli.lifecycle import (
 )
 from gossip_learning.peer.cli.option_groups import with_groups
 from gossip_learning.peer.cli.options import setting
-from gossip_learning.peer.http.client import Client
+from gossip_learning.peer.http.client import Client, NoAnswerError
 from gossip_learning.protocol.errors import InputError, printable, quoted
 from gossip_learning.protocol.task.spellings import as_id
 from gossip_learning.readers.hints import Hints
@@ -184,14 +184,23 @@ def teach(
         if not is_file and "label" not in body:
             raise InputError("give the record's label with --label")
         # This request keeps them all. From here on, stopping would leave the user in doubt.
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        signal.signal(signal.SIGINT, _wait_once)
     except KeyboardInterrupt:
         show_notes(["interrupted; no record was taught"])
         raise
-    answer = client.call("POST", "/v1/records", body)
+    try:
+        answer = client.call("POST", "/v1/records", body)
+    except (NoAnswerError, KeyboardInterrupt) as error:
+        doubt = "either all was taught or nothing, so see `records` in the status before you repeat"
+        raise InputError(str(error) or "interrupted", doubt) from None
     show_notes(answer.get("notes", ()))
     pushed = f"; pushed out: {answer['pushed_out']}" * bool(answer["pushed_out"])
     print(json.dumps(answer) if as_json else f"records held: {answer['records']}{pushed}")
+
+
+def _wait_once(*_: object) -> None:
+    show_notes(["the peer is storing the records; Ctrl-C again stops waiting for its answer"])
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @command

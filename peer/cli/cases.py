@@ -35,11 +35,16 @@ def given_cases(
     # Reading takes only the features and the label, so the peer's learner need not be installed.
     task = Task.from_dict(client.call("GET", "/v1/task") | {"learner": {}})
     compiled = CompiledTask(task, sliced=False)
-    tables = []
+    tables, ids = [], set[str]()
     for file in files or [Path("-")]:
         records, notes = read_records(file, compiled, hints, labelled, id_column)
         show_notes(f"{file}: {note}" if files and files[1:] else note for note in notes)
+        if not ids.isdisjoint(records.ids):
+            raise InputError(
+                f"{file} repeats an id of an earlier file, so one record would be lost"
+            )
         tables.append(records)
+        ids.update(records.ids)
     return chain.from_iterable(tables)
 
 

@@ -17,7 +17,7 @@ def check_task(path: Path, sample: Path | None, hints: Hints, as_json: bool) -> 
     compiled = read_task(path, to_learn=not sample)
     found, lines = {"fingerprint": compiled.fingerprint.hex(), "problem": None}, []
     if sample:
-        records, notes = read_records(sample, compiled, hints)
+        records, notes = read_records(sample, compiled, hints, takes_slips=True)
         show_notes(notes)
         fit = check_sample(compiled, records)
         found, lines = found | fit, [f"{sample}: {counted(len(records), 'record')}"]
@@ -34,7 +34,8 @@ def check_task(path: Path, sample: Path | None, hints: Hints, as_json: bool) -> 
     with within(f"task file {path}"):
         compiled.checked()
     if not as_json:
-        print(f"{printable(path)}: ok")
+        remark = ", but see the suggestion above" * bool(found.get("lines"))
+        print(f"{printable(path)}: ok{remark}")
 
 
 def check_learners(name: str) -> None:

@@ -14,6 +14,10 @@ from gossip_learning.protocol.errors import InputError, quoted
 TIMEOUT, TIMEOUT_OF_CHANGES = 30.0, 600.0
 
 
+class NoAnswerError(InputError):
+    """The request may or may not have been carried out."""
+
+
 def base_url(text: str) -> str:
     url = (text if "://" in text else f"http://{text}").rstrip("/")
     try:
@@ -52,8 +56,10 @@ class Client:
                 answer = json.loads(response.read())
             finally:
                 connection.close()
+        except ConnectionRefusedError as error:
+            raise InputError(f"no answer from {self._url}: {error.strerror}") from None
         except OSError as error:
-            raise InputError(f"no answer from {self._url}: {error.strerror or error}") from None
+            raise NoAnswerError(f"no answer from {self._url}: {error.strerror or error}") from None
         except (http.client.HTTPException, ValueError):
             answer = None
         if not isinstance(answer, dict):

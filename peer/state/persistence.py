@@ -61,7 +61,7 @@ class Persistence:
         task, settings = self._compiled.task, self._settings
         self._store = store = await self._off_loop(lambda: Store(settings.state))
         self._entries = entries = await self._off_loop(store.entries)
-        if not entries:
+        if is_new := not entries:
             entries |= identity(task, settings.epsilon)
             await self._off_loop(lambda: store.write(entries))
         require_same(store, entries, task, settings.epsilon)
@@ -84,6 +84,8 @@ class Persistence:
         self._use(examples, ids, self._count(UNSAVED), added=examples)
         if changes.entries:
             await self._keep(lesson, changes.entries, changes.without)
+        if is_new and settings.state:
+            log.info("%s held no store, so this is a new peer", settings.state)
         if lesson.kept or changes.without:
             taught, gone = (
                 counted(len(lesson.kept), "new or changed row"),
@@ -198,6 +200,7 @@ class Persistence:
         if (kept or without) and "secret" in self._entries:
             entries["secret"] = self._entries["secret"]
         model = self._unlearned(wholly=False) if forgets else dict
+        await self._write(lambda store: store.require_room(lesson.size))
         await self._write(
             lambda store: store.write(entries | model(), lesson.packed(), places, excess)
         )

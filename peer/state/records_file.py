@@ -9,22 +9,23 @@ import json
 import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgpack
 
 from gossip_learning.peer.settings import Settings
-from gossip_learning.peer.state.teaching import Lesson, require_room
-from gossip_learning.protocol.errors import InputError, within
+from gossip_learning.peer.state.teaching import Lesson
+from gossip_learning.protocol.errors import InputError, quoted, within
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.spellings import as_number
 from gossip_learning.readers.records import read_records
 
-# The store's entries: the file's time and name, and its rows. Up to format 3 there was only one.
-VERSION, ROWS = "records file", "rows of the records file"
+# The store's entries: the last file's time and name, which is all that format 3 had, and the rows.
+VERSION, ROWS = "records file", "rows of the records files"
 _SIZE = 8
+# A file at another path is a known one if this share of that one's rows are in their places.
+_SAME = 0.9
 
 
 class Changes(NamedTuple):
@@ -35,11 +36,13 @@ class Changes(NamedTuple):
 
 
 class _Known(NamedTuple):
-    path: bytes = b""
     fingerprint: bytes = b""
-    # Differs if the file may have changed, or is read in another way.
+    id_column: str | None = None
+    # Differs if the file may have changed.
     stamp: Any = None
-    digests: bytes = b""
+    # The digests of the rows, and of their ids.
+    rows: bytes = b""
+    ids: bytes = b""
 
 
 def changes_of(
@@ -50,69 +53,113 @@ def changes_of(
     lesson: Lesson,
 ) -> Changes:
     """The new and changed rows are added to the `lesson`."""
-    known = _Known(*msgpack.unpackb(entries[ROWS])) if ROWS in entries else _Known()
+    files = _files(entries)
+    staying = {place: each for place, each in files.items() if os.path.isfile(place)}
+    tidied = Changes({ROWS: msgpack.packb(staying) if staying else b""} if staying != files else {})
     if not (path := settings.records):
-        return Changes({ROWS: b""} if known.path and not os.path.exists(known.path) else {})
-    version, stamp = b"", None
+        return tidied
+    place, version, stamp = os.fsencode(path.resolve()), b"", None
     if path.is_file():
         stat = path.stat()
         version = os.fsencode(f"{stat.st_mtime_ns} {path.name}")
-        stamp = [stat.st_mtime_ns, stat.st_ctime_ns, stat.st_size, settings.id_column]
-    now = _Known(os.fsencode(path.absolute()), compiled.fingerprint, stamp)
+        stamp = [stat.st_mtime_ns, stat.st_ctime_ns, stat.st_size]
+    now, known = _Known(compiled.fingerprint, settings.id_column, stamp), files.get(place, _Known())
     if stamp and now[:3] == known[:3]:
-        return Changes({})
+        return tidied
+    if known.id_column and not now.id_column:
+        raise InputError(
+            f"{path} was taught with its ids; give --id-column {quoted(known.id_column)}"
+        )
     # An earlier release kept no digests, and an earlier task's may differ for the same rows.
-    was_taught = version == entries.get(VERSION) and known.fingerprint != now.fingerprint
+    is_new_task = known.fingerprint != now.fingerprint
+    was_taught = version == entries.get(VERSION) and is_new_task
     try:
-        records, notes = _read(path, compiled, settings.id_column)
-    except InputError:
+        records, notes = read_records(
+            path, compiled, id_column=now.id_column, takes_slips=was_taught or bool(known.rows)
+        )
+    except InputError as error:
         if was_taught:
-            return Changes({})
-        raise
-    rows = [_digests(lesson.as_stored(record)[0]) for record in records]
-    now = now._replace(digests=b"".join(whole for whole, _ in rows))
-    changed = {VERSION: version, ROWS: msgpack.packb(now)}
+            return tidied
+        advice = error.advice and f"{error.advice} to `gossip-peer teach --file`"
+        raise InputError(error.problem, advice) from None
+    rows = [_digests(lesson.as_stored(record, is_new=False)[0])[0] for record in records]
+    ids = [_digest(record["id"]) for record in records] if now.id_column else []
+    if stamp:  # a pipe's rows are not kept anywhere
+        staying[place] = now._replace(rows=b"".join(rows), ids=b"".join(ids))
+    changed, stored = {VERSION: version, ROWS: msgpack.packb(staying)}, [*map(_digests, held)]
     if was_taught:
-        return Changes(changed)
-    before = Counter(known.digests[n : n + _SIZE] for n in range(0, len(known.digests), _SIZE))
-    # Another file, or a pipe, adds to the records. It does not take the last one's place.
-    is_same = stamp and now.path == known.path
-    gone = before - Counter(whole for whole, _ in rows) if is_same else Counter()
-    without, staying = [], Counter[bytes]()
-    for place, (whole, bare) in enumerate(map(_digests, held)):
+        lacking = f"{len(rows) - len(stored)} rows or more are not held; `teach --file` adds them"
+        return Changes(changed, notes=[lacking] * (len(rows) > len(stored) and not files))
+    if not known.rows:
+        known = next((each for each in files.values() if _has_moved(each, rows)), known)
+    others = (each.rows for each in files.values() if each is not known)
+    without, new = _compared(_each(known.rows), rows, stored, _each(b"".join(others)))
+    if ids and known.ids and known.fingerprint != now.fingerprint:
+        # Every row may look edited, so what was forgotten or corrected is told by its id.
+        intact, pairs = (
+            {row for row, _ in stored},
+            zip(_each(known.rows), _each(known.ids), strict=True),
+        )
+        overruled = {name for row, name in pairs if row not in intact}
+        new = [at for at in new if ids[at] not in overruled]
+    with within(str(path)):
+        lesson.add(map(records.__getitem__, new), "a new or edited row: ")
+    return Changes(changed, without, notes if new else ())
+
+
+def after_migration(
+    entries: Mapping[str, bytes], pairs: Iterable[tuple[Record, Record]]
+) -> dict[str, bytes]:
+    """The entries that let each record, from its old form to its new one, keep its row."""
+    if not (files := _files(entries)):
+        return {}
+    new = {_digests(before)[0]: _digests(after)[0] for before, after in pairs}
+    for place, known in files.items():
+        files[place] = known._replace(rows=b"".join(new.get(n, n) for n in _each(known.rows)))
+    return {ROWS: msgpack.packb(files)}
+
+
+def _compared(
+    before: list[bytes], now: list[bytes], held: list[tuple[bytes, bytes]], others: list[bytes]
+) -> tuple[list[int], list[int]]:
+    """The places of the held records whose rows are gone, and of the rows that are to be taught."""
+    gone, without, equal = Counter(before) - Counter(now), [], Counter[bytes]()
+    for place, (whole, bare) in enumerate(held):
         if gone[whole]:
             gone[whole] -= 1
             without.append(place)
         else:
-            staying.update({whole, bare})
-    before |= staying
-    new = []
-    for place, (whole, _) in enumerate(rows):
-        before[whole] -= 1
-        new += [place] * (before[whole] < 0)
-    with within(str(path)):
-        require_room(len(rows) * bool(new), settings.capacity)
-        lesson.add(map(records.__getitem__, new))
-    return Changes(changed, without, notes if new else ())
+            equal.update({whole, bare})
+    # A record that was taught directly may have been put into the file too. Another file's was not.
+    taught, new = Counter(before) | (equal - Counter(others)), []
+    for place, row in enumerate(now):
+        taught[row] -= 1
+        new += [place] * (taught[row] < 0)
+    return without, new
 
 
-def _read(
-    path: Path, compiled: CompiledTask, id_column: str | None
-) -> tuple[Sequence[Record], list[str]]:
-    try:
-        return read_records(path, compiled, id_column=id_column)
-    except InputError as error:
-        advice = error.advice and f"{error.advice} to `gossip-peer teach --file`"
-        raise InputError(error.problem, advice) from None
+def _has_moved(known: _Known, rows: list[bytes]) -> bool:
+    before = _each(known.rows)
+    return sum(map(bytes.__eq__, before, rows)) >= _SAME * len(before)
+
+
+def _files(entries: Mapping[str, bytes]) -> dict[bytes, _Known]:
+    stored = msgpack.unpackb(entries[ROWS]) if ROWS in entries else {}
+    return {place: _Known(*fields) for place, fields in stored.items()}
+
+
+def _each(digests: bytes) -> list[bytes]:
+    return [digests[start : start + _SIZE] for start in range(0, len(digests), _SIZE)]
+
+
+def _digest(text: str, key: bytes = b"") -> bytes:
+    return hashlib.blake2b(text.encode(), digest_size=_SIZE, key=key).digest()
 
 
 def _digests(record: Record) -> tuple[bytes, bytes]:
     """With its id and without. Neither depends on how the file was saved, nor on absent values."""
-    text = json.dumps(_plain([record["features"], record["label"]]), sort_keys=True)
-    bare = hashlib.blake2b(text.encode(), digest_size=_SIZE).digest()
-    if "id" not in record:
-        return bare, bare
-    return hashlib.blake2b(record["id"].encode(), digest_size=_SIZE, key=bare).digest(), bare
+    bare = _digest(json.dumps(_plain([record["features"], record["label"]]), sort_keys=True))
+    return _digest(record["id"], bare) if "id" in record else bare, bare
 
 
 def _plain(value: Any) -> Any:

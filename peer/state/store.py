@@ -118,6 +118,13 @@ class Store:
             self._erase_rows(without, oldest)
             self._append((value, zlib.crc32(value)) for value in values)
 
+    def require_room(self, size: int) -> None:
+        """What a failed write has put on the disk stays in its spare blocks, so it is not begun."""
+        with self._explained():
+            spare = self._value("PRAGMA freelist_count") * self._value("PRAGMA page_size")
+            if self.folder and size * 1.5 > shutil.disk_usage(self.folder).free + spare + 4096:
+                raise StorageError(f"the disk that holds {self.folder} is full")
+
     def erase_one(self, place: int, entries: Mapping[str, bytes]) -> None:
         """Erase a record and replace these entries, even on a full disk.
 

@@ -56,6 +56,10 @@ class Lesson:
                 self._given, given = self._given + self._compiled.fit.of_records(given), []
         self._given += self._compiled.fit.of_records(given)
 
+    @property
+    def size(self) -> int:
+        return len(self._packed)
+
     def packed(self) -> Iterator[memoryview]:
         whole = memoryview(self._packed)
         return (whole[each.start : each.end] for each in self.kept.values())
@@ -64,7 +68,7 @@ class Lesson:
     def notes(self) -> list[str]:
         return self._compiled.fit.notes(self._given, self._given.records)
 
-    def as_stored(self, given: object) -> tuple[Record, Example, Example]:
+    def as_stored(self, given: object, is_new: bool = True) -> tuple[Record, Example, Example]:
         """Without ignored names, and with --epsilon only the noisy copy.
 
         Also gives that encoded, and the true record encoded.
@@ -73,7 +77,7 @@ class Lesson:
             raise InputError('a record is an object with "features", "label" and perhaps "id"')
         name = {} if given.get("id") is None else {"id": as_id(given["id"])}
         record = {"features": given["features"], "label": given["label"]}
-        encoder, true = self._compiled.encoder, self._compiled.fit.example(record)
+        encoder, true = self._compiled.encoder, self._compiled.fit.example(record, is_new)
         if self._epsilon:
             # The id has no part in it, or one record under two ids would be two samples.
             before_cuts = encoder.example(record, noisy=True)

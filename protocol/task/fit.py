@@ -18,7 +18,7 @@ from gossip_learning.protocol.task.schema import Category, Label, Task
 from gossip_learning.protocol.task.spellings import MAX_VALUE, Finder, is_missing
 from gossip_learning.protocol.task.typical import numbers_of
 
-# A number is outside if it lies further from `typical` than that is wide, or is under a tenth of
+# A number is outside if it lies further from `typical` than that is wide, or is under a quarter of
 # all typical values. Honest long tails reach there too, so it takes FEWEST such records to make a
 # problem, or one that is ABSURD widths away.
 FEWEST, ABSURD = 5, 10
@@ -65,8 +65,8 @@ class Fit:
                 self._places[name] = at = slice(-1, None) if is_label else encoder.places[name]
                 low, high = np.array(pair).T
                 size = np.where(high > low, high - low, MAX_VALUE)
-                least = np.maximum(low - size, np.where(low > 0, low / 10, -np.inf))
-                most = np.minimum(high + size, np.where(high < 0, high / 10, np.inf))
+                least = np.maximum(low - size, np.where(low > 0, low / 4, -np.inf))
+                most = np.minimum(high + size, np.where(high < 0, high / 4, np.inf))
                 self._middle[0, 0, at], self._reach[0, 0, at] = (
                     (least + most) / 2,
                     (most - least) / 2,
@@ -162,7 +162,7 @@ class Fit:
             is_short = type(value) is not str or len(value) < 256
             return (self._remembered if is_short else self._check)(at, value, bool(place))
         except InputError as error:
-            advice = "if it is another, leave it out"
+            advice = "if it is another, list it in the task, or leave it out"
             raise InputError(f"{place}: {quoted(self._names[at])}: {error}", advice) from None
 
     def _check(self, at: int, value: Any, is_new: bool) -> int:

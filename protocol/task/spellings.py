@@ -99,14 +99,15 @@ class Finder:
     def refuse_near_miss(self, value: Scalar) -> None:
         """For an unlisted value that is one slip of a key from a single listed one.
 
-        Names that differ in a digit, or as "type A" and "type B" do from "type C", are no slips.
+        Where several are as near, it is taken for a new member of their family.
         """
         if (text := loosely(value)) in self._alike:
             twins = (quoted(each) for each in self._listed if loosely(each) == text)
             raise InputError(f"unlisted category (did you mean {' or '.join(twins)}?)")
         near = {self._slips[slip] for slip in _slips(text) if slip in self._slips}
-        if len(near) == 1 and (position := near.pop()) is not None:
-            raise InputError(f"unlisted category (did you mean {quoted(self._listed[position])}?)")
+        position = near.pop() if len(near) == 1 else None
+        if position is not None and _is_slip(text, loosely(listed := self._listed[position])):
+            raise InputError(f"unlisted category (did you mean {quoted(listed)}?)")
 
     @cached_property
     def _alike(self) -> dict[str, int | None]:
@@ -125,6 +126,24 @@ class Finder:
         return index
 
 
+def _is_slip(given: str, listed: str) -> bool:
+    """Not as "type B" differs from "type A", "class III" from "class II", or "atypical" does."""
+    ours, theirs = _words(given), _words(listed)
+    a, b = "".join(ours), "".join(theirs)
+    if a == b:
+        return len(a) > 3
+    if a[1:] == b or any(re.fullmatch(r".|[ivx]+", word) for word in {*ours} ^ {*theirs}):
+        return False
+    while a and b and (a[0] == b[0] or a[-1] == b[-1]):
+        a, b = (a[1:], b[1:]) if a[0] == b[0] else (a[:-1], b[:-1])
+    return max(len(a), len(b)) == 1 or (len(a) == 2 and a == b[::-1])
+
+
+def _words(text: str) -> list[str]:
+    plain = re.sub(r"[\u0300-\u036f]", "", unicodedata.normalize("NFD", text))
+    return re.findall(r"[^\s_.,'-]+", plain)
+
+
 def _slips(text: str) -> set[str]:
     """Without accents and punctuation, and then without each letter in turn.
 
@@ -132,7 +151,7 @@ def _slips(text: str) -> set[str]:
     """
     if len(text) > MAX_QUOTED or _NUMBER.fullmatch(text):
         return set()
-    bare = re.sub(r"[\u0300-\u036f\s_.,'-]", "", unicodedata.normalize("NFD", text))
+    bare = "".join(_words(text))
     # In the scripts beyond U+0800, a single sign often makes another word.
     places = [at for at, letter in enumerate(bare) if letter.isalpha() and letter < "\u0800"]
     return {bare, *(bare[:at] + bare[at + 1 :] for at in places if len(places) > 3)}

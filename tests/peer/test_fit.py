@@ -62,6 +62,13 @@ async def test_a_near_miss_is_refused_with_a_hint(make):
         ([2024, 1.5], 15),
         (["USD"], "USA"),
         (["male"], "female"),
+        (["north", "south", "east"], "west"),
+        (["cold"], "cool"),
+        (["large"], "x-large"),
+        (["symptomatic"], "asymptomatic"),
+        (["Hepatitis A"], "Hepatitis B"),
+        (["Class II"], "Class III"),
+        (["A"], "A-"),
     ],
 )
 def test_a_new_member_of_a_family_is_no_near_miss(listed, value):
@@ -72,8 +79,8 @@ def test_a_new_member_of_a_family_is_no_near_miss(listed, value):
 def test_any_single_slip_in_a_word_is_a_near_miss():
     rng = random.Random(0)
     for _ in range(300):
-        word = "".join(rng.sample("abcdefghijklmnopqrstuvw", rng.randrange(4, 12)))
-        at = rng.randrange(len(word) - 1)
+        word = "".join(rng.sample("abcdefghjklmnopqrstuw", rng.randrange(4, 12)))
+        at = rng.randrange(1, len(word) - 1)
         for middle in (
             word[at + 1],
             "z" + word[at + 1],
@@ -163,10 +170,11 @@ async def test_with_epsilon_the_status_tells_nothing_of_the_true_record():
 def test_check_names_what_does_not_fit_and_its_lines_mend_it(tmp_path):
     task, sample = tmp_path / "task.toml", tmp_path / "sample.jsonl"
     task.write_text(TASK.to_toml())
-    sample.write_text("\n".join(map(json.dumps, readings(60, 273, ["Zulu", 'K"9', "Delta"]))))
+    sample.write_text("\n".join(map(json.dumps, readings(60, 273, ["Delte", 'K"9', "Delta"]))))
     done = command("gossip-peer", "check", task, "--file", sample)
     assert done.returncode == 1
     assert "make 66.7% unlisted" in done.stdout
+    assert "did you mean 'Delta'" in done.stderr
     assert "'make' is mostly not" in done.stderr
     assert "'temp' is mostly far" in done.stderr
     lines = [line for line in done.stdout.splitlines() if line.startswith("    {")]

@@ -3,17 +3,19 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from gossip_learning.peer.state.checkpoint import Checkpoint, stored_fields
+from gossip_learning.peer.state.checkpoint import Checkpoint, ModelCheckpoint, stored_fields
 from gossip_learning.peer.state.identity import described, identity, stored_epsilon, stored_task
 from gossip_learning.peer.state.migration.earlier_task import guess_earlier_task
-from gossip_learning.peer.state.migration.records import carry_records
+from gossip_learning.peer.state.migration.records import carry_records, has_a_place
 from gossip_learning.peer.state.migration.weights import carry_model, obstacle
+from gossip_learning.peer.state.records_file import after_migration
 from gossip_learning.peer.state.repeatable_noise import SECRET_SIZE
 from gossip_learning.peer.state.store import Store
 from gossip_learning.protocol.errors import InputError, counted, listing, quoted
+from gossip_learning.protocol.optimiser.layout import FlatLayout
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import require_public_ranges
@@ -85,6 +87,8 @@ def migrate(folder: Path, new: CompiledTask, old_task: Task | None, drop: bool) 
                 "to lose that for good, give --drop"
             )
         changes, outcome.records = identity(new.task, epsilon), len(records)
+        staying = (record for record in held if has_a_place(record, new))
+        changes |= after_migration(entries, zip(staying, records, strict=True))
         if packed := entries.get("checkpoint"):
             readable, forgets = None if unreadable else old, len(records) < len(held)
             checkpoint = _carry_checkpoint(packed, readable, new, forgets, outcome)
@@ -153,7 +157,14 @@ def _carry_checkpoint(
             f"the new task has no place for {counted(before - after, 'hidden unit')}, "
             "so the model that it learns may predict worse"
         )
-    return checkpoint.carried(model, found[1], new, outcome.records)
+    carried = checkpoint.carried(model, found[1], new, outcome.records)
+    if isinstance(checkpoint, ModelCheckpoint) and (past := checkpoint.past):
+        assert isinstance(earlier.layout, FlatLayout)
+        assert isinstance(new.layout, FlatLayout)
+        assert isinstance(carried, ModelCheckpoint)
+        model = carry_model(earlier.layout.formula(past.parameters), earlier, new)[0]
+        return replace(carried, past=past._replace(parameters=new.layout.parameters(model)))
+    return carried
 
 
 def _draws_differently(old: Task, new: Task) -> bool:

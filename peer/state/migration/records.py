@@ -28,7 +28,7 @@ def carry_records(
     records: list[Record] = []
     lost: Counter[str] = Counter()
     for record in held:
-        if not _is_taken(new.encoder.label, record["label"]):
+        if not has_a_place(record, new):
             continue
         values: dict[str, Any] = {} if randomised_for else dict.fromkeys(features)
         for name, value in record["features"].items():
@@ -44,6 +44,10 @@ def carry_records(
         names = (f"{quoted(name)} in {counted(count, 'record')}" for name, count in lost.items())
         losses.append(f"the value of {listing(names)}")
     return records, losses
+
+
+def has_a_place(record: Record, new: CompiledTask) -> bool:
+    return _is_taken(new.encoder.label, record["label"])
 
 
 def meaning(feature: Feature) -> tuple[object, ...]:

@@ -109,6 +109,7 @@ def test_every_file_and_id_counts(peer, url, tmp_path):
         (tmp_path / name).write_text("key,height,weight,size\n" + rows)
         files += ["--file", tmp_path / name]
     assert peer("teach", *files, "--id-column=key").stdout == "records held: 4\n"
+    assert "repeats an id" in refusal(peer("teach", *files, *files[:2], "--id-column=key"))
     assert len(peer("predict", *files).stdout.splitlines()) == 4
     failure = refusal(peer("forget", "--id=a", "--id=typo", "--id=c"))
     assert "'typo': no record with that id is held; the others were forgotten" in failure

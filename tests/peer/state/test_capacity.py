@@ -9,6 +9,8 @@ import pytest
 from gossip_learning.peer import InputError, NotReadyError, Peer
 from gossip_learning.peer.http import api
 from gossip_learning.peer.state import teaching
+from gossip_learning.peer.state.migration.folder import migrate
+from gossip_learning.protocol.task.compiled import CompiledTask
 from support.processes import eventually, http
 from support.tasks import SHORT, TALL, make_task, people
 
@@ -65,7 +67,8 @@ async def test_a_lone_peer_learns_a_stream_through_a_window_of_one(tmp_path, kin
         for number, record in enumerate(readings(250, 0, kind)):
             await peer.teach(**record, id=number)
         assert error_of(peer, kind) < bound
-    async with Peer(sensor(kind), state=tmp_path, capacity=1, **QUIET) as peer:
+    migrate(tmp_path, CompiledTask(task := sensor(kind, name="renamed")), None, drop=False)
+    async with Peer(task, state=tmp_path, capacity=1, **QUIET) as peer:
         await peer.forget(249)
         assert error_of(peer, kind) < bound
         await peer.forget()

@@ -67,20 +67,48 @@ async def test_without_ids_a_mended_row_replaces_its_own_record(device, capacity
 
 
 async def test_another_file_adds_to_the_records(device):
-    device.write(151)
+    device.write(151, 152)
     await device.after_a_start()
     device.file = device.file.with_name("next.csv")
-    device.write(152)
-    assert await device.after_a_start() == [151, 152]
+    device.write(152, 153)
+    assert await device.after_a_start() == [151, 152, 152, 153]
+    device.file = device.file.rename(device.file.with_name("moved.csv"))
+    device.write(152, 153, 154)
+    assert await device.after_a_start() == [151, 152, 152, 153, 154]
+
+
+@pytest.mark.parametrize("ids", ["abc", ""])
+async def test_the_task_and_the_file_may_change_together(device, ids):
+    device.write(151, 152, 1530, ids=ids)
+    async with device.running() as peer:
+        if ids:
+            await peer.forget("a")
+            await peer.teach({"height": 172}, "small", id="b")
+    device.task = make_task(features=[{"name": "height"}])
+    migrate(device.state, CompiledTask(device.task), None, drop=True)
+    device.write(151, 152, 153, ids=ids)
+    assert await device.after_a_start() == ([153, 172] if ids else [151, 152, 153])
+
+
+async def test_a_file_with_ids_is_not_read_without_them(device):
+    device.write(151, ids="a")
+    await device.after_a_start()
+    with pytest.raises(InputError, match="give --id-column 'key'"):
+        await device.after_a_start(id_column=None)
 
 
 async def test_a_file_that_exceeds_the_capacity_is_refused(device):
     device.write(151, 152)
     with pytest.raises(InputError, match=r"rows\.csv: .* --capacity of 1"):
         await device.after_a_start(capacity=1)
+    await device.after_a_start(capacity=2)
+    device.write(151, 152, 153)  # only its new row has to fit
+    assert await device.after_a_start(capacity=2) == [152, 153]
 
 
-@pytest.mark.parametrize("meanwhile", ["a migration", "an earlier release", "no --records"])
+@pytest.mark.parametrize(
+    "meanwhile", ["a migration", "an earlier release", "no --records", "another file"]
+)
 async def test_what_was_forgotten_stays_so_across(device, meanwhile):
     device.write(151, 152, ids="ab")
     async with device.running() as peer:
@@ -91,9 +119,11 @@ async def test_what_was_forgotten_stays_so_across(device, meanwhile):
     elif meanwhile == "an earlier release":
         with closing(Store(device.state)) as store:
             store.write({ROWS: b""})
-    await device.after_a_start(**{"records": None} if meanwhile == "no --records" else {})
+    (other := device.file.with_name("other.csv")).write_text("key,height,size\nz,199,large\n")
+    path = {"no --records": None, "another file": other}.get(meanwhile, device.file)
+    await device.after_a_start(records=path)
     device.write(151, 152, 153, ids="abc")
-    assert await device.after_a_start() == [152, 153]
+    assert await device.after_a_start() == [152, 153, *[199] * (path == other)]
 
 
 async def test_the_digests_go_with_the_file(device):
