@@ -132,6 +132,8 @@ class Node:
         return bool(self.trainer.is_new or (is_joining and is_early))
 
     def _begin_cycle(self) -> None:
+        if isinstance(self.overlay, Neighbours):
+            self.trainer.neighbours = len(self.overlay.peers())
         self.trainer.begin_cycle(self.overlay.is_alone, bool(self.overlay.peers()))
 
     def _open(self, now: float, datagram: bytes, source: Address) -> tuple[Message, int] | None:

@@ -4,6 +4,7 @@
 many.
 """
 
+import math
 import random
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -11,12 +12,13 @@ from typing import Any, Literal, TypeAlias
 
 from gossip_learning.protocol.estimates import Estimate
 from gossip_learning.protocol.estimates.census import Census
+from gossip_learning.protocol.estimates.doubt import Doubt
 from gossip_learning.protocol.learning.cache import ModelCache
 from gossip_learning.protocol.learning.layout import Layout
 from gossip_learning.protocol.learning.predictor import Predictor
 from gossip_learning.protocol.learning.records import Records
 from gossip_learning.protocol.model.slice import Example, Slice
-from gossip_learning.protocol.per_peer import PerPeer, State, among, any_of
+from gossip_learning.protocol.per_peer import PerPeer, State, among, any_of, is_not, maximum, where
 
 Sharing: TypeAlias = Literal["waiting", "learning", "resting"]
 
@@ -33,6 +35,10 @@ class Trainer(State, ABC):
         self._held = 0
         # Whether it was told of a swarm to join.
         self.expects_company = False
+        # How many peers it may gossip with.
+        self.neighbours: PerPeer = math.inf
+        self._doubt = Doubt()
+        self._has_noisy_records: PerPeer = False
 
     @property
     def estimates(self) -> Sequence[Estimate[Any]]:
@@ -40,9 +46,24 @@ class Trainer(State, ABC):
         return (self.census,)
 
     @property
-    @abstractmethod
     def estimated_error(self) -> PerPeer:
-        """The swarm's 0-1 error or RMSE, or NaN if the peer has heard too little."""
+        """The swarm's 0-1 error or RMSE on new cases, or NaN where it cannot be trusted."""
+        (peers, records), (error, unit) = self.census.shown(), self._running_error()
+        layout, learner = self.layout, self.layout.learner
+        # Parameters beyond a linear model's fit noise twice as well. A record of many classes
+        # teaches several outputs at once, though not all of them.
+        linear = learner.outputs * sum(span.width for span in layout.spans)
+        parameters = max(2 * layout.weights - linear, layout.weights) / math.sqrt(learner.outputs)
+        is_sure = self._doubt.is_small(
+            error / unit, maximum(records, 1.0), parameters, learner.regression
+        )
+        # With few fixed neighbours, a model may fit only nearby records, and a peer cannot tell.
+        is_mixed = (peers > 1.5) & (peers < 2 * self.neighbours + 0.5)
+        return where(is_sure & is_mixed & is_not(self._has_noisy_records), error, math.nan)
+
+    @abstractmethod
+    def _running_error(self) -> tuple[PerPeer, PerPeer]:
+        """The error on the swarm's records, as gossip tells it, and the error that counts as 1."""
 
     @property
     @abstractmethod
@@ -65,11 +86,14 @@ class Trainer(State, ABC):
         self.rescore()
 
     def count_records(self, held: PerPeer, changed: PerPeer) -> None:
+        self._doubt.start_again(2 * changed > held)
         self._held = held
         self.census.set_records(held)
 
     def rescore(self) -> None:
         """The records that an update takes have changed."""
+        if records := self.records:
+            self._has_noisy_records = records.block(0).noisy
 
     def hear(self, number: int, report: Any) -> None:
         """Merge a received report into the estimate that has this number."""

@@ -193,6 +193,12 @@ class MaskedTrainer(Trainer):
         self.cache.add(0, Slice(own.age, self._position()))
         is_good = (self.holdings[0].loss < GOOD_LOSS) | (own.age > schedule.GROWN)
         self.is_ready |= (own.maturity >= schedule.YOUNG) & is_good & is_not(self.is_new)
+        if any_of(is_due := self._cycles % self.layout.cycles_per_round == 0):
+            # Where one peer holds most records, the mean follows the truth so much more slowly.
+            slowness = (self._records_per_peer / self._mean_held) ** 0.5
+            error, unit = self._running_error()
+            doubt, *news = among(is_due, self._doubt, error, unit / slowness)
+            doubt.follow(*news)
         self._has_news = False
         self.revision += 1
 
@@ -203,13 +209,9 @@ class MaskedTrainer(Trainer):
     def maturity(self) -> PerPeer:
         return self.holdings[0].own.maturity
 
-    @property
-    def estimated_error(self) -> PerPeer:
-        holding, loss = self.holdings[0], maximum(self.holdings[0].loss, 0.0)
-        error = loss**0.5 * self.layout.units.label_scale
-        error = error if self.layout.learner.regression else minimum(loss, 1.0)
-        is_known = self._has_crowd & (holding.arrivals >= schedule.FEWEST_RECORDS)
-        return where(is_known, error, math.nan)
+    def _running_error(self) -> tuple[PerPeer, PerPeer]:
+        loss, unit = maximum(self.holdings[0].loss, 0.0), self.layout.units.label_scale
+        return loss**0.5 * unit if self.layout.learner.regression else minimum(loss, 1.0), unit
 
     @property
     def is_new(self) -> PerPeer:
@@ -231,6 +233,7 @@ class MaskedTrainer(Trainer):
     def count_records(self, held: PerPeer, changed: PerPeer) -> None:
         self.fresh = minimum(self.fresh + changed, maximum(maximum(held, self._held), changed))
         self.steps *= changed == 0
+        self._doubt.start_again(2 * changed > held)
         self._held = held
         self.census.set_records(held * (self.steps < schedule.MOST_STEPS))
 

@@ -18,11 +18,10 @@ from gossip_learning.protocol.per_peer import PerPeer, Value, any_of, maximum, m
 # Scoring costs half as much as learning. So after its first few arrivals, a peer scores only one in
 # this many, and lets that score stand for the others.
 ARRIVALS_PER_SCORE = 4
+FIRST_ARRIVALS = 5
 # The rates of the two running means: the one that a peer passes on, and the one that it shows.
 SCORE_RATE = 0.1
-SHOWN_RATE = 0.1
-# The first reports may be of a single record, and so say 0 or 1.
-FEWEST_REPORTS = 5
+SHOWN_RATE = 0.04
 # No peer holds more records, so a forged weight fades as soon as an honest one could.
 MAX_WEIGHT = 1 << 17
 # A greater loss comes of a model that has overflowed.
@@ -52,7 +51,6 @@ class ErrorEstimate(Estimate[ErrorReport]):
     _passed: ErrorReport
     _shown: ErrorReport
     _score: ErrorReport
-    _heard: PerPeer
     _arrivals: PerPeer
 
     def __init__(self, regression: bool) -> None:
@@ -60,14 +58,13 @@ class ErrorEstimate(Estimate[ErrorReport]):
         self.forget()
 
     def shown(self) -> PerPeer:
-        """The 0-1 error or the RMSE, or NaN if the peer has heard too little."""
-        means = self._means(self._shown)
-        return where((means.weight > 0) & (self._heard >= FEWEST_REPORTS), means.error, math.nan)
+        """The 0-1 error or the RMSE."""
+        return self._means(self._shown).error
 
     @property
     def wants_score(self) -> PerPeer:
         """Whether the next model that arrives is to be scored."""
-        return (self._arrivals < FEWEST_REPORTS) | (self._arrivals % ARRIVALS_PER_SCORE == 0)
+        return (self._arrivals < FIRST_ARRIVALS) | (self._arrivals % ARRIVALS_PER_SCORE == 0)
 
     def on_score(self, loss: PerPeer, records: PerPeer) -> None:
         """The peer has found this mean loss on so many records."""
@@ -87,11 +84,10 @@ class ErrorEstimate(Estimate[ErrorReport]):
         sums = ErrorReport(loss * weight, weight)
         self._passed = self._passed.towards(sums, 0.5)
         self._shown = self._shown.towards(sums, SHOWN_RATE)
-        self._heard += weight > 0
 
     def forget(self) -> None:
         self._passed = self._shown = self._score = ErrorReport()
-        self._heard = self._arrivals = 0
+        self._arrivals = 0
 
     @staticmethod
     def pack(report: ErrorReport) -> bytes:

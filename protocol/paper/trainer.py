@@ -11,7 +11,7 @@ from gossip_learning.protocol.learning.predictor import losses
 from gossip_learning.protocol.learning.trainer import Sharing, Trainer
 from gossip_learning.protocol.model.block import Block
 from gossip_learning.protocol.model.slice import MAX_SQUARED_NORM, Slice
-from gossip_learning.protocol.paper.error import ErrorEstimate
+from gossip_learning.protocol.paper.error import ErrorEstimate, ErrorReport
 from gossip_learning.protocol.paper.layout import ColumnLayout
 from gossip_learning.protocol.paper.withholding import Withholding
 from gossip_learning.protocol.per_peer import (
@@ -72,9 +72,10 @@ class PaperTrainer(Trainer):
     def estimates(self) -> Sequence[Estimate[Any]]:
         return self.census, self.error
 
-    @property
-    def estimated_error(self) -> PerPeer:
-        return self.error.shown()
+    def _running_error(self) -> tuple[PerPeer, PerPeer]:
+        """These learners have no units, so a number's error is judged against itself."""
+        error = self.error.shown()
+        return error, error + 1e-30 if self.layout.learner.regression else 1.0
 
     @property
     def is_new(self) -> PerPeer:
@@ -115,6 +116,7 @@ class PaperTrainer(Trainer):
             self.make_first_model()
 
     def rescore(self) -> None:
+        super().rescore()
         if (records := self.records) and len(self.models) > 1:
             for index, rule in enumerate(self.layout.rules):
                 records.note(index, rule.score(self.models[index].freshest, records.block(index)))
@@ -122,6 +124,8 @@ class PaperTrainer(Trainer):
     def hear(self, number: int, report: Any) -> None:
         self.withholding.on_heard()
         super().hear(number, report)
+        if isinstance(report, ErrorReport):
+            self._doubt.follow(*self._running_error())
 
     def begin_cycle(self, is_alone: PerPeer, has_view: PerPeer) -> None:
         withholding = self.withholding
@@ -148,6 +152,7 @@ class PaperTrainer(Trainer):
     def train_alone(self) -> None:
         for estimate in self.estimates:
             estimate.forget()
+        self._doubt.start_again()
         self._step_alone()
 
     def _step_alone(self) -> None:

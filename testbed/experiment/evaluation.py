@@ -149,10 +149,10 @@ def metric_of(compiled: CompiledTask) -> str:
 
 
 def median_estimates(peers: Sequence[Sequence[float | None]]) -> dict[str, float | None]:
-    """Of the `ESTIMATES` of some peers, without those that are None or NaN."""
+    """Of the `ESTIMATES` of some peers. Where most have none, the few others may be mere chance."""
     medians: dict[str, float | None] = dict.fromkeys(ESTIMATES)
     for name, values in zip(ESTIMATES, np.array(peers, float).T, strict=False):
-        if len(known := values[~np.isnan(values)]):
+        if 2 * len(known := values[~np.isnan(values)]) > len(values):
             median = float(np.median(known))
             medians[name] = median if name == "estimated_error" else round(median)
     return medians

@@ -127,6 +127,8 @@ class Population:
         batches = experiment.rng(f"batches {numbers[0]}")
         asked = np.unique(np.concatenate([self._panel, self._early_panel, self._owners]))
         self.trainers = Trainers(compiled, batches, self._examples, asked)
+        if topology := experiment.topology:
+            self.trainers[self.trainers.everyone].neighbours = np.diff(topology.starts)[numbers]
         self.host = Host(compiled, self.trainers)
         self._everyone = np.full(len(numbers), True)
         self.online = experiment.attendance(numbers)

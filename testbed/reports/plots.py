@@ -101,13 +101,16 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
     values = []
     for line in panel.lines:
         points = line.points
-        xs, ys = [p[line.x] for p in points], [p[line.y] for p in points]
+        xs = [p[line.x] for p in points]
         look: Any = {
             "color": line.color,
             "marker": "." if len(points) < 40 else "",
             "markersize": 4,
         }
-        axes.plot(xs, ys, linestyle=line.style, label=line.label, **look)
+        # A point without a value breaks the line.
+        placed = [p for p in line.curve if p.get(line.x)]
+        along, ys = [p[line.x] for p in placed], [p.get(line.y) for p in placed]
+        axes.plot(along, ys, linestyle=line.style, label=line.label, **look)
         low, high = ([p.get(line.y + end, p[line.y]) for p in points] for end in ("_low", "_high"))
         if low != high:
             axes.fill_between(xs, low, high, color=line.color, alpha=0.16, linewidth=0)

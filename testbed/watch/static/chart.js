@@ -140,7 +140,7 @@ function choose(point) {
   showValues();
 }
 
-export function showCurve({ curve, baseline_error }) {
+export function showCurve({ curve, baseline_error, has_test }) {
   const marked = curve.filter((point) => point.events.length);
   marked.forEach((point, n) => (point.number = n + 1));
   const axis = $("axis").value;
@@ -148,7 +148,8 @@ export function showCurve({ curve, baseline_error }) {
   const along = horizontalAxis(axis, $("charts").clientWidth);
   x = (point) => along.place(point[along.key]);
   const band = ["error_low", "error_high"];
-  drawChart($("chart"), along, { band, baseline: baseline_error, highest: largest, waiting: "Waiting for the first trained model" });
+  const waiting = has_test ? "Waiting for the first trained model" : "The peers have no estimate that they can trust";
+  drawChart($("chart"), along, { band, baseline: baseline_error, highest: largest, waiting });
   drawChart($("rates"), along, { highest: largestUsual, waiting: "Waiting for traffic" });
   numberMarks($("chart"));
   listEvents(marked);
