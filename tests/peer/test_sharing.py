@@ -127,7 +127,7 @@ def test_no_datagram_holds_its_senders_record_though_the_daemons_start_one_by_on
     wait_for(lambda: first.status()["sharing"] == "learning")
     for _ in range(2):  # these are served a young model
         ward.start()
-    wait_for(lambda: all(each.status()["estimated_error"] is not None for each in ward.held))
+    wait_for(lambda: all(each.status()["sharing"] != "waiting" for each in ward.held))
     enough = len(relay.seen) + 600
     wait_for(lambda: len(relay.seen) > enough)
 

@@ -1,4 +1,4 @@
-"""The swarm's loss, which travels with its model, as an estimate of that model's error."""
+"""The swarm's loss, which travels with its model, as a measure of that model's error."""
 
 import random
 
@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 from sklearn.linear_model import RidgeCV
 
+from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.testbed.experiment.evaluation import Evaluator
 from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.simulator.arrays.simulation import ArraySimulation
 from gossip_learning.testbed.simulator.engines import simulate
-from support.tasks import dataset_of, make_task, people
+from support.tasks import dataset_of, everyone, make_task, people
 
 
 def noisy_records(count, width, label):
@@ -23,30 +26,41 @@ def noisy_records(count, width, label):
     return make_task(features=[{"name": f"x{n}"} for n in range(width)], **kind), records
 
 
-def test_the_estimate_nears_the_test_error_though_the_model_has_seen_the_records():
+def loss_after(dataset, cycles):
+    """The median peer's, whether or not it trusts that enough to show it; and the test error."""
+    simulation = ArraySimulation(dataset, Experiment(cycles))
+    simulation.run_until(cycles)
+    point = Evaluator(CompiledTask(dataset.task), dataset.test).point(
+        simulation.sample(cycles), False
+    )
+    return np.median(everyone(simulation).holdings[0].loss), point["error"]
+
+
+def test_the_loss_nears_the_test_error_though_the_model_has_seen_the_records():
     """The error on the records themselves is half of it."""
-    task, records = noisy_records(1200, 20, "class")
-    last = simulate(dataset_of(task, records, held_out=1000), Experiment(120))["curve"][-1]
-    assert last["estimated_error"] == pytest.approx(last["error"], rel=0.3)
+    loss, error = loss_after(dataset_of(*noisy_records(1200, 20, "class"), held_out=1000), 120)
+    assert loss == pytest.approx(error, rel=0.3)
 
 
-def test_the_estimate_for_a_number_nears_the_error_with_each_record_left_out():
+def test_the_loss_for_a_number_nears_the_error_with_each_record_left_out():
     """The error on the records themselves is a tenth too low."""
     dataset = dataset_of(*noisy_records(1200, 20, "number"), held_out=1000)
     x, y = ([record[key] for record in dataset.train] for key in ("features", "label"))
     left_out = np.sqrt(-RidgeCV([1.0]).fit(x, y).best_score_)
-    last = simulate(dataset, Experiment(150))["curve"][-1]
-    assert last["estimated_error"] == pytest.approx(left_out, rel=0.06)
+    unit = CompiledTask(dataset.task).layout.units.label_scale
+    assert loss_after(dataset, 150)[0] ** 0.5 * unit == pytest.approx(left_out, rel=0.06)
 
 
-def test_a_change_of_labels_shows_within_ten_cycles():
-    task, records = noisy_records(400, 2, "class")
-    curve = simulate(dataset_of(task, records), Experiment(60, flip_labels_at=50))["curve"]
+def test_a_change_of_labels_withdraws_the_estimate_at_once():
+    dataset = dataset_of(make_task(), people(400))
+    curve = simulate(dataset, Experiment(110, flip_labels_at=100))["curve"]
     estimates = {point["cycle"]: point["estimated_error"] for point in curve}
-    assert estimates[60] > estimates[50] + 0.1
+    assert estimates[100] < 0.05
+    assert estimates[101] is estimates[110] is None
 
 
-def test_with_epsilon_it_is_the_error_on_the_randomised_copies():
+def test_with_epsilon_there_is_no_estimate_since_the_loss_is_that_on_randomised_copies():
     dataset = dataset_of(make_task(), people(1100))
     last = simulate(dataset, Experiment(100, epsilon=4))["curve"][-1]
-    assert last["error"] < 0.05 < 0.15 < last["estimated_error"] < 0.45
+    assert last["error"] < 0.05
+    assert last["estimated_error"] is None

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gossip_learning.protocol.paper.error import FEWEST_REPORTS, ErrorEstimate, ErrorReport
+from gossip_learning.protocol.paper.error import ErrorEstimate, ErrorReport
 from gossip_learning.testbed.batch.table import Table, turns
 from support.tasks import estimates, exchange, joiners, make_task
 
@@ -41,11 +41,17 @@ def test_a_forged_report_fades():
 def test_a_peer_reports_nothing_of_its_record_before_it_has_scored_anothers_model():
     plain = [{"features": [(-1) ** n, n / 9], "label": ("large", "small")[n % 2]} for n in range(6)]
     nodes = joiners(plain, make_task(learner={"name": "pegasos"}))
-    assert estimates(nodes[0])[2] is None
     sent = [message for _, message in exchange(nodes, range(60))]
     first_model = next(n for n, message in enumerate(sent) if message.slices)
     assert not any(message.estimates[1] for message in sent[: first_model + 1])
-    assert all(estimates(node)[2] < 0.2 for node in nodes)
+    assert all(message.estimates[1] for message in sent[-6:])
+
+
+def test_a_peer_that_is_cut_off_shows_no_estimate():
+    plain = [{"features": [(-1) ** n, 0], "label": ("large", "small")[n % 2]} for n in range(300)]
+    nodes = joiners(plain, make_task(learner={"name": "pegasos"}), each=100)
+    exchange(nodes, range(80))
+    assert all(estimates(node)[2] < 0.05 for node in nodes)
     nodes[0].trainer.train_alone()
     assert estimates(nodes[0])[2] is None
 
@@ -57,9 +63,7 @@ def test_a_peer_reports_nothing_of_its_record_before_it_has_scored_anothers_mode
 )
 def test_a_fuzzed_report_is_ignored_or_gives_a_possible_estimate(packed, regression):
     estimate = ErrorEstimate(regression)
-    for _ in range(FEWEST_REPORTS):
-        assert np.isnan(estimate.shown())
-        estimate.merge(ErrorReport(0.1, 1.0))
+    estimate.merge(ErrorReport(0.1, 1.0))
     if report := estimate.unpack(packed):
         estimate.merge(report)
     assert 0 <= estimate.shown() <= (4e38 if regression else 1)

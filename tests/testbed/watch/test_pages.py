@@ -175,8 +175,8 @@ def test_without_test_rows_the_estimates_stand_in(swarm, processes, page, tmp_pa
     page.goto(watch.expect(r"dashboard on (\S+)")[1])
     expect(page.locator("#estimated-peers")).to_have_text("3")
     expect(page.locator("#estimated-records")).to_have_text("12")
-    expect(page.locator("#estimated-error")).to_have_text(re.compile(r"0\.\d{3}"))
-    expect(page.locator("#chart path.estimated")).to_have_attribute("d", re.compile("L"))
+    expect(page.locator("#estimated-error")).to_have_text("\N{EN DASH}")  # too few records
+    expect(page.locator("#chart")).to_contain_text("no estimate that they can trust")
     expect(page.locator("#similarity")).to_have_text(re.compile(r"\d"))
     expect(page.locator("#error")).to_be_hidden()
     expect(page.get_by_role("button", name="Fill from a test row")).to_be_hidden()
@@ -184,13 +184,13 @@ def test_without_test_rows_the_estimates_stand_in(swarm, processes, page, tmp_pa
     page.get_by_label("height").fill("196")
     page.get_by_role("button", name="Predict").click()
     expect(page.locator("#answer strong")).to_have_text("large")
-    watch.expect(r"cycle +estimated error +peers +records[^$]*0\.\d{3} +3 +12 ")
+    watch.expect(r"cycle +estimated error +peers +records[^$]* - +3 +12 ")
     gauge = re.compile(r"^gossip_estimated_error (\S+)", re.MULTILINE)
-    wait_for(lambda: 0 <= float(gauge.search(http(f"{urls[0]}/metrics")[1])[1]) < 1)
+    assert gauge.search(http(f"{urls[0]}/metrics")[1])[1] == "NaN"
     watch.terminate()
     watch.wait()
     page.goto(report.as_uri())
-    expect(page.locator("body")).to_contain_text("Estimated 0-1 error")
+    expect(page.locator("body")).to_contain_text("Estimated peers")
 
 
 def test_watch_finds_peers_in_a_file_and_by_name_and_records_the_curve(swarm, tmp_path):
