@@ -26,3 +26,8 @@ def test_the_estimates_follow_the_swarm(name, seed):
     assert max(map(abs, gaps[-3:])) <= 0.02  # from cycle 150 on
     assert 1000 / 1.5 <= min(counts) <= max(counts) <= 1500
     assert flipped == [None] * 3
+
+
+def test_the_readmes_swarm_has_an_estimate_once_it_has_settled():
+    for point in result_of("simulate", "breast-cancer", "--test-rows", 150)["curve"][-2:]:
+        assert point["estimated_error"] == pytest.approx(point["error"], abs=0.05)
