@@ -109,8 +109,8 @@ def _draw_panel(axes: Axes, panel: Panel) -> None:
         }
         # A point without a value breaks the line.
         placed = [p for p in line.curve if p.get(line.x)]
-        along, ys = [p[line.x] for p in placed], [p.get(line.y) for p in placed]
-        axes.plot(along, ys, linestyle=line.style, label=line.label, **look)
+        ys: Any = [p.get(line.y) for p in placed]
+        axes.plot([p[line.x] for p in placed], ys, linestyle=line.style, label=line.label, **look)
         low, high = ([p.get(line.y + end, p[line.y]) for p in points] for end in ("_low", "_high"))
         if low != high:
             axes.fill_between(xs, low, high, color=line.color, alpha=0.16, linewidth=0)
