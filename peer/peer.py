@@ -178,7 +178,7 @@ class Peer:
             "features": features,
             "estimated_peers": round(peers),
             "estimated_records": round(records),
-            "estimated_error": None if math.isnan(error) else error,
+            "estimated_error": None if math.isnan(error) or self._settings.epsilon else error,
             **self._models.status(),
             "capacity": self._settings.capacity or MAX_CAPACITY,
             "epsilon": self._settings.epsilon,

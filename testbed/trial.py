@@ -1,6 +1,5 @@
 """One run: its inputs are read and checked first, and then it is performed, here or elsewhere."""
 
-import inspect
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from importlib.metadata import version
@@ -77,7 +76,6 @@ def plan(options: Options[Request], values: Values, memo: Memo | None = None) ->
     plugins = [memo.read(_loaded, path) for path in request.plugins]
     dataset = _dataset(request, memo)
     peers, experiment, task = len(dataset.shares), request.experiment, dataset.task
-    memo.read(_code_of, task.learner.name)
     if request.topology is not None:
         graph = make_topology(request.topology, peers, request.data.seed, memo)
         experiment = replace(experiment, topology=graph)
@@ -144,14 +142,6 @@ def _dataset(request: Request, memo: Memo) -> Dataset:
 def _loaded(path: Path) -> Plugin:
     load_plugin(plugin := Plugin.read(path))
     return plugin
-
-
-def _code_of(learner: str) -> bytes:
-    """Read so that a study notices a change to a user's learner."""
-    try:
-        return Path(inspect.getfile(learner_class(learner))).read_bytes()
-    except (OSError, TypeError):
-        return b""
 
 
 def _require_room_for_events(experiment: Experiment, peers: int) -> None:

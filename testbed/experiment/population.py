@@ -58,12 +58,15 @@ class Sample:
     faults: list[dict[str, Any]] = field(default_factory=list)
     # What happened to the swarm since the last sample, in sentences.
     events: list[str] = field(default_factory=list)
+    # At the last cycle, if a study asks: for each process, the code that it has run.
+    code: list[Any] = field(default_factory=list)
 
     def add(self, other: "Sample") -> None:
         self.caches += other.caches
         self.estimates += other.estimates
         self.own |= other.own
         self.faults += other.faults
+        self.code += other.code
         self.totals.update(other.totals)
         self.rejected.update(other.rejected)
         self.largest_datagram = max(self.largest_datagram, other.largest_datagram)

@@ -5,6 +5,7 @@ import functools
 import time
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import closing, suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING, TypeAlias
 
 from gossip_learning.peer.plugins import load_plugin
@@ -75,7 +76,10 @@ async def _share(jobs: Iterator[Job], at_once: int, perform: Perform) -> None:
     async def work_through() -> None:
         for make, take in jobs:
             try:
-                attempt = await perform(make())
+                trial = make()
+                if trial.hosting and _runs_users_code(trial):
+                    trial = replace(trial, hosting=replace(trial.hosting, lists_code=True))
+                attempt = await perform(trial)
             except InputError as error:
                 attempt = str(error), 0.0
             take(*attempt)

@@ -46,6 +46,8 @@ class Hosting:
     plugins: Sequence[Plugin] = ()
     # Those of a cluster, whose peers listen on their machine's address. By default, this one.
     machines: Sequence[Machine] = ()
+    # Whether the result has the `code` that the workers ran.
+    lists_code: bool = False
 
 
 class Swarm:
@@ -106,6 +108,8 @@ class Swarm:
         more: Result = {"period": self.period, "seconds": round(self._ended - self._started, 2)}
         more |= {"workers": self.workers, "kernel_drops": last.totals["kernel_drops"]}
         more |= {"memory_bytes": memory, "peer_memory_bytes": last.totals["peer_memory"]}
+        if last.code:
+            more["code"] = last.code
         if last.faults:
             # The last two are what a proxy process would add. Here the run's own figures have them.
             more["faults"] = added_up(last.faults) | {"kernel_drops": 0, "cpu_seconds": 0.0}
@@ -151,6 +155,7 @@ class Swarm:
             keys=hosting.keys,
             join=hosting.join,
             via=hosting.via,
+            lists_code=hosting.lists_code,
         )
 
     async def _collect(self, samples: asyncio.Queue[Sample]) -> None:

@@ -28,6 +28,7 @@ from gossip_learning.testbed.experiment.population import Population
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.proxy.line import Line
 from gossip_learning.testbed.swarm.timers import Timers
+from gossip_learning.testbed.system import imports
 from gossip_learning.testbed.system.helper_process import Link
 from gossip_learning.testbed.system.limits import kernel_drops
 
@@ -53,6 +54,7 @@ class Assignment:
     keys: list[bytes]
     join: Sequence[HostPort]
     via: HostPort | None
+    lists_code: bool = False
 
 
 class HostedPeer(Endpoint):
@@ -101,6 +103,8 @@ class Worker:
         self.timers = Timers(assignment.period)
         self.line = _line(assignment) if assignment.experiment.has_faults else None
         self._link = link
+        if assignment.lists_code:
+            imports.follow()
         for plugin in assignment.plugins:
             load_plugin(plugin)
         self._memory_before = psutil.Process().memory_info().rss
@@ -187,6 +191,8 @@ class Worker:
         sample.cpu_seconds = began - self._cpu_offset
         sample.faults = [self.line.statistics()] if self.line else []
         memory = psutil.Process().memory_info().rss
+        if self.assignment.lists_code and cycle == self.last_cycle:
+            sample.code = [imports.loaded()]
         sample.totals.update(
             kernel_drops=kernel_drops(peer.sock for peer in self._peers),
             send_errors=sum(peer.send_errors for peer in self._peers),

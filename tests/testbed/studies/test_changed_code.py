@@ -73,6 +73,7 @@ def run_nothing(monkeypatch):
     [
         pytest.param({}, id="installed"),
         pytest.param({"plugin": "site/mine.py"}, id="plug-in"),
+        pytest.param({"real": True, "period": 0.1}, id="real"),
     ],
 )
 def test_a_change_to_any_module_that_a_run_used_is_noticed(site, monkeypatch, options):
@@ -108,7 +109,8 @@ def test_a_module_that_is_edited_during_a_run_does_not_count_as_what_ran(site):
     assert [testbed.study("iris", **options)["reused"] for _ in range(3)] == [0, 0, 1]
 
 
-def test_a_change_on_a_host_is_noticed_and_one_that_it_lacks_is_told(processes, tmp_path):
+@pytest.mark.parametrize("more", [[], ["--real", "--period=0.1"]], ids=["simulated", "real"])
+def test_a_change_on_a_host_is_noticed_and_one_that_it_lacks_is_told(processes, tmp_path, more):
     def environment(name):
         path = [*install(tmp_path / name), *filter(None, [os.environ.get("PYTHONPATH")])]
         return os.environ | {"PYTHONPATH": os.pathsep.join(path)}
@@ -122,7 +124,7 @@ def test_a_change_on_a_host_is_noticed_and_one_that_it_lacks_is_told(processes, 
 
     def study():
         words = [f"--{name}={value}" for name, value in STUDY.items()]
-        words += ["--plugin=mine.py", f"--cluster=tcp://{address}", "--json"]
+        words += ["--plugin=mine.py", f"--cluster=tcp://{address}", "--json", *more]
         done = command("gossip-testbed", "study", "iris", *words, cwd=tmp_path, env=here)
         assert done.returncode == 0, done.stderr
         return json.loads(done.stdout)["reused"], "its own version of lazy;" in done.stderr

@@ -12,6 +12,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from gossip_learning import testbed
 from support import datagrams
+from support.containers import free_port
 from support.processes import assert_nothing_more_is_taken, command, http, testbed_json, wait_for
 from support.tasks import make_task, people
 
@@ -166,6 +167,19 @@ def test_the_dashboard_shows_steers_and_asks(swarm, processes, page):
     assert http(f"{control}/v1/faults")[1]["faults"]["drop"] == 0.4
     watch.terminate()
     expect(page.locator("#connection")).to_contain_text("connection lost")
+
+
+def test_a_visitor_who_is_not_listed_is_asked_for_the_token(processes, page, tmp_path):
+    (tmp_path / "token").write_text(token := "a-token-of-one-word")
+    options = ["--open-dashboard", "--public-to=127.0.0.2", "--token-file", tmp_path / "token"]
+    nobody = f"127.0.0.1:{free_port()}"
+    watch = processes.start("gossip-testbed", "watch", nobody, "--dashboard=127.0.0.1:0", *options)
+    page.goto(watch.expect(r"dashboard on (\S+)")[1])
+    expect(page.locator("#connection")).to_contain_text("token needed; 127.0.0.1 is not in")
+    page.get_by_label("needs its token").fill(token)
+    page.get_by_role("button", name="Open").click()
+    expect(page.locator("#up")).to_have_text("0 of 1")
+    expect(page.locator("#login")).to_be_hidden()
 
 
 def test_without_test_rows_the_estimates_stand_in(swarm, processes, page, tmp_path):
