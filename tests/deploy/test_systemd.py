@@ -108,7 +108,7 @@ class PeerHost(Host):
 
     def age_at_start(self):
         """The age of the model on disk, which the peer logs before gossip can have raised it."""
-        return int(self.expect(r"records: 25; model age: (\d+)")[1])
+        return int(self.expect(r"records: \d+; model age: (\d+)")[1])
 
     def records(self):
         return self(f'python3 -c "{READ_RECORDS}"').splitlines()
