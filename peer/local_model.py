@@ -107,7 +107,7 @@ class LocalModel:
             for start in range(0, len(batch), few)
         )
         if manner.explain:  # too many numbers to keep, so the instances are read again
-            spelled = (self._answers(rows, manner) for rows in self._batches(parts(), few, []))
+            spelled = (self._answers(rows, manner) for rows in self._batches(parts(), few))
         count = sum(map(len, batches))
         return spelled, count, fit.notes(tallies[0], count)
 
@@ -145,16 +145,18 @@ class LocalModel:
         return predictions
 
     def _batches(
-        self, parts: Iterable[list[Any]], size: int, tallies: list[Tally]
+        self, parts: Iterable[list[Any]], size: int, tallies: list[Tally] | None = None
     ) -> Iterator[Rows]:
-        """Leaves the one tally of all the instances in that list."""
+        """If there is a list, it is left with the one tally of all the instances."""
         first, fit = 0, self._compiled.fit
-        tallies[:] = [fit.nothing]
+        if tallies is not None:
+            tallies[:] = [fit.nothing]
         for part in parts:
             for start in range(0, len(part), size):
                 batch = part[start : start + size]
                 rows = self._compiled.encoder.rows(batch, first=first + start)
-                tallies[0] += fit.of_cases(batch, rows, first + start) or fit.nothing
+                if tallies:
+                    tallies[0] += fit.of_cases(batch, rows, first + start) or fit.nothing
                 yield rows
             first += len(part)
             part = batch = []  # or two parts would be held while the next is made

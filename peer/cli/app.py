@@ -83,9 +83,7 @@ def run(
     token_file: shared.TokenFile = None,
     insecure: shared.Insecure = False,
     public_predict: Annotated[bool, setting("public-predict", "Predict without a token.")] = False,
-    public_to: Annotated[
-        list[str] | None, setting("public-to", "Limits that to these addresses.", "NETWORK")
-    ] = None,
+    public_to: shared.PublicTo = None,
     epsilon: Annotated[
         float | None, setting("epsilon", "Randomise each record: local differential privacy.", "E")
     ] = None,
@@ -243,7 +241,7 @@ def status(
         print(json.dumps(answer))
         return
     width = max(map(len, answer), default=0)
-    answer["features"] = flaws(answer.get("features", {}))
+    answer["features"] = flaws(answer["features"])
     for name, value in answer.items():
         items = [f"{key} {n}" for key, n in value.items()] if isinstance(value, dict) else value
         shown = ", ".join(items) if isinstance(items, list) else items

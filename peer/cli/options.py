@@ -31,6 +31,9 @@ TokenFile = Annotated[Path | None, setting("token-file", "The HTTP bearer token.
 Join = Annotated[list[str] | None, setting("join", "A seed; may be repeated.", "HOST:PORT")]
 Discover = Annotated[bool, setting("discover", "Find the swarm's peers on the LAN by mDNS.")]
 Via = Annotated[str | None, setting("via", "Send through this fault proxy.", "HOST:PORT")]
+PublicTo = Annotated[
+    list[str] | None, setting("public-to", "Limits that to these addresses.", "NETWORK")
+]
 Insecure = Annotated[bool, setting("insecure", "Gossip beyond loopback without a key.")]
 
 

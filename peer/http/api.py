@@ -116,10 +116,8 @@ class Routes:
         return await stream(request, lambda: make(self._peer.models.last(personal)))
 
     async def teach(self, request: web.BaseRequest) -> web.Response:
-        keys, persistence = (
-            [*NewRecord.model_fields, *NewRecords.model_fields],
-            self._peer.persistence,
-        )
+        keys = [*NewRecord.model_fields, *NewRecords.model_fields]
+        persistence = self._peer.persistence
         content, parts = batch_of(await read(request), keys, "records")
         if "records" not in content:
             return reply(await persistence.teach([dict(validated(NewRecord, content))], place=""))

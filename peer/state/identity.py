@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 
 from gossip_learning.peer.state.checkpoint import has_units, stored_fields
-from gossip_learning.peer.state.store import Store
+from gossip_learning.peer.state.store import CHECKPOINT, Store
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.task.typical import without_typical
@@ -55,6 +55,4 @@ def require_same(
 def _only_adds_units(entries: Mapping[str, bytes], task: Task) -> bool:
     """Then nothing that is stored changes its meaning, and there is nothing to migrate."""
     is_same = entries["fingerprint"] == without_typical(task).fingerprint()
-    return is_same and not (
-        "checkpoint" in entries and has_units(stored_fields(entries["checkpoint"]))
-    )
+    return is_same and not (CHECKPOINT in entries and has_units(stored_fields(entries[CHECKPOINT])))

@@ -21,7 +21,6 @@ from gossip_learning.peer.state.teaching import Lesson, require_room
 from gossip_learning.protocol.errors import InputError, NotHeldError, counted
 from gossip_learning.protocol.model.slice import Example
 from gossip_learning.protocol.node import Node
-from gossip_learning.protocol.optimiser.alone import DeviceTrainer
 from gossip_learning.protocol.task.fit import LATEST
 from gossip_learning.protocol.task.spellings import as_id
 
@@ -87,10 +86,8 @@ class Persistence:
         if is_new and settings.state:
             log.info("%s held no store, so this is a new peer", settings.state)
         if lesson.kept or changes.without:
-            taught, gone = (
-                counted(len(lesson.kept), "new or changed row"),
-                counted(len(changes.without), "record"),
-            )
+            taught = counted(len(lesson.kept), "new or changed row")
+            gone = counted(len(changes.without), "record")
             log.info("%s: taught %s, and erased %s", settings.records, taught, gone)
         for note in (*changes.notes, *lesson.notes):
             log.warning("%s: %s", settings.records, note)
@@ -192,9 +189,7 @@ class Persistence:
             require_room(len(left) + len(added), None)
         excess = max(len(left) + len(added) - (capacity or MAX_CAPACITY), 0)
         replaced, pushed = [self.examples[at] for at in places], left[:excess]
-        changed = max(_surplus(replaced + pushed, added), _surplus(added, replaced + pushed))
-        # A correction forgets the record that it replaces.
-        forgets = _surplus(replaced, added) > 0
+        changed, forgets = _changes(replaced, pushed, added)
         entries = entries | {UNSAVED: b"%d" % (self._count(UNSAVED) + changed)}
         entries |= {PUSHED_OUT: b"%d" % (self.pushed_out + excess)} if excess else {}
         if (kept or without) and "secret" in self._entries:
@@ -224,8 +219,7 @@ class Persistence:
             else:
                 await self._write(lambda store: store.erase(own | model()))
                 self._lingering.clear()
-                if isinstance(trainer := self._node.trainer, DeviceTrainer):
-                    trainer.forget_past()
+                self._node.trainer.forget_past()
             self._entries |= own
             left = _without(places, self.examples), _without(places, self.ids)
             self._use(*left, len(places), gone=[self.examples[at] for at in places], forgets=True)
@@ -238,7 +232,7 @@ class Persistence:
 
     def _let_go(self, pushed: Sequence[Example]) -> None:
         node = self._node
-        if pushed and isinstance(node.trainer, DeviceTrainer):
+        if pushed:
             node.trainer.let_go(pushed)
         if node.trainer.sharing != "waiting" and not node.overlay.is_alone:
             self._lingering.extend((node.counters.cycle, each) for each in pushed)
@@ -284,11 +278,18 @@ class Persistence:
         return await asyncio.get_running_loop().run_in_executor(self._thread, work)
 
 
-def _surplus(these: Sequence[Example], those: Sequence[Example]) -> int:
-    """How many have no equal among `those`. So a record that is taught again is no change."""
-    if not (these and those):
-        return len(these)
-    return (Counter(map(Example.content, these)) - Counter(map(Example.content, those))).total()
+def _changes(
+    replaced: Sequence[Example], pushed: Sequence[Example], added: Sequence[Example]
+) -> tuple[int, bool]:
+    """How many records change, and whether one is corrected, which forgets what it was.
+
+    A record that is only taught again is no change, and so does not wake the swarm.
+    """
+    if not (replaced or pushed):
+        return len(added), False
+    old, out, new = (Counter(map(Example.content, each)) for each in (replaced, pushed, added))
+    gone = old + out
+    return max((gone - new).total(), (new - gone).total()), bool(old - new)
 
 
 def _without(places: Collection[int], items: list[T]) -> list[T]:

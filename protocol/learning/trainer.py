@@ -122,6 +122,12 @@ class Trainer(State, ABC):
     def train_alone(self) -> None:
         """One cycle of a peer that has nobody to gossip with."""
 
+    def let_go(self, examples: Sequence[Example]) -> None:
+        """These records have been pushed out. What they have taught may stay."""
+
+    def forget_past(self) -> None:
+        """All records are being erased, and so is what those that were pushed out have left."""
+
     def unlearn(self) -> None:
         """A record has been erased. Whatever is made of the peer's records alone starts again."""
 

@@ -93,8 +93,9 @@ class OwnModel:
     _loss: float = 1.0
 
     @classmethod
-    def blank(cls, layout: FlatLayout) -> "OwnModel":
-        return cls([layout.formula(layout.first)], 0, 0, 0)
+    def after(cls, layout: FlatLayout, past: Past) -> "OwnModel":
+        """One that knows the past, and none of the records that are held."""
+        return cls([layout.formula(past.parameters)], int(past.records), past.records, 0)
 
     def learn(self, layout: FlatLayout, records: Records, held: int, past: Past) -> None:
         if self._weights is None:
@@ -111,10 +112,10 @@ class OwnModel:
 
 def fitted_alone(layout: FlatLayout, examples: Sequence[Example], rng: random.Random) -> Slice:
     """The model cache of a peer that has finished learning from these records."""
-    own = OwnModel.blank(layout)
+    own = OwnModel.after(layout, past := Past(layout.first))
     records = Records(layout, rng, [examples]) if examples else None
     while records and own.steps < schedule.REST:
-        own.learn(layout, records, len(examples), Past(layout.first))
+        own.learn(layout, records, len(examples), past)
     return stacked([Slice(own.age, layout.parameters(own.voters[0]))])
 
 
@@ -187,10 +188,7 @@ class DeviceTrainer(MaskedTrainer):
 
     def _new_own(self) -> OwnModel:
         if not self.is_ready:
-            past = self.past
-            return OwnModel(
-                [self.layout.formula(past.parameters)], int(past.records), past.records, 0
-            )
+            return OwnModel.after(self.layout, self.past)
         shared = super().predictor()
         return OwnModel([shared.freshest], shared.age, self.census.records, 0)
 

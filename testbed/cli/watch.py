@@ -99,9 +99,7 @@ def watch(
     open_dashboard: Annotated[
         bool, typer.Option("--open-dashboard", help="Beyond loopback, ask visitors for no token.")
     ] = False,
-    public_to: Annotated[
-        list[str] | None, shared.setting("public-to", "Limits that to these addresses.", "NETWORK")
-    ] = None,
+    public_to: shared.PublicTo = None,
     proxy_url: Annotated[
         str | None, typer.Option("--proxy", help="Its control URL, to mark and change its faults.")
     ] = None,

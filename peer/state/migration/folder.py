@@ -13,7 +13,7 @@ from gossip_learning.peer.state.migration.records import carry_records, has_a_pl
 from gossip_learning.peer.state.migration.weights import carry_model, obstacle
 from gossip_learning.peer.state.records_file import after_migration
 from gossip_learning.peer.state.repeatable_noise import SECRET_SIZE
-from gossip_learning.peer.state.store import Store
+from gossip_learning.peer.state.store import CHECKPOINT, Store
 from gossip_learning.protocol.errors import InputError, counted, listing, quoted
 from gossip_learning.protocol.optimiser.layout import FlatLayout
 from gossip_learning.protocol.task.compiled import CompiledTask
@@ -67,14 +67,14 @@ def migrate(folder: Path, new: CompiledTask, old_task: Task | None, drop: bool) 
         unreadable = _why_unreadable(entries)
         if entries.get("fingerprint") == new.fingerprint and not unreadable:
             return outcome
-        if unreadable and "checkpoint" in entries and not drop:
+        if unreadable and CHECKPOINT in entries and not drop:
             raise InputError(
                 f"the weights in {folder} cannot be read: {unreadable}; or give them up with --drop"
             )
         if epsilon := stored_epsilon(store, entries):
             require_public_ranges(new.task)
         old = _earlier_task(entries, held, new.task, old_task, bool(unreadable))
-        if old is None and (epsilon or ("checkpoint" in entries and not drop)):
+        if old is None and (epsilon or (CHECKPOINT in entries and not drop)):
             way_out = "" if epsilon else ", or give up the model's weights with --drop"
             raise InputError(
                 f"an earlier release made {folder} and did not store its task "
@@ -89,10 +89,10 @@ def migrate(folder: Path, new: CompiledTask, old_task: Task | None, drop: bool) 
         changes, outcome.records = identity(new.task, epsilon), len(records)
         staying = (record for record in held if has_a_place(record, new))
         changes |= after_migration(entries, zip(staying, records, strict=True))
-        if packed := entries.get("checkpoint"):
+        if packed := entries.get(CHECKPOINT):
             readable, forgets = None if unreadable else old, len(records) < len(held)
             checkpoint = _carry_checkpoint(packed, readable, new, forgets, outcome)
-            changes["checkpoint"] = checkpoint.pack()
+            changes[CHECKPOINT] = checkpoint.pack()
         if old and epsilon and "secret" in entries and _draws_differently(old, new.task):
             # The same random numbers, put to another use, would show which answers were true.
             changes["secret"] = os.urandom(SECRET_SIZE)
@@ -107,8 +107,8 @@ def migrate(folder: Path, new: CompiledTask, old_task: Task | None, drop: bool) 
 def _why_unreadable(entries: Mapping[str, bytes]) -> str | None:
     """The plug-in that made the stored model may be gone, or may have changed."""
     try:
-        if (task := stored_task(entries)) and "checkpoint" in entries:
-            Checkpoint.unpack(entries["checkpoint"], CompiledTask(task))
+        if (task := stored_task(entries)) and CHECKPOINT in entries:
+            Checkpoint.unpack(entries[CHECKPOINT], CompiledTask(task))
     except InputError as error:
         return error.problem
     return None

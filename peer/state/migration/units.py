@@ -6,7 +6,7 @@ from pathlib import Path
 from gossip_learning.peer.state.checkpoint import has_units, stored_fields
 from gossip_learning.peer.state.earlier_model import earlier_label, earlier_voters
 from gossip_learning.peer.state.identity import described, stored_epsilon, stored_task
-from gossip_learning.peer.state.store import Store
+from gossip_learning.peer.state.store import CHECKPOINT, Store
 from gossip_learning.protocol.errors import InputError, listing, quoted
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Label, Task
@@ -29,7 +29,7 @@ def task_with_units(folder: Path, given: Task | None) -> tuple[Task, list[str]]:
         raise InputError(
             f"{folder} does not hold its task ({described(entries)}); give that file with --task"
         )
-    compiled, fields = CompiledTask(task), stored_fields(entries.get("checkpoint", b"\x80"))
+    compiled, fields = CompiledTask(task), stored_fields(entries.get(CHECKPOINT, b"\x80"))
     # The noise of --epsilon has widened the stored scales, so there the ranges are better.
     if epsilon or has_units(fields) or not compiled.learner.is_model:
         return task, []
