@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gossip_learning.protocol.errors import InputError, quoted
+from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.model.slice import Example
 from gossip_learning.protocol.task.columns import MAX_DENSE_CATEGORIES
 from gossip_learning.protocol.task.compiled import CompiledTask
@@ -26,7 +26,10 @@ def check_sample(compiled: CompiledTask, records: Sequence[Record]) -> dict[str,
     examples = [fit.example(record, is_new=False) for record in records]
     tally = fit.of_records(examples)
     problem = fit.problem(tally)
-    lines = [*_categories(compiled, records), *_numbers(compiled, examples, problem or "")]
+    lines = [
+        *_categories(compiled, records),
+        *_numbers(compiled, examples, fit.mostly_outside(tally)),
+    ]
     try:
         for record in records if tally.gaps[1].any() else ():
             fit.example(record)
@@ -50,7 +53,9 @@ def _categories(compiled: CompiledTask, records: Sequence[Record]) -> Iterator[s
                 yield as_line(feature, values=json.dumps(values, ensure_ascii=False))
 
 
-def _numbers(compiled: CompiledTask, examples: Sequence[Example], problem: str) -> Iterator[str]:
+def _numbers(
+    compiled: CompiledTask, examples: Sequence[Example], outside: list[str]
+) -> Iterator[str]:
     dense = np.concatenate([example.row.dense for example in examples])
     for number in numbers_of(compiled.task) if compiled.learner.is_model else ():
         if isinstance(number, Label):
@@ -60,7 +65,7 @@ def _numbers(compiled: CompiledTask, examples: Sequence[Example], problem: str) 
         pairs = [*map(typical_of, columns)]
         varies = np.array([len(np.unique(each[~np.isnan(each)])) > 1 for each in columns])
         is_off = _is_off(number, np.array(pairs), varies & (len(examples) >= FEWEST))
-        if is_off or quoted(number.name) in problem:
+        if is_off or number.name in outside:
             typical = json.dumps(pairs if len(set(pairs)) > 1 else pairs[0])
             yield as_line(number, typical=typical.replace(".0,", ",").replace(".0]", "]"))
 

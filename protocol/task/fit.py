@@ -140,13 +140,15 @@ class Fit:
             if (names := [each for each in counts.items() if each[1]])
         ]
 
+    def mostly_outside(self, tally: Tally) -> list[str]:
+        far, absurd, half = self._outside(tally, 0), self._outside(tally, 1), tally.records / 2
+        return [name for name, n in far.items() if n > half and (n >= FEWEST or absurd[name])]
+
     def problem(self, *tallies: Tally) -> str | None:
         unlisted, outside = [], []
         for tally in tallies:
-            absurd, half = self._outside(tally, 1), tally.records / 2
-            unlisted += [name for name, n in self._unlisted(tally).items() if n > half]
-            far = self._outside(tally, 0).items()
-            outside += [name for name, n in far if n > half and (n >= FEWEST or absurd[name])]
+            unlisted += [name for name, n in self._unlisted(tally).items() if 2 * n > tally.records]
+            outside += self.mostly_outside(tally)
         causes = []
         if unlisted:
             causes.append(f"{_named(unlisted)} is mostly not among the task's `values`")

@@ -10,6 +10,8 @@ import pytest
 
 from gossip_learning.peer import InputError, Peer
 from gossip_learning.peer.state.store import Store
+from gossip_learning.peer.task_check import check_sample
+from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.spellings import Finder
 from support.processes import command, http, refusal
 from support.tasks import make_task
@@ -165,6 +167,13 @@ async def test_with_epsilon_the_status_tells_nothing_of_the_true_record():
     async with peer_of(epsilon=1) as peer:
         assert len((await peer.teach(**next(readings(1, 273, ["Zulu"]))))["notes"]) == 2
         assert (peer.status()["features"], peer.status()["problem"]) == ({}, None)
+
+
+def test_check_has_a_line_for_each_misfit_though_the_problem_names_only_some():
+    task = make_task(features=[{"name": f"x{n}"} for n in range(12)])
+    found = check_sample(CompiledTask(task), [{"features": [300] * 12, "label": "small"}])
+    assert "and 4 more" in found["problem"]
+    assert len(found["lines"]) == 12
 
 
 def test_check_names_what_does_not_fit_and_its_lines_mend_it(tmp_path):
