@@ -15,7 +15,7 @@ import msgpack
 
 from gossip_learning.peer.settings import Settings
 from gossip_learning.peer.state.teaching import Lesson
-from gossip_learning.protocol.errors import InputError, quoted, within
+from gossip_learning.protocol.errors import InputError, counted, quoted, within
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.spellings import as_number
@@ -33,6 +33,14 @@ class Changes(NamedTuple):
     # The places of the held records whose rows are gone.
     without: Sequence[int] = ()
     notes: Sequence[str] = ()
+
+
+class _Digests(NamedTuple):
+    """Of a record: with its id, without it, and of the id alone."""
+
+    whole: bytes
+    bare: bytes
+    id: bytes = b""
 
 
 class _Known(NamedTuple):
@@ -82,7 +90,7 @@ def changes_of(
             return tidied
         advice = error.advice and f"{error.advice} to `gossip-peer teach --file`"
         raise InputError(error.problem, advice) from None
-    rows = [_digests(lesson.as_stored(record, is_new=False)[0])[0] for record in records]
+    rows = [_digests(lesson.as_stored(record, is_new=False)[0]).whole for record in records]
     ids = [_digest(record["id"]) for record in records] if now.id_column else []
     if stamp:  # a pipe's rows are not kept anywhere
         staying[place] = now._replace(rows=b"".join(rows), ids=b"".join(ids))
@@ -94,17 +102,16 @@ def changes_of(
         known = next((each for each in files.values() if _has_moved(each, rows)), known)
     others = (each.rows for each in files.values() if each is not known)
     without, new = _compared(_each(known.rows), rows, stored, _each(b"".join(others)))
-    if ids and known.ids and known.fingerprint != now.fingerprint:
-        # Every row may look edited, so what was forgotten or corrected is told by its id.
-        intact, pairs = (
-            {row for row, _ in stored},
-            zip(_each(known.rows), _each(known.ids), strict=True),
-        )
-        overruled = {name for row, name in pairs if row not in intact}
+    notes = notes if new else []
+    if ids:
+        overruled = _overruled(known, stored, known.fingerprint != now.fingerprint)
+        if count := sum(ids[at] in overruled for at in new):
+            edited = counted(count, "edited row")
+            notes.append(f"left out {edited} whose record is gone or corrected; `teach` adds them")
         new = [at for at in new if ids[at] not in overruled]
     with within(str(path)):
         lesson.add(map(records.__getitem__, new), "a new or edited row: ")
-    return Changes(changed, without, notes if new else ())
+    return Changes(changed, without, notes)
 
 
 def after_migration(
@@ -113,18 +120,30 @@ def after_migration(
     """The entries that let each record, from its old form to its new one, keep its row."""
     if not (files := _files(entries)):
         return {}
-    new = {_digests(before)[0]: _digests(after)[0] for before, after in pairs}
+    new = {_digests(before).whole: _digests(after).whole for before, after in pairs}
     for place, known in files.items():
         files[place] = known._replace(rows=b"".join(new.get(n, n) for n in _each(known.rows)))
     return {ROWS: msgpack.packb(files)}
 
 
+def _overruled(known: _Known, held: list[_Digests], is_new_task: bool) -> set[bytes]:
+    """The ids whose rows are not taught even if they are edited: those that have been forgotten.
+
+    Under a new task every row may look edited, so then also those that have been corrected.
+    """
+    if not (is_new_task and known.ids):
+        return {*_each(known.ids)} - {each.id for each in held}
+    intact = {each.whole for each in held}
+    pairs = zip(_each(known.rows), _each(known.ids), strict=True)
+    return {name for row, name in pairs if row not in intact}
+
+
 def _compared(
-    before: list[bytes], now: list[bytes], held: list[tuple[bytes, bytes]], others: list[bytes]
+    before: list[bytes], now: list[bytes], held: list[_Digests], others: list[bytes]
 ) -> tuple[list[int], list[int]]:
     """The places of the held records whose rows are gone, and of the rows that are to be taught."""
     gone, without, equal = Counter(before) - Counter(now), [], Counter[bytes]()
-    for place, (whole, bare) in enumerate(held):
+    for place, (whole, bare, _) in enumerate(held):
         if gone[whole]:
             gone[whole] -= 1
             without.append(place)
@@ -156,10 +175,12 @@ def _digest(text: str, key: bytes = b"") -> bytes:
     return hashlib.blake2b(text.encode(), digest_size=_SIZE, key=key).digest()
 
 
-def _digests(record: Record) -> tuple[bytes, bytes]:
-    """With its id and without. Neither depends on how the file was saved, nor on absent values."""
+def _digests(record: Record) -> _Digests:
+    """None depends on how the file was saved, nor on absent values."""
     bare = _digest(json.dumps(_plain([record["features"], record["label"]]), sort_keys=True))
-    return _digest(record["id"], bare) if "id" in record else bare, bare
+    if "id" not in record:
+        return _Digests(bare, bare)
+    return _Digests(_digest(record["id"], bare), bare, _digest(record["id"]))
 
 
 def _plain(value: Any) -> Any:

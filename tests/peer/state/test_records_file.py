@@ -54,6 +54,20 @@ async def test_forgetting_and_correcting_outlast_changes_to_other_rows(device):
     assert await device.after_a_start() == [182, 199]
 
 
+async def test_a_forgotten_id_stays_so_though_its_row_is_edited(device, caplog):
+    device.write(151, 152, ids="ab")
+    async with device.running() as peer:
+        await peer.forget("a")
+    for height in (161, 171):
+        device.write(height, height + 1, ids="ab")
+        assert await device.after_a_start() == [height + 1]
+    assert "left out 1 edited row" in caplog.text
+    async with device.running() as peer:
+        await peer.teach({"height": 175}, "small", id="a")
+    device.write(181, 172, ids="ab")
+    assert await device.after_a_start() == [172, 181]
+
+
 @pytest.mark.parametrize("capacity", [None, 4])
 async def test_without_ids_a_mended_row_replaces_its_own_record(device, capacity):
     device.write(151, 152, 1530, 152)
