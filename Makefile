@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The tests start hundreds of processes, and each would compile the project again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-swarms test-docs test-soak test-accuracy test-docker test-lan test-install test-limits ablation fuzz lint format
+.PHONY: install demo test test-system test-accuracy lint format
 
 install: .venv/installed
 
@@ -23,33 +23,27 @@ demo: .venv/installed-for-demo
 	@echo 'Starting the demo.'
 	@$(BIN)/gossip-testbed demo
 
+PYTEST := $(BIN)/pytest --numprocesses=2 --dist=loadgroup
+
 test: install
-	$(BIN)/pytest --numprocesses=2 --dist=loadgroup $(ARGS)
+	$(PYTEST) $(ARGS)
 
-# The slow suites. pyproject.toml describes their markers.
-test-soak test-docker test-lan test-install test-limits: install
-	$(BIN)/pytest -s -m $(@:test-%=%) $(ARGS)
+# ONLY narrows a group by pyproject.toml's markers, as in ONLY='docker and not slow'.
+test-system: GROUP := system and not accuracy
+test-accuracy: GROUP := accuracy
+test-system test-accuracy: install
+	$(PYTEST) -m '$(GROUP)$(if $(ONLY), and ($(ONLY)))' $(ARGS)
 
-test-swarms: install
-	$(BIN)/pytest --numprocesses=2 --dist=loadgroup -m 'swarms and not accuracy' $(ARGS)
+# The linters read no code to find a package, so they need one folder with its name.
+build/lint/gossip_learning:
+	mkdir -p $@ && touch $@/__init__.py
+	for folder in peer protocol readers testbed; do ln -s ../../../$$folder $@; done
 
-test-docs: install
-	$(BIN)/pytest --numprocesses=2 -m docs $(ARGS)
-
-test-accuracy: install
-	$(BIN)/pytest --numprocesses=2 --dist=loadgroup -raP -m accuracy $(ARGS)
-
-ablation: install
-	@PYTHONPATH=tests $(BIN)/python -m accuracy.ablation $(ARGS)
-
-fuzz: install
-	$(BIN)/pytest -k fuzzed --hypothesis-profile=fuzz --timeout=3600 $(ARGS)
-
-lint: install
+lint: install build/lint/gossip_learning
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/lint-imports
+	PYTHONPATH=build/lint $(BIN)/lint-imports
 
 format: install
 	$(BIN)/ruff format .

@@ -20,7 +20,7 @@ from typing import BinaryIO, NoReturn
 
 from start_line import StartLine, is_free, release_once_listening, take_lock
 
-from gossip_learning.testbed.system.atomic_write import write_atomically
+from gossip_learning.testbed.studies.atomic_write import write_atomically
 
 SWARM = Path("/swarm")
 INPUT, INPUT_PLUGIN = Path("/input/data"), Path("/input/plugin")

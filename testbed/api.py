@@ -10,10 +10,16 @@ from typing import Any
 
 from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.testbed.console import Display, Logged
-from gossip_learning.testbed.options import groups
-from gossip_learning.testbed.options.commands import EITHER, RUN, SIMULATE, STUDY, Request
-from gossip_learning.testbed.options.values import Options
-from gossip_learning.testbed.options.variation import design
+from gossip_learning.testbed.experiment.options import groups
+from gossip_learning.testbed.experiment.options.commands import (
+    EITHER,
+    RUN,
+    SIMULATE,
+    STUDY,
+    Request,
+)
+from gossip_learning.testbed.experiment.options.values import Options
+from gossip_learning.testbed.experiment.options.variation import design
 
 
 def simulate(
@@ -94,7 +100,7 @@ def _once(
     result = trial.perform(display)
     display.result(result)
     if page:
-        from gossip_learning.testbed.reports.run_report import write_report
+        from gossip_learning.testbed.studies.reports.run_report import write_report
 
         period = {"period": result["period"]} if options is RUN else {}
         command = options.command_line(values | period | {"report": page})

@@ -24,7 +24,7 @@ from gossip_learning.testbed.experiment.results import Point
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.proxy import service
 from gossip_learning.testbed.swarm.coordinator import Hosting, Swarm
-from gossip_learning.testbed.system.helper_process import HelperProcess
+from gossip_learning.testbed.swarm.helper_process import HelperProcess
 from gossip_learning.testbed.watch.peers import Caller, Sources, UnreachableError
 from gossip_learning.testbed.watch.sampling import dashboard, keep_sampling
 from gossip_learning.testbed.watch.watcher import Watcher

@@ -9,7 +9,6 @@ from gossip_learning.peer.plugins import Plugin, load_plugin
 from gossip_learning.protocol.errors import InputError, counted
 from gossip_learning.protocol.learners import BUILT_IN, learner_class
 from gossip_learning.protocol.task.privacy import require_public_ranges
-from gossip_learning.testbed.baselines.choice import check_baseline, simulate_or_baseline
 from gossip_learning.testbed.console import Display
 from gossip_learning.testbed.data.dataset import Dataset, load
 from gossip_learning.testbed.data.folder import read_folder, with_learner
@@ -17,16 +16,17 @@ from gossip_learning.testbed.data.memo import Memo
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.data.source import bundled_name
 from gossip_learning.testbed.experiment.churn import read_trace
+from gossip_learning.testbed.experiment.options.cluster import ClusterChoice
+from gossip_learning.testbed.experiment.options.commands import RUN, Request
+from gossip_learning.testbed.experiment.options.values import Options, Values
 from gossip_learning.testbed.experiment.results import Result
 from gossip_learning.testbed.experiment.settings import Engine, Experiment
 from gossip_learning.testbed.experiment.topology import make_topology
-from gossip_learning.testbed.options.cluster import ClusterChoice
-from gossip_learning.testbed.options.commands import RUN, Request
-from gossip_learning.testbed.options.values import Options, Values
+from gossip_learning.testbed.simulator.baselines.choice import check_baseline, simulate_or_baseline
 from gossip_learning.testbed.simulator.engines import needs_nodes
 from gossip_learning.testbed.swarm.coordinator import Hosting, Swarm
-from gossip_learning.testbed.system.machine import Machine
-from gossip_learning.testbed.system.own_loop import run_in_own_loop
+from gossip_learning.testbed.swarm.machine import Machine
+from gossip_learning.testbed.swarm.own_loop import run_in_own_loop
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Trial:
         return self._described(result, self.settings | {"period": result["period"]})
 
     async def _on_cluster(self, display: Display) -> Result:
-        from gossip_learning.testbed.cluster.connection import connected  # Dask is an extra
+        from gossip_learning.testbed.swarm.cluster.connection import connected  # Dask is an extra
 
         assert self.cluster
         async with connected(self.cluster, display) as cluster:

@@ -18,13 +18,11 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
-NAMED_SUITES = ("swarms", "accuracy", "soak", "docker", "lan", "install", "limits", "docs")
+NEEDS = ("docker", "lan", "install", "limits")
 WITHOUT_SOCKETS = [
     *(ROOT / "tests" / folder for folder in ("protocol", "readers")),
-    *(
-        ROOT / "tests/testbed" / name
-        for name in ("baselines", "batch", "cli", "data", "experiment", "options", "simulator")
-    ),
+    *(ROOT / "tests/testbed" / name for name in ("cli", "data", "experiment", "simulator")),
+    ROOT / "tests/test_manual.py",  # each page has a network of its own
 ]
 
 
@@ -32,17 +30,20 @@ WITHOUT_SOCKETS = [
 def pytest_collection_modifyitems(items):
     """Tests with sockets take turns, or a freed port could bring one test's gossip to another."""
     for item in items:
+        if any(map(item.get_closest_marker, NEEDS)):
+            item.add_marker("system")
         simulated = item.path.parent.name == "accuracy" and "udp" not in item.name
-        simulated = simulated or item.get_closest_marker("docs")  # or in a network of its own
-        if not (simulated or any(map(item.path.is_relative_to, WITHOUT_SOCKETS))):
+        if item.get_closest_marker("docker"):  # these share an image, and have their own networks
+            item.add_marker(pytest.mark.xdist_group("containers"))
+        elif not (simulated or any(map(item.path.is_relative_to, WITHOUT_SOCKETS))):
             item.add_marker(pytest.mark.xdist_group("sockets"))
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item):
-    """A slow suite runs only when it is asked for by name, so it fails if it cannot run."""
+    """These groups run only when they are asked for by name, so a test fails if it cannot run."""
     report = yield
-    if report.skipped and any(map(item.get_closest_marker, NAMED_SUITES)):
+    if report.skipped and any(map(item.get_closest_marker, ("system", "accuracy"))):
         need = report.longrepr[2].removeprefix("Skipped: ")
         report.outcome, report.longrepr = "failed", f"This test cannot run: {need}"
     return report

@@ -18,6 +18,7 @@ from support.processes import ROOT, succeeds
 # The last is examples/study.py, which tests/testbed/test_api.py runs.
 NEEDS_MORE = re.compile(r"docker |--hosts |^make |spambase|reuters|load_wine", re.MULTILINE)
 ELSEWHERE = {"README.md", "deployment.md", "lan.md", "devices.md"}
+LONG = {"experiments.md", "studies.md", "dashboard.md"}
 # The page's ports are then free, and whatever it leaves running ends with it.
 APART = ["unshare", "--map-root-user", "--net", "--pid", "--fork", "--kill-child", "--mount-proc"]
 # Those of other programs.
@@ -36,9 +37,16 @@ def steps(page):
     return [each for each in runnable if not NEEDS_MORE.search(each.text)]
 
 
-@pytest.mark.docs
+@pytest.mark.system
 @pytest.mark.timeout(400)
-@pytest.mark.parametrize("page", [page for page in PAGES if page not in ELSEWHERE and steps(page)])
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page in LONG))
+        for page in PAGES
+        if page not in ELSEWHERE and steps(page)
+    ],
+)
 def test_a_page_can_be_followed_from_top_to_bottom(page, tmp_path):
     if not succeeds(*APART, "ip", "link"):
         pytest.skip("it needs iproute2, and root or user namespaces")

@@ -19,10 +19,10 @@ from gossip_learning.protocol.errors import InputError, counted, printable
 from gossip_learning.protocol.validation import validated
 from gossip_learning.testbed import api, console
 from gossip_learning.testbed.data.options import DataOptions
+from gossip_learning.testbed.experiment.options import groups
+from gossip_learning.testbed.experiment.options.commands import EITHER, RUN, SIMULATE, STUDY, Vary
+from gossip_learning.testbed.experiment.options.values import Values
 from gossip_learning.testbed.experiment.settings import CYCLES, Experiment
-from gossip_learning.testbed.options import groups
-from gossip_learning.testbed.options.commands import EITHER, RUN, SIMULATE, STUDY, Vary
-from gossip_learning.testbed.options.values import Values
 
 if TYPE_CHECKING:
     from gossip_learning.testbed.swarm.coordinator import Swarm

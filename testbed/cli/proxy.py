@@ -11,7 +11,7 @@ from gossip_learning.peer.http.client import Client
 from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.testbed import console
-from gossip_learning.testbed.options import groups
+from gossip_learning.testbed.experiment.options import groups
 
 
 def fault_options(

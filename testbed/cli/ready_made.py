@@ -12,7 +12,7 @@ from gossip_learning.peer.cli.option_groups import with_groups
 from gossip_learning.protocol.errors import printable
 from gossip_learning.testbed import console
 from gossip_learning.testbed.data.options import DataOptions
-from gossip_learning.testbed.options import groups
+from gossip_learning.testbed.experiment.options import groups
 
 FULL_CYCLES = 1000
 QUICK_CYCLES = 30
@@ -72,7 +72,7 @@ def bench(
     as_json: shared.Json = False,
 ) -> None:
     """Measure speed and memory beside the machine's floor. Run nothing else meanwhile."""
-    from gossip_learning.testbed.bench.suite import measure_all
+    from gossip_learning.testbed.studies.bench.suite import measure_all
 
     stream = sys.stderr if as_json else sys.stdout
     console.note(["measuring; the first figures come after all the gossip runs"])

@@ -20,8 +20,8 @@ from gossip_learning.protocol.validation import validated
 from gossip_learning.readers.hints import Hints
 from gossip_learning.readers.records import read_records
 from gossip_learning.testbed import console
-from gossip_learning.testbed.options import groups
-from gossip_learning.testbed.system.atomic_write import write_atomically
+from gossip_learning.testbed.experiment.options import groups
+from gossip_learning.testbed.studies.atomic_write import write_atomically
 
 if TYPE_CHECKING:
     from gossip_learning.testbed.watch.watcher import TestLoader, Watcher
@@ -190,7 +190,7 @@ def _conclude(watcher: "Watcher", report: Path | None, as_json: bool) -> None:
         raise InputError("no peer answered")
     if report:
         # Matplotlib takes seconds to load, and a container that is told to stop has few.
-        from gossip_learning.testbed.reports.run_report import write_report
+        from gossip_learning.testbed.studies.reports.run_report import write_report
 
         result |= {"peers": len(result["peers"])}
         write_report(report, watcher.compiled.task, result, console.command_line(), down)

@@ -14,7 +14,7 @@ from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import LearnerChoice, Task
 from gossip_learning.testbed.data import measures
 from gossip_learning.testbed.data.matrix import as_matrices, labels_of, rows_of
-from gossip_learning.testbed.system.memory import require_memory
+from gossip_learning.testbed.data.memory import require_memory
 
 # Unit-length sparse rows are so short that the default penalty would underfit them, and make the
 # baseline too easy to beat. This lengthening equals C = 10.

@@ -23,13 +23,13 @@ from gossip_learning.testbed.data.central_model import Baseline, alone_error, fi
 from gossip_learning.testbed.data.deals import Dealt, deal, held_by
 from gossip_learning.testbed.data.inference import describe
 from gossip_learning.testbed.data.memo import Memo
+from gossip_learning.testbed.data.memory import collector_paused
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.data.selection import keep_top
 from gossip_learning.testbed.data.shares import Shares
 from gossip_learning.testbed.data.sites import NOBODY, Sites
 from gossip_learning.testbed.data.source import Source, read_source
 from gossip_learning.testbed.data.units import with_units
-from gossip_learning.testbed.system.memory import collector_paused
 
 HELD_OUT_SHARE = 0.1
 FEW_TEST_ROWS = 10

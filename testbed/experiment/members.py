@@ -10,7 +10,7 @@ from gossip_learning.protocol.overlay.interface import Plan
 from gossip_learning.protocol.wire.address import Address
 from gossip_learning.protocol.wire.message import VIEW, Message
 from gossip_learning.protocol.wire.slices import PackedSlice
-from gossip_learning.testbed.batch.hosted import HostedNode
+from gossip_learning.testbed.experiment.hosted import HostedNode
 from gossip_learning.testbed.experiment.misbehaviour import FLOOD_RATE, Misbehaviour
 
 

@@ -11,8 +11,8 @@ from gossip_learning.protocol.model.slice import MAX_AGE, Example, Slice
 from gossip_learning.protocol.optimiser.layout import Share
 from gossip_learning.protocol.per_peer import Flags, Floats, Indices
 from gossip_learning.protocol.task.compiled import CompiledTask
-from gossip_learning.testbed.batch.trainers import Trainers
 from gossip_learning.testbed.experiment.settings import Kind
+from gossip_learning.testbed.experiment.trainers import Trainers
 
 WITH_WRONG_LABELS = ("labels", "boasting")
 NOISE = 100.0

@@ -20,9 +20,9 @@ from gossip_learning.protocol.per_peer import Flags, Indices
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import randomise
-from gossip_learning.testbed.batch.hosted import Host, HostedNode
-from gossip_learning.testbed.batch.trainers import Trainers
+from gossip_learning.testbed.data.memory import collector_paused
 from gossip_learning.testbed.data.shares import Shares
+from gossip_learning.testbed.experiment.hosted import Host, HostedNode
 from gossip_learning.testbed.experiment.members import Member
 from gossip_learning.testbed.experiment.misbehaviour import (
     WITH_WRONG_LABELS,
@@ -30,7 +30,7 @@ from gossip_learning.testbed.experiment.misbehaviour import (
     in_wrong_units,
 )
 from gossip_learning.testbed.experiment.settings import Experiment
-from gossip_learning.testbed.system.memory import collector_paused
+from gossip_learning.testbed.experiment.trainers import Trainers
 
 BATCH = 1024
 

@@ -17,7 +17,7 @@ from gossip_learning.protocol.errors import DatagramError, InputError, quoted
 from gossip_learning.protocol.wire import address, envelope
 from gossip_learning.protocol.wire.address import Address
 from gossip_learning.testbed.experiment.faults import Faults
-from gossip_learning.testbed.proxy.line import MAX_QUEUE_BYTES, Line
+from gossip_learning.testbed.experiment.line import MAX_QUEUE_BYTES, Line
 
 Network: TypeAlias = ipaddress.IPv4Network | ipaddress.IPv6Network
 

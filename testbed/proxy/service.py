@@ -19,9 +19,9 @@ from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.hosts import ANY_PORT, HostPort
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.validation import validated
+from gossip_learning.testbed.experiment.limits import kernel_drops
 from gossip_learning.testbed.proxy.relay import LOOPBACK, ProxyFaults, Relay
-from gossip_learning.testbed.system.helper_process import Link
-from gossip_learning.testbed.system.limits import kernel_drops
+from gossip_learning.testbed.swarm.helper_process import Link
 
 # A watcher reads these, so that it misses no change that was undone between two of its samples.
 KEPT_CHANGES = 32

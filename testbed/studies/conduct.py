@@ -14,13 +14,13 @@ from gossip_learning.protocol.learners import learner_class
 from gossip_learning.testbed import console
 from gossip_learning.testbed.console import Display
 from gossip_learning.testbed.data.memo import Memo
+from gossip_learning.testbed.experiment.options.variation import Design
 from gossip_learning.testbed.experiment.results import Result
-from gossip_learning.testbed.options.variation import Design
 from gossip_learning.testbed.studies.folder import PAGE, Folder, key_of
 from gossip_learning.testbed.studies.summary import Summary, summarise
 from gossip_learning.testbed.studies.workers import Job, perform_all, unchanged
-from gossip_learning.testbed.system.imports import Code, as_found_here, differing_packages
-from gossip_learning.testbed.system.own_loop import run_in_own_loop
+from gossip_learning.testbed.swarm.imports import Code, as_found_here, differing_packages
+from gossip_learning.testbed.swarm.own_loop import run_in_own_loop
 from gossip_learning.testbed.trial import plan, warn_of_unused_plugins
 
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from gossip_learning.protocol.errors import printable
-from gossip_learning.testbed.reports import plots
-from gossip_learning.testbed.reports.plots import Level, Line, Panel
+from gossip_learning.testbed.studies.reports import plots
+from gossip_learning.testbed.studies.reports.plots import Level, Line, Panel
 from gossip_learning.testbed.studies.summary import LEVELS, Summary
 
 # Errors under different values of these are not comparable, so each value gets plots of its own.

@@ -15,11 +15,11 @@ from pydantic import TypeAdapter
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.testbed.console import to_json
 from gossip_learning.testbed.data.memo import digest
+from gossip_learning.testbed.experiment.options.variation import Case
 from gossip_learning.testbed.experiment.results import Result
-from gossip_learning.testbed.options.variation import Case
-from gossip_learning.testbed.system.atomic_write import write_atomically
-from gossip_learning.testbed.system.imports import Code
-from gossip_learning.testbed.system.release import source_digest
+from gossip_learning.testbed.studies.atomic_write import write_atomically
+from gossip_learning.testbed.swarm.imports import Code
+from gossip_learning.testbed.swarm.release import source_digest
 
 PAGE, TABLE, RUNS, PLOTS = "index.html", "results.csv", "runs", "plots"
 KEY_LENGTH = 16

@@ -5,19 +5,19 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from gossip_learning.protocol.errors import counted, printable
-from gossip_learning.testbed.reports import plots
-from gossip_learning.testbed.reports.page import Section, write_page
+from gossip_learning.testbed.experiment.spreadsheet import as_text
+from gossip_learning.testbed.studies.atomic_write import replacing
 from gossip_learning.testbed.studies.conduct import Outcome
 from gossip_learning.testbed.studies.figures import Group, groups_of
 from gossip_learning.testbed.studies.folder import PAGE, PLOTS, RUNS, TABLE, file_name
+from gossip_learning.testbed.studies.reports import plots
+from gossip_learning.testbed.studies.reports.page import Section, write_page
 from gossip_learning.testbed.studies.summary import (
     LEVELS,
     NEAR_FOR_CLASSES,
     NEAR_FOR_NUMBERS,
     table_of,
 )
-from gossip_learning.testbed.system.atomic_write import replacing
-from gossip_learning.testbed.system.spreadsheet import as_text
 
 ABOUT_SEEDS = (
     "Figures are means over the seeds, ± their standard deviation. In the plots, a band reaches "

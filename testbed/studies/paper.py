@@ -8,15 +8,15 @@ from gossip_learning.protocol.errors import InputError
 from gossip_learning.testbed.console import Display, figure
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.data.memo import Memo
-from gossip_learning.testbed.options.commands import SIMULATE
-from gossip_learning.testbed.options.values import Values
-from gossip_learning.testbed.options.variation import Case, Design
-from gossip_learning.testbed.reports import plots
-from gossip_learning.testbed.reports.page import Section
-from gossip_learning.testbed.reports.plots import Line, Panel
+from gossip_learning.testbed.experiment.options.commands import SIMULATE
+from gossip_learning.testbed.experiment.options.values import Values
+from gossip_learning.testbed.experiment.options.variation import Case, Design
 from gossip_learning.testbed.studies.conduct import conduct
 from gossip_learning.testbed.studies.figures import Group
 from gossip_learning.testbed.studies.page import write_study
+from gossip_learning.testbed.studies.reports import plots
+from gossip_learning.testbed.studies.reports.page import Section
+from gossip_learning.testbed.studies.reports.plots import Line, Panel
 from gossip_learning.testbed.trial import plan
 
 TABLE_STEPS = 20_000

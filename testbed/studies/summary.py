@@ -9,8 +9,8 @@ from typing import Any
 
 from gossip_learning.protocol.errors import counted
 from gossip_learning.testbed.console import figure
+from gossip_learning.testbed.experiment.options.variation import Case
 from gossip_learning.testbed.experiment.results import Point, Result
-from gossip_learning.testbed.options.variation import Case
 
 # A run is near the central model if its error is higher by at most this much. For a number to
 # predict, the second is a share of the trivial RMSE.

@@ -12,16 +12,16 @@ from gossip_learning.peer.plugins import load_plugin
 from gossip_learning.protocol.errors import InputError, counted
 from gossip_learning.protocol.learners import BUILT_IN
 from gossip_learning.testbed.console import Display
+from gossip_learning.testbed.experiment.limits import cores
+from gossip_learning.testbed.experiment.options.variation import Design
 from gossip_learning.testbed.experiment.results import Result
-from gossip_learning.testbed.options.variation import Design
-from gossip_learning.testbed.system import imports
-from gossip_learning.testbed.system.helper_pool import HelperPool, packed_call
-from gossip_learning.testbed.system.helper_process import EndedError, unpacked
-from gossip_learning.testbed.system.limits import cores
+from gossip_learning.testbed.swarm import imports
+from gossip_learning.testbed.swarm.helper_pool import HelperPool, packed_call
+from gossip_learning.testbed.swarm.helper_process import EndedError, unpacked
 from gossip_learning.testbed.trial import Trial
 
 if TYPE_CHECKING:
-    from gossip_learning.testbed.cluster.connection import Cluster
+    from gossip_learning.testbed.swarm.cluster.connection import Cluster
 
 # A run's result, or the reason why there is none; and its seconds.
 Attempt: TypeAlias = tuple[Result | str, float]
@@ -41,7 +41,7 @@ async def perform_all(jobs: Iterator[Job], design: Design, display: Display) -> 
         with closing(HelperPool()) as pool:
             await _share(jobs, design.jobs or cores(), functools.partial(_here, pool))
         return
-    from gossip_learning.testbed.cluster.connection import connected
+    from gossip_learning.testbed.swarm.cluster.connection import connected
 
     async with connected(design.cluster, display) as cluster:
         if design.is_real:
@@ -59,7 +59,7 @@ async def unchanged(
     """The machine that ran some code says whether it has changed. Without it, all hosts do."""
     views = [imports.as_found_here([*codes.values()])]
     if design.cluster:
-        from gossip_learning.testbed.cluster.connection import connected
+        from gossip_learning.testbed.swarm.cluster.connection import connected
 
         async with connected(design.cluster, display) as cluster:
             calls = (m.call(imports.as_found_here, [*codes.values()]) for m in cluster.machines)

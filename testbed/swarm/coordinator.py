@@ -19,15 +19,15 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.keys import KEY_SIZE
 from gossip_learning.testbed.data.dataset import Dataset
+from gossip_learning.testbed.experiment.line import added_up
 from gossip_learning.testbed.experiment.population import Sample
 from gossip_learning.testbed.experiment.results import OnPoint, Recorder, Result
 from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Experiment
-from gossip_learning.testbed.proxy.line import added_up
 from gossip_learning.testbed.swarm import pace, worker
+from gossip_learning.testbed.swarm.helper_process import EndedError
 from gossip_learning.testbed.swarm.host import Host
+from gossip_learning.testbed.swarm.machine import Machine
 from gossip_learning.testbed.swarm.placement import MAX_PEERS_PER_ADDRESS, Placement, place
-from gossip_learning.testbed.system.helper_process import EndedError
-from gossip_learning.testbed.system.machine import Machine
 
 DRAIN_SECONDS = 0.2
 MAX_LATE_SHARE = 0.05

@@ -6,8 +6,8 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.testbed.system.limits import MAX_WORKERS
-from gossip_learning.testbed.system.machine import Machine
+from gossip_learning.testbed.experiment.limits import MAX_WORKERS
+from gossip_learning.testbed.swarm.machine import Machine
 
 SPARE_FILES = 64
 # An address has about 28,000 ephemeral ports. On loopback, each worker can have its own address.

@@ -22,15 +22,15 @@ from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.address import Address
 from gossip_learning.testbed import console
-from gossip_learning.testbed.batch.hosted import HostedNode
 from gossip_learning.testbed.experiment.bootstrap import Bootstrap
+from gossip_learning.testbed.experiment.hosted import HostedNode
+from gossip_learning.testbed.experiment.limits import kernel_drops
+from gossip_learning.testbed.experiment.line import Line
 from gossip_learning.testbed.experiment.population import Population
 from gossip_learning.testbed.experiment.settings import Experiment
-from gossip_learning.testbed.proxy.line import Line
+from gossip_learning.testbed.swarm import imports
+from gossip_learning.testbed.swarm.helper_process import Link
 from gossip_learning.testbed.swarm.timers import Timers
-from gossip_learning.testbed.system import imports
-from gossip_learning.testbed.system.helper_process import Link
-from gossip_learning.testbed.system.limits import kernel_drops
 
 # Seconds from the order to start until the first cycle.
 START_LEAD = 0.2

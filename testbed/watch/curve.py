@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 
 from gossip_learning.testbed.experiment.evaluation import ESTIMATES
 from gossip_learning.testbed.experiment.results import Point
-from gossip_learning.testbed.system.spreadsheet import as_text
+from gossip_learning.testbed.experiment.spreadsheet import as_text
 from gossip_learning.testbed.watch.reading import Reading
 
 # Past this many points the older half of the curve is thinned, except for its very beginning.

@@ -1,4 +1,4 @@
-"""`make ablation`: takes each mechanism of `auto` and `mlp` out in turn, and prints the cost.
+"""Takes each mechanism of `auto` and `mlp` out in turn, and prints the cost.
 
 Words on the command line choose mechanisms by name. A cell says how much worse a group of swarms
 gets: the mean rise in RMSE or log loss, in thousandths of the trivial model's. `swarms.py` lists

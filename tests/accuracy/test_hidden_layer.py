@@ -18,7 +18,7 @@ def final(name, *options, learner="mlp", command="simulate", cycles=600):
     "name",
     [
         pytest.param("pendigits", marks=pytest.mark.accuracy),
-        pytest.param("phishing", marks=pytest.mark.soak),
+        pytest.param("phishing", marks=pytest.mark.slow),
     ],
 )
 def test_it_goes_far_below_a_linear_server(name):
@@ -43,7 +43,8 @@ def test_sixteen_peers_with_a_class_or_two_each():
     assert final("pendigits", "--peers", 16, "--deal", "by-label")[0] <= 0.06
 
 
-@pytest.mark.soak
+@pytest.mark.accuracy
+@pytest.mark.slow
 def test_udp_under_loss_and_delay():
     faults = ["--peers", 1000, "--drop", 0.5, "--delay", "1:10"]
     error, central = final("pendigits", *faults, command="run")

@@ -31,7 +31,8 @@ def audit(name, cycles, *options):
     return found["audit"]
 
 
-@pytest.mark.soak
+@pytest.mark.accuracy
+@pytest.mark.slow
 @pytest.mark.parametrize("name", AUDITED)
 def test_a_default_swarm_hides_its_records(name):
     found = audit(name, AUDITED[name][2])

@@ -17,7 +17,7 @@ from support.tasks import errors
 pytestmark = [pytest.mark.accuracy, pytest.mark.timeout(1200)]
 
 ALL_FAILURES = {"drop": 0.5, "delay": (1, 10), "churn": Churn()}
-NOT_YET = [pytest.mark.soak, pytest.mark.xfail(reason="meats and ad_data are wild", strict=True)]
+NOT_YET = [pytest.mark.slow, pytest.mark.xfail(reason="meats and ad_data are wild", strict=True)]
 
 
 def excess(result, point):
@@ -46,7 +46,7 @@ def misjudged(task, factor, rng):
     [
         pytest.param(None, Experiment(300), 1, 3, id="one record a peer"),
         pytest.param(16, Experiment(100), 1, 1, id="16 peers"),
-        pytest.param(None, Experiment(600, drop=0.5), 1, 5, id="loss", marks=pytest.mark.soak),
+        pytest.param(None, Experiment(600, drop=0.5), 1, 5, id="loss", marks=pytest.mark.slow),
         pytest.param(None, Experiment(300), 3, 4, id="units off by 3"),
         pytest.param(None, Experiment(300), 10, 28, id="units off by 10", marks=NOT_YET),
     ],

@@ -13,8 +13,8 @@ pytestmark = pytest.mark.timeout(1200)
     ("peers", "drop", "cycles", "target"),
     [
         pytest.param(100, 0.5, 50, 0.05, marks=pytest.mark.accuracy),
-        pytest.param(2000, 0, 30, 0.04, marks=pytest.mark.soak),
-        pytest.param(2000, 0.5, 50, 0.05, marks=pytest.mark.soak),
+        pytest.param(2000, 0, 30, 0.04, marks=pytest.mark.slow),
+        pytest.param(2000, 0.5, 50, 0.05, marks=pytest.mark.slow),
     ],
 )
 def test_udp_reuters(peers, drop, cycles, target):

@@ -274,6 +274,7 @@ def assert_the_crowd_takes_back_what_containers_leave(compose):
     compose.wait_until_converged(17)
 
 
+@pytest.mark.slow
 def test_fifty_replicas_hold_fifty_records_and_converge(compose, image):
     started = time.monotonic()
     compose.follow("deployment.md", "--scale")
@@ -297,6 +298,7 @@ def test_fifty_replicas_hold_fifty_records_and_converge(compose, image):
     assert_the_crowd_takes_back_what_containers_leave(compose)
 
 
+@pytest.mark.slow
 def test_the_manual_shows_how_to_use_ones_own_data_and_to_start_afresh(compose, image):
     [log] = compose.follow("deployment.md", "GOSSIP_DATA=")
     assert "label 'churned'" in log
@@ -309,6 +311,7 @@ def test_the_manual_shows_how_to_use_ones_own_data_and_to_start_afresh(compose, 
 @pytest.mark.parametrize(
     ("compose", "learner"), [("v1", "auto"), ("v2", "perceptron")], indirect=["compose"]
 )
+@pytest.mark.slow
 def test_variables_choose_the_data_the_learner_and_the_faults(compose, image, learner):
     # Around zero, since the perceptron has no bias.
     rows = [
@@ -340,6 +343,7 @@ def test_variables_choose_the_data_the_learner_and_the_faults(compose, image, le
 
 
 @pytest.mark.parametrize("compose", ["v1"], indirect=True)
+@pytest.mark.slow
 def test_the_old_builder_makes_a_working_image(compose):
     """Version 1 does not use BuildKit, so it shares no layer with the other tests."""
     image = compose.environment["GOSSIP_IMAGE"] = f"{IMAGE}-old"

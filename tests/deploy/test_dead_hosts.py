@@ -81,6 +81,7 @@ async def receive(sock):
 
 
 @pytest.mark.parametrize(("listen", "network"), [("0.0.0.0", V4), ("::", V4), (f"{V6}1", V6)])
+@pytest.mark.slow
 async def test_a_dead_host_costs_a_peer_only_its_own_datagrams(listen, network):
     here = f"{network}1"
     with udp(here, 0) as live:
@@ -100,6 +101,7 @@ async def test_a_dead_host_costs_a_peer_only_its_own_datagrams(listen, network):
                     other.bind((here, PORT))
 
 
+@pytest.mark.slow
 async def test_a_dead_host_costs_the_proxy_only_its_own_datagrams():
     with udp(f"{V4}1", 0) as live:
         target = address.pack(*hosts.bound_to(live))

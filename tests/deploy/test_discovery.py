@@ -62,6 +62,7 @@ def age_of(process):
     return time.time() - psutil.Process(process.pid).create_time()
 
 
+@pytest.mark.slow
 def test_peers_whose_links_come_late_find_the_others(hosts):
     """Two have no roll call to help them, and the third's link never looks down."""
     lan, never = hosts.lan, 1e6
@@ -107,6 +108,7 @@ def test_tentative_addresses_are_left_out_until_they_work(hosts):
     wholly.expect("joined the swarm")
 
 
+@pytest.mark.slow
 def test_a_killed_peer_leaves_the_list_and_the_living_stay(hosts, processes, tmp_path):
     living, doomed = hosts.start(0, fault=VANISHING_INTERFACE), hosts.start(1)
     living.expect("cannot use mDNS just now: No adapter found")

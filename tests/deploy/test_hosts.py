@@ -120,6 +120,7 @@ def test_gossip_crosses_the_links_and_learns_as_on_one_machine(lan, processes, t
     assert errors(result)[130] == pytest.approx(errors(alone)[130], abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_manuals_commands_print_what_it_shows(lan, tmp_path):
     boot_all(lan)
     measure = block("README.md", "--hosts")
@@ -131,7 +132,7 @@ def test_the_manuals_commands_print_what_it_shows(lan, tmp_path):
     wait_for(lan.is_idle)
 
 
-@pytest.mark.parametrize("death", ["kill", "unplug"])
+@pytest.mark.parametrize("death", ["kill", pytest.param("unplug", marks=pytest.mark.slow)])
 def test_a_host_that_dies_is_an_event_and_the_run_goes_on(lan, processes, tmp_path, death):
     boot_all(lan)
     options = ["--peers=90", "--cycles=100", "--period=0.05", "--report", tmp_path / "report.html"]
@@ -156,6 +157,7 @@ def test_a_host_that_dies_is_an_event_and_the_run_goes_on(lan, processes, tmp_pa
     wait_for(lambda: all(p.name() == "sshd" for n in lan.namespaces for p in lan.processes(n)))
 
 
+@pytest.mark.slow
 def test_a_study_loses_a_host_and_gives_the_numbers_of_one_machine(lan, processes, tmp_path):
     (private := tmp_path / "private").mkdir()
     (plugin := private / "mine.py").write_text((ROOT / "examples/perceptron.py").read_text())
@@ -173,7 +175,11 @@ def test_a_study_loses_a_host_and_gives_the_numbers_of_one_machine(lan, processe
     wait_for(lan.is_idle)
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=["Ctrl-C", "kill"])
+@pytest.mark.parametrize(
+    "number",
+    [pytest.param(signal.SIGINT, marks=pytest.mark.slow), signal.SIGKILL],
+    ids=["Ctrl-C", "kill"],
+)
 def test_no_process_is_left_on_any_host(tmp_path, processes, number):
     with network(tmp_path, version=6 if number == signal.SIGINT else 4) as lan:
         boot_all(lan)

@@ -92,6 +92,7 @@ def assert_a_package_can_offer_a_learner(programs, folder):
     ]
 
 
+@pytest.mark.slow
 def test_a_git_url_gives_the_demo_a_study_and_a_plug_in(tmp_path):
     programs = install(tmp_path, f"gossip-learning[testbed] @ git+file://localhost{ROOT}")
     assert_the_demo_a_study_and_a_plug_in_work(programs, tmp_path)

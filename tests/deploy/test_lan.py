@@ -14,7 +14,7 @@ pytestmark = [pytest.mark.lan, pytest.mark.timeout(600)]
 HOSTS = 20
 
 
-@pytest.fixture(params=[4, 6], ids=["IPv4", "IPv6"])
+@pytest.fixture(params=[4, pytest.param(6, marks=pytest.mark.slow)], ids=["IPv4", "IPv6"])
 def lan(request):
     with built(Lan(request.param, HOSTS)) as network:
         yield network

@@ -100,6 +100,7 @@ def records(peers):
 
 
 @pytest.mark.docker
+@pytest.mark.slow
 @pytest.mark.timeout(1500)
 def test_the_stack_converges(image, one_node):
     docker = partial(run, "docker")
@@ -110,6 +111,7 @@ def test_the_stack_converges(image, one_node):
 
 
 @pytest.mark.docker
+@pytest.mark.slow
 @pytest.mark.timeout(1500)
 def test_three_engines_learn_together_and_outlast_a_drain(engines):
     manager = engines["node1"]

@@ -14,7 +14,7 @@ from support.containers import NAME
 from support.processes import ROOT, run, succeeds, wait_for
 from support.systemd_hosts import HOME, USER, Host, Machine, build_image
 
-pytestmark = [pytest.mark.docker, pytest.mark.timeout(1500)]
+pytestmark = [pytest.mark.docker, pytest.mark.slow, pytest.mark.timeout(1500)]
 
 GUIDE = (ROOT / "docs/devices.md").read_text()
 CHECKOUT = f"{HOME}/checkout"

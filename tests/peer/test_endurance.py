@@ -1,4 +1,4 @@
-"""Floods and crashes. `make test` runs the short forms and `make test-soak` the full ones."""
+"""Floods and crashes. `make test` runs the short forms and `make test-system` the full ones."""
 
 import itertools
 import random
@@ -45,7 +45,8 @@ def test_a_flood_of_bad_datagrams_changes_nothing(processes, task_file):
 
 
 @pytest.mark.parametrize(
-    "kills", [5, pytest.param(200, marks=[pytest.mark.soak, pytest.mark.timeout(1800)])]
+    "kills",
+    [5, pytest.param(200, marks=[pytest.mark.system, pytest.mark.slow, pytest.mark.timeout(1800)])],
 )
 def test_sigkill_while_teaching_loses_no_acknowledged_record(processes, task_file, tmp_path, kills):
     rng, numbers, acknowledged = random.Random(0), itertools.count(), set()
@@ -64,7 +65,8 @@ def test_sigkill_while_teaching_loses_no_acknowledged_record(processes, task_fil
 
 
 @pytest.mark.parametrize(
-    "kills", [4, pytest.param(100, marks=[pytest.mark.soak, pytest.mark.timeout(1800)])]
+    "kills",
+    [4, pytest.param(100, marks=[pytest.mark.system, pytest.mark.slow, pytest.mark.timeout(1800)])],
 )
 def test_sigkill_during_bulk_teaching_leaves_whole_requests(processes, task_file, tmp_path, kills):
     """Each request replaces half of the records of the one before, and adds as many."""

@@ -26,7 +26,7 @@ def labels(daemon, instances):
     return [each["label"] for each in answer.get("predictions", ())]
 
 
-@pytest.mark.swarms
+@pytest.mark.system
 def test_daemons_learn_with_it_are_watched_and_migrate(processes, tmp_path):
     task, plugin, daemons = write_task(tmp_path / "task.toml"), f"--plugin={EXAMPLE}", []
     lacking = command("gossip-peer", "run", "--task", task, "--state", tmp_path / "none")
@@ -115,13 +115,13 @@ async def test_nan_from_a_batched_update_shows_as_the_peers_problem(tmp_path):
         await eventually(lambda: "the learner 'perceptron'" in (peer.status()["problem"] or ""))
 
 
-@pytest.mark.swarms
+@pytest.mark.system
 def test_a_plug_in_that_is_not_used_gets_a_warning():
     done = command("gossip-testbed", "simulate", "iris", "--cycles=1", f"--plugin={EXAMPLE}")
     assert "the learner is auto; to use one of the plug-in's" in done.stderr
 
 
-@pytest.mark.swarms
+@pytest.mark.system
 def test_the_workers_of_a_real_swarm_load_it_and_keep_to_a_topology():
     options = ["--peers=12", "--cycles=5", "--period=0.05", "--workers=2", "--topology=ring"]
     result = testbed_json("run", "iris", *options, f"--plugin={EXAMPLE}", "--learner=perceptron")
@@ -129,7 +129,7 @@ def test_the_workers_of_a_real_swarm_load_it_and_keep_to_a_topology():
     assert result["curve"][-1]["similarity"] > 0 < result["received"]
 
 
-@pytest.mark.swarms
+@pytest.mark.system
 def test_a_real_partition_cuts_only_two_edges_of_a_ring():
     options = ["--peers=12", "--cycles=10", "--period=0.05", "--topology=ring", "--partition=0:10"]
     faults = testbed_json("run", "iris", *options)["faults"]

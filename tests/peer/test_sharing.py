@@ -114,7 +114,7 @@ class Ward:
         return found
 
 
-@pytest.mark.swarms
+@pytest.mark.system
 def test_no_datagram_holds_its_senders_record_though_the_daemons_start_one_by_one(processes, relay):
     ward = Ward(processes, relay)
     first = ward.start()
@@ -136,7 +136,7 @@ def test_no_datagram_holds_its_senders_record_though_the_daemons_start_one_by_on
     assert max(ward.cosines()) < 0.9
 
 
-@pytest.mark.swarms
+@pytest.mark.system
 def test_without_masks_the_same_relay_finds_a_record(processes, relay):
     ward = Ward(processes, relay, mask=0)
     ward.start()
@@ -188,7 +188,7 @@ async def test_a_peer_in_a_swarm_answers_503_until_its_model_is_worth_asking():
     assert [each["label"] for each in answer["predictions"]] == ["small", "large"]
 
 
-@pytest.mark.swarms
+@pytest.mark.system
 async def test_a_swarm_waits_learns_and_rests_and_only_changed_records_wake_it(tmp_path, caplog):
     def logged():
         return re.findall(r"sharing: (\w+)", caplog.text)

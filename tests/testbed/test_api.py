@@ -70,7 +70,7 @@ def test_a_mistake_raises_and_does_not_exit(call, data, options, message):
         getattr(testbed, call)(data, **options)
 
 
-@pytest.mark.docs
+@pytest.mark.system
 def test_the_example_runs_as_a_script_without_a_main_guard(tmp_path):
     lines = run(sys.executable, ROOT / "examples/study.py", cwd=tmp_path).splitlines()
     assert len(lines) == 5

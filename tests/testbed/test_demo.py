@@ -7,7 +7,8 @@ import pytest
 from support.processes import http
 
 
-@pytest.mark.swarms
+@pytest.mark.system
+@pytest.mark.slow
 def test_the_demo_stays_up_for_its_curl_line_until_ctrl_c(processes):
     demo = processes.start("gossip-testbed", "demo", "--stay", start_new_session=True)
     _, _, url, _, body = shlex.split(demo.expect(r"(curl .*)\n", timeout=150)[1])

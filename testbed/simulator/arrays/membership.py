@@ -20,9 +20,9 @@ from gossip_learning.protocol.overlay.newscast import (
 from gossip_learning.protocol.overlay.reach import Reachability
 from gossip_learning.protocol.overlay.view import VIEW_SIZE
 from gossip_learning.protocol.per_peer import Flags, Indices, Integers
-from gossip_learning.testbed.batch.table import Table, turns
 from gossip_learning.testbed.experiment.bootstrap import Bootstrap
 from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.experiment.table import Table, turns
 from gossip_learning.testbed.simulator.arrays.views import TICKS_PER_PERIOD, Views
 
 NOBODY = -1

@@ -10,6 +10,7 @@ from gossip_learning.protocol.node import JITTER, wait_in_periods
 from gossip_learning.protocol.per_peer import Flags, Indices, Value
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
+from gossip_learning.testbed.data.memory import require_memory, reuse_freed_memory
 from gossip_learning.testbed.experiment.audit import Audit
 from gossip_learning.testbed.experiment.population import Population, Sample
 from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Experiment
@@ -19,7 +20,6 @@ from gossip_learning.testbed.simulator.arrays.neighbours import Neighbourhoods
 from gossip_learning.testbed.simulator.arrays.network import MIN_DELAY, STEPS_PER_CYCLE
 from gossip_learning.testbed.simulator.arrays.packing import Packer
 from gossip_learning.testbed.simulator.matching import Matchings
-from gossip_learning.testbed.system.memory import require_memory, reuse_freed_memory
 
 # A wave is large enough to hide the cost of a call, and small enough for the processor's caches.
 WEIGHTS_PER_WAVE = 1 << 19

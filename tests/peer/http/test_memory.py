@@ -161,7 +161,13 @@ QUESTIONS = {
 }
 
 
-@pytest.mark.parametrize("kind", QUESTIONS)
+@pytest.mark.parametrize(
+    "kind",
+    [
+        pytest.param(kind, marks=[pytest.mark.slow] * (kind in ("classes", "widest")))
+        for kind in QUESTIONS
+    ],
+)
 def test_no_question_takes_much_memory(capped, kind):
     task, *questions = QUESTIONS[kind]
     peer = capped(**task)
@@ -217,6 +223,7 @@ def test_nor_does_a_long_text_wherever_it_stands_and_its_memory_is_given_back(ca
     assert peer.above_idle("VmRSS") < 3 * 8
 
 
+@pytest.mark.slow
 def test_nor_does_a_record_for_a_store_that_is_full(capped):
     peer = capped(capacity=16)
     body = filled('{"label": "class 0", "features": ["', " ", '"]}')
@@ -245,6 +252,7 @@ def test_an_upload_that_is_broken_off_leaves_nothing_behind(capped):
     ],
     ids=["whole bodies", "many bodies", "heads"],
 )
+@pytest.mark.slow
 def test_stalled_requests_are_bounded_together_and_keep_no_one_out(capped, data, count):
     peer = capped()
     with ExitStack() as stack, ThreadPoolExecutor(30) as clients:
@@ -258,7 +266,10 @@ def test_stalled_requests_are_bounded_together_and_keep_no_one_out(capped, data,
     print(f"stalled requests: {peak:.0f} MiB above idle")
 
 
-@pytest.mark.parametrize(("headers", "instances", "count"), [(100, 1, 100), (0, 2000, 500)])
+@pytest.mark.parametrize(
+    ("headers", "instances", "count"),
+    [(100, 1, 100), pytest.param(0, 2000, 500, marks=pytest.mark.slow)],
+)
 def test_so_is_what_open_connections_keep_of_their_last_request(capped, headers, instances, count):
     peer, padding = capped([{"name": "x"}]), {f"X-{n}": "x" * 8000 for n in range(headers)}
     with ExitStack() as stack:

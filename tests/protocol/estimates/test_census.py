@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from gossip_learning.protocol.estimates.census import SAMPLE_SIZE, Census
 from gossip_learning.protocol.per_peer import stacked
-from gossip_learning.testbed.batch.table import Table, turns
+from gossip_learning.testbed.experiment.table import Table, turns
 
 ROWS = st.lists(st.integers(0, (1 << 24) - 1), min_size=SAMPLE_SIZE + 3, max_size=SAMPLE_SIZE + 3)
 

@@ -53,7 +53,7 @@ def assert_none_is_wrong(found):
     assert not {cycle: each for cycle, each in found.items() if (abs(each) > 0.05).any()}
 
 
-@pytest.mark.swarms
+@pytest.mark.system
 @pytest.mark.parametrize("kind", [{}, {"is_number": True}, {"learner": "adaline"}], ids=str)
 def test_every_peer_of_a_settled_swarm_has_the_right_estimate(kind):
     found = gaps(table(8, 120, **kind), 130)
@@ -76,7 +76,7 @@ def test_no_peer_shows_an_estimate_that_is_wrong(shape, faults):
     assert_none_is_wrong(gaps(table(*shape), **faults))
 
 
-@pytest.mark.swarms
+@pytest.mark.system
 def test_nor_does_a_ring_whose_models_fit_only_nearby_records():
     assert_none_is_wrong(gaps(table(30, 30, is_sorted=True), topology=make_topology("ring", 30, 0)))
 

@@ -55,7 +55,7 @@ def test_it_predicts_numbers_in_the_users_units():
     assert final_error(dataset, 80) < 1.2 * dataset.baseline_error < 80
 
 
-@pytest.mark.swarms
+@pytest.mark.system
 def test_it_learns_many_classes_from_sliced_text_with_half_the_datagrams_lost():
     rng = random.Random(3)
 

@@ -53,7 +53,7 @@ def test_it_learns_a_ring_under_loss_and_a_line_does_not(engine):
     assert line["boosting_error"] is None
 
 
-@pytest.mark.swarms
+@pytest.mark.system
 def test_units_that_a_small_swarm_had_no_use_for_serve_it_once_it_has_grown():
     curve = errors(simulate(rings("mlp", 100, 1), Experiment(150, grow=Growth(12, 100))))
     assert curve[100] > 0.12

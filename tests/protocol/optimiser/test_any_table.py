@@ -15,7 +15,7 @@ from support.tasks import errors
 QUICK = [
     (0, 2, 0, None),
     (1, 12, 0, None),
-    pytest.param(2, 60, 0, None, marks=pytest.mark.swarms),
+    pytest.param(2, 60, 0, None, marks=pytest.mark.system),
     pytest.param(3, 200, 0, None, marks=pytest.mark.accuracy),
     (4, 100, 0, 16),
     (5, 2, 2, None),
@@ -52,7 +52,7 @@ def test_columns_that_are_nearly_copies_are_told_apart():
     assert errors(result)[500] <= result["baseline_error"] + 0.05 * result["trivial_error"]
 
 
-@pytest.mark.swarms
+@pytest.mark.system
 @pytest.mark.parametrize(("epsilon", "most"), [(0.5, 1.5), (1, 1.5), (2, 1.15)])
 def test_a_number_that_noise_drowns_falls_back_towards_the_mean(epsilon, most):
     dataset = load(DataOptions("diabetes", ranges=True))

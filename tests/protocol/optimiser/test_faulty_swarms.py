@@ -11,7 +11,7 @@ from gossip_learning.testbed.experiment.settings import Experiment, Faulty
 from gossip_learning.testbed.simulator.engines import simulate
 from support.tasks import dataset_of, make_task, measured, ring
 
-pytestmark = pytest.mark.swarms
+pytestmark = pytest.mark.system
 
 CYCLES = 40
 

@@ -125,7 +125,7 @@ def test_a_peer_that_hears_nothing_soon_stops_stepping():
     assert node.trainer.steps == 4
 
 
-@pytest.mark.swarms
+@pytest.mark.system
 @pytest.mark.parametrize("topology", [None, "ring"])
 def test_with_the_real_schedule_a_swarm_rests_also_among_fixed_neighbours(topology):
     experiment = Experiment(None, topology=topology and make_topology(topology, 12, 0))

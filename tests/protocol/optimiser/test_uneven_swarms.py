@@ -14,7 +14,7 @@ from gossip_learning.testbed.simulator.arrays.simulation import ArraySimulation
 from gossip_learning.testbed.simulator.engines import simulate
 from support.tasks import TALL, at, errors, estimates, make_node, make_task, measured, people
 
-pytestmark = pytest.mark.swarms
+pytestmark = pytest.mark.system
 
 NUMBER = {"kind": "number"}
 LEARNERS = pytest.mark.parametrize(

@@ -28,7 +28,8 @@ def crossing_share(simulation):
     return statistics.fmean(side[peer] != n % 2 for n, view in enumerate(views) for peer in view)
 
 
-@pytest.mark.swarms
+@pytest.mark.system
+@pytest.mark.slow
 def test_a_thousand_peers_from_one_seed_mix_well_and_outlive_it():
     simulation = swarm(1000, bootstrap="seed")
     simulation.run_until(20)
@@ -58,7 +59,7 @@ def test_a_small_swarm_settles_to_one_datagram_a_cycle_and_forgets_its_dead():
     assert set(in_degrees(simulation)) == set(simulation.addresses[1:])
 
 
-@pytest.mark.parametrize("peers", [10, pytest.param(120, marks=pytest.mark.swarms)])
+@pytest.mark.parametrize("peers", [10, pytest.param(120, marks=pytest.mark.system)])
 @pytest.mark.parametrize("bootstrap", ["random", "seed"])
 def test_halves_that_forgot_each_other_reunite(peers, bootstrap):
     simulation = swarm(peers, bootstrap=bootstrap, partition=(20, 220))

@@ -61,7 +61,7 @@ def errors_by_class(nodes, times):
     return (np.reshape(labels, (-1, 3)) != [0, 1, 2]).mean(axis=0)
 
 
-@pytest.mark.swarms
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("peers", "holders", "each", "usual", "theirs"),
     [(6, 1, 20, 1, 10), (12, 4, 1, 1, 10), (32, 4, 5, 1, 10), (12, 4, 1, 10, 1)],

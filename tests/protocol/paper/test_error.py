@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gossip_learning.protocol.paper.error import ErrorEstimate, ErrorReport
-from gossip_learning.testbed.batch.table import Table, turns
+from gossip_learning.testbed.experiment.table import Table, turns
 from support.tasks import estimates, exchange, joiners, make_task
 
 

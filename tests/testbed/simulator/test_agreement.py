@@ -113,14 +113,14 @@ def test_under_each_fault(fault):
     assert_engines_agree(functools.partial(made_up, {"name": "auto"}), FAULTS[fault])
 
 
-@pytest.mark.swarms
+@pytest.mark.system
 @pytest.mark.parametrize(
     ("learner", "variant"),
     [
         pytest.param(
             learner,
             variant,
-            marks=[pytest.mark.accuracy] * (variant != "mu" or learner in ("adaline", "mlp")),
+            marks=[pytest.mark.accuracy] * (learner != "auto"),
         )
         for learner in BUILT_IN
         for variant in (("rw", "mu", "um") if learner == "pegasos" else ("mu",))

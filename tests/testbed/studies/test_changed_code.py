@@ -12,7 +12,7 @@ from gossip_learning.protocol import learners
 from support.containers import free_port
 from support.processes import command
 
-pytestmark = pytest.mark.swarms
+pytestmark = pytest.mark.system
 
 LEARNER = """
 import importlib, pathlib, runpy
@@ -110,6 +110,7 @@ def test_a_module_that_is_edited_during_a_run_does_not_count_as_what_ran(site):
 
 
 @pytest.mark.parametrize("more", [[], ["--real", "--period=0.1"]], ids=["simulated", "real"])
+@pytest.mark.slow
 def test_a_change_on_a_host_is_noticed_and_one_that_it_lacks_is_told(processes, tmp_path, more):
     def environment(name):
         path = [*install(tmp_path / name), *filter(None, [os.environ.get("PYTHONPATH")])]

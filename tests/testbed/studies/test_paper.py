@@ -5,7 +5,8 @@ import pytest
 from support.processes import command, testbed_json
 
 
-@pytest.mark.swarms
+@pytest.mark.system
+@pytest.mark.slow
 def test_the_paper_command_draws_its_figures_and_resumes(tmp_path):
     rows = [f"{n % 2} 1:{n % 2 + n / 100} 2:{1 - n % 2}\n" for n in range(60)]
     (tmp_path / "toy_train.dat").write_text("".join(rows[:40]))

@@ -11,7 +11,7 @@ import pytest
 
 from gossip_learning import testbed
 from gossip_learning.testbed.studies import folder
-from gossip_learning.testbed.system import release
+from gossip_learning.testbed.swarm import release
 from support.processes import command, is_gone, refusal, wait_for
 from support.tasks import sites_csv
 
@@ -97,7 +97,8 @@ def test_a_bad_combination_is_refused_before_anything_runs_or_is_overwritten(tmp
         testbed.study("iris", out=tmp_path)
 
 
-@pytest.mark.swarms
+@pytest.mark.system
+@pytest.mark.slow
 def test_a_run_that_fails_or_kills_its_process_stops_no_other(tmp_path):
     (plugin := tmp_path / "moody.py").write_text(MOODY)
     words = ["study", "iris", "--plugin", plugin, "--learner=moody", "--cycles=2", "--jobs=1"]
@@ -114,7 +115,8 @@ def test_a_run_that_fails_or_kills_its_process_stops_no_other(tmp_path):
     assert (again["reused"], again["failed"]) == (0, [])
 
 
-@pytest.mark.swarms
+@pytest.mark.system
+@pytest.mark.slow
 def test_a_stopped_study_leaves_no_process_and_goes_on_where_it_was(processes, tmp_path):
     words = ["study", "iris", "--peers=9", "--real", "--period=0.05", "--out", tmp_path]
     stops = [

@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from gossip_learning.testbed.options.variation import Case
+from gossip_learning.testbed.experiment.options.variation import Case
 from gossip_learning.testbed.studies.figures import groups_of
 from gossip_learning.testbed.studies.summary import near_from, summarise, table_of
 

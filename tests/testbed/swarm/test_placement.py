@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.swarm import pace
+from gossip_learning.testbed.swarm.machine import Capacity, Machine
 from gossip_learning.testbed.swarm.placement import place
-from gossip_learning.testbed.system.machine import Capacity, Machine
 from support.tasks import crowd
 
 

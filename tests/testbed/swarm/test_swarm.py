@@ -10,7 +10,7 @@ import pytest
 from support.processes import command, http, is_gone, refusal, testbed_json, wait_for
 from support.tasks import errors
 
-pytestmark = pytest.mark.swarms
+pytestmark = pytest.mark.system
 
 
 def test_real_peers_converge_at_one_datagram_a_cycle_as_simulated_ones_do():

@@ -1,1 +1,0 @@
-"""Machine learning with no server: models gossip between peers over UDP."""
