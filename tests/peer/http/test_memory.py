@@ -164,7 +164,7 @@ QUESTIONS = {
 @pytest.mark.parametrize(
     "kind",
     [
-        pytest.param(kind, marks=[pytest.mark.slow] * (kind in ("classes", "widest")))
+        pytest.param(kind, marks=[pytest.mark.slow] * ("classes" in kind or "widest" in kind))
         for kind in QUESTIONS
     ],
 )
