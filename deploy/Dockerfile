@@ -4,6 +4,7 @@ ARG BASE_IMAGE=python:3.12-slim
 FROM ${BASE_IMAGE} AS build-peer
 ARG PIP_OPTIONS=""
 ENV PIP_FIND_LINKS=/build/deploy/wheels PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
+ENV PIP_CONSTRAINT=/build/constraints.txt
 WORKDIR /build
 # Only what .dockerignore names.
 COPY . .
@@ -13,13 +14,6 @@ RUN python3 -m venv --without-pip /opt/gossip \
     && python3 -m pip --python /opt/gossip/bin/python install --no-compile ${PIP_OPTIONS} . \
     && find /opt/gossip -type d -name tests -prune -exec rm -r {} + \
     && python3 -m compileall -q -j0 --invalidation-mode checked-hash /opt/gossip/lib
-
-FROM build-peer AS build-testbed
-ARG PIP_OPTIONS=""
-RUN python3 -m pip --python /opt/gossip/bin/python install --no-compile ${PIP_OPTIONS} '.[testbed]' \
-    && find /opt/gossip -type d -name tests -prune -exec rm -r {} + \
-    && python3 -m compileall -q -j0 --invalidation-mode checked-hash /opt/gossip/lib \
-    && PATH=/opt/gossip/bin:$PATH python3 deploy/roles.py bundle
 
 FROM ${BASE_IMAGE} AS runtime
 RUN useradd --uid 10001 --no-create-home gossip && install -d -o gossip -m 700 /state /swarm
@@ -36,6 +30,14 @@ CMD ["gossip-peer", "run"]
 
 FROM runtime AS peer
 COPY --from=build-peer /opt/gossip /opt/gossip
+
+# The classic builder builds every stage above its target, so the testbed's stages come last.
+FROM build-peer AS build-testbed
+ARG PIP_OPTIONS=""
+RUN python3 -m pip --python /opt/gossip/bin/python install --no-compile ${PIP_OPTIONS} '.[testbed]' \
+    && find /opt/gossip -type d -name tests -prune -exec rm -r {} + \
+    && python3 -m compileall -q -j0 --invalidation-mode checked-hash /opt/gossip/lib \
+    && PATH=/opt/gossip/bin:$PATH python3 deploy/roles.py bundle
 
 FROM runtime AS testbed
 COPY --from=build-testbed /opt/gossip /opt/gossip

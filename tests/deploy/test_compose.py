@@ -354,6 +354,20 @@ def test_the_old_builder_makes_a_working_image(compose):
         run("docker", "image", "rm", image)
 
 
+@pytest.mark.slow
+def test_the_classic_builder_makes_the_peer_image_without_the_testbeds_stage(checkout):
+    folder, environment = checkout
+    image = f"{IMAGE}-classic"
+    words = ["--target=peer", "--file=deploy/Dockerfile", f"--tag={image}", "--force-rm"]
+    for name in ("BASE_IMAGE", "PIP_OPTIONS"):
+        words.append(f"--build-arg={name}={environment.get(f'GOSSIP_{name}', '')}")
+    log = run(
+        "docker", "build", *words, ".", cwd=folder, env=environment | {"DOCKER_BUILDKIT": "0"}
+    )
+    run("docker", "image", "rm", image)
+    assert re.findall(r"FROM \S+ AS (\S+)", log) == ["build-peer", "runtime", "peer"]
+
+
 def test_the_peer_image_carries_no_testbed_library(build):
     image = build("peer", f"{IMAGE}-peer")
     try:

@@ -1,6 +1,7 @@
 """Installs as users make them, each used from outside the checkout."""
 
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -40,7 +41,7 @@ def test_a_wheel_holds_the_four_folders_in_one_package_and_needs_no_link(wheel):
         packed = {name for name in archive.namelist() if ".dist-info/" not in name}
     listing = ["ls-files", "--cached", "--others", "--exclude-standard"]
     sources = run("git", *listing, "peer", "protocol", "readers", "testbed", cwd=ROOT).split()
-    assert packed == {f"gossip_learning/{name}" for name in ["__init__.py", "py.typed", *sources]}
+    assert packed == {f"gossip_learning/{name}" for name in sources}
 
 
 def test_a_wheel_gives_a_whole_peer_and_with_the_extra_the_demo(wheel, tmp_path, task_file):
@@ -99,6 +100,20 @@ def test_a_git_url_gives_the_demo_a_study_and_a_plug_in(tmp_path):
     options = ["--cycles=3", "--report=r.html"]
     run(programs / "gossip-testbed", "simulate", "iris", *options, cwd=tmp_path)
     assert "<img" in (tmp_path / "r.html").read_text()
+
+
+def test_a_checkout_without_links_and_with_windows_line_ends_is_the_same_program(tmp_path):
+    settings = ["--config=core.symlinks=false", "--config=core.autocrlf=true"]
+    run("git", "clone", *settings, ROOT, tmp_path / "windows")
+    run("git", "clone", ROOT, tmp_path / "linux")
+    digests = set()
+    for folder in tmp_path.iterdir():
+        code = "import gossip_learning.testbed.swarm.release as r; print(r.__file__, r.source_digest())"
+        paths = os.environ | {"PYTHONPATH": str(folder / ".package")}
+        file, digest = run(sys.executable, "-c", code, env=paths).split()
+        assert file.startswith(str(folder))
+        digests.add(digest)
+    assert len(digests) == 1
 
 
 def test_the_editable_install_has_no_top_level_name_but_its_own():
