@@ -9,8 +9,7 @@ import asyncio
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
-from itertools import zip_longest
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from gossip_learning.peer.local_model import LocalModel
 from gossip_learning.peer.state.persistence import Persistence
@@ -20,8 +19,9 @@ from gossip_learning.protocol.node import Node
 SHARE_OF_TIME = 0.03
 # Seconds between looks at the swarm's model, unless the period is shorter.
 LOOK_INTERVAL = 1.0
-# The status's names for the parts of a verdict.
-STATUS_KEYS = ("personal_helps", "own_error", "personal_error")
+
+# Whether the personal model helps, the error without it, and the error with it.
+Verdict: TypeAlias = tuple[bool | None, float | None, float | None]
 
 
 class _Fit(NamedTuple):
@@ -30,7 +30,7 @@ class _Fit(NamedTuple):
     shared: LocalModel
     # None if there is nothing to correct, or too little to correct it by.
     model: LocalModel | None
-    verdict: tuple[Any, ...]
+    verdict: Verdict
     seconds: float
 
 
@@ -85,9 +85,8 @@ class Models:
         if self._fit:
             await self.personalise()
 
-    def status(self) -> dict[str, Any]:
-        verdict = self._fit.verdict if self._fit and self.at_hand(personal=True) else ()
-        return dict(zip_longest(STATUS_KEYS, verdict))
+    def verdict(self) -> Verdict:
+        return self._fit.verdict if self._fit and self.at_hand(personal=True) else (None,) * 3
 
     def _is_behind(self, records: int) -> bool:
         fit = self._fit
@@ -104,7 +103,7 @@ class Models:
             started = time.monotonic()
             found = formula and personalise(formula, examples, self._node.compiled.learner)
             if not found:
-                return _Fit(records, shared, None, (False,), 0.0)
+                return _Fit(records, shared, None, (False, None, None), 0.0)
             model, verdict = shared.with_formula(found.model), found.verdict
             return _Fit(records, shared, model, verdict, time.monotonic() - started)
 

@@ -30,6 +30,7 @@ from gossip_learning.peer.network.udp import Endpoint, SharingEndpoint, now
 from gossip_learning.peer.plugins import load_plugin
 from gossip_learning.peer.settings import MAX_CAPACITY, Settings
 from gossip_learning.peer.state.persistence import Persistence
+from gossip_learning.peer.status import Status
 from gossip_learning.protocol.errors import InputError, StorageError
 from gossip_learning.protocol.learning.predictor import EVEN
 from gossip_learning.protocol.model.formula import listed
@@ -155,12 +156,13 @@ class Peer:
         """Write the model as an ONNX file. This needs the extra `onnx`."""
         Path(path).write_bytes(self._models.now(personal).exporter(as_plain(threshold))())
 
-    def status(self) -> dict[str, Any]:
+    def status(self) -> Status:
         node, counters = self._node, self._node.counters
         (peers, records), error = node.trainer.census.shown(), node.trainer.estimated_error
         reachable, problem = diagnose(node, self._endpoint.is_local, self._endpoint.is_late)
         features, misfit = self._persistence.health
         problems = self._bad_secrets, misfit, problem or self._monitor.learner_failure
+        helps, own_error, personal_error = self._models.verdict()
         seen_as = node.overlay.advertised or node.overlay.seen_as
         return {
             "version": RELEASE,
@@ -179,7 +181,9 @@ class Peer:
             "estimated_peers": round(peers),
             "estimated_records": round(records),
             "estimated_error": None if math.isnan(error) or self._settings.epsilon else error,
-            **self._models.status(),
+            "personal_helps": helps,
+            "own_error": own_error,
+            "personal_error": personal_error,
             "capacity": self._settings.capacity or MAX_CAPACITY,
             "epsilon": self._settings.epsilon,
             "keys": [key.hex() for key in node.framer.keyring.ids] if node.framer.keyring else [],

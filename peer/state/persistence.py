@@ -21,7 +21,7 @@ from gossip_learning.peer.state.teaching import Lesson, require_room
 from gossip_learning.protocol.errors import InputError, NotHeldError, counted
 from gossip_learning.protocol.model.slice import Example
 from gossip_learning.protocol.node import Node
-from gossip_learning.protocol.task.fit import LATEST
+from gossip_learning.protocol.task.fit import LATEST, Shares
 from gossip_learning.protocol.task.spellings import as_id
 
 T = TypeVar("T")
@@ -52,7 +52,7 @@ class Persistence:
         self._entries: dict[str, bytes] = {}
         self._saved: object = None
         self._tally = self._compiled.fit.nothing
-        self._health: tuple[dict[str, Any], str | None] | None = None
+        self._health: tuple[dict[str, Shares], str | None] | None = None
         # Each with the cycle in which it was pushed out.
         self._lingering: deque[tuple[int, Example]] = deque(maxlen=MAX_CAPACITY)
 
@@ -156,7 +156,7 @@ class Persistence:
         return self._count(PUSHED_OUT)
 
     @property
-    def health(self) -> tuple[dict[str, Any], str | None]:
+    def health(self) -> tuple[dict[str, Shares], str | None]:
         """The status's `features`, and a problem. Randomised copies tell nothing of either."""
         if not self._health and not self._settings.epsilon:
             fit = self._compiled.fit

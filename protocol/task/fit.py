@@ -9,6 +9,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from typing_extensions import TypedDict
 
 from gossip_learning.protocol.errors import InputError, listing, quoted, unused
 from gossip_learning.protocol.model.slice import Example, Rows
@@ -26,6 +27,14 @@ FEWEST, ABSURD = 5, 10
 LATEST = 20
 _MISSING, _UNLISTED = 1, 2
 _VALUES_AT_ONCE = 1 << 16
+
+
+class Shares(TypedDict):
+    """Of all records, those whose value is missing, not among `values`, or far from `typical`."""
+
+    missing: float
+    unlisted: float
+    outside: float
 
 
 @dataclass(frozen=True)
@@ -113,7 +122,7 @@ class Fit:
         far = self._far(np.column_stack([rows.dense, [np.nan] * len(instances)]))
         return Tally(len(instances), self.nothing.gaps if gaps is None else gaps, far)
 
-    def shares(self, tally: Tally) -> dict[str, dict[str, float]]:
+    def shares(self, tally: Tally) -> dict[str, Shares]:
         """By name. A label that is a number is there too, and a vector has its worst index's."""
         counts = dict(zip(self._names, tally.gaps.T.tolist(), strict=True))
         outside, records = self._outside(tally, 0), max(tally.records, 1)
