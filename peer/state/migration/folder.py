@@ -8,7 +8,6 @@ from pathlib import Path
 
 from gossip_learning.peer.state.checkpoint import Checkpoint, ModelCheckpoint, stored_fields
 from gossip_learning.peer.state.identity import described, identity, stored_epsilon, stored_task
-from gossip_learning.peer.state.migration.earlier_task import guess_earlier_task
 from gossip_learning.peer.state.migration.records import carry_records, has_a_place
 from gossip_learning.peer.state.migration.weights import carry_model, obstacle
 from gossip_learning.peer.state.records_file import after_migration
@@ -17,7 +16,6 @@ from gossip_learning.peer.state.store import CHECKPOINT, Store
 from gossip_learning.protocol.errors import InputError, counted, listing, quoted
 from gossip_learning.protocol.optimiser.layout import FlatLayout
 from gossip_learning.protocol.task.compiled import CompiledTask
-from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import require_public_ranges
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.task.typical import without_typical
@@ -73,7 +71,7 @@ def migrate(folder: Path, new: CompiledTask, old_task: Task | None, drop: bool) 
             )
         if epsilon := stored_epsilon(store, entries):
             require_public_ranges(new.task)
-        old = _earlier_task(entries, held, new.task, old_task, bool(unreadable))
+        old = _earlier_task(entries, new.task, old_task, bool(unreadable))
         if old is None and (epsilon or (CHECKPOINT in entries and not drop)):
             way_out = "" if epsilon else ", or give up the model's weights with --drop"
             raise InputError(
@@ -115,22 +113,14 @@ def _why_unreadable(entries: Mapping[str, bytes]) -> str | None:
 
 
 def _earlier_task(
-    entries: Mapping[str, bytes],
-    held: Sequence[Record],
-    new: Task,
-    given: Task | None,
-    without_learner: bool,
+    entries: Mapping[str, bytes], new: Task, given: Task | None, without_learner: bool
 ) -> Task | None:
-    name, fingerprint = entries["name"].decode(), entries["fingerprint"]
+    fingerprint, bare = entries["fingerprint"], without_typical(new)
     if given and given.fingerprint() != fingerprint:
         raise InputError(f"--old-task is not the state folder's task ({described(entries)})")
     if without_learner:
         return stored_task(entries, learner={})
-    return (
-        given
-        or stored_task(entries)
-        or guess_earlier_task(without_typical(new), name, fingerprint, held)
-    )
+    return given or stored_task(entries) or (bare if bare.fingerprint() == fingerprint else None)
 
 
 def _carry_checkpoint(

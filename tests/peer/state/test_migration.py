@@ -16,7 +16,6 @@ from hypothesis import strategies as st
 from gossip_learning.peer import InputError, Peer
 from gossip_learning.peer.config import read_task
 from gossip_learning.peer.state.checkpoint import Checkpoint
-from gossip_learning.peer.state.migration import earlier_task
 from gossip_learning.peer.state.migration.folder import migrate
 from gossip_learning.peer.state.migration.records import carry_records
 from gossip_learning.peer.state.migration.weights import carry_model
@@ -75,7 +74,7 @@ async def test_a_folder_of_the_first_release_keeps_records_peers_and_answers(tmp
             pass
 
     kept = "kept: 3 records, 1 known peer and the weights of 6 features\nstill to be learned: 'age'"
-    assert kept in run_migrate(folder, new).stdout
+    assert kept in run_migrate(folder, new, "--old-task", FIXTURES / "format-1/task.toml").stdout
     assert not migrate(folder, CompiledTask(new), None, drop=False).changed
     assert contents(folder)[1] == [r | {"features": r["features"] | {"age": None}} for r in held]
     async with Peer(new, state=folder, capacity=3, **QUIET) as peer:
@@ -85,8 +84,7 @@ async def test_a_folder_of_the_first_release_keeps_records_peers_and_answers(tmp
             assert now["score"] == pytest.approx(before["score"], rel=1e-4)
 
 
-def test_an_old_task_that_cannot_be_guessed_is_asked_for(tmp_path, monkeypatch):
-    monkeypatch.setattr(earlier_task, "EFFORT", 2000)
+def test_an_old_task_that_the_folder_does_not_hold_is_asked_for(tmp_path):
     folder = copy_of(1, tmp_path)
     table = ORCHARD.to_dict()
     table["features"][0]["range"] = [0, 900]
