@@ -3,7 +3,8 @@
 import json
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any
+from itertools import compress
+from typing import TypedDict
 
 import numpy as np
 
@@ -12,31 +13,42 @@ from gossip_learning.protocol.model.slice import Example
 from gossip_learning.protocol.task.columns import MAX_DENSE_CATEGORIES
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
-from gossip_learning.protocol.task.schema import Category, Label, Number, Vector
+from gossip_learning.protocol.task.fit import Shares
+from gossip_learning.protocol.task.schema import Category
 from gossip_learning.protocol.task.spellings import Finder, is_missing, loosely, spelling
-from gossip_learning.protocol.task.typical import as_line, numbers_of, typical_of
+from gossip_learning.protocol.task.typical import (
+    as_line,
+    bounds_of,
+    numbers_of,
+    place_of,
+    typical_of,
+)
 
 # A sample of so many records shows whether `typical` is this many times too wide or too narrow.
 FEWEST, FACTOR = 20, 4
 
 
-def check_sample(compiled: CompiledTask, records: Sequence[Record]) -> dict[str, Any]:
-    """The status's `features` and `problem`, and the `lines` that the task should have."""
+class Findings(TypedDict):
+    records: int
+    # As a peer's status would have them.
+    features: dict[str, Shares]
+    problem: str | None
+    # What the task file should say, to suit the sample.
+    lines: list[str]
+
+
+def check_sample(compiled: CompiledTask, records: Sequence[Record]) -> Findings:
     fit = compiled.fit
     examples = [fit.example(record, is_new=False) for record in records]
     tally = fit.of_records(examples)
-    problem = fit.problem(tally)
-    lines = [
-        *_categories(compiled, records),
-        *_numbers(compiled, examples, fit.mostly_outside(tally)),
-    ]
+    problem, outside = fit.problem(tally), fit.mostly_outside(tally)
+    lines = [*_categories(compiled, records), *_numbers(compiled, examples, outside)]
     try:
-        for record in records if tally.gaps[1].any() else ():
-            fit.example(record)
+        for record in compress(records, (example.gaps for example in examples)):
+            fit.gaps(record, is_new=True)
     except InputError as error:
         problem = f"{problem}; also, " * bool(problem) + f"a peer would refuse it: {error.problem}"
-    shares = fit.shares(tally)
-    return {"records": len(records), "features": shares, "problem": problem, "lines": lines}
+    return Findings(records=len(records), features=fit.shares(tally), problem=problem, lines=lines)
 
 
 def _categories(compiled: CompiledTask, records: Sequence[Record]) -> Iterator[str]:
@@ -57,21 +69,14 @@ def _numbers(
     compiled: CompiledTask, examples: Sequence[Example], outside: list[str]
 ) -> Iterator[str]:
     dense = np.concatenate([example.row.dense for example in examples])
+    values = np.column_stack([dense, [example.label for example in examples]])
     for number in numbers_of(compiled.task) if compiled.learner.is_model else ():
-        if isinstance(number, Label):
-            columns = np.array([[example.label for example in examples]])
-        else:
-            columns = dense[:, compiled.encoder.places[number.name]].T
+        columns = values[:, place_of(number, compiled.encoder)].T
         pairs = [*map(typical_of, columns)]
         varies = np.array([len(np.unique(each[~np.isnan(each)])) > 1 for each in columns])
-        is_off = _is_off(number, np.array(pairs), varies & (len(examples) >= FEWEST))
-        if is_off or number.name in outside:
+        ratios = np.ptp(bounds_of(number), axis=0) / np.ptp(pairs, axis=1)
+        is_off = (varies & ((ratios > FACTOR) | (ratios < 1 / FACTOR))).any()
+        has_units = number.typical or number.range
+        if not has_units or (is_off and len(examples) >= FEWEST) or number.name in outside:
             typical = json.dumps(pairs if len(set(pairs)) > 1 else pairs[0])
             yield as_line(number, typical=typical.replace(".0,", ",").replace(".0]", "]"))
-
-
-def _is_off(number: Number | Vector | Label, found: Any, is_telling: Any) -> bool:
-    if not (given := number.typical or number.range):
-        return True
-    ratios = np.diff(given).ravel() / np.diff(found).ravel()
-    return bool((is_telling & ((ratios > FACTOR) | (ratios < 1 / FACTOR))).any())

@@ -1,22 +1,36 @@
-"""What the encoder, the formula and the predictor do, as an ONNX graph."""
+"""What the encoder, the formula and the predictor do, as an ONNX graph.
+
+Some runtimes for phones and browsers lack double precision. So it is used only where single
+precision would round too much, as it would Unix times, dates and longitudes. Only the task and the
+model decide that, and the file holds both anyway. So a type shows no record.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from gossip_learning.peer.export.graph import ML, Graph
-from gossip_learning.peer.export.precision import input_type, label_type
 from gossip_learning.protocol.errors import InputError, unused
 from gossip_learning.protocol.learning.predictor import EVEN
 from gossip_learning.protocol.model.formula import Formula
-from gossip_learning.protocol.task.columns import DenseColumns, columns_for
+from gossip_learning.protocol.task.columns import DenseColumns
 from gossip_learning.protocol.task.encoder import Encoder
-from gossip_learning.protocol.task.schema import Category, Number, Task, Vector
+from gossip_learning.protocol.task.schema import Category, Label, Number, Task, Vector
 from gossip_learning.protocol.task.spellings import Scalar, spelling
+from gossip_learning.protocol.task.typical import DEVIATIONS, Numeric, bounds_of
 
 OUTPUTS = ("label", "probabilities")
+# Single precision must have so many steps in one standard deviation. With weights up to `STEEP`,
+# rounding then moves a probability by about 0.0001 at most.
+STEPS_IN_A_DEVIATION, STEEP = 1 << 13, 10.0
+# A cut's last digit shows how finely the values are measured. It must have so many steps.
+STEPS_IN_A_DIGIT = 16
+
+# A size of values, and a standard deviation among them.
+_Spread = tuple[Any, Any]
 _Reader = Callable[[object], object]
 
 
@@ -28,13 +42,12 @@ def build(task: Task, model: Formula, threshold: float) -> Graph:
         name: unused(name, {*OUTPUTS, *places}) if name in OUTPUTS else name for name in places
     }
     numbers = [each for each in task.features if isinstance(each, Number | Vector)]
-    kinds = {each.name: input_type(each, task.label, model, places[each.name]) for each in numbers}
-    # Some runtimes for phones and browsers lack double precision, so it is used only if needed.
-    real = np.float64 if np.float64 in kinds.values() else label_type(task.label, model)
+    kinds = {each.name: _input_type(each, task.label, model, places[each.name]) for each in numbers}
+    real = np.float64 if np.float64 in kinds.values() else _label_type(task.label, model)
     graph = Graph({*OUTPUTS, *names.values()}, real)
     dense, terms = [], []
     for feature in task.features:
-        name, columns = names[feature.name], columns_for(feature, unit_length=False)
+        name, columns = names[feature.name], encoder.columns[feature.name]
         if isinstance(feature, Number | Vector):
             dense.append(_numbers(graph, name, feature, kinds[feature.name]))
         elif isinstance(feature, Category) and feature.values:
@@ -137,3 +150,40 @@ def _labels(classes: Sequence[Scalar]) -> Any:
     if len({*map(type, classes)}) == 1 and labels.dtype.kind in "bi":
         return labels
     return np.array([*map(str, classes)], object)
+
+
+def _input_type(feature: Number | Vector, label: Label, model: Formula, at: slice) -> type:
+    """A personal or an earlier model may look more closely at a number than the task says."""
+    spreads = [_stated(feature), *((term.center[at], term.scale[at]) for term in model.terms)]
+    if feature.cut is not None:
+        decimals = -int(Decimal(repr(feature.cut)).normalize().as_tuple().exponent)
+        digit = 10.0 ** -max(decimals, 0)
+        spreads.append((feature.cut, digit * STEPS_IN_A_DEVIATION / STEPS_IN_A_DIGIT))
+    elif model.clip is not None:
+        # A model that was carried over to wider units shows its own only by steep weights.
+        weights = [model.weights[:, at] / (1.0 if label.classes else _stated(label)[1] or 1.0)]
+        weights += [model.hidden.weights[:, at]] if model.hidden else []
+        excess = abs(np.vstack(weights) / STEEP).max(axis=0, initial=1)
+        spreads.append((abs(model.center[at]) + model.scale[at], model.scale[at] / excess))
+    return _type_for(spreads)
+
+
+def _label_type(label: Label, model: Formula) -> type:
+    """A predicted number lies around the bias, about as far as the weights reach."""
+    bias = sum(term.bias for term in model.terms)
+    reach = sum(abs(term.weights).sum() for term in model.terms)
+    return np.float32 if label.classes else _type_for([_stated(label), (bias, reach)])
+
+
+def _stated(number: Numeric) -> _Spread:
+    low, high = bounds_of(number)
+    return (low + high) / 2, (high - low) / (2 * DEVIATIONS)
+
+
+def _type_for(spreads: list[_Spread]) -> type:
+    """A deviation of zero asks for nothing."""
+    for size, deviation in spreads:
+        step = np.spacing(np.abs(size)) * 2**29  # single precision has 29 bits fewer
+        if np.any((deviation > 0) & (deviation < STEPS_IN_A_DEVIATION * step)):
+            return np.float64
+    return np.float32

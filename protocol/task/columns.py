@@ -67,7 +67,7 @@ def columns_for(feature: Feature, unit_length: bool) -> DenseColumns | SparseCol
         case Text():
             return SparseColumns(feature.buckets, lambda value: _text(value, feature.buckets))
         case Vector():
-            return _vector(feature)
+            return vector_columns(feature)
         case Sparse():
             return SparseColumns(
                 feature.buckets, lambda value: _sparse(value, feature.buckets, unit_length)
@@ -139,7 +139,7 @@ def _text(value: object, buckets: int) -> Entries:
     return columns, _to_unit_length(array("d", (1 + math.log(count) for count in counts)))
 
 
-def _vector(feature: Vector) -> DenseColumns:
+def vector_columns(feature: Vector) -> DenseColumns:
     last = feature.first + feature.size - 1
     kept = {index: column for column, index in enumerate(feature.keep or ())}
     width = len(kept) or feature.size

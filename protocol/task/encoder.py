@@ -6,7 +6,6 @@ The columns are those of the dense features in the task's order, then those of t
 import struct
 from array import array
 from collections.abc import Sequence
-from functools import cached_property
 from itertools import repeat
 from typing import Any, TypeAlias
 
@@ -35,15 +34,22 @@ class Encoder:
     def __init__(self, task: Task, for_model: bool) -> None:
         self._task = task
         self.for_model = for_model
-        self._names = [feature.name for feature in task.features]
+        self.columns = {feature.name: columns_for(feature, for_model) for feature in task.features}
+        self._names = list(self.columns)
         self._known = frozenset(self._names) | frozenset(task.ignored)
-        self._columns = [columns_for(feature, for_model) for feature in task.features]
         self._one_vector = task.sole_vector is not None
         self._classes = [spelling(name) for name in task.label.classes or ()]
         self._find_class = Finder(task.label.classes or ()).position
-        self.dense_width = sum(c.width for c in self._columns if isinstance(c, DenseColumns))
-        self.sparse_features = sum(not isinstance(c, DenseColumns) for c in self._columns)
-        self.width = sum(columns.width for columns in self._columns)
+        dense = [each.width for each in self.columns.values() if isinstance(each, DenseColumns)]
+        self.dense_width, self.sparse_features = sum(dense), len(self.columns) - len(dense)
+        # Each feature's columns, under its name and in the task's order.
+        self.places: dict[str, slice] = {}
+        ends = {True: 0, False: self.dense_width}
+        for name, columns in self.columns.items():
+            start = ends[is_dense := isinstance(columns, DenseColumns)]
+            ends[is_dense] += columns.width
+            self.places[name] = slice(start, ends[is_dense])
+        self.width = ends[False]
         if self.width > MAX_COLUMNS:
             raise InputError(f"the features need {self.width} columns; the limit is {MAX_COLUMNS}")
         self._only_numbers = all(isinstance(feature, Number) for feature in task.features)
@@ -53,23 +59,11 @@ class Encoder:
             case Vector(keep=None, first=first, size=size) if size <= MAX_TABULATED:
                 self._zeros = dict.fromkeys(map(str, range(first, first + size)), 0.0)
         self._pack = struct.Struct(f"{self.dense_width}d").pack
-        cuts = [
-            getattr(feature, "cut", None)
-            for feature, columns in zip(task.features, self._columns, strict=True)
-            for _ in range(columns.width if isinstance(columns, DenseColumns) else 0)
-        ]
-        self._cut_columns = [column for column, cut in enumerate(cuts) if cut is not None]
-        self._cuts = np.array([cut for cut in cuts if cut is not None])
-
-    @cached_property
-    def places(self) -> dict[str, slice]:
-        """Each feature's columns, under its name and in the task's order."""
-        places, ends = {}, {True: 0, False: self.dense_width}
-        for name, columns in zip(self._names, self._columns, strict=True):
-            start = ends[is_dense := isinstance(columns, DenseColumns)]
-            ends[is_dense] += columns.width
-            places[name] = slice(start, ends[is_dense])
-        return places
+        cuts = np.full(self.dense_width, np.nan)
+        for feature in task.features:
+            cuts[self.places[feature.name]] = getattr(feature, "cut", None)
+        self._cut_columns = np.flatnonzero(~np.isnan(cuts))
+        self._cuts = cuts[self._cut_columns]
 
     def rows(
         self,
@@ -102,9 +96,7 @@ class Encoder:
             dense, np.asarray(owners, np.intp), np.asarray(columns, np.intp), np.asarray(values)
         )
 
-    def example(self, record: object, noisy: bool = False) -> Example:
-        if not isinstance(record, dict) or record.keys() != {"features", "label"}:
-            raise InputError('a record is an object with exactly the keys "features" and "label"')
+    def example(self, record: Record, noisy: bool = False) -> Example:
         row = self.rows([record["features"]], "features", noisy)
         return Example(row, self.label(record["label"]), noisy)
 
@@ -154,7 +146,7 @@ class Encoder:
         return dense if np.vdot(dense, dense) < MAX_VALUE**2 else None
 
     def _sides(self, dense: Floats) -> Floats:
-        if self._cut_columns:
+        if self._cuts.size:
             values = dense[:, self._cut_columns]
             sides = np.where(values > self._cuts, 1.0, -1.0)
             dense[:, self._cut_columns] = np.where(np.isnan(values), np.nan, sides)
@@ -168,17 +160,15 @@ class Encoder:
 
     def _append(self, row: int, features: object, numbers: list[float], entries: _Entries) -> None:
         owners, places, nonzeros = entries
-        offset = self.dense_width
         values = self.in_order(features)
-        for name, columns, value in zip(self._names, self._columns, values, strict=True):
+        for (name, columns), value in zip(self.columns.items(), values, strict=True):
             try:
                 if isinstance(columns, DenseColumns):
                     numbers += columns.read(value)
                 else:
                     filled, amounts = columns.read(value)
                     owners.extend(repeat(row, len(filled)))
-                    places.extend(map(offset.__add__, filled))
+                    places.extend(map(self.places[name].start.__add__, filled))
                     nonzeros.extend(amounts)
-                    offset += columns.width
             except InputError as error:
                 raise InputError(f"{quoted(name)}: {error}") from None

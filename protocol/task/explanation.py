@@ -1,8 +1,7 @@
 """Each feature's part of a prediction's score."""
 
-from typing import Any
-
 import numpy as np
+from typing_extensions import TypedDict
 
 from gossip_learning.protocol.errors import unused
 from gossip_learning.protocol.model.formula import Formula
@@ -13,11 +12,16 @@ from gossip_learning.protocol.task.encoder import Encoder
 HIDDEN = "(hidden layer)"
 
 
-def explanations(encoder: Encoder, model: Formula, rows: Rows) -> list[dict[str, Any]]:
+class Explanation(TypedDict):
+    base: float
+    contributions: dict[str, float]
+
+
+def explanations(encoder: Encoder, model: Formula, rows: Rows) -> list[Explanation]:
     """For each row, the `contributions` and `base` that add up to its highest score."""
     outputs, names = model.scores(rows).argmax(axis=1), list(encoder.places)
-    parts: Any = sum(_linear_parts(encoder, term, rows, outputs) for term in model.terms)
-    bases: Any = sum(term.bias[outputs] for term in model.terms)
+    parts = np.sum([_linear_parts(encoder, term, rows, outputs) for term in model.terms], axis=0)
+    bases = np.sum([term.bias[outputs] for term in model.terms], axis=0)
     if model.hidden:
         scores = model.hidden.scores(model.standardised(rows.dense))
         names.append(unused(HIDDEN, names))

@@ -6,7 +6,6 @@ What is said of them names features, and never a value.
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from typing_extensions import TypedDict
@@ -14,10 +13,10 @@ from typing_extensions import TypedDict
 from gossip_learning.protocol.errors import InputError, listing, quoted, unused
 from gossip_learning.protocol.model.slice import Example, Rows
 from gossip_learning.protocol.per_peer import Floats, Integers
-from gossip_learning.protocol.task.encoder import Encoder
+from gossip_learning.protocol.task.encoder import Encoder, Record
 from gossip_learning.protocol.task.schema import Category, Label, Task
-from gossip_learning.protocol.task.spellings import MAX_VALUE, Finder, is_missing
-from gossip_learning.protocol.task.typical import numbers_of
+from gossip_learning.protocol.task.spellings import MAX_VALUE, Finder, Scalar, is_missing
+from gossip_learning.protocol.task.typical import bounds_of, numbers_of, place_of
 
 # A number is outside if it lies further from `typical` than that is wide, or is under a quarter of
 # all typical values. Honest long tails reach there too, so it takes FEWEST such records to make a
@@ -68,33 +67,31 @@ class Fit:
         # The columns of each number that has units.
         self._places: dict[str, slice] = {}
         for number in numbers_of(task):
-            if pair := number.typical or number.range:
+            if number.typical or number.range:
                 is_label = isinstance(number, Label)
                 name = unused(number.name, self._names) if is_label else number.name
-                self._places[name] = at = slice(-1, None) if is_label else encoder.places[name]
-                low, high = np.array(pair).T
+                self._places[name] = at = place_of(number, encoder)
+                low, high = bounds_of(number).reshape(2, -1)
                 size = np.where(high > low, high - low, MAX_VALUE)
                 least = np.maximum(low - size, np.where(low > 0, low / 4, -np.inf))
                 most = np.minimum(high + size, np.where(high < 0, high / 4, np.inf))
-                self._middle[0, 0, at], self._reach[0, 0, at] = (
-                    (least + most) / 2,
-                    (most - least) / 2,
-                )
-                self._middle[1, 0, at], self._reach[1, 0, at] = (
-                    (low + high) / 2,
-                    (ABSURD + 0.5) * size,
-                )
+                self._middle[:, 0, at] = (least + most) / 2, (low + high) / 2
+                self._reach[:, 0, at] = (most - least) / 2, (ABSURD + 0.5) * size
         self._usual = self._middle[0, :, :-1], self._reach[0, :, :-1]
         self.nothing = Tally(0, np.zeros((2, len(self._names)), int), np.zeros((2, width), int))
 
-    def example(self, record: dict[str, Any], is_new: bool = True) -> Example:
+    def example(self, record: Record, is_new: bool = True) -> Example:
         """With its gaps. A misspelt category is refused, unless the record is already held."""
-        example = self._encoder.example(record)
+        example, gaps = self._encoder.example(record), self.gaps(record, is_new)
+        return replace(example, gaps=gaps) if any(gaps) else example
+
+    def gaps(self, record: Record, is_new: bool = True) -> bytes:
+        """For each feature of a valid record, whether it is missing or unlisted."""
         values = self._encoder.in_order(record["features"])
         gaps = bytearray(v != v if type(v) is float else is_missing(v) for v in values)
         for at in self._finders:
             gaps[at] = self._gap(at, values[at], "features" * is_new)
-        return replace(example, gaps=bytes(gaps)) if any(gaps) else example
+        return bytes(gaps)
 
     def of_records(self, examples: Sequence[Example]) -> Tally:
         total, step = self.nothing, _VALUES_AT_ONCE // self._middle.shape[-1] + 1
@@ -124,23 +121,19 @@ class Fit:
 
     def shares(self, tally: Tally) -> dict[str, Shares]:
         """By name. A label that is a number is there too, and a vector has its worst index's."""
-        counts = dict(zip(self._names, tally.gaps.T.tolist(), strict=True))
-        outside, records = self._outside(tally, 0), max(tally.records, 1)
-        return {
-            name: {
-                "missing": counts.get(name, [0, 0])[0] / records,
-                "unlisted": counts.get(name, [0, 0])[1] / records,
-                "outside": outside.get(name, 0) / records,
-            }
-            for name in counts | outside
-        }
+        counts = [self._gaps(tally, 0), self._gaps(tally, 1), self._outside(tally, 0)]
+        shares: dict[str, Shares] = {}
+        for name in [*self._names, *self._places]:
+            missing, unlisted, outside = (n.get(name, 0) / max(tally.records, 1) for n in counts)
+            shares[name] = Shares(missing=missing, unlisted=unlisted, outside=outside)
+        return shares
 
     def notes(self, tally: Tally | None, records: int) -> list[str]:
         """For the answer to a request with so many records or cases."""
         if not tally:
             return []
         found = {
-            "not among the task's values, and counted as missing": self._unlisted(tally),
+            "not among the task's values, and counted as missing": self._gaps(tally, 1),
             "far outside the task's typical values": self._outside(tally, 0),
         }
         return [
@@ -156,7 +149,7 @@ class Fit:
     def problem(self, *tallies: Tally) -> str | None:
         unlisted, outside = [], []
         for tally in tallies:
-            unlisted += [name for name, n in self._unlisted(tally).items() if 2 * n > tally.records]
+            unlisted += [name for name, n in self._gaps(tally, 1).items() if 2 * n > tally.records]
             outside += self.mostly_outside(tally)
         causes = []
         if unlisted:
@@ -165,7 +158,7 @@ class Fit:
             causes.append(f"{_named(outside)} is mostly far outside `typical`, as in another unit")
         return f"the records do not fit the task: {', and '.join(causes)}" if causes else None
 
-    def _gap(self, at: int, value: Any, place: str) -> int:
+    def _gap(self, at: int, value: Scalar | None, place: str) -> int:
         """With a `place` to name, a near miss is refused."""
         if value is None:
             return _MISSING
@@ -176,7 +169,7 @@ class Fit:
             advice = "if it is another, list it in the task, or leave it out"
             raise InputError(f"{place}: {quoted(self._names[at])}: {error}", advice) from None
 
-    def _check(self, at: int, value: Any, is_new: bool) -> int:
+    def _check(self, at: int, value: Scalar, is_new: bool) -> int:
         if self._finders[at].position(value) is not None:
             return 0
         if is_missing(value):
@@ -192,8 +185,8 @@ class Fit:
         counts: Integers = is_far.sum(axis=1)
         return counts
 
-    def _unlisted(self, tally: Tally) -> dict[str, int]:
-        return {self._names[at]: int(tally.gaps[1, at]) for at in self._finders}
+    def _gaps(self, tally: Tally, kind: int) -> dict[str, int]:
+        return dict(zip(self._names, tally.gaps[kind].tolist(), strict=True))
 
     def _outside(self, tally: Tally, degree: int) -> dict[str, int]:
         return {name: int(tally.far[degree, at].max()) for name, at in self._places.items()}

@@ -10,10 +10,10 @@ Every output comes from a finite public set, so no floating-point pattern betray
 import math
 import random
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from gossip_learning.protocol.errors import InputError, quoted
-from gossip_learning.protocol.task.columns import read_number
+from gossip_learning.protocol.task.columns import read_number, vector_columns
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import Category, Number, Task, Vector
@@ -52,47 +52,32 @@ def budget(epsilon: float, values: int) -> tuple[int, float]:
 
 def randomise(compiled: CompiledTask, record: Record, epsilon: float, rng: random.Random) -> Record:
     """`record` must be valid, and the task must pass `require_public_ranges`."""
-    task = compiled.task
-    given = compiled.encoder.in_order(record["features"])
-    places = [
-        (position, index)
-        for position, feature in enumerate(task.features)
-        for index in (_indices(feature) if isinstance(feature, Vector) else [None])
-    ]
-    reported, each = budget(epsilon, len(places))
-    chosen = set(rng.sample(places, reported))
-    features: dict[str, Any] = {}
-    for position, index in places:
-        feature, value, shown = (
-            task.features[position],
-            given[position],
-            (position, index) in chosen,
-        )
+    task, encoder = compiled.task, compiled.encoder
+    values = sum(len(each.indices) if isinstance(each, Vector) else 1 for each in task.features)
+    reported, each = budget(epsilon, values)
+    chosen = set(rng.sample(range(values), reported))
+    is_shown = (place in chosen for place in range(values))
+    features: dict[str, object] = {}
+    for feature, value in zip(task.features, encoder.in_order(record["features"]), strict=True):
         if isinstance(feature, Vector):
-            entry = _entry(feature, value, index or 0)
-            noisy = _value(entry, feature, each, rng) if shown else None
-            features.setdefault(feature.name, {})[str(index)] = noisy
-        elif shown and isinstance(feature, Number):
+            entries = zip(feature.indices, vector_columns(feature).read(value), strict=True)
+            features[feature.name] = {
+                str(index): _value(x, feature, each, rng) if next(is_shown) else None
+                for index, x in entries
+            }
+        elif not next(is_shown):
+            continue
+        elif isinstance(feature, Number):
             features[feature.name] = _value(read_number(value), feature, each, rng)
-        elif shown and isinstance(feature, Category) and feature.values:
+        elif isinstance(feature, Category) and feature.values:
             true = None if value is None else Finder(feature.values).position(value)
             if true is None:
                 true = rng.randrange(len(feature.values))
             features[feature.name] = _respond(feature.values, true, each, rng)
-    label = compiled.encoder.label(record["label"])
+    label = encoder.label(record["label"])
     if task.label.range and not compiled.classes:
         return {"features": features, "label": _number(label, task.label.range, each, rng)}
     return {"features": features, "label": _respond(compiled.classes, int(label), each, rng)}
-
-
-def _indices(feature: Vector) -> Sequence[int]:
-    return feature.keep or range(feature.first, feature.first + feature.size)
-
-
-def _entry(feature: Vector, vector: Any, index: int) -> float:
-    if isinstance(vector, dict):
-        return read_number({int(key): x for key, x in vector.items()}.get(index, 0))
-    return read_number(None if vector is None else vector[index - feature.first])
 
 
 def _respond(choices: Sequence[T], true: int, epsilon: float, rng: random.Random) -> T:

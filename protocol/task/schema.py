@@ -3,18 +3,12 @@
 import hashlib
 import tomllib
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Annotated, Any, Literal, Self
 
 import msgpack
 import tomli_w
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    model_validator,
-)
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_validator
 
 from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.protocol.learners import learner_class
@@ -120,6 +114,11 @@ class Vector(_Table):
     typical: EachTypical | None = None
     range: Range | None = None
     cut: Cut | None = None
+
+    @property
+    def indices(self) -> Sequence[int]:
+        """Those in use, in the order of their columns."""
+        return self.keep or range(self.first, self.first + self.size)
 
     @model_validator(mode="after")
     def _keeps_own_indices(self) -> Self:

@@ -2,7 +2,8 @@
 
 import json
 import math
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -20,21 +21,41 @@ CHOSEN = 2.0
 # So many of a column's highest and lowest values count only as the next one, or they would show.
 EXTREMES = 2
 
+Numeric: TypeAlias = Number | Vector | Label
+Pair: TypeAlias = tuple[float, float]
 
-def numbers_of(task: Task) -> list[Number | Vector | Label]:
+
+def numbers_of(task: Task) -> list[Numeric]:
     """Those that need units. One with a cut is only ever +1 or -1."""
     numbers = [each for each in task.features if isinstance(each, Number | Vector)]
     label = [task.label] if task.label.kind == "number" else []
     return [*(each for each in numbers if each.cut is None), *label]
 
 
-def lacking_units(task: Task) -> list[Number | Vector | Label]:
+def place_of(number: Numeric, encoder: Encoder) -> slice:
+    """Among the dense columns, with the label after them."""
+    return slice(-1, None) if isinstance(number, Label) else encoder.places[number.name]
+
+
+def bounds_of(number: Numeric) -> Floats:
+    """The low and the high end of its units, perhaps for each index. Without units, zeros."""
+    return np.array(number.typical or number.range or (0.0, 0.0)).T
+
+
+def lacking_units(task: Task) -> list[Numeric]:
     return [each for each in numbers_of(task) if not (each.typical or each.range)]
 
 
 def units_of(task: Task, encoder: Encoder) -> Units:
     if lacking := lacking_units(task):
-        raise InputError(_what_to_add(task, lacking))
+        raise InputError(
+            f"the learner {task.learner.name} needs rough units for "
+            f"{listing(quoted(each.name) for each in lacking)}. Add `typical = [LOW, HIGH]` to "
+            "each, with about nine in ten of its values between the two, as in "
+            f"{as_line(lacking[0], typical='[LOW, HIGH]')}. "
+            "`gossip-peer check TASK --file SAMPLE` works them out from a sample, and "
+            "`gossip-peer migrate --write-task` takes them from an earlier release's state folder"
+        )
     center, scale = np.zeros(encoder.dense_width), np.ones(encoder.dense_width)
     squared_length = 1.0
     for feature in task.features:
@@ -54,7 +75,7 @@ def units_of(task: Task, encoder: Encoder) -> Units:
     return Units(center, scale, label_center, label_scale, REACH, squared_length)
 
 
-def typical_for(mean: float, deviation: float) -> tuple[float, float]:
+def typical_for(mean: float, deviation: float) -> Pair:
     """Rounded to 5 to 10% of its width, so that it shows no record's value.
 
     A column that does not vary gets a power of ten on either side of zero.
@@ -69,7 +90,7 @@ def typical_for(mean: float, deviation: float) -> tuple[float, float]:
     return max(low, -MAX_VALUE), min(high, MAX_VALUE)
 
 
-def typical_of(column: Floats) -> tuple[float, float]:
+def typical_of(column: Floats) -> Pair:
     """From the mean and the deviation, which unlike quantiles suit a column that is mostly zero."""
     values = np.sort(column[~np.isnan(column)])
     if not len(values):
@@ -82,7 +103,9 @@ def typical_of(column: Floats) -> tuple[float, float]:
     return typical_for(float(values.mean()), float(values.std()))
 
 
-def with_typical(task: Task, features: dict[str, Any], label: Any = None) -> Task:
+def with_typical(
+    task: Task, features: Mapping[str, Sequence[Pair]], label: Pair | None = None
+) -> Task:
     """`features` has a list of pairs for some of them, one for each of its columns."""
     table = task.to_dict()
     for feature in table["features"]:
@@ -99,7 +122,7 @@ def without_typical(task: Task) -> Task:
     return Task.from_dict(table)
 
 
-def as_line(part: Number | Vector | Category | Label, **written: object) -> str:
+def as_line(part: Numeric | Category, **written: object) -> str:
     """As a task file has it, with these keys written as they are given."""
     keys = {"name": part.name} | ({} if isinstance(part, Number) else {"kind": part.kind})
     keys |= part.model_dump(exclude_defaults=True)
@@ -108,17 +131,6 @@ def as_line(part: Number | Vector | Category | Label, **written: object) -> str:
     return f"{'label = ' * isinstance(part, Label)}{{ {line} }}"
 
 
-def _center_and_scale(number: Number | Vector | Label) -> tuple[Any, Any]:
-    low, high = np.array(number.typical or number.range).T
+def _center_and_scale(number: Numeric) -> tuple[Floats, Floats]:
+    low, high = bounds_of(number)
     return (low + high) / 2, np.where(high > low, (high - low) / (2 * DEVIATIONS), 1.0)
-
-
-def _what_to_add(task: Task, lacking: list[Number | Vector | Label]) -> str:
-    return (
-        f"the learner {task.learner.name} needs rough units for "
-        f"{listing(quoted(each.name) for each in lacking)}. Add `typical = [LOW, HIGH]` to each, "
-        "with about nine in ten of its values between the two, as in "
-        f"{as_line(lacking[0], typical='[LOW, HIGH]')}. "
-        "`gossip-peer check TASK --file SAMPLE` works them out from a sample, and "
-        "`gossip-peer migrate --write-task` takes them from an earlier release's state folder"
-    )
