@@ -1,13 +1,17 @@
-"""Tells the operator, in the log, what changes and what is wrong, without flooding it."""
+"""Tells the operator what changes and what is wrong: in the status, and sparingly in the log."""
 
 import logging
 import time
+from collections.abc import Callable
+from typing import NamedTuple
 
-from gossip_learning.peer.diagnosis import diagnose, overload
 from gossip_learning.peer.network.udp import Endpoint
 from gossip_learning.protocol.counters import FAULTY
 from gossip_learning.protocol.errors import Reason, printable
+from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.optimiser.schedule import FEWEST_RECORDS
+from gossip_learning.protocol.overlay.neighbours import Neighbours
+from gossip_learning.protocol.overlay.tempo import MAX_RATIO
 from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.address import Address
 
@@ -24,6 +28,8 @@ log.addFilter(_as_one_safe_line)
 QUIET_SECONDS = 60.0
 # The log names at most this many senders of refused models in each QUIET_SECONDS.
 MAX_NAMED = 8
+# A peer that has never been answered says so sooner than one that lost contact.
+LONELY_CYCLES = 10
 
 _ADVICE = {
     Reason.WRONG_KEY: "the sender uses a key that this peer lacks, or only one of them has a key",
@@ -45,6 +51,12 @@ _SHARING = {
 # Rejections that a peer's own lateness can cause, and so are not blamed on the sender.
 _OF_LATENESS = (Reason.STALE, Reason.FLOODING, Reason.IMPLAUSIBLE)
 _RECOVERED = {"late": "this peer keeps up again", "period": "this peer's period suits the others'"}
+
+
+class Diagnosis(NamedTuple):
+    # None while nothing arrives, or before anything has.
+    reachable: bool | None
+    problem: str | None
 
 
 class Monitor:
@@ -74,7 +86,7 @@ class Monitor:
         if self._is_to_be_named(source) if reason in FAULTY else self._is_due(reason):
             advice, endpoint = _ADVICE.get(reason), self._endpoint
             if reason in _OF_LATENESS and (endpoint.is_late or endpoint.has_just_stalled):
-                advice = overload(self._node)
+                advice = _overload(self._node)
             log.warning(
                 "%s from %s (%s, %d so far)%s",
                 "refused a model" if reason in FAULTY else "dropped a datagram",
@@ -147,3 +159,63 @@ class Monitor:
             return False
         self._quiet_until[topic] = time.monotonic() + QUIET_SECONDS
         return True
+
+
+def diagnose(node: Node, is_local: Callable[[Address], bool], is_late: bool = False) -> Diagnosis:
+    """`is_local` tells whether an address is that of the node's own socket.
+
+    A peer whose loop `is_late` loses datagrams and misjudges silence, so it blames nobody else.
+    """
+    reachable, problem = _of_the_network(node, is_local)
+    if is_late:
+        problem = _overload(node)
+    elif node.overlay.tempo.is_out_of_step:
+        usual = node.period / node.overlay.tempo.usual_speed
+        problem = (
+            f"this peer's period is {node.period:g} s and most others' is {usual:.3g} s; to learn "
+            f"with them as an equal, give a --period within {MAX_RATIO} times theirs"
+        )
+    return Diagnosis(reachable, problem)
+
+
+def _overload(node: Node) -> str:
+    return (
+        f"this peer cannot keep up with its period of {node.period:g} s, as its machine is "
+        "overloaded or it was stalled; give a longer --period, or run less on this machine"
+    )
+
+
+def _of_the_network(node: Node, is_local: Callable[[Address], bool]) -> Diagnosis:
+    reach, counters = node.overlay.reach, node.counters
+    if not counters.received:
+        if not counters.sent or counters.cycle <= LONELY_CYCLES:
+            return Diagnosis(None, None)
+        seeds = "--join or --discover"
+        if isinstance(node.overlay, Neighbours):
+            seeds = "--join, both here and at each neighbour"
+        causes = f"{seeds}, the key, the task, and that no firewall blocks inbound UDP"
+        return Diagnosis(None, f"no peer has answered yet; check {causes}")
+    if reach.hears_nothing:
+        return Diagnosis(
+            None,
+            "nothing arrives any more, so this peer has stopped sending its model; "
+            "the others are down, overloaded or cut off, or a firewall blocks inbound UDP",
+        )
+    if not node.overlay.is_hidden:
+        return Diagnosis(True, None)
+    outcome = "it learns from replies to its own datagrams"
+    if reach.is_stale:
+        outcome = "it learns nothing, as those that reply are overloaded"
+    return Diagnosis(False, f"others cannot reach this peer: {_cause(node, is_local)}; {outcome}")
+
+
+def _cause(node: Node, is_local: Callable[[Address], bool]) -> str:
+    advertised, seen = node.overlay.advertised, node.overlay.seen_as
+    if advertised and advertised != seen:
+        origin = f" (its datagrams come from {address.show(seen)})" if seen else ""
+        return f"--advertise {address.show(advertised)} is probably wrong or blocked{origin}"
+    if seen and not is_local(seen):
+        return f"it is probably behind a NAT, as they see it at {address.show(seen)}"
+    return (
+        "a firewall probably lets in only replies, or the others cannot keep up with its --period"
+    )

@@ -17,20 +17,19 @@ from types import EllipsisType
 from typing import Any, Self
 
 from gossip_learning.peer.config import new_keyring, read_keys, read_task, read_token
-from gossip_learning.peer.diagnosis import diagnose
 from gossip_learning.peer.http.api import Served, create_api
 from gossip_learning.peer.http.guard import Guard
 from gossip_learning.peer.http.server import serving
 from gossip_learning.peer.local_model import checked_manner
 from gossip_learning.peer.models import Models
-from gossip_learning.peer.monitor import Monitor, log
+from gossip_learning.peer.monitor import Monitor, diagnose, log
 from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.resolver import keep_resolving
 from gossip_learning.peer.network.udp import Endpoint, SharingEndpoint, now
 from gossip_learning.peer.plugins import load_plugin
 from gossip_learning.peer.settings import MAX_CAPACITY, Settings
 from gossip_learning.peer.state.persistence import Persistence
-from gossip_learning.peer.status import Status
+from gossip_learning.peer.status import Status, Taught
 from gossip_learning.protocol.errors import InputError, StorageError
 from gossip_learning.protocol.learning.predictor import EVEN
 from gossip_learning.protocol.model.formula import listed
@@ -85,7 +84,7 @@ class Peer:
     async def __aexit__(self, *exception: object) -> None:
         await self._stack.aclose()
 
-    async def teach(self, features: Any, label: Any, id: str | int | None = None) -> dict[str, Any]:
+    async def teach(self, features: object, label: object, id: str | int | None = None) -> Taught:
         """Add a record, or replace the one with this `id`. It is on disk when this returns.
 
         The answer is that of `POST /v1/records`.
@@ -95,7 +94,7 @@ class Peer:
         await self._models.follow_records()
         return answer
 
-    async def teach_many(self, records: Iterable[Any]) -> dict[str, Any]:
+    async def teach_many(self, records: Iterable[object]) -> Taught:
         """All or none. Each is a dict of "features", "label" and perhaps "id"."""
         answer = await self._persistence.teach(as_plain(list(records)))
         await self._models.follow_records()
@@ -259,18 +258,17 @@ class Peer:
             api = create_api(served, self._guard)
             self.url = await stack.enter_async_context(serving(api, web))
         if settings.discover:
-            from gossip_learning.peer.network.lan_seeds import finding_seeds
+            from gossip_learning.peer.network.discovery import finding_seeds
 
             found, warn = partial(self._use_seeds, "discover"), self._monitor.warn
             finding = finding_seeds(self._endpoint, web, lambda: self._guard.token, found, warn)
             await stack.enter_async_context(finding)
 
     async def _open_state(self, stack: AsyncExitStack) -> None:
-        self._persistence = Persistence(self._node, self._settings)
-        stack.push_async_callback(self._persistence.close)
+        opened = Persistence.opened(self._node, self._settings)
+        self._persistence = await stack.enter_async_context(opened)
         self._models = Models(self._node, self._persistence)
         stack.callback(self._models.close)
-        await self._persistence.open()
         stack.push_async_callback(self._save)
 
     async def _advertised(self, families: Sequence[int]) -> Address:

@@ -1,6 +1,6 @@
-"""What `Peer.status()` and `GET /v1/status` answer. The API's description is made from this."""
+"""What a peer says of itself and its records. The API's description is made from this."""
 
-from typing import Annotated, TypeAlias
+from typing import Annotated, NotRequired, TypeAlias
 
 from pydantic import Field, NonNegativeInt
 from typing_extensions import TypedDict  # pydantic refuses the one of Python 3.11
@@ -9,6 +9,12 @@ from gossip_learning.protocol.learning.trainer import Sharing
 from gossip_learning.protocol.task.fit import Shares
 
 Count: TypeAlias = NonNegativeInt
+
+
+class Taught(TypedDict):
+    records: Count
+    pushed_out: Count
+    notes: NotRequired[list[str]]
 
 
 class Status(TypedDict):

@@ -16,7 +16,7 @@ from gossip_learning.peer import InputError, Peer
 from gossip_learning.peer.config import read_task
 from gossip_learning.peer.state.migration.folder import migrate
 from gossip_learning.peer.state.migration.units import task_with_units
-from gossip_learning.peer.state.store import ERASED, FILE_NAME, FORMAT, Store
+from gossip_learning.peer.state.store import FILE_NAME, FORMAT, Store
 from gossip_learning.protocol.task.compiled import CompiledTask
 from support.processes import command, eventually, killed_at_statements, refusal
 from support.tasks import SHORT, TALL, make_task
@@ -127,6 +127,16 @@ async def test_once_a_folder_has_learned_in_its_units_others_need_a_migration(tm
         await Peer(make_task(), state=state, **QUIET).__aenter__()
 
 
+async def test_a_crash_after_a_correction_leaves_a_folder_that_opens_with_its_new_units(tmp_path):
+    (state, _), name = copy_of("format-3", tmp_path), noted("format-3", "state.json")["ids"][-1]
+    async with Peer(make_task(), state=state, **QUIET) as peer:
+        await peer.teach({"height": 123}, "small", id=name)
+        async with peer._persistence._changing:  # so that no save is under way
+            crashed = shutil.copytree(state, tmp_path / "crashed")
+    async with Peer(make_task(), state=crashed, **QUIET) as peer:
+        assert name in peer.ids()
+
+
 async def test_upgraded_peers_answer_all_the_while_that_they_learn_a_new_model(tmp_path):
     (one, task), (other, _) = (copy_of("format-3", tmp_path / name) for name in "ab")
     settings, then = QUIET | {"period": 0.005}, noted("format-3")
@@ -172,8 +182,7 @@ async def test_the_ids_of_format_3_still_name_their_records(tmp_path):
 def test_a_kill_at_any_step_of_the_change_of_format_loses_nothing(tmp_path, name):
     def contents(folder):
         with closing(Store(folder)) as store:
-            entries = {k: v for k, v in store.entries().items() if k != ERASED}
-            return store._value("PRAGMA user_version"), entries, store.records()
+            return store._value("PRAGMA user_version"), store.entries(), store.records()
 
     def copy(statement):
         return shutil.copytree(FIXTURES / name / "state", tmp_path / str(statement))

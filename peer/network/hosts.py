@@ -7,6 +7,7 @@ import socket
 import sys
 import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -107,20 +108,15 @@ async def look_up(host: str) -> list[str]:
 
 async def ask_name_server(question: Callable[[], list[str]]) -> list[str]:
     """The answers of a blocking look-up; none if it fails."""
-    loop = asyncio.get_running_loop()
-    answer: asyncio.Future[list[str]] = loop.create_future()
-
-    def deliver(found: list[str]) -> None:
-        if not answer.done():
-            answer.set_result(found)
+    answer: Future[list[str]] = Future()
+    answer.set_running_or_notify_cancel()
 
     def ask() -> None:
-        found = []
-        with suppress(OSError, ValueError):
-            found = question()
-        with suppress(RuntimeError):  # the loop may have closed meanwhile
-            loop.call_soon_threadsafe(deliver, found)
+        try:
+            answer.set_result(question())
+        except (OSError, ValueError):
+            answer.set_result([])
 
     # Not the loop's executor: a silent name server would hold up other names, and an exit.
     threading.Thread(target=ask, daemon=True).start()
-    return await answer
+    return await asyncio.wrap_future(answer)

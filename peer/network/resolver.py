@@ -20,19 +20,13 @@ async def keep_resolving(
     """Runs until cancelled. A name that stops resolving keeps its last addresses."""
     known: dict[HostPort, list[Address]] = {}
 
-    def publish(name: HostPort, usable: list[Address]) -> None:
-        known[name] = usable
-        on_addresses([address for addresses in known.values() for address in addresses])
-
     async def follow(name: HostPort) -> None:
         pause = FIRST_PAUSE
         while True:
             found = await resolve(name)
-            usable = [
-                address for address in found if len(address) in families and is_possible(address)
-            ]
-            if usable:
-                publish(name, usable)
+            if usable := [at for at in found if len(at) in families and is_possible(at)]:
+                known[name] = usable
+                on_addresses([at for addresses in known.values() for at in addresses])
             elif found:
                 warn(str(name), f"{name} has no address that --listen can reach (IPv4 or IPv6?)")
             else:

@@ -19,40 +19,35 @@ def identity(task: Task, epsilon: float | None) -> dict[str, bytes]:
     }
 
 
-def stored_epsilon(store: Store, entries: Mapping[str, bytes]) -> float | None:
-    if not entries.keys() >= {"fingerprint", "name", "epsilon"}:
-        raise store.damaged()
-    epsilon: float | None = json.loads(entries["epsilon"])
-    return epsilon
+class Stored:
+    """What a folder's entries say that it is for."""
 
+    def __init__(self, store: Store, entries: Mapping[str, bytes]) -> None:
+        if not entries.keys() >= {"fingerprint", "name", "epsilon"}:
+            raise store.damaged()
+        self._folder, self._task = store.folder, entries.get("task")
+        self.fingerprint, self.checkpoint = entries["fingerprint"], entries.get(CHECKPOINT)
+        self.epsilon: float | None = json.loads(entries["epsilon"])
+        self.described = f"{entries['name'].decode()!r}, fingerprint {self.fingerprint.hex()}"
 
-def stored_task(entries: Mapping[str, bytes], **changes: object) -> Task | None:
-    """Earlier releases kept only its name and its fingerprint."""
-    return Task.from_dict(json.loads(entries["task"]) | changes) if "task" in entries else None
+    def task(self, **changes: object) -> Task | None:
+        """The first release kept only its name and its fingerprint."""
+        return Task.from_dict(json.loads(self._task) | changes) if self._task else None
 
+    def require(self, task: Task, epsilon: float | None) -> None:
+        if self.fingerprint != task.fingerprint() and not self.only_lacks_units(task):
+            raise InputError(
+                f"the state folder {self._folder} belongs to another task ({self.described}); "
+                "use that task, or carry the folder over to this one with `gossip-peer migrate`"
+            )
+        if self.epsilon != epsilon:
+            made = f"with --epsilon {self.epsilon:g}" if self.epsilon else "without --epsilon"
+            raise InputError(
+                f"the state folder {self._folder} was made {made}, and changing that would void "
+                "the privacy guarantee; keep the setting or use another folder"
+            )
 
-def described(entries: Mapping[str, bytes]) -> str:
-    return f"{entries['name'].decode()!r}, fingerprint {entries['fingerprint'].hex()}"
-
-
-def require_same(
-    store: Store, entries: Mapping[str, bytes], task: Task, epsilon: float | None
-) -> None:
-    made_with = stored_epsilon(store, entries)
-    if entries["fingerprint"] != task.fingerprint() and not _only_adds_units(entries, task):
-        raise InputError(
-            f"the state folder {store.folder} belongs to another task ({described(entries)}); "
-            "use that task, or carry the folder over to this one with `gossip-peer migrate`"
-        )
-    if made_with != epsilon:
-        made = f"with --epsilon {made_with:g}" if made_with else "without --epsilon"
-        raise InputError(
-            f"the state folder {store.folder} was made {made}, and changing that would void "
-            "the privacy guarantee; keep the setting or use another folder"
-        )
-
-
-def _only_adds_units(entries: Mapping[str, bytes], task: Task) -> bool:
-    """Then nothing that is stored changes its meaning, and there is nothing to migrate."""
-    is_same = entries["fingerprint"] == without_typical(task).fingerprint()
-    return is_same and not (CHECKPOINT in entries and has_units(stored_fields(entries[CHECKPOINT])))
+    def only_lacks_units(self, task: Task) -> bool:
+        """Then nothing that is stored changes its meaning, and there is nothing to migrate."""
+        is_same = self.fingerprint == without_typical(task).fingerprint()
+        return is_same and not (self.checkpoint and has_units(stored_fields(self.checkpoint)))

@@ -4,20 +4,22 @@ import asyncio
 import os
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Collection, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import AsyncIterator, Callable, Collection, Iterable, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import asynccontextmanager
+from functools import partial
 from itertools import chain
-from typing import Any, TypeVar
+from typing import Self, TypeVar
 
 from gossip_learning.peer.monitor import log
 from gossip_learning.peer.network.udp import now
 from gossip_learning.peer.settings import MAX_CAPACITY, Settings
 from gossip_learning.peer.state.checkpoint import Checkpoint
-from gossip_learning.peer.state.identity import identity, require_same
+from gossip_learning.peer.state.identity import Stored, identity
 from gossip_learning.peer.state.records_file import changes_of
-from gossip_learning.peer.state.repeatable_noise import SECRET_SIZE
 from gossip_learning.peer.state.store import CHECKPOINT, Store
-from gossip_learning.peer.state.teaching import Lesson, require_room
+from gossip_learning.peer.state.teaching import SECRET_SIZE, Lesson, require_room
+from gossip_learning.peer.status import Taught
 from gossip_learning.protocol.errors import InputError, NotHeldError, counted
 from gossip_learning.protocol.model.slice import Example
 from gossip_learning.protocol.node import Node
@@ -38,88 +40,58 @@ LINGERING_CYCLES = 30
 class Persistence:
     """A record reaches the node only after it has reached the disk."""
 
-    def __init__(self, node: Node, settings: Settings) -> None:
+    def __init__(self, node: Node, settings: Settings, store: Store, thread: Executor) -> None:
         # Oldest first. Each change makes new lists, and adds one to the revision.
         self.examples: list[Example] = []
         self.ids: list[str | None] = []
         self.revision = 0
-        self._node = node
-        self._compiled = node.compiled
-        self._settings = settings
-        self._thread = ThreadPoolExecutor(1, "store")
+        self._node, self._compiled, self._settings = node, node.compiled, settings
+        self._store = store
+        self._off_loop = partial(asyncio.get_running_loop().run_in_executor, thread)
         self._changing = asyncio.Lock()
-        self._store: Store | None = None
+        self._identity = identity(node.compiled.task, settings.epsilon)
+        # The store's entries, but for the checkpoint.
         self._entries: dict[str, bytes] = {}
+        # Stored with the first record, or all copies of a disk image would share the secret.
+        self._secret = os.urandom(SECRET_SIZE)
         self._saved: object = None
         self._tally = self._compiled.fit.nothing
         self._health: tuple[dict[str, Shares], str | None] | None = None
         # Each with the cycle in which it was pushed out.
         self._lingering: deque[tuple[int, Example]] = deque(maxlen=MAX_CAPACITY)
 
-    async def open(self) -> None:
-        task, settings = self._compiled.task, self._settings
-        self._store = store = await self._off_loop(lambda: Store(settings.state))
-        self._entries = entries = await self._off_loop(store.entries)
-        if is_new := not entries:
-            entries |= identity(task, settings.epsilon)
-            await self._off_loop(lambda: store.write(entries))
-        require_same(store, entries, task, settings.epsilon)
-        lacks_secret, lesson = settings.epsilon and "secret" not in entries, self.new_lesson()
-        # First, so that a large file and the records are not in memory together.
-        changes = await self._off_loop(
-            lambda: changes_of(settings, self._compiled, entries, store.each_record(), lesson)
-        )
-        ids, examples = await self._off_loop(lambda: self._load(store))
-        if examples and lacks_secret:
-            raise store.damaged()
-        if len(examples) > (settings.capacity or MAX_CAPACITY):
-            raise InputError(
-                f"{store.folder} holds more records than fit; give --capacity {len(examples)}"
-            )
-        if stored := entries.pop(CHECKPOINT, None):
-            Checkpoint.unpack(stored, self._compiled).restore(self._node, now())
-        else:
-            entries[UNSAVED] = b"%d" % len(examples)
-        self._use(examples, ids, self._count(UNSAVED), added=examples)
-        if changes.entries:
-            await self._keep(lesson, changes.entries, changes.without)
-        if is_new and settings.state:
-            log.info("%s held no store, so this is a new peer", settings.state)
-        if lesson.kept or changes.without:
-            taught = counted(len(lesson.kept), "new or changed row")
-            gone = counted(len(changes.without), "record")
-            log.info("%s: taught %s, and erased %s", settings.records, taught, gone)
-        for note in (*changes.notes, *lesson.notes):
-            log.warning("%s: %s", settings.records, note)
-
-    async def close(self) -> None:
-        if self._store:
-            await self._off_loop(self._store.close)
-        self._thread.shutdown()
+    @classmethod
+    @asynccontextmanager
+    async def opened(cls, node: Node, settings: Settings) -> AsyncIterator[Self]:
+        run = asyncio.get_running_loop().run_in_executor
+        with ThreadPoolExecutor(1, "store") as thread:
+            store = await run(thread, Store, settings.state)
+            try:
+                await (persistence := cls(node, settings, store, thread))._restore()
+                yield persistence
+            finally:
+                await run(thread, store.close)
 
     def new_lesson(self) -> Lesson:
-        epsilon = self._settings.epsilon
-        # Stored with the first record, or all copies of a disk image would share the secret.
-        secret = self._entries.setdefault("secret", os.urandom(SECRET_SIZE)) if epsilon else b""
-        return Lesson(self._compiled, self._settings.capacity, epsilon, secret)
+        return Lesson(self._compiled, self._settings.capacity, self._settings.epsilon, self._secret)
 
     async def prepare(self, lesson: Lesson, records: Iterable[object]) -> None:
-        await self._off_loop(lambda: lesson.add(records))
+        await self._off_loop(lesson.add, records)
 
     async def teach(
         self, records: Iterable[object], place: str = "records[{}]: ", lesson: Lesson | None = None
-    ) -> dict[str, Any]:
+    ) -> Taught:
         """All or none, with those that the `lesson` has. `place` names one in an error."""
         lesson = lesson or self.new_lesson()
 
         async def change() -> tuple[int, int]:
             async with self._changing:
-                await self._off_loop(lambda: lesson.add(records, place))
+                await self._off_loop(lesson.add, records, place)
                 return await self._keep(lesson, {})
 
         # Shielded: a caller that gives up must not leave the disk ahead of the node.
         pushed_out, to_learn = await asyncio.shield(change())
-        answer: dict[str, Any] = {"records": len(self.examples), "pushed_out": pushed_out}
+        answer = Taught(records=len(self.examples), pushed_out=pushed_out)
         await self._catch_up(to_learn)
         return answer | {"notes": notes} if (notes := lesson.notes) else answer
 
@@ -135,14 +107,8 @@ class Persistence:
         async with self._changing:
             state = (self._node.trainer.revision, set(self._node.overlay.remembered()))
             if state != self._saved and self._settings.state:
-                checkpoint = Checkpoint.of(self._node)
-                # An earlier release's folder gains its task, or that task's units.
-                new = identity(self._compiled.task, self._settings.epsilon) | {UNSAVED: b"0"}
-                new = {
-                    name: value for name, value in new.items() if value != self._entries.get(name)
-                }
-                await self._write(lambda store: store.write(new | {CHECKPOINT: checkpoint.pack()}))
-                self._saved, self._entries = state, self._entries | new
+                await self._commit(self._store.write, {UNSAVED: b"0"}, Checkpoint.of(self._node))
+                self._saved = state
 
     def end_lingering(self) -> None:
         count, last = len(self._lingering), self._node.counters.cycle - LINGERING_CYCLES
@@ -167,16 +133,45 @@ class Persistence:
     def _count(self, entry: str) -> int:
         return int(self._entries.get(entry, 0))
 
-    def _load(self, store: Store) -> tuple[list[str | None], list[Example]]:
+    async def _restore(self) -> None:
+        store, settings, compiled = self._store, self._settings, self._compiled
+        self._entries = entries = await self._off_loop(store.entries)
+        if is_new := not entries:
+            await self._commit(store.write, self._identity)
+        Stored(store, entries).require(compiled.task, settings.epsilon)
+        self._secret = entries.get("secret", self._secret)
+        # First, so that a large file and the records are not in memory together.
+        lesson, held = self.new_lesson(), store.each_record()
+        changes = await self._off_loop(changes_of, settings, compiled, entries, held, lesson)
+        await self._off_loop(self._load)
+        if (count := len(self.examples)) and settings.epsilon and "secret" not in entries:
+            raise store.damaged()
+        if count > (settings.capacity or MAX_CAPACITY):
+            raise InputError(f"{store.folder} holds more records than fit; give --capacity {count}")
+        if checkpoint := entries.pop(CHECKPOINT, None):
+            Checkpoint.unpack(checkpoint, compiled).restore(self._node, now())
+        else:
+            entries[UNSAVED] = b"%d" % count
+        self._use(self._count(UNSAVED), added=self.examples)
+        if changes.entries:
+            await self._keep(lesson, changes.entries, changes.without)
+        if is_new and settings.state:
+            log.info("%s held no store, so this is a new peer", settings.state)
+        if lesson.kept or changes.without:
+            taught = counted(len(lesson.kept), "new or changed row")
+            gone = counted(len(changes.without), "record")
+            log.info("%s: taught %s, and erased %s", settings.records, taught, gone)
+        for note in (*changes.notes, *lesson.notes):
+            log.warning("%s: %s", settings.records, note)
+
+    def _load(self) -> None:
         """One by one, since a parsed record takes five times the room of an encoded one."""
-        ids, examples = [], []
-        for record in store.each_record():
-            ids.append(record.pop("id", None))
+        for record in self._store.each_record():
+            self.ids.append(record.get("id"))
             if self._settings.epsilon:
-                examples.append(self._compiled.encoder.example(record, noisy=True))
+                self.examples.append(self._compiled.encoder.example(record, noisy=True))
             else:
-                examples.append(self._compiled.fit.example(record, is_new=False))
-        return ids, examples
+                self.examples.append(self._compiled.fit.example(record, is_new=False))
 
     async def _keep(
         self, lesson: Lesson, entries: dict[str, bytes], without: Collection[int] = ()
@@ -192,17 +187,15 @@ class Persistence:
         changed, forgets = _changes(replaced, pushed, added)
         entries = entries | {UNSAVED: b"%d" % (self._count(UNSAVED) + changed)}
         entries |= {PUSHED_OUT: b"%d" % (self.pushed_out + excess)} if excess else {}
-        if (kept or without) and "secret" in self._entries:
-            entries["secret"] = self._entries["secret"]
-        model = self._unlearned(wholly=False) if forgets else dict
-        await self._write(lambda store: store.require_room(lesson.size))
-        await self._write(
-            lambda store: store.write(entries | model(), lesson.packed(), places, excess)
-        )
-        self._entries |= entries
+        entries |= {"secret": self._secret} if kept and self._settings.epsilon else {}
+        checkpoint = self._unlearned(wholly=False) if forgets else None
+        write = partial(self._store.write, records=lesson.packed(), without=places, oldest=excess)
+        await self._off_loop(self._store.require_room, lesson.size)
+        await self._commit(write, entries, checkpoint)
         self._let_go(pushed)
-        ids = _without(places, self.ids)[excess:] + [each.id for each in kept]
-        self._use(left[excess:] + added, ids, changed, added, replaced + pushed, forgets)
+        self.examples = left[excess:] + added
+        self.ids = _without(places, self.ids)[excess:] + [each.id for each in kept]
+        self._use(changed, added, replaced + pushed, forgets)
         return excess, len(self.examples if forgets else added)
 
     async def _erase(self, name: str | None) -> None:
@@ -210,25 +203,38 @@ class Persistence:
         async with self._changing:
             if name and name not in self.ids:
                 raise NotHeldError("no record with that id is held")
-            places = {self.ids.index(name)} if name else range(len(self.ids))
-            own = identity(self._compiled.task, self._settings.epsilon)
-            own[UNSAVED] = b"%d" % len(places)
-            model = self._unlearned(wholly=not name)
-            if name:
-                await self._write(lambda store: store.erase_one(min(places), own | model()))
-            else:
-                await self._write(lambda store: store.erase(own | model()))
+            places = [self.ids.index(name)] if name else range(len(self.ids))
+            erase = partial(self._store.erase_one, places[0]) if name else self._store.erase
+            await self._commit(erase, {UNSAVED: b"%d" % len(places)}, self._unlearned(not name))
+            if not name:
                 self._lingering.clear()
                 self._node.trainer.forget_past()
-            self._entries |= own
-            left = _without(places, self.examples), _without(places, self.ids)
-            self._use(*left, len(places), gone=[self.examples[at] for at in places], forgets=True)
+            gone = [self.examples[at] for at in places]
+            self.examples, self.ids = _without(places, self.examples), _without(places, self.ids)
+            self._use(len(places), gone=gone, forgets=True)
 
-    def _unlearned(self, wholly: bool) -> Callable[[], dict[str, bytes]]:
+    def _unlearned(self, wholly: bool) -> Checkpoint:
         """This must work with little disk and memory, so the rest waits for the next save."""
-        checkpoint = Checkpoint.of(self._node, cached=1).unlearned(self._compiled, wholly)
         self._saved = None
-        return lambda: {CHECKPOINT: checkpoint.pack()}
+        return Checkpoint.of(self._node, cached=1).unlearned(self._compiled, wholly)
+
+    async def _commit(
+        self,
+        write: Callable[[dict[str, bytes]], None],
+        entries: dict[str, bytes],
+        checkpoint: Checkpoint | None = None,
+    ) -> None:
+        """Has the entries written that are new to the store.
+
+        A model means something only in its task's units, which an earlier release's folder may
+        lack. So the task goes with every checkpoint.
+        """
+        entries = entries | self._identity if checkpoint else entries
+        new = {name: value for name, value in entries.items() if value != self._entries.get(name)}
+        await self._off_loop(
+            lambda: write(new | {CHECKPOINT: checkpoint.pack()} if checkpoint else new)
+        )
+        self._entries |= new
 
     def _let_go(self, pushed: Sequence[Example]) -> None:
         node = self._node
@@ -239,14 +245,13 @@ class Persistence:
 
     def _use(
         self,
-        examples: list[Example],
-        ids: list[str | None],
         changed: int,
         added: Sequence[Example] = (),
         gone: Sequence[Example] = (),
         forgets: bool = False,
     ) -> None:
-        self.examples, self.ids, self._health = examples, ids, None
+        """Tells the node that the `examples` have changed."""
+        self._health = None
         self._tally += self._compiled.fit.of_records(added) - self._compiled.fit.of_records(gone)
         self.revision += 1
         self._train_on_all(changed)
@@ -268,14 +273,6 @@ class Persistence:
             if not self._node.overlay.is_alone or time.monotonic() > deadline:
                 break
             self._node.trainer.train_alone()
-
-    async def _write(self, change: Callable[[Store], None]) -> None:
-        store = self._store
-        assert store
-        await self._off_loop(lambda: change(store))
-
-    async def _off_loop(self, work: Callable[[], T]) -> T:
-        return await asyncio.get_running_loop().run_in_executor(self._thread, work)
 
 
 def _changes(

@@ -9,7 +9,8 @@ import json
 import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import NamedTuple
 
 import msgpack
 
@@ -47,7 +48,7 @@ class _Known(NamedTuple):
     fingerprint: bytes = b""
     id_column: str | None = None
     # Differs if the file may have changed.
-    stamp: Any = None
+    stamp: list[int] | None = None
     # The digests of the rows, and of their ids.
     rows: bytes = b""
     ids: bytes = b""
@@ -66,11 +67,7 @@ def changes_of(
     tidied = Changes({ROWS: msgpack.packb(staying) if staying else b""} if staying != files else {})
     if not (path := settings.records):
         return tidied
-    place, version, stamp = os.fsencode(path.resolve()), b"", None
-    if path.is_file():
-        stat = path.stat()
-        version = os.fsencode(f"{stat.st_mtime_ns} {path.name}")
-        stamp = [stat.st_mtime_ns, stat.st_ctime_ns, stat.st_size]
+    place, (version, stamp) = os.fsencode(path.resolve()), _marks(path)
     now, known = _Known(compiled.fingerprint, settings.id_column, stamp), files.get(place, _Known())
     if stamp and now[:3] == known[:3]:
         return tidied
@@ -79,8 +76,7 @@ def changes_of(
             f"{path} was taught with its ids; give --id-column {quoted(known.id_column)}"
         )
     # An earlier release kept no digests, and an earlier task's may differ for the same rows.
-    is_new_task = known.fingerprint != now.fingerprint
-    was_taught = version == entries.get(VERSION) and is_new_task
+    was_taught = version == entries.get(VERSION) and known.fingerprint != now.fingerprint
     try:
         records, notes = read_records(
             path, compiled, id_column=now.id_column, takes_slips=was_taught or bool(known.rows)
@@ -90,27 +86,25 @@ def changes_of(
             return tidied
         advice = error.advice and f"{error.advice} to `gossip-peer teach --file`"
         raise InputError(error.problem, advice) from None
-    rows = [_digests(lesson.as_stored(record, is_new=False)[0]).whole for record in records]
-    ids = [_digest(record["id"]) for record in records] if now.id_column else []
+    rows = b"".join(_digests(lesson.as_stored(record)).whole for record in records)
+    now = now._replace(rows=rows, ids=b"".join(map(_digest, records.ids)))
     if stamp:  # a pipe's rows are not kept anywhere
-        staying[place] = now._replace(rows=b"".join(rows), ids=b"".join(ids))
+        staying[place] = now
     changed, stored = {VERSION: version, ROWS: msgpack.packb(staying)}, [*map(_digests, held)]
     if was_taught:
-        lacking = f"{len(rows) - len(stored)} rows or more are not held; `teach --file` adds them"
-        return Changes(changed, notes=[lacking] * (len(rows) > len(stored) and not files))
+        lacking = len(records) - len(stored)
+        note = f"{lacking} rows or more are not held; `teach --file` adds them"
+        return Changes(changed, notes=[note] * (lacking > 0 and not files))
     if not known.rows:
-        known = next((each for each in files.values() if _has_moved(each, rows)), known)
-    others = (each.rows for each in files.values() if each is not known)
-    without, new = _compared(_each(known.rows), rows, stored, _each(b"".join(others)))
-    notes = notes if new else []
-    if ids:
-        overruled = _overruled(known, stored, known.fingerprint != now.fingerprint)
-        if count := sum(ids[at] in overruled for at in new):
-            edited = counted(count, "edited row")
-            notes.append(f"left out {edited} whose record is gone or corrected; `teach` adds them")
-        new = [at for at in new if ids[at] not in overruled]
+        known = next((each for each in files.values() if _has_moved(each, now)), known)
+    others = b"".join(each.rows for each in files.values() if each is not known)
+    without, new = _compared(_each(known.rows), _each(rows), stored, _each(others))
+    wanted, notes = _not_overruled(new, known, now, stored), notes if new else []
+    if len(wanted) < len(new):
+        edited = counted(len(new) - len(wanted), "edited row")
+        notes.append(f"left out {edited} whose record is gone or corrected; `teach` adds them")
     with within(str(path)):
-        lesson.add(map(records.__getitem__, new), "a new or edited row: ")
+        lesson.add(map(records.__getitem__, wanted), "a new or edited row: ")
     return Changes(changed, without, notes)
 
 
@@ -126,16 +120,30 @@ def after_migration(
     return {ROWS: msgpack.packb(files)}
 
 
-def _overruled(known: _Known, held: list[_Digests], is_new_task: bool) -> set[bytes]:
-    """The ids whose rows are not taught even if they are edited: those that have been forgotten.
+def _marks(path: Path) -> tuple[bytes, list[int] | None]:
+    """A file's version and its stamp. A pipe has neither."""
+    if not path.is_file():
+        return b"", None
+    stat = path.stat()
+    version = os.fsencode(f"{stat.st_mtime_ns} {path.name}")
+    return version, [stat.st_mtime_ns, stat.st_ctime_ns, stat.st_size]
 
-    Under a new task every row may look edited, so then also those that have been corrected.
+
+def _not_overruled(new: list[int], known: _Known, now: _Known, held: list[_Digests]) -> list[int]:
+    """A row whose id has been forgotten is not taught even if it is edited.
+
+    Under a new task every row may look edited, so then nor is one that has been corrected.
     """
-    if not (is_new_task and known.ids):
-        return {*_each(known.ids)} - {each.id for each in held}
-    intact = {each.whole for each in held}
-    pairs = zip(_each(known.rows), _each(known.ids), strict=True)
-    return {name for row, name in pairs if row not in intact}
+    if not (known.ids and now.ids):
+        return new
+    if known.fingerprint == now.fingerprint:
+        overruled = {*_each(known.ids)} - {each.id for each in held}
+    else:
+        intact = {each.whole for each in held}
+        pairs = zip(_each(known.rows), _each(known.ids), strict=True)
+        overruled = {name for row, name in pairs if row not in intact}
+    ids = _each(now.ids)
+    return [at for at in new if ids[at] not in overruled]
 
 
 def _compared(
@@ -157,9 +165,9 @@ def _compared(
     return without, new
 
 
-def _has_moved(known: _Known, rows: list[bytes]) -> bool:
+def _has_moved(known: _Known, now: _Known) -> bool:
     before = _each(known.rows)
-    return sum(map(bytes.__eq__, before, rows)) >= _SAME * len(before)
+    return sum(map(bytes.__eq__, before, _each(now.rows))) >= _SAME * len(before)
 
 
 def _files(entries: Mapping[str, bytes]) -> dict[bytes, _Known]:
@@ -183,7 +191,7 @@ def _digests(record: Record) -> _Digests:
     return _Digests(_digest(record["id"], bare), bare, _digest(record["id"]))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, dict):
         return {str(key): _plain(item) for key, item in value.items() if item is not None}
     if isinstance(value, list):

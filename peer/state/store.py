@@ -28,8 +28,6 @@ APPLICATION_ID = 0x474C524E
 # rows. Up to format 3, `auto` and `mlp` stored models of another kind; see `earlier_model.py`. Each
 # becomes format 4 with its first change.
 FORMAT = 4
-# Format 2's entry that said how far its rows were zeroed.
-ERASED = "erased up to"
 # The entry with the models and the known peers.
 CHECKPOINT = "checkpoint"
 # Zeroed rows are removed once there is one for every LIVE_PER_ZEROED records, or if few remain.
@@ -158,7 +156,7 @@ class Store:
                 self._db.execute("VACUUM")
             self._wipe()
             return
-        others = self._entries_besides(entries)
+        others = {name: value for name, value in self.entries().items() if name not in entries}
         with self._in_place("OFF"):
             pages, self._rows = self._pages(), None
             with suppress(sqlite3.Error):
@@ -177,13 +175,10 @@ class Store:
             "restore it from a backup, or move it away to start afresh"
         )
 
-    def _entries_besides(self, names: Collection[str]) -> dict[str, bytes]:
-        return {name: v for name, v in self.entries().items() if name not in (ERASED, *names)}
-
     def _set(self, entries: Mapping[str, bytes], leave_no_copy: bool) -> None:
         """An entry's old value may show a record, as a model of that record alone does."""
         if leave_no_copy:
-            entries, self._has_erased = self._entries_besides(entries) | dict(entries), True
+            entries, self._has_erased = self.entries() | dict(entries), True
             self._db.execute("DELETE FROM entries")
         rows = [(name, value, zlib.crc32(value)) for name, value in entries.items()]
         self._db.executemany("REPLACE INTO entries VALUES (?, ?, ?)", rows)
@@ -292,14 +287,14 @@ class Store:
         self._db.execute("PRAGMA journal_mode = PERSIST")
         if self._value("PRAGMA application_id") != APPLICATION_ID:
             raise self.damaged()
-        with self._transaction():
-            if (version := self._value("PRAGMA user_version")) > FORMAT:
-                raise InputError(
-                    f"the store in {self.folder} has format {version}, from a newer version of "
-                    "gossip-learning, and was left as it is; upgrade to open it"
-                )
-            if version < 1 or self._value("PRAGMA quick_check") != "ok":
-                raise self.damaged()
+        self._db.executescript("BEGIN EXCLUSIVE; COMMIT")
+        if (version := self._value("PRAGMA user_version")) > FORMAT:
+            raise InputError(
+                f"the store in {self.folder} has format {version}, from a newer version of "
+                "gossip-learning, and was left as it is; upgrade to open it"
+            )
+        if version < 1 or self._value("PRAGMA quick_check") != "ok":
+            raise self.damaged()
         self._wipe(resize=False)
 
     def _verified(self, value: object, crc: object) -> bytes:
@@ -310,26 +305,20 @@ class Store:
     @contextmanager
     def _change(self) -> Iterator[None]:
         """A transaction that first brings an earlier format up to date."""
-        with self._explained(), self._transaction():
-            if (version := self._value("PRAGMA user_version")) < FORMAT:
-                if version == 1:
-                    self._rewrite_records()
-                self._db.execute("DELETE FROM entries WHERE name = ?", [ERASED])
-                self._db.execute(f"PRAGMA user_version = {FORMAT}")
-            yield
-        if self._has_erased:
-            self._has_erased = False
-            self._wipe()
-
-    @contextmanager
-    def _transaction(self) -> Iterator[None]:
-        self._db.execute("BEGIN EXCLUSIVE")
         try:
-            with self._db:
+            with self._explained(), self._db:
+                self._db.execute("BEGIN EXCLUSIVE")
+                if (version := self._value("PRAGMA user_version")) < FORMAT:
+                    if version == 1:
+                        self._rewrite_records()
+                    self._db.execute(f"PRAGMA user_version = {FORMAT}")
                 yield
         except BaseException:
             self._rows, self._are_free_pages_clean = None, False
             raise
+        if self._has_erased:
+            self._has_erased = False
+            self._wipe()
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

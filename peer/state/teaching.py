@@ -1,10 +1,11 @@
 """From the records that a peer is taught to what it stores and learns from."""
 
+import hmac
+import random
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gossip_learning.peer.settings import MAX_CAPACITY
-from gossip_learning.peer.state.repeatable_noise import RepeatableNoise
 from gossip_learning.peer.state.store import packed
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.model.slice import Example
@@ -12,6 +13,8 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import randomise
 from gossip_learning.protocol.task.spellings import as_id
+
+SECRET_SIZE = 32
 
 
 class Kept(NamedTuple):
@@ -37,24 +40,23 @@ class Lesson:
         self._packed = bytearray()
         self._given = compiled.fit.nothing
 
-    def add(self, records: Iterable[Any], place: str = "records[{}]: ") -> None:
+    def add(self, records: Iterable[object], place: str = "records[{}]: ") -> None:
         """A record replaces an earlier one with its id. `place` names one in an error."""
-        given: list[Example] = []
-        for position, record in enumerate(records, self._given.records):
+        encoder, fit, true = self._compiled.encoder, self._compiled.fit, []
+        for position, given in enumerate(records, self._given.records):
             try:
-                stored, example, true = self.as_stored(record)
+                true.append(fit.example(record := _as_record(given)))
             except InputError as error:
                 raise InputError(f"{place.format(position)}{error}") from None
-            name = stored.get("id")
-            self.kept.pop(name or position, None)
-            start = len(self._packed)
+            stored, name, start = self.as_stored(record), record.get("id"), len(self._packed)
+            example = encoder.example(stored, noisy=True) if self._epsilon else true[-1]
             self._packed += packed(stored)
+            self.kept.pop(name or position, None)
             self.kept[name or position] = Kept(name, start, len(self._packed), example)
             require_room(len(self.kept), self._capacity)
-            given.append(true)
-            if len(given) == 64:
-                self._given, given = self._given + self._compiled.fit.of_records(given), []
-        self._given += self._compiled.fit.of_records(given)
+            if len(true) == 64:
+                self._given, true = self._given + fit.of_records(true), []
+        self._given += fit.of_records(true)
 
     @property
     def size(self) -> int:
@@ -68,25 +70,36 @@ class Lesson:
     def notes(self) -> list[str]:
         return self._compiled.fit.notes(self._given, self._given.records)
 
-    def as_stored(self, given: object, is_new: bool = True) -> tuple[Record, Example, Example]:
-        """Without ignored names, and with --epsilon only the noisy copy.
-
-        Also gives that encoded, and the true record encoded.
-        """
-        if not isinstance(given, dict) or given.keys() - {"id"} != {"features", "label"}:
-            raise InputError('a record is an object with "features", "label" and perhaps "id"')
-        name = {} if given.get("id") is None else {"id": as_id(given["id"])}
-        record = {"features": given["features"], "label": given["label"]}
-        encoder, true = self._compiled.encoder, self._compiled.fit.example(record, is_new)
+    def as_stored(self, record: Record) -> Record:
+        """A valid record without its ignored names, or with --epsilon only its noisy copy."""
+        encoder = self._compiled.encoder
         if self._epsilon:
             # The id has no part in it, or one record under two ids would be two samples.
-            before_cuts = encoder.example(record, noisy=True)
-            noise = RepeatableNoise(self._secret, before_cuts)
-            record = randomise(self._compiled, record, self._epsilon, noise)
-            return record | name, encoder.example(record, noisy=True), true
-        names = (feature.name for feature in self._compiled.task.features)
-        record["features"] = dict(zip(names, encoder.in_order(record["features"]), strict=True))
-        return record | name, true, true
+            noise = RepeatableNoise(self._secret, encoder.example(record, noisy=True))
+            return record | randomise(self._compiled, record, self._epsilon, noise)
+        values = encoder.in_order(record["features"])
+        return record | {"features": dict(zip(encoder.columns, values, strict=True))}
+
+
+class RepeatableNoise(random.Random):
+    """The randomness behind --epsilon: unpredictable, yet always the same for the same record.
+
+    So teaching a record again, even after forgetting it, gives an observer no second sample to
+    average. It is HMAC-SHA-256 in counter mode, keyed by the folder's secret and the record.
+    """
+
+    def __init__(self, secret: bytes, example: Example) -> None:
+        super().__init__()
+        self._key = hmac.digest(secret, b"noise" + example.content(), "sha256")
+        self._counter = 0
+
+    def getrandbits(self, k: int) -> int:
+        self._counter += 1
+        block = hmac.digest(self._key, self._counter.to_bytes(8), "sha256")
+        return int.from_bytes(block) >> 256 - k
+
+    def random(self) -> float:
+        return self.getrandbits(53) / (1 << 53)
 
 
 def require_room(records: int, capacity: int | None) -> None:
@@ -100,3 +113,10 @@ def require_room(records: int, capacity: int | None) -> None:
             f"a peer holds at most {MAX_CAPACITY} records, so none of these was taught; "
             "forget some, or give the peer a --capacity to let the oldest go"
         )
+
+
+def _as_record(given: object) -> Record:
+    if not isinstance(given, dict) or given.keys() - {"id"} != {"features", "label"}:
+        raise InputError('a record is an object with "features", "label" and perhaps "id"')
+    name = {} if given.get("id") is None else {"id": as_id(given["id"])}
+    return {"features": given["features"], "label": given["label"]} | name

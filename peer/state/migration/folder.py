@@ -1,18 +1,18 @@
 """Changes a state folder's task in one transaction, or not at all."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from gossip_learning.peer.state.checkpoint import Checkpoint, ModelCheckpoint, stored_fields
-from gossip_learning.peer.state.identity import described, identity, stored_epsilon, stored_task
+from gossip_learning.peer.state.identity import Stored, identity
 from gossip_learning.peer.state.migration.records import carry_records, has_a_place
 from gossip_learning.peer.state.migration.weights import carry_model, obstacle
 from gossip_learning.peer.state.records_file import after_migration
-from gossip_learning.peer.state.repeatable_noise import SECRET_SIZE
 from gossip_learning.peer.state.store import CHECKPOINT, Store
+from gossip_learning.peer.state.teaching import SECRET_SIZE
 from gossip_learning.protocol.errors import InputError, counted, listing, quoted
 from gossip_learning.protocol.optimiser.layout import FlatLayout
 from gossip_learning.protocol.task.compiled import CompiledTask
@@ -62,21 +62,26 @@ def migrate(folder: Path, new: CompiledTask, old_task: Task | None, drop: bool) 
         entries, held = store.entries(), store.records()
         if not (entries or held):
             return outcome
-        unreadable = _why_unreadable(entries)
-        if entries.get("fingerprint") == new.fingerprint and not unreadable:
+        stored = Stored(store, entries)
+        epsilon, unreadable = stored.epsilon, _why_unreadable(stored)
+        if stored.fingerprint == new.fingerprint and not unreadable:
             return outcome
-        if unreadable and CHECKPOINT in entries and not drop:
+        if unreadable and stored.checkpoint and not drop:
             raise InputError(
                 f"the weights in {folder} cannot be read: {unreadable}; or give them up with --drop"
             )
-        if epsilon := stored_epsilon(store, entries):
+        if epsilon:
             require_public_ranges(new.task)
-        old = _earlier_task(entries, new.task, old_task, bool(unreadable))
-        if old is None and (epsilon or (CHECKPOINT in entries and not drop)):
+        if old_task and old_task.fingerprint() != stored.fingerprint:
+            raise InputError(f"--old-task is not the state folder's task ({stored.described})")
+        old = stored.task(learner={}) if unreadable else old_task or stored.task()
+        if not old and stored.only_lacks_units(new.task):
+            old = without_typical(new.task)
+        if not old and (epsilon or (stored.checkpoint and not drop)):
             way_out = "" if epsilon else ", or give up the model's weights with --drop"
             raise InputError(
                 f"an earlier release made {folder} and did not store its task "
-                f"({described(entries)}); give that file with --old-task{way_out}"
+                f"({stored.described}); give that file with --old-task{way_out}"
             )
         records, outcome.dropped = carry_records(held, new, old if epsilon else None)
         if outcome.dropped and not drop:
@@ -87,10 +92,9 @@ def migrate(folder: Path, new: CompiledTask, old_task: Task | None, drop: bool) 
         changes, outcome.records = identity(new.task, epsilon), len(records)
         staying = (record for record in held if has_a_place(record, new))
         changes |= after_migration(entries, zip(staying, records, strict=True))
-        if packed := entries.get(CHECKPOINT):
+        if packed := stored.checkpoint:
             readable, forgets = None if unreadable else old, len(records) < len(held)
-            checkpoint = _carry_checkpoint(packed, readable, new, forgets, outcome)
-            changes[CHECKPOINT] = checkpoint.pack()
+            changes[CHECKPOINT] = _carry_checkpoint(packed, readable, new, forgets, outcome).pack()
         if old and epsilon and "secret" in entries and _draws_differently(old, new.task):
             # The same random numbers, put to another use, would show which answers were true.
             changes["secret"] = os.urandom(SECRET_SIZE)
@@ -98,29 +102,18 @@ def migrate(folder: Path, new: CompiledTask, old_task: Task | None, drop: bool) 
         store.write(changes, records, without=range(len(held)))
     outcome.changed = True
     learned = set(outcome.weights_of)
-    outcome.unlearned = [each.name for each in new.task.features if each.name not in learned]
+    outcome.unlearned = [name for name in new.encoder.columns if name not in learned]
     return outcome
 
 
-def _why_unreadable(entries: Mapping[str, bytes]) -> str | None:
+def _why_unreadable(stored: Stored) -> str | None:
     """The plug-in that made the stored model may be gone, or may have changed."""
     try:
-        if (task := stored_task(entries)) and CHECKPOINT in entries:
-            Checkpoint.unpack(entries[CHECKPOINT], CompiledTask(task))
+        if (task := stored.task()) and stored.checkpoint:
+            Checkpoint.unpack(stored.checkpoint, CompiledTask(task))
     except InputError as error:
         return error.problem
     return None
-
-
-def _earlier_task(
-    entries: Mapping[str, bytes], new: Task, given: Task | None, without_learner: bool
-) -> Task | None:
-    fingerprint, bare = entries["fingerprint"], without_typical(new)
-    if given and given.fingerprint() != fingerprint:
-        raise InputError(f"--old-task is not the state folder's task ({described(entries)})")
-    if without_learner:
-        return stored_task(entries, learner={})
-    return given or stored_task(entries) or (bare if bare.fingerprint() == fingerprint else None)
 
 
 def _carry_checkpoint(

@@ -2,10 +2,8 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from gossip_learning.protocol.errors import InputError, counted, listing, quoted
-from gossip_learning.protocol.task.columns import columns_for
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import Feature, Task, Vector
@@ -20,7 +18,6 @@ def carry_records(
     A randomised copy's values stay as they are, or are lost: they mean what that task made them.
     """
     features = {feature.name: feature for feature in new.task.features}
-    readers = {name: columns_for(feature, False).read for name, feature in features.items()}
     usable = features.keys()
     if randomised_for:
         meanings = {(feature.name, meaning(feature)) for feature in randomised_for.features}
@@ -30,11 +27,11 @@ def carry_records(
     for record in held:
         if not has_a_place(record, new):
             continue
-        values: dict[str, Any] = {} if randomised_for else dict.fromkeys(features)
+        values: dict[str, object] = {} if randomised_for else dict.fromkeys(features)
         for name, value in record["features"].items():
             if name in usable:
                 fitted = _fitted(value, features[name], is_copy=bool(randomised_for))
-                values[name] = fitted if _is_taken(readers[name], fitted) else None
+                values[name] = fitted if _is_taken(new.encoder.columns[name].read, fitted) else None
             lost[name] += _amount(values.get(name)) < _amount(value)
         records.append(record | {"features": values})
     losses = []
@@ -55,7 +52,7 @@ def meaning(feature: Feature) -> tuple[object, ...]:
     return feature.kind, getattr(feature, "cut", None), getattr(feature, "first", None)
 
 
-def _fitted(value: Any, feature: Feature, is_copy: bool) -> Any:
+def _fitted(value: object, feature: Feature, is_copy: bool) -> object:
     """A vector at its new size. What a list or a copy does not have is missing, and not zero."""
     if not isinstance(feature, Vector):
         return value
@@ -64,11 +61,11 @@ def _fitted(value: Any, feature: Feature, is_copy: bool) -> Any:
     if not isinstance(value, dict):
         return value
     indices = range(feature.first, feature.first + feature.size)
-    unknown = dict.fromkeys(map(str, feature.keep or indices)) if is_copy else {}
+    unknown = dict.fromkeys(map(str, feature.indices)) if is_copy else {}
     return unknown | {key: x for key, x in value.items() if key.isdecimal() and int(key) in indices}
 
 
-def _is_taken(read: Callable[[object], object], value: Any) -> bool:
+def _is_taken(read: Callable[[object], object], value: object) -> bool:
     try:
         read(value)
     except InputError:
@@ -76,7 +73,7 @@ def _is_taken(read: Callable[[object], object], value: Any) -> bool:
     return True
 
 
-def _amount(value: Any) -> int:
+def _amount(value: object) -> int:
     """How many numbers or texts it holds."""
     if isinstance(value, dict | list):
         return sum(map(_amount, value.values() if isinstance(value, dict) else value))

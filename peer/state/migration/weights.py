@@ -13,7 +13,6 @@ import numpy as np
 from gossip_learning.peer.state.migration.records import meaning
 from gossip_learning.protocol.model.formula import Formula
 from gossip_learning.protocol.per_peer import Floats
-from gossip_learning.protocol.task.columns import DenseColumns, columns_for
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Category, Feature, Vector
 from gossip_learning.protocol.task.spellings import spelling
@@ -46,11 +45,19 @@ def obstacle(old: CompiledTask, new: CompiledTask) -> str | None:
 
 def carry_model(model: Formula, old: CompiledTask, new: CompiledTask) -> tuple[Formula, list[str]]:
     """The new model, and the features whose weights it kept. There must be no `obstacle`."""
-    pairs = _lasting(old, new)
+    pairs, then, now = _lasting(old, new), _outputs(old), _outputs(new)
     # Softmax goes by the difference of two scores, and one class against the rest by each alone.
     half = 0.5 if old.learner.probabilistic else 1.0
+
+    def by_output(numbers: Floats) -> Floats:
+        by_class = numbers.T * [-half, half] if then.is_sign else numbers.T
+        by_class = _in_order(by_class, then, now, fill=by_class.mean(axis=-1, keepdims=True))
+        return (np.diff(by_class) / (2 * half) if now.is_sign else by_class).T
+
     model = _with_columns(model, pairs.values(), new)
-    return _with_outputs(model, _outputs(old), _outputs(new), half), [*pairs]
+    hidden = model.hidden and model.hidden._replace(output=by_output(model.hidden.output))
+    weights, bias = by_output(model.weights), by_output(model.bias)
+    return replace(model, weights=weights, bias=bias, hidden=hidden), [*pairs]
 
 
 def _lasting(old: CompiledTask, new: CompiledTask) -> dict[str, tuple[_Place, _Place]]:
@@ -75,14 +82,14 @@ def _with_columns(
     for then, now in pairs:
         is_scaled = now.at.start < len(center)
         if then.is_choice and then.keys != now.keys and now.at.start < new.encoder.dense_width:
-            effects = _in_order(weights[:, then.at] @ _choices(model, then).T, then, now, 0.0)
+            effects = _in_order(weights[:, then.at] @ _choices(model, then).T, then, now)
             moved[:, now.at] = np.diff(effects) / 2 if now.is_sign else effects
             bias = bias + effects.mean(axis=1) * (now.is_sign and is_scaled)
             scale[now.at] = 1.0
         else:
-            moved[:, now.at] = _in_order(weights[:, then.at], then, now, 0.0)
+            moved[:, now.at] = _in_order(weights[:, then.at], then, now)
             for ours, theirs in ((center, model.center), (scale, model.scale)) if is_scaled else ():
-                ours[now.at] = _in_order(theirs[then.at], then, now, 0.0)
+                ours[now.at] = _in_order(theirs[then.at], then, now)
     outputs = len(model.bias)
     layer = layer and layer._replace(weights=moved[outputs:, : len(center)], bias=bias[outputs:])
     return Formula(moved[:outputs], bias[:outputs], center, scale, model.clip, layer)
@@ -91,35 +98,11 @@ def _with_columns(
 def _choices(model: Formula, place: _Place) -> Floats:
     """What the model makes of a category's columns, for each of its values."""
     codes = np.array([[-1.0], [1.0]]) if place.is_sign else np.eye(len(place.keys))
-    return replace(model, center=model.center[place.at], scale=model.scale[place.at]).standardised(
-        codes
-    )
+    own = replace(model, center=model.center[place.at], scale=model.scale[place.at])
+    return own.standardised(codes)
 
 
-def _with_outputs(model: Formula, then: _Place, now: _Place, half: float) -> Formula:
-    def by_output(numbers: Floats) -> Floats:
-        each = _unfolded(numbers.T, then, half)
-        return _refolded(each, then, now, half, fill=each.mean(axis=-1, keepdims=True)).T
-
-    hidden = model.hidden and model.hidden._replace(output=by_output(model.hidden.output))
-    return replace(
-        model, weights=by_output(model.weights), bias=by_output(model.bias), hidden=hidden
-    )
-
-
-def _unfolded(numbers: Floats, place: _Place, half: float) -> Floats:
-    """With one for each key, along the last axis."""
-    return numbers * [-half, half] if place.is_sign else numbers
-
-
-def _refolded(
-    numbers: Floats, then: _Place, now: _Place, half: float, fill: Floats | float = 0.0
-) -> Floats:
-    numbers = _in_order(numbers, then, now, fill)
-    return np.diff(numbers) / (2 * half) if now.is_sign else numbers
-
-
-def _in_order(numbers: Floats, then: _Place, now: _Place, fill: Floats | float) -> Floats:
+def _in_order(numbers: Floats, then: _Place, now: _Place, fill: Floats | float = 0.0) -> Floats:
     if then.keys == now.keys:
         return numbers
     positions = {key: position for position, key in enumerate(then.keys)}
@@ -133,22 +116,15 @@ def _outputs(compiled: CompiledTask) -> _Place:
 
 
 def _columns(compiled: CompiledTask) -> Iterator[tuple[str, _Place]]:
-    starts = {True: 0, False: compiled.encoder.dense_width}
     for feature in compiled.task.features:
-        columns = columns_for(feature, False)
-        is_dense, keys = isinstance(columns, DenseColumns), _keys(feature)
-        at = slice(starts[is_dense], starts[is_dense] + columns.width)
-        starts[is_dense] = at.stop
-        buckets = None if keys else columns.width
-        kind = meaning(feature), is_dense, buckets
-        yield (
-            feature.name,
-            _Place(keys or range(columns.width), at, kind, isinstance(feature, Category)),
-        )
+        at, keys = compiled.encoder.places[feature.name], _keys(feature)
+        width, is_dense = at.stop - at.start, at.start < compiled.encoder.dense_width
+        kind = meaning(feature), is_dense, None if keys else width
+        yield feature.name, _Place(keys or range(width), at, kind, isinstance(feature, Category))
 
 
 def _keys(feature: Feature) -> Sequence[Hashable]:
     """Empty for columns that only their position tells apart."""
     if isinstance(feature, Vector):
-        return feature.keep or range(feature.first, feature.first + feature.size)
+        return feature.indices
     return [*map(spelling, feature.values or ())] if isinstance(feature, Category) else ()

@@ -140,10 +140,10 @@ async def test_randomised_copies_stay_as_they_are(tmp_path):
     folder = copy_of(2, tmp_path)
     entries, copies = contents(folder)
 
-    def carried(task, drop=False):
-        return migrate(folder, CompiledTask(task), None, drop), *contents(folder)
+    def carried(task, old_task=None):
+        return migrate(folder, CompiledTask(task), old_task, drop=False), *contents(folder)
 
-    outcome, now, records = carried(changed(old, learner={"variant": "rw"}))
+    outcome, now, records = carried(changed(old, learner={"variant": "rw"}), old)
     assert (records, now["secret"], outcome.notes) == (copies, entries["secret"], [])
     with pytest.raises(InputError, match="needs a public range or cut for feature 'age'"):
         carried(with_feature(old, {"name": "age"}))
