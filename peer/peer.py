@@ -14,7 +14,7 @@ from importlib import metadata
 from itertools import chain
 from pathlib import Path
 from types import EllipsisType
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from gossip_learning.peer.config import new_keyring, read_keys, read_task, read_token
 from gossip_learning.peer.http.api import Served, create_api
@@ -29,7 +29,7 @@ from gossip_learning.peer.network.udp import Endpoint, SharingEndpoint, now
 from gossip_learning.peer.plugins import load_plugin
 from gossip_learning.peer.settings import MAX_CAPACITY, Settings
 from gossip_learning.peer.state.persistence import Persistence
-from gossip_learning.peer.status import Status, Taught
+from gossip_learning.peer.status import Prediction, Status, Taught
 from gossip_learning.protocol.errors import InputError, StorageError
 from gossip_learning.protocol.learning.predictor import EVEN
 from gossip_learning.protocol.model.formula import listed
@@ -124,7 +124,7 @@ class Peer:
         personal: bool = False,
         threshold: float = EVEN,
         explain: bool = False,
-    ) -> list[dict[str, Any]]:
+    ) -> list[Prediction]:
         """A label and a score for each instance. Raises NotReadyError until there is a model."""
         if type(instances) is not list and type(instances := as_plain(instances)) is not list:
             raise InputError("instances must be a list, with the features of one case in each item")
@@ -138,7 +138,7 @@ class Peer:
         for instance, prediction in zip(instances, predictions, strict=True) if notes else ():
             if own := model.notes(instance):
                 prediction["notes"] = own
-        return predictions
+        return cast(list[Prediction], predictions)
 
     @property
     def model_age(self) -> int:

@@ -1,4 +1,4 @@
-"""What a peer says of itself and its records. The API's description is made from this."""
+"""What a peer answers: plain dicts, which the API's description is made from."""
 
 from typing import Annotated, NotRequired, TypeAlias
 
@@ -7,8 +7,19 @@ from typing_extensions import TypedDict  # pydantic refuses the one of Python 3.
 
 from gossip_learning.protocol.learning.trainer import Sharing
 from gossip_learning.protocol.task.fit import Shares
+from gossip_learning.protocol.task.spellings import Scalar
 
 Count: TypeAlias = NonNegativeInt
+
+
+class Prediction(TypedDict):
+    label: Scalar
+    score: float
+    probabilities: NotRequired[dict[str, float]]
+    # With `explain`. They add up to the score.
+    base: NotRequired[float]
+    contributions: NotRequired[dict[str, float]]
+    notes: NotRequired[list[str]]
 
 
 class Taught(TypedDict):

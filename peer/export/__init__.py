@@ -17,7 +17,7 @@ def as_onnx(table: dict[str, Any], threshold: float) -> bytes:
             "GET /v1/model gives the weights for use elsewhere"
         )
     try:
-        from gossip_learning.peer.export.scoring import build
+        from gossip_learning.peer.export.graph import build
     except ModuleNotFoundError:
         raise NoLibraryError(
             "writing ONNX needs the package onnx: pip install 'gossip-learning[onnx]'"

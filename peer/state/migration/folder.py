@@ -8,8 +8,7 @@ from pathlib import Path
 
 from gossip_learning.peer.state.checkpoint import Checkpoint, ModelCheckpoint, stored_fields
 from gossip_learning.peer.state.identity import Stored, identity
-from gossip_learning.peer.state.migration.records import carry_records, has_a_place
-from gossip_learning.peer.state.migration.weights import carry_model, obstacle
+from gossip_learning.peer.state.migration import carrying
 from gossip_learning.peer.state.records_file import after_migration
 from gossip_learning.peer.state.store import CHECKPOINT, Store
 from gossip_learning.peer.state.teaching import SECRET_SIZE
@@ -83,14 +82,14 @@ def migrate(folder: Path, new: CompiledTask, old_task: Task | None, drop: bool) 
                 f"an earlier release made {folder} and did not store its task "
                 f"({stored.described}); give that file with --old-task{way_out}"
             )
-        records, outcome.dropped = carry_records(held, new, old if epsilon else None)
+        records, outcome.dropped = carrying.carry_records(held, new, old if epsilon else None)
         if outcome.dropped and not drop:
             raise InputError(
                 f"the new task has no place for {'; '.join(outcome.dropped)}. Nothing was changed; "
                 "to lose that for good, give --drop"
             )
         changes, outcome.records = identity(new.task, epsilon), len(records)
-        staying = (record for record in held if has_a_place(record, new))
+        staying = (record for record in held if carrying.has_a_place(record, new))
         changes |= after_migration(entries, zip(staying, records, strict=True))
         if packed := stored.checkpoint:
             readable, forgets = None if unreadable else old, len(records) < len(held)
@@ -130,10 +129,10 @@ def _carry_checkpoint(
         checkpoint = checkpoint.unlearned(earlier)
     if not (found := checkpoint.model(earlier)):
         return blank
-    if reason := obstacle(earlier, new):
+    if reason := carrying.obstacle(earlier, new):
         outcome.notes.append(reason)
         return blank
-    model, outcome.weights_of = carry_model(found[0], earlier, new)
+    model, outcome.weights_of = carrying.carry_model(found[0], earlier, new)
     before, after = len(model.hidden.bias) if model.hidden else 0, new.learner.hidden_units
     if before > after:
         outcome.notes.append(
@@ -145,7 +144,7 @@ def _carry_checkpoint(
         assert isinstance(earlier.layout, FlatLayout)
         assert isinstance(new.layout, FlatLayout)
         assert isinstance(carried, ModelCheckpoint)
-        model = carry_model(earlier.layout.formula(past.parameters), earlier, new)[0]
+        model = carrying.carry_model(earlier.layout.formula(past.parameters), earlier, new)[0]
         return replace(carried, past=past._replace(parameters=new.layout.parameters(model)))
     return carried
 

@@ -16,9 +16,8 @@ from hypothesis import strategies as st
 from gossip_learning.peer import InputError, Peer
 from gossip_learning.peer.config import read_task
 from gossip_learning.peer.state.checkpoint import Checkpoint
+from gossip_learning.peer.state.migration.carrying import carry_model, carry_records
 from gossip_learning.peer.state.migration.folder import migrate
-from gossip_learning.peer.state.migration.records import carry_records
-from gossip_learning.peer.state.migration.weights import carry_model
 from gossip_learning.peer.state.store import FILE_NAME, Store
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Task
