@@ -14,22 +14,22 @@ from importlib import metadata
 from itertools import chain
 from pathlib import Path
 from types import EllipsisType
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from gossip_learning.peer.config import new_keyring, read_keys, read_task, read_token
-from gossip_learning.peer.diagnosis import diagnose
 from gossip_learning.peer.http.api import Served, create_api
 from gossip_learning.peer.http.guard import Guard
 from gossip_learning.peer.http.server import serving
 from gossip_learning.peer.local_model import checked_manner
 from gossip_learning.peer.models import Models
-from gossip_learning.peer.monitor import Monitor, log
+from gossip_learning.peer.monitor import Monitor, diagnose, log
 from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.resolver import keep_resolving
 from gossip_learning.peer.network.udp import Endpoint, SharingEndpoint, now
 from gossip_learning.peer.plugins import load_plugin
 from gossip_learning.peer.settings import MAX_CAPACITY, Settings
 from gossip_learning.peer.state.persistence import Persistence
+from gossip_learning.peer.status import Prediction, Status, Taught
 from gossip_learning.protocol.errors import InputError, StorageError
 from gossip_learning.protocol.learning.predictor import EVEN
 from gossip_learning.protocol.model.formula import listed
@@ -84,7 +84,7 @@ class Peer:
     async def __aexit__(self, *exception: object) -> None:
         await self._stack.aclose()
 
-    async def teach(self, features: Any, label: Any, id: str | int | None = None) -> dict[str, Any]:
+    async def teach(self, features: object, label: object, id: str | int | None = None) -> Taught:
         """Add a record, or replace the one with this `id`. It is on disk when this returns.
 
         The answer is that of `POST /v1/records`.
@@ -94,7 +94,7 @@ class Peer:
         await self._models.follow_records()
         return answer
 
-    async def teach_many(self, records: Iterable[Any]) -> dict[str, Any]:
+    async def teach_many(self, records: Iterable[object]) -> Taught:
         """All or none. Each is a dict of "features", "label" and perhaps "id"."""
         answer = await self._persistence.teach(as_plain(list(records)))
         await self._models.follow_records()
@@ -124,7 +124,7 @@ class Peer:
         personal: bool = False,
         threshold: float = EVEN,
         explain: bool = False,
-    ) -> list[dict[str, Any]]:
+    ) -> list[Prediction]:
         """A label and a score for each instance. Raises NotReadyError until there is a model."""
         if type(instances) is not list and type(instances := as_plain(instances)) is not list:
             raise InputError("instances must be a list, with the features of one case in each item")
@@ -138,7 +138,7 @@ class Peer:
         for instance, prediction in zip(instances, predictions, strict=True) if notes else ():
             if own := model.notes(instance):
                 prediction["notes"] = own
-        return predictions
+        return cast(list[Prediction], predictions)
 
     @property
     def model_age(self) -> int:
@@ -155,12 +155,13 @@ class Peer:
         """Write the model as an ONNX file. This needs the extra `onnx`."""
         Path(path).write_bytes(self._models.now(personal).exporter(as_plain(threshold))())
 
-    def status(self) -> dict[str, Any]:
+    def status(self) -> Status:
         node, counters = self._node, self._node.counters
         (peers, records), error = node.trainer.census.shown(), node.trainer.estimated_error
         reachable, problem = diagnose(node, self._endpoint.is_local, self._endpoint.is_late)
         features, misfit = self._persistence.health
         problems = self._bad_secrets, misfit, problem or self._monitor.learner_failure
+        helps, own_error, personal_error = self._models.verdict()
         seen_as = node.overlay.advertised or node.overlay.seen_as
         return {
             "version": RELEASE,
@@ -179,7 +180,9 @@ class Peer:
             "estimated_peers": round(peers),
             "estimated_records": round(records),
             "estimated_error": None if math.isnan(error) or self._settings.epsilon else error,
-            **self._models.status(),
+            "personal_helps": helps,
+            "own_error": own_error,
+            "personal_error": personal_error,
             "capacity": self._settings.capacity or MAX_CAPACITY,
             "epsilon": self._settings.epsilon,
             "keys": [key.hex() for key in node.framer.keyring.ids] if node.framer.keyring else [],
@@ -255,18 +258,17 @@ class Peer:
             api = create_api(served, self._guard)
             self.url = await stack.enter_async_context(serving(api, web))
         if settings.discover:
-            from gossip_learning.peer.network.lan_seeds import finding_seeds
+            from gossip_learning.peer.network.discovery import finding_seeds
 
             found, warn = partial(self._use_seeds, "discover"), self._monitor.warn
             finding = finding_seeds(self._endpoint, web, lambda: self._guard.token, found, warn)
             await stack.enter_async_context(finding)
 
     async def _open_state(self, stack: AsyncExitStack) -> None:
-        self._persistence = Persistence(self._node, self._settings)
-        stack.push_async_callback(self._persistence.close)
+        opened = Persistence.opened(self._node, self._settings)
+        self._persistence = await stack.enter_async_context(opened)
         self._models = Models(self._node, self._persistence)
         stack.callback(self._models.close)
-        await self._persistence.open()
         stack.push_async_callback(self._save)
 
     async def _advertised(self, families: Sequence[int]) -> Address:

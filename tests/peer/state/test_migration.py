@@ -16,10 +16,8 @@ from hypothesis import strategies as st
 from gossip_learning.peer import InputError, Peer
 from gossip_learning.peer.config import read_task
 from gossip_learning.peer.state.checkpoint import Checkpoint
-from gossip_learning.peer.state.migration import earlier_task
+from gossip_learning.peer.state.migration.carrying import carry_model, carry_records
 from gossip_learning.peer.state.migration.folder import migrate
-from gossip_learning.peer.state.migration.records import carry_records
-from gossip_learning.peer.state.migration.weights import carry_model
 from gossip_learning.peer.state.store import FILE_NAME, Store
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Task
@@ -75,7 +73,7 @@ async def test_a_folder_of_the_first_release_keeps_records_peers_and_answers(tmp
             pass
 
     kept = "kept: 3 records, 1 known peer and the weights of 6 features\nstill to be learned: 'age'"
-    assert kept in run_migrate(folder, new).stdout
+    assert kept in run_migrate(folder, new, "--old-task", FIXTURES / "format-1/task.toml").stdout
     assert not migrate(folder, CompiledTask(new), None, drop=False).changed
     assert contents(folder)[1] == [r | {"features": r["features"] | {"age": None}} for r in held]
     async with Peer(new, state=folder, capacity=3, **QUIET) as peer:
@@ -85,8 +83,7 @@ async def test_a_folder_of_the_first_release_keeps_records_peers_and_answers(tmp
             assert now["score"] == pytest.approx(before["score"], rel=1e-4)
 
 
-def test_an_old_task_that_cannot_be_guessed_is_asked_for(tmp_path, monkeypatch):
-    monkeypatch.setattr(earlier_task, "EFFORT", 2000)
+def test_an_old_task_that_the_folder_does_not_hold_is_asked_for(tmp_path):
     folder = copy_of(1, tmp_path)
     table = ORCHARD.to_dict()
     table["features"][0]["range"] = [0, 900]
@@ -142,10 +139,10 @@ async def test_randomised_copies_stay_as_they_are(tmp_path):
     folder = copy_of(2, tmp_path)
     entries, copies = contents(folder)
 
-    def carried(task, drop=False):
-        return migrate(folder, CompiledTask(task), None, drop), *contents(folder)
+    def carried(task, old_task=None):
+        return migrate(folder, CompiledTask(task), old_task, drop=False), *contents(folder)
 
-    outcome, now, records = carried(changed(old, learner={"variant": "rw"}))
+    outcome, now, records = carried(changed(old, learner={"variant": "rw"}), old)
     assert (records, now["secret"], outcome.notes) == (copies, entries["secret"], [])
     with pytest.raises(InputError, match="needs a public range or cut for feature 'age'"):
         carried(with_feature(old, {"name": "age"}))
