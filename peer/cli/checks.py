@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 from gossip_learning.peer.cli.cases import flaws, show_notes
 from gossip_learning.peer.config import read_keys, read_task, read_token
@@ -15,13 +16,14 @@ from gossip_learning.readers.records import read_records
 
 def check_task(path: Path, sample: Path | None, hints: Hints, as_json: bool) -> None:
     compiled = read_task(path, to_learn=not sample)
-    found, lines = {"fingerprint": compiled.fingerprint.hex(), "problem": None}, []
+    found: dict[str, Any] = {"fingerprint": compiled.fingerprint.hex(), "problem": None}
+    lines = []
     if sample:
         records, notes = read_records(sample, compiled, hints, takes_slips=True)
         show_notes(notes)
         fit = check_sample(compiled, records)
-        found, lines = found | fit, [f"{sample}: {counted(len(records), 'record')}"]
-        lines += flaws(fit["features"])
+        found, lines = {**found, **fit}, [f"{sample}: {counted(len(records), 'record')}"]
+        lines += flaws(found["features"])
         if fit["lines"]:
             lines += [
                 "to suit this sample, write in the task:",

@@ -37,7 +37,7 @@ class Served(NamedTuple):
     compiled: CompiledTask
     persistence: Persistence
     models: Models
-    status: Callable[[], dict[str, Any]]
+    status: Callable[[], Any]
 
 
 class _Body(BaseModel):

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import pytest
 
-from gossip_learning.peer.diagnosis import diagnose
+from gossip_learning.peer.monitor import diagnose
 from gossip_learning.peer.state.checkpoint import Checkpoint
 from support.tasks import SHORT, TALL, at, estimates, exchange, make_node, make_task, people
 

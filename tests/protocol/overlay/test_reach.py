@@ -2,7 +2,7 @@
 
 import pytest
 
-from gossip_learning.peer.diagnosis import diagnose
+from gossip_learning.peer.monitor import diagnose
 from gossip_learning.protocol.overlay.reach import SILENT_CYCLES
 from support.datagrams import fields, frame
 from support.tasks import at, estimates, exchange, joiners, make_node, make_task, model_age, people

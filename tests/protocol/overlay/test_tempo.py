@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from sklearn.datasets import load_iris
 
-from gossip_learning.peer.diagnosis import diagnose
+from gossip_learning.peer.monitor import diagnose
 from gossip_learning.protocol.task.typical import typical_for
 from support.datagrams import fields, frame, slice_of
 from support.tasks import at, make_node, make_task
