@@ -1,20 +1,40 @@
-"""What commands show in a terminal. Results go to standard output, the rest to standard error."""
+"""Results as text, and what commands show in a terminal.
 
+Results go to standard output, and the rest to standard error.
+"""
+
+import csv
+import io
 import itertools
 import json
 import logging
 import math
 import shlex
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from functools import partial
+from typing import TypeAlias
 
 import pydantic_core
 
 from gossip_learning.protocol.errors import printable, quoted
+from gossip_learning.protocol.task.spellings import as_number
+from gossip_learning.testbed.experiment.documents import Findings, Point, Result, numbers
+
+Row: TypeAlias = Mapping[str, object]
+# Printable text, whose first row is the header.
+Table: TypeAlias = Sequence[Sequence[str]]
 
 BAR_WIDTH = 28
+# The live curve's middle columns, with test rows and without.
+TESTED = {"error": "error", "voted_error": "voted", "baseline": "baseline"}
+TESTED |= {"estimated_error": "estimated"}
+UNTESTED = {"estimated_error": "estimated error"}
+UNTESTED |= {"estimated_peers": "peers", "estimated_records": "records"}
+# The figures that are neither errors nor shares.
+FORMATS = dict.fromkeys(("bytes_per_peer", "bytes_to_near", "cycles_to_near"), ",.0f")
+FORMATS |= dict.fromkeys(("datagrams_per_peer", "cpu_seconds"), ".1f")
 
 _log = logging.getLogger("gossip_learning.testbed")
 
@@ -33,44 +53,69 @@ def command_line() -> str:
     return printable(shlex.join(["gossip-testbed", *sys.argv[1:]]))
 
 
-def to_json(document: Any) -> str:
+def to_json(document: object) -> str:
     return pydantic_core.to_json(document, inf_nan_mode="null").decode()
 
 
-def print_json(document: Any) -> None:
+def print_json(document: object) -> None:
     """In ASCII: a locale that lacks a character would spell it in a way that JSON does not."""
     print(json.dumps(json.loads(to_json(document)), separators=(",", ":")), flush=True)
+
+
+def to_csv(keys: Collection[str], rows: Iterable[Row]) -> str:
+    def as_text(cell: object) -> object:
+        """A spreadsheet would run a cell that starts like a formula."""
+        if not isinstance(cell, str | list):
+            return cell
+        text = printable(cell if isinstance(cell, str) else "; ".join(cell))
+        is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and as_number(text) is None
+        return "'" * is_formula + text
+
+    writer = csv.writer(file := io.StringIO(), lineterminator="\n")
+    writer.writerow(keys)
+    writer.writerows([as_text(row.get(key)) for key in keys] for row in rows)
+    return file.getvalue()
 
 
 def figure(value: float | None) -> str:
     return "-" if value is None else f"{value:.3f}" if abs(value) < 100 else f"{value:.5g}"
 
 
-def host_table(result: dict[str, Any]) -> list[Sequence[object]]:
-    """With its header. A run on one machine has no rows at all."""
-    rows: list[Sequence[object]] = [
-        (
-            host["name"] + " (lost)" * host["lost"],
-            *(host[key] for key in ("address", "peers", "sent", "received")),
-            f"{host['cpu_seconds']:.1f}",
-        )
-        for host in result.get("hosts", ())
+def cell(row: Row, key: str) -> str:
+    """With its standard deviation, if the row has that under the key with `_sd`."""
+    value, spread = row.get(key), row.get(f"{key}_sd")
+    if isinstance(value, int | float) and key in FORMATS:
+        return format(value, FORMATS[key])
+    text = figure(value) if isinstance(value, float | None) else printable(value)
+    return f"{text} ± {figure(spread)}" if isinstance(spread, float) else text
+
+
+def tabulate(headings: Mapping[str, str], rows: Sequence[Row]) -> Table:
+    """A column for each of the keys that some row has. Without rows there is no header."""
+    keys = [key for key in headings if any(key in row for row in rows)]
+    body = [[cell(row, key) for key in keys] for row in rows]
+    return body and [[headings[key] for key in keys], *body]
+
+
+def host_table(hosts: Sequence[Row]) -> Table:
+    headings = {key: key for key in ("host", "address", "peers", "sent", "received")}
+    rows = [
+        {**host, "host": f"{host['name']}{' (lost)' if host['lost'] else ''}"} for host in hosts
     ]
-    return rows and [("host", "address", "peers", "sent", "received", "CPU seconds"), *rows]
+    return tabulate(headings | {"cpu_seconds": "CPU seconds"}, rows)
 
 
-def audit_lines(audit: dict[str, Any]) -> list[str]:
-    def share(name: str) -> str:
-        return "-" if audit[name] is None else f"{100 * audit[name]:.3g}%"
-
+def audit_lines(audit: Findings) -> list[str]:
     if not audit["messages"]:
         return ["no peer sent a model, so there was nothing to audit"]
+    shares = {key: f"{100 * share:.3g}%" for key, share in numbers(audit).items()}
+    shown = dict.fromkeys(audit, "-") | shares
     return [
-        f"{share('exposed')} of {audit['messages']:,} messages resemble their sender's record, "
-        f"and {share('exposed_by_chance')} another peer's",
-        f"one message picks its sender's record out of all in {share('picked')} of cases, and a "
-        f"first message in {share('picked_at_start')}; a guess would in {share('chance')}",
-        f"a member that sums all it hears picks {share('picked_by_listener')} of the records",
+        f"{shown['exposed']} of {audit['messages']:,} messages resemble their sender's record, "
+        f"and {shown['exposed_by_chance']} another peer's",
+        f"one message picks its sender's record out of all in {shown['picked']} of cases, and a "
+        f"first message in {shown['picked_at_start']}; a guess would in {shown['chance']}",
+        f"a member that sums all it hears picks {shown['picked_by_listener']} of the records",
     ]
 
 
@@ -82,52 +127,37 @@ class LiveCurve:
 
     def __init__(self, baseline: float | None, as_json: bool, has_test: bool = True) -> None:
         self.baseline = baseline
-        self._has_test = has_test
+        self._columns = {"cycle": "cycle", **(TESTED if has_test else UNTESTED)}
+        self._columns |= {"similarity": "similarity", "datagrams_per_peer": "datagrams"}
         self._stream = sys.stderr if as_json else sys.stdout
         self._full = 0.0
         self._started = False
 
-    def __call__(self, point: dict[str, Any]) -> None:
-        cells = self._cells(point)
-        widths = [max(len(name), 7 * bool(n)) for n, name in enumerate(cells)]
+    def __call__(self, point: Point) -> None:
+        lines = [f"* {printable(event)}" for event in point.get("events", ())]
         if not self._started:
             self._started = True
             legend = "" if self.baseline is None else "  (| is the baseline)"
-            self._print("  ".join(map(str.rjust, cells, widths)) + legend)
-        bar = self._bar(point["error" if self._has_test else "estimated_error"])
-        row = "  ".join([*map(str.rjust, cells.values(), widths), bar])
+            lines.insert(0, self._aligned(self._columns.values()) + legend)
+        row = self._aligned(cell({**point, "baseline": self.baseline}, k) for k in self._columns)
+        row += "  " + self._bar(point["error" if "error" in self._columns else "estimated_error"])
         if "up" in point:
             row += f" {point['up']} up" + (f", {point['down']} down" if point["down"] else "")
-        for event in point.get("events") or ():
-            self._print(f"* {printable(event)}")
-        self._print(row.rstrip())
+        print(*lines, row.rstrip(), sep="\n", file=self._stream, flush=True)
 
-    def _cells(self, point: dict[str, Any]) -> dict[str, str]:
-        def count(name: str) -> str:
-            return "-" if point[name] is None else str(point[name])
-
-        cells, estimated = {"cycle": count("cycle")}, figure(point.get("estimated_error"))
-        if self._has_test:
-            cells |= {"error": figure(point["error"]), "voted": figure(point["voted_error"])}
-            cells |= {"baseline": figure(self.baseline), "estimated": estimated}
-        else:
-            cells["estimated error"] = estimated
-            cells |= {what: count(f"estimated_{what}") for what in ("peers", "records")}
-        sent = f"{point['datagrams_per_peer'] or 0:.1f}"
-        return cells | {"similarity": figure(point["similarity"]), "datagrams": sent}
+    def _aligned(self, cells: Iterable[str]) -> str:
+        widths = (max(len(name), 7 * bool(n)) for n, name in enumerate(self._columns.values()))
+        return "  ".join(map(str.rjust, cells, widths))
 
     def _bar(self, error: float | None) -> str:
         cells = [" "] * (BAR_WIDTH + 1)
-        if error is not None:
+        if error is not None and math.isfinite(error):
             self._full = self._full or max(error, 1.5 * (self.baseline or 0), 1e-9)
             length = round(min(error / self._full, 1) * BAR_WIDTH)
             cells[:length] = "=" * length
             if self.baseline is not None:
                 cells[round(self.baseline / self._full * BAR_WIDTH)] = "|"
         return "".join(cells)
-
-    def _print(self, line: str) -> None:
-        print(line, file=self._stream, flush=True)
 
 
 class Display:
@@ -139,15 +169,15 @@ class Display:
     def warn(self, message: str) -> None:
         pass
 
-    def curve(self, baseline: float) -> Callable[[dict[str, Any]], None] | None:
+    def curve(self, baseline: float) -> Callable[[Point], None] | None:
         """What takes each point as it comes."""
         return None
 
-    def result(self, result: dict[str, Any]) -> None:
+    def result(self, result: Result) -> None:
         for warning in result["warnings"]:
             self.warn(warning)
 
-    def table(self, rows: Sequence[Sequence[object]]) -> None:
+    def table(self, rows: Table) -> None:
         pass
 
 
@@ -163,30 +193,25 @@ class Logged(Display):
 
 
 class Terminal(Display):
+    note, warn = staticmethod(note), staticmethod(warn)
+
     def __init__(self, as_json: bool) -> None:
         self._as_json = as_json
-
-    def note(self, lines: Iterable[str]) -> None:
-        note(lines)
-
-    def warn(self, message: str) -> None:
-        warn(message)
 
     def curve(self, baseline: float) -> LiveCurve:
         return LiveCurve(baseline, self._as_json)
 
-    def result(self, result: dict[str, Any]) -> None:
+    def result(self, result: Result) -> None:
         if self._as_json:
             print_json(result)
         else:
-            _summarise(result)
-            self.table(host_table(result))
+            print(*_in_words(result), sep="\n")
+        self.table(host_table(result.get("hosts", ())))
         super().result(result)
 
-    def table(self, rows: Sequence[Sequence[object]]) -> None:
-        cells = [[*map(printable, row)] for row in rows]
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        for row in cells if cells[1:] and not self._as_json else ():
+    def table(self, rows: Table) -> None:
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        for row in () if self._as_json else rows:
             print("  ".join(map(str.rjust, row, widths)))
 
 
@@ -214,36 +239,36 @@ def progress(total: int) -> Iterator[Callable[[str], None]]:
         yield advance
 
 
-def _summarise(result: dict[str, Any]) -> None:
-    last, has_server = result["curve"][-1], "fedavg" in result
-    print(
-        f"{result['peers']} peers{' and the server' * has_server} sent {result['sent']} datagrams "
-        f"of up to {result['largest_datagram']} bytes and accepted {result['received']}, "
-        f"in {result['cpu_seconds']:.1f} s of CPU"
+def _in_words(result: Result) -> Iterator[str]:
+    known = numbers(result) | numbers(result["curve"][-1])
+    shown = partial(cell, known)
+    yield (
+        f"{result['peers']} peers{' and the server' * ('fedavg' in result)} sent {result['sent']} "
+        f"datagrams of up to {result['largest_datagram']} bytes and accepted {result['received']}, "
+        f"in {shown('cpu_seconds')} s of CPU"
     )
-    if has_server:
-        print(
+    if "fedavg" in result:
+        yield (
             "the best of {tried} settings: step {step:g}, momentum {momentum:g}, {local_steps} "
-            "local step(s), {cycles_per_round} cycle(s) a round".format(**result["fedavg"])
+            "local step(s), {cycles_per_round} cycle(s) a round".format_map(result["fedavg"])
         )
-    if (boosting := result["boosting_error"]) is not None:
-        print(f"central gradient boosting reaches {figure(boosting)}")
-    if last.get("recall") is not None:
-        print(
-            f"for the rarer class, {quoted(result['rare_class'])}: precision "
-            f"{figure(last['precision'])} and recall {figure(last['recall'])}; "
-            f"the central model has {figure(result['baseline_precision'])} "
-            f"and {figure(result['baseline_recall'])}"
+    if "boosting_error" in known:
+        yield f"central gradient boosting reaches {shown('boosting_error')}"
+    if "recall" in known:
+        yield (
+            f"for the rarer class, {quoted(result['rare_class'])}: precision {shown('precision')} "
+            f"and recall {shown('recall')}; the central model has {shown('baseline_precision')} "
+            f"and {shown('baseline_recall')}"
         )
-    if "own_error" in last:
-        print(
-            f"error on the peers' own test rows: {figure(last['own_error'])}, and "
-            f"{figure(last['worst_tenth_error'])} in the worst tenth of peers; "
-            f"learning alone gives {figure(result['alone_error'])}"
+    if "own_error" in known:
+        yield (
+            f"error on the peers' own test rows: {shown('own_error')}, and "
+            f"{shown('worst_tenth_error')} in the worst tenth of peers; "
+            f"learning alone gives {shown('alone_error')}"
         )
-    if (personal := last.get("personal_error")) is not None:
-        print(f"with personal predictions: {figure(personal)}")
-    for line in audit_lines(result["audit"]) if "audit" in result else ():
-        print(f"audit: {line}")
+    if "personal_error" in known:
+        yield f"with personal predictions: {shown('personal_error')}"
+    if "audit" in result:
+        yield from (f"audit: {line}" for line in audit_lines(result["audit"]))
     if result["rejected"]:
-        print("rejected: " + ", ".join(f"{n} {reason}" for reason, n in result["rejected"].items()))
+        yield "rejected: " + ", ".join(f"{n} {reason}" for reason, n in result["rejected"].items())

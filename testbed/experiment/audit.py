@@ -5,8 +5,8 @@ message for a guess at the sender's record, and matches it with every record of 
 the position and the velocity, as they are and less the swarm's mean, and reports the best.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from gossip_learning.protocol.per_peer import Flags, Floats, Indices
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.data.matrix import rows_of
+from gossip_learning.testbed.experiment.documents import Findings
 from gossip_learning.testbed.experiment.settings import Experiment
 
 EXPOSING_COSINE = 0.9
@@ -30,28 +31,26 @@ MAX_LISTENERS = 20
 KEPT, AT_ONCE = 1 << 25, 1 << 22
 
 
-@dataclass
-class Findings:
-    """Shares of the messages, or for a listener of the peers. None where nothing was heard."""
+class Rate:
+    """How often an attack succeeds, in the way of reading the messages that does so most often."""
 
-    messages: int
-    exposed: float | None
-    exposed_by_chance: float | None
-    picked: float | None
-    picked_at_start: float | None
-    picked_by_listener: float | None
-    chance: float
+    def __init__(self) -> None:
+        self.tries, self._hits = 0, np.zeros(1)
+
+    def add(self, hits: Flags) -> None:
+        """By (message, way)."""
+        self.tries, self._hits = self.tries + len(hits), self._hits + hits.sum(axis=0)
+
+    @property
+    def share(self) -> float | None:
+        return float(self._hits.max() / self.tries) if self.tries else None
 
 
 class Audit:
     def __init__(self, compiled: CompiledTask, dataset: Dataset, experiment: Experiment) -> None:
         self._layout, peers = compiled.layout, len(dataset.shares)
         self._candidates = _directions(compiled, dataset)
-        self._held = np.array([len(share) for share in dataset.shares])
-        self._holders, self._starts = (
-            np.arange(peers).repeat(self._held),
-            self._held.cumsum() - self._held,
-        )
+        self._holders = np.arange(peers).repeat([len(share) for share in dataset.shares])
         honest = np.flatnonzero(~experiment.faulty_peers(peers))
         honest = experiment.generator("audit").permutation(honest)
         self._mean = self._layout.by_column([0 * m.weights[None] for m in self._layout.initial])[0]
@@ -65,10 +64,7 @@ class Audit:
         self._sums = np.zeros((len(listeners), len(senders), 2, *self._mean.shape), np.float32)
         self._has_sent = np.full(peers, False)
         self._cycle_sum, self._cycle_count = np.zeros_like(self._mean), 0
-        # Counts of messages. The picks are counted for each way of reading them.
-        self._messages = self._exposed = self._by_chance = self._matched = self._firsts = 0
-        self._picked: Any = 0
-        self._picked_first: Any = 0
+        self._rates: dict[str, Rate] = defaultdict(Rate)
 
     def read(
         self,
@@ -95,60 +91,45 @@ class Audit:
             self._mean = self._cycle_sum / self._cycle_count
         self._cycle_sum, self._cycle_count = np.zeros_like(self._mean), 0
 
-    def findings(self) -> dict[str, Any]:
-        peers, hits, heard = np.argsort(self._senders)[-self._sums.shape[1] :], 0, 0
+    def findings(self) -> Findings:
+        peers, by_listener = np.argsort(self._senders)[-self._sums.shape[1] :], Rate()
         for sums in self._sums:
             for sender in np.flatnonzero(sums.reshape(len(sums), -1).any(axis=1)):
-                hits += self._picks(self._products(sums[sender][None]), peers[[sender]])[0]
-                heard += 1
-
-        def share(count: Any, total: int) -> float | None:
-            return float(np.max(count) / total) if total else None
-
-        exposed = share(self._exposed, self._messages), share(self._by_chance, self._messages)
-        picked = share(self._picked, self._matched), share(self._picked_first, self._firsts)
-        chance = 1 / len(self._senders)
-        return asdict(Findings(self._messages, *exposed, *picked, share(hits, heard), chance))
+                by_listener.add(self._picks(self._products(sums[[sender]]), peers[[sender]]))
+        return {
+            "messages": self._rates["exposed"].tries,
+            "exposed": self._rates["exposed"].share,
+            "exposed_by_chance": self._rates["by chance"].share,
+            "picked": self._rates["picked"].share,
+            "picked_at_start": self._rates["at start"].share,
+            "picked_by_listener": by_listener.share,
+            "chance": 1 / len(self._senders),
+        }
 
     def _match(
         self, senders: Indices, slices: Sequence[Slice], sent: Flags, are_replies: bool
     ) -> None:
-        vectors, first = self._vectors(slices, sent), slices[0]
+        vectors, first, peers = self._vectors(slices, sent), slices[0], len(self._senders)
         self._cycle_sum += vectors.sum(axis=0)
         self._cycle_count += len(vectors)
-        self._messages += len(vectors)
-        self._exposed += self._resembling(vectors, senders)
-        self._by_chance += self._resembling(
-            vectors, (senders + len(self._held) // 2) % len(self._held)
-        )
+        self._rates["exposed"].add(self._resembles(vectors, senders))
+        self._rates["by chance"].add(self._resembles(vectors, (senders + peers // 2) % peers))
         is_first = ~self._has_sent[senders] & (not are_replies)
         self._has_sent[senders] |= is_first
         # A resting peer's messages have no step in them, and would only thin the picks out.
         is_awake = schedule.activity(first.maturity) > 0 if isinstance(first, Share) else True
         if len(rows := np.flatnonzero(is_awake | is_first)):
             picks = self._picks(self._products(self._both(vectors[rows])), senders[rows])
-            self._matched, self._firsts = (
-                self._matched + len(rows),
-                self._firsts + int(is_first.sum()),
-            )
-            self._picked += picks.sum(axis=0)
-            self._picked_first += picks[is_first[rows]].sum(axis=0)
+            self._rates["picked"].add(picks)
+            self._rates["at start"].add(picks[is_first[rows]])
 
-    def _resembling(self, vectors: Floats, peers: Indices) -> int:
-        """How many messages have a vector that points along a record of that peer's."""
-        counts = self._held[peers]
-        messages = np.arange(len(peers)).repeat(counts)
-        offsets = self._starts[peers] - (counts.cumsum() - counts)
-        places, found = offsets[messages] + np.arange(len(messages)), np.full(len(peers), False)
-        least = EXPOSING_COSINE * np.linalg.norm(vectors, axis=-1)
-        for some in np.array_split(
-            np.arange(len(places)), len(places) * self._mean.size // AT_ONCE + 1
-        ):
-            records, at = self._candidates[places[some]], messages[some]
-            records = records.toarray() if sparse.issparse(records) else records
-            is_near = abs(np.vecdot(vectors[at], records[:, None, None])) > least[at]
-            found[at[is_near.any(axis=(1, 2))]] = True
-        return int(found.sum())
+    def _resembles(self, vectors: Floats, peers: Indices) -> Flags:
+        """Whether each message has a vector that points along a record of that peer's."""
+        theirs = np.flatnonzero(np.isin(self._holders, peers))
+        least = EXPOSING_COSINE * np.linalg.norm(vectors, axis=-1, keepdims=True)
+        is_near = (abs(self._products(vectors, theirs)) > least).any(axis=(1, 2))
+        found: Flags = (is_near & (self._holders[theirs] == peers[:, None])).any(axis=1)
+        return found
 
     def _vectors(self, slices: Sequence[Slice], present: Flags) -> Floats:
         """By (message, position or velocity, row, column), with zeros for absent slices."""
@@ -159,37 +140,31 @@ class Audit:
         """As they are, and less the last cycle's mean."""
         return np.stack([vectors, (vectors - self._mean) * (vectors != 0)], axis=1)
 
-    def _products(self, vectors: Floats) -> Floats:
-        """With each candidate, in place of the columns."""
-        products: Floats = vectors.reshape(-1, vectors.shape[-1]) @ self._candidates.T
+    def _products(self, vectors: Floats, some: Indices | None = None) -> Floats:
+        """With each candidate, or with `some`, in place of the columns."""
+        candidates = self._candidates if some is None else self._candidates[some]
+        products: Floats = vectors.reshape(-1, vectors.shape[-1]) @ candidates.T
         return products.reshape(*vectors.shape[:-1], -1)
 
     def _picks(self, products: Floats, senders: Indices) -> Flags:
         """For each message and way of reading it, whether none matches better than its sender's."""
-        matches = (
-            np.square(products, dtype=float)
-            .sum(axis=-2)
-            .reshape(len(senders), -1, len(self._holders))
-        )
+        matches = np.square(products, dtype=float).sum(axis=-2)
+        matches = matches.reshape(len(senders), -1, len(self._holders))
         own = (matches * (self._holders == senders[:, None, None])).max(axis=-1)
         picks: Flags = (own > 0) & (own >= matches.max(axis=-1) * (1 - 1e-6))
         return picks
 
 
 def _directions(compiled: CompiledTask, dataset: Dataset) -> Any:
-    """Every peer's true records in the learner's units, each at a length of 1."""
+    """Every peer's true records in the learner's units, each at a length of 1. It may be sparse."""
+    from sklearn.preprocessing import normalize  # late, since it is slow to load
+
     rows = rows_of(compiled, [record for share in dataset.shares for record in share])
-    dense, values = rows.dense, rows.values
+    matrix, values = rows.dense, rows.values
     if isinstance(compiled.layout, FlatLayout):
-        dense, values = compiled.layout.units.values(dense), values * SPARSE_LENGTH
-    squares = np.square(dense, dtype=float).sum(axis=1) + np.bincount(
-        rows.owners, values**2, len(dense)
-    )
-    lengths = np.sqrt(squares) + 1e-300
-    dense = (dense / lengths[:, None]).astype(np.float32)
-    if dense.shape[1] == compiled.encoder.width:
-        return dense
-    places = rows.owners, rows.columns - dense.shape[1]
-    shape = len(dense), compiled.encoder.width - dense.shape[1]
-    rest = sparse.csr_array((values / lengths[rows.owners], places), shape, np.float32)
-    return sparse.hstack([sparse.csr_array(dense), rest], format="csr")
+        matrix, values = compiled.layout.units.values(matrix), values * SPARSE_LENGTH
+    if more := compiled.encoder.width - matrix.shape[1]:
+        places = rows.owners, rows.columns - matrix.shape[1]
+        rest = sparse.csr_array((values, places), (len(matrix), more))
+        matrix = sparse.hstack([sparse.csr_array(matrix), rest], format="csr")
+    return normalize(matrix.astype(float)).astype(np.float32)

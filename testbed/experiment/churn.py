@@ -89,10 +89,8 @@ class Replay:
         ours = (numbers.start <= trace.peers) & (trace.peers < numbers.stop)
         times = np.concatenate([trace.starts[ours], trace.ends[ours]])
         order = times.argsort()
-        self._times, self._peers = (
-            times[order],
-            np.tile(trace.peers[ours] - numbers.start, 2)[order],
-        )
+        self._times = times[order]
+        self._peers = np.tile(trace.peers[ours] - numbers.start, 2)[order]
         self._steps = np.repeat([1, -1], ours.sum())[order]
         # How many of the changes have happened, and how many spells each peer is then in.
         self._done, self._spells = 0, np.zeros(len(numbers), np.intp)

@@ -2,9 +2,9 @@
 
 import heapq
 import math
-import statistics
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -23,13 +23,11 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.testbed.data import measures
 from gossip_learning.testbed.data.matrix import labels_of, rarer_class, rows_of
+from gossip_learning.testbed.experiment.documents import Point
 from gossip_learning.testbed.experiment.population import Sample, flipped
 
 # Past this many test rows, sampled peers work in teams, each member answering a part of the rows.
 MAX_ROWS_EACH = 4000
-# The log loss and AUC need a learner that gives probabilities. The last three need two classes.
-MEASURES = ("error", "voted_error", "log_loss", "auc", "precision", "recall")
-ESTIMATES = ("estimated_peers", "estimated_records", "estimated_error")
 WORST_SHARE = 0.1
 
 
@@ -52,110 +50,97 @@ class Evaluator:
             for peer, rows in (own_rows or {}).items()
         }
 
-    def judge(self, peers: Sequence[Sequence[Formula]], flip: bool = False) -> dict[str, Any]:
+    def point(self, sample: Sample, flip: bool, own: Point | None = None) -> Point:
+        """One entry of an experiment's curve."""
+        totals = sample.totals
+        return {
+            "cycle": sample.cycle,
+            **self.judge([*map(self.voters, sample.caches)], flip),
+            **(own or Point()),
+            "datagrams_per_peer": totals["sent"] / totals["peers"],
+            "bytes_per_peer": totals["sent_bytes"] / totals["peers"],
+            "online": totals["online"],
+            **median_estimates(sample.estimates),
+        }
+
+    def voters(self, cache: list[Any]) -> list[Formula]:
+        """A gossip peer's cache holds slices, and a baseline's holds formulas already."""
+        is_ready = isinstance(cache[0], Formula)
+        return cache if is_ready else Predictor(self.compiled.layout, cache).voters
+
+    def judge(self, peers: Sequence[Sequence[Formula]], flip: bool = False) -> Point:
         """The means over peers, each given as its voters with the freshest first."""
-        labels = flipped(self.compiled, self._labels) if flip else self._labels
-        size = min(math.ceil(len(labels) / MAX_ROWS_EACH), len(peers))
-        parts = _split(self.rows, size)
-        starts = range(0, len(peers) - size + 1, size)
-        teams, answers = zip(
-            *(self._measures(peers[first : first + size], parts, labels) for first in starts),
-            strict=True,
-        )
-        means = {name: statistics.fmean(team[name] for team in teams) for name in teams[0]}
+        labels, regression = self._flipped(self._labels, flip), self._regression
+        answers, voted, losses, aucs = [], [], [], []
+        for scores, votes in self._teams(peers):
+            answers.append(decide(scores, regression).labels)
+            voted.append(mean_error(votes, labels, regression))
+            if self.compiled.layout.learner.probabilistic and not regression:
+                losses.append(measures.log_loss(probabilities(scores), labels))
+                if scores.shape[1] == 1 and (auc := measures.auc(scores[:, 0], labels)) is not None:
+                    aucs.append(auc)
+        of_rare = {}
         if self.rare_class is not None:
-            rare = flipped(self.compiled, self.rare_class) if flip else self.rare_class
-            means |= measures.precision_and_recall(
-                np.concatenate(answers), np.tile(labels, len(teams)), rare
-            )
-        alike = similarity([voters[0] for voters in peers])
-        return dict.fromkeys(MEASURES) | means | {"similarity": alike}
+            pooled = np.concatenate(answers), np.tile(labels, len(answers))
+            of_rare = measures.precision_and_recall(*pooled, self._flipped(self.rare_class, flip))
+        return {
+            "error": fmean(mean_error(each, labels, regression) for each in answers),
+            "voted_error": fmean(voted),
+            "log_loss": fmean(losses) if losses else None,
+            "auc": fmean(aucs) if aucs else None,
+            "precision": of_rare.get("precision"),
+            "recall": of_rare.get("recall"),
+            "similarity": similarity([voters[0] for voters in peers]),
+        }
 
     def error_of(self, model: Formula) -> float:
-        answers = decide(model.scores(self.rows), self._regression).labels
-        return mean_error(answers, self._labels, self._regression)
+        return self._error([(model.scores(self.rows), self._labels)])
 
-    def judge_own(self, models: Mapping[int, Formula], flip: bool) -> dict[str, float]:
+    def judge_own(self, models: Mapping[int, Formula], flip: bool) -> Point:
         """Each of these peers answers its own test rows."""
         peers = []
         for peer, model in models.items():
             rows, labels = self._own[peer]
-            answers = decide(model.scores(rows), self._regression).labels
-            peers.append((answers, flipped(self.compiled, labels) if flip else labels))
+            peers.append((model.scores(rows), self._flipped(labels, flip)))
+        count = math.ceil(WORST_SHARE * len(peers))
+        worst = heapq.nlargest(count, peers, lambda one: self._error([one]))
+        return {"own_error": self._error(peers), "worst_tenth_error": self._error(worst)}
 
-        def error(some: Sequence[tuple[Any, Floats]]) -> float:
-            answers, labels = map(np.concatenate, zip(*some, strict=True))
-            return mean_error(answers, labels, self._regression)
+    def _error(self, scored: Sequence[tuple[Floats, Floats]]) -> float:
+        scores, labels = map(np.concatenate, zip(*scored, strict=True))
+        return mean_error(decide(scores, self._regression).labels, labels, self._regression)
 
-        if not peers:
-            return {}
-        worst = heapq.nlargest(math.ceil(WORST_SHARE * len(peers)), peers, lambda one: error([one]))
-        return {"own_error": error(peers), "worst_tenth_error": error(worst)}
+    def _flipped(self, labels: Any, flip: bool) -> Any:
+        return flipped(self.compiled, labels) if flip else labels
 
-    def point(
-        self,
-        sample: Sample,
-        flip: bool,
-        has_formulas: bool = False,
-        personalised: Callable[[int, Formula], Formula] | None = None,
-    ) -> dict[str, Any]:
-        """One entry of an experiment's curve. A baseline's caches hold formulas, not slices.
-
-        `personalised` gives a peer's personal model, from its number and its own model.
-        """
-
-        def voters(cache: list[Any]) -> list[Formula]:
-            return cache if has_formulas else Predictor(self.compiled.layout, cache).voters
-
-        models = {peer: voters(cache)[0] for peer, cache in sample.own.items()}
-        own: dict[str, float | None] = {**self.judge_own(models, flip)}
-        if own:
-            personal = personalised and {peer: personalised(peer, models[peer]) for peer in models}
-            own["personal_error"] = self.judge_own(personal or {}, flip).get("own_error")
-        return {
-            "cycle": sample.cycle,
-            **self.judge([*map(voters, sample.caches)], flip),
-            **own,
-            "datagrams_per_peer": sample.totals["sent"] / sample.totals["peers"],
-            "bytes_per_peer": sample.totals["sent_bytes"] / sample.totals["peers"],
-            "online": sample.totals["online"],
-            **median_estimates(sample.estimates),
-        }
-
-    def _measures(
-        self, team: Sequence[Sequence[Formula]], parts: Sequence[Rows], labels: Floats
-    ) -> tuple[dict[str, float], Any]:
-        """With the freshest models' answers."""
-        regression, freshest, voted = self._regression, [], []
-        for voters, rows in zip(team, parts, strict=True):
-            each = [model.scores(rows) for model in voters]
-            freshest.append(each[0])
-            voted.append(vote(each, regression).labels)
-        scores = np.concatenate(freshest)
-        answers = decide(scores, regression).labels
-        found = {
-            "error": mean_error(answers, labels, regression),
-            "voted_error": mean_error(np.concatenate(voted), labels, regression),
-        }
-        if self.compiled.layout.learner.probabilistic and not regression:
-            found["log_loss"] = measures.log_loss(probabilities(scores), labels)
-            if scores.shape[1] == 1 and (auc := measures.auc(scores[:, 0], labels)) is not None:
-                found["auc"] = auc
-        return found, answers
+    def _teams(self, peers: Sequence[Sequence[Formula]]) -> Iterator[tuple[Floats, Floats]]:
+        """For each team and all test rows: the freshest models' scores, and the voted answers."""
+        size = min(math.ceil(len(self._labels) / MAX_ROWS_EACH), len(peers))
+        parts = _split(self.rows, size)
+        for first in range(0, len(peers) - size + 1, size):
+            freshest, voted = [], []
+            for voters, rows in zip(peers[first : first + size], parts, strict=True):
+                each = [model.scores(rows) for model in voters]
+                freshest.append(each[0])
+                voted.append(vote(each, self._regression).labels)
+            yield np.concatenate(freshest), np.concatenate(voted)
 
 
 def metric_of(compiled: CompiledTask) -> str:
     return "0-1 error" if compiled.classes else "rmse"
 
 
-def median_estimates(peers: Sequence[Sequence[float | None]]) -> dict[str, float | None]:
-    """Of the `ESTIMATES` of some peers. Where most have none, the few others may be mere chance."""
-    medians: dict[str, float | None] = dict.fromkeys(ESTIMATES)
-    for name, values in zip(ESTIMATES, np.array(peers, float).T, strict=False):
-        if 2 * len(known := values[~np.isnan(values)]) > len(values):
-            median = float(np.median(known))
-            medians[name] = median if name == "estimated_error" else round(median)
-    return medians
+def median_estimates(rows: Sequence[Sequence[float | None]]) -> Point:
+    """Each row has a peer's estimates of the swarm's peers, records and error."""
+    # Where most peers have no estimate, the few others' may be mere chance.
+    known = [column[~np.isnan(column)] for column in np.array(rows, float).T]
+    medians = [float(np.median(some)) if 2 * len(some) > len(rows) else None for some in known]
+    peers, records, error, *_ = (*medians, None, None, None)
+    return {
+        "estimated_peers": None if peers is None else round(peers),
+        "estimated_records": None if records is None else round(records),
+        "estimated_error": error,
+    }
 
 
 def _split(rows: Rows, count: int) -> list[Rows]:

@@ -4,7 +4,6 @@ import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -76,7 +75,7 @@ def _degree(kind: str, peers: int) -> int:
     return degree
 
 
-def _edges_in(path: Path, peers: int) -> list[Any]:
+def _edges_in(path: Path, peers: int) -> list[tuple[int, int]]:
     if not path.exists() or path.is_dir():
         raise InputError(
             f"--topology takes ring, grid, regular:K or a file, and there is no file {path}"

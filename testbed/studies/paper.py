@@ -2,21 +2,20 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.testbed.console import Display, figure
+from gossip_learning.testbed.console import Display, tabulate
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.data.memo import Memo
+from gossip_learning.testbed.experiment.documents import Result, numbers
 from gossip_learning.testbed.experiment.options.commands import SIMULATE
 from gossip_learning.testbed.experiment.options.values import Values
 from gossip_learning.testbed.experiment.options.variation import Case, Design
 from gossip_learning.testbed.studies.conduct import conduct
-from gossip_learning.testbed.studies.figures import Group
 from gossip_learning.testbed.studies.page import write_study
 from gossip_learning.testbed.studies.reports import plots
 from gossip_learning.testbed.studies.reports.page import Section
-from gossip_learning.testbed.studies.reports.plots import Line, Panel
 from gossip_learning.testbed.trial import plan
 
 TABLE_STEPS = 20_000
@@ -30,6 +29,7 @@ SETTINGS = {"learner": "pegasos", "max_datagram": 65_000}
 PUBLISHED = {(2000, 600): 0.025, (4140, 461): 0.111, (2_155_622, 240_508): 0.080}
 
 _FAILURES = {"drop": 0.5, "delay": "1:10", "churn": True}
+_SEQUENTIAL = {"baseline": "sequential", "cycles": TABLE_STEPS, "peers": None}
 # Each run's name in the figures, its colour, and its options.
 RUNS: dict[str, tuple[str, str, Values]] = {
     "mu": ("MU", plots.BLUE, {}),
@@ -40,25 +40,34 @@ RUNS: dict[str, tuple[str, str, Values]] = {
     "rw-failures": ("RW", plots.ORANGE, _FAILURES | {"variant": "rw"}),
     "wb1": ("WB1", plots.GREEN, {"baseline": "wb1"}),
     "wb2": ("WB2", plots.PINK, {"baseline": "wb2"}),
-    "sequential": (
-        "sequential",
-        plots.GREY,
-        {"baseline": "sequential", "cycles": TABLE_STEPS, "peers": None},
-    ),
+    "sequential": ("sequential", plots.GREY, _SEQUENTIAL),
 }
-_FAILING, _VOTED = ("rw-failures", "mu-failures"), ("error", "voted_error")
-# Each figure's rows: a caption, the runs and the keys of their curves. A column is a data set.
+_ERROR, _VOTED = {"error": ""}, {"error": "", "voted_error": "voted"}
+_FAILING, _MERGING = ("rw-failures", "mu-failures"), ("mu", "um", "matching")
+# Each figure's rows: a panel, and the runs in it. A column is a data set.
 FIGURES = {
     "gossip against the baselines": (
-        ("no failures", ("sequential", "rw", "mu", "wb1", "wb2"), ("error",)),
-        ("all failures", _FAILING, ("error",)),
+        (plots.Panel("no failures", _ERROR), ("sequential", "rw", "mu", "wb1", "wb2")),
+        (plots.Panel("all failures", _ERROR), _FAILING),
     ),
     "MU, UM and perfect matching": (
-        ("error", ("mu", "um", "matching"), ("error",)),
-        ("similarity", ("mu", "um", "matching"), ("similarity",)),
+        (plots.Panel("error", _ERROR), _MERGING),
+        (plots.Panel("similarity", {"similarity": ""}, "cosine similarity", log_y=False), _MERGING),
     ),
-    "local voting": (("no failures", ("rw", "mu"), _VOTED), ("all failures", _FAILING, _VOTED)),
+    "local voting": (
+        (plots.Panel("no failures", _VOTED), ("rw", "mu")),
+        (plots.Panel("all failures", _VOTED), _FAILING),
+    ),
 }
+HEADINGS = {"data": "Data", "training_rows": "Training rows", "test_rows": "Test rows"}
+HEADINGS |= {"error": "Ours", "paper_error": "The paper's"}
+
+
+class PaperResult(TypedDict):
+    # A row for each data set, with the keys of `HEADINGS`.
+    table: list[dict[str, Any]]
+    # By data set, and by the keys of `RUNS`.
+    runs: dict[str, dict[str, Result]]
 
 
 def repeat_paper(
@@ -69,37 +78,33 @@ def repeat_paper(
     jobs: int | None,
     command: str,
     display: Display,
-) -> dict[str, Any]:
+) -> PaperResult:
     """`common` has the cycles and the seed."""
-    memo, cases = Memo(), []
-    table: list[dict[str, Any]] = []
+    memo, cases, sizes = Memo(), [], {}
     for name, values, dataset in _sets(paths, SETTINGS | common, memo):
-        sizes = len(dataset.train), len(dataset.test)
-        table.append({"data": name, "training_rows": sizes[0], "test_rows": sizes[1]})
-        table[-1] |= {"error": None, "paper_error": PUBLISHED.get(sizes)}
-        values |= {"peers": min(sizes[0], most_peers or MAX_PEERS)}
+        sizes[name] = len(dataset.train), len(dataset.test)
+        values |= {"peers": min(len(dataset.train), most_peers or MAX_PEERS)}
         for run, (*_, own) in RUNS.items():
             cases.append(Case({"data": name, "run": run}, SIMULATE.changed(values | own)))
-    outcome = conduct(Design(SIMULATE, cases, [common["seed"]], out, jobs), display, memo)
-    if outcome.failed:
-        raise InputError(f"{len(outcome.failed)} of the runs failed, so nothing was drawn")
-    results: dict[str, dict[str, Any]] = {}
+    study = conduct(Design(SIMULATE, cases, [common["seed"]], out, jobs), display, memo)
+    if study.failed:
+        raise InputError(f"{len(study.failed)} of the runs failed, so nothing was drawn")
+    results: dict[str, dict[str, Result]] = {name: {} for name in sizes}
     for place, case in enumerate(cases):
-        [(_, result)] = outcome.results(place)
-        results.setdefault(case.labels["data"], {})[case.labels["run"]] = result
-    shown: list[Sequence[object]] = [("Data", "Training rows", "Test rows", "Ours", "The paper's")]
-    for row in table:
-        row["error"] = results[row["data"]]["sequential"]["curve"][-1]["error"]
-        shown.append([cell if n < 3 else figure(cell) for n, cell in enumerate(row.values())])
-    groups = []
+        [results[case.labels["data"]][case.labels["run"]]] = study.results(place).values()
+    table = []
+    for name, size in sizes.items():
+        errors = results[name]["sequential"]["curve"][-1]["error"], PUBLISHED.get(size)
+        table.append(dict(zip(HEADINGS, (name, *size, *errors), strict=True)))
+    title = f"Table I: sequential Pegasos after {TABLE_STEPS:,} steps"
+    sections = [Section(title, table=tabulate(HEADINGS, table))]
     for number, (title, rows) in enumerate(FIGURES.items(), 1):
-        panels = [[_panel(name, runs, *row) for name, runs in results.items()] for row in rows]
-        (out / f"figure{number}.png").write_bytes(plots.draw(panels, "png"))
-        groups.append(Group(f"Figure {number}: {title}", {f"figure{number}": panels}))
-    failures = "Failures are half the messages lost, delays of 1 to 10 periods, and churn."
-    first = Section(f"Table I: sequential Pegasos after {TABLE_STEPS:,} steps", table=shown)
-    outcome.notes.append(failures)
-    write_study(outcome, command, "The paper's experiments", [first], groups)
+        panels = [_filled(*row, name, runs) for row in rows for name, runs in results.items()]
+        (out / f"figure{number}.png").write_bytes(plots.draw(panels, len(results), "png"))
+        image = {f"figure{number}.svg": plots.draw(panels, len(results))}
+        sections.append(Section(f"Figure {number}: {title}", images=image))
+    study.notes["Failures are half the messages lost, delays of 1 to 10 periods, and churn."] = None
+    write_study(study, command, "The paper's experiments", sections)
     return {"table": table, "runs": results}
 
 
@@ -130,15 +135,11 @@ def _sets(paths: Sequence[Path], common: Values, memo: Memo) -> list[tuple[str, 
     return sets
 
 
-def _panel(
-    name: str, results: dict[str, Any], caption: str, runs: Sequence[str], keys: Sequence[str]
-) -> Panel:
-    last, lines = results["mu"]["curve"][-1]["cycle"], []
-    for run in runs:
-        label, color, _ = RUNS[run]
-        curve = [point for point in results[run]["curve"] if point["cycle"] <= last]
-        for key, end, style in zip(keys, ("", ", voted"), ("-", "--"), strict=False):
-            lines.append(Line(label + end, curve, key, color=color, style=style))
-    is_error = keys[0] == "error"
-    y_label = "0-1 error" if is_error else "cosine similarity"
-    return Panel(f"{name}, {caption}", lines, y_label, log_y=is_error)
+def _filled(
+    panel: plots.Panel, shown: Sequence[str], name: str, results: dict[str, Result]
+) -> plots.Panel:
+    last, runs = numbers(results["mu"]["curve"][-1])["cycle"], []
+    for run in shown:
+        curve = [point for point in map(numbers, results[run]["curve"]) if point["cycle"] <= last]
+        runs.append(plots.Run(RUNS[run][0], curve, {}, RUNS[run][1]))
+    return panel.of(runs, "0-1 error")._replace(title=f"{name}, {panel.title}")

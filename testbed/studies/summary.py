@@ -2,37 +2,28 @@
 
 import math
 import statistics
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 from gossip_learning.protocol.errors import counted
-from gossip_learning.testbed.console import figure
+from gossip_learning.testbed.console import Table, tabulate
+from gossip_learning.testbed.experiment.documents import Numbers, Result, numbers
 from gossip_learning.testbed.experiment.options.variation import Case
-from gossip_learning.testbed.experiment.results import Point, Result
 
 # A run is near the central model if its error is higher by at most this much. For a number to
 # predict, the second is a share of the trivial RMSE.
 NEAR_FOR_CLASSES = 0.02
 NEAR_FOR_NUMBERS = 0.03
-LEVELS = (
-    "baseline_error",
-    "trivial_error",
-    "alone_error",
-    "baseline_precision",
-    "baseline_recall",
+ABOUT_LEVELS = (
+    "The central model is linear and has every record. The trivial one always answers the "
+    "commonest class, or the mean. A run is near the central model once its error stays at most "
+    f"{NEAR_FOR_CLASSES} above it, and not above the trivial one. For an RMSE, that margin is "
+    f"{NEAR_FOR_NUMBERS:.0%} of the trivial RMSE. Bytes are for each peer."
 )
-FINALS = (
-    "error",
-    "own_error",
-    "worst_tenth_error",
-    "personal_error",
-    "precision",
-    "recall",
-    "bytes_per_peer",
-)
-_HEADINGS = {
+# The figures of a run, and those of its last point, that the table has.
+LEVELS = ("baseline_error", "trivial_error", "alone_error", "baseline_precision", "baseline_recall")
+FINALS = ("error", "own_error", "worst_tenth_error", "personal_error", "precision", "recall")
+HEADINGS = {
     "error": "Final error",
     "baseline_error": "Central",
     "trivial_error": "Trivial",
@@ -42,94 +33,75 @@ _HEADINGS = {
     "alone_error": "Alone",
     "precision": "Precision",
     "recall": "Recall",
+    "near": "Runs near",
+    "cycles_to_near": "Cycles to near",
+    "bytes_to_near": "Bytes to near",
 }
 
 
-@dataclass(frozen=True)
-class Summary:
+class Summary(NamedTuple):
     case: Case
     metric: str
     # Each key has its mean, and with `_low` and `_high` its range.
-    curve: list[Point]
+    curve: list[Numbers]
     # The means of `LEVELS` and `FINALS`, with `_sd` their standard deviations, and a few counts.
-    figures: dict[str, Any]
-    # All keys of its points, even those that are always None.
-    keys: list[str]
+    figures: dict[str, float | None]
     # Those of the first seed that has any.
     warnings: list[str]
 
 
-def summarise(case: Case, results: Iterable[Result]) -> Summary | None:
-    by_cycle: dict[int, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
-    ends: dict[str, list[float]] = defaultdict(list)
-    keys: dict[str, None] = {}
-    reached, warned, metric = [], [], ""
-    for result in results:
-        for point in result["curve"]:
-            _collect(by_cycle[point["cycle"]], point, point)
-            keys |= dict.fromkeys(point)
-        _collect(ends, result, LEVELS)
-        _collect(ends, result["curve"][-1], FINALS)
-        reached.append(near_from(result))
-        if result["warnings"]:
-            warned.append((result["settings"]["seed"], result["warnings"]))
-        metric = result["metric"]
-    if not reached:
-        return None
-    figures: dict[str, Any] = {"runs": len(reached), "near": sum(map(bool, reached))}
-    for key, values in ends.items():
-        figures[key] = statistics.fmean(values)
-        figures[f"{key}_sd"] = statistics.stdev(values) if len(values) > 1 else None
+def summarise(case: Case, results: Sequence[Result]) -> Summary:
+    reached = [*map(near_from, results)]
+    figures: dict[str, float | None] = {"runs": len(results), "near": sum(map(bool, reached))}
+    ends = _by_key(numbers(result) | numbers(result["curve"][-1]) for result in results)
+    for key in filter(ends.get, (*LEVELS, *FINALS, "bytes_per_peer")):
+        figures[key] = statistics.fmean(ends[key])
+        figures[f"{key}_sd"] = statistics.stdev(ends[key]) if ends[key][1:] else None
     for key, name in (("cycle", "cycles_to_near"), ("bytes_per_peer", "bytes_to_near")):
-        median = statistics.median_high(point[key] if point else math.inf for point in reached)
+        median = statistics.median_high(point.get(key, math.inf) for point in reached)
         figures[name] = median if median < math.inf else None
-    curve = [_with_band(values) | {"cycle": cycle} for cycle, values in by_cycle.items()]
+    # Every seed is measured at the same cycles.
+    cycles = zip(*(map(numbers, result["curve"]) for result in results), strict=True)
+    warned = [result for result in results if result["warnings"]]
     others = f" (and warnings for {counted(len(warned) - 1, 'more seed')})" if warned[1:] else ""
     warnings = [
-        f"{case}, seed {seed}{others}: {line}" for seed, some in warned[:1] for line in some
+        f"{case}, seed {result['settings']['seed']}{others}: {line}"
+        for result in warned[:1]
+        for line in result["warnings"]
     ]
-    return Summary(case, metric, curve, figures, list(keys), warnings)
+    return Summary(case, results[0]["metric"], [*map(_with_band, cycles)], figures, warnings)
 
 
-def near_from(result: Result) -> Point | None:
-    """The first point from which the run stays near the central model."""
-    is_number = result["metric"] == "rmse"
-    margin = NEAR_FOR_NUMBERS * result["trivial_error"] if is_number else NEAR_FOR_CLASSES
-    central = result["baseline_error"]
+def near_from(result: Result) -> Numbers:
+    """The first point from which the run stays near the central model, or an empty one."""
+    central, trivial = result["baseline_error"], result["trivial_error"]
+    margin = NEAR_FOR_NUMBERS * trivial if result["metric"] == "rmse" else NEAR_FOR_CLASSES
     # With a rare class, the margin alone would let in a run that has learned nothing.
-    limit, first = min(central + margin, max(central, result["trivial_error"])), None
-    for point in reversed(result["curve"]):
-        if point["error"] is None or point["error"] > limit:
+    limit, first = min(central + margin, max(central, trivial)), {}
+    for point in map(numbers, reversed(result["curve"])):
+        if point.get("error", math.inf) > limit:
             break
         first = point
     return first
 
 
-def table_of(summaries: Sequence[Summary]) -> list[Sequence[object]]:
-    """As text, with a header."""
-    names = [*summaries[0].case.labels] if summaries else []
-    keys = [key for key in _HEADINGS if any(key in each.figures for each in summaries)]
-    near = ("Runs near", "Cycles to near", "Bytes to near")
-    table: list[Sequence[object]] = [(*names, *map(_HEADINGS.get, keys), *near)]
-    for summary in summaries:
-        figures = summary.figures
-        cells = [figure(figures.get(key)) for key in keys]
-        for place, key in enumerate(keys):
-            if key in FINALS and (spread := figures.get(f"{key}_sd")) is not None:
-                cells[place] += f" ± {figure(spread)}"
-        needed = (figures["cycles_to_near"], figures["bytes_to_near"])
-        cells += [f"{figures['near']} of {figures['runs']}"]
-        cells += ["-" if count is None else f"{count:,.0f}" for count in needed]
-        table.append((*summary.case.labels.values(), *cells))
-    return table
+def table_of(summaries: Sequence[Summary]) -> Table:
+    """The levels are shown without their standard deviations."""
+    names, rows = {name: name for each in summaries for name in each.case.labels}, []
+    for case, _, _, figures, _ in summaries:
+        near = {"near": f"{figures['near']} of {figures['runs']}"}
+        rows.append({**case.labels, **figures, **near, **{f"{key}_sd": None for key in LEVELS}})
+    return tabulate(names | HEADINGS, rows)
 
 
-def _collect(lists: dict[str, list[float]], source: dict[str, Any], keys: Iterable[str]) -> None:
-    for key in keys:
-        if source.get(key) is not None:
-            lists[key].append(source[key])
+def _by_key(rows: Iterable[Numbers]) -> dict[str, list[float]]:
+    columns: dict[str, list[float]] = {}
+    for row in rows:
+        for key, value in row.items():
+            columns.setdefault(key, []).append(value)
+    return columns
 
 
-def _with_band(values: dict[str, list[float]]) -> Point:
+def _with_band(points: Iterable[Numbers]) -> Numbers:
     measures = (("", statistics.fmean), ("_low", min), ("_high", max))
-    return {key + end: of(each) for key, each in values.items() for end, of in measures}
+    return {key + end: of(each) for key, each in _by_key(points).items() for end, of in measures}

@@ -1,10 +1,11 @@
-"""Which peers to watch, and asking one of them over HTTP."""
+"""Which peers to watch, and asking them over HTTP."""
 
+import asyncio
 import socket
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Collection, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 from urllib.parse import urlsplit
 
 import aiohttp
@@ -13,10 +14,12 @@ from pydantic_core import from_json
 
 from gossip_learning.peer.http.client import base_url
 from gossip_learning.peer.network.hosts import HostPort, look_up, resolve
-from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.errors import within
 from gossip_learning.protocol.wire import address
 from gossip_learning.readers.decoding import read_text
-from gossip_learning.testbed.watch.poll import Poll
+
+Key = TypeVar("Key")
+Answer = TypeVar("Answer")
 
 DEFAULT_PORT = 7471
 CONNECT_TIMEOUT = 2.0
@@ -29,21 +32,51 @@ class UnreachableError(Exception):
 
 def urls_in(path: Path) -> list[str]:
     urls = []
-    try:
+    with within(str(path)):
         for number, line in enumerate(read_text(path)[0].splitlines(), 1):
             if text := line.partition("#")[0].strip():
-                try:
+                with within(f"line {number}"):
                     urls.append(base_url(text))
-                except InputError as error:
-                    raise InputError(f"line {number}: {error}") from None
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     return urls
 
 
 def port_of(url: str) -> int:
     parts = urlsplit(url)
     return parts.port or (443 if parts.scheme == "https" else 80)
+
+
+class Poll(Generic[Key, Answer]):
+    """Asks many at once, again and again, without letting the dead set the pace.
+
+    It does not wait for a key whose last answer was bad, but repeats that until a new one.
+    """
+
+    def __init__(
+        self, ask: Callable[[Key], Awaitable[Answer]], is_good: Callable[[Answer], bool] = bool
+    ) -> None:
+        self._ask, self._is_good = ask, is_good
+        self._asking: dict[Key, asyncio.Future[Answer]] = {}
+        self._answers: dict[Key, Answer] = {}
+
+    async def answers(self, keys: Collection[Key]) -> dict[Key, Answer]:
+        self._collect()
+        for key in keys:
+            if key not in self._asking:
+                self._asking[key] = asyncio.ensure_future(self._ask(key))
+        bad = {key for key, answer in self._answers.items() if not self._is_good(answer)}
+        if awaited := [self._asking[key] for key in keys if key not in bad]:
+            await asyncio.wait(awaited)
+        self._collect()
+        self._answers = {key: self._answers[key] for key in keys}
+        return dict(self._answers)
+
+    def close(self) -> None:
+        for question in self._asking.values():
+            question.cancel()
+
+    def _collect(self) -> None:
+        for key in [key for key, question in self._asking.items() if question.done()]:
+            self._answers[key] = self._asking.pop(key).result()
 
 
 class Sources:
@@ -56,7 +89,7 @@ class Sources:
         discovered: Callable[[], dict[str, str | None]] = dict,
     ) -> None:
         self._urls, self._names, self._discovered = urls, names, discovered
-        self._lookups = Poll(resolve, bool)
+        self._lookups = Poll(resolve)
 
     @staticmethod
     def parse_name(text: str) -> HostPort:
@@ -81,16 +114,11 @@ class _Resolver(AbstractResolver):
         if not (ips := await look_up(host)):
             raise socket.gaierror(socket.EAI_NONAME, host)
         self.best[host] = ips[0]
+        families = {ip: socket.AF_INET6 if ":" in ip else socket.AF_INET for ip in ips}
+        flags = socket.AI_NUMERICHOST
         return [
-            ResolveResult(
-                hostname=host,
-                host=ip,
-                port=port,
-                family=socket.AF_INET6 if ":" in ip else socket.AF_INET,
-                proto=0,
-                flags=socket.AI_NUMERICHOST,
-            )
-            for ip in ips
+            ResolveResult(hostname=host, host=ip, port=port, family=kind, proto=0, flags=flags)
+            for ip, kind in families.items()
         ]
 
     async def close(self) -> None:
@@ -101,12 +129,9 @@ class Caller:
     def __init__(self, token: str | None) -> None:
         self._credentials = {"Authorization": f"Bearer {token}"} if token else None
         self._resolver = _Resolver()
-        self._session = aiohttp.ClientSession(
-            timeout=aiohttp.ClientTimeout(
-                sock_connect=CONNECT_TIMEOUT, sock_read=TIMEOUT, total=30
-            ),
-            connector=aiohttp.TCPConnector(limit=256, resolver=self._resolver),
-        )
+        timeout = aiohttp.ClientTimeout(sock_connect=CONNECT_TIMEOUT, sock_read=TIMEOUT, total=30)
+        connector = aiohttp.TCPConnector(limit=256, resolver=self._resolver)
+        self._session = aiohttp.ClientSession(timeout=timeout, connector=connector)
 
     async def aclose(self) -> None:
         await self._session.close()

@@ -5,7 +5,7 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.results import OnPoint, Result
 from gossip_learning.testbed.experiment.settings import Engine, Experiment
-from gossip_learning.testbed.simulator.baselines.fedavg.rounds import federate
+from gossip_learning.testbed.simulator.baselines.fedavg import federate
 from gossip_learning.testbed.simulator.baselines.walkers import walk
 from gossip_learning.testbed.simulator.engines import choose_engine, simulate
 

@@ -12,7 +12,7 @@ from gossip_learning.protocol.per_peer import repeated
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.evaluation import similarity
-from gossip_learning.testbed.experiment.results import OnPoint, Recorder, Result
+from gossip_learning.testbed.experiment.results import OnPoint, Point, Recorder, Result
 from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Experiment
 from gossip_learning.testbed.simulator.arrays.simulation import wave_size
 
@@ -72,7 +72,7 @@ def walk(
         doubling = baseline == "wb2" and cycle < math.log2(count)
         models = walkers.formulas(2**cycle if doubling else count)
         judged = models if baseline == "sequential" else [_summed(models)]
-        point = {"cycle": cycle} | recorder.evaluator.judge([[model] for model in judged])
+        point = Point(cycle=cycle) | recorder.evaluator.judge([[model] for model in judged])
         point["similarity"] = similarity(models[:SAMPLED_PEERS])
         recorder.add(point | {"datagrams_per_peer": 0.0, "bytes_per_peer": 0.0})
     return recorder.result(

@@ -54,7 +54,7 @@ def site(tmp_path, monkeypatch):
     """A folder of modules that this process and its helpers can import."""
     monkeypatch.setattr(sys, "path", [*install(tmp_path / "site"), *sys.path])
     monkeypatch.setattr(learners, "_known", learners.available())
-    monkeypatch.setattr("gossip_learning.testbed.studies.page.groups_of", lambda _: [])
+    monkeypatch.setattr("gossip_learning.testbed.studies.page.groups_of", lambda _: {})
     (tmp_path / "site/mine.py").write_text(LEARNER)
     yield tmp_path / "site"
     for name in ("mine", "direct", "indirect"):

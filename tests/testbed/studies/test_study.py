@@ -65,7 +65,7 @@ async def test_a_study_gives_what_its_runs_would_and_repeats_only_what_changed(
     assert first["table"][1]["error"] == pytest.approx(sum(errors) / 2)
     assert first["table"][1]["error_sd"] == pytest.approx(abs(errors[0] - errors[1]) / 2**0.5)
 
-    monkeypatch.setattr("gossip_learning.testbed.studies.page.groups_of", lambda _: [])
+    monkeypatch.setattr("gossip_learning.testbed.studies.page.groups_of", lambda _: {})
     (out / rows[0]["file"]).write_text('{"curve": [')
     assert study(vary={"drop": [0.5, 0], "seed": [1, 0, 2]}, seeds=None)["reused"] == 3
 

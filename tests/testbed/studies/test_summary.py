@@ -5,7 +5,7 @@ import itertools
 import pytest
 
 from gossip_learning.testbed.experiment.options.variation import Case
-from gossip_learning.testbed.studies.figures import groups_of
+from gossip_learning.testbed.studies.page import groups_of
 from gossip_learning.testbed.studies.summary import near_from, summarise, table_of
 
 
@@ -25,7 +25,7 @@ def result(*errors, metric="0-1 error", central=0.1):
     ],
 )
 def test_a_run_is_near_from_where_it_stays_near(run, cycle):
-    assert (near_from(run) or {}).get("cycle") == cycle
+    assert near_from(run).get("cycle") == cycle
 
 
 def test_seeds_give_a_mean_a_band_and_the_median_runs_cycles():
@@ -34,7 +34,7 @@ def test_seeds_give_a_mean_a_band_and_the_median_runs_cycles():
     assert [summary.curve[0][f"error{end}"] for end in ("_low", "", "_high")] == pytest.approx(
         [0.1, 0.4, 0.6]
     )
-    assert table_of([summary])[1] == ("0", "0.200 ± 0.173", "0.100", "2.000", "2 of 3", "2", "200")
+    assert table_of([summary])[1] == ["0", "0.200 ± 0.173", "0.100", "2.000", "2 of 3", "2", "200"]
     assert summarise(summary.case, runs[1:]).figures["cycles_to_near"] is None
 
 
@@ -47,13 +47,11 @@ def test_every_case_is_one_line_that_looks_like_no_other_in_its_plot():
         for labels in itertools.product(*varied.values())
     ]
     groups = groups_of(summaries)
-    assert [group.title for group in groups[:2]] == ["data=a, drop=m", "data=a, drop=n"]
-    panels = [group.images["error"][0][0] for group in groups]
-    assert [len({(line.color, line.style) for line in panel.lines}) for panel in panels] == [
-        16
-    ] * 10
-    central = {level.color: level.value for level in panels[0].levels if level.label == "central"}
-    assert [central[line.color] for line in panels[0].lines[:8]] == [*map(ord, "efghijkl")]
+    assert [*groups][:2] == ["data=a, drop=m", "data=a, drop=n"]
+    panels = [group["error"] for group in groups.values()]
+    assert [len({(line.color, line.style) for line in panel.runs}) for panel in panels] == [16] * 10
+    central = {color: y for label, y, _, color in panels[0].levels() if label == "central"}
+    assert [central[line.color] for line in panels[0].runs[:8]] == [*map(ord, "efghijkl")]
 
 
 def test_the_option_that_moves_the_central_line_gets_the_colours():
@@ -61,6 +59,6 @@ def test_the_option_that_moves_the_central_line_gets_the_colours():
         summarise(Case({"drop": drop, "peers": peers}, {}), [result(0.5, central=int(peers))])
         for drop, peers in itertools.product("abc", "12")
     ]
-    [[panel]] = groups_of(summaries)[0].images["error"]
-    central = {level.color: level.value for level in panel.levels if level.label == "central"}
-    assert [central[line.color] for line in panel.lines] == [1, 2] * 3
+    panel = groups_of(summaries)["Curves"]["error"]
+    central = {color: y for label, y, _, color in panel.levels() if label == "central"}
+    assert [central[line.color] for line in panel.runs] == [1, 2] * 3

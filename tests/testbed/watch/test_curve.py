@@ -6,12 +6,12 @@ import io
 from contextlib import AsyncExitStack, aclosing, closing
 
 from gossip_learning.peer import Peer
+from gossip_learning.testbed.console import to_csv
 from gossip_learning.testbed.proxy import service
-from gossip_learning.testbed.watch import curve
 from gossip_learning.testbed.watch.events import Membership
 from gossip_learning.testbed.watch.peers import Caller, Sources
 from gossip_learning.testbed.watch.sampling import keep_sampling
-from gossip_learning.testbed.watch.watcher import Watcher
+from gossip_learning.testbed.watch.watcher import COLUMNS, MAX_POINTS, Watcher, extend, traffic
 from support.processes import eventually
 from support.tasks import make_task, people
 from support.watching import reading, sample_until
@@ -87,8 +87,8 @@ def test_a_restart_is_an_event_and_gives_no_rate():
         "a": reading("a", 3, cycle=11, sent=13, sent_bytes=1300, received=9),
         "b": reading("b", 3, cycle=1, sent=1, sent_bytes=100),
     }
-    point = curve.traffic(after, before)
-    assert [point[rate] for rate in curve.RATES] == [2, 0.5, 200]
+    point = traffic(after, before)
+    assert [point[f"{what}_per_second"] for what in ("sent", "received", "bytes")] == [2, 0.5, 200]
     members, names = Membership(), {"a": "pi1", "b": "pi2"}
     assert members.events(before, names) == []
     assert members.events(after, names) == ["1 peer restarted: pi2"]
@@ -104,13 +104,13 @@ def test_a_long_curve_is_thinned_but_keeps_its_events():
     for every, kept in ((50, 240), (1, None)):
         points = []
         for n in range(12_000):
-            curve.extend(points, {"events": ["something"] * (n % every == 0)})
-        assert curve.MAX_POINTS / 2 < len(points) <= curve.MAX_POINTS
+            extend(points, {"events": ["something"] * (n % every == 0)})
+        assert MAX_POINTS / 2 < len(points) <= MAX_POINTS
         assert sum(len(point["events"]) for point in points) == (kept or len(points))
 
 
 def test_the_csv_keeps_its_first_columns_and_starts_no_formula():
-    header, row = curve.to_csv([{"events": ["=1+1", "two\nlines"]}]).splitlines()
+    header, row = to_csv(COLUMNS, [{"events": ["=1+1", "two\nlines"]}]).splitlines()
     assert header.startswith(
         "seconds,cycle,error,voted_error,similarity,datagrams_per_peer,bytes_per_peer,up,down,"
         "sampled,log_loss,auc,estimated_peers,estimated_records,estimated_error,precision,recall,"

@@ -12,9 +12,8 @@ from hypothesis import strategies as st
 from gossip_learning.peer import Peer
 from gossip_learning.peer.http.server import reply, serving
 from gossip_learning.peer.network import hosts
-from gossip_learning.testbed.watch import follow
+from gossip_learning.testbed.watch import views
 from gossip_learning.testbed.watch.peers import Caller, Sources
-from gossip_learning.testbed.watch.reading import parse_address
 from gossip_learning.testbed.watch.watcher import Watcher
 from support.processes import eventually
 from support.tasks import make_task
@@ -32,8 +31,8 @@ HOSTS = V4.map(str) | V4.map("[::ffff:{}]".format) | V6.map("[{}]".format) | st.
 @example("[fd00::1%x]@192.0.2.1%y]", 7470, 7470)
 @example("10.0.0.1", 65_535, 7470)
 def test_fuzzed_views_lead_only_into_the_named_networks(host, port, udp_port):
-    entry = parse_address(f"{host}:{port}")
-    if url := entry and follow.url_of(entry, "https://pi1:7471", udp_port, NETWORKS):
+    entry = views.parse_address(f"{host}:{port}")
+    if url := entry and views.url_of(entry, "https://pi1:7471", udp_port, NETWORKS):
         parts = urlsplit(url)
         ip = ip_address(parts.hostname)
         assert any(ip in network for network in NETWORKS)
@@ -97,12 +96,12 @@ async def test_endless_views_are_followed_only_so_far(capsys):
         up[url] = reading(urlsplit(url).hostname, view=view)
 
     add("http://127.0.0.1:7471")
-    with closing(follow.Follower([ip_network("127.0.0.0/8")], is_served)) as follower:
+    with closing(views.Follower([ip_network("127.0.0.0/8")], is_served)) as follower:
         for _ in range(18):
             before = len(tried)
             for url in {*follower.current(up, dict([*up.items()][-9:]))} - up.keys():
                 add(url)
             await asyncio.sleep(0)
-            assert len(tried) - before <= follow.MAX_TRIES_AT_ONCE
-    assert len(up) == len(tried) + 1 == follow.MAX_PEERS
+            assert len(tried) - before <= views.MAX_TRIES_AT_ONCE
+    assert len(up) == len(tried) + 1 == views.MAX_PEERS
     assert capsys.readouterr().err.count("--follow adds no more peers") == 1

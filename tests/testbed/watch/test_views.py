@@ -4,15 +4,16 @@ import networkx
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gossip_learning.testbed.watch.views import groups_of, links_of
+from gossip_learning.testbed.watch.views import links_of
 from support.watching import reading
 
-MEMBERS = st.sampled_from("abcdefghijklmnop")
+MEMBERS = st.sampled_from([f"10.0.0.{n}:7470" for n in range(1, 17)])
 
 
 @given(st.dictionaries(MEMBERS, st.lists(MEMBERS, max_size=3)))
 def test_groups_are_the_connected_parts_numbered_from_one(views):
-    groups = groups_of({peer: [peer, *view] for peer, view in views.items()})
+    up = {peer: reading("", address=peer, view=view) for peer, view in views.items()}
+    groups = {peer: row["group"] for peer, row in links_of(up).items()}
     parts = networkx.connected_components(networkx.Graph(views))
     expected = sorted(sorted(part & views.keys()) for part in parts)
     assert groups == {peer: n for n, part in enumerate(expected, 1) for peer in part}
@@ -36,7 +37,7 @@ def test_old_entries_hide_no_partition_and_delay_makes_none():
     assert [peer["group"] for peer in four_peers(within=3, across=30)] == [1] * 4
 
 
-def test_peers_of_earlier_releases_are_linked_also_through_unwatched_ones():
+def test_fixed_neighbours_are_linked_also_through_unwatched_ones():
     views = {"10.0.0.1": ["10.0.0.2:7470", "junk"], "10.0.0.2": ["10.0.0.9:1"]}
     views |= {"10.0.0.3": ["10.0.0.9:1"], "10.0.0.4": ["junk"]}
     peers = links_of({ip: reading(ip, view=view) for ip, view in views.items()})

@@ -55,6 +55,22 @@ async def test_names_that_do_not_answer_hold_up_no_sample(monkeypatch):
     assert [(point["up"], point["down"]) for point in points] == [(1, 39)] * 3
 
 
+@pytest.mark.parametrize(
+    ("change", "problem"),
+    [({"period": 0}, "impossible period"), ({"view": 7}, "not a gossip-learning peer")],
+)
+async def test_a_peer_with_a_senseless_status_is_down(monkeypatch, change, problem):
+    status = Peer.status
+    monkeypatch.setattr(Peer, "status", lambda peer: status(peer) | change)
+    async with (
+        Peer(make_task(), listen="127.0.0.1:0", http="127.0.0.1:0") as peer,
+        aclosing(Caller(None)) as caller,
+    ):
+        watcher = Watcher(Sources([peer.url]), caller, None)
+        assert (await watcher.sample())["down"] == 1
+    assert problem in watcher.peers[peer.url]["problem"]
+
+
 @pytest.fixture
 def announce(monkeypatch):
     """Puts a peer among those found, without any mDNS."""

@@ -6,7 +6,7 @@ import pytest
 from gossip_learning import testbed
 from gossip_learning.testbed.data.dataset import load
 from gossip_learning.testbed.data.options import DataOptions, InMemory
-from gossip_learning.testbed.simulator.baselines.fedavg.server import Choice, Problem, Server
+from gossip_learning.testbed.simulator.baselines.fedavg import Choice, Problem, Server
 from support.tasks import sites_csv
 
 

@@ -1,0 +1,264 @@
+"""Federated averaging with server momentum, as a fair rival. Times are in periods.
+
+It learns the central model: logistic or least-squares regression. It gets two things that gossip
+must do without: columns that are scaled centrally, and the best of a grid of settings.
+
+A round lasts a whole number of cycles. The server sends its model to every peer that is online,
+and each takes some gradient steps on all its records. Nothing is sent twice. The server averages
+the changes that are back in time, weighted by records, and applies that with Nesterov's momentum.
+"""
+
+import itertools
+import math
+import time
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import asdict
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from gossip_learning.protocol.model.formula import NO_COLUMNS, Formula, softmax
+from gossip_learning.protocol.per_peer import Flags, Floats, Indices, Integers
+from gossip_learning.protocol.task.spellings import MAX_VALUE
+from gossip_learning.protocol.wire.frame import MIN_SIZE
+from gossip_learning.testbed.data.central_model import SPARSE_GAIN, as_central, central_matrices
+from gossip_learning.testbed.data.dataset import Dataset
+from gossip_learning.testbed.data.matrix import labels_of, new_scaler
+from gossip_learning.testbed.experiment.faults import Tally
+from gossip_learning.testbed.experiment.population import Sample
+from gossip_learning.testbed.experiment.results import OnPoint, Recorder, Result
+from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Experiment
+
+# A step of 1 is the inverse of the loss's greatest curvature. That of the logistic loss falls as
+# the model improves, so it bears longer steps. These are reached by doubling in each round.
+STEPS_FOR_NUMBERS = (1 / 64, 1 / 16, 1 / 4, 1)
+STEPS_FOR_CLASSES = (1 / 4, 1, 4, 16)
+MOMENTA = (0.6, 0.9)
+LOCAL_STEPS = (1, 5)
+POWER_ITERATIONS = 20
+# Bytes. In a change that leaves columns out, a column's number takes as many.
+WEIGHT_SIZE = 4
+# For a partition, the server is on the side of this peer.
+SERVER = 0
+
+
+class Choice(NamedTuple):
+    step: float
+    momentum: float
+    local_steps: int
+    cycles_per_round: int = 1
+
+
+class Problem:
+    """All peers' records as one matrix, with a last column of ones for the bias."""
+
+    def __init__(self, dataset: Dataset) -> None:
+        self.compiled = compiled = as_central(dataset.task)
+        records = [record for share in dataset.shares for record in share]
+        self.sizes = np.array([len(share) for share in dataset.shares])
+        self.holders = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        self._scaler = new_scaler()
+        [x] = central_matrices(compiled, records, scaler=self._scaler)
+        ones, labels = np.ones((len(records), 1)), labels_of(compiled, records)
+        self.x = sparse.hstack([x, ones], "csr") if sparse.issparse(x) else np.hstack([x, ones])
+        self.classes = len(compiled.classes)
+        # A number to predict is centered, like the columns.
+        self._offset = 0.0 if self.classes else labels.mean()
+        self.targets: Floats = (labels - self._offset)[:, None]
+        if self.classes > 2:
+            self.targets = (self.targets == np.arange(self.classes)).astype(float)
+        self.shape = self.x.shape[1], self.targets.shape[1]
+        self._own_models: dict[int, Formula] = {}
+
+    @cached_property
+    def curvature(self) -> float:
+        vector, length = np.random.default_rng(0).normal(size=self.shape[0]), 1.0
+        for _ in range(POWER_ITERATIONS):
+            vector = self.x.T @ (self.x @ (vector / length)) / len(self.holders)
+            length = float(np.linalg.norm(vector))
+        return length * (1 / 2 if self.classes > 2 else 1 / 4 if self.classes else 1)
+
+    @cached_property
+    def by_peer(self) -> tuple[Any, Indices]:
+        """The matrix with a copy of each column for every peer that uses it, and those peers."""
+        entries = sparse.coo_array(self.x)
+        pairs = self.holders[entries.row] * self.shape[0] + entries.col
+        used, columns = np.unique(pairs, return_inverse=True)
+        return sparse.csr_array((entries.data, (entries.row, columns))), used // self.shape[0]
+
+    def slopes(self, scores: Floats, rows: slice = slice(None)) -> Floats:
+        """The loss's derivative by each record's scores."""
+        link = softmax if self.classes > 2 else special.expit if self.classes else np.asarray
+        slopes: Floats = link(scores) - self.targets[rows]
+        return slopes
+
+    def loss(self, weights: Floats) -> float:
+        """The central model's objective, for one record."""
+        scores = self.x @ weights
+        if self.classes > 2:
+            total = special.logsumexp(scores, axis=1).sum() - np.vdot(scores, self.targets)
+        elif self.classes:
+            total = np.logaddexp(0, scores).sum() - np.vdot(scores, self.targets)
+        else:
+            total = np.square(scores - self.targets).sum() / 2
+        return float(total + np.square(weights[:-1]).sum() / 2) / len(scores)
+
+    def own_model(self, peer: int) -> Formula:
+        """One step on its own records, which is also what a gossip peer starts with."""
+        if peer not in self._own_models:
+            rows = slice(*self.holders.searchsorted([peer, peer + 1]))
+            slopes = self.slopes(np.zeros_like(self.targets[rows]), rows) / self.sizes[peer]
+            self._own_models[peer] = self.formula(-(self.x[rows].T @ slopes) / self.curvature)
+        return self._own_models[peer]
+
+    def formula(self, weights: Floats) -> Formula:
+        center = np.nan_to_num(getattr(self._scaler, "mean_", NO_COLUMNS))
+        scale = np.nan_to_num(getattr(self._scaler, "scale_", NO_COLUMNS))
+        gains = np.where(np.arange(len(weights) - 1) < len(center), 1, SPARSE_GAIN)
+        return Formula(weights[:-1].T * gains, weights[-1] + self._offset, center, scale, MAX_VALUE)
+
+
+class Server:
+    def __init__(self, problem: Problem, choice: Choice) -> None:
+        self.weights: Floats = np.zeros(problem.shape)
+        self._problem, self._choice = problem, choice
+        self._velocity = np.zeros(problem.shape)
+        self._step = 1.0
+
+    def aggregate(self, answered: Flags) -> None:
+        """End a round, in which these peers' changes arrived."""
+        problem, choice = self._problem, self._choice
+        counts = answered[problem.holders][:, None]
+        if not counts.any():
+            return
+        self._step = min(2 * self._step, choice.step)
+        step = self._step / problem.curvature
+        scores = problem.x @ self.weights
+        # A peer's change is a sum of its records, so their factors are all that needs keeping.
+        factors = -step * problem.slopes(scores)
+        for _ in range(choice.local_steps - 1):
+            own, sizes = problem.by_peer[0], problem.sizes[problem.holders][:, None]
+            factors -= step * problem.slopes(scores + own @ (own.T @ (factors / sizes)))
+        change = problem.x.T @ (factors * counts) / counts.sum()
+        # The central model's penalty, in a form that no step can overshoot.
+        penalty = step * choice.local_steps / len(counts)
+        change[:-1] -= self.weights[:-1] * penalty / (1 + penalty)
+        self._velocity = choice.momentum * self._velocity + change
+        self.weights = self.weights + choice.momentum * self._velocity + change
+
+
+class Federation:
+    """One run with one choice of settings. Every choice meets the same faults."""
+
+    def __init__(
+        self, dataset: Dataset, experiment: Experiment, problem: Problem, choice: Choice
+    ) -> None:
+        self._dataset, self._experiment, self._problem = dataset, experiment, problem
+        self._choice, self._server = choice, Server(problem, choice)
+        self._faults, self.tally = experiment.generator("faults"), Tally()
+        self._totals: Counter[str] = Counter()
+        self._room, self._largest_datagram = dataset.task.max_datagram - MIN_SIZE, 0
+        count = len(problem.sizes)
+        # For each peer, the bytes of the model that it gets, and of the change that it sends.
+        self._down = self._up = np.full(count, WEIGHT_SIZE * math.prod(problem.shape))
+        if problem.compiled.encoder.sparse_features:
+            used = np.bincount(problem.by_peer[1], minlength=count)
+            self._up = np.minimum(self._down, WEIGHT_SIZE * used * (problem.shape[1] + 1))
+        # The round of the model that each peer holds, or 0, and those models.
+        self._round, self._held = 0, np.zeros(count, np.intp)
+        self._models: dict[int, Formula] = {}
+        # When the round's model reaches each peer, and when its answer reaches the server.
+        self._arrivals: Floats = np.zeros(count)
+        self._answers: Floats = np.full(count, np.inf)
+
+    def checkpoints(self) -> Iterator[tuple[Sample, float]]:
+        """Each with the loss of the server's model on the training rows."""
+        experiment, generator = self._experiment, self._experiment.generator("panel")
+        attendance, started = experiment.attendance(range(len(self._held))), time.thread_time()
+        for cycle in range(1, (experiment.cycles or 0) + 1):
+            online = attendance(cycle)
+            self._answer(cycle, online)
+            if cycle % self._choice.cycles_per_round == 0:
+                self._next_round(cycle, online)
+            if experiment.is_checkpoint(cycle):
+                sample = self._sample(cycle, online, generator)
+                sample.cpu_seconds = time.thread_time() - started
+                yield sample, self._problem.loss(self._server.weights)
+
+    def _answer(self, cycle: int, online: Flags) -> None:
+        due = self._arrivals <= cycle
+        self._take(due & online)
+        sent = self._transmit(due & online, self._up, np.minimum(self._arrivals, cycle))
+        self._answers = np.minimum(self._answers, sent)
+        self._arrivals[due] = np.inf
+
+    def _next_round(self, cycle: int, online: Flags) -> None:
+        answered = self._answers <= cycle
+        self._totals["received"] += self._datagrams(self._up[answered])
+        self._server.aggregate(answered)
+        self._round += 1
+        self._models = {n: self._models[n] for n in np.unique(self._held).tolist() if n}
+        self._models[self._round] = self._problem.formula(self._server.weights)
+        self._answers[:] = np.inf
+        self._arrivals = self._transmit(online, self._down, np.full(len(online), cycle))
+        self._take(self._arrivals <= cycle)
+
+    def _take(self, peers: Flags) -> None:
+        self._totals["received"] += self._datagrams(self._down[peers & (self._held != self._round)])
+        self._held[peers] = self._round
+
+    def _transmit(self, peers: Flags, sizes: Integers, times: Floats) -> Floats:
+        """When each peer's message arrives, or infinity. Its datagrams are lost all or none."""
+        experiment, count = self._experiment, len(peers)
+        cut = peers & experiment.separates(SERVER, np.arange(count), times)
+        intact = (1 - experiment.drop) * (1 - experiment.corrupt)
+        dropped = peers & ~cut & (self._faults.random(count) >= intact)
+        sent = self._datagrams(sizes[peers])
+        self._totals.update(sent=sent, sent_bytes=int(sizes[peers].sum()) + MIN_SIZE * sent)
+        largest = np.minimum(sizes[peers], self._room) + MIN_SIZE
+        self._largest_datagram = int(largest.max(initial=self._largest_datagram))
+        self.tally.offered += sent
+        self.tally.partitioned += self._datagrams(sizes[cut])
+        self.tally.dropped += self._datagrams(sizes[dropped])
+        arrivals = times + self._faults.uniform(*experiment.delay, count)
+        return np.where(peers & ~cut & ~dropped, arrivals, np.inf)
+
+    def _datagrams(self, sizes: Integers) -> int:
+        return int(np.ceil(sizes / self._room).sum())
+
+    def _sample(self, cycle: int, online: Flags, generator: np.random.Generator) -> Sample:
+        def cache(peer: int) -> list[Formula]:
+            held = self._held[peer]
+            return [self._models[held] if held else self._problem.own_model(peer)]
+
+        chosen = generator.permutation(np.flatnonzero(online | ~online.any()))[:SAMPLED_PEERS]
+        sample = Sample(cycle, [*map(cache, chosen)], largest_datagram=self._largest_datagram)
+        sample.own = {peer: cache(peer) for peer in self._dataset.own_test_rows}
+        sample.totals.update(self._totals, peers=len(online), online=int(online.sum()))
+        return sample
+
+
+def federate(dataset: Dataset, experiment: Experiment, on_point: OnPoint | None) -> Result:
+    """The best run is the one with the least training loss, so the test rows choose nothing."""
+    problem, (low, high) = Problem(dataset), experiment.delay
+    steps = STEPS_FOR_CLASSES if problem.classes else STEPS_FOR_NUMBERS
+    local_steps = LOCAL_STEPS if problem.sizes.max() > 1 else (1,)
+    # Long enough for half of the answers, or for all of them.
+    waits = sorted({max(math.ceil(time), 1) for time in (low + high, 2 * high)})
+    grid = [Choice(*each) for each in itertools.product(steps, MOMENTA, local_steps, waits)]
+
+    def score(choice: Choice) -> float:
+        with np.errstate(all="ignore"):  # some steps are too long
+            run = Federation(dataset, experiment, problem, choice)
+            losses = np.array([loss for _, loss in run.checkpoints()])
+            return float(np.nan_to_num(np.log(losses[len(losses) // 2 :]).sum(), nan=np.inf))
+
+    recorder = Recorder(dataset, experiment, on_point, problem.compiled)
+    best = Federation(dataset, experiment, problem, choice := min(grid, key=score))
+    for sample, _ in best.checkpoints():
+        recorder.record(sample)
+    more: Result = {"engine": "arrays", "fedavg": choice._asdict() | {"tried": len(grid)}}
+    return recorder.result(more | {"faults": asdict(best.tally)} if experiment.has_faults else more)
