@@ -10,6 +10,7 @@ from typing import Any
 
 from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.testbed.console import Display, Logged
+from gossip_learning.testbed.experiment.documents import Result, StudyResult
 from gossip_learning.testbed.experiment.options import groups
 from gossip_learning.testbed.experiment.options.commands import (
     EITHER,
@@ -28,7 +29,7 @@ def simulate(
     report: str | PathLike[str] | None = None,
     _display: Display | None = None,
     **options: Any,
-) -> dict[str, Any]:
+) -> Result:
     """Measure convergence on virtual time, and return what `--json` prints.
 
     `data` is a path, a bundled name, a data frame, or a pair of features and labels. The options
@@ -43,7 +44,7 @@ def run(
     report: str | PathLike[str] | None = None,
     _display: Display | None = None,
     **options: Any,
-) -> dict[str, Any]:
+) -> Result:
     """As `simulate`, with real UDP peers, and the flags of `gossip-testbed run`."""
     return _once(RUN, {"data": data, **options}, report, _display or Logged())
 
@@ -58,7 +59,7 @@ def study(
     jobs: int | None = None,
     _display: Display | None = None,
     **options: Any,
-) -> dict[str, Any]:
+) -> StudyResult:
     """Run every combination of `vary`, such as `{"drop": [0, 0.5]}`, and write the folder `out`.
 
     The other options are as for `simulate`, or with `real` as for `run`. It returns the page's
@@ -84,7 +85,7 @@ def _once(
     given: dict[str, Any],
     report: str | PathLike[str] | None,
     display: Display,
-) -> dict[str, Any]:
+) -> Result:
     if not isinstance(report, str | PathLike | None):
         raise InputError(f"--report takes a path, not {quoted(report)}")
     values, page = options.changed(given), None if report is None else Path(report)

@@ -54,7 +54,7 @@ async def run_demo(stay: bool) -> None:
     def on_point(point: Point) -> None:
         if not converged.is_set():
             show(point)
-        if point["cycle"] >= CYCLES:
+        if (point["cycle"] or 0) >= CYCLES:
             loop.call_soon_threadsafe(converged.set)
 
     loop = asyncio.get_running_loop()

@@ -66,8 +66,8 @@ class Trial:
             return await self.gossip(display, cluster.machines)
 
     def _described(self, result: Result, settings: Values) -> Result:
-        about = {"version": version("gossip-learning"), "settings": settings, "notes": self.notes}
-        return about | result
+        release = version("gossip-learning")
+        return {"version": release, "settings": settings, "notes": self.notes, **result}
 
 
 def plan(options: Options[Request], values: Values, memo: Memo | None = None) -> Trial:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack, aclosing
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -20,6 +20,7 @@ from gossip_learning.protocol.validation import validated
 from gossip_learning.readers.hints import Hints
 from gossip_learning.readers.records import read_records
 from gossip_learning.testbed import console
+from gossip_learning.testbed.experiment.documents import Point
 from gossip_learning.testbed.experiment.options import groups
 from gossip_learning.testbed.studies.atomic_write import write_atomically
 
@@ -112,7 +113,7 @@ def watch(
 ) -> None:
     """Measure live peers' convergence and health."""
     from gossip_learning.testbed.watch import peers, sampling
-    from gossip_learning.testbed.watch.follow import parse_network
+    from gossip_learning.testbed.watch.views import parse_network
     from gossip_learning.testbed.watch.watcher import Watcher
 
     load_test, inputs = tests
@@ -149,7 +150,7 @@ def watch(
                 served = await stack.enter_async_context(page)
                 console.note([f"dashboard on {dashboard_url or served}"])
 
-            def on_point(point: dict[str, Any]) -> None:
+            def on_point(point: Point) -> None:
                 show.baseline = watcher.baseline_error
                 show(point)
                 _write_curve(watcher, out, csv)
@@ -192,5 +193,4 @@ def _conclude(watcher: "Watcher", report: Path | None, as_json: bool) -> None:
         # Matplotlib takes seconds to load, and a container that is told to stop has few.
         from gossip_learning.testbed.studies.reports.run_report import write_report
 
-        result |= {"peers": len(result["peers"])}
-        write_report(report, watcher.compiled.task, result, console.command_line(), down)
+        write_report(report, watcher.compiled.task, watcher.as_run(), console.command_line(), down)

@@ -54,6 +54,9 @@ def simulate(
         simulation.population.after_cycle(cycle)
         if simulation.audit:
             simulation.audit.end_cycle()
-    faults = {"faults": asdict(simulation.tally)} if experiment.has_faults else {}
-    audit = {"audit": simulation.audit.findings()} if simulation.audit else {}
-    return recorder.result({"engine": engine, "period": simulation.period, **faults, **audit})
+    more: Result = {"engine": engine, "period": simulation.period}
+    if experiment.has_faults:
+        more["faults"] = asdict(simulation.tally)
+    if simulation.audit:
+        more["audit"] = simulation.audit.findings()
+    return recorder.result(more)

@@ -49,7 +49,7 @@ async def keep_sampling(
             if watcher.period is None:
                 await _wait_for_a_peer(watcher, max(interval - spent, min(spent, interval)))
             else:
-                early = watcher.period * max(point["cycle"] * SHARE_OF_AGE, 1)
+                early = watcher.period * max((point["cycle"] or 0) * SHARE_OF_AGE, 1)
                 pace = min(interval, max(early, SHORTEST_INTERVAL))
                 await asyncio.sleep(max(pace - spent, min(spent, interval)))
 

@@ -2,7 +2,7 @@
 
 import asyncio
 
-from gossip_learning.testbed.watch.reading import Reading, Status
+from gossip_learning.testbed.watch.views import Reading
 
 COUNTS = ("cycle", "model_age", "records", "sent", "sent_bytes", "received")
 NEW_PEER = {
@@ -16,7 +16,7 @@ NEW_PEER = {
 
 def reading(ip, at=0.0, **status):
     """Of a peer that listens on every address."""
-    return Reading(Status(**NEW_PEER | status), ip, at)
+    return Reading(NEW_PEER | status, ip, at)
 
 
 async def sample_until(watcher, condition):

@@ -15,8 +15,8 @@ from gossip_learning.protocol.task.schema import LearnerChoice
 from gossip_learning.protocol.wire import address
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.data.memory import GIB, peak_memory
+from gossip_learning.testbed.experiment.documents import Result, numbers
 from gossip_learning.testbed.experiment.limits import raise_open_file_limit
-from gossip_learning.testbed.experiment.results import Result
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.engines import simulate
 from gossip_learning.testbed.studies.bench import floors
@@ -54,7 +54,7 @@ def gossip_costs(auto: Dataset, scale: bool, million: bool, cycles: int) -> Iter
     if million:
         growth = costs["simulated", "auto_million"] / max(costs["simulated", "auto"], 1e-9)
         yield Figure("million_cost_ratio", growth, f"against {len(auto.shares)} peers")
-        last = results["simulated", "auto_million"]["curve"][-1]
+        last = numbers(results["simulated", "auto_million"]["curve"][-1])
         yield Figure("million_error", last["error"], f"at cycle {cycles}")
         yield Figure("million_peak_gib", peak_memory() / GIB)
 
