@@ -1,34 +1,37 @@
-"""The peer's routes."""
+"""The peer's routes. The first line of a handler's docstring is its summary in the description."""
 
 import asyncio
 import heapq
-import math
-from collections.abc import Callable, Iterator
-from functools import partial
-from itertools import chain
-from time import perf_counter
-from typing import Annotated, Any, NamedTuple
+import secrets
+from collections.abc import Callable
+from typing import NamedTuple
+from urllib.parse import unquote
 
 from aiohttp import web
-from pydantic import BaseModel, ConfigDict, Field
+from prometheus_client import generate_latest
 
-from gossip_learning.peer.http import MAX_BATCH, openapi
-from gossip_learning.peer.http.bodies import batch_of, read
+from gossip_learning.peer.http import openapi, shapes
+from gossip_learning.peer.http.bodies import parse, read, reply, stream
+from gossip_learning.peer.http.connections import take_turn
 from gossip_learning.peer.http.guard import Guard
-from gossip_learning.peer.http.router import Route, id_in, router, switch
-from gossip_learning.peer.http.server import Handler, failure, health, reply
-from gossip_learning.peer.http.streaming import stream
-from gossip_learning.peer.http.uploads import Uploads
-from gossip_learning.peer.http.usage import Usage
-from gossip_learning.peer.local_model import NOT_READY, LocalModel, Manner, Parts, checked_manner
+from gossip_learning.peer.http.metrics import Metrics
+from gossip_learning.peer.http.server import Route, application, health
+from gossip_learning.peer.http.shapes import Held, Page, Query, Question, Record, Records, Taught
+from gossip_learning.peer.local_model import LocalModel, checked_manner
 from gossip_learning.peer.models import Models
+from gossip_learning.peer.settings import MAX_CAPACITY
 from gossip_learning.peer.state.persistence import Persistence
+from gossip_learning.peer.state.teaching import Lesson
+from gossip_learning.peer.status import Status
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.protocol.learning.predictor import EVEN
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.validation import validated
 
 IDS_PER_PAGE = 1000
+# Seconds between two parts of an upload, and uploads at once.
+PATIENCE, MOST_UPLOADS = 120.0, 16
+BINARY, PROMETHEUS = "application/octet-stream", "text/plain; version=0.0.4; charset=utf-8"
+_QUESTION_KEYS = tuple(Question.model_fields)
 
 
 class Served(NamedTuple):
@@ -37,188 +40,168 @@ class Served(NamedTuple):
     compiled: CompiledTask
     persistence: Persistence
     models: Models
-    status: Callable[[], dict[str, Any]]
+    status: Callable[[], Status]
 
 
-class _Body(BaseModel):
-    model_config = ConfigDict(extra="forbid", strict=True)
+def create_api(peer: Served, guard: Guard) -> web.Application:
+    api = _Api(peer, guard)
+    app = application(guard, api.routes)
+    app.middlewares.insert(0, api.metrics.measured)
+    return app
 
 
-class Question(_Body):
-    instances: Annotated[list[Any], Field(max_length=MAX_BATCH)]
-    voted: bool = False
-    personal: bool = False
-    threshold: float = EVEN
-    explain: bool = False
-
-
-_QUESTION_KEYS = tuple(Question.model_fields)
-
-
-def _question(data: bytes) -> tuple[Question, Parts | None]:
-    content, parts = batch_of(data, _QUESTION_KEYS, "instances")
-    return validated(Question, content), parts
-
-
-def _instances(data: bytes) -> Iterator[list[Any]]:
-    yield _question(data)[0].instances
-
-
-def _answer(predictions: Any, model: LocalModel, notes: list[str]) -> dict[str, Any]:
-    answer = {"predictions": predictions, "model_age": model.age}
-    return answer | {"notes": notes} if notes else answer
-
-
-class NewRecord(_Body):
-    features: Any
-    label: Any
-    id: Any = None
-
-
-class NewRecords(_Body):
-    records: Annotated[list[Any], Field(max_length=MAX_BATCH)]
-    more: bool = False
-    upload: str | None = None
-
-
-class Routes:
+class _Api:
     def __init__(self, peer: Served, guard: Guard) -> None:
-        self.usage = Usage()
-        self._peer, self._guard, self._uploads = peer, guard, Uploads()
+        self._compiled, self._persistence, self._models, self._status = peer
+        self._guard, self._uploads, self.metrics = guard, _Uploads(), Metrics(peer.status)
+        of_model, of_export = ["voters", "personal", "early"], ["personal", "threshold"]
+        self.routes = [
+            Route("POST", "/v1/predict", self.predict, shapes.Answer, Question, errors=[503]),
+            Route("GET", "/v1/records", self.ids, Page, query=["after"]),
+            Route("POST", "/v1/records", self.teach, Taught, Record | Records, errors=[507]),
+            Route("DELETE", "/v1/records", self.forget_all, Held, errors=[507]),
+            Route("DELETE", "/v1/records/{id}", self.forget, Held, errors=[404, 507]),
+            Route("GET", "/v1/model", self.model, shapes.Model, errors=[503], query=of_model),
+            Route("GET", "/v1/model.onnx", self.export, BINARY, errors=[501, 503], query=of_export),
+            Route("GET", "/v1/task", self.task, dict),
+            Route("GET", "/v1/status", self.status, Status, query=["personal"]),
+            Route("GET", "/metrics", self.scrape, "text/plain"),
+            Route("GET", "/healthz", health, shapes.Health),
+            Route("GET", "/readyz", self.readiness, shapes.Health, errors=[503]),
+            Route("GET", "/openapi.json", self.description, dict),
+        ]
 
-    async def predict(self, request: web.BaseRequest) -> web.StreamResponse:
+    async def predict(self, request: web.Request) -> web.StreamResponse:
+        """Predict locally"""
         data = await read(request)
-        question, parts = _question(data)
-        if question.personal and (refusal := self._guard.token_refusal(request)) is not None:
-            return refusal
+        question = validated(Question, parse(data, _QUESTION_KEYS))
+        if question.personal:
+            self._guard.require_token(request)
         options = question.voted, question.personal, question.threshold, question.explain
-        manner = checked_manner(self._peer.compiled, *options)
-        model = self._peer.models.at_hand(manner.personal)
-        if model and parts is None and len(question.instances) <= model.few(manner):
-            few, notes = model.predict(question.instances, manner)
-            self.usage.predictions += len(few)
-            return reply(_answer(few, model, notes))
-        # While it waits for its turn it keeps only its text, and its model is chosen afterwards.
-        parts = parts or partial(_instances, data)
-        del question, model
-        return await self._stream(request, manner.personal, partial(self._many, parts, manner))
+        manner, count = checked_manner(self._compiled, *options), len(question.instances)
+        model = self._models.at_hand(manner.personal)
+        predictions: object
+        if is_small := model and count <= model.few(manner):
+            predictions, notes = model.predict(question.instances, manner)
+        else:
+            del question, model  # while it waits it keeps only its text, which is far smaller
+            model = await self._model_in_turn(request, manner.personal)
+            predictions, notes = model.predict_many(
+                parse(data, _QUESTION_KEYS)["instances"], manner
+            )
+        self.metrics.predictions.inc(count)
+        answer: dict[str, object] = {"predictions": predictions, "model_age": model.age}
+        answer |= {"notes": notes} if notes else {}
+        return reply(answer) if is_small else await stream(request, answer)
 
-    def _many(self, parts: Parts, manner: Manner, model: LocalModel) -> dict[str, Any]:
-        predictions, count, notes = model.predict_many(parts, manner)
-        self.usage.predictions += count
-        return _answer(predictions, model, notes)
-
-    async def _stream(
-        self, request: web.BaseRequest, personal: bool, make: Callable[[LocalModel], Any]
-    ) -> web.StreamResponse:
+    async def _model_in_turn(self, request: web.Request, personal: bool) -> LocalModel:
+        """For an answer that may be large."""
         if personal:
-            await self._peer.models.personalise()
-        return await stream(request, lambda: make(self._peer.models.last(personal)))
+            await self._models.personalise()
+        await take_turn(request, "answer")
+        return self._models.last(personal)
 
-    async def teach(self, request: web.BaseRequest) -> web.Response:
-        keys = [*NewRecord.model_fields, *NewRecords.model_fields]
-        persistence = self._peer.persistence
-        content, parts = batch_of(await read(request), keys, "records")
+    async def teach(self, request: web.Request) -> web.Response:
+        """Add a record, or many: all or none"""
+        persistence = self._persistence
+        content = parse(await read(request), [*Record.model_fields, *Records.model_fields])
         if "records" not in content:
-            return reply(await persistence.teach([dict(validated(NewRecord, content))], place=""))
-        if content.keys() & NewRecord.model_fields:
+            return reply(await persistence.teach([dict(validated(Record, content))], place=""))
+        if content.keys() & Record.model_fields:
             raise InputError("give either one record, or many under records and nothing else")
-        body = validated(NewRecords, content)
-        records = chain.from_iterable(parts()) if parts else body.records
+        body = validated(Records, content)
         lesson = (
             persistence.new_lesson() if body.upload is None else self._uploads.take(body.upload)
         )
         if not body.more:
-            return reply(await persistence.teach(records, lesson=lesson))
-        await persistence.prepare(lesson, records)
-        return reply({"records": len(persistence.examples), "upload": self._uploads.put(lesson)})
+            return reply(await persistence.teach(body.records, lesson=lesson))
+        await persistence.prepare(lesson, body.records)
+        return reply(Taught(records=len(persistence.examples), upload=self._uploads.put(lesson)))
 
-    async def ids(self, request: web.BaseRequest) -> web.Response:
-        """In the order of their text, so that a change between two pages makes none go missing."""
-        held, after = self._peer.persistence.ids, request.query.get("after", "")
+    async def ids(self, request: web.Request) -> web.Response:
+        """A page of the ids that are held"""
+        held, after = self._persistence.ids, _query(request).after
+        # In the order of their text, so that a change between two pages makes none go missing.
         page = heapq.nsmallest(IDS_PER_PAGE + 1, (name for name in held if name and name > after))
         following = page[-2] if len(page) > IDS_PER_PAGE else None
-        return reply({"ids": page[:IDS_PER_PAGE], "next": following, "records": len(held)})
+        return reply(Page(ids=page[:IDS_PER_PAGE], next=following, records=len(held)))
 
-    async def forget_all(self, request: web.BaseRequest) -> web.Response:
-        await self._peer.persistence.forget_all()
-        return self._count()
+    async def forget_all(self, request: web.Request) -> web.Response:
+        """Forget all records"""
+        await self._persistence.forget_all()
+        return reply(Held(records=len(self._persistence.examples)))
 
-    async def forget(self, request: web.BaseRequest) -> web.Response:
-        await self._peer.persistence.forget(id_in(request))
-        return self._count()
+    async def forget(self, request: web.Request) -> web.Response:
+        """Forget one record"""
+        # aiohttp's `match_info` gives the same for %FF as for %25FF.
+        await self._persistence.forget(unquote(request.rel_url.raw_name, errors="surrogateescape"))
+        return reply(Held(records=len(self._persistence.examples)))
 
-    def _count(self) -> web.Response:
-        return reply({"records": len(self._peer.persistence.examples)})
+    async def model(self, request: web.Request) -> web.StreamResponse:
+        """The model"""
+        query = _query(request)
+        checked_manner(self._compiled, query.voters, query.personal)
+        model = await self._model_in_turn(request, query.personal)
+        if query.early and not query.personal:
+            model = self._models.early()
+        return await stream(request, model.table(query.voters))
 
-    async def model(self, request: web.BaseRequest) -> web.StreamResponse:
-        voters, personal = switch(request, "voters"), switch(request, "personal")
-        checked_manner(self._peer.compiled, voters, personal)
-        if switch(request, "early") and not personal:
-            return await stream(request, lambda: self._peer.models.early().table(voters))
-        return await self._stream(request, personal, lambda model: model.table(voters))
+    async def export(self, request: web.Request) -> web.Response:
+        """The model as an ONNX file"""
+        if (query := _query(request)).personal:
+            await self._models.personalise()
+        export = self._models.last(query.personal).exporter(query.threshold)
+        return web.Response(body=await asyncio.to_thread(export), content_type=BINARY)
 
-    async def export(self, request: web.BaseRequest) -> web.Response:
-        try:
-            threshold = float(request.query.get("threshold", EVEN))
-        except ValueError:
-            threshold = math.nan
-        if personal := switch(request, "personal"):
-            await self._peer.models.personalise()
-        export = self._peer.models.last(personal).exporter(threshold)
-        return web.Response(body=await asyncio.to_thread(export), content_type=openapi.BINARY)
+    async def task(self, request: web.Request) -> web.Response:
+        """The task"""
+        return reply(self._compiled.task.to_dict())
 
-    async def task(self, request: web.BaseRequest) -> web.Response:
-        return reply(self._peer.compiled.task.to_dict())
+    async def status(self, request: web.Request) -> web.Response:
+        """Counters and the view"""
+        if _query(request).personal:
+            await self._models.personalise()
+        return reply(self._status())
 
-    async def status(self, request: web.BaseRequest) -> web.Response:
-        if switch(request, "personal"):
-            await self._peer.models.personalise()
-        return reply(self._peer.status())
+    async def scrape(self, request: web.Request) -> web.Response:
+        """Metrics for Prometheus"""
+        body = generate_latest(self.metrics.registry)
+        return web.Response(body=body, headers={"Content-Type": PROMETHEUS})
 
-    async def metrics(self, request: web.BaseRequest) -> web.Response:
-        from gossip_learning.peer.http import metrics  # most peers are never scraped
+    async def readiness(self, request: web.Request) -> web.Response:
+        """Has a trained model"""
+        self._models.shared().require_training()
+        return await health(request)
 
-        body = metrics.exposition(self._peer.status(), self.usage)
-        return web.Response(body=body, headers={"Content-Type": metrics.CONTENT_TYPE})
-
-    async def readiness(self, request: web.BaseRequest) -> web.Response:
-        return (
-            reply({"status": "ok"}) if self._peer.models.shared().age else failure(NOT_READY, 503)
-        )
-
-    async def description(self, request: web.BaseRequest) -> web.Response:
-        return reply(openapi.describe(self._peer.compiled.task))
+    async def description(self, request: web.Request) -> web.Response:
+        """This description"""
+        return reply(openapi.describe(self.routes, self._compiled.task))
 
 
-def create_api(peer: Served, guard: Guard) -> Handler:
-    routes = Routes(peer, guard)
-    route = router(
-        guard,
-        {
-            "/v1/predict": {"POST": Route(routes.predict, has_body=True)},
-            "/v1/records": {
-                "GET": Route(routes.ids, parameters=["after"]),
-                "POST": Route(routes.teach, has_body=True),
-                "DELETE": Route(routes.forget_all),
-            },
-            "/v1/records/{id}": {"DELETE": Route(routes.forget)},
-            "/v1/model": {"GET": Route(routes.model, parameters=["voters", "personal", "early"])},
-            "/v1/model.onnx": {"GET": Route(routes.export, parameters=["personal", "threshold"])},
-            "/v1/task": {"GET": Route(routes.task)},
-            "/v1/status": {"GET": Route(routes.status, parameters=["personal"])},
-            "/metrics": {"GET": Route(routes.metrics)},
-            "/healthz": {"GET": Route(health)},
-            "/readyz": {"GET": Route(routes.readiness)},
-            "/openapi.json": {"GET": Route(routes.description)},
-        },
-    )
+def _query(request: web.Request) -> Query:
+    return validated(Query, dict(request.query))
 
-    async def measured(request: web.BaseRequest) -> web.StreamResponse:
-        started = perf_counter()
-        response = await route(request)
-        if request.rel_url.raw_path == "/v1/predict":
-            routes.usage.note(response.status, perf_counter() - started)
-        return response
 
-    return measured
+class _Uploads:
+    """Records that arrive in several requests. They wait in memory, and the last keeps all."""
+
+    def __init__(self) -> None:
+        self._waiting: dict[str, Lesson] = {}
+
+    def put(self, lesson: Lesson) -> str:
+        """Returns the name that its next part must bring. For room, the oldest are given up."""
+        name, waiting = secrets.token_hex(16), self._waiting
+        waiting[name] = lesson
+        asyncio.get_running_loop().call_later(PATIENCE, waiting.pop, name, None)
+        while (
+            len(waiting) > MOST_UPLOADS
+            or sum(len(each.kept) for each in waiting.values()) > MAX_CAPACITY
+        ):
+            self.take(next(iter(waiting)))
+        return name
+
+    def take(self, name: str) -> Lesson:
+        """A name serves once, so no part is added twice."""
+        if name not in self._waiting:
+            raise InputError("that upload has ended or was given up; send it again from the start")
+        return self._waiting.pop(name)

@@ -4,10 +4,11 @@ import http.client
 import json
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import closing
 from typing import Any
 from urllib.parse import urlsplit
 
-from gossip_learning.peer.http import MAX_BATCH, MAX_BODY
+from gossip_learning.peer.http import MAX_BATCH, MAX_MARKS
 from gossip_learning.protocol.errors import InputError, quoted
 
 # Seconds. A small device may need minutes to store a large file.
@@ -46,16 +47,13 @@ class Client:
         )
         body = None if content is None else json.dumps(content).encode()
         try:
-            connection = connect(parts.netloc, timeout=TIMEOUT)
-            try:
+            with closing(connect(parts.netloc, timeout=TIMEOUT)) as connection:
                 connection.connect()
                 if method != "GET" and path.startswith("/v1/records"):
                     connection.sock.settimeout(TIMEOUT_OF_CHANGES)
                 connection.request(method, parts.path + path, body, self._headers)
                 response = connection.getresponse()
                 answer = json.loads(response.read())
-            finally:
-                connection.close()
         except ConnectionRefusedError as error:
             raise InputError(f"no answer from {self._url}: {error.strerror}") from None
         except OSError as error:
@@ -72,22 +70,23 @@ class Client:
 
     def upload(self, records: Iterable[Any]) -> dict[str, Any]:
         """Sends all but the last part, and returns that. The peer keeps none until it has it."""
-        batches = _batches(records)
-        body = {"records": next(batches)}
-        for batch in batches:
+        parts = batches(records, MAX_BATCH)
+        body = {"records": next(parts)}
+        for batch in parts:
             name = self.call("POST", "/v1/records", body | {"more": True})["upload"]
             body = {"records": batch, "upload": name}
         return body
 
 
-def _batches(records: Iterable[Any]) -> Iterator[list[Any]]:
+def batches(items: Iterable[Any], most: int) -> Iterator[list[Any]]:
+    """As many as surely fit a request. A mark takes a byte, so it is they that set the limit."""
     batch: list[Any] = []
-    room = whole = MAX_BODY - 100  # for the body's other keys
-    for record in records:
-        size = len(json.dumps(record)) + len(", ")
-        if batch and (size > room or len(batch) == MAX_BATCH):
+    room = whole = MAX_MARKS - 200  # for the body's other keys
+    for item in items:
+        size = len(json.dumps(item)) + len(", ")
+        if batch and (size > room or len(batch) == most):
             yield batch
             batch, room = [], whole
-        batch.append(record)
+        batch.append(item)
         room -= size
     yield batch

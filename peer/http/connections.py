@@ -1,156 +1,75 @@
-"""aiohttp's connections, kept from using up files or memory, and from quoting a bad request."""
+"""Keeps a server's clients from using up its files or memory, and from shutting each other out.
+
+Large requests take turns. Where there is no room, the connection that has stalled is closed.
+"""
 
 import asyncio
 import logging
 import sys
 import time
-from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from itertools import chain
+from typing import Literal, cast
 
-from aiohttp import StreamReader, web
+from aiohttp import EMPTY_PAYLOAD, StreamReader, web
 from aiohttp.http_exceptions import LineTooLong
+from aiohttp.typedefs import Handler
 
-from gossip_learning.peer.http.turns import Turns
 from gossip_learning.peer.monitor import QUIET_SECONDS, log
 
 # Longer than the minute for which proxies and scrapers commonly keep a connection.
 IDLE_TIMEOUT = 75.0
-# The connections' share of the limit on open files. The rest is for the store and new connections.
-FILES_SHARE = 0.75
-# What select() takes on Windows.
-WINDOWS_FILES = 512
-# How many large bodies and large answers may be under way. Further ones wait.
-UPLOADS_AT_ONCE, ANSWERS_AT_ONCE = 3, 2
-# Bytes, for all unfinished requests together: those uploads, heads, and the start of the rest.
+# Bytes, for all unfinished requests together.
 MAX_HELD = 44 << 20
 # aiohttp keeps a connection's last head and answer until the next. Beyond this, they count too.
 FREE_LEFTOVERS = 1 << 14
-# Reading pauses once twice as many bytes of a body wait for its handler.
-READ_AHEAD = 1 << 16
-
+# How many requests at once may have a large body, keep a parsed one, and get a large answer.
+# A request takes its turns in this order, so none waits for one that waits for it.
+Turn = Literal["body", "parsed", "answer"]
+AT_ONCE: dict[Turn, int] = {"body": 3, "parsed": 1, "answer": 2}
+# Those who wait for a turn look at those who have one, and close one that has stood still for a
+# second. More than LONG_QUEUE of them do so sooner, so that stalled requests cannot pile up.
+LOOK_INTERVAL, LOOKS_A_SECOND, LONG_QUEUE = 0.02, 50, 10
 # aiohttp logs a request that it cannot parse, token and record included.
 _SILENT = logging.Logger("aiohttp", logging.CRITICAL + 1)
 
 
-class Server(web.Server):
-    """With no room for a further connection, it closes the one that has been idle longest.
-
-    A connection is busy while the handler has its request. It is idle otherwise, even if part of a
-    request's head has come. A busy one is closed only if all are busy.
-
-    With no room for further bytes of unfinished requests, it closes the one that has stalled
-    longest.
-    """
-
-    def __init__(
-        self,
-        handler: Callable[[web.BaseRequest], Awaitable[web.StreamResponse]],
-        failure: Callable[[str, int], web.Response],
-    ) -> None:
-        super().__init__(self._handle)
-        self.failure = failure
-        self.uploads, self.answers = Turns(UPLOADS_AT_ONCE), Turns(ANSWERS_AT_ONCE)
-        self._handler = handler
-        # Both have the oldest first. A connection lets go of its transport before that has closed.
-        self._idle: dict[web.RequestHandler, asyncio.Transport] = {}
-        self._busy: dict[web.RequestHandler, asyncio.Transport] = {}
-        # aiohttp times the wait for a first request only in its latest releases.
-        self._first_request_timers: dict[web.RequestHandler, asyncio.TimerHandle] = {}
-        self._room = int(_open_files() * FILES_SHARE)
-        # The bytes of each unfinished request, with the latest to make progress last.
-        self._held: dict[web.RequestHandler, int] = {}
+class Connections:
+    def __init__(self) -> None:
+        # The longest idle first; and the bytes of unfinished requests, the longest stalled first.
+        self.open: dict[Connection, asyncio.Transport] = {}
+        self._held: dict[Connection, int] = {}
         self._all_held = 0
+        self.queues: dict[Turn, list[Connection]] = {turn: [] for turn in AT_ONCE}
+        self._room = _open_files() * 3 // 4  # the rest is for the store and new connections
         self._quiet_until: dict[str, float] = {}
 
-    def __call__(self) -> web.RequestHandler:
-        return _Connection(self)
+    def admit(self, connection: "Connection", transport: asyncio.Transport) -> None:
+        if len(self.open) >= self._room:
+            why = f"{self._room} HTTP connections are open, so the idlest are being closed; "
+            idle = (each for each in self.open if not each.request)
+            self._close(next(chain(idle, self.open)), why + "raise the limit on open files")
+        self.open[connection] = transport
 
-    def connection_made(self, handler: web.RequestHandler, transport: asyncio.Transport) -> None:
-        super().connection_made(handler, transport)
-        if len(self._idle) + len(self._busy) >= self._room:
-            self._close(
-                next(iter(self._idle or self._busy)),
-                f"{self._room} HTTP connections are open, so the idlest are being closed; "
-                "for more, raise the limit on open files",
-            )
-        self._idle[handler] = transport
-        timer = asyncio.get_running_loop().call_later(IDLE_TIMEOUT, transport.close)
-        self._first_request_timers[handler] = timer
-
-    def connection_lost(
-        self, handler: web.RequestHandler, exc: BaseException | None = None
-    ) -> None:
-        super().connection_lost(handler, exc)
-        self._forget(handler)
-        self.uploads.give_up(handler)
-        self.answers.give_up(handler)
-
-    def receive(self, connection: web.RequestHandler, size: int) -> None:
-        if connection in self._idle:
-            size *= 2  # a head is kept as bytes and as text
-        self._hold(connection, size)
-
-    def _hold(self, connection: web.RequestHandler, size: int) -> None:
-        if connection not in self._idle and connection not in self._busy:
-            return
-        size += self._release(connection)
-        self._held[connection] = size
+    def hold(self, connection: "Connection", size: int) -> None:
+        self._held[connection] = self._held.pop(connection, 0) + size
         self._all_held += size
         while self._all_held > MAX_HELD:
-            self._close(
-                next(iter(self._held)),
-                f"unfinished HTTP requests hold {MAX_HELD >> 20} MiB, so those that have stalled "
-                "longest are being closed; send fewer large ones at once",
-            )
+            why = f"unfinished HTTP requests hold {MAX_HELD >> 20} MiB, so those that have stalled "
+            self._close(next(iter(self._held)), why + "are being closed; send fewer at once")
 
-    async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
-        connection = request.protocol
-        if connection in self._idle:  # or it is closed already
-            self._busy[connection] = self._idle.pop(connection)
-            self._stop_timer(connection)
-        try:
-            response = await self._handler(request)
-        finally:
-            self._release(connection)
-            if not request.content.is_eof() and isinstance(connection, _Connection):
-                connection.discarded = request.content
-            if connection in self._busy:
-                self._idle[connection] = self._busy.pop(connection)
-        if (size := _leftovers(request, response)) > FREE_LEFTOVERS:
-            self._hold(connection, size)
-        return response
+    def release(self, connection: "Connection") -> None:
+        self._all_held -= self._held.pop(connection, 0)
 
-    def _forget(self, connection: web.RequestHandler) -> None:
-        self._idle.pop(connection, None)
-        self._busy.pop(connection, None)
-        self._release(connection)
-        self._stop_timer(connection)
-
-    def _release(self, connection: web.RequestHandler) -> int:
-        size = self._held.pop(connection, 0)
-        self._all_held -= size
-        return size
-
-    def _stop_timer(self, connection: web.RequestHandler) -> None:
-        if timer := self._first_request_timers.pop(connection, None):
-            timer.cancel()
-
-    def _close(self, connection: web.RequestHandler, why: str) -> None:
-        transport = self._idle.get(connection) or self._busy[connection]
-        self._forget(connection)
-        transport.abort()  # closing would wait for a client that reads nothing
+    def _close(self, connection: "Connection", why: str) -> None:
+        connection.abort()
         if time.monotonic() >= self._quiet_until.get(why, 0.0):
             self._quiet_until[why] = time.monotonic() + QUIET_SECONDS
             log.warning("%s", why)
 
 
-def server_of(request: web.BaseRequest) -> Server:
-    assert isinstance(request.protocol, _Connection)
-    return request.protocol.server
-
-
-class _Connection(web.RequestHandler):
-    def __init__(self, server: Server) -> None:
+class Connection(web.RequestHandler):
+    def __init__(self, server: web.Server, others: Connections) -> None:
         super().__init__(
             server,
             loop=asyncio.get_running_loop(),
@@ -158,16 +77,82 @@ class _Connection(web.RequestHandler):
             access_log=None,  # type: ignore[arg-type]
             logger=_SILENT,
             auto_decompress=False,
-            read_bufsize=READ_AHEAD,
+            read_bufsize=1 << 16,
         )
-        self.server = server
-        # A body that was refused before its end. What still comes of it is not kept.
-        self.discarded: StreamReader | None = None
+        self._all = others
+        # The request that is being handled, the turns that it has asked for, and its call to one.
+        self.request: web.Request | None = None
+        self._turns: list[Turn] = []
+        self._called = asyncio.Event()
+        # The bytes that it had moved at the last look, and for how many looks that has been so.
+        self._moved = self._still_looks = 0
+        # The body of the last request. If that was refused, what still comes of it is not kept.
+        self._last_body: StreamReader = EMPTY_PAYLOAD
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        super().connection_made(transport)
+        self._all.admit(self, cast(asyncio.Transport, transport))
+
+    def connection_lost(self, exc: BaseException | None) -> None:
+        super().connection_lost(exc)
+        self.abort()
 
     def data_received(self, data: bytes) -> None:
-        if self.discarded is None or self.discarded.is_eof():
-            self.server.receive(self, len(data))
+        if data and self._last_body.is_eof() and self in self._all.open:
+            # A head is kept both as bytes and as text.
+            self._all.hold(self, len(data) * (1 if self.request else 2))
         super().data_received(data)
+
+    def abort(self) -> None:
+        """Closing would wait for a client that reads nothing."""
+        self._all.release(self)
+        if transport := self._all.open.pop(self, None):
+            transport.abort()
+
+    async def handle(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        self.request = request
+        try:
+            response = await handler(request)
+        finally:
+            self.request, self._last_body = None, request.content
+            self._all.release(self)
+            while self._turns:
+                queue = self._all.queues[turn := self._turns.pop()]
+                queue.remove(self)
+                for other in queue[: AT_ONCE[turn]]:
+                    other._called.set()
+        if self in self._all.open:
+            self._all.open[self] = self._all.open.pop(self)
+            head = sum(map(len, chain.from_iterable(request.raw_headers)))
+            if (size := 2 * head + len(getattr(response, "body", None) or b"")) > FREE_LEFTOVERS:
+                self._all.hold(self, size)
+        return response
+
+    async def wait_for(self, turn: Turn) -> None:
+        queue, at_once = self._all.queues[turn], AT_ONCE[turn]
+        queue.append(self)
+        self._turns.append(turn)
+        while self not in queue[:at_once]:
+            for other in queue[:at_once]:
+                other.close_if_stalled(LOOKS_A_SECOND * min(len(queue) - at_once, LONG_QUEUE))
+            self._called.clear()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(LOOK_INTERVAL):
+                    await self._called.wait()
+            if self not in self._all.open:
+                raise web.HTTPRequestTimeout
+
+    def close_if_stalled(self, most_looks: int) -> None:
+        """Counting looks, not seconds, forgives a stall of the whole loop."""
+        assert self.request
+        body, sent = self.request.content, self.request.writer.output_size
+        before, self._moved = self._moved, body.total_bytes + sent
+        is_up_to_client = sent or not body.is_eof()
+        self._still_looks = (
+            self._still_looks + 1 if is_up_to_client and self._moved == before else 0
+        )
+        if self._still_looks > most_looks:
+            self.abort()
 
     def handle_error(
         self,
@@ -176,24 +161,29 @@ class _Connection(web.RequestHandler):
         exc: BaseException | None = None,
         message: str | None = None,
     ) -> web.StreamResponse:
-        """`message` may quote the request."""
+        """aiohttp's own answer is not JSON, and quotes the request."""
         super().handle_error(request, status)  # raises if it is too late to answer
         cause = "the request is not valid HTTP" if status == 400 else "internal error"
         if isinstance(exc, LineTooLong):
             cause = "the request's path or one of its headers is too long"
-        response = self.server.failure(cause, status)
+        response = web.json_response({"error": cause}, status=status)
         response.force_close()
         return response
 
 
-def _leftovers(request: web.BaseRequest, response: web.StreamResponse) -> int:
-    head = sum(map(len, chain.from_iterable(request.raw_headers)))
-    return 2 * head + len(getattr(response, "body", None) or b"")
+@web.middleware
+async def accounted(request: web.Request, handler: Handler) -> web.StreamResponse:
+    return await cast(Connection, request.protocol).handle(request, handler)
+
+
+async def take_turn(request: web.Request, turn: Turn) -> None:
+    """The turn lasts until the request is answered."""
+    await cast(Connection, request.protocol).wait_for(turn)
 
 
 def _open_files() -> int:
     if sys.platform == "win32":
-        return WINDOWS_FILES
+        return 512  # what select() takes
     import resource
 
     limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]

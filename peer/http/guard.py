@@ -12,8 +12,6 @@ from functools import lru_cache
 
 from aiohttp import web
 
-from gossip_learning.peer.http.server import failure
-
 
 class Guard:
     def __init__(self, token: str | None = None, open_paths: Iterable[str] = ()) -> None:
@@ -24,27 +22,26 @@ class Guard:
         # If there are any, the paths are public only to these.
         self.public_networks: Sequence[ipaddress.IPv4Network | ipaddress.IPv6Network] = ()
 
-    def refusal(self, path: str, request: web.BaseRequest) -> web.Response | None:
-        if path in self.open_paths:
-            return None
-        headers = request.headers
-        host, origin = headers.get("Host", "localhost"), headers.get("Origin")
+    def check(self, request: web.Request) -> None:
+        if (path := request.rel_url.raw_path) in self.open_paths:
+            return
+        host, origin = request.headers.get("Host", "localhost"), request.headers.get("Origin")
         if origin is not None and origin.partition("://")[2] != host:
-            return failure("requests from other sites' pages are refused", 403)
+            raise web.HTTPForbidden(text="requests from other sites' pages are refused")
         if self.token is None and not _is_literal(host):
-            return failure("without a token, the Host must be localhost or an IP address", 403)
+            why = "without a token, the Host must be localhost or an IP address"
+            raise web.HTTPForbidden(text=why)
         if path not in self.public_paths:
-            return self.token_refusal(request)
-        if self.public_networks and not self._is_listed(request.remote):
-            return self.token_refusal(
+            self.require_token(request)
+        elif self.public_networks and not self._is_listed(request.remote):
+            self.require_token(
                 request,
                 f"; {request.remote} is not in --public-to (GOSSIP_PUBLIC_TO). Under Compose, "
                 "`docker compose exec seed cat /swarm/http.token` prints the token",
             )
         # A browser gives every POST an Origin, so other programs may use any name for the server.
-        if _is_literal(host) or (request.method == "POST" and origin is None):
-            return None
-        return self.token_refusal(request, "; or use localhost or an IP address as the Host")
+        elif not (_is_literal(host) or (request.method == "POST" and origin is None)):
+            self.require_token(request, "; or use localhost or an IP address as the Host")
 
     def _is_listed(self, remote: str | None) -> bool:
         # A socket on [::] shows an IPv4 client as ::ffff:A.B.C.D.
@@ -52,17 +49,15 @@ class Guard:
         ip = getattr(ip, "ipv4_mapped", None) or ip
         return any(ip in network for network in self.public_networks)
 
-    def token_refusal(self, request: web.BaseRequest, hint: str = "") -> web.Response | None:
+    def require_token(self, request: web.Request, hint: str = "") -> None:
         """For what is private even on a public path."""
         if self.token is None:
-            return None
+            return
         scheme, _, offered = request.headers.get("Authorization", "").partition(" ")
         given = offered.strip().encode(errors="replace")
-        if scheme.lower() == "bearer" and hmac.compare_digest(given, self.token.encode()):
-            return None
-        refusal = failure(f"this needs the header Authorization: Bearer TOKEN{hint}", 401)
-        refusal.headers["WWW-Authenticate"] = "Bearer"
-        return refusal
+        if scheme.lower() != "bearer" or not hmac.compare_digest(given, self.token.encode()):
+            why = f"this needs the header Authorization: Bearer TOKEN{hint}"
+            raise web.HTTPUnauthorized(text=why, headers={"WWW-Authenticate": "Bearer"})
 
 
 @lru_cache(maxsize=64)

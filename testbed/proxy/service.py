@@ -11,10 +11,9 @@ from typing import Any
 
 from aiohttp import web
 
-from gossip_learning.peer.http.bodies import read_object
+from gossip_learning.peer.http.bodies import parse, read, reply
 from gossip_learning.peer.http.guard import Guard
-from gossip_learning.peer.http.router import Route, router
-from gossip_learning.peer.http.server import Handler, health, reply, serving
+from gossip_learning.peer.http.server import Route, application, health, serving
 from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.hosts import ANY_PORT, HostPort
 from gossip_learning.protocol.errors import InputError
@@ -71,22 +70,20 @@ async def serve_for_parent(link: Link) -> None:
         await asyncio.Event().wait()
 
 
-def _controls(relay: Relay, token: str | None) -> Handler:
+def _controls(relay: Relay, token: str | None) -> web.Application:
     history: deque[dict[str, Any]] = deque(maxlen=KEPT_CHANGES)
 
-    async def show(request: web.BaseRequest) -> web.Response:
+    async def show(request: web.Request) -> web.Response:
         return reply(state(relay) | {"changes": list(history)})
 
-    async def change(request: web.BaseRequest) -> web.Response:
-        changes = await read_object(request, ProxyFaults.model_fields)
+    async def change(request: web.Request) -> web.Response:
+        changes = parse(await read(request), ProxyFaults.model_fields)
         relay.set_faults(
             changed(ProxyFaults() if request.method == "PUT" else relay.faults, changes)
         )
         history.append({"time": time.time(), "faults": relay.faults.model_dump(mode="json")})
         return await show(request)
 
-    faults = {"GET": Route(show)} | dict.fromkeys(("PATCH", "PUT"), Route(change, has_body=True))
-    return router(
-        Guard(token, open_paths={"/healthz"}),
-        {"/v1/faults": faults, "/healthz": {"GET": Route(health)}},
-    )
+    routes = [Route("GET", "/healthz", health), Route("GET", "/v1/faults", show)]
+    routes += [Route(method, "/v1/faults", change) for method in ("PATCH", "PUT")]
+    return application(Guard(token, open_paths={"/healthz"}), routes)

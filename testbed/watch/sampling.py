@@ -1,32 +1,17 @@
-"""Keeps a watcher sampling, with its dashboard if there is one."""
+"""Keeps a watcher sampling."""
 
 import asyncio
-import socket
 import time
-from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager, closing
+from collections.abc import Callable
+from contextlib import closing
 
-from gossip_learning.peer.http.server import serving
-from gossip_learning.peer.network import hosts
-from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.testbed.experiment.results import Point
-from gossip_learning.testbed.proxy.relay import Network
-from gossip_learning.testbed.watch.dashboard import Dashboard
 from gossip_learning.testbed.watch.watcher import Watcher
 
 # A young swarm changes fast. It is sampled each period, and then each time it is a tenth older.
 SHARE_OF_AGE = 0.1
 SHORTEST_INTERVAL = 0.25
 ROLL_CALL_INTERVAL = 0.1
-
-
-@asynccontextmanager
-async def dashboard(
-    watcher: Watcher, where: HostPort, token: str | None = None, public_to: Sequence[Network] = ()
-) -> AsyncIterator[str]:
-    with hosts.bind(where, socket.SOCK_STREAM) as sock:
-        async with serving(Dashboard(watcher).handler(token, public_to), sock) as url:
-            yield url
 
 
 async def keep_sampling(

@@ -4,7 +4,7 @@ import gzip
 import json
 import socket
 from http.client import HTTPConnection, HTTPResponse
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
 import jsonschema
 import pytest
@@ -34,19 +34,21 @@ def url(tmp_path_factory):
 
 
 def check_against_description(url, method, path, body=None):
-    operation = http(f"{url}/openapi.json")[1]["paths"][path][method]
+    description = http(f"{url}/openapi.json")[1]
+    operation, named = description["paths"][path][method], {"components": description["components"]}
     status, answer = http(url + path, body, method.upper())
     [content] = operation["responses"][str(status)]["content"].values()
-    jsonschema.validate(answer, content.get("schema", {}))
+    jsonschema.validate(answer, content.get("schema", {}) | named)
     if body is not None:
         schema = operation["requestBody"]["content"]["application/json"]["schema"]
-        is_valid = jsonschema.Draft202012Validator(schema).is_valid(body)
+        is_valid = jsonschema.Draft202012Validator(schema | named).is_valid(body)
         assert status == 200 or not is_valid or "leave out voted" in answer["error"]
     return status
 
 
 def test_every_route_keeps_to_its_description(url):
-    paths = http(f"{url}/openapi.json")[1]["paths"]
+    description = http(f"{url}/openapi.json")[1]
+    paths, named = description["paths"], {"components": description["components"]}
     readable = [path for path, methods in paths.items() if "get" in methods]
     assert {check_against_description(url, "get", path) for path in readable} == {200}
     assert check_against_description(url, "post", "/v1/records", people(1)[0]) == 200
@@ -57,7 +59,7 @@ def test_every_route_keeps_to_its_description(url):
     assert check_against_description(url, "delete", "/v1/records/{id}") == 404
     for path in ("/v1/model", "/v1/status"):
         [content] = paths[path]["get"]["responses"]["200"]["content"].values()
-        jsonschema.validate(http(f"{url}{path}?personal=true")[1], content["schema"])
+        jsonschema.validate(http(f"{url}{path}?personal=true")[1], content["schema"] | named)
 
 
 VALUES = (
@@ -101,7 +103,9 @@ def test_metrics_parse(url):
         ("/v1/records", {"features": TALL, "label": "larg"}, 400, "did you mean 'large'"),
         ("/v1/predict", {"instances": [], "threshold": 50}, 400, "from 0 to 1"),
         ("/v1/predict", {"instances": [], "voted": True, "explain": True}, 400, "leave out voted"),
-        ("/v1/model.onnx?threshold=high", None, 400, "from 0 to 1"),
+        ("/v1/model.onnx?threshold=high", None, 400, "threshold: Input should be a valid number"),
+        ("/v1/model.onnx?threshold=nan", None, 400, "from 0 to 1"),
+        ("/v1/model?voters=perhaps", None, 400, "voters: Input should be a valid boolean"),
         ("/v1/records", people(1)[0] | {"id": ""}, 400, "an id is"),
         ("/v1/records", {"records": [*people(3), {"features": TALL}]}, 400, "records[3]: a record"),
         ("/v1/records", {"records": people(1) * 10_001}, 400, "at most 10000"),
@@ -270,6 +274,16 @@ def test_an_empty_body_or_object_says_nothing_more(url):
         assert http(f"{url}/v1/records", body, "DELETE") == (200, {"records": 0})
     for record in people(6):
         http(f"{url}/v1/records", record)
+
+
+def test_an_id_is_forgotten_whatever_its_characters(url):
+    names = ["%FF", "a/b", "{c}", "..", "é ?#+"]
+    records = [people(1)[0] | {"id": name} for name in names]
+    assert http(f"{url}/v1/records", {"records": records})[0] == 200
+    assert http(f"{url}/v1/records/%FF", method="DELETE")[0] == 400
+    for name in names:
+        assert http(f"{url}/v1/records/{quote(name, safe='')}", method="DELETE")[0] == 200
+    assert http(f"{url}/v1/records", {"records": people(6)})[0] == 200
 
 
 def test_metrics_give_the_version_and_count_predictions(url):

@@ -10,7 +10,9 @@ from urllib.parse import urlsplit
 import pytest
 
 from gossip_learning.peer.http import connections
-from gossip_learning.peer.http.server import reply, serving
+from gossip_learning.peer.http.bodies import reply
+from gossip_learning.peer.http.guard import Guard
+from gossip_learning.peer.http.server import Route, application, serving
 from gossip_learning.peer.network import hosts
 from support.processes import eventually, http
 from support.tasks import people
@@ -53,7 +55,7 @@ async def site(monkeypatch):
     monkeypatch.setattr(connections, "_open_files", lambda: 4)
     with hosts.bind(hosts.ANY_PORT, socket.SOCK_STREAM) as sock:
         site = Site(hosts.bound_to(sock))
-        async with serving(site.handle, sock):
+        async with serving(application(Guard(), [Route("*", "/", site.handle)]), sock):
             yield site
             for writer in site.writers:
                 writer.close()

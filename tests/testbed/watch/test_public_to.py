@@ -11,8 +11,7 @@ import pytest
 
 from gossip_learning.peer import Peer
 from gossip_learning.peer.http.guard import Guard
-from gossip_learning.peer.http.router import Route, router
-from gossip_learning.peer.http.server import health, serving
+from gossip_learning.peer.http.server import Route, application, health, serving
 from support.containers import free_port
 from support.processes import command, refusal
 from support.tasks import make_task
@@ -61,7 +60,7 @@ async def test_an_ipv4_client_of_an_ipv6_socket_is_known_by_its_ipv4_address():
     with socket.create_server(
         ("::ffff:127.0.0.1", 0), family=socket.AF_INET6, dualstack_ipv6=True
     ) as sock:
-        async with serving(router(guard, {"/": {"GET": Route(health)}}), sock):
+        async with serving(application(guard, [Route("GET", "/", health)]), sock):
             for source, status in ((LISTED, 200), (OTHER, 401)):
                 answer = await asyncio.to_thread(ask, sock.getsockname()[1], source, "/")
                 assert answer[0] == status
