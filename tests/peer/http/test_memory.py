@@ -120,15 +120,17 @@ QUESTIONS = {
         (lambda: one('["\N{GRINNING FACE}', "ab ", '"]'), 200),
         # Normalised, each of these characters becomes eighteen.
         (lambda: one('["', "\ufdfa" + " " * 21, '"]'), 200),
-        (lambda: one("", "[],", ""), 400),
+        (lambda: one("", "[],", ""), 413),
+        (lambda: batch([], 360_000), 400),
         (lambda: one('{"x":[', "[" * 90 + "]" * 90 + ",", "]}"), 413),
         (lambda: json.dumps(dict.fromkeys(range(300_000), 0)).encode(), 400),
     ),
     "wide": (
         {"features": VECTOR},
         (lambda: batch({}), 200),
-        (lambda: batch([0] * 4000, 1040), 200),
-        (lambda: batch([0.1] * 4000, 520), 200),
+        (lambda: batch([0] * 4000, 1040), 413),
+        (lambda: batch([0.12345] * 4000, 260), 200),
+        (lambda: batch([0.12345] * 4000, 260, explain=True), 200),
     ),
     "categories": (
         {"features": CATEGORIES},
@@ -138,7 +140,9 @@ QUESTIONS = {
     ),
     "sparse": (
         {"features": [{"name": "v", "kind": "sparse"}]},
-        (lambda: batch([1] * 400), 200),
+        (lambda: batch([1] * 400), 413),
+        (lambda: batch([0.12345] * 104), 200),
+        (lambda: batch([0.1] * 8192, 130), 200),
         (lambda: batch([0.1] * 2**20, 1), 200),
     ),
     "widest text": (
@@ -194,7 +198,8 @@ def test_nor_does_the_largest_record(capped):
 def test_nor_do_many_records_and_a_personal_model_of_them(capped):
     peer, rng = capped(capacity=2000), random.Random(0)
     nested = {"features": {"t": [[]] * 250}, "label": "class 0"}
-    assert http(f"{peer.url}/v1/records", {"records": [nested] * 7000})[0] == 400
+    assert http(f"{peer.url}/v1/records", {"records": [nested] * 7000})[0] == 413
+    assert http(f"{peer.url}/v1/records", {"records": [nested] * 1400})[0] == 400
     texts = (" ".join(f"{rng.randrange(50_000):x}" for _ in range(150)) for _ in range(10_000))
     records = [{"features": [text], "label": f"class {rng.randrange(2)}"} for text in texts]
     assert "--capacity" in http(f"{peer.url}/v1/records", {"records": records})[1]["error"]
@@ -337,6 +342,24 @@ def test_large_transfers_that_keep_moving_are_all_served(capped, classes, body):
 
     with ThreadPoolExecutor(10) as clients:
         assert list(clients.map(ask, range(10))) == [(200, b"}")] * 10
+    assert peer.above_idle() < LIMIT_MIB
+
+
+def test_the_bodies_with_the_most_values_are_parsed_in_turns(capped):
+    peer, row = capped([VECTOR[0] | {"size": 200}]), [0.12345] * 200
+    record = {"features": row, "label": "class 0", "id": "the same"}
+    records = json.dumps({"records": [record] * 5000}, separators=",:").encode()
+    requests = [("records", records), ("predict", batch(row, 5000, explain=True))] * 3
+
+    def ask(route, body):
+        with closing(HTTPConnection(urlsplit(peer.url).netloc, timeout=60)) as client:
+            client.request("POST", f"/v1/{route}", body)
+            return client.getresponse().read()
+
+    with ThreadPoolExecutor(len(requests)) as clients:
+        answers = map(json.loads, clients.map(ask, *zip(*requests, strict=True)))
+        assert [answer.get("error") for answer in answers] == [None] * len(requests)
+    print(f"in turns: {peer.above_idle():.0f} MiB above idle")
     assert peer.above_idle() < LIMIT_MIB
 
 
