@@ -25,8 +25,9 @@ from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.proxy import service
 from gossip_learning.testbed.swarm.coordinator import Hosting, Swarm
 from gossip_learning.testbed.swarm.helper_process import HelperProcess
+from gossip_learning.testbed.watch.dashboard import dashboard
 from gossip_learning.testbed.watch.peers import Caller, Sources, UnreachableError
-from gossip_learning.testbed.watch.sampling import dashboard, keep_sampling
+from gossip_learning.testbed.watch.sampling import keep_sampling
 from gossip_learning.testbed.watch.watcher import Watcher
 
 CYCLES = 50

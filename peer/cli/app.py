@@ -3,7 +3,6 @@
 import json
 import os
 import signal
-from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any
 from urllib.parse import quote
@@ -20,7 +19,7 @@ from gossip_learning.peer.cli.lifecycle import (
 )
 from gossip_learning.peer.cli.option_groups import with_groups
 from gossip_learning.peer.cli.options import setting
-from gossip_learning.peer.http.client import Client, NoAnswerError
+from gossip_learning.peer.http.client import Client, NoAnswerError, batches
 from gossip_learning.protocol.errors import InputError, printable, quoted
 from gossip_learning.protocol.task.spellings import as_id
 from gossip_learning.readers.hints import Hints
@@ -121,11 +120,11 @@ def predict(
     hints: Hints,
 ) -> None:
     """Ask a running peer for predictions: one line for each case."""
-    cases = iter(given_cases(client, features, file, hints, labelled=False))
+    cases = given_cases(client, features, file, hints, labelled=False)
     manner = {"voted": voted, "personal": personal, "explain": explain, "threshold": threshold}
     predictions: list[Any] = []
     notes: list[str] = []
-    while instances := [case["features"] for case in islice(cases, BATCH_SIZE)]:
+    for instances in batches((case["features"] for case in cases), BATCH_SIZE):
         answer = client.call("POST", "/v1/predict", {"instances": instances} | manner)
         first, last = len(predictions) + 1, len(predictions) + len(instances)
         notes += (f"cases {first} to {last}: " * (last > 1) + n for n in answer.get("notes", ()))

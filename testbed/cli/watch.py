@@ -113,6 +113,7 @@ def watch(
 ) -> None:
     """Measure live peers' convergence and health."""
     from gossip_learning.testbed.watch import peers, sampling
+    from gossip_learning.testbed.watch.dashboard import dashboard as serve_dashboard
     from gossip_learning.testbed.watch.views import parse_network
     from gossip_learning.testbed.watch.watcher import Watcher
 
@@ -146,7 +147,7 @@ def watch(
             sources = peers.Sources(listed, names, found)
             watcher = Watcher(sources, caller, load_test, control, networks)
             if where:
-                page = sampling.dashboard(watcher, where, token if guarded else None, public)
+                page = serve_dashboard(watcher, where, token if guarded else None, public)
                 served = await stack.enter_async_context(page)
                 console.note([f"dashboard on {dashboard_url or served}"])
 

@@ -6,7 +6,6 @@ import time
 
 from aiohttp import web
 
-from gossip_learning.peer.http.server import serving
 from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.hosts import ANY_PORT
 from gossip_learning.testbed.swarm.helper_process import Link
@@ -49,7 +48,7 @@ async def serve_constant(link: Link) -> None:
     """As a helper process: a bare handler with a constant JSON answer, at two addresses.
 
     At the first it is a route of an application, as aiohttp is usually used. At the second it is
-    on aiohttp's low-level server, as the peer's routes are.
+    on aiohttp's low-level server.
     """
 
     async def answer(request: web.BaseRequest) -> web.Response:
@@ -61,6 +60,8 @@ async def serve_constant(link: Link) -> None:
     await runner.setup()
     usual, low_level = (hosts.bind(ANY_PORT, socket.SOCK_STREAM) for _ in range(2))
     await web.SockSite(runner, usual).start()
-    async with serving(answer, low_level):
-        link.send([hosts.bound_to(usual), hosts.bound_to(low_level)])
-        await link.receive()
+    bare = web.ServerRunner(web.Server(answer, access_log=None))
+    await bare.setup()
+    await web.SockSite(bare, low_level).start()
+    link.send([hosts.bound_to(usual), hosts.bound_to(low_level)])
+    await link.receive()

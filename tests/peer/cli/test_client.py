@@ -56,7 +56,7 @@ def test_answers_status_and_export_take_the_new_options(peer, url, tmp_path):
 
 
 @pytest.mark.usefixtures("peer")
-@pytest.mark.parametrize(("limit", "value"), [("MAX_BATCH", 4), ("MAX_BODY", 500)])
+@pytest.mark.parametrize(("limit", "value"), [("MAX_BATCH", 4), ("MAX_MARKS", 600)])
 def test_a_long_file_goes_in_several_requests_and_is_kept_whole_or_not_at_all(
     url, monkeypatch, limit, value
 ):

@@ -10,7 +10,9 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from gossip_learning.peer import Peer
-from gossip_learning.peer.http.server import reply, serving
+from gossip_learning.peer.http.bodies import reply
+from gossip_learning.peer.http.guard import Guard
+from gossip_learning.peer.http.server import Route, application, serving
 from gossip_learning.peer.network import hosts
 from gossip_learning.testbed.watch import views
 from gossip_learning.testbed.watch.peers import Caller, Sources
@@ -69,7 +71,8 @@ async def test_one_peer_leads_to_the_rest_and_the_token_to_nobody_else(tmp_path)
             await start(number, udp)
             where = hosts.HostPort(f"127.0.0.{number}", tcp)
             sock = stack.enter_context(hosts.bind(where, socket.SOCK_STREAM))
-            await stack.enter_async_context(serving(stranger, sock))
+            app = application(Guard(), [Route("*", "/{path:.*}", stranger)])
+            await stack.enter_async_context(serving(app, sock))
         await eventually(lambda: len(peers[0].status()["view"]) == 4)
         await eventually(lambda: min(peer.status()["cycle"] for peer in peers) > 20)
         caller = await stack.enter_async_context(aclosing(Caller(TOKEN)))

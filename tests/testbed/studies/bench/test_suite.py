@@ -8,8 +8,9 @@ import time
 
 import pytest
 
-from gossip_learning.peer.http.server import failure, serving
-from gossip_learning.peer.http.streaming import stream
+from gossip_learning.peer.http.bodies import stream
+from gossip_learning.peer.http.guard import Guard
+from gossip_learning.peer.http.server import Route, application, failure, serving
 from gossip_learning.peer.network import hosts
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.node import Node
@@ -85,10 +86,10 @@ async def test_the_rate_counts_the_requests_that_were_answered_and_no_errors(siz
         if await request.read() != b"{}":
             return failure("wrong", 400)
         answered += 1
-        return await stream(request, lambda: iter([["x" * (size // 40)]] * 40 * (answered == 1)))
+        return await stream(request, iter([["x" * (size // 40)]] * 40 * (answered == 1)))
 
     with hosts.bind(hosts.ANY_PORT, socket.SOCK_STREAM) as sock:
-        async with serving(handle, sock):
+        async with serving(application(Guard(), [Route("*", "/v1/predict", handle)]), sock):
             started = time.monotonic()
             rate = await requests_per_second(hosts.bound_to(sock), b"{}", 0.1)
             assert answered / (time.monotonic() - started) <= rate <= answered / 0.1
@@ -101,10 +102,10 @@ async def test_a_stall_counts_for_every_request_that_was_due_meanwhile():
 
     async def handle(request):
         await asyncio.sleep(next(pauses, 0))
-        return await stream(request, lambda: iter([]))
+        return await stream(request, iter([]))
 
     with hosts.bind(hosts.ANY_PORT, socket.SOCK_STREAM) as sock:
-        async with serving(handle, sock):
+        async with serving(application(Guard(), [Route("*", "/v1/predict", handle)]), sock):
             found = await waits(hosts.bound_to(sock), b"{}", 0.1)
     assert len(found) == 5
     assert min(found) > 0.1
