@@ -71,13 +71,16 @@ def written(table, rng):
         line = io.StringIO()
         csv.writer(line, delimiter=separator, quoting=quoting).writerow(row)
         text.write(line.getvalue().removesuffix("\r\n") + ending)
-    data = text.getvalue().encode(rng.choice(["utf-8", "utf-8", "utf-8-sig", "utf-16", "cp1252"]))
+    encoding = rng.choice(["utf-8", "utf-8", "utf-8-sig", "utf-16", "cp1252"])
+    data = text.getvalue().encode(encoding)
     data = rng.choice([bytes, bytes, gzip.compress, bz2.compress])(data)
     skipped = len(title) * has_header
-    return data, Hints(None, has_header, decimal, (), separator, skipped)
+    # A word or two do not tell a code page.
+    stated = encoding if encoding == "cp1252" else None
+    return data, Hints(stated, has_header, decimal, (), separator, skipped)
 
 
-def read_back(path, original, hints=None):
+def read_back(path, original, hints):
     table = read_table(path, hints)
     names = [name for name in table.names if name != "(row names)"]
     assert len(names) == len(original)
@@ -101,7 +104,7 @@ def outcome(folder, seed):
     expected = [*table] if hints.header else None, [*table.values()]
     assert read_back(path, table, hints) == expected
     try:
-        assert read_back(path, table) == expected
+        assert read_back(path, table, Hints(hints.encoding)) == expected
     except InputError as error:
         return re.search(r"--(separator|header|decimal|skip-lines)", error.advice)[0]
     return "read"

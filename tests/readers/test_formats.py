@@ -278,10 +278,7 @@ def test_parquet_is_read_alike_at_any_depth(tmp_path):
 
 
 LEGACY = [
-    ("cp1252", "Århus Tromsø Malmö"),
     ("cp1252", "Goiânia Maceió"),
-    ("cp1252", "m² µg"),
-    ("cp1252", "£5 £84.84 ½ 5°C"),
     ("cp1250", "Bułgaria Włochy"),
     ("iso8859-5", "Бельгия Москва Казань"),
     ("cp1250", "Łódź Kraków Gdańsk Wrocław"),
@@ -289,27 +286,54 @@ LEGACY = [
     ("cp1254", "İstanbul Eskişehir Muğla Diyarbakır"),  # noqa: RUF001
     ("cp1251", "да нет"),
     ("koi8-r", "Москва Казань Омск Тверь"),
-    ("gbk", "是 否"),
     ("big5", "台北 高雄 台中 新竹"),
+    ("gbk", "北京 上海 广州 深圳"),
+    ("cp932", "東京 大阪 さいたま 名古屋"),
+    ("cp949", "서울 부산 인천 대구"),
+]
+# Too little for the library to go by.
+SCANT = [
+    ("cp1252", "Århus Tromsø Malmö"),
+    ("cp1252", "m² µg"),
+    ("cp1252", "£5 £84.84 ½ 5°C"),
+    ("gbk", "是 否"),
     ("cp932", "男 女"),
     ("cp949", "남 여"),
 ]
 
 
+def towns(cells):
+    return "n,town\n" + "".join(f"{n}.5,{cell}\n" for n, cell in enumerate(cells))
+
+
 @pytest.mark.parametrize(("encoding", "words"), LEGACY, ids=[name for name, _ in LEGACY])
 def test_a_legacy_encoding_is_told_from_a_few_words(tmp_path, encoding, words):
     cells = words.split() * 10
-    text = "n,town\n" + "".join(f"{n}.5,{cell}\n" for n, cell in enumerate(cells))
-    table = read_table(write(tmp_path, text.encode(encoding)))
+    table = read_table(write(tmp_path, towns(cells).encode(encoding)))
     assert [*table.columns["town"]] == cells
     assert "give --encoding" in table.notes[0]
 
 
-def test_without_the_guesser_a_legacy_encoding_must_be_named(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "chardet", None)
-    with pytest.raises(InputError, match="line 1 is not valid utf-8; give --encoding"):
-        read_table(path := write(tmp_path, FORMS["code page"]))
-    assert [*read_records(path, TASK, Hints(encoding="cp1252"))[0]] == RECORDS
+@pytest.mark.parametrize(("encoding", "words"), SCANT, ids=[name for name, _ in SCANT])
+def test_a_guess_names_the_option_that_corrects_it(tmp_path, encoding, words):
+    path = write(tmp_path, towns(cells := words.split() * 10).encode(encoding))
+    assert "give --encoding" in read_table(path).notes[0]
+    table = read_table(path, Hints(encoding=encoding))
+    assert ([*table.columns["town"]], table.notes) == (cells, [])
+
+
+@pytest.mark.parametrize("last", ["Köln", "\x1b[1mé", "+AOk-", "<meta charset=koi8-r>é", "~{ab~}"])
+def test_utf_8_is_no_guess_however_late_it_shows(tmp_path, last):
+    table = read_table(write(tmp_path, towns(["Oulu"] * 40_000 + [last])))
+    assert ([*table.columns["town"]][-1], table.notes) == (last, [])
+
+
+def test_a_byte_that_the_stated_encoding_lacks_is_refused_with_its_line(tmp_path):
+    path = write(tmp_path, towns(["Oulu"] * 20_000 + ["Köln", "Oulu"]).encode("cp1252"))
+    with pytest.raises(InputError, match="line 20002 is not valid utf-8; give --encoding"):
+        read_table(path, Hints(encoding="utf-8"))
+    with pytest.raises(InputError, match="unknown encoding 'rot13'"):
+        read_table(path, Hints(encoding="rot13"))
 
 
 def test_the_index_that_pandas_puts_last_in_parquet_comes_first(tmp_path):
