@@ -8,7 +8,7 @@ from pathlib import Path
 
 from gossip_learning.protocol.errors import InputError, within
 from gossip_learning.readers import signatures
-from gossip_learning.readers.decoding import Text
+from gossip_learning.readers.decoding import Text, guess_encoding
 from gossip_learning.readers.formats import (
     arff,
     delimited,
@@ -41,7 +41,7 @@ def _fill(table: Table, data: bytes) -> None:
     if parquet.recognises(data):
         return parquet.read(table, data)
     signatures.refuse(signatures.BINARY, data[: signatures.HEAD].decode("latin-1"))
-    text = Text(data, hints.encoding, table.notes, hints.skip_lines)
+    text = Text(data, hints.encoding or guess_encoding(data, table.notes), hints.skip_lines)
     if not hints.separator:
         signatures.refuse(signatures.TEXT, text.head())
         if json_text.recognises(text):
