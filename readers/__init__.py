@@ -7,19 +7,18 @@ leaves a note. Errors name lines and columns but no cell's value, since a daemon
 from pathlib import Path
 
 from gossip_learning.protocol.errors import InputError, within
-from gossip_learning.readers import signatures
-from gossip_learning.readers.decoding import Text, guess_encoding
+from gossip_learning.readers.decoding import Text, guess_encoding, read_bytes
 from gossip_learning.readers.formats import (
     arff,
     delimited,
     json_text,
     parquet,
+    refusals,
     svmlight,
     workbook,
 )
 from gossip_learning.readers.hints import Expected, Hints
 from gossip_learning.readers.table import Table
-from gossip_learning.readers.unpacking import read_bytes
 
 
 def read_table(path: Path, hints: Hints | None = None, expected: Expected | None = None) -> Table:
@@ -40,10 +39,10 @@ def _fill(table: Table, data: bytes) -> None:
         table.notes.append("it is no workbook, so --sheet does not apply")
     if parquet.recognises(data):
         return parquet.read(table, data)
-    signatures.refuse(signatures.BINARY, data[: signatures.HEAD].decode("latin-1"))
+    refusals.refuse(refusals.BINARY, data[: refusals.HEAD].decode("latin-1"))
     text = Text(data, hints.encoding or guess_encoding(data, table.notes), hints.skip_lines)
     if not hints.separator:
-        signatures.refuse(signatures.TEXT, text.head())
+        refusals.refuse(refusals.TEXT, text.head())
         if json_text.recognises(text):
             return json_text.read(table, text)
     table.limit.check_shape(text.line_count())

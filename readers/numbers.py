@@ -24,7 +24,7 @@ from gossip_learning.readers.cells import (
     is_marker,
     quantity,
 )
-from gossip_learning.readers.column import Column
+from gossip_learning.readers.packed import Column
 from gossip_learning.readers.table import Table
 
 # Up to this share of a column, cells that are no numbers are few.

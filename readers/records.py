@@ -15,7 +15,6 @@ from gossip_learning.readers import read_table
 from gossip_learning.readers.cells import looks_numeric
 from gossip_learning.readers.formats import svmlight
 from gossip_learning.readers.hints import Expected, Hints
-from gossip_learning.readers.nesting import flatten
 from gossip_learning.readers.packed import PackedRecords
 from gossip_learning.readers.table import ROW_NAMES, Table, positions
 from gossip_learning.readers.values import ValueReader
@@ -73,7 +72,7 @@ def to_records(
     table, task = reader.table, compiled.task
     wanted = _known_names(task)
     outer = {name[:end] for name in wanted for end, dot in enumerate(name) if dot == "."} - wanted
-    flatten(table, lambda name, _: name in outer)
+    table.flatten(lambda name, _: name in outer)
     # For each name of the task, its column.
     columns = dict(zip(_names(table, task, order, labelled), table.columns, strict=True))
     present = [feature for feature in task.features if feature.name in columns]

@@ -2,15 +2,15 @@
 
 import re
 from array import array
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from gossip_learning.protocol.errors import InputError, listing, quoted, suggestion
-from gossip_learning.protocol.task.spellings import as_number, loosely
-from gossip_learning.readers.column import Column
+from gossip_learning.protocol.task.spellings import as_number, is_missing, loosely
 from gossip_learning.readers.hints import Expected, Hints
 from gossip_learning.readers.limits import Limit
+from gossip_learning.readers.packed import Column
 
 T = TypeVar("T", bound=Sequence[Any] | Mapping[str, Any])
 
@@ -53,11 +53,11 @@ class Table:
         """Each with its line, and a cell for every name."""
         self.limit.check_shape(0, len(names))
         self.columns = {name: Column() for name in names}
-        for lines, batch in in_batches(rows):
+        for lines, batch in _in_batches(rows):
             self.add(lines, dict(zip(names, zip(*batch, strict=True), strict=True)))
 
     def add_objects(self, objects: Iterable[tuple[int, dict[str, Any]]]) -> None:
-        for lines, batch in in_batches(objects):
+        for lines, batch in _in_batches(objects):
             names = dict.fromkeys([*self.columns, *(name for row in batch for name in row)])
             self.limit.check_shape(len(self.lines) + len(lines), len(names))
             self.add(lines, {name: [row.get(name) for row in batch] for name in names})
@@ -71,6 +71,28 @@ class Table:
                 column.extend([None] * min(len(self.lines) - column.length, BATCH_ROWS))
             column.extend(_without(self.hints.missing, batch) if self.hints.missing else batch)
         self.lines.extend(lines)
+
+    def flatten(self, is_wanted: Callable[[str, Column], bool]) -> None:
+        """A column of objects that `is_wanted` becomes `column.key` for each of their keys."""
+        waiting, columns = list(self.columns.items())[::-1], {}
+        while waiting:
+            name, column = waiting.pop()
+            if name in columns:
+                raise InputError(f"{self.source}: two columns are named {quoted(name)}")
+            if is_wanted(name, column) and column.sample and isinstance(column.sample[0], dict):
+                inner = Table(self.source, limit=self.limit)
+                inner.add_objects(self._objects(name, column))
+                waiting += list(inner.columns.items())[::-1]
+            else:
+                columns[name] = column
+        self.columns = columns
+
+    def _objects(self, name: str, column: Column) -> Iterator[tuple[int, dict[str, Any]]]:
+        for row, cell in enumerate(column):
+            if not isinstance(cell, dict) and not is_missing(cell):
+                raise self.error(row, f"column {quoted(name)} holds objects, but not here")
+            entries = cell.items() if isinstance(cell, dict) else ()
+            yield row, {f"{name}.{key}": value for key, value in entries}
 
     def release_cells(self) -> None:
         self.columns = dict.fromkeys(self.columns, Column())
@@ -112,7 +134,7 @@ def positions(count: int) -> list[str]:
     return [str(position) for position in range(1, count + 1)]
 
 
-def in_batches(rows: Iterable[tuple[int, T]]) -> Iterator[tuple[list[int], list[T]]]:
+def _in_batches(rows: Iterable[tuple[int, T]]) -> Iterator[tuple[list[int], list[T]]]:
     lines: list[int] = []
     batch: list[T] = []
     for line, row in rows:

@@ -5,7 +5,7 @@ from itertools import islice
 from typing import Any
 
 from gossip_learning.readers import header
-from gossip_learning.readers.formats.libraries import reading
+from gossip_learning.readers.formats.refusals import reading
 from gossip_learning.readers.limits import UNPACKED
 from gossip_learning.readers.table import BATCH_CELLS, BATCH_ROWS, Table
 

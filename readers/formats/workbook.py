@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from xml.etree.ElementTree import iterparse
 
 from gossip_learning.protocol.errors import InputError, listing, quoted, suggestion
-from gossip_learning.readers.formats.libraries import reading
+from gossip_learning.readers.formats.refusals import reading
 from gossip_learning.readers.grid import read_grid
 from gossip_learning.readers.layout import Row
 from gossip_learning.readers.table import Table, resolve

@@ -1,7 +1,5 @@
 """A data set dealt out to peers."""
 
-import random
-from array import array
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -10,28 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from gossip_learning.protocol.errors import InputError, counted, quoted
+from gossip_learning.protocol.errors import InputError, counted
 from gossip_learning.protocol.learning.layout import NoRoomError
 from gossip_learning.protocol.per_peer import Indices
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import require_public_ranges
 from gossip_learning.protocol.task.schema import Task
-from gossip_learning.readers.packed import PackedRecords
-from gossip_learning.testbed.data import ranges
 from gossip_learning.testbed.data.central_model import Baseline, alone_error, fit_baseline
-from gossip_learning.testbed.data.deals import Dealt, deal, held_by
-from gossip_learning.testbed.data.inference import describe
+from gossip_learning.testbed.data.deals import Shares, deal, deal_by_site, split
 from gossip_learning.testbed.data.memo import Memo
 from gossip_learning.testbed.data.memory import collector_paused
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.data.selection import keep_top
-from gossip_learning.testbed.data.shares import Shares
-from gossip_learning.testbed.data.sites import NOBODY, Sites
-from gossip_learning.testbed.data.source import Source, read_source
-from gossip_learning.testbed.data.units import with_units
+from gossip_learning.testbed.data.sites import NOBODY
+from gossip_learning.testbed.data.source import describe, read_source
+from gossip_learning.testbed.data.units import RANGES_NOTE, with_ranges, with_units
 
-HELD_OUT_SHARE = 0.1
 FEW_TEST_ROWS = 10
 # Bytes. The first is the most that Ethernet carries in one piece, over IPv4 and IPv6 alike.
 LARGER_DATAGRAMS = (1452, 4000, 8000, 16_000, 32_000, 65_000)
@@ -99,10 +92,8 @@ def load(
         )
     source = (memo or Memo()).read(read_source, options.for_reading())
     notes = list(source.notes)
-    task, (train, test) = (
-        Task.from_dict(source.task.to_dict() | dict(settings or {})),
-        _split(source, options),
-    )
+    task = Task.from_dict(source.task.to_dict() | dict(settings or {}))
+    train, test = split(source, options)
     if options.top_features:
         whole, task = task, keep_top(task, train, options.top_features)
         notes.append(
@@ -113,14 +104,14 @@ def load(
     compiled = with_settings(with_units(task, train), settings or {}, notes)
     task = compiled.task
     if options.ranges:
-        task = ranges.with_ranges(task, train)
+        task = with_ranges(task, train)
         require_public_ranges(task)
-        notes.append(ranges.NOTE)
+        notes.append(RANGES_NOTE)
     notes += describe(task, source.left_out)
     if source.sites:
-        (shares, owners), names = _by_site(source.sites, train, test, options, notes)
+        shares, owners, names = deal_by_site(source.sites, train, test, options, notes)
     else:
-        (shares, owners), names = deal(train, test, options, compiled, notes), None
+        shares, owners, names = deal(train, test, options, compiled, notes)
     origin = options.test or f"a seeded {'sample' if options.test_rows else 'tenth'}, held out"
     notes.append(f"{len(shares)} peers; {len(test)} test rows ({origin})")
     dataset = Dataset(task, shares, test, notes, owners, names, source.rare_class)
@@ -160,41 +151,3 @@ def with_settings(task: Task, settings: Mapping[str, Any], notes: list[str]) -> 
             + ("Ethernet carries them whole" if is_whole else "IP will fragment them")
         )
     return CompiledTask(task).checked()
-
-
-def _split(source: Source, options: DataOptions) -> tuple[PackedRecords, PackedRecords]:
-    """The training rows, in random order, and the test rows."""
-    order = array("I", range(len(source.records)))
-    random.Random(f"rows {options.seed}").shuffle(order)
-    rows = source.records.in_order(order)
-    if source.test:
-        return rows, source.test
-    held_out, most = max(round(len(rows) * HELD_OUT_SHARE), 1), len(rows) - 1
-    if source.sites:
-        # Every site gives one row before any gives two, then all in proportion. Each keeps one.
-        sites = source.sites.of_rows[np.asarray(rows.rows)]
-        sizes, by_site = np.bincount(sites), sites.argsort(kind="stable")
-        ranks = np.empty_like(sites)
-        ranks[by_site] = np.arange(len(sites)) - (sizes.cumsum() - sizes)[sites[by_site]]
-        turns = np.where(ranks + 1 < sizes[sites], ranks / sizes[sites], 1)
-        rows, most = rows.in_order(turns.argsort(kind="stable")), int(np.sum(turns < 1))
-        held_out = max(min(held_out, most), int(np.sum(turns == 0)), 1)
-    if options.test_rows and options.test_rows > most:
-        each = ", at least one for each peer" if source.sites else ""
-        raise InputError(f"--test-rows must leave some of the {len(rows)} rows to train on{each}")
-    held_out = options.test_rows or held_out
-    return rows[held_out:], rows[:held_out]
-
-
-def _by_site(
-    sites: Sites, train: PackedRecords, test: PackedRecords, options: DataOptions, notes: list[str]
-) -> tuple[Dealt, list[str]]:
-    """A site that has no training row with a label is no peer."""
-    present, holders = np.unique(sites.of_rows[np.asarray(train.rows)], return_inverse=True)
-    # The last entry is for `NOBODY`.
-    peers = np.full(len(sites.names) + 1, NOBODY)
-    peers[present] = np.arange(len(present))
-    of_test = sites.of_rows if sites.of_test_rows is None else sites.of_test_rows
-    shares = held_by(train, holders, f"dealt by {quoted(options.peer_by)}", notes)
-    names = [sites.names[site] for site in present.tolist()]
-    return Dealt(shares, peers[of_test[np.asarray(test.rows)]]), names

@@ -1,31 +1,79 @@
-"""Which peer gets which training rows, and where peers differ, which test rows."""
+"""Which rows are held out, and which peer gets which."""
 
 import random
+from array import array
 from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import accumulate
-from typing import NamedTuple
+from typing import NamedTuple, overload
 
 import numpy as np
 
-from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.protocol.per_peer import Floats, Indices
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.readers.packed import PackedRecords
 from gossip_learning.testbed.data.matrix import labels_of
 from gossip_learning.testbed.data.options import DataOptions, Dirichlet, PlainDeal
-from gossip_learning.testbed.data.shares import Shares
-from gossip_learning.testbed.data.sites import NOBODY
+from gossip_learning.testbed.data.sites import NOBODY, Sites
+from gossip_learning.testbed.data.source import Source
 
+HELD_OUT_SHARE = 0.1
 # For a Dirichlet deal, a number to predict is cut into this many equally common classes.
 NUMBER_BANDS = 10
+
+
+class Shares(Sequence[Sequence[Record]]):
+    """Each peer's run of the records, which stay packed. A slice is unpacked, to be sent on."""
+
+    def __init__(self, records: PackedRecords, bounds: Sequence[int]) -> None:
+        self.records = records[: bounds[-1]]
+        self._bounds = bounds
+
+    def __len__(self) -> int:
+        return len(self._bounds) - 1
+
+    @overload
+    def __getitem__(self, peer: int) -> Sequence[Record]: ...
+    @overload
+    def __getitem__(self, peer: slice) -> list[list[Record]]: ...
+    def __getitem__(self, peer: int | slice) -> Sequence[Record] | list[list[Record]]:
+        chosen = range(len(self))[peer]
+        if isinstance(chosen, range):
+            return [list(self[each]) for each in chosen]
+        return self.records[self._bounds[chosen] : self._bounds[chosen + 1]]
 
 
 class Dealt(NamedTuple):
     shares: Sequence[Sequence[Record]]
     # Where peers differ: for each test row, the peer that it belongs to, or `NOBODY`.
     owners: Indices | None = None
+    names: list[str] | None = None
+
+
+def split(source: Source, options: DataOptions) -> tuple[PackedRecords, PackedRecords]:
+    """The training rows, in random order, and the test rows."""
+    order = array("I", range(len(source.records)))
+    random.Random(f"rows {options.seed}").shuffle(order)
+    rows = source.records.in_order(order)
+    if source.test:
+        return rows, source.test
+    held_out, most = max(round(len(rows) * HELD_OUT_SHARE), 1), len(rows) - 1
+    if source.sites:
+        # Every site gives one row before any gives two, then all in proportion. Each keeps one.
+        sites = source.sites.of_rows[np.asarray(rows.rows)]
+        sizes, by_site = np.bincount(sites), sites.argsort(kind="stable")
+        ranks = np.empty_like(sites)
+        ranks[by_site] = np.arange(len(sites)) - (sizes.cumsum() - sizes)[sites[by_site]]
+        turns = np.where(ranks + 1 < sizes[sites], ranks / sizes[sites], 1)
+        rows, most = rows.in_order(turns.argsort(kind="stable")), int(np.sum(turns < 1))
+        held_out = max(min(held_out, most), int(np.sum(turns == 0)), 1)
+    if options.test_rows and options.test_rows > most:
+        each = ", at least one for each peer" if source.sites else ""
+        raise InputError(f"--test-rows must leave some of the {len(rows)} rows to train on{each}")
+    held_out = options.test_rows or held_out
+    return rows[held_out:], rows[:held_out]
 
 
 def deal(
@@ -53,7 +101,7 @@ def deal(
             labels = [edges.searchsorted(part).astype(float) for part in labels]
         generator = np.random.default_rng(random.Random(f"deal {options.seed}").getrandbits(128))
         holders = _draw_holders(labels[0], options.peers, options.deal.alpha, generator)
-        shares = held_by(train, holders, f"dealt {options.deal}", notes)
+        shares = _held_by(train, holders, f"dealt {options.deal}", notes)
         return Dealt(shares, _like_holders(holders, labels[0], labels[1], generator))
     if options.deal == "by-label":
         train = train.in_order(labels_of(compiled, train).argsort(kind="stable"))
@@ -61,7 +109,20 @@ def deal(
     return Dealt(_in_runs(train, sizes, f"dealt {options.deal}", notes))
 
 
-def held_by(train: PackedRecords, holders: Indices, how: str, notes: list[str]) -> Shares:
+def deal_by_site(
+    sites: Sites, train: PackedRecords, test: PackedRecords, options: DataOptions, notes: list[str]
+) -> Dealt:
+    """A site that has no training row with a label is no peer."""
+    present, holders = np.unique(sites.of_rows[np.asarray(train.rows)], return_inverse=True)
+    # The last entry is for `NOBODY`.
+    peers = np.full(len(sites.names) + 1, NOBODY)
+    peers[present] = np.arange(len(present))
+    shares = _held_by(train, holders, f"dealt by {quoted(options.peer_by)}", notes)
+    names = [sites.names[site] for site in present.tolist()]
+    return Dealt(shares, peers[sites.of_test_rows[np.asarray(test.rows)]], names)
+
+
+def _held_by(train: PackedRecords, holders: Indices, how: str, notes: list[str]) -> Shares:
     """`holders` has each row's peer."""
     in_order = train.in_order(holders.argsort(kind="stable"))
     return _in_runs(in_order, np.bincount(holders).tolist(), how, notes)

@@ -1,4 +1,4 @@
-"""Data that a Python program holds: a data frame, or a pair of features and labels."""
+"""Tables that come from no file: a data frame, a pair of arrays, or a set in scikit-learn."""
 
 from datetime import timedelta
 from typing import Any
@@ -12,6 +12,7 @@ from gossip_learning.readers.hints import Expected, Hints
 from gossip_learning.readers.table import Table, positions
 
 LABEL = "label"
+BUNDLED = ("breast-cancer", "diabetes", "digits", "iris", "wine")
 
 
 def table_of(data: Any, source: str, hints: Hints) -> Table:
@@ -79,3 +80,18 @@ def _plain(cell: Any) -> Any:
     if isinstance(cell, np.generic | np.ndarray):
         cell = cell.tolist()
     return cell.total_seconds() if isinstance(cell, timedelta) else cell
+
+
+def bundled_table(name: str) -> Table:
+    from sklearn import datasets  # late, since it is slow to load
+
+    raw = {"scaled": False} if name == "diabetes" else {}
+    bunch = getattr(datasets, "load_" + name.replace("-", "_"))(**raw)
+    labels = bunch.target.tolist()
+    if "target_names" in bunch:
+        labels = [str(bunch.target_names[label]) for label in labels]
+    rows = [[*row, label] for row, label in zip(bunch.data.tolist(), labels, strict=True)]
+    names = [*map(str, bunch.feature_names), LABEL]
+    table = Table(name, format="bundled with scikit-learn")
+    table.add_rows(names, enumerate(rows, 1))
+    return table

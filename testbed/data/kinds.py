@@ -3,22 +3,36 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any
 
 from gossip_learning.protocol.errors import InputError, listing, quoted
 from gossip_learning.protocol.task.columns import MAX_DENSE_CATEGORIES
-from gossip_learning.protocol.task.schema import MAX_CLASSES, Category, Feature, Label, Number, Text
+from gossip_learning.protocol.task.schema import (
+    MAX_CLASSES,
+    Category,
+    Feature,
+    Label,
+    Number,
+    Sparse,
+    Text,
+    Vector,
+)
 from gossip_learning.protocol.task.spellings import Scalar, is_missing, spelling
 from gossip_learning.readers.cells import any_quantity, is_marker
 from gossip_learning.readers.formats import svmlight
 from gossip_learning.readers.numbers import MAX_LEVELS, Numbers, unit_key
-from gossip_learning.testbed.data import categories
+from gossip_learning.readers.packed import Column
+from gossip_learning.readers.values import are_numbers, is_tags
 from gossip_learning.testbed.data.options import DataOptions
-from gossip_learning.testbed.data.survey import MAX_COUNTED, Survey
-from gossip_learning.testbed.data.unusable import are_serials, why_unusable
-from gossip_learning.testbed.data.vectors import infer_vector
+from gossip_learning.testbed.data.survey import (
+    MAX_COUNTED,
+    Categories,
+    Survey,
+    are_serials,
+    sorted_values,
+    why_unusable,
+)
 
 KINDS = ("number", "category", "text")
 CATEGORY_BUCKETS = 1024
@@ -27,11 +41,12 @@ MAX_NUMBERED_CLASSES = 30
 # Where the classes have this many rows on average, one with a single row may be a stray line.
 ROWS_PER_CLASS = 10
 _CODE = re.compile(r"[A-Za-z]+[ ./-]*\d{2,}|\d{3,}[A-Za-z]+|\d+(-\d+)+")
-
-
-@dataclass(frozen=True)
-class LeftOut:
-    reason: str
+# A vector is dense, and so scaled, if it is narrow, or well filled and not very wide.
+NARROW_VECTOR = 128
+MAX_DENSE_VECTOR = 2048
+MIN_DENSE_FILL = 0.1
+# A sparse vector up to this wide keeps a column for each index.
+MAX_UNHASHED = 16_384
 
 
 def infer_feature(
@@ -40,20 +55,20 @@ def infer_feature(
     options: DataOptions,
     in_test: Iterable[Any],
     default_buckets: int,
-) -> Feature | LeftOut:
-    """`in_test` are the test file's cells of that column."""
+) -> Feature | str:
+    """Or else why it is left out. `in_test` are the test file's cells of that column."""
     name = survey.name
     if survey.sample and isinstance(survey.sample[0], dict | list):
-        vector = infer_vector(survey, in_test, options.buckets, default_buckets)
-        return vector or LeftOut("lists that are neither words nor equally many numbers")
+        vector = _vector(survey, in_test, options.buckets, default_buckets)
+        return vector or "lists that are neither words nor equally many numbers"
     if isinstance(survey.declared, list) and stated in (None, "category"):
-        values = categories.sorted_values(survey.declared)
+        values = sorted_values(survey.declared)
         hashed = len(values) > MAX_DENSE_CATEGORIES
         return _hashed(name) if hashed else Category(name=name, values=tuple(values))
     if stated is None and (reason := why_unusable(survey)):
-        return LeftOut(reason)
+        return reason
     if stated is None and are_serials(survey):
-        return LeftOut("long whole numbers that never repeat; to keep them, give --kind")
+        return "long whole numbers that never repeat; to keep them, give --kind"
     kind = stated or _kind(survey, options)
     if kind == "number":
         return Number(name=name)
@@ -73,10 +88,10 @@ def infer_label(survey: Survey, stated: str | None, options: DataOptions) -> Lab
     is_numeric = guessing and _kind(survey, options) == "number"
     if stated == "number" or (is_numeric and _is_quantity(survey)):
         return Label(name=name, kind="number")
-    counts = categories.tally(survey, {*listed, *options.not_missing})
+    counts = survey.tally({*listed, *options.not_missing})
     if is_numeric:
         counts = Counter({cell: count for cell, count in counts.items() if not is_marker(cell)})
-    classes = categories.sorted_values(counts)
+    classes = sorted_values(counts)
     if guessing and survey.table.format == svmlight.FORMAT and classes == [-1, 0, 1]:
         advice = "if 0 is a class, give --kind label=category"
         survey.note(f"{svmlight.UNLABELLED}; {advice}", topic=svmlight.UNLABELLED)
@@ -104,26 +119,29 @@ def _is_quantity(survey: Survey) -> bool:
     return levels > 2 and not (survey.is_whole and few)
 
 
-def _checked(survey: Survey, classes: list[Scalar], counts: Counter[Any]) -> list[Scalar]:
+def _checked(survey: Survey, classes: list[Scalar], counts: Counter[Scalar]) -> list[Scalar]:
     """Classes that are spelt almost alike are more likely one, mistyped, than two."""
     if len(classes) > 2 and (marks := [str(value) for value in classes if is_marker(value)]):
         survey.note(
             f"{listing(map(quoted, marks))} is a class; if it is none, give it to --missing"
         )
-    groups = categories.twins(counts)
-    lone = [cell for cell, count in counts.items() if count == 1 and cell not in chain(*groups)]
+    found = Categories(counts)
+    twinned = {*chain(*found.twins)}
+    lone = [cell for cell, count in counts.items() if count == 1 and cell not in twinned]
     if lone and counts.total() >= ROWS_PER_CLASS * len(classes):
         survey.note(
             f"a class of one row, {listing(map(quoted, lone))}; if it is none, see --missing"
         )
-    if groups and categories.case_matters(groups, len(classes)):
-        rows = (n for n, cell in enumerate(survey.column) if spelling(cell or "") == groups[0][-1])
-        raise survey.table.error(
-            next(rows, 0),
-            f"the labels {categories.described(groups)}; spell them alike, or keep them apart "
-            f"with --kind {quoted(survey.name + '=category')}",
-        )
-    return categories.merged(survey, classes, groups) if groups else classes
+    if not found.twins:
+        return classes
+    if found.can_merge():
+        return found.merged(survey)
+    rows = (n for n, cell in enumerate(survey.column) if spelling(cell or "") == found.twins[0][-1])
+    raise survey.table.error(
+        next(rows, 0),
+        f"the labels {found.remark}; spell them alike, or keep them apart "
+        f"with --kind {quoted(survey.name + '=category')}",
+    )
 
 
 def _kind(survey: Survey, options: DataOptions) -> str:
@@ -167,28 +185,63 @@ def _explain_mixture(survey: Survey, numbers: Numbers) -> None:
 
 def _category(
     survey: Survey, stated: str | None, options: DataOptions, in_test: Iterable[Any]
-) -> Category | LeftOut:
-    counts = categories.tally(survey, options.not_missing)
-    values, groups = categories.sorted_values(counts), categories.twins(counts)
-    count = categories.count_if_merged(groups, len(values))
+) -> Category | str:
+    counts = survey.tally(options.not_missing)
+    found = Categories(counts)
     # Hashing would take "NA" for missing, whatever the user says.
-    is_listed = count <= (
-        MAX_COUNTED // 2 if any(map(is_missing, values)) else MAX_DENSE_CATEGORIES
-    )
+    most = MAX_COUNTED // 2 if any(map(is_missing, found.values)) else MAX_DENSE_CATEGORIES
+    values, is_listed = found.values, found.count_if_merged <= most
     if not is_listed:
-        others = Counter(
-            cell for cell in islice(in_test, MAX_COUNTED) if isinstance(cell, Scalar) and cell != ""
-        )
-        groups = categories.twins(counts + others)
-    if groups and stated is None:
-        if is_listed and not categories.case_matters(groups, len(values)):
-            values = categories.merged(survey, values, groups)
-        else:
-            survey.note(f"{categories.described(groups)}, but are kept apart")
+        others = (cell for cell in islice(in_test, MAX_COUNTED) if isinstance(cell, Scalar))
+        found = Categories(counts + Counter(cell for cell in others if cell != ""))
+    if stated is None and is_listed and found.can_merge():
+        values = found.merged(survey)
+    elif stated is None and found.twins:
+        survey.note(f"{found.remark}, but are kept apart")
     if not values:
-        return LeftOut("empty")
+        return "empty"
     return Category(name=survey.name, values=tuple(values)) if is_listed else _hashed(survey.name)
 
 
 def _hashed(name: str) -> Category:
     return Category(name=name, buckets=CATEGORY_BUCKETS)
+
+
+def holds_fields(column: Column) -> bool:
+    """Whether its objects are like rows, rather than numbers under indices or under many names."""
+    objects = [cell for cell in column.sample if isinstance(cell, dict)]
+    keys = {key for cell in objects for key in cell}
+    if not all(are_numbers(cell.values()) for cell in objects):
+        return True
+    is_filled = 2 * sum(map(len, objects)) > len(objects) * len(keys)
+    return is_filled and len(keys) <= NARROW_VECTOR and not all(map(str.isdecimal, keys))
+
+
+def _vector(
+    survey: Survey, in_test: Iterable[Any], buckets: int | None, default_buckets: int
+) -> Feature | None:
+    """An SVM-light file does not state its width, so the cells `in_test` count towards it."""
+    name, lists = survey.name, [cell for cell in survey.sample if isinstance(cell, list)]
+    hashed = Sparse(name=name, buckets=buckets or default_buckets)
+    if any(map(is_tags, lists)):
+        survey.note('lists of words are read as sparse vectors, so a query gives {"word": 1}')
+        return hashed
+    if lists:
+        is_even = len(set(map(len, lists))) == 1 and all(map(are_numbers, lists))
+        return Vector(name=name, size=len(lists[0])) if is_even and lists[0] else None
+    keys: set[str] = set()
+    entries = 0
+    for row, cell in enumerate(chain(survey.column, in_test)):
+        if isinstance(cell, dict):
+            keys.update(cell)
+            entries += len(cell) if row < survey.column.length else 0
+        if len(keys) > MAX_UNHASHED:
+            return hashed
+    if buckets or not keys or not all(key.isascii() and key.isdecimal() for key in keys):
+        return hashed
+    indices = {int(key[:20]) for key in keys}
+    size = max(indices) + (0 in indices)
+    fill = entries / (survey.column.length * size)
+    if size <= NARROW_VECTOR or (size <= MAX_DENSE_VECTOR and fill >= MIN_DENSE_FILL):
+        return Vector(name=name, size=size, first=0 if 0 in indices else 1)
+    return Sparse(name=name, buckets=max(indices) + 1 if size < MAX_UNHASHED else default_buckets)

@@ -1,7 +1,6 @@
 """--peer-by: the column that says which site, such as a hospital or a phone, a row comes from."""
 
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -13,9 +12,8 @@ from gossip_learning.protocol.per_peer import Indices
 from gossip_learning.protocol.task.spellings import is_missing, loosely, spelling
 from gossip_learning.readers.table import Table
 from gossip_learning.readers.values import ValueReader
-from gossip_learning.testbed.data import categories
 from gossip_learning.testbed.data.options import DataOptions
-from gossip_learning.testbed.data.survey import Survey
+from gossip_learning.testbed.data.survey import Categories, Survey
 
 # In place of a peer's number, for a test row that no peer owns.
 NOBODY = -1
@@ -24,22 +22,19 @@ NOBODY = -1
 @dataclass(frozen=True)
 class Sites:
     names: list[str]
-    # For each row of the data, and of the test file, its site's place among the names.
+    # For each row of the data, and of the test file or else the data again, its site's place.
     of_rows: Indices
-    of_test_rows: Indices | None
+    of_test_rows: Indices
 
 
 def read_sites(reader: ValueReader, test: Table | None, options: DataOptions) -> Sites:
     table = reader.table
     column = table.find(options.peer_by or "")
     cells = _cells(reader, column, options)
-    counts = Counter(cells)
-    groups = categories.twins(counts)
-    names = categories.sorted_values(counts)
-    is_stated = column in map(table.find, options.kinds)
-    same: Callable[[Any], str] = spelling
-    if groups and not is_stated and not categories.case_matters(groups, len(names)):
-        names, same = categories.merged(Survey(reader, column), names, groups), loosely
+    found = Categories(Counter(cells))
+    is_merged = found.can_merge() and column not in map(table.find, options.kinds)
+    names = found.merged(Survey(reader, column)) if is_merged else found.values
+    same = loosely if is_merged else spelling
     if not 1 < len(names) <= len(cells) / 2:
         raise InputError(
             f"--peer-by {quoted(column)} has {counted(len(names), 'different value')} in "
@@ -50,10 +45,10 @@ def read_sites(reader: ValueReader, test: Table | None, options: DataOptions) ->
     places = {same(name): place for place, name in enumerate(names)}
 
     def located(values: list[str]) -> Indices:
-        found = {value: places.get(same(value), NOBODY) for value in set(values)}
-        return np.array([found[value] for value in values], np.intp)
+        known = {value: places.get(same(value), NOBODY) for value in set(values)}
+        return np.array([known[value] for value in values], np.intp)
 
-    of_test = None
+    of_rows = of_test = located(cells)
     if test:
         of_test = located(_cells(ValueReader(test), _twin(test, table, column), options))
         if (of_test == NOBODY).all():
@@ -61,7 +56,7 @@ def read_sites(reader: ValueReader, test: Table | None, options: DataOptions) ->
                 f"no value of {quoted(column)} in {test.source} is in {table.source} too, so no "
                 "peer would have test rows of its own"
             )
-    return Sites([*map(spelling, names)], located(cells), of_test)
+    return Sites([*map(spelling, names)], of_rows, of_test)
 
 
 def _cells(reader: ValueReader, column: str, options: DataOptions) -> list[str]:

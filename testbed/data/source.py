@@ -1,12 +1,12 @@
-"""A table read as a task and its records, before any of them is held out or dealt to a peer."""
+"""A table as a task and its records, before any of them is held out or dealt to a peer."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from gossip_learning.protocol.errors import InputError, quoted
+from gossip_learning.protocol.errors import InputError, listing, printable, quoted
 from gossip_learning.protocol.task.compiled import CompiledTask
-from gossip_learning.protocol.task.schema import Task
+from gossip_learning.protocol.task.schema import Feature, Task
 from gossip_learning.readers import read_table
 from gossip_learning.readers.hints import Expected
 from gossip_learning.readers.numbers import unit_key
@@ -14,12 +14,17 @@ from gossip_learning.readers.packed import PackedRecords
 from gossip_learning.readers.records import to_records
 from gossip_learning.readers.table import Table
 from gossip_learning.readers.values import ValueReader
-from gossip_learning.testbed.data import bundled
-from gossip_learning.testbed.data.frames import table_of
-from gossip_learning.testbed.data.inference import infer_task
+from gossip_learning.testbed.data.frames import BUNDLED, bundled_table, table_of
+from gossip_learning.testbed.data.kinds import KINDS, holds_fields, infer_feature, infer_label
 from gossip_learning.testbed.data.matrix import rarer_class
 from gossip_learning.testbed.data.options import DataOptions, InMemory
 from gossip_learning.testbed.data.sites import Sites, read_sites
+from gossip_learning.testbed.data.survey import Survey, why_blank
+
+LABEL_NAMES = ("label", "class", "target")
+# Every class has weights of its own, so more classes get fewer buckets.
+BINARY_BUCKETS = 8192
+MULTICLASS_BUCKETS = 4096
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,7 @@ def read_source(options: DataOptions) -> Source:
     if options.test:
         expected = Expected(set(table.columns), widths=[len(table.columns)], quoting=True)
         test_table = _read(options.test, options, expected)
-    task, left_out = infer_task(reader, test_table, options)
+    task, left_out = _infer_task(reader, test_table, options)
     sites = read_sites(reader, test_table, options) if options.peer_by else None
     compiled = CompiledTask(task, sliced=False)
     records, test = to_records(reader, compiled), None
@@ -56,16 +61,16 @@ def read_source(options: DataOptions) -> Source:
     return Source(task, left_out, records, test, sites, rare, notes)
 
 
-def bundled_name(data: Any) -> str | None:
+def bundled_name(data: object) -> str | None:
     name = data.replace("_", "-") if isinstance(data, str) else None
-    return name if name in bundled.NAMES and not Path(data).is_file() else None
+    return name if name in BUNDLED and not Path(str(data)).is_file() else None
 
 
 def _read(data: str | Path | InMemory, options: DataOptions, expected: Expected) -> Table:
     if isinstance(data, InMemory):
         return table_of(data.content, "data" if data is options.data else "test", options.hints)
     if name := bundled_name(data):
-        return bundled.bundled_table(name)
+        return bundled_table(name)
     return read_table(Path(data), options.hints, expected)
 
 
@@ -77,3 +82,73 @@ def _require_same_units(train: ValueReader, test: ValueReader) -> None:
                 f"column {quoted(name)} is in {quoted(unit)} in {train.table.source}, but in "
                 f"{quoted(other)} in {test.table.source}"
             )
+
+
+def _infer_task(
+    reader: ValueReader, test: Table | None, options: DataOptions
+) -> tuple[Task, dict[str, str]]:
+    """With the reason for each column that is left out."""
+    table = reader.table
+    table.flatten(lambda name, column: name not in options.ignore and holds_fields(column))
+    for column in table.columns:
+        if re.search("[\ud800-\udfff]", column):
+            raise InputError(f"{table.source}: the name {quoted(column)} is not valid Unicode")
+    kinds = {table.find(column): kind for column, kind in options.kinds.items()}
+    for kind in set(kinds.values()) - set(KINDS):
+        raise InputError(f"--kind takes one of {', '.join(KINDS)}, not {quoted(kind)}")
+    left_out = {table.find(column): "as asked" for column in options.ignore}
+    site = table.find(options.peer_by) if options.peer_by else None
+    left_out |= {site: "it names the peers"} if site else {}
+    for column in table.columns:
+        if column not in left_out and (reason := why_blank(Survey(reader, column))):
+            left_out[column] = reason
+    usable = [name for name in table.columns if name not in left_out]
+    if len(usable) < 2:
+        advice = "; if it has more, give --separator" * (table.format == "CSV with one column")
+        raise InputError(f"{table.source}: a label and a feature need two columns{advice}")
+    name = table.find(options.label) if options.label else table.label or usable[-1]
+    if name == site:
+        raise InputError(f"{table.source}: {quoted(name)} cannot be both the label and --peer-by")
+    label = infer_label(Survey(reader, name), kinds.get(name), options)
+    buckets = MULTICLASS_BUCKETS if len(label.classes or ()) > 2 else BINARY_BUCKETS
+    features: list[Feature] = []
+    for column in usable:
+        if column != name:
+            in_test = test.columns.get(column, ()) if test else ()
+            survey = Survey(reader, column)
+            found = infer_feature(survey, kinds.get(column), options, in_test, buckets)
+            if isinstance(found, str):
+                left_out[column] = found
+            else:
+                features.append(found)
+    left_out.pop(name, None)
+    if not features:
+        reasons = _with_reasons(left_out)
+        raise InputError(f"{table.source}: every column is left out: {reasons}; see --kind")
+    swarm = printable(Path(table.source).name.partition(".")[0]) or "swarm"
+    fields = {"name": swarm, "label": label, "features": features, "ignored": list(left_out)}
+    return Task.from_dict(fields), left_out
+
+
+def describe(task: Task, left_out: dict[str, str]) -> list[str]:
+    by_kind: dict[str, list[str]] = {}
+    for feature in task.features:
+        width = getattr(feature, "buckets", None) or len(getattr(feature, "keep", None) or ())
+        width = width or getattr(feature, "size", None)
+        name = quoted(feature.name) + (f" ({width} columns)" if width else "")
+        by_kind.setdefault(feature.kind, []).append(name)
+    notes = [f"{kind} features: {listing(names)}" for kind, names in by_kind.items()]
+    if left_out:
+        notes.append(f"left out: {_with_reasons(left_out)}")
+    classes = listing(map(quoted, task.label.classes or ()), 12)
+    what = f"classes {classes}" if classes else "a number to predict (error is RMSE)"
+    for feature in task.features:
+        if feature.name.lower() in LABEL_NAMES and task.label.name.lower() not in LABEL_NAMES:
+            notes.append(
+                f"{quoted(feature.name)} is used as a feature; if it is the label, give --label"
+            )
+    return [*notes, f"label {quoted(task.label.name)}: {what}"]
+
+
+def _with_reasons(left_out: dict[str, str]) -> str:
+    return listing((f"{quoted(column)} ({why})" for column, why in left_out.items()), 50)

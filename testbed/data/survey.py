@@ -1,25 +1,56 @@
-"""What is known of one column's values, each fact worked out when it is first asked for."""
+"""What is known of one column's values, and whether a model can learn anything from them."""
 
+import re
 from collections import Counter
+from collections.abc import Collection, Iterable
 from functools import cached_property
 from itertools import islice
 from typing import Any
 
 import numpy as np
+from dateutil import parser
 
+from gossip_learning.protocol.errors import listing, quoted
 from gossip_learning.protocol.per_peer import Floats
-from gossip_learning.protocol.task.spellings import is_missing
+from gossip_learning.protocol.task.spellings import Scalar, as_number, is_missing, loosely, spelling
 from gossip_learning.readers.cells import any_quantity
 from gossip_learning.readers.numbers import Numbers
-from gossip_learning.readers.table import BATCH_ROWS
+from gossip_learning.readers.table import BATCH_ROWS, ROW_NAMES
 from gossip_learning.readers.values import ValueReader
 
 # With fewer numbers than this share of its values, a column is plainly one of words.
 MIN_NUMERIC = 0.2
 MAX_COUNTED = 20_000
+# These say "no value" even among categories, so they need no note.
+PLAINLY_MISSING = (None, "", "?")
+# The share of a column that must be dates, or without a name be blank.
+MOSTLY = 0.9
+# Values that never repeat prove nothing in fewer rows.
+MIN_ROWS = 10
+# Whole numbers are long if all have the same number of digits, and so many; or most have more.
+SERIAL_DIGITS = 10
+MORE_DIGITS = 15
+_UNNAMED = re.compile(r"column \d+|Unnamed: \d+|[,;|\s]+")
+_JUNK = re.compile(r"""[,;|"\s]*""")
+# A whole number that seldom repeats may as well be a price, so for those the name must agree.
+_ID_NAME = re.compile(
+    r"(?i:(.*[ _.-])?(id|uuid|guid)|index|row ?(names?|number)?|#|no\.)|.*[a-z]I[dD]"
+)
+_FRACTION = re.compile(r"\W*\d+[.,]\d+\D{0,8}")
+_SAVED_INDEX = re.compile(r"Unnamed: 0(\.\d+)*|level_0|__index_level_\d+__")
+# The parser alone would take "10-14" and "1.2.3" for dates as well.
+_DATE_LIKE = re.compile(
+    r"(?<![\d.-])(\d{4}([-/.]) ?\d\d?\2 ?\d\d?|\d\d?([-/.]) ?\d\d?\3 ?(\d{4}|\d\d))(?![\d-]|\.\d)"
+    r"|^(19|20)\d\d([-/]\d\d|[01]\d[0-3]\d(T?\d{6})?)$|\d:\d\d"
+    r"|\d.*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+    r"|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*\d",
+    re.IGNORECASE,
+)
 
 
 class Survey:
+    """Each fact is worked out when it is first asked for."""
+
     def __init__(self, reader: ValueReader, name: str) -> None:
         self.reader, self.table, self.name = reader, reader.table, name
         self.column = self.table.columns[name]
@@ -55,8 +86,7 @@ class Survey:
         numbers = self.numbers
         return bool(numbers and not numbers.strays and len(self.levels) > bool(numbers.odd))
 
-    @cached_property
-    def counts(self) -> Counter[Any]:
+    def _counts(self) -> Counter[Any]:
         """Of every cell, even a missing one, as far as there are not too many different ones."""
         counts: Counter[Any] = Counter()
         cells = self.reader.scalars(self.name)
@@ -71,3 +101,136 @@ class Survey:
         hashes = np.fromiter(map(hash, map(str, cells)), np.int64)
         hashes.sort()
         return int(np.count_nonzero(hashes[1:] != hashes[:-1])) + bool(len(hashes)), len(hashes)
+
+    def tally(self, kept: Collection[str]) -> Counter[Scalar]:
+        """How often each value occurs. `kept` are spellings that would otherwise be missing."""
+        plain, dropped = self.reader.plain(self.name), []
+        counts: Counter[Scalar] = Counter()
+        for cell, count in self._counts().items():
+            if cell in kept or not is_missing(cell):
+                counts[plain(cell)] += count
+            elif cell not in PLAINLY_MISSING and isinstance(cell, str):
+                dropped.append(cell)
+        if dropped and not self.is_numeric:
+            self.note(
+                f"{listing(map(quoted, dropped))} read as missing; if it is a category, give "
+                f"--not-missing {quoted(dropped[0])}"
+            )
+        return counts
+
+
+class Categories:
+    """A column's values. Twins are spellings that differ only in case, width or a full stop."""
+
+    def __init__(self, counts: Counter[Scalar]) -> None:
+        self.values = sorted_values(counts)
+        spellings: Counter[str] = Counter()
+        for cell, count in counts.items():
+            spellings[spelling(cell)] += count
+        groups: dict[str, list[str]] = {}
+        for text in sorted(
+            spellings, key=lambda text: (text.endswith("."), -spellings[text], text)
+        ):
+            groups.setdefault(loosely(text), []).append(text)
+        # The best spelling of each comes first.
+        self.twins = [group for group in groups.values() if len(group) > 1]
+        self.count_if_merged = len(groups)
+        pairs = listing((" and ".join(map(quoted, group[:3])) for group in self.twins), 3)
+        self.remark = f"{pairs} differ only in case, width or a final full stop"
+
+    def can_merge(self) -> bool:
+        """Case matters for single letters, and where nothing else tells the values apart."""
+        letters = any(len(group[0]) == 1 and group[0].swapcase() in group for group in self.twins)
+        return bool(self.twins) and not letters and self.count_if_merged > 1
+
+    def merged(self, survey: Survey) -> list[Scalar]:
+        option = f"--kind {quoted(survey.name + '=category')}"
+        remark = f"{self.remark}, and are read as one; to keep them apart, give {option}"
+        survey.note(remark, topic="spellings")
+        others = {text for group in self.twins for text in group[1:]}
+        return [value for value in self.values if spelling(value) not in others]
+
+
+def sorted_values(cells: Iterable[Scalar]) -> list[Scalar]:
+    """Each distinct value once, numbers as numbers, in an order that no row order changes."""
+    distinct = set(cells)
+    if all(isinstance(cell, bool) for cell in distinct):
+        return sorted(distinct)
+    values: list[Scalar] = []
+    for text in set(map(spelling, distinct)):
+        number = as_number(text)
+        if number is None or abs(number) > 1e15:
+            values.append(text)
+        else:
+            exact = int(number) if number.is_integer() else number
+            values.append(exact if spelling(exact) == text else text)
+    return sorted(values, key=lambda value: (isinstance(value, str), value))
+
+
+def why_blank(survey: Survey) -> str | None:
+    """Such a column is no label either."""
+    if not survey.sample and all(map(is_missing, survey.column)):
+        return "empty"
+    if not survey.name:
+        return "no name"
+    if _UNNAMED.fullmatch(survey.name):
+        junk = sum(cell is None or bool(_JUNK.fullmatch(str(cell))) for cell in survey.column)
+        if junk >= MOSTLY * survey.column.length:
+            return "no name, and next to no values"
+    return None
+
+
+def why_unusable(survey: Survey) -> str | None:
+    if survey.name == ROW_NAMES and (survey.numbers or 10 * survey.variety[0] > survey.variety[1]):
+        return "row names"
+    if _SAVED_INDEX.fullmatch(survey.name):
+        return "an index that pandas saved"
+    if survey.declared == "date" or _are_dates(survey.sample[:: len(survey.sample) // 100 + 1]):
+        return "dates"
+    numbers, is_named = survey.numbers, bool(_ID_NAME.fullmatch(survey.name))
+    if numbers and survey.is_numeric:
+        if not survey.is_whole or numbers.unit:
+            return None  # measurements
+        levels = survey.levels
+        if is_named and len(levels) > numbers.count / 2:
+            return "identifiers"
+        counting = MIN_ROWS <= numbers.count == len(levels) == levels[-1] - levels[0] + 1
+        return "row numbers" if counting else None
+    if not is_named and any(" " in str(cell) or not str(cell).isascii() for cell in survey.sample):
+        return None  # prose
+    if 2 * sum(bool(_FRACTION.fullmatch(str(cell))) for cell in survey.sample) > len(survey.sample):
+        return None  # measurements, some of them mistyped or in other units
+    distinct, rows = survey.variety
+    return (
+        "identifiers"
+        if (is_named and distinct > rows / 2) or distinct == rows >= MIN_ROWS
+        else None
+    )
+
+
+def are_serials(survey: Survey) -> bool:
+    """Such as card or phone numbers. Large amounts differ in length, or are rounded."""
+    if not survey.numbers or not all(str(cell).lstrip("+-").isdecimal() for cell in survey.sample):
+        return False
+    levels = abs(survey.levels)
+    if not MIN_ROWS <= survey.numbers.count == len(levels):
+        return False
+    shortest, middle, longest = (len(str(int(n))) for n in np.quantile(levels, [0, 0.5, 1]))
+    is_long = shortest == longest >= SERIAL_DIGITS or middle >= MORE_DIGITS
+    return is_long and bool((levels % 1000 == 0).mean() < 0.5)
+
+
+def _are_dates(cells: list[Any]) -> bool:
+    """A few words among them, such as "never", do not count against them."""
+    with_digits = [text for text in map(str, cells) if any(map(str.isdigit, text))]
+    dates = sum(map(_is_date, with_digits))
+    return 2 * dates > len(cells) and dates >= min(MOSTLY * len(with_digits), len(with_digits) - 1)
+
+
+def _is_date(text: str) -> bool:
+    if len(text) > 60 or not _DATE_LIKE.search(text):
+        return False
+    try:
+        return parser.parse(text, ignoretz=True).year >= 1500
+    except (ValueError, OverflowError):
+        return False

@@ -1,8 +1,10 @@
-"""Names the files that people take for a table, and that are none."""
+"""Says why a file cannot be read: it is no table at all, or needs a library that is absent."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.errors import InputError, quoted
 
 HEAD = 2048
 _EXPORT = "export its table as CSV"
@@ -39,3 +41,19 @@ def refuse(signatures: dict[str, str], start: str) -> None:
     for signature, what in signatures.items():
         if re.match(signature, start[:HEAD], re.DOTALL | re.IGNORECASE * (signatures is TEXT)):
             raise InputError(f"it is {what}")
+
+
+@contextmanager
+def reading(what: str, library: str) -> Iterator[None]:
+    """Turns a library's absence, and whatever it makes of a damaged file, into one line."""
+    try:
+        yield
+    except ModuleNotFoundError:
+        raise InputError(
+            f"it is {what}, which needs {library}: pip install 'gossip-learning[formats]', "
+            "or save it as CSV"
+        ) from None
+    except (InputError, MemoryError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # a panic in Rust is no Exception
+        raise InputError(f"it is {what} that {library} cannot read: {quoted(str(error))}") from None
