@@ -107,7 +107,7 @@ def guess_encoding(data: bytes, notes: list[str]) -> str:
         data, max_bytes=len(data) + 1, include_encodings=_UNICODE + _PAGES, compat_names=False
     )
     encoding = found["encoding"] or "utf-8"
-    if encoding not in _UNICODE:
+    if encoding not in _UNICODE and not data.isascii():
         notes.append(f"not UTF-8, so read as {encoding}; if that is wrong, give --encoding")
     return encoding
 

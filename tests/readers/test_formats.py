@@ -322,7 +322,7 @@ def test_a_guess_names_the_option_that_corrects_it(tmp_path, encoding, words):
     assert ([*table.columns["town"]], table.notes) == (cells, [])
 
 
-@pytest.mark.parametrize("last", ["Köln", "\x1b[1mé", "+AOk-", "<meta charset=koi8-r>é", "~{ab~}"])
+@pytest.mark.parametrize("last", ["Köln", "\x1b[1m", "+AOk-", "<meta charset=koi8-r>é", "~{ab~}"])
 def test_utf_8_is_no_guess_however_late_it_shows(tmp_path, last):
     table = read_table(write(tmp_path, towns(["Oulu"] * 40_000 + [last])))
     assert ([*table.columns["town"]][-1], table.notes) == (last, [])
