@@ -20,8 +20,8 @@ from gossip_learning.protocol.per_peer import Flags, Indices
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import randomise
+from gossip_learning.testbed.data.deals import Shares
 from gossip_learning.testbed.data.memory import collector_paused
-from gossip_learning.testbed.data.shares import Shares
 from gossip_learning.testbed.experiment.hosted import Host, HostedNode
 from gossip_learning.testbed.experiment.members import Member
 from gossip_learning.testbed.experiment.misbehaviour import (
