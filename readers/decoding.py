@@ -100,12 +100,13 @@ def _only_table(archive: zipfile.ZipFile, limit: Limit, notes: list[str]) -> byt
 
 
 def guess_encoding(data: bytes, notes: list[str]) -> str:
-    """From all the bytes, since the only accent may be in the last row."""
-    import chardet  # late, since it takes more memory than most files do
+    """chardet reads only a beginning, so it is shown the file from where plain ASCII ends."""
+    if not (first := re.search(rb"[^\x01-\x7f]", data)):
+        return "ascii"
+    import chardet  # late, since its models take 30 MiB
 
-    found = chardet.detect(
-        data, max_bytes=len(data) + 1, include_encodings=_UNICODE + _PAGES, compat_names=False
-    )
+    sample = data[max(first.start() - 100, 0) : first.start() + MIB]
+    found = chardet.detect(sample, include_encodings=_UNICODE + _PAGES, compat_names=False)
     encoding = found["encoding"] or "utf-8"
     if encoding not in _UNICODE and not data.isascii():
         notes.append(f"not UTF-8, so read as {encoding}; if that is wrong, give --encoding")

@@ -55,17 +55,11 @@ class _Api:
         self._compiled, self._persistence, self._models, self._status = peer
         self._guard, self._uploads, self.metrics = guard, _Uploads(), Metrics(peer.status)
         of_model, of_export = ["voters", "personal", "early"], ["personal", "threshold"]
+        taught = Taught | Uploading
         self.routes = [
             Route("POST", "/v1/predict", self.predict, shapes.Answer, Question, errors=[503]),
             Route("GET", "/v1/records", self.ids, Page, query=["after"]),
-            Route(
-                "POST",
-                "/v1/records",
-                self.teach,
-                Taught | Uploading,
-                Record | Records,
-                errors=[507],
-            ),
+            Route("POST", "/v1/records", self.teach, taught, Record | Records, errors=[507]),
             Route("DELETE", "/v1/records", self.forget_all, Held, errors=[507]),
             Route("DELETE", "/v1/records/{id}", self.forget, Held, errors=[404, 507]),
             Route("GET", "/v1/model", self.model, shapes.Model, errors=[503], query=of_model),

@@ -328,6 +328,12 @@ def test_utf_8_is_no_guess_however_late_it_shows(tmp_path, last):
     assert ([*table.columns["town"]][-1], table.notes) == (last, [])
 
 
+def test_a_code_page_is_told_from_words_that_come_late(tmp_path):
+    cells = ["Oulu"] * 40_000 + ["Łódź", "Kraków", "Gdańsk", "Wrocław"] * 10
+    table = read_table(write(tmp_path, towns(cells).encode("cp1250")))
+    assert [*table.columns["town"]] == cells
+
+
 def test_a_byte_that_the_stated_encoding_lacks_is_refused_with_its_line(tmp_path):
     path = write(tmp_path, towns(["Oulu"] * 20_000 + ["Köln", "Oulu"]).encode("cp1252"))
     with pytest.raises(InputError, match="line 20002 is not valid utf-8; give --encoding"):
