@@ -132,8 +132,8 @@ def _run_peer_with_the_others(arguments: list[str]) -> NoReturn:
     from gossip_learning.peer.cli.lifecycle import prepare_for_daemon
 
     prepare_for_daemon()
-    for module in ("app", "daemon"):
-        importlib.import_module(f"gossip_learning.peer.cli.{module}")
+    for module in ("cli.app", "cli.daemon", "peer"):
+        importlib.import_module(f"gossip_learning.peer.{module}")
     os.close(loading)
     print("waiting for the other containers")
     LINE.wait_for("loading", "crowd")

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.errors import InputError, within
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.wire.keys import SALT_SIZE, Keyring, parse_keys
@@ -14,19 +14,15 @@ MIN_TOKEN_LENGTH = 8
 
 def read_task(path: Path, to_learn: bool = True) -> CompiledTask:
     """One that is not there `to_learn` may lack its units."""
-    try:
+    with within(f"task file {path}"):
         text = _unicode_text(path)
         compiled = CompiledTask(Task.from_toml(text.replace("\r\n", "\n").replace("\r", "\n")))
         return compiled.checked() if to_learn else compiled
-    except InputError as error:
-        raise InputError(f"task file {path}: {error}") from None
 
 
 def read_keys(path: Path) -> list[bytes]:
-    try:
+    with within(f"key file{_named(path)}"):
         return parse_keys(_unicode_text(path))
-    except InputError as error:
-        raise InputError(f"key file{_named(path)}: {error}") from None
 
 
 def new_keyring(keys: list[bytes]) -> Keyring:
@@ -34,15 +30,13 @@ def new_keyring(keys: list[bytes]) -> Keyring:
 
 
 def read_token(path: Path) -> str:
-    try:
+    with within(f"token file{_named(path)}"):
         token = _unicode_text(path).strip()
         if len(token) < MIN_TOKEN_LENGTH or not all("!" <= letter <= "~" for letter in token):
             raise InputError(
                 f"a token is one word of at least {MIN_TOKEN_LENGTH} ASCII characters; "
                 "`gossip-peer keygen` prints one"
             )
-    except InputError as error:
-        raise InputError(f"token file{_named(path)}: {error}") from None
     return token
 
 

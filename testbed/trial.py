@@ -72,7 +72,7 @@ class Trial:
 
 def plan(options: Options[Request], values: Values, memo: Memo | None = None) -> Trial:
     """Raises `InputError` for whatever can be known to be wrong before the run."""
-    request, memo = options.build(values), memo or Memo()
+    request, memo = options.build(values).settled(), memo or Memo()
     plugins = [memo.read(_loaded, path) for path in request.plugins]
     dataset = _dataset(request, memo)
     peers, experiment, task = len(dataset.shares), request.experiment, dataset.task

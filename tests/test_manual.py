@@ -8,7 +8,6 @@ import re
 import shlex
 
 import pytest
-from typer.main import get_command
 
 from gossip_learning.peer.cli.app import app as app_of_peer
 from gossip_learning.testbed.cli.app import app as app_of_testbed
@@ -24,11 +23,15 @@ APART = ["unshare", "--map-root-user", "--net", "--pid", "--fork", "--kill-child
 # Those of other programs.
 FOREIGN_FLAGS = {"--build", "--scale", "--volumes"}
 COMMANDS = {
-    f"{program} {name}": {
-        flag for each in command.params for flag in each.opts + each.secondary_opts
+    f"{app.name[0]} {name}": {
+        flag
+        for each in app[name].assemble_argument_collection()
+        if each.parse
+        for flag in each.names
     }
-    for program, app in (("gossip-peer", app_of_peer), ("gossip-testbed", app_of_testbed))
-    for name, command in get_command(app).commands.items()
+    for app in (app_of_peer, app_of_testbed)
+    for name in app
+    if not name.startswith("--")
 }
 
 

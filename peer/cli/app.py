@@ -3,124 +3,62 @@
 import json
 import os
 import signal
+import sys
 from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any
 from urllib.parse import quote
 
-import typer
-
-from gossip_learning.peer.cli import options as shared
 from gossip_learning.peer.cli.cases import flaws, given_cases, show_notes
-from gossip_learning.peer.cli.lifecycle import (
-    prepare_for_daemon,
-    run_command,
-    run_loop,
-    start_logging,
-)
-from gossip_learning.peer.cli.option_groups import with_groups
-from gossip_learning.peer.cli.options import setting
+from gossip_learning.peer.cli.lifecycle import limit_threads
+from gossip_learning.peer.cli.program import add_commands, execute, new_app
 from gossip_learning.peer.http.client import Client, NoAnswerError
+from gossip_learning.peer.options import (
+    NO_HINTS,
+    Json,
+    KeyFile,
+    Plugins,
+    Reading,
+    TokenFile,
+    flag,
+    number,
+    positional,
+    setting,
+    token_in,
+)
 from gossip_learning.protocol.errors import InputError, printable, quoted
 from gossip_learning.protocol.task.spellings import as_id
-from gossip_learning.readers.hints import Hints
 
-DEFAULT_URL = "http://127.0.0.1:7471"
+LOCAL_URL = "http://127.0.0.1:7471"
 BATCH_SIZE, MAX_NOTES = 200, 6
 # The predictor's default threshold. Importing it from there would load numpy for every command.
 EVEN = 0.5
 
+Url = Annotated[str, setting("The peer's HTTP address.", "URL")]
 Features = Annotated[
-    list[str] | None,
-    typer.Argument(help="NAME=VALUE pairs, or JSON. Without any, standard input is the file."),
+    str, positional("NAME=VALUE pairs, or JSON. Without any, standard input is the file.")
 ]
-Files = Annotated[
-    list[Path] | None, typer.Option(help="A table: CSV, JSON or another format. May be repeated.")
-]
-Personal = Annotated[
-    bool, typer.Option("--personal", help="The swarm's model, corrected by the peer's own records.")
-]
+Files = Annotated[tuple[Path, ...], flag("A table in any format; may be repeated.", "FILE")]
+Personal = Annotated[bool, flag("The swarm's model, corrected by the peer's own records.")]
 Threshold = Annotated[
-    float,
-    typer.Option(min=0, max=1, help="The probability from which the second class is answered."),
+    float, *number("The probability from which the second class is answered.", 0, 1)
 ]
 
-app = shared.new_app("One gossip-learning peer, and the commands that talk to it.")
-command = app.command(cls=shared.OnceEach)
 
-
-def client_options(
-    url: Annotated[str, setting("url", "The peer's HTTP address.", "URL")] = DEFAULT_URL,
-    token_file: shared.TokenFile = None,
-) -> Client:
-    return Client(url, shared.token_in(token_file))
-
-
-@command
-def run(
-    task: Annotated[Path, setting("task", "The swarm's task.toml.", "FILE")],
-    state: Annotated[Path, setting("state", "Where records, models and the view are kept.", "DIR")],
-    records: Annotated[Path | None, setting("records", "Records to start with.", "FILE")] = None,
-    id_column: Annotated[
-        str | None, setting("id-column", "The column of ids in --records.", "COLUMN")
-    ] = None,
-    capacity: Annotated[
-        int | None, setting("capacity", "Hold only the latest N records. Default: all.", "N")
-    ] = None,
-    period: Annotated[float | None, setting("period", "Overrides the task's.", "SECONDS")] = None,
-    listen: Annotated[str, setting("listen", "For gossip.", "HOST:PORT")] = "127.0.0.1:7470",
-    http: Annotated[str, setting("http", "For the API.", "HOST:PORT")] = "127.0.0.1:7471",
-    advertise: Annotated[
-        str | None, setting("advertise", "Where others reach it, behind NAT.", "HOST:PORT")
-    ] = None,
-    join: shared.Join = None,
-    neighbours_only: Annotated[
-        bool, setting("neighbours-only", "Gossip with the --join peers, and no others.")
-    ] = False,
-    discover: shared.Discover = False,
-    via: shared.Via = None,
-    key_file: shared.KeyFile = None,
-    token_file: shared.TokenFile = None,
-    insecure: shared.Insecure = False,
-    public_predict: Annotated[bool, setting("public-predict", "Predict without a token.")] = False,
-    public_to: shared.PublicTo = None,
-    epsilon: Annotated[
-        float | None, setting("epsilon", "Randomise each record: local differential privacy.", "E")
-    ] = None,
-    save_interval: Annotated[
-        float, setting("save-interval", "The longest time between saves of the model.", "SECONDS")
-    ] = 10.0,
-    plugin: shared.PluginFiles = None,
-    log_level: Annotated[str, setting("log-level", "debug, info, warning or error.")] = "info",
-) -> None:
-    """Run one peer until SIGTERM or Ctrl-C. SIGHUP reads the key and token files again."""
-    settings = {name: value for name, value in locals().items() if value is not None}
-    prepare_for_daemon()
-    from gossip_learning.peer.cli.daemon import serve
-    from gossip_learning.peer.cli.systemd import no_restart_after_a_mistake
-
-    with no_restart_after_a_mistake():
-        start_logging(settings.pop("log_level"))
-        run_loop(serve(settings.pop("task"), settings))
-
-
-@command
-@with_groups(client=client_options, hints=shared.reading_options)
 def predict(
-    features: Features = None,
-    file: Files = None,
-    voted: Annotated[bool, typer.Option("--voted", help="Let the model cache vote.")] = False,
+    *features: Features,
+    file: Files = (),
+    voted: Annotated[bool, flag("Let the model cache vote.")] = False,
     personal: Personal = False,
     threshold: Threshold = EVEN,
-    explain: Annotated[
-        bool, typer.Option("--explain", help="Show each feature's part of the score.")
-    ] = False,
-    *,
-    client: Client,
-    as_json: shared.Json = False,
-    hints: Hints,
+    explain: Annotated[bool, flag("Show each feature's part of the score.")] = False,
+    url: Url = LOCAL_URL,
+    token_file: TokenFile = None,
+    as_json: Json = False,
+    hints: Reading = NO_HINTS,
 ) -> None:
     """Ask a running peer for predictions: one line for each case."""
+    client = Client(url, token_in(token_file))
     cases = iter(given_cases(client, features, file, hints, labelled=False))
     manner = {"voted": voted, "personal": personal, "explain": explain, "threshold": threshold}
     predictions: list[Any] = []
@@ -152,24 +90,21 @@ def _line(prediction: dict[str, Any], has_threshold: bool) -> str:
     return "\t".join(cells)
 
 
-@command
-@with_groups(client=client_options, hints=shared.reading_options)
 def teach(
-    features: Features = None,
-    label: Annotated[str | None, typer.Option(help="The label of the given features.")] = None,
-    id: Annotated[str | None, typer.Option("--id", metavar="ID", help="The record's id.")] = None,
-    file: Files = None,
-    id_column: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="The file's column of ids.")
-    ] = None,
-    *,
-    client: Client,
-    as_json: shared.Json = False,
-    hints: Hints,
+    *features: Features,
+    label: Annotated[str | None, flag("The label of the given features.", "LABEL")] = None,
+    id: Annotated[str | None, flag("The record's id.", "ID")] = None,
+    file: Files = (),
+    id_column: Annotated[str | None, flag("The file's column of ids.", "COLUMN")] = None,
+    url: Url = LOCAL_URL,
+    token_file: TokenFile = None,
+    as_json: Json = False,
+    hints: Reading = NO_HINTS,
 ) -> None:
     """Give a running peer a record, or all in a file or none. A record replaces one with its id."""
+    client = Client(url, token_in(token_file))
     stated = {key: value for key, value in (("label", label), ("id", id)) if value is not None}
-    if is_file := features in (None, [], ["-"]):
+    if is_file := features in ((), ("-",)):
         if label is not None:
             raise InputError("--label goes with features as arguments; a file has its own labels")
         if id is not None:
@@ -201,18 +136,16 @@ def _wait_once(*_: object) -> None:
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-@command
-@with_groups(client=client_options)
 def forget(
-    id: Annotated[
-        list[str] | None, typer.Option("--id", metavar="ID", help="A record's id. May be repeated.")
-    ] = None,
     *,
-    client: Client,
-    as_json: shared.Json = False,
+    id: Annotated[tuple[str, ...], flag("A record's id; may be repeated.", "ID")] = (),
+    url: Url = LOCAL_URL,
+    token_file: TokenFile = None,
+    as_json: Json = False,
 ) -> None:
     """Erase a running peer's records, or with --id, some of them."""
-    paths = {name: "/" + quote(as_id(name), safe="").replace(".", "%2E") for name in id or ()}
+    client = Client(url, token_in(token_file))
+    paths = {name: "/" + quote(as_id(name), safe="").replace(".", "%2E") for name in id}
     failures = []
     for name, path in (paths or {"": ""}).items():
         try:
@@ -225,18 +158,17 @@ def forget(
     print(json.dumps(answer) if as_json else f"records held: {answer['records']}")
 
 
-@command
-@with_groups(client=client_options)
 def status(
-    personal: Annotated[
-        bool, typer.Option("--personal", help="Find out whether personal predictions help.")
-    ] = False,
     *,
-    client: Client,
-    as_json: shared.Json = False,
+    personal: Annotated[bool, flag("Find out whether personal predictions help.")] = False,
+    url: Url = LOCAL_URL,
+    token_file: TokenFile = None,
+    as_json: Json = False,
 ) -> None:
     """Show a running peer's counters and view."""
-    answer = client.call("GET", "/v1/status" + "?personal=true" * personal)
+    answer = Client(url, token_in(token_file)).call(
+        "GET", "/v1/status" + "?personal=true" * personal
+    )
     if as_json:
         print(json.dumps(answer))
         return
@@ -249,18 +181,18 @@ def status(
         print(f"{name:{width}} {'none' if shown in (None, '') else printable(shown)}")
 
 
-@command
-@with_groups(client=client_options)
 def export(
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")],
+    *,
+    out: Annotated[Path, flag("The file to write.", "FILE")],
     personal: Personal = False,
     threshold: Threshold = EVEN,
-    *,
-    client: Client,
+    url: Url = LOCAL_URL,
+    token_file: TokenFile = None,
 ) -> None:
     """Save a running peer's model as ONNX. The extra `onnx` is needed here, not at the peer."""
     from gossip_learning.peer.export import as_onnx
 
+    client = Client(url, token_in(token_file))
     table = client.call("GET", "/v1/model" + "?personal=true" * personal)
     if threshold != EVEN:  # only the peer knows whether its learner can take one
         client.call("POST", "/v1/predict", {"instances": [], "threshold": threshold})
@@ -268,22 +200,17 @@ def export(
     print(f"wrote {printable(out)}: model age {table['model_age']}")
 
 
-@command
 def migrate(
-    state: Annotated[Path, setting("state", "The state folder of a stopped peer.", "DIR")],
-    task: Annotated[Path | None, setting("task", "The new task.toml.", "FILE")] = None,
+    *,
+    state: Annotated[Path, setting("The state folder of a stopped peer.", "DIR")],
+    task: Annotated[Path | None, setting("The new task.toml.", "FILE")] = None,
     write_task: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Only write the folder's task, with `typical` values."),
+        Path | None, flag("Only write the folder's task, with `typical` values.", "FILE")
     ] = None,
-    old_task: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The folder's task, if that is asked for.")
-    ] = None,
-    drop: Annotated[
-        bool, typer.Option("--drop", help="Lose the data for which the new task has no place.")
-    ] = False,
-    plugin: shared.Plugins = None,
-    as_json: shared.Json = False,
+    old_task: Annotated[Path | None, flag("The folder's task, if it is asked for.", "FILE")] = None,
+    drop: Annotated[bool, flag("Lose the data for which the new task has no place.")] = False,
+    plugin: Plugins = (),
+    as_json: Json = False,
 ) -> None:
     """Carry a peer's records, known peers and weights over to a changed task."""
     from gossip_learning.peer.config import read_task
@@ -308,19 +235,16 @@ def migrate(
     print(json.dumps(vars(outcome)) if as_json else "\n".join(map(printable, outcome.lines())))
 
 
-@command
-@with_groups(hints=shared.reading_options)
 def check(
-    what: Annotated[
-        str | None, typer.Argument(help="A TASK.toml, a PLUGIN.py or an installed learner's name.")
-    ] = None,
-    file: Annotated[Path | None, typer.Option(help="A sample of records for the task.")] = None,
-    key_file: shared.KeyFile = None,
-    token_file: shared.TokenFile = None,
-    plugin: shared.Plugins = None,
+    what: Annotated[str, positional("A TASK.toml, a PLUGIN.py or an installed learner.")] = "",
+    /,
     *,
-    as_json: shared.Json = False,
-    hints: Hints,
+    file: Annotated[Path | None, flag("A sample of records for the task.", "FILE")] = None,
+    key_file: KeyFile = None,
+    token_file: TokenFile = None,
+    plugin: Plugins = (),
+    as_json: Json = False,
+    hints: Reading = NO_HINTS,
 ) -> None:
     """Check a task and how a sample fits it, a learner of your own, or key and token files."""
     from gossip_learning.peer.cli import checks
@@ -334,7 +258,6 @@ def check(
     checks.check_secrets(key_file, token_file)
 
 
-@command
 def keygen() -> None:
     """Print a new key. It also serves as a token."""
     from gossip_learning.protocol.wire.keys import KEY_SIZE, spell_key
@@ -342,5 +265,16 @@ def keygen() -> None:
     print(spell_key(os.urandom(KEY_SIZE)))
 
 
+app = new_app("gossip-peer", "One gossip-learning peer, and the commands that talk to it.")
+# By name, so that the other commands start without the libraries that its settings need.
+add_commands(
+    app,
+    "gossip_learning.peer.cli.daemon:run",
+    help="Run one peer until SIGTERM or Ctrl-C. SIGHUP reads the key and token files again.",
+)
+add_commands(app, predict, teach, forget, status, export, migrate, check, keygen)
+
+
 def main() -> None:
-    run_command(app)
+    limit_threads()
+    execute(app, is_daemon=sys.argv[1:2] == ["run"])

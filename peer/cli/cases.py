@@ -16,15 +16,15 @@ from gossip_learning.readers.hints import Hints
 
 def given_cases(
     client: Client,
-    words: list[str] | None,
-    files: list[Path] | None,
+    words: tuple[str, ...],
+    files: tuple[Path, ...],
     hints: Hints,
     labelled: bool,
     id_column: str | None = None,
 ) -> Iterable[dict[str, Any]]:
     if words and files:
         raise InputError("give either features or --file")
-    if words and words != ["-"]:
+    if words and words != ("-",):
         return [_case(words)]
     if not files and not words and sys.stdin.isatty():
         raise InputError("give features as NAME=VALUE pairs or JSON, or give --file")
@@ -38,7 +38,7 @@ def given_cases(
     tables, ids = [], set[str]()
     for file in files or [Path("-")]:
         records, notes = read_records(file, compiled, hints, labelled, id_column)
-        show_notes(f"{file}: {note}" if files and files[1:] else note for note in notes)
+        show_notes(f"{file}: {note}" if files[1:] else note for note in notes)
         if not ids.isdisjoint(records.ids):
             raise InputError(
                 f"{file} repeats an id of an earlier file, so one record would be lost"
@@ -53,7 +53,7 @@ def show_notes(notes: Iterable[str]) -> None:
         print(printable(note), file=sys.stderr)
 
 
-def _case(words: list[str]) -> dict[str, Any]:
+def _case(words: tuple[str, ...]) -> dict[str, Any]:
     if len(words) == 1 and words[0].lstrip().startswith(("{", "[")):
         try:
             given = from_json(os.fsencode(words[0]), catch_duplicate_keys=True)

@@ -1,16 +1,11 @@
-"""What every long-running command needs: a loop, a way to be stopped, and one-line failures."""
+"""What every long-running command needs: a loop, and a way to be stopped."""
 
 import asyncio
-import gc
-import io
-import logging
 import os
 import signal
 import sys
-from collections.abc import Callable, Coroutine
+from collections.abc import Coroutine
 from typing import Any, TypeVar
-
-from gossip_learning.protocol.errors import InputError, StorageError, printable
 
 T = TypeVar("T")
 
@@ -53,31 +48,13 @@ async def until_stopped(work: Coroutine[Any, Any, T]) -> T | None:
     return None if working.cancelled() else working.result()
 
 
-def start_logging(level: str) -> None:
-    if level.upper() not in ("DEBUG", "INFO", "WARNING", "ERROR"):
-        raise InputError("--log-level is one of debug, info, warning and error")
-    logging.basicConfig(level=level.upper(), format="%(asctime)s %(levelname)s %(message)s")
+def limit_threads() -> None:
+    """Before numpy is imported."""
+    os.environ.update(ONE_THREAD | dict(os.environ))
 
 
 def prepare_for_daemon() -> None:
     """Before the daemon's libraries are imported."""
-    os.environ.update(ONE_THREAD | dict(os.environ))
+    limit_threads()
     # The daemon makes no TLS connection, but importing aiohttp would load every certificate twice.
     os.environ["SSL_CERT_FILE"] = os.devnull
-
-
-def run_command(command: Callable[[], object]) -> None:
-    os.environ.update(ONE_THREAD | dict(os.environ))
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # for labels that the locale lacks
-    try:
-        command()
-    except (InputError, StorageError) as error:
-        sys.exit(f"error: {printable(error)}")
-    except MemoryError:
-        sys.exit("error: out of memory; take fewer rows or peers")
-    except OSError as error:
-        cause = f"{error.filename}: {error.strerror}" if error.filename else error
-        sys.exit(f"error: {printable(cause)}")
-    finally:
-        gc.freeze()  # or the interpreter spends most of its exit collecting the libraries' objects

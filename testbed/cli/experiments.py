@@ -5,64 +5,56 @@ import signal
 import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
-import typer
-from typer.core import TyperCommand
+from pydantic import NonNegativeInt
 
-from gossip_learning.peer.cli import options as shared
 from gossip_learning.peer.cli.lifecycle import interrupt_on_signals, run_loop, until_stopped
-from gossip_learning.peer.cli.option_groups import with_groups
 from gossip_learning.peer.config import read_keys
-from gossip_learning.peer.settings import Settings
+from gossip_learning.peer.network.hosts import ANY_PORT
+from gossip_learning.peer.options import Json, Plugins, flag, number, positional
+from gossip_learning.peer.settings import Gossip, Local
 from gossip_learning.protocol.errors import InputError, counted, printable
-from gossip_learning.protocol.validation import validated
 from gossip_learning.testbed import api, console
 from gossip_learning.testbed.data.options import DataOptions
-from gossip_learning.testbed.experiment.options import groups
-from gossip_learning.testbed.experiment.options.commands import EITHER, RUN, SIMULATE, STUDY, Vary
-from gossip_learning.testbed.experiment.options.values import Values
+from gossip_learning.testbed.experiment import settings
+from gossip_learning.testbed.experiment.options import commands
+from gossip_learning.testbed.experiment.options.commands import RUN, SIMULATE, STUDY
 from gossip_learning.testbed.experiment.settings import CYCLES, Experiment
 
 if TYPE_CHECKING:
     from gossip_learning.testbed.swarm.coordinator import Swarm
 
-
-class EachOptionOnce(TyperCommand):
-    """Refuses an option that is given twice, of which the last would silently win."""
-
-    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        given: list[Any] = self.make_parser(ctx).parse_args(list(args))[2]
-        for option in given:
-            is_harmless = option.multiple or (
-                getattr(option, "is_flag", 0) and not option.secondary_opts
-            )
-            if given.count(option) > 1 and not is_harmless:
-                name = option.opts[0].lstrip("-")
-                can_vary = option.name.rstrip("_") in EITHER.parameters
-                advice = f"to compare values, use `gossip-testbed study DATA --vary {name}=A,B`"
-                raise InputError(f"--{name} is given more than once", advice * can_vary)
-        return super().parse_args(ctx, args)
+Data = Annotated[
+    str,
+    positional(
+        "A CSV, Excel, Parquet, JSON, ARFF or SVM-light file; one of the bundled breast-cancer, "
+        "diabetes, digits, iris and wine; or for simulate, run and study, a folder that "
+        "prepare wrote."
+    ),
+]
+Report = Annotated[Path | None, flag("Write a report with plots.", "FILE.html")]
 
 
-@with_groups(data=groups.data_options, task=groups.task_options)
 def prepare(
-    data: DataOptions,
-    task: dict[str, Any],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder.")],
-    period: groups.Period = None,
-    ranges: Annotated[
-        bool, typer.Option("--ranges", help="Put ranges and cuts in the task, for --epsilon.")
-    ] = False,
-    plugin: shared.Plugins = None,
-    as_json: shared.Json = False,
+    data: Data,
+    /,
+    *,
+    out: Annotated[Path, flag("A new or empty folder.", "DIR")],
+    options: DataOptions = RUN.blank.data,
+    learner: commands.LearnerOptions = RUN.blank.learner,
+    period: settings.Period | None = None,
+    ranges: Annotated[bool, flag("Put ranges and cuts in the task, for --epsilon.")] = False,
+    plugin: Plugins = (),
+    as_json: Json = False,
 ) -> None:
     """Write a task file, a test set, and a file of records for each peer."""
     from gossip_learning.testbed.data.dataset import load
     from gossip_learning.testbed.data.folder import write_folder
     from gossip_learning.testbed.trial import warn_of_unused_plugins
 
-    dataset = load(replace(data, ranges=ranges), task | ({"period": period} if period else {}))
+    task = learner.task | ({"period": period} if period else {})
+    dataset = load(replace(options, data=data, ranges=ranges), task)
     console.note(dataset.notes)
     warn_of_unused_plugins(plugin, [dataset.task.learner.name], console.Terminal(as_json))
     write_folder(dataset, out)
@@ -76,24 +68,46 @@ def prepare(
         print(f"wrote {files} in {printable(out)}")
 
 
-@with_groups(options=RUN.as_group())
-def run(options: Values, report: groups.Report = None, as_json: shared.Json = False) -> None:
+def run(
+    data: Data,
+    /,
+    *,
+    options: commands.Real = RUN.blank,
+    report: Report = None,
+    as_json: Json = False,
+) -> None:
     """Measure convergence with real UDP peers, on loopback or on several --hosts."""
     interrupt_on_signals()
-    api.run(**options, report=report, _display=console.Terminal(as_json))
+    api.perform(RUN, console.Terminal(as_json), report, **RUN.values_of(options, data))
 
 
-@with_groups(options=SIMULATE.as_group())
-def simulate(options: Values, report: groups.Report = None, as_json: shared.Json = False) -> None:
+def simulate(
+    data: Data,
+    /,
+    *,
+    options: commands.Simulated = SIMULATE.blank,
+    report: Report = None,
+    as_json: Json = False,
+) -> None:
     """Measure convergence on virtual time. The same seed gives the same curve."""
-    api.simulate(**options, report=report, _display=console.Terminal(as_json))
+    api.perform(SIMULATE, console.Terminal(as_json), report, **SIMULATE.values_of(options, data))
 
 
-@with_groups(own=STUDY.as_group(), options=EITHER.as_group(data=None))
-def study(*, vary: Vary = None, own: Values, options: Values, as_json: shared.Json = False) -> None:
+def study(
+    data: Data = "",
+    /,
+    *,
+    vary: Annotated[
+        tuple[str, ...],
+        flag("Run with each value; none leaves it out. May be repeated.", "OPTION=A,B"),
+        commands.STUDYING,
+    ] = (),
+    options: commands.Study = STUDY.blank,
+    as_json: Json = False,
+) -> None:
     """Compare settings over several seeds, and write a table, plots and a page."""
     interrupt_on_signals()
-    summary = api.study(**options, **own, vary=vary, _display=console.Terminal(as_json))
+    summary = api.compare(console.Terminal(as_json), vary, **STUDY.values_of(options, data))
     if as_json:
         console.print_json(summary)
     else:
@@ -102,32 +116,31 @@ def study(*, vary: Vary = None, own: Values, options: Values, as_json: shared.Js
         raise InputError(f"{len(failed)} of {counted(summary['runs'], 'run')} failed")
 
 
-@with_groups()
+class Hosted(Gossip):
+    listen: Annotated[Local, flag("For the first peer; others get free ports.", "HOST:PORT")] = (
+        ANY_PORT
+    )
+
+
 def swarm(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Made by `prepare`.")],
-    first: Annotated[int, typer.Option(min=0, help="The first peer to host.")] = 0,
-    count: Annotated[int | None, typer.Option(min=1, help="How many; by default the rest.")] = None,
+    folder: Annotated[Path, positional("Made by `prepare`.")],
+    /,
+    *,
+    first: Annotated[int, *number("The first peer to host.", 0)] = 0,
+    count: Annotated[int | None, *number("How many; by default the rest.", 1)] = None,
     skip: Annotated[
-        list[int] | None, typer.Option(min=0, help="A peer to leave out; may be repeated.")
-    ] = None,
-    listen: Annotated[
-        str, typer.Option(metavar="HOST:PORT", help="For the first peer; others get free ports.")
-    ] = "127.0.0.1:0",
-    join: shared.Join = None,
-    via: shared.Via = None,
-    key_file: shared.KeyFile = None,
-    insecure: shared.Insecure = False,
-    period: groups.Period = None,
-    cycles: Annotated[
-        int | None, typer.Option(min=1, help=f"Default: until stopped, or {CYCLES} with --json.")
-    ] = None,
-    bootstrap: groups.Bootstrap = "random",
-    faulty: groups.FaultyShare = None,
-    faulty_from: groups.FaultyFrom = None,
-    epsilon: groups.Epsilon = None,
-    workers: groups.Workers = None,
-    plugin: shared.Plugins = None,
-    as_json: shared.Json = False,
+        tuple[NonNegativeInt, ...], flag("A peer to leave out; may be repeated.", "INT")
+    ] = (),
+    network: Hosted = Hosted(),  # noqa: B008 - it is frozen
+    period: settings.Period | None = None,
+    cycles: Annotated[int | None, *number(f"Default: endless, or {CYCLES} with --json.", 1)] = None,
+    bootstrap: settings.Bootstrap = "random",
+    faulty: settings.FaultyShare | None = None,
+    faulty_from: commands.FaultyFrom = None,
+    epsilon: settings.Epsilon | None = None,
+    workers: commands.Workers = None,
+    plugin: Plugins = (),
+    as_json: Json = False,
 ) -> None:
     """Host a range of a prepared folder's peers. Daemons and other swarms can join them."""
     from gossip_learning.peer.plugins import Plugin
@@ -136,20 +149,11 @@ def swarm(
     from gossip_learning.testbed.swarm.coordinator import Hosting
     from gossip_learning.testbed.trial import host
 
-    network = validated(
-        Settings,
-        {
-            "listen": listen,
-            "join": join or (),
-            "via": via,
-            "key_file": key_file,
-            "insecure": insecure,
-        },
-    )
     if network.listen.host in ("0.0.0.0", "::"):
         raise InputError(
             "hosted peers tell each other their address; give --listen this host's own"
         )
+    key_file = network.key_file
     keys = read_keys(key_file) if key_file else []
     dataset = read_folder(folder, first, count)
     if skip:
@@ -164,11 +168,11 @@ def swarm(
         cycles,
         period or dataset.task.period,
         bootstrap=bootstrap,
-        faulty=groups.faulty_share(faulty, faulty_from, cycles),
+        faulty=commands.faulty_from(faulty_from, faulty, cycles),
         epsilon=epsilon,
         seed=None,
     )
-    plugins = [*map(Plugin.read, plugin or ())]
+    plugins = [*map(Plugin.read, plugin)]
     hosting = Hosting(network.listen, keys, network.join, network.via, workers, plugins)
 
     def announce(started: "Swarm") -> None:

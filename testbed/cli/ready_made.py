@@ -1,18 +1,17 @@
 """The commands that run ready-made experiments: demo, paper and bench."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
-from gossip_learning.peer.cli import options as shared
 from gossip_learning.peer.cli.lifecycle import interrupt_on_signals, run_loop, until_stopped
-from gossip_learning.peer.cli.option_groups import with_groups
+from gossip_learning.peer.options import Json, flag, number, positional
 from gossip_learning.protocol.errors import printable
 from gossip_learning.testbed import console
+from gossip_learning.testbed.cli.experiments import Data
 from gossip_learning.testbed.data.options import DataOptions
-from gossip_learning.testbed.experiment.options import groups
+from gossip_learning.testbed.experiment.options.commands import RUN, Workers
 
 FULL_CYCLES = 1000
 QUICK_CYCLES = 30
@@ -20,8 +19,10 @@ QUICK_PEERS = 300
 
 
 def demo(
+    *,
     stay: Annotated[
-        bool | None, typer.Option(help="Stay up for queries; by default, only in a terminal.")
+        bool | None,
+        flag("Stay up for queries; by default, only in a terminal.", negative_bool="no-"),
     ] = None,
 ) -> None:
     """Watch several hundred real UDP peers learn from bundled data."""
@@ -32,18 +33,18 @@ def demo(
 
 
 def paper(
-    data: Annotated[
-        list[Path],
-        typer.Argument(help='Data files. One named "train" is tested on its "test" neighbour.'),
+    *data: Annotated[
+        Path,
+        positional(
+            'Data files. One named "train" is tested on its "test" neighbour.', required=True
+        ),
     ],
-    out: Annotated[Path, typer.Option(help="Runs found here are not repeated.")] = Path("paper"),
-    quick: Annotated[
-        bool, typer.Option("--quick", help=f"{QUICK_PEERS} peers and {QUICK_CYCLES} cycles.")
-    ] = False,
-    cycles: Annotated[int | None, typer.Option(min=1, help=f"Default {FULL_CYCLES}.")] = None,
-    seed: int = 0,
-    workers: groups.Workers = None,
-    as_json: shared.Json = False,
+    out: Annotated[Path, flag("Runs found here are not repeated.", "DIR")] = Path("paper"),
+    quick: Annotated[bool, flag(f"{QUICK_PEERS} peers and {QUICK_CYCLES} cycles.")] = False,
+    cycles: Annotated[int | None, *number(f"Default {FULL_CYCLES}.", 1)] = None,
+    seed: Annotated[int, flag("Fixes the split, the peers and the faults.")] = 0,
+    workers: Workers = None,
+    as_json: Json = False,
 ) -> None:
     """Reproduce the paper's Table I and Figures 1 to 3 in the simulator."""
     from gossip_learning.testbed.studies.paper import repeat_paper
@@ -61,15 +62,15 @@ def paper(
     print(f"wrote {printable(out / 'index.html')}")
 
 
-@with_groups(data=groups.data_options)
 def bench(
-    data: DataOptions,
-    scale: Annotated[bool, typer.Option("--scale", help="Also run ten times the peers.")] = False,
-    million: Annotated[
-        bool, typer.Option("--million", help="Also simulate a million peers.")
-    ] = False,
-    quick: Annotated[bool, typer.Option("--quick", help="Shorter and noisier.")] = False,
-    as_json: shared.Json = False,
+    data: Data,
+    /,
+    *,
+    options: DataOptions = RUN.blank.data,
+    scale: Annotated[bool, flag("Also run ten times the peers.")] = False,
+    million: Annotated[bool, flag("Also simulate a million peers.")] = False,
+    quick: Annotated[bool, flag("Shorter and noisier.")] = False,
+    as_json: Json = False,
 ) -> None:
     """Measure speed and memory beside the machine's floor. Run nothing else meanwhile."""
     from gossip_learning.testbed.studies.bench.suite import measure_all
@@ -77,7 +78,7 @@ def bench(
     stream = sys.stderr if as_json else sys.stdout
     console.note(["measuring; the first figures come after all the gossip runs"])
     figures = {}
-    for found in measure_all(data, scale, million, quick):
+    for found in measure_all(replace(options, data=data), scale, million, quick):
         figures[found.key] = found.value
         print(
             f"{found.key:44} {found.value:12,.3f} {found.remark}".rstrip(), file=stream, flush=True

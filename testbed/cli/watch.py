@@ -5,22 +5,29 @@ from contextlib import AsyncExitStack, aclosing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
-from gossip_learning.peer.cli import options as shared
 from gossip_learning.peer.cli.lifecycle import run_loop, until_stopped
-from gossip_learning.peer.cli.option_groups import with_groups
 from gossip_learning.peer.http.client import base_url
-from gossip_learning.peer.network.hosts import HostPort
-from gossip_learning.peer.settings import Settings
+from gossip_learning.peer.options import (
+    NO_HINTS,
+    Json,
+    Plugins,
+    Reading,
+    TokenFile,
+    flag,
+    number,
+    positional,
+    setting,
+    token_in,
+)
+from gossip_learning.peer.settings import Local, PublicTo
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
-from gossip_learning.protocol.validation import validated
 from gossip_learning.readers.hints import Hints
 from gossip_learning.readers.records import read_records
 from gossip_learning.testbed import console
-from gossip_learning.testbed.experiment.options import groups
+from gossip_learning.testbed.cli.experiments import Report
+from gossip_learning.testbed.experiment.options.commands import require_writable
 from gossip_learning.testbed.studies.atomic_write import write_atomically
 
 if TYPE_CHECKING:
@@ -29,24 +36,11 @@ if TYPE_CHECKING:
 DEFAULT_JSON_DURATION = 10.0
 
 
-@with_groups(hints=shared.reading_options)
-def yardstick_options(
-    test: Annotated[
-        Path | None, typer.Option(help="Labelled rows to measure the error on.")
-    ] = None,
-    train: Annotated[Path | None, typer.Option(help="Rows for the central baseline.")] = None,
-    *,
-    hints: Hints,
-) -> tuple["TestLoader | None", Sequence[Path]]:
-    if test is None:
-        if train:
-            raise InputError("the baseline of --train is measured on --test; give that too")
-        return None, ()
+def _test_loader(test: Path, train: Path | None, hints: Hints) -> "TestLoader":
     from gossip_learning.testbed.data.central_model import fit_baseline
     from gossip_learning.testbed.data.folder import stored_baseline
 
-    paths = [path for path in (test, train) if path]
-    for path in paths:
+    for path in filter(None, (test, train)):
         path.open("rb").close()  # they are read once a peer has told the task
 
     def load(compiled: CompiledTask) -> tuple[Sequence[Record], float | None]:
@@ -57,95 +51,74 @@ def yardstick_options(
         known = read_records(train, compiled, hints)[0]
         return records, fit_baseline(compiled.task, known, records).baseline_error
 
-    return load, paths
+    return load
 
 
-@with_groups(tests=yardstick_options)
 def watch(
-    tests: "tuple[TestLoader | None, Sequence[Path]]",
-    urls: Annotated[list[str] | None, typer.Argument(help="Peers' HTTP addresses.")] = None,
-    urls_file: Annotated[Path | None, typer.Option(help="More of them, one a line.")] = None,
-    dns: Annotated[
-        list[str] | None, typer.Option(metavar="NAME[:PORT]", help="Every address of it is a peer.")
-    ] = None,
-    discover: Annotated[
-        bool, typer.Option("--discover", help="Find the peers on the LAN by mDNS.")
-    ] = False,
-    swarm: Annotated[
-        str | None,
-        typer.Option(metavar="ID", help="Of several on the LAN: its fingerprint or a key's id."),
-    ] = None,
+    *urls: Annotated[str, positional("Peers' HTTP addresses.")],
+    urls_file: Annotated[Path | None, flag("More of them, one a line.", "FILE")] = None,
+    dns: Annotated[tuple[str, ...], flag("Every address of it is a peer.", "NAME[:PORT]")] = (),
+    discover: Annotated[bool, flag("Find the peers on the LAN by mDNS.")] = False,
+    swarm: Annotated[str, flag("Of several on the LAN: its fingerprint or a key's id.", "ID")] = "",
     follow: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="NETWORK", help="Also watch the peers in their views, within this network only."
-        ),
-    ] = None,
-    interval: Annotated[
-        float, typer.Option(min=0.05, help="Seconds between samples; less in a young swarm.")
-    ] = 1.0,
+        tuple[str, ...], flag("Also watch the peers in their views, within this only.", "NETWORK")
+    ] = (),
+    test: Annotated[Path | None, flag("Labelled rows to measure the error on.", "FILE")] = None,
+    train: Annotated[Path | None, flag("Rows for the central baseline.", "FILE")] = None,
+    interval: Annotated[float, *number("Seconds between samples; less at first.", 0.05)] = 1.0,
     duration: Annotated[
-        float | None, typer.Option(min=0, help="Seconds; default until stopped, or 10 with --json.")
+        float | None, *number("Seconds; default endless, or 10 with --json.", 0)
     ] = None,
-    dashboard: Annotated[
-        str | None, typer.Option(metavar="HOST:PORT", help="Serve the live page here.")
-    ] = None,
+    dashboard: Annotated[Local | None, flag("Serve the live page here.", "HOST:PORT")] = None,
     dashboard_url: Annotated[
-        str | None,
-        typer.Option(
-            envvar="GOSSIP_DASHBOARD_URL", help="The page's URL for the log, if its port is mapped."
-        ),
-    ] = None,
-    open_dashboard: Annotated[
-        bool, typer.Option("--open-dashboard", help="Beyond loopback, ask visitors for no token.")
-    ] = False,
-    public_to: shared.PublicTo = None,
-    proxy_url: Annotated[
-        str | None, typer.Option("--proxy", help="Its control URL, to mark and change its faults.")
-    ] = None,
-    token_file: shared.TokenFile = None,
-    plugin: shared.Plugins = None,
-    out: Annotated[Path | None, typer.Option(metavar="FILE.json", help="Write the result.")] = None,
-    csv: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write the curve.")] = None,
-    report: groups.Report = None,
-    as_json: shared.Json = False,
+        str, setting("Its URL for the log, if its port is mapped.", "URL")
+    ] = "",
+    open_dashboard: Annotated[bool, flag("Beyond loopback, ask visitors for no token.")] = False,
+    public_to: PublicTo = (),
+    proxy: Annotated[str, flag("Its control URL, to mark and change its faults.", "URL")] = "",
+    token_file: TokenFile = None,
+    plugin: Plugins = (),
+    out: Annotated[Path | None, flag("Write the result.", "FILE.json")] = None,
+    csv: Annotated[Path | None, flag("Write the curve.", "FILE.csv")] = None,
+    report: Report = None,
+    as_json: Json = False,
+    hints: Reading = NO_HINTS,
 ) -> None:
     """Measure live peers' convergence and health."""
     from gossip_learning.testbed.watch import peers, sampling
     from gossip_learning.testbed.watch.follow import parse_network
     from gossip_learning.testbed.watch.watcher import Watcher
 
-    load_test, inputs = tests
-    listed = [*map(base_url, urls or ()), *(peers.urls_in(urls_file) if urls_file else ())]
-    names = [*map(peers.Sources.parse_name, dns or ())]
-    networks = [*map(parse_network, follow or ())]
-    control = base_url(proxy_url) if proxy_url else None
+    if train and not test:
+        raise InputError("the baseline of --train is measured on --test; give that too")
+    load_test = _test_loader(test, train, hints) if test else None
+    listed = [*map(base_url, urls), *(peers.urls_in(urls_file) if urls_file else ())]
+    names = [*map(peers.Sources.parse_name, dns)]
+    networks = [*map(parse_network, follow)]
+    control = base_url(proxy) if proxy else None
     if swarm and not discover:
         raise InputError("--swarm goes with --discover")
     if not (listed or names or discover):
         raise InputError("name some peers: URLs, --urls-file, --dns or --discover")
     for output in (out, csv, report):
-        groups.require_writable(output, urls_file, *inputs)
-    token = shared.token_in(token_file)
-    where = HostPort.parse(dashboard) if dashboard else None
-    # Read as a peer reads its option of that name.
-    public = validated(Settings, {"public_predict": True, "public_to": public_to or ()}).public_to
-    if public and not (open_dashboard and token):
+        require_writable(output, urls_file, test, train)
+    token = token_in(token_file)
+    if public_to and not (open_dashboard and token):
         raise InputError("--public-to goes with --open-dashboard and --token-file")
-    guarded = bool(public or (where and not where.is_loopback and not open_dashboard))
+    guarded = bool(public_to or (dashboard and not dashboard.is_loopback and not open_dashboard))
     if guarded and not token:
-        raise InputError(f"a dashboard on {where} is beyond loopback and needs --token-file")
+        raise InputError(f"a dashboard on {dashboard} is beyond loopback and needs --token-file")
     duration = DEFAULT_JSON_DURATION if as_json and duration is None else duration
     show = console.LiveCurve(None, as_json, has_test=load_test is not None)
 
     async def observe() -> Watcher:
         async with AsyncExitStack() as stack:
-            found = await _discovering(stack, token, swarm) if discover else dict
+            found = await _discovering(stack, token, swarm or None) if discover else dict
             caller = await stack.enter_async_context(aclosing(peers.Caller(token)))
             sources = peers.Sources(listed, names, found)
             watcher = Watcher(sources, caller, load_test, control, networks)
-            if where:
-                page = sampling.dashboard(watcher, where, token if guarded else None, public)
+            if dashboard:
+                page = sampling.dashboard(watcher, dashboard, token if guarded else None, public_to)
                 served = await stack.enter_async_context(page)
                 console.note([f"dashboard on {dashboard_url or served}"])
 

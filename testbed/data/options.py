@@ -3,22 +3,53 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, Self, TypeAlias
+from typing import Annotated, Any, Literal, NamedTuple, Self, TypeAlias, get_args
 
-from gossip_learning.readers.hints import Hints
+from pydantic import BeforeValidator, Field, GetPydanticSchema
+
+from gossip_learning.peer.options import NO_FLAG, NO_HINTS, Reading, flag, flags, number, parts
+from gossip_learning.protocol.errors import InputError, quoted
+from gossip_learning.protocol.task.schema import MAX_COLUMNS
+
+MIN_ALPHA, MAX_ALPHA = 1e-6, 1e9
 
 
 class Dirichlet(NamedTuple):
     """The smaller `alpha` is, the fewer peers share each class."""
 
-    alpha: float
+    alpha: Annotated[float, Field(ge=MIN_ALPHA, le=MAX_ALPHA)]
 
     def __str__(self) -> str:
-        return f"dirichlet:{self.alpha:g}"
+        return f"dirichlet:{self.alpha}".removesuffix(".0")
+
+
+def _by_name(given: list[str] | Mapping[str, str]) -> Mapping[str, str]:
+    if isinstance(given, Mapping):
+        return given
+    found: dict[str, str] = {}
+    for text in given:
+        name, equals, value = text.rpartition("=")
+        if not equals or name in found:
+            raise InputError(
+                f"{quoted(text)} {'repeats a name' if equals else 'is not NAME=VALUE'}"
+            )
+        found[name] = value
+    return found
 
 
 PlainDeal: TypeAlias = Literal["even", "by-label", "zipf", "one-rich"]
-Deal: TypeAlias = PlainDeal | Dirichlet
+DEALS = ", ".join(get_args(PlainDeal)) + " or dirichlet:ALPHA"
+Deal: TypeAlias = Annotated[
+    PlainDeal | Dirichlet,
+    *parts(
+        f"Deal all training rows out to --peers: {DEALS}.",
+        "KIND",
+        f"which is {DEALS} from {MIN_ALPHA:g} to {MAX_ALPHA:g}, such as dirichlet:0.5",
+        lambda text: text.split(":")[1:] if text.startswith("dirichlet:") else text,
+    ),
+]
+# For a flag that is repeated as NAME=VALUE. With `n_tokens=-1`, cyclopts lets it be.
+Pairs = Annotated[Mapping[str, str], BeforeValidator(_by_name)]
 
 
 class InMemory:
@@ -31,30 +62,39 @@ class InMemory:
         return "data in memory"
 
 
+# On the command line, it can only be a path.
+Table = Annotated[Path | InMemory, GetPydanticSchema(lambda _, schema_of: schema_of(Path))]
+
+
+@flags("Data")
 @dataclass(frozen=True)
 class DataOptions:
-    data: str | InMemory
-    test: Path | InMemory | None = None
-    # How many rows to hold out, where there is no test file.
-    test_rows: int | None = None
-    label: str | None = None
-    ignore: tuple[str, ...] = ()
-    # From a column's name or position to one of `kinds.KINDS`.
-    kinds: Mapping[str, str] = field(default_factory=dict)
-    # Spellings such as "NA" that are categories here.
-    not_missing: tuple[str, ...] = ()
-    peers: int | None = None
-    records_per_peer: int = 1
-    # Deals out every training row, in place of `records_per_peer` to each.
+    # The command's argument.
+    data: Annotated[str | InMemory, NO_FLAG] = ""
+    test: Annotated[Table | None, flag("Test rows; else a seeded tenth is held out.", "FILE")] = (
+        None
+    )
+    test_rows: Annotated[int | None, *number("Hold out this many, not a tenth.", 1)] = None
+    label: Annotated[str | None, flag("Name, or position from 1; default last.", "COLUMN")] = None
+    ignore: Annotated[tuple[str, ...], flag("A column to leave out.", "COLUMN")] = ()
+    kinds: Annotated[
+        Pairs, flag("number, category or text.", "COLUMN=KIND", name="--kind", n_tokens=-1)
+    ] = field(default_factory=dict)
+    not_missing: Annotated[
+        tuple[str, ...], flag("A category that looks missing, such as NA.", "TEXT")
+    ] = ()
+    peers: Annotated[int | None, *number("Default: one for each training row.", 1)] = None
+    records_per_peer: Annotated[int, *number("How many rows each holds.", 1)] = 1
     deal: Deal | None = None
-    # The column that has a value for each peer.
-    peer_by: str | None = None
-    top_features: int | None = None
-    buckets: int | None = None
-    seed: int = 0
+    peer_by: Annotated[str | None, flag("One peer for each value, with its rows.", "COLUMN")] = None
+    top_features: Annotated[int | None, *number("Keep the best by correlation, offline.", 1)] = None
+    buckets: Annotated[
+        int | None, *number("Columns to hash text or sparse data into.", 1, MAX_COLUMNS)
+    ] = None
+    seed: Annotated[int, flag("Fixes the split, the peers and the faults.")] = 0
     # Whether the task must state a range for every number, as --epsilon needs.
-    ranges: bool = False
-    hints: Hints = field(default_factory=Hints)
+    ranges: Annotated[bool, NO_FLAG] = False
+    hints: Reading = NO_HINTS
 
     def for_reading(self) -> Self:
         """Without the choices that apply only after the file is read."""

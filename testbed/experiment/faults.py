@@ -6,22 +6,25 @@ from typing import Annotated, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
+from gossip_learning.peer.options import number
 from gossip_learning.protocol.validation import Checked
 
 MAX_DELAY = 3600
 
-Chance = Annotated[float, Field(ge=0, le=1)]
+Drop = Annotated[float, *number("The share of datagrams lost.", 0, 1)]
+Duplicate = Annotated[float, *number("The share sent twice.", 0, 1)]
+Corrupt = Annotated[float, *number("The share with a flipped bit.", 0, 1)]
 Seconds = Annotated[float, Field(ge=0, le=MAX_DELAY)]
 
 
 class Faults(Checked):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    drop: Chance = 0.0
+    drop: Drop = 0.0
     # Uniform between the two, in seconds.
     delay: tuple[Seconds, Seconds] = (0.0, 0.0)
-    duplicate: Chance = 0.0
-    corrupt: Chance = 0.0
+    duplicate: Duplicate = 0.0
+    corrupt: Corrupt = 0.0
 
     @model_validator(mode="after")
     def _delay_is_ordered(self) -> Self:

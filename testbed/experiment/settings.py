@@ -5,14 +5,17 @@ import math
 import random
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Annotated, Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt
 
+from gossip_learning.peer.options import NO_FLAG, flag, flags, number, parts
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.per_peer import Flags
+from gossip_learning.protocol.task.limits import MAX_EPSILON, MAX_PERIOD, MIN_EPSILON, MIN_PERIOD
 from gossip_learning.testbed.experiment.churn import Churn, Trace
-from gossip_learning.testbed.experiment.faults import MAX_DELAY, Faults
+from gossip_learning.testbed.experiment.faults import MAX_DELAY, Corrupt, Drop, Duplicate, Faults
 from gossip_learning.testbed.experiment.topology import Topology
 
 Engine: TypeAlias = Literal["arrays", "nodes"]
@@ -28,6 +31,7 @@ Kind: TypeAlias = Literal[
     "disguised",
     "boasting",
 ]
+KINDS = ", ".join(get_args(Kind))
 
 SAMPLED_PEERS = 100
 # Enough for most tables, even if half of the datagrams are lost.
@@ -37,44 +41,83 @@ CYCLES = 200
 class Growth(NamedTuple):
     """The `first` peers run alone for `cycle` cycles. Then the rest join through peer 0."""
 
-    first: int
-    cycle: int
+    first: PositiveInt
+    cycle: PositiveInt
+
+    def __str__(self) -> str:
+        return f"{self.first}:{self.cycle}"
 
 
 class Faulty(NamedTuple):
     """This share of the peers misbehaves after that `cycle`."""
 
-    share: float
+    share: Annotated[float, Field(ge=0, le=1)]
     kind: Kind
     cycle: int = 0
 
+    def __str__(self) -> str:
+        return f"{self.share}:{self.kind}"
 
+
+def _ends(text: str) -> tuple[float, float]:
+    """One number stands for both."""
+    low, _, high = text.partition(":")
+    if float(low) > float(high or low):
+        raise ValueError
+    return float(low), float(high or low)
+
+
+Span = tuple[NonNegativeFloat, NonNegativeFloat]
+Delay = Annotated[Span, *parts("Uniform, in periods.", "LOW:HIGH", "with 0 <= LOW <= HIGH", _ends)]
+FaultyShare = Annotated[
+    Faulty,
+    *parts(
+        f"That share of peers misbehaves: {KINDS}.",
+        "SHARE:KIND",
+        f"with a share from 0 to 1; the kinds are {KINDS}",
+    ),
+]
+Period = Annotated[float, *number("Seconds between a peer's messages.", MIN_PERIOD, MAX_PERIOD)]
+Bootstrap = Annotated[
+    Literal["random", "seed"], flag("Start with random views, or join through peer 0.")
+]
+Epsilon = Annotated[float, *number("Randomise each record, for privacy.", MIN_EPSILON, MAX_EPSILON)]
+
+
+@flags("Experiment")
 @dataclass(frozen=True)
 class Experiment:
     # None runs until stopped.
-    cycles: int | None = CYCLES
-    # Seconds. None lets `run` choose what the machine can hold.
-    period: float | None = None
-    drop: float = 0.0
-    delay: tuple[float, float] = (0.0, 0.0)  # in periods
-    duplicate: float = 0.0
-    corrupt: float = 0.0
-    # The cycles between which the swarm is cut into two halves.
-    partition: tuple[int, int] | None = None
-    churn: Churn | Trace | None = None
-    bootstrap: Literal["random", "seed"] = "random"
+    cycles: Annotated[int | None, *number("How long it runs, in periods.", 1)] = CYCLES
+    # None lets `run` choose what the machine can hold.
+    period: Period | None = None
+    drop: Drop = 0.0
+    delay: Delay = (0.0, 0.0)
+    duplicate: Duplicate = 0.0
+    corrupt: Corrupt = 0.0
+    partition: Annotated[
+        tuple[NonNegativeInt, NonNegativeInt] | None,
+        *parts("Cut the swarm in two between these cycles.", "FROM:TO", "two whole numbers"),
+    ] = None
+    bootstrap: Bootstrap = "random"
+    grow: Annotated[
+        Growth | None,
+        *parts("FIRST peers start; the rest join after CYCLE.", "FIRST:CYCLE", "each 1 or more"),
+    ] = None
+    faulty: FaultyShare | None = None
+    unreachable: Annotated[
+        float, *number("This share gets only replies, as behind a NAT.", 0, 1)
+    ] = 0.0
+    flip_labels_at: Annotated[int | None, *number("The cycle when every label changes.", 1)] = None
+    epsilon: Epsilon | None = None
+    # The rest is made of other options.
+    churn: Annotated[Churn | Trace | None, NO_FLAG] = None
     # Fixed neighbours, in place of NewsCast.
-    topology: Topology | None = None
-    grow: Growth | None = None
-    faulty: Faulty | None = None
-    # The share of peers that get only replies to their own datagrams.
-    unreachable: float = 0.0
-    flip_labels_at: int | None = None
-    epsilon: float | None = None
+    topology: Annotated[Topology | None, NO_FLAG] = None
     # Whether to look for the records in what the peers send. Only the simulator can.
-    audit: bool = False
+    audit: Annotated[bool, NO_FLAG] = False
     # None is for peers that meet real ones: they draw fresh identities and unpredictable noise.
-    seed: int | None = 0
+    seed: Annotated[int | None, NO_FLAG] = 0
 
     def faults(self, period: float) -> Faults:
         delay = (self.delay[0] * period, self.delay[1] * period)

@@ -178,6 +178,9 @@ class Processes:
         return self.started[-1]
 
     def daemon(self, task, name, *arguments, **options):
-        ports = ["--listen", "127.0.0.1:0", "--http", "127.0.0.1:0"]
-        files = ["--task", task, "--state", self.folder / name]
-        return self.start("gossip-peer", "run", *files, *ports, *arguments, **options)
+        """`arguments` take the place of the usual options that they name."""
+        usual = {"--task": task, "--state": self.folder / name}
+        usual |= dict.fromkeys(("--listen", "--http"), "127.0.0.1:0")
+        given = {str(word).partition("=")[0] for word in arguments}
+        words = [f"{flag}={value}" for flag, value in usual.items() if flag not in given]
+        return self.start("gossip-peer", "run", *words, *arguments, **options)

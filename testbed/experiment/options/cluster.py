@@ -1,18 +1,16 @@
 """The options that move `run` and `study` to several machines."""
 
-import functools
 import re
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from importlib.util import find_spec
-from typing import Annotated
+from typing import Annotated, Self
 
-import typer
-
+from gossip_learning.peer.options import flag, flags
 from gossip_learning.protocol.errors import InputError, quoted
 
 NAMES = ("hosts", "cluster", "remote_python")
 
-_option = functools.partial(typer.Option, rich_help_panel="Several machines")
 # No shell gives these characters a meaning, which matters as ssh puts a name into a ProxyCommand.
 _HOST = re.compile(
     r"(?:\w[\w.-]*@)?(?:(?:\w[\w.-]*|\[[\da-fA-F:.]+\])(?::(?P<port>\d{1,5}))?"
@@ -21,44 +19,42 @@ _HOST = re.compile(
 )
 
 
+@flags("Several machines")
 @dataclass(frozen=True)
 class ClusterChoice:
     """Either `hosts` to start a cluster on, or the `address` of one that is running."""
 
-    hosts: tuple[str, ...] = ()
-    address: str | None = None
-    python: str | None = None
-
-
-def cluster_options(
     hosts: Annotated[
-        list[str] | None,
-        _option(metavar="A,B", help="Work on these, over SSH. Each is [USER@]HOST[:PORT]."),
-    ] = None,
-    cluster: Annotated[
-        str | None, _option(metavar="ADDRESS", help="Work on a running Dask scheduler's workers.")
-    ] = None,
-    remote_python: Annotated[
-        str | None, _option(metavar="PATH", help="The hosts' Python, if it is not found.")
-    ] = None,
-) -> ClusterChoice | None:
-    if remote_python is not None and not hosts:
-        raise InputError("--remote-python goes with --hosts")
-    if hosts and cluster is not None:
-        raise InputError("--hosts starts a cluster, and --cluster names one; give one of them")
-    if not hosts and cluster is None:
-        return None
-    names = host_names(hosts or [])
-    if not is_installed():
-        raise InputError("several machines need an extra: pip install 'gossip-learning[cluster]'")
-    return ClusterChoice(names, cluster, remote_python)
+        tuple[str, ...], flag("Work on these, over SSH. Each is [USER@]HOST[:PORT].", "A,B")
+    ] = ()
+    address: Annotated[
+        str | None, flag("Work on a running Dask scheduler's workers.", "ADDRESS", name="--cluster")
+    ] = None
+    python: Annotated[
+        str | None, flag("The hosts' Python, if it is not found.", "PATH", name="--remote-python")
+    ] = None
+
+    def checked(self) -> Self | None:
+        """None means this machine alone."""
+        if self.python is not None and not self.hosts:
+            raise InputError("--remote-python goes with --hosts")
+        if self.hosts and self.address is not None:
+            raise InputError("--hosts starts a cluster, and --cluster names one; give one of them")
+        if not self.hosts and self.address is None:
+            return None
+        names = host_names(self.hosts)
+        if not is_installed():
+            raise InputError(
+                "several machines need an extra: pip install 'gossip-learning[cluster]'"
+            )
+        return replace(self, hosts=names)
 
 
 def is_installed() -> bool:
     return bool(find_spec("distributed") and find_spec("cryptography"))
 
 
-def host_names(lists: list[str]) -> tuple[str, ...]:
+def host_names(lists: Iterable[str]) -> tuple[str, ...]:
     names = [name.strip() for text in lists for name in text.split(",")]
     for name in names:
         if not (parts := _HOST.fullmatch(name)) or not 0 < int(parts["port"] or 1) < 1 << 16:

@@ -1,20 +1,22 @@
 """Options as plain values under their flags' names: from Python or --vary, and back to flags."""
 
-import inspect
-import math
 import os
 import shlex
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from pathlib import Path
-from typing import Any, Generic, TypeAlias, TypeVar, get_args
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
-from pydantic import TypeAdapter, ValidationError
+from cyclopts import App, Argument
 
+from gossip_learning.peer.options import may_be_repeated, read, spelt
 from gossip_learning.protocol.errors import InputError, printable, quoted, suggestion
 from gossip_learning.testbed.data.options import InMemory
 
 T = TypeVar("T")
+# Each is a number, a switch, a text as it is typed, a list of texts, or a table in memory.
 Values: TypeAlias = dict[str, Any]
 
 # These also take a data frame or a pair of arrays.
@@ -25,61 +27,57 @@ def flag(name: str) -> str:
     return "DATA" if name == "data" else "--" + name.replace("_", "-")
 
 
-def spelt(value: Any) -> str:
-    """As it would be typed."""
-    if isinstance(value, tuple):
-        return ":".join(map(spelt, value))
-    if isinstance(value, Mapping):
-        return " ".join(f"{key}={spelt(entry)}" for key, entry in value.items())
-    if isinstance(value, list):
-        return " ".join(map(spelt, value))
-    return str(value).lower() if value is None or isinstance(value, bool | np.bool_) else str(value)
-
-
+@dataclass(frozen=True)
 class Options(Generic[T]):
-    """The parameters of a function that declares them for typer, but for those in `without`."""
+    """A command's options: the flags of its `model`, and the data."""
 
-    def __init__(
-        self, command: str, declaration: Callable[..., T], without: Collection[str] = ()
-    ) -> None:
-        self.command, self._declaration = command, declaration
-        declared = inspect.signature(declaration).parameters
-        self._all = {name.rstrip("_"): parameter for name, parameter in declared.items()}
-        self.parameters = {name: p for name, p in self._all.items() if name not in without}
+    command: str
+    model: type
+    # What `build` fills in. It has the model's fields, and perhaps more.
+    blank: T
+
+    @cached_property
+    def parameters(self) -> dict[str, tuple[list[str], Argument]]:
+        """Each with the names of the fields that lead to it."""
+        declared = App(default_command=self.model).assemble_argument_collection()
+        return {
+            option.name.removeprefix("--").replace("-", "_"): (path, option)
+            for path, option in _leaves((each for each in declared if not each.keys), [])
+            if option.parse or path[-1] == "data"
+        }
 
     def name_of(self, spelling: str) -> str:
         name = spelling.strip("-_").replace("-", "_")
-        if name in self._all and name not in self.parameters:
-            raise InputError(f"{self.command} takes no {flag(name)}")
         if name not in self.parameters:
-            raise InputError(
-                f"unknown option {quoted(spelling)}; {suggestion(name, self.parameters)}"
-            )
+            hint = suggestion(name, self.parameters)
+            raise InputError(f"{self.command} takes no {quoted(flag(name))[1:-1]}; {hint}")
         return name
 
     def changed(self, given: Mapping[str, Any]) -> Values:
-        """Those that differ from their defaults, each checked and of its declared type."""
+        """Those that differ from their defaults, each checked."""
         named = {self.name_of(name): value for name, value in given.items()}
-        typed = {name: self._typed(name, v) for name, v in named.items() if v is not None}
-        return {n: v for n, v in typed.items() if v != self.parameters[n].default and v != []}
+        plain = {n: self._plain(n, self._typed(n, v)) for n, v in named.items() if v is not None}
+        return {name: value for name, value in plain.items() if value != self._defaults[name]}
+
+    def values_of(self, filled: object, data: str = "") -> Values:
+        """All the options of a model that a command was given."""
+        return {
+            name: self._plain(name, reduce(getattr, path, filled))
+            for name, (path, _) in self.parameters.items()
+        } | {"data": data}
 
     def build(self, values: Values) -> T:
-        if "data" in self.parameters and "data" not in values:
-            raise InputError("name the data: a file, a prepared folder or a bundled set")
-        return self._declaration(**{p.name: values.get(n, p.default) for n, p in self._all.items()})
+        built = self.blank
+        for name, value in values.items():
+            built = _with(built, self.parameters[name][0], self._typed(name, value))
+        return built
 
     def plain(self, values: Values) -> Values:
         """Every option, as JSON can take it. `data` is left out if it is in memory."""
-
-        def as_json(value: Any) -> Any:
-            if isinstance(value, list):
-                return [*map(as_json, value)]
-            return str(value) if isinstance(value, Path | InMemory) else value
-
-        every = {name: values.get(name, p.default) for name, p in self.parameters.items()}
-        if isinstance(every.get("data"), InMemory):
+        every = self._defaults | values
+        if isinstance(every["data"], InMemory):
             del every["data"]
-        return {name: as_json(value) for name, value in every.items()}
+        return {name: str(v) if isinstance(v, InMemory) else v for name, v in every.items()}
 
     def command_line(self, values: Values, *more: str) -> str:
         words = ["gossip-testbed", self.command]
@@ -89,61 +87,49 @@ class Options(Generic[T]):
             elif isinstance(value, bool):
                 words.append(flag(name if value else f"no_{name}"))
             else:
-                words += [
-                    f"{flag(name)}={one}" for one in (value if type(value) is list else [value])
-                ]
+                words += [f"{flag(name)}={word}" for word in _words(value)]
         return printable(shlex.join([*words, *more]))
 
-    def as_group(self, **defaults: Any) -> Callable[..., Values]:
-        """For `with_groups`: gives a command these options, as one dict."""
-
-        def collect(**given: Any) -> Values:
-            return given
-
-        parameters = [
-            p.replace(kind=p.KEYWORD_ONLY, default=defaults.get(name, p.default))
-            for name, p in self.parameters.items()
-        ]
-        collect.__dict__["__signature__"] = inspect.Signature(parameters)
-        return collect
+    @cached_property
+    def _defaults(self) -> Values:
+        return self.values_of(self.blank)
 
     def _typed(self, name: str, value: Any) -> Any:
+        """A Python value means what it would if it were typed."""
         if name in TABLES and not isinstance(value, str | os.PathLike):
             return value if isinstance(value, InMemory) else InMemory(value)
-        annotation = self.parameters[name].annotation
-        kind, declared = get_args(annotation)
-        kinds = {kind, *get_args(kind)}
+        option = self.parameters[name][1]
         value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
-        if isinstance(value, bool) and bool not in kinds:
+        if isinstance(value, bool) and option.resolved_hint is not bool:
             raise InputError(f"{flag(name)} takes a value, not {value}")
-        if kinds & {list[str], list[Path]}:
-            if isinstance(value, Mapping):
-                value = [{key: entry} for key, entry in value.items()]
-            value = [*map(spelt, value if isinstance(value, list | tuple | set) else [value])]
-        elif str in kinds:
-            value = spelt(tuple(value) if isinstance(value, list) else value)
-        try:
-            typed = TypeAdapter(kind).validate_python(value)
-        except ValidationError as error:
-            first = error.errors()[0]
-            wanted = first.get("ctx", {}).get("expected") or _described(kinds)
-            raise InputError(f"{flag(name)} takes {wanted}, not {quoted(value)}") from None
-        if "\0" in spelt(typed):
+        if option.resolved_hint is Path and not isinstance(value, str | os.PathLike):
+            raise InputError(f"{flag(name)} takes a path, not {quoted(value)}")
+        words = _words(value)
+        if not may_be_repeated(option):
+            words = [spelt(tuple(value) if isinstance(value, list) else value)]
+        if "\0" in "".join(words):
             raise InputError(f"{flag(name)} cannot hold a NUL character")
-        if isinstance(typed, int | float):
-            _require_in_range(name, typed, declared.min, declared.max)
-        return typed
+        return read(option, flag(name), words) if option.parse else words[0]
+
+    def _plain(self, name: str, value: Any) -> Any:
+        if may_be_repeated(self.parameters[name][1]):
+            return _words(value) or None
+        return value if isinstance(value, int | float | InMemory | None) else spelt(value)
 
 
-def _described(kinds: set[Any]) -> str:
-    names = {bool: "true or false", int: "a whole number", float: "a number", Path: "a path"}
-    return next((name for kind, name in names.items() if kind in kinds), "text")
+def _words(value: object) -> list[str]:
+    """One for each time that the flag would be given."""
+    if isinstance(value, Mapping):
+        return [spelt({key: entry}) for key, entry in value.items()]
+    return [*map(spelt, value if isinstance(value, list | tuple | set) else [value])]
 
 
-def _require_in_range(name: str, number: float, low: float | None, high: float | None) -> None:
-    if isinstance(number, float) and not math.isfinite(number):
-        raise InputError(f"{flag(name)} must be a finite number")
-    if low is not None and number < low:
-        raise InputError(f"{flag(name)} must be at least {low}, not {number}")
-    if high is not None and number > high:
-        raise InputError(f"{flag(name)} must be at most {high}, not {number}")
+def _leaves(options: Iterable[Argument], above: list[str]) -> Iterator[tuple[list[str], Argument]]:
+    for option in options:
+        path = [*above, option.field_info.name]
+        yield from _leaves(option.children, path) if option.children else [(path, option)]
+
+
+def _with(model: Any, path: list[str], value: object) -> Any:
+    field, *rest = path
+    return replace(model, **{field: _with(getattr(model, field), rest, value) if rest else value})

@@ -8,18 +8,19 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from gossip_learning.peer.options import spelt
 from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.testbed.experiment.limits import MAX_WORKERS
 from gossip_learning.testbed.experiment.options import cluster
-from gossip_learning.testbed.experiment.options.cluster import ClusterChoice, cluster_options
+from gossip_learning.testbed.experiment.options.cluster import ClusterChoice
 from gossip_learning.testbed.experiment.options.commands import (
     EITHER,
     RUN,
     SIMULATE,
+    STUDY,
     Request,
-    StudyRequest,
 )
-from gossip_learning.testbed.experiment.options.values import TABLES, Options, Values, flag, spelt
+from gossip_learning.testbed.experiment.options.values import TABLES, Options, Values, flag
 
 MAX_RUNS = 100_000
 
@@ -56,16 +57,17 @@ class Design:
 
 
 def design(
-    request: StudyRequest,
-    common: Values,
-    vary: Mapping[str, Any] | Iterable[str],
-    warn: Callable[[str], None],
+    values: Values, vary: Mapping[str, Any] | Iterable[str], warn: Callable[[str], None]
 ) -> Design:
-    options, varied = RUN if request.real else SIMULATE, _varied(vary)
+    request = STUDY.build(values)
+    if request.real and (request.jobs or 1) > 1:
+        raise InputError("--real runs one swarm at a time, on all cores, so it takes no --jobs")
+    options, jobs = (RUN, 1) if request.real else (SIMULATE, request.jobs)
+    varied = _varied(vary)
     flags = [f"--vary={name}={','.join(choices)}" for name, choices in varied.items()]
     for name in varied.keys() & cluster.NAMES:
         raise InputError(f"{flag(name)} holds for a whole study, and cannot be varied")
-    machines = cluster_options(**{name: common.get(name) for name in cluster.NAMES})
+    machines, common = request.cluster, {n: v for n, v in values.items() if n in EITHER.parameters}
     if not request.real:  # a simulation is the same anywhere, so its saved runs count anywhere
         common = {name: value for name, value in common.items() if name not in cluster.NAMES}
     if not machines and (request.jobs or 0) > MAX_WORKERS:
@@ -87,7 +89,7 @@ def design(
     combinations = itertools.product(*varied.values())
     cases = [_case(dict(zip(varied, each, strict=True)), varied, common) for each in combinations]
     _check(cases, options)
-    return Design(options, cases, seeds, request.out, request.jobs, flags, machines)
+    return Design(options, cases, seeds, request.out, jobs, flags, machines)
 
 
 def _check(cases: Sequence[Case], options: Options[Request]) -> None:
@@ -98,7 +100,7 @@ def _check(cases: Sequence[Case], options: Options[Request]) -> None:
                 f"{flag(name)} {'cannot go with' if options is RUN else 'needs'} --real"
             )
         try:
-            twin = seen.setdefault(repr(options.build(case.values)), case)
+            twin = seen.setdefault(repr(options.build(case.values).settled()), case)
         except InputError as error:
             raise case.blamed(error) from None
         if twin is not case:

@@ -114,5 +114,12 @@ def test_every_file_and_id_counts(peer, url, tmp_path):
     failure = refusal(peer("forget", "--id=a", "--id=typo", "--id=c"))
     assert "'typo': no record with that id is held; the others were forgotten" in failure
     assert http(f"{url}/v1/records")[1] == {"ids": ["b", "d"], "next": None, "records": 2}
-    assert "--label takes one" in refusal(peer("teach", "height=1", "--label=a", "--label=b"))
+    assert "--label is given more than once" in refusal(
+        peer("teach", "height=1", "--label=a", "--label=b")
+    )
+    assert peer("teach", "height=1", "--id", "-x", "weight=2", "--label=small").returncode == 0
+    for name in ("none", "[1,2]"):
+        assert peer("teach", "height=1", "--id", name, "--label=small").returncode == 0
+    assert http(f"{url}/v1/records")[1]["ids"] == ["-x", "[1,2]", "b", "d", "none"]
+    assert peer("forget", "--id", "[1,2]", "--id", "none").stdout == "records held: 3\n"
     assert "duplicate key" in refusal(peer("predict", '{"height": 1, "height": 2}'))

@@ -16,7 +16,7 @@ HANG_UP_WHILE_IMPORTING = """
 import os, signal, sys
 
 def hang_up(event, details):
-    if event == "import" and details[0] in ("typer", "aiohttp"):
+    if event == "import" and details[0] in ("cyclopts", "aiohttp"):
         os.kill(os.getpid(), signal.SIGHUP)
 
 sys.addaudithook(hang_up)
@@ -81,15 +81,10 @@ def test_mistakes_get_one_clear_line(processes, task_file, tmp_path):
         (["--records", tmp_path / "none"], "No such file"),
         (["--key-file", secret], "key file"),
     ]:
-        usual = [
-            "--task",
-            task_file,
-            "--state",
-            tmp_path / "s",
-            "--listen=127.0.0.1:0",
-            "--http=127.0.0.1:0",
-        ]
-        done = command("gossip-peer", "run", *usual, *arguments, timeout=30)
+        usual = {"--task": task_file, "--state": tmp_path / "s"}
+        usual |= dict.fromkeys(("--listen", "--http"), "127.0.0.1:0")
+        words = [f"{flag}={value}" for flag, value in (usual | dict([arguments])).items()]
+        done = command("gossip-peer", "run", *words, timeout=30)
         assert done.stderr == refusal(done) + "\n"
         assert message in done.stderr
         assert secret not in done.stderr
@@ -116,6 +111,8 @@ def test_a_service_manager_can_tell_a_mistake_from_a_busy_port(processes, task_f
     for arguments, environment, status in [
         (["--key-file", tmp_path / "none"], managed, 78),
         (["--key-file", tmp_path / "none"], alone, 1),
+        (["--capacity", 0], managed, 78),
+        (["--capacty", 1], managed, 2),
         (["--listen", running.address], managed, 1),
     ]:
         daemon = processes.daemon(task_file, "state", *arguments, env=environment)

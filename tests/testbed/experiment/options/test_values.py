@@ -5,21 +5,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import typer
 from hypothesis import given
 from hypothesis import strategies as st
 
 from gossip_learning.testbed import InputError
 from gossip_learning.testbed.cli.app import app
-from gossip_learning.testbed.experiment.options.commands import EITHER, SIMULATE, STUDY
+from gossip_learning.testbed.experiment.options.commands import SIMULATE, STUDY
 from gossip_learning.testbed.experiment.options.variation import design
-
-COMMAND = typer.main.get_command(app).commands["simulate"]
 
 
 def designed(vary, common=None, warn=None, **own):
-    common = EITHER.changed({"data": "iris"} | (common or {}))
-    return design(STUDY.build(own), common, vary, warn)
+    return design(STUDY.changed({"data": "iris"} | (common or {}) | own), vary, warn)
 
 
 def test_python_values_mean_what_their_flags_do():
@@ -52,7 +48,7 @@ def test_python_values_mean_what_their_flags_do():
             "drop": st.floats(0, 1),
             "seed": st.integers(-9, 9),
             "label": st.text("-=' a$"),
-            "ignore": st.lists(st.text("-, a", min_size=1), max_size=2),
+            "ignore": st.lists(st.text("-, a[]{}1", min_size=1), max_size=2),
             "header": st.booleans(),
             "churn": st.booleans(),
             "lambda": st.floats(1e-9, 1),
@@ -61,14 +57,13 @@ def test_python_values_mean_what_their_flags_do():
 )
 def test_the_command_that_a_report_shows_gives_the_same_options(options):
     values = SIMULATE.changed(options)
-    parsed = COMMAND.make_context("simulate", shlex.split(SIMULATE.command_line(values))[2:]).params
-    parsed = {name: value for name, value in parsed.items() if value != ()}
-    del parsed["report"], parsed["as_json"]
+    given = app.parse_args(shlex.split(SIMULATE.command_line(values))[1:])[1].arguments
+    parsed = SIMULATE.values_of(given.get("options", SIMULATE.blank), given["data"])
     assert SIMULATE.changed(parsed) == values
 
 
 @given(
-    st.sampled_from(sorted(EITHER.parameters)),
+    st.sampled_from(sorted(STUDY.parameters)),
     st.recursive(
         st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=8),
         lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.text(max_size=2), inner),
@@ -77,7 +72,7 @@ def test_the_command_that_a_report_shows_gives_the_same_options(options):
 )
 def test_a_fuzzed_option_is_taken_or_refused_with_a_reason(name, value):
     try:
-        outcome = EITHER.build(EITHER.changed({"data": "iris", name: value}))
+        outcome = STUDY.build(STUDY.changed({"data": "iris", name: value})).settled()
     except InputError as error:
         outcome = str(error)
     assert outcome
@@ -111,14 +106,15 @@ def test_seeds_and_data_can_be_listed():
     [
         (["drop"], {}, {}, "OPTION=A,B"),
         (["dorp=0,1"], {}, {}, "did you mean 'drop'"),
-        (["drop=0,2"], {}, {}, "--drop must be at most 1"),
+        (["drop=0,2"], {}, {}, "--drop: '2' should be less than or equal to 1"),
         (["drop=0,nan"], {}, {}, "finite"),
-        (["cycles=1,x"], {}, {}, "--cycles takes a whole number, not 'x'"),
+        (["cycles=1,x"], {}, {}, "--cycles: 'x' should be a valid integer"),
         (["drop=0.5,0.50"], {}, {}, "same value twice"),
         (["churn=false,true"], {"churn_online": 0.25}, {}, "are the same run"),
         (["drop=0", "drop=1"], {}, {}, "names drop twice"),
         (["drop=0,0.5"], {"drop": 0.1}, {}, "both given and varied"),
-        (["delay=0,5:1"], {}, {}, "with delay=5:1: --delay takes LOW:HIGH"),
+        (["delay=0,5:1"], {}, {}, "--delay: '5:1' is not LOW:HIGH"),
+        (["grow=2:9,2:300"], {}, {}, "with grow=2:300: --grow waits for cycle 300"),
         (["baseline=none,fedavg"], {}, {"real": True}, "--baseline cannot go with --real"),
         ([], {"workers": 2}, {}, "--workers needs --real"),
         ([], {}, {"real": True, "jobs": 2}, "one swarm at a time"),
