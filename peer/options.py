@@ -30,9 +30,14 @@ def flag(meaning: str, metavar: str | None = None, **more: Any) -> Parameter:
     return Parameter(help=meaning, accepts_keys=False, **words | more)
 
 
+def switch(meaning: str, **more: Any) -> Parameter:
+    """A flag without a value. Given twice, it means the same."""
+    return flag(meaning, allow_repeating=True, **more)
+
+
 def setting(meaning: str, metavar: str | None = None) -> Parameter:
-    """A flag that is also a GOSSIP_* variable."""
-    return flag(meaning, metavar, allow_config=True)
+    """A flag that is also a GOSSIP_* variable. Without a `metavar`, it is a switch."""
+    return flag(meaning, metavar, allow_config=True, allow_repeating=None if metavar else True)
 
 
 def flags(panel: str | None = None) -> Parameter:
@@ -115,7 +120,7 @@ def _load_plugins(_: object, paths: Sequence[Path]) -> None:
         load_plugin(path)
 
 
-Json = Annotated[bool, flag("Print one JSON document and nothing else.", name="--json")]
+Json = Annotated[bool, switch("Print one JSON document and nothing else.", name="--json")]
 Reading = Annotated[Hints, flags("Reading files"), Parameter(negative_bool="no-")]
 KeyFile = Annotated[Path | None, setting("The swarm's keys; the first encrypts.", "FILE")]
 TokenFile = Annotated[Path | None, setting("The HTTP bearer token.", "FILE")]

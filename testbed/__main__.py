@@ -13,10 +13,9 @@ def main() -> None:
         sys.exit("error: gossip-testbed needs its extra: pip install 'gossip-learning[testbed]'")
     limit_threads()
     # Late, so that numpy loads after its threads are limited, and not at all in a bare worker.
-    from gossip_learning.peer.cli.program import execute
-    from gossip_learning.testbed.cli.app import app
+    from gossip_learning.testbed.cli import app
 
-    execute(app)
+    app.main()
 
 
 if __name__ == "__main__":

@@ -24,6 +24,7 @@ from gossip_learning.peer.options import (
     number,
     positional,
     setting,
+    switch,
     token_in,
 )
 from gossip_learning.protocol.errors import InputError, printable, quoted
@@ -39,7 +40,7 @@ Features = Annotated[
     str, positional("NAME=VALUE pairs, or JSON. Without any, standard input is the file.")
 ]
 Files = Annotated[tuple[Path, ...], flag("A table in any format; may be repeated.", "FILE")]
-Personal = Annotated[bool, flag("The swarm's model, corrected by the peer's own records.")]
+Personal = Annotated[bool, switch("The swarm's model, corrected by the peer's own records.")]
 Threshold = Annotated[
     float, *number("The probability from which the second class is answered.", 0, 1)
 ]
@@ -48,10 +49,10 @@ Threshold = Annotated[
 def predict(
     *features: Features,
     file: Files = (),
-    voted: Annotated[bool, flag("Let the model cache vote.")] = False,
+    voted: Annotated[bool, switch("Let the model cache vote.")] = False,
     personal: Personal = False,
     threshold: Threshold = EVEN,
-    explain: Annotated[bool, flag("Show each feature's part of the score.")] = False,
+    explain: Annotated[bool, switch("Show each feature's part of the score.")] = False,
     url: Url = LOCAL_URL,
     token_file: TokenFile = None,
     as_json: Json = False,
@@ -160,7 +161,7 @@ def forget(
 
 def status(
     *,
-    personal: Annotated[bool, flag("Find out whether personal predictions help.")] = False,
+    personal: Annotated[bool, switch("Find out whether personal predictions help.")] = False,
     url: Url = LOCAL_URL,
     token_file: TokenFile = None,
     as_json: Json = False,
@@ -208,7 +209,7 @@ def migrate(
         Path | None, flag("Only write the folder's task, with `typical` values.", "FILE")
     ] = None,
     old_task: Annotated[Path | None, flag("The folder's task, if it is asked for.", "FILE")] = None,
-    drop: Annotated[bool, flag("Lose the data for which the new task has no place.")] = False,
+    drop: Annotated[bool, switch("Lose the data for which the new task has no place.")] = False,
     plugin: Plugins = (),
     as_json: Json = False,
 ) -> None:

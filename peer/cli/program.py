@@ -20,6 +20,9 @@ from gossip_learning.protocol.errors import DamagedError, InputError, printable
 BAD_USAGE, BAD_SETUP = 2, 78
 INTERRUPTED = 130
 
+# From a command and one of its flags, what to do instead.
+Advice = Callable[[str, str], str]
+
 
 def new_app(name: str, summary: str) -> App:
     return App(
@@ -53,12 +56,12 @@ def add_commands(app: App, *commands: Callable[..., None] | str, **more: Any) ->
         app.command(command, sort_key=len([*app]), version_flags=(), **more)
 
 
-def execute(app: App, is_daemon: bool = False) -> None:
+def execute(app: App, is_daemon: bool = False, on_repeat: Advice = lambda *_: "") -> None:
     """Runs the command. A failure ends it with one line, and a status for its kind."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for labels that the locale lacks
     try:
-        _call(app, sys.argv[1:])
+        _call(app, sys.argv[1:], on_repeat)
     except InputError as error:
         if is_daemon and "NOTIFY_SOCKET" in os.environ and not isinstance(error, UnavailableError):
             _fail(error, BAD_SETUP)  # another try would only repeat it
@@ -77,12 +80,12 @@ def execute(app: App, is_daemon: bool = False) -> None:
         gc.freeze()  # or the interpreter spends most of its exit collecting the libraries' objects
 
 
-def _call(app: App, words: list[str]) -> None:
+def _call(app: App, words: list[str], on_repeat: Advice) -> None:
     try:
         app(words)
     except cyclopts.RepeatArgumentError as error:
         name = str(error.token.keyword).replace("--no-", "--")
-        raise InputError(f"{name} is given more than once") from None
+        raise InputError(f"{name} is given more than once", on_repeat(words[0], name)) from None
     except cyclopts.ValidationError as error:  # of a plug-in, or of a model's fields together
         cause: Any = error.__cause__
         raise (

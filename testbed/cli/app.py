@@ -1,7 +1,8 @@
 """The list of commands."""
 
-from gossip_learning.peer.cli.program import add_commands, new_app
+from gossip_learning.peer.cli.program import add_commands, execute, new_app
 from gossip_learning.testbed.cli import experiments, proxy, ready_made, watch
+from gossip_learning.testbed.experiment.options.commands import EITHER
 
 app = new_app(
     "gossip-testbed", "Many gossip-learning peers: run them, mistreat them and measure them."
@@ -20,3 +21,13 @@ add_commands(
     ready_made.paper,
     ready_made.bench,
 )
+
+
+def main() -> None:
+    execute(app, on_repeat=_point_to_vary)
+
+
+def _point_to_vary(command: str, flag: str) -> str:
+    name = flag.removeprefix("--").replace("-", "_")
+    can_vary = command in ("run", "simulate", "study") and name in EITHER.parameters
+    return f"to compare values, use `gossip-testbed study DATA --vary {flag[2:]}=A,B`" * can_vary

@@ -12,7 +12,7 @@ from pydantic import NonNegativeInt
 from gossip_learning.peer.cli.lifecycle import interrupt_on_signals, run_loop, until_stopped
 from gossip_learning.peer.config import read_keys
 from gossip_learning.peer.network.hosts import ANY_PORT
-from gossip_learning.peer.options import Json, Plugins, flag, number, positional
+from gossip_learning.peer.options import Json, Plugins, flag, number, positional, switch
 from gossip_learning.peer.settings import Gossip, Local
 from gossip_learning.protocol.errors import InputError, counted, printable
 from gossip_learning.testbed import api, console
@@ -44,7 +44,7 @@ def prepare(
     options: DataOptions = RUN.blank.data,
     learner: commands.LearnerOptions = RUN.blank.learner,
     period: settings.Period | None = None,
-    ranges: Annotated[bool, flag("Put ranges and cuts in the task, for --epsilon.")] = False,
+    ranges: Annotated[bool, switch("Put ranges and cuts in the task, for --epsilon.")] = False,
     plugin: Plugins = (),
     as_json: Json = False,
 ) -> None:

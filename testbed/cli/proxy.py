@@ -7,7 +7,7 @@ from gossip_learning.peer.cli.lifecycle import run_loop, stop_signal
 from gossip_learning.peer.http.client import Client
 from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.hosts import HostPort
-from gossip_learning.peer.options import Json, TokenFile, flag, flags, number, token_in
+from gossip_learning.peer.options import Json, TokenFile, flag, flags, number, switch, token_in
 from gossip_learning.peer.settings import Local
 from gossip_learning.testbed import console
 from gossip_learning.testbed.experiment.faults import Corrupt, Drop, Duplicate
@@ -71,7 +71,7 @@ def proxy(
 def faults(
     *,
     changes: Changes = Changes(),
-    clear: Annotated[bool, flag("Lift every fault not given here.")] = False,
+    clear: Annotated[bool, switch("Lift every fault not given here.")] = False,
     url: Annotated[str, flag("The proxy's control address.", "URL")] = f"http://{CONTROL}",
     token_file: TokenFile = None,
     as_json: Json = False,

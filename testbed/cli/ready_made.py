@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated
 
 from gossip_learning.peer.cli.lifecycle import interrupt_on_signals, run_loop, until_stopped
-from gossip_learning.peer.options import Json, flag, number, positional
+from gossip_learning.peer.options import Json, flag, number, positional, switch
 from gossip_learning.protocol.errors import printable
 from gossip_learning.testbed import console
 from gossip_learning.testbed.cli.experiments import Data
@@ -40,7 +40,7 @@ def paper(
         ),
     ],
     out: Annotated[Path, flag("Runs found here are not repeated.", "DIR")] = Path("paper"),
-    quick: Annotated[bool, flag(f"{QUICK_PEERS} peers and {QUICK_CYCLES} cycles.")] = False,
+    quick: Annotated[bool, switch(f"{QUICK_PEERS} peers and {QUICK_CYCLES} cycles.")] = False,
     cycles: Annotated[int | None, *number(f"Default {FULL_CYCLES}.", 1)] = None,
     seed: Annotated[int, flag("Fixes the split, the peers and the faults.")] = 0,
     workers: Workers = None,
@@ -67,9 +67,9 @@ def bench(
     /,
     *,
     options: DataOptions = RUN.blank.data,
-    scale: Annotated[bool, flag("Also run ten times the peers.")] = False,
-    million: Annotated[bool, flag("Also simulate a million peers.")] = False,
-    quick: Annotated[bool, flag("Shorter and noisier.")] = False,
+    scale: Annotated[bool, switch("Also run ten times the peers.")] = False,
+    million: Annotated[bool, switch("Also simulate a million peers.")] = False,
+    quick: Annotated[bool, switch("Shorter and noisier.")] = False,
     as_json: Json = False,
 ) -> None:
     """Measure speed and memory beside the machine's floor. Run nothing else meanwhile."""

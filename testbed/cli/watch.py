@@ -17,6 +17,7 @@ from gossip_learning.peer.options import (
     number,
     positional,
     setting,
+    switch,
     token_in,
 )
 from gossip_learning.peer.settings import Local, PublicTo
@@ -58,7 +59,7 @@ def watch(
     *urls: Annotated[str, positional("Peers' HTTP addresses.")],
     urls_file: Annotated[Path | None, flag("More of them, one a line.", "FILE")] = None,
     dns: Annotated[tuple[str, ...], flag("Every address of it is a peer.", "NAME[:PORT]")] = (),
-    discover: Annotated[bool, flag("Find the peers on the LAN by mDNS.")] = False,
+    discover: Annotated[bool, switch("Find the peers on the LAN by mDNS.")] = False,
     swarm: Annotated[str, flag("Of several on the LAN: its fingerprint or a key's id.", "ID")] = "",
     follow: Annotated[
         tuple[str, ...], flag("Also watch the peers in their views, within this only.", "NETWORK")
@@ -73,7 +74,7 @@ def watch(
     dashboard_url: Annotated[
         str, setting("Its URL for the log, if its port is mapped.", "URL")
     ] = "",
-    open_dashboard: Annotated[bool, flag("Beyond loopback, ask visitors for no token.")] = False,
+    open_dashboard: Annotated[bool, switch("Beyond loopback, ask visitors for no token.")] = False,
     public_to: PublicTo = (),
     proxy: Annotated[str, flag("Its control URL, to mark and change its faults.", "URL")] = "",
     token_file: TokenFile = None,

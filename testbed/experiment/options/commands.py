@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, Self
 
 from cyclopts import Parameter
 
-from gossip_learning.peer.options import PluginFiles, flag, flags, number
+from gossip_learning.peer.options import PluginFiles, flag, flags, number, switch
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.testbed.data.options import DataOptions, Pairs
 from gossip_learning.testbed.experiment.churn import MIN_ONLINE, Churn
@@ -66,7 +66,7 @@ class LearnerOptions:
 @flags("Experiment")
 @dataclass(frozen=True)
 class ChurnOptions:
-    churn: Annotated[bool, flag("Peers come and go.")] = False
+    churn: Annotated[bool, switch("Peers come and go.")] = False
     churn_online: Annotated[
         float | None, *number("--churn, with this share online; default 0.9.", MIN_ONLINE, 1)
     ] = None
@@ -109,7 +109,7 @@ class Simulated(Common):
     engine: Annotated[
         Engine | None, flag("Default: arrays, which is fast, unless an option needs real nodes.")
     ] = None
-    audit: Annotated[bool, flag("Try to find the records in what the peers send.")] = False
+    audit: Annotated[bool, switch("Try to find the records in what the peers send.")] = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -174,7 +174,7 @@ class Study(Request):
     out: Annotated[
         Path, flag("For the results. Runs found here are not repeated.", "DIR"), STUDYING
     ] = Path("study")
-    real: Annotated[bool, flag("Use real UDP peers, one run at a time."), STUDYING] = False
+    real: Annotated[bool, switch("Use real UDP peers, one run at a time."), STUDYING] = False
     jobs: Annotated[
         int | None, *number("Runs at once; default the cores.", 1, MAX_JOBS), STUDYING
     ] = None

@@ -39,10 +39,9 @@ def given(app, *words):
 @each_command
 def test_an_option_that_holds_one_value_is_refused_a_second(app, name, failure):
     options = app[name].assemble_argument_collection().filter_by(show=True)
-    single = [each for each in options if each.name[0] == "-" and not each.token_count()[1]]
-    for option in single[::12]:
-        word = option.name if option.resolved_hint is bool else f"{option.name}=1"
-        assert failure(app, name, word, word) == (1, f"{option.name} is given more than once")
+    flags = [each for each in options if each.name[0] == "-" and each.resolved_hint is not bool]
+    for flag in [each.name for each in flags if not each.token_count()[1]][::10]:
+        assert failure(app, name, flag, "1", f"{flag}=1") == (1, f"{flag} is given more than once")
 
 
 @pytest.mark.parametrize(
@@ -78,6 +77,12 @@ def test_text_stays_text(text):
     assert given(of_peer, "teach", "a=1", "--label", text)["label"] == text
     settings = given(of_peer, "run", "--task=t", "--state=s", "--id-column", text)["settings"]
     assert settings.id_column == text
+
+
+def test_a_switch_may_be_given_twice():
+    assert given(of_peer, "status", "--json", "--json")["as_json"] is True
+    settings = given(of_peer, "run", "--task=t", "--state=s", *["--insecure"] * 2)["settings"]
+    assert settings.insecure
 
 
 def test_a_variable_counts_unless_it_is_empty_or_its_flag_is_given(monkeypatch):
