@@ -1,10 +1,14 @@
 """The list of commands."""
 
-from gossip_learning.peer.cli.options import new_app
+from gossip_learning.peer.cli.program import add_commands, execute, new_app
 from gossip_learning.testbed.cli import experiments, proxy, ready_made, watch
+from gossip_learning.testbed.experiment.options.commands import EITHER
 
-app = new_app("Many gossip-learning peers: run them, mistreat them and measure them.")
-for command in (
+app = new_app(
+    "gossip-testbed", "Many gossip-learning peers: run them, mistreat them and measure them."
+)
+add_commands(
+    app,
     ready_made.demo,
     experiments.prepare,
     experiments.run,
@@ -16,6 +20,14 @@ for command in (
     watch.watch,
     ready_made.paper,
     ready_made.bench,
-):
-    is_strict = command in (experiments.run, experiments.simulate, experiments.study)
-    app.command(cls=experiments.EachOptionOnce if is_strict else None)(command)
+)
+
+
+def main() -> None:
+    execute(app, on_repeat=_point_to_vary)
+
+
+def _point_to_vary(command: str, flag: str) -> str:
+    name = flag.removeprefix("--").replace("-", "_")
+    can_vary = command in ("run", "simulate", "study") and name in EITHER.parameters
+    return f"to compare values, use `gossip-testbed study DATA --vary {flag[2:]}=A,B`" * can_vary
