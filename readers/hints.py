@@ -3,24 +3,44 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Annotated
 
+from annotated_types import Interval
+
+from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.spellings import loosely
 from gossip_learning.readers.cells import Style
+
+SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "bar": "|"}
 
 
 @dataclass(frozen=True)
 class Hints:
-    """What the user may state where a file is ambiguous."""
+    """What the user may state where a file is ambiguous. Each is a flag, with this help."""
 
     encoding: str | None = None
+    """The file's encoding, if not Unicode."""
     header: bool | None = None
+    """Whether the first row names the columns."""
     decimal: Style | None = None
-    # Further spellings of a missing value.
+    """The decimal mark, where 1,234 could be either."""
     missing: tuple[str, ...] = ()
+    """A further spelling of a missing value."""
     separator: str | None = None
-    skip_lines: int = 0
-    # A name, or a position from 1.
+    """What is between cells: any text, tab, or space for any run."""
+    skip_lines: Annotated[int, Interval(ge=0, le=1 << 24)] = 0
+    """Lines above the table."""
     sheet: str | None = None
+    """A workbook's sheet: its name, or position from 1."""
+
+    def __post_init__(self) -> None:
+        if (text := self.separator) is None:
+            return
+        if not text or set(text) & set('"\r\n'):
+            raise InputError(
+                "--separator takes tab, space, or text without a quote or a line break"
+            )
+        object.__setattr__(self, "separator", SEPARATORS.get(text.lower(), text))
 
 
 @dataclass(frozen=True)

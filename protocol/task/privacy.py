@@ -21,8 +21,6 @@ from gossip_learning.protocol.task.spellings import Finder
 
 T = TypeVar("T")
 
-MIN_EPSILON = 0.01
-MAX_EPSILON = 1000.0
 # Below about this much each, more features add more noise than information.
 EPSILON_PER_FEATURE = 2.0
 # Larger budgets for one value are not spent: its chance of changing must stay a real number.

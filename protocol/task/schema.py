@@ -12,15 +12,13 @@ from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, model_v
 
 from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.protocol.learners import learner_class
+from gossip_learning.protocol.task.limits import MAX_PERIOD, MIN_PERIOD
 from gossip_learning.protocol.task.spellings import MAX_VALUE, Scalar, spelling
 from gossip_learning.protocol.validation import Checked, validated
 
 FORMAT = 1
 MAX_CLASSES = 256
 MAX_COLUMNS = 1 << 20
-MIN_PERIOD = 0.002
-# Twice this would overflow the 32-bit ages of view entries.
-MAX_PERIOD = 43_200.0
 
 
 def _ordered(bounds: tuple[float, float]) -> tuple[float, float]:

@@ -129,7 +129,7 @@ def test_no_service_asks_a_registry_for_the_image(compose):
 def test_a_container_compiles_nothing_when_it_starts(image):
     # A storage driver may record another time for a file than the one that the build saw.
     shift = "find /opt/gossip -name daemon.py -exec touch {} +"
-    start = "python3 -v -c 'import gossip_learning.peer.cli.daemon' 2>&1"
+    start = "python3 -v -c 'import gossip_learning.peer.cli.daemon, gossip_learning.peer.peer' 2>&1"
     script = f"{shift} && {start}"
     log = run("docker", "run", "--rm", "--pull=never", "--user=0", image, "sh", "-c", script)
     sources = re.findall(r"# code object from '?(\S+?)'?$", log, re.MULTILINE)

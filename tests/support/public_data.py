@@ -2,13 +2,14 @@
 
 import csv
 import functools
+import io
 import json
 import os
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
 import pytest
-from typer.testing import CliRunner
 
 from gossip_learning.testbed.cli.app import app
 from gossip_learning.testbed.data.options import DataOptions
@@ -57,9 +58,9 @@ def result_of(command, *arguments):
     """A simulation runs in this process, which saves two seconds of imports each time."""
     if command != "simulate":
         return testbed_json(command, *arguments)
-    done = CliRunner().invoke(app, [command, *map(str, arguments), "--json"])
-    assert done.exit_code == 0, done.exception
-    return json.loads(done.stdout)
+    with redirect_stdout(io.StringIO()) as printed:
+        app([command, *map(str, arguments), "--json"])
+    return json.loads(printed.getvalue())
 
 
 def means(*arguments, seeds=SEEDS):
