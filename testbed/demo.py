@@ -5,7 +5,7 @@ import json
 import logging
 import shlex
 import socket
-from contextlib import AsyncExitStack, aclosing
+from contextlib import AsyncExitStack, aclosing, closing
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -24,7 +24,7 @@ from gossip_learning.testbed.experiment.results import Point
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.proxy import service
 from gossip_learning.testbed.swarm.coordinator import Hosting, Swarm
-from gossip_learning.testbed.swarm.helper_process import HelperProcess
+from gossip_learning.testbed.swarm.process import FOR_LIFE, Process
 from gossip_learning.testbed.watch.peers import Caller, Sources, UnreachableError
 from gossip_learning.testbed.watch.sampling import dashboard, keep_sampling
 from gossip_learning.testbed.watch.watcher import Watcher
@@ -59,9 +59,7 @@ async def run_demo(stay: bool) -> None:
 
     loop = asyncio.get_running_loop()
     async with AsyncExitStack() as stack:
-        proxy = HelperProcess(service.serve_for_parent)
-        stack.callback(proxy.stop)
-        via, controls = await proxy.receive()
+        via, controls = await stack.enter_context(closing(Process())).call(_start_proxy)
         hosting = Hosting(via=via, workers=1)
         swarm = await stack.enter_async_context(Swarm(hosted, Experiment(cycles=None), hosting))
         peers = await _start_whole_peers(stack, dataset, swarm, hosting)
@@ -86,6 +84,12 @@ async def run_demo(stay: bool) -> None:
         if stay:
             print(f"\nThe swarm stays up. Add faults and watch it cope at {page}; Ctrl-C ends it.")
             await _first_of(measuring, sampling)
+
+
+async def _start_proxy() -> tuple[HostPort, str]:
+    """In a helper process. Returns its address, and the URL of its controls."""
+    relay, url = await FOR_LIFE.enter_async_context(service.running(service.ProxySettings()))
+    return hosts.bound_to(relay.sock), url
 
 
 async def _first_of(*tasks: "asyncio.Task[object]") -> None:

@@ -2,6 +2,8 @@
 
 import asyncio
 import functools
+import gc
+import pickle
 import time
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import closing, suppress
@@ -16,8 +18,8 @@ from gossip_learning.testbed.experiment.limits import cores
 from gossip_learning.testbed.experiment.options.variation import Design
 from gossip_learning.testbed.experiment.results import Result
 from gossip_learning.testbed.swarm import imports
-from gossip_learning.testbed.swarm.helper_pool import HelperPool, packed_call
-from gossip_learning.testbed.swarm.helper_process import EndedError, unpacked
+from gossip_learning.testbed.swarm.machine import Machine
+from gossip_learning.testbed.swarm.process import EndedError, packed, unpacked
 from gossip_learning.testbed.trial import Trial
 
 if TYPE_CHECKING:
@@ -38,8 +40,8 @@ _load_once = functools.cache(load_plugin)
 async def perform_all(jobs: Iterator[Job], design: Design, display: Display) -> None:
     """A trial is made only when a process is free for it."""
     if not design.cluster:
-        with closing(HelperPool()) as pool:
-            await _share(jobs, design.jobs or cores(), functools.partial(_here, pool))
+        with closing(Machine()) as here:
+            await _share(jobs, design.jobs or cores(), functools.partial(_in_a_process, here))
         return
     from gossip_learning.testbed.swarm.cluster.connection import connected
 
@@ -92,15 +94,15 @@ async def _share(jobs: Iterator[Job], at_once: int, perform: Perform) -> None:
             task.cancel()
 
 
-async def _here(pool: HelperPool, trial: Trial) -> Attempt:
-    attempt: Attempt = unpacked(await pool.call(packed_call(_attempt, trial)))
+async def _in_a_process(where: "Machine | Cluster", trial: Trial) -> Attempt:
+    attempt: Attempt = unpacked(await where.answer_from_any(packed(_attempt, pickle.dumps(trial))))
     return attempt
 
 
 async def _on_cluster(cluster: "Cluster", trial: Trial) -> Attempt:
     async def once() -> Attempt:
         if not trial.hosting:
-            return await cluster.call(_attempt, trial)
+            return await _in_a_process(cluster, trial)
         started, result = time.monotonic(), await trial.gossip(Display(), cluster.machines)
         if events := [event for point in result["curve"] for event in point.get("events", ())]:
             raise EndedError("; ".join(events))
@@ -116,7 +118,10 @@ def _runs_users_code(trial: Trial) -> bool:
     return bool(trial.plugins) or trial.dataset.task.learner.name not in BUILT_IN
 
 
-def _attempt(trial: Trial) -> Attempt:
+async def _attempt(pickled: bytes) -> Attempt:
+    gc.collect()  # or this run would start beside all of the last one's peers
+    gc.freeze()  # the modules, which is why the trial is read only now
+    trial: Trial = pickle.loads(pickled)
     started = time.monotonic()
     outcome: Result | str
     if runs_users_code := _runs_users_code(trial):

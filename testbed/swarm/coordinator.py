@@ -3,12 +3,10 @@
 import asyncio
 import math
 import os
-import pickle
 import sys
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self, TypeVar
 
 import psutil
 
@@ -23,12 +21,16 @@ from gossip_learning.testbed.experiment.line import added_up
 from gossip_learning.testbed.experiment.population import Sample
 from gossip_learning.testbed.experiment.results import OnPoint, Recorder, Result
 from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Experiment
-from gossip_learning.testbed.swarm import pace, worker
-from gossip_learning.testbed.swarm.helper_process import EndedError
-from gossip_learning.testbed.swarm.host import Host
+from gossip_learning.testbed.swarm import pace
+from gossip_learning.testbed.swarm.host import MAX_PEERS_PER_ADDRESS, Host, place
 from gossip_learning.testbed.swarm.machine import Machine
-from gossip_learning.testbed.swarm.placement import MAX_PEERS_PER_ADDRESS, Placement, place
+from gossip_learning.testbed.swarm.process import EndedError
+from gossip_learning.testbed.swarm.worker import Assignment, Worker
 
+T = TypeVar("T")
+
+# Seconds from the order to start until the first cycle.
+START_LEAD = 0.2
 DRAIN_SECONDS = 0.2
 MAX_LATE_SHARE = 0.05
 
@@ -59,53 +61,56 @@ class Swarm:
         self._dataset, self._experiment, self._hosting = dataset, experiment, hosting
         task, machines = dataset.task, hosting.machines or [Machine()]
         datagrams = min(len(CompiledTask(task).layout.codecs), task.datagrams_per_cycle)
-        self._placements = place(machines, len(dataset.shares), datagrams, hosting.workers)
-        self.workers = sum(len(placement.workers) for placement in self._placements)
+        self._hosts = place(machines, len(dataset.shares), datagrams, hosting.workers)
+        self.workers = sum(len(host.workers) for host in self._hosts)
         self._warnings: dict[str, str] = {}
+        self._events: list[str] = []
 
     async def __aenter__(self) -> Self:
-        experiment, hosting = self._experiment, self._hosting
-        has_faults = experiment.has_faults or bool(hosting.via)
-        with ExitStack() as stack:
-            self._hosts: list[Host] = []
-            for placement in self._placements:
-                self._hosts.append(Host(placement))
-                stack.callback(self._hosts[-1].stop)
-            self.period = experiment.period or await pace.choose_period(
-                self._dataset, experiment, self._placements, hosting.plugins, has_faults
-            )
-            await self._open_sockets()
-            self._stack = stack.pop_all()
+        assigning = (
+            worker.keep(Worker, self._assignment(numbers, self._where(host, index)))
+            for host in self._hosts
+            for index, (worker, numbers) in enumerate(host.workers.items())
+        )
+        try:
+            self.period, _ = await asyncio.gather(self._period(), asyncio.gather(*assigning))
+            opening = (host.ask(Worker.open, self.period, now()) for host in self._hosts)
+            opened = await asyncio.gather(*opening)
+            everyone = [peer for parts in opened for part in parts for peer in part]
+            await asyncio.gather(*(host.ask(Worker.introduce, everyone) for host in self._hosts))
+        except BaseException:
+            await self.__aexit__()
+            raise
+        self.addresses = [address.show(peer) for peer in everyone]
         return self
 
     async def __aexit__(self, *exception: object) -> None:
-        self._stack.close()
+        for host in self._hosts:
+            host.close()
 
     def use_keys(self, keys: list[bytes]) -> None:
-        self._tell_all(("keys", keys))
+        """Within a second. If a worker has ended, `measure` tells."""
+        asking = (host.ask(Worker.use_keys, keys) for host in self._hosts)
+        self._changing_keys = asyncio.gather(*asking, return_exceptions=True)
 
     async def measure(
         self, on_point: OnPoint | None = None, warn: Callable[[str], None] | None = None
     ) -> Result:
         """Gossip for the experiment's cycles, or until cancelled."""
         recorder = Recorder(self._dataset, self._experiment, on_point)
-        samples: asyncio.Queue[Sample] = asyncio.Queue()
-        self._started = now() + worker.START_LEAD
-        self._tell_all(("start", now()))
-        collecting = asyncio.create_task(self._collect(samples))
+        self._started = now() + START_LEAD
+        await self._on_survivors(lambda host: host.ask(Worker.start, self._started))
         sample = Sample(0)
-        try:
-            while sample.cycle != self._experiment.cycles:
-                sample = await _next(samples, collecting)
-                self._check(sample, warn)
-                await asyncio.to_thread(recorder.record, sample)
-        finally:
-            collecting.cancel()
+        while sample.cycle != self._experiment.cycles:
+            sample = await self._next_sample()
+            self._check(sample, warn)
+            await asyncio.to_thread(recorder.record, sample)
         return recorder.result(self._summary(sample), list(self._warnings.values()))
 
     def _summary(self, last: Sample) -> Result:
         memory = last.totals["memory"] + psutil.Process().memory_info().rss
-        more: Result = {"period": self.period, "seconds": round(self._ended - self._started, 2)}
+        seconds = max(host.finished_at for host in self._hosts) - self._started
+        more: Result = {"period": self.period, "seconds": round(seconds, 2)}
         more |= {"workers": self.workers, "kernel_drops": last.totals["kernel_drops"]}
         more |= {"memory_bytes": memory, "peer_memory_bytes": last.totals["peer_memory"]}
         if last.code:
@@ -114,19 +119,16 @@ class Swarm:
             # The last two are what a proxy process would add. Here the run's own figures have them.
             more["faults"] = added_up(last.faults) | {"kernel_drops": 0, "cpu_seconds": 0.0}
         if machines := self._hosting.machines:
-            idle = [Host(Placement(each, range(0), [])) for each in machines[len(self._hosts) :]]
+            idle = [Host(each) for each in machines[len(self._hosts) :]]
             more["hosts"] = [host.to_json() for host in self._hosts + idle]
         return more
 
-    async def _open_sockets(self) -> None:
-        for host in self._hosts:
-            for index, (helper, numbers) in enumerate(zip(host.workers, host.parts, strict=True)):
-                helper.send(self._assignment(numbers, self._where(host, index)))
-        everyone = [peer for host in self._hosts for part in await host.answers() for peer in part]
-        self.addresses = [address.show(peer) for peer in everyone]
-        self._tell_all(everyone)
-        for host in self._hosts:
-            await host.answers()
+    async def _period(self) -> float:
+        experiment, hosting = self._experiment, self._hosting
+        has_faults = experiment.has_faults or bool(hosting.via)
+        return experiment.period or await pace.choose_period(
+            self._dataset, experiment, self._hosts, hosting.plugins, has_faults
+        )
 
     def _where(self, host: Host, index: int) -> HostPort:
         """The address of the first peer of one of a host's workers."""
@@ -139,13 +141,12 @@ class Swarm:
             ip = f"127.0.0.{index + 1}"
         return HostPort(ip, 0 if index else port)
 
-    def _assignment(self, numbers: range, listen: HostPort) -> worker.Assignment:
+    def _assignment(self, numbers: range, listen: HostPort) -> Assignment:
         dataset, hosting = self._dataset, self._hosting
-        return worker.Assignment(
+        return Assignment(
             task=dataset.task,
             plugins=hosting.plugins,
             experiment=self._experiment,
-            period=self.period,
             numbers=numbers,
             shares=dataset.shares[numbers.start : numbers.stop],
             total=len(dataset.shares),
@@ -158,34 +159,34 @@ class Swarm:
             lists_code=hosting.lists_code,
         )
 
-    async def _collect(self, samples: asyncio.Queue[Sample]) -> None:
-        events: list[str] = []
-        while True:
-            parts = []
-            for host in [host for host in self._hosts if not host.is_lost]:
-                try:
-                    parts.append(await host.next_sample())
-                except EndedError:
-                    events.append(self._lose(host))
-                    if all(host.is_lost for host in self._hosts):
-                        raise
-            if parts[0] is None:
-                self._ended = now()
-                await asyncio.sleep(DRAIN_SECONDS)
-                self._tell_all(("report", self._experiment.cycles))
-                continue
-            whole = Sample(parts[0].cycle, events=events)
-            for part in [*filter(None, parts), *(h.traffic for h in self._hosts if h.is_lost)]:
-                whole.add(part)
-            if not whole.caches:
-                raise EndedError("only faulty peers are left to measure: " + "; ".join(events))
-            samples.put_nowait(whole)
-            events = []
+    async def _next_sample(self) -> Sample:
+        parts = [*filter(None, await self._on_survivors(Host.next_sample))]
+        if not parts:  # all have had their last cycle
+            await asyncio.sleep(DRAIN_SECONDS)
+            await self._on_survivors(lambda host: host.ask(Worker.report_last))
+            return await self._next_sample()
+        whole, self._events = Sample(parts[0].cycle, events=self._events), []
+        for part in parts + [host.traffic for host in self._hosts if host.is_lost]:
+            whole.add(part)
+        if not whole.caches:
+            raise EndedError("only faulty peers are left to measure: " + "; ".join(whole.events))
+        return whole
 
-    def _lose(self, host: Host) -> str:
-        event = host.lose(self._started, self.period, self._experiment.cycles or math.inf)
-        self._warnings[event] = event
-        return event
+    async def _on_survivors(self, step: Callable[[Host], Awaitable[T]]) -> list[T | None]:
+        """On all at once. The loss of a host is an event, unless it was the last one."""
+
+        async def on(host: Host) -> T | None:
+            try:
+                return await step(host)
+            except EndedError:
+                event = host.lose(self._started, self.period, self._experiment.cycles or math.inf)
+                if all(each.is_lost for each in self._hosts):
+                    raise
+                self._warnings[event] = event
+                self._events.append(event)
+                return None
+
+        return await asyncio.gather(*(on(host) for host in self._hosts if not host.is_lost))
 
     def _check(self, sample: Sample, warn: Callable[[str], None] | None) -> None:
         for host in self._hosts if sample.cycle >= 5 else ():
@@ -206,20 +207,3 @@ class Swarm:
         if warn and topic not in self._warnings:
             warn(message)
         self._warnings[topic] = message
-
-    def _tell_all(self, message: Any) -> None:
-        packed = pickle.dumps(message)  # once, as it may be every peer's address
-        for helper in (helper for host in self._hosts for helper in host.workers):
-            helper.forward(packed)
-
-
-async def _next(samples: asyncio.Queue[Sample], collecting: asyncio.Task[None]) -> Sample:
-    """The next sample, or the error that ended their collection."""
-    getting = asyncio.ensure_future(samples.get())
-    try:
-        await asyncio.wait([getting, collecting], return_when=asyncio.FIRST_COMPLETED)
-        if not getting.done():
-            collecting.result()
-        return getting.result()
-    finally:
-        getting.cancel()

@@ -12,7 +12,7 @@ from gossip_learning.peer.plugins import Plugin, load_plugin
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.nodes import NodeSimulation
-from gossip_learning.testbed.swarm.placement import Placement
+from gossip_learning.testbed.swarm.host import Host
 
 # Too few peers would learn in smaller batches, and so more slowly, than a worker's.
 TRIAL_PEERS = 256
@@ -32,27 +32,24 @@ MIN_PERIOD = 0.05
 async def choose_period(
     dataset: Dataset,
     experiment: Experiment,
-    placements: Sequence[Placement],
+    hosts: Sequence[Host],
     plugins: Sequence[Plugin],
     has_faults: bool,
 ) -> float:
     """Each machine times a few simulated peers, which hold records of its own share."""
-    costs = await asyncio.gather(
-        *(
-            machine.call(_cost_of_a_peer, _sample(dataset, numbers), plugins)
-            for machine, numbers, _ in placements
-        )
-    )
+    trials = (h.machine.call(_cost_of_a_peer, _sample(dataset, h.numbers), plugins) for h in hosts)
+    costs = await asyncio.gather(*trials)
     peers, busiest = len(dataset.shares), 0.0
     has_seed = experiment.acquainted(peers) < peers
     loads: defaultdict[str, float] = defaultdict(float)
-    for (machine, numbers, workers), (seconds, datagrams) in zip(placements, costs, strict=True):
+    for host, (seconds, datagrams) in zip(hosts, costs, strict=True):
+        numbers, capacity = host.numbers, host.machine.capacity
         # Receiving is over half the work, and a dropped datagram is spared it.
         each = (seconds * COLD_FACTOR + datagrams * SOCKET_SECONDS) * (1 - experiment.drop / 2)
         as_seed = SEED_SHARE * peers * (has_seed and 0 in numbers)
-        busiest = max(busiest, each * (len(numbers) / len(workers) + as_seed))
+        busiest = max(busiest, each * (len(numbers) / len(host.workers) + as_seed))
         work = len(numbers) * (each + datagrams * FAULT_SECONDS * has_faults)
-        loads[machine.capacity.hardware] += work / machine.capacity.hardware_cores
+        loads[capacity.hardware] += work / capacity.hardware_cores
     return max(float(f"{max(busiest, *loads.values()) / LOAD:.2g}"), MIN_PERIOD)
 
 

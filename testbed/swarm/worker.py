@@ -2,9 +2,11 @@
 
 import asyncio
 import gc
+import pickle
 import socket
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,11 +31,10 @@ from gossip_learning.testbed.experiment.line import Line
 from gossip_learning.testbed.experiment.population import Population
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.swarm import imports
-from gossip_learning.testbed.swarm.helper_process import Link
 from gossip_learning.testbed.swarm.timers import Timers
 
-# Seconds from the order to start until the first cycle.
-START_LEAD = 0.2
+# Seconds. A worker answers this often, which shows that it lives and lets other calls in.
+NEWS_WAIT = 1.0
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,6 @@ class Assignment:
     task: Task
     plugins: Sequence[Plugin]
     experiment: Experiment
-    period: float
     numbers: range
     shares: Sequence[Sequence[Record]]
     # The peers of all workers.
@@ -94,15 +94,16 @@ class HostedPeer(Endpoint):
 
 
 class Worker:
-    """Cycles are counted in ticks and not in seconds, so a slow machine distorts no curve."""
+    """It lives in a helper process, where the coordinator calls its coroutines in their order here.
 
-    def __init__(self, assignment: Assignment, link: Link) -> None:
+    Cycles are counted in ticks and not in seconds, so a slow machine distorts no curve.
+    """
+
+    def __init__(self, assignment: Assignment) -> None:
         self.assignment = assignment
         self.last_cycle = assignment.experiment.cycles
         self.has_absences = assignment.experiment.has_absences
-        self.timers = Timers(assignment.period)
-        self.line = _line(assignment) if assignment.experiment.has_faults else None
-        self._link = link
+        self._news: asyncio.Queue[bytes | float] = asyncio.Queue()
         if assignment.lists_code:
             imports.follow()
         for plugin in assignment.plugins:
@@ -121,19 +122,25 @@ class Worker:
         self._tasks: list[asyncio.Task[None]] = []
         self._ticks = self.late_ticks = 0
 
-    async def open(self) -> list[Address]:
-        assignment = self.assignment
+    async def open(self, period: float, coordinators_time: float) -> list[Address]:
+        # Peers whose machine's clock lags would have their first messages refused as stale. It is
+        # set before any can arrive, since a peer cannot bear a clock that goes back.
+        set_clock(coordinators_time)
+        assignment, experiment = self.assignment, self.assignment.experiment
+        rng = experiment.rng(f"faults {assignment.numbers[0]}")
+        self.line = Line(experiment.faults(period), rng) if experiment.has_faults else None
+        self.timers = Timers(period)
         for place in range(len(assignment.numbers)):
             where = assignment.listen if place == 0 else assignment.listen._replace(port=0)
             sock = hosts.bind(where, socket.SOCK_DGRAM)
             families = hosts.families(sock)
-            node = self._population.create_node(place, assignment.period, families=families)
+            node = self._population.create_node(place, period, families=families)
             self._peers.append(HostedPeer(node, sock, self, place))
             await self._peers[-1].open()
-        self.use_keys(assignment.keys)
+        await self.use_keys(assignment.keys)
         return [address.pack(*hosts.bound_to(peer.sock)) for peer in self._peers]
 
-    def introduce(self, everyone: list[Address]) -> None:
+    async def introduce(self, everyone: list[Address]) -> None:
         assignment = self.assignment
         self._everyone = everyone
         cut = everyone if assignment.experiment.partition else ()
@@ -146,22 +153,31 @@ class Worker:
         gc.freeze()
         gc.set_threshold(200_000)
 
-    def start(self, coordinators_time: float) -> None:
-        """Peers whose machine's clock lags would have their first messages refused as stale."""
-        set_clock(coordinators_time)
+    async def start(self, first_cycle: float) -> None:
         for number, peer in zip(self.assignment.numbers, self._peers, strict=True):
             self._bootstrap.connect(peer.node, number, self._everyone, now())
         if self.assignment.join:
             self._follow(self.assignment.join, self._use_seeds)
-        started = max(coordinators_time + START_LEAD, now())
+        started = max(first_cycle, now())
         for peer in self._peers:
             peer.hosted.set_first_tick(peer.node.next_tick + started)
             peer.arm()
         self._cpu_offset = time.thread_time()
 
-    def use_keys(self, keys: list[bytes]) -> None:
+    async def use_keys(self, keys: list[bytes]) -> None:
         for peer in self._peers:
             peer.node.framer.use_keys(new_keyring(keys) if keys else None)
+
+    async def news(self) -> bytes | float | None:
+        """The next sample as a pickle, or the moment at which the last cycle ended, if any."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(NEWS_WAIT):
+                return await self._news.get()
+        return None
+
+    async def report_last(self) -> None:
+        assert self.last_cycle
+        self._report(self.last_cycle)
 
     def is_online(self, place: int) -> bool:
         return bool(self._population.online(self._ticks / len(self._peers))[place])
@@ -178,13 +194,13 @@ class Worker:
         if within:
             return
         if cycle == self.last_cycle:
-            self._link.send(None)  # the last sample waits for the other workers' datagrams
+            self._news.put_nowait(now())  # the last sample waits for the other workers' datagrams
             return
         if self.assignment.experiment.is_checkpoint(cycle):
-            self.report(cycle)
+            self._report(cycle)
         self._population.after_cycle(cycle)
 
-    def report(self, cycle: int) -> None:
+    def _report(self, cycle: int) -> None:
         self._population.host.learn()  # the peers' work, which counts
         began, nodes = time.thread_time(), [peer.node for peer in self._peers]
         sample = self._population.sample_nodes(cycle, self.assignment.sample_size, nodes)
@@ -201,7 +217,7 @@ class Worker:
             memory=memory,
             peer_memory=memory - self._memory_before,
         )
-        self._link.send(sample)
+        self._news.put_nowait(pickle.dumps(sample))  # now, as its models go on changing
         self._cpu_offset += time.thread_time() - began
 
     def _follow(self, names: Sequence[HostPort], use: Callable[[list[Address]], None]) -> None:
@@ -222,24 +238,3 @@ class Worker:
     def _use_proxy(self, addresses: list[Address]) -> None:
         for peer in self._peers:
             peer.via = addresses[0]
-
-
-def _line(assignment: Assignment) -> Line:
-    experiment = assignment.experiment
-    rng = experiment.rng(f"faults {assignment.numbers[0]}")
-    return Line(experiment.faults(assignment.period), rng)
-
-
-async def serve_for_parent(link: Link) -> None:
-    worker = Worker(await link.receive(), link)
-    link.send(await worker.open())
-    worker.introduce(await link.receive())
-    link.send(None)
-    commands: dict[str, Callable[..., None]] = {
-        "start": worker.start,
-        "keys": worker.use_keys,
-        "report": worker.report,
-    }
-    while True:
-        command, argument = await link.receive()
-        commands[command](argument)

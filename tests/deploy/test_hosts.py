@@ -35,6 +35,17 @@ chain arriving {
     ip saddr 10.77.0.1 meta l4proto udp drop
 }
 """
+# Stand-ins for what the manual's install loop runs. A host is a folder, and pip only takes notes.
+STAND_INS = {
+    "python3": 'mkdir -p "$3/bin" && touch "$3/bin/activate" && cp "$(command -v pip)" "$3/bin"',
+    "scp": 'cp "$1" "${2%:}"',
+    "ssh": 'cd "$1" && exec sh -c "$2"',
+    "pip": """case $1 in
+        freeze) echo distributed==7;;
+        wheel) [ -z "$BROKEN" ] && touch "$4/ours.whl";;
+        install) echo "$@" >>installed;;
+    esac""",
+}
 
 
 @contextmanager
@@ -207,6 +218,38 @@ def test_each_host_that_cannot_take_part_is_named_with_its_fault(lan, tmp_path):
     assert re.search(r"10.77.0.1:2222: no SSH \(.*Connection refused", said)
     assert "Accepted" not in lan.servers[2].log
     wait_for(lan.is_idle)
+
+
+def test_an_ipv6_address_may_have_a_port_and_this_machine_may_be_a_host(tmp_path):
+    with network(tmp_path, version=6) as lan:
+        names = ["[::1]:2222", lan.at(1, 2222)]
+        lan.know(more=names)
+        for number in (0, 1):
+            lan.boot(number, port=2222)
+        lan.user[: len(lan.inside(0))] = lan.inside(0)
+        done = as_user(lan, "run", "iris", "--hosts", ",".join(names), "--cycles=2", "--json")
+        assert done.returncode == 0, done.stderr
+        found = [(host["name"], host["address"]) for host in json.loads(done.stdout)["hosts"]]
+        assert found == [(names[0], lan.ip(0)), (names[1], lan.ip(1))]
+
+
+@pytest.mark.parametrize("shell", ["bash", "zsh"])
+def test_the_manuals_install_loop_asks_for_the_wheel_and_wipes_nothing(tmp_path, shell):
+    for name, script in STAND_INS.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+    for home in (homes := [tmp_path / f"pi{n}" for n in (1, 2, 3)]):
+        home.mkdir()
+    loop, path = block("lan.md", "scp").text, f"{tmp_path}:{os.environ['PATH']}"
+    words = ["env", f"PATH={path}", f"TMPDIR={tmp_path}", f"HOME={tmp_path}"]
+    assert "--clear" not in loop
+    assert subprocess.run([*words, "BROKEN=1", shell, "-c", loop], cwd=tmp_path).returncode
+    assert not any(any(home.iterdir()) for home in homes)
+    run(*words, shell, "-c", loop, cwd=tmp_path)
+    for home in homes:
+        asked = (home / "installed").read_text()
+        assert asked == "install --force-reinstall ours.whl[cluster] distributed==7\n"
+        assert not (home / "ours.whl").exists()
 
 
 def test_blocked_udp_is_found_before_the_run(lan):

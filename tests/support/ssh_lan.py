@@ -41,11 +41,12 @@ class SshLan(Lan):
         wrapper.write_text(f'#!/bin/sh\nexec {shutil.which("ssh")} -F {self.folder}/config "$@"\n')
         wrapper.chmod(0o755)
 
-    def know(self, *numbers):
+    def know(self, *numbers, more=()):
         key = (self.folder / "host_key.pub").read_text()
-        (self.folder / "known_hosts").write_text("".join(f"{self.ip(n)} {key}" for n in numbers))
+        names = [*map(self.ip, numbers), *more]
+        (self.folder / "known_hosts").write_text("".join(f"{name} {key}" for name in names))
 
-    def boot(self, number, hidden=(), **environment):
+    def boot(self, number, hidden=(), port=22, **environment):
         """Starts sshd, with these folders empty and these variables in every session."""
         home = self.folder / f"home-{number}"
         home.mkdir(exist_ok=True)
@@ -53,6 +54,9 @@ class SshLan(Lan):
         settings = {
             "HostKey": self.folder / "host_key",
             "AuthorizedKeysFile": self.folder / "user_key.pub",
+            "Port": port,
+            # As a login script may, this prints before the command does.
+            "ForceCommand": 'printf Welcome; eval "$SSH_ORIGINAL_COMMAND"',
             "StrictModes": "no",
             "PidFile": "none",
             "SetEnv": " ".join(f"{name}={value}" for name, value in variables.items()),

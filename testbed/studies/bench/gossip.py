@@ -1,29 +1,39 @@
-"""What a datagram costs: in a swarm over UDP, in a daemon, and in each simulator engine."""
+"""What a datagram costs: in a swarm over UDP, on a cluster, in a daemon and in each engine."""
 
+import asyncio
 import random
 import statistics
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
+from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from itertools import cycle, islice
+from typing import NamedTuple
+
+import psutil
 
 from gossip_learning.peer.cli.lifecycle import run_loop
+from gossip_learning.peer.network.hosts import ANY_PORT
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import LearnerChoice
 from gossip_learning.protocol.wire import address
+from gossip_learning.testbed.console import Display
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.data.memory import GIB, peak_memory
 from gossip_learning.testbed.experiment.limits import raise_open_file_limit
+from gossip_learning.testbed.experiment.options.cluster import ClusterChoice
 from gossip_learning.testbed.experiment.results import Result
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.engines import simulate
-from gossip_learning.testbed.studies.bench import floors
-from gossip_learning.testbed.studies.bench.figure import Figure
+from gossip_learning.testbed.studies.bench import Figure
 from gossip_learning.testbed.swarm.coordinator import Hosting, Swarm
 
 MILLION = 1_000_000
+FLOOR_SOCKETS, FLOOR_DATAGRAM = 500, bytes(450)
+HOSTS = ("first", "second")
 
 
 def gossip_costs(auto: Dataset, scale: bool, million: bool, cycles: int) -> Iterator[Figure]:
@@ -31,7 +41,7 @@ def gossip_costs(auto: Dataset, scale: bool, million: bool, cycles: int) -> Iter
     raise_open_file_limit()
 
     def take_floor() -> float:
-        return 1e6 * run_loop(floors.seconds_per_datagram(10 * cycles))
+        return 1e6 * run_loop(_floor_seconds(10 * cycles))
 
     results, floor_samples = {}, [take_floor()]
     for key, run in _runs(auto, scale, million).items():
@@ -57,6 +67,31 @@ def gossip_costs(auto: Dataset, scale: bool, million: bool, cycles: int) -> Iter
         last = results["simulated", "auto_million"]["curve"][-1]
         yield Figure("million_error", last["error"], f"at cycle {cycles}")
         yield Figure("million_peak_gib", peak_memory() / GIB)
+
+
+async def _floor_seconds(rounds: int) -> float:
+    """The CPU time that a bare loop takes to send a datagram and receive it, on loopback."""
+
+    class Counter(asyncio.DatagramProtocol):
+        received = 0
+
+        def datagram_received(self, data: bytes, addr: object) -> None:
+            self.received += 1
+
+    counter, opened = Counter(), asyncio.get_running_loop().create_datagram_endpoint
+    ends = [(await opened(lambda: counter, ANY_PORT))[0] for _ in range(FLOOR_SOCKETS)]
+    targets = deque(end.get_extra_info("sockname") for end in ends)
+    started = time.thread_time()
+    for _ in range(rounds):
+        for end, target in zip(ends, targets, strict=True):
+            end.sendto(FLOOR_DATAGRAM, target)
+        targets.rotate()
+        await asyncio.sleep(0)
+    await asyncio.sleep(0.05)
+    spent = time.thread_time() - started
+    for end in ends:
+        end.close()
+    return spent / counter.received
 
 
 def _runs(
@@ -103,3 +138,54 @@ def _over_udp(dataset: Dataset, experiment: Experiment) -> Result:
             return await swarm.measure()
 
     return run_loop(run())
+
+
+class Cost(NamedTuple):
+    start_seconds: float
+    # From the first cycle to the last, in every process: Dask's, and the one that evaluates.
+    us_per_datagram: float
+    # That over the CPU time of the peers alone. A drift in the machine's speed cancels out in it.
+    factor: float
+
+
+def cluster_costs(dataset: Dataset, cycles: int) -> Iterator[Figure]:
+    """What a cluster adds to a run. Its two hosts are this machine, and are started without SSH."""
+    assert dataset.baseline  # fitted now, so that neither run pays for it
+    alone, shared = (run_loop(_cost(dataset, cycles, has)) for has in (False, True))
+    remark = f"all processes; {alone.us_per_datagram:.0f} without a cluster"
+    yield Figure("cluster_us_per_datagram", shared.us_per_datagram, remark)
+    remark = f"{shared.factor:.3f} x the peers' own CPU, against {alone.factor:.3f}"
+    yield Figure("cluster_added_cpu_percent", 100 * (shared.factor / alone.factor - 1), remark)
+    remark = f"{shared.start_seconds:.1f} s against {alone.start_seconds:.1f} s, without SSH"
+    yield Figure("cluster_added_start_seconds", shared.start_seconds - alone.start_seconds, remark)
+
+
+async def _cost(dataset: Dataset, cycles: int, has_cluster: bool) -> Cost:
+    began = time.monotonic()
+    async with AsyncExitStack() as stack:
+        hosting = Hosting(workers=len(HOSTS))
+        if has_cluster:
+            from gossip_learning.testbed.swarm.cluster.connection import connected
+
+            connecting = connected(ClusterChoice(HOSTS), Display(), _on_this_machine)
+            cluster = await stack.enter_async_context(connecting)
+            await cluster.require_udp()
+            hosting = Hosting(workers=1, machines=cluster.machines)
+        swarm = await stack.enter_async_context(Swarm(dataset, Experiment(cycles), hosting))
+        start_seconds, before = time.monotonic() - began, _cpu_seconds()
+        result = await swarm.measure()
+        spent = _cpu_seconds() - before
+    return Cost(start_seconds, 1e6 * spent / result["sent"], spent / result["cpu_seconds"])
+
+
+def _on_this_machine(host: str, command: str) -> list[str]:
+    return ["env", "SSH_CONNECTION=127.0.0.1 0 127.0.0.1 0", "sh", "-c", command]
+
+
+def _cpu_seconds() -> float:
+    """Of this process and all below it. A child that has ended counts for its parent."""
+    me, total = psutil.Process(), 0.0
+    for process in (me, *me.children(recursive=True)):
+        with suppress(psutil.NoSuchProcess):
+            total += sum(process.cpu_times()[:4])
+    return total

@@ -1,4 +1,4 @@
-"""A minimal HTTP client, so that the server and not the client sets the rate."""
+"""A minimal HTTP client, so that the server and not the client sets the rate; and its floor."""
 
 import asyncio
 import re
@@ -6,12 +6,27 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, closing
 
-from gossip_learning.peer.network.hosts import HostPort
+from aiohttp import web
+
+from gossip_learning.peer.network.hosts import ANY_PORT, HostPort
 from gossip_learning.protocol.errors import InputError
 
 CONNECTIONS = 16
 STEADY_INTERVAL = 0.02
 _LENGTH = re.compile(rb"Content-Length: (\d+)")
+
+
+async def serve_constant() -> HostPort:
+    """In a helper process: an application whose one route has a constant answer."""
+
+    async def answer(request: web.Request) -> web.Response:
+        return web.Response(body=b'{"label": 1}', content_type="application/json")
+
+    app = web.Application()
+    app.router.add_post("/v1/predict", answer)
+    await (runner := web.AppRunner(app, access_log=None)).setup()
+    await web.TCPSite(runner, *ANY_PORT).start()
+    return HostPort(*runner.addresses[0])
 
 
 async def requests_per_second(where: HostPort, body: bytes, seconds: float) -> float:

@@ -1,15 +1,55 @@
-"""Checks all hosts at once, and names each one that is at fault."""
+"""What is checked on all hosts at once, and the errors that name each one at fault."""
 
 import asyncio
+import sys
 from collections import Counter, defaultdict
 from collections.abc import Awaitable, Collection, Mapping
-from typing import TypeVar
+from importlib.metadata import version
+from typing import NamedTuple, TypeVar
 
 from gossip_learning.protocol.errors import InputError
+from gossip_learning.testbed.swarm.release import source_digest
 
 T = TypeVar("T")
 
 MAX_NAMED = 5
+INSTALL = "install there what you have here, with the extra: gossip-learning[cluster]"
+
+
+class Installation(NamedTuple):
+    # These must be the same on every machine, since they exchange Python objects.
+    release: str
+    source: str
+    dask: str
+    # These may differ.
+    numpy: str
+    python: str
+
+
+async def installation() -> Installation:
+    ours, dask, numpy = map(version, ("gossip-learning", "distributed", "numpy"))
+    return Installation(ours, source_digest(), dask, numpy, sys.executable)
+
+
+async def require_the_same(theirs: Installation) -> None:
+    ours, advice = await installation(), INSTALL
+    if theirs.release != ours.release:
+        found = f"version {theirs.release} of gossip-learning, and this machine {ours.release}"
+    elif theirs.source != ours.source:
+        found = f"another version of gossip-learning, also numbered {ours.release}"
+    elif theirs.dask != ours.dask:
+        found = f"version {theirs.dask} of Dask, and this machine {ours.dask}"
+        advice = f"there, pip install distributed=={ours.dask}"
+    else:
+        return
+    raise InputError(f"it has {found} (its Python is {theirs.python})", advice)
+
+
+def unusable(cause: object) -> InputError:
+    """For a machine that could not even describe its installation."""
+    return InputError(
+        f"its gossip-learning is missing, is another version, or lacks a library ({cause})", INSTALL
+    )
 
 
 async def on_each(steps: Mapping[str, Awaitable[T]]) -> list[T]:

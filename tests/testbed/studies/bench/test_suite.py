@@ -3,14 +3,13 @@
 import asyncio
 import json
 import re
-import socket
 import time
 
 import pytest
+from aiohttp import web
+from aiohttp.test_utils import RawTestServer
 
-from gossip_learning.peer.http.server import failure, serving
-from gossip_learning.peer.http.streaming import stream
-from gossip_learning.peer.network import hosts
+from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.node import Node
 from gossip_learning.testbed.studies.bench import gossip
@@ -37,7 +36,7 @@ def test_the_benchmark_measures_everything_beside_its_floor():
     done = command("gossip-testbed", "bench", "iris", "--quick", "--peers", 50, "--json")
     assert done.returncode == 0, done.stderr
     figures = json.loads(done.stdout)
-    others = "low_level_floor_requests_per_second daemon_us_per_datagram_auto daemon_cpu_percent"
+    others = "daemon_us_per_datagram_auto daemon_cpu_percent"
     others += " kib_per_peer_auto kib_per_peer_pegasos daemon_resident_mib"
     others += " running_us_per_datagram wide_prediction_p99_ms"
     others += " cluster_us_per_datagram cluster_added_cpu_percent cluster_added_start_seconds"
@@ -56,7 +55,7 @@ def test_a_cost_is_the_runs_cpu_time_over_its_datagrams(monkeypatch):
 
     result = {"cpu_seconds": 3.0, "sent": 50_000, "peer_memory_bytes": 1 << 20, "peers": 64}
     monkeypatch.setattr(gossip, "_runs", lambda *_: {("udp", "auto"): lambda _: result})
-    monkeypatch.setattr(gossip.floors, "seconds_per_datagram", floor)
+    monkeypatch.setattr(gossip, "_floor_seconds", floor)
     figures = {f.key: f for f in gossip.gossip_costs(crowd(2), False, False, cycles=1)}
     assert figures["floor_us_per_datagram"].value == pytest.approx(4)
     assert figures["udp_us_per_datagram_auto"].value == pytest.approx(60)
@@ -76,24 +75,27 @@ def test_a_daemons_cost_is_what_one_datagram_takes(monkeypatch):
     assert gossip._us_in_a_daemon(crowd(2), cycles=10) == pytest.approx(2000)
 
 
-@pytest.mark.parametrize("size", [10, 9 << 20], ids=["with a length", "in chunks"])
-async def test_the_rate_counts_the_requests_that_were_answered_and_no_errors(size):
+@pytest.mark.parametrize("is_chunked", [False, True], ids=["with a length", "in chunks"])
+async def test_the_rate_counts_the_requests_that_were_answered_and_no_errors(is_chunked):
     answered = 0
+
+    async def chunks():
+        for _ in range(40 if answered == 1 else 1):
+            yield b"x" * 200_000
 
     async def handle(request):
         nonlocal answered
         if await request.read() != b"{}":
-            return failure("wrong", 400)
+            return web.Response(status=400)
         answered += 1
-        return await stream(request, lambda: iter([["x" * (size // 40)]] * 40 * (answered == 1)))
+        return web.Response(body=chunks() if is_chunked else b"x" * 10)
 
-    with hosts.bind(hosts.ANY_PORT, socket.SOCK_STREAM) as sock:
-        async with serving(handle, sock):
-            started = time.monotonic()
-            rate = await requests_per_second(hosts.bound_to(sock), b"{}", 0.1)
-            assert answered / (time.monotonic() - started) <= rate <= answered / 0.1
-            with pytest.raises(InputError, match="400"):
-                await requests_per_second(hosts.bound_to(sock), b"[]", 10)
+    async with RawTestServer(handle) as server:
+        where, started = HostPort(server.host, server.port), time.monotonic()
+        rate = await requests_per_second(where, b"{}", 0.1)
+        assert answered / (time.monotonic() - started) <= rate <= answered / 0.1
+        with pytest.raises(InputError, match="400"):
+            await requests_per_second(where, b"[]", 10)
 
 
 async def test_a_stall_counts_for_every_request_that_was_due_meanwhile():
@@ -101,10 +103,9 @@ async def test_a_stall_counts_for_every_request_that_was_due_meanwhile():
 
     async def handle(request):
         await asyncio.sleep(next(pauses, 0))
-        return await stream(request, lambda: iter([]))
+        return web.Response()
 
-    with hosts.bind(hosts.ANY_PORT, socket.SOCK_STREAM) as sock:
-        async with serving(handle, sock):
-            found = await waits(hosts.bound_to(sock), b"{}", 0.1)
+    async with RawTestServer(handle) as server:
+        found = await waits(HostPort(server.host, server.port), b"{}", 0.1)
     assert len(found) == 5
     assert min(found) > 0.1

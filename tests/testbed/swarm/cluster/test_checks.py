@@ -1,10 +1,12 @@
-from importlib.metadata import version
-
 import pytest
 
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.testbed.swarm.cluster.checks import blocked_udp, on_each
-from gossip_learning.testbed.swarm.cluster.installation import difference, installation
+from gossip_learning.testbed.swarm.cluster.checks import (
+    blocked_udp,
+    installation,
+    on_each,
+    require_the_same,
+)
 
 
 async def test_one_error_names_every_host_at_fault():
@@ -26,9 +28,10 @@ def test_the_host_behind_the_firewall_is_named_first():
     )
 
 
-def test_the_same_release_with_other_source_or_another_dask_is_refused():
-    release, same = version("gossip-learning"), installation()
-    assert difference(release, same) is None
-    assert "also numbered" in difference(release, same._replace(source="other"))
-    assert f"distributed=={same.dask}" in difference(release, same._replace(dask="1.0"))
-    assert "No module named 'x'" in difference(release, "No module named 'x'")
+async def test_another_release_or_source_or_dask_is_refused():
+    same = await installation()
+    await require_the_same(same._replace(numpy="1.0", python="another"))
+    problems = {"release": "has version 1.0 of gossip-learning", "source": "also numbered"}
+    for part, problem in (problems | {"dask": f"distributed=={same.dask}"}).items():
+        with pytest.raises(InputError, match=problem):
+            await require_the_same(same._replace(**{part: "1.0"}))

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.swarm import pace
+from gossip_learning.testbed.swarm.host import place
 from gossip_learning.testbed.swarm.machine import Capacity, Machine
-from gossip_learning.testbed.swarm.placement import place
 from support.tasks import crowd
 
 
@@ -21,11 +21,11 @@ class Timed(Machine):
 
 @given(st.integers(1, 9), st.integers(1, 900), st.none() | st.integers(1, 5))
 def test_every_peer_has_one_place_and_the_machines_have_equal_parts(count, peers, workers):
-    placements = place([Timed(str(n)) for n in range(count)], peers, 1, workers)
-    parts = [part for placement in placements for part in placement.workers]
+    hosts = place([Timed(str(n)) for n in range(count)], peers, 1, workers)
+    parts = [part for host in hosts for part in host.workers.values()]
     assert all(parts)
     assert [number for part in parts for number in part] == [*range(peers)]
-    assert {len(each.numbers) for each in placements} <= {peers // count, peers // count + 1}
+    assert {len(each.numbers) for each in hosts} <= {peers // count, peers // count + 1}
 
 
 def test_a_host_has_only_so_many_ports():
@@ -35,8 +35,8 @@ def test_a_host_has_only_so_many_ports():
 
 async def test_the_period_suits_the_slowest_machine_and_shared_cores():
     async def period(*machines):
-        placements = place(machines, 16, 1, workers=4)
-        return await pace.choose_period(crowd(16), Experiment(), placements, (), False)
+        hosts = place(machines, 16, 1, workers=4)
+        return await pace.choose_period(crowd(16), Experiment(), hosts, (), False)
 
     assert await period(Timed("a", 0.1), Timed("b", 0.1)) == 0.4
     assert await period(Timed("a", 0.1), Timed("b", 0.5)) == 2.0
