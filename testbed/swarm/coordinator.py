@@ -89,7 +89,7 @@ class Swarm:
             host.close()
 
     def use_keys(self, keys: list[bytes]) -> None:
-        """Within a second. If a worker has ended, `measure` tells."""
+        """If a worker has ended, `measure` tells."""
         asking = (host.ask(Worker.use_keys, keys) for host in self._hosts)
         self._changing_keys = asyncio.gather(*asking, return_exceptions=True)
 

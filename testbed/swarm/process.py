@@ -1,7 +1,7 @@
-"""A process that runs the calls it is sent, one at a time, and ends as soon as its parent does.
+"""A process that runs the calls it is sent, and ends as soon as its parent does.
 
-A call is a coroutine function and its arguments. Calls and answers are pickles, so that Dask can
-pass them on unread.
+A call is a coroutine function and its arguments. Each starts as it comes, and the answers return in
+the same order. Both are pickles, so that Dask can pass them on unread.
 
 The libraries' pools do not serve here. `multiprocessing`, and so Dask's `LocalCluster`, runs the
 user's script again in each process. loky replaces a process that has grown, with its peers, and
@@ -15,7 +15,7 @@ import sys
 import threading
 import traceback
 from collections.abc import Awaitable, Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AsyncExitStack, suppress
 from subprocess import PIPE, Popen
 from typing import IO, Any, TypeVar, cast
@@ -35,8 +35,6 @@ PROGRAM = (
 )
 # The answers follow this line. Over SSH, a login script may print others before it.
 _READY = b"gossip-testbed is ready\n"
-# What a pipe raises once its other end has gone, perhaps in the middle of a message.
-_GONE = (OSError, EOFError, pickle.UnpicklingError)
 
 
 class EndedError(InputError):
@@ -67,9 +65,8 @@ class Process:
         assert self.child.stdout
         self._calls, self._answers = self.child.stdin, self.child.stdout
         self._is_closed = False
-        # Only this thread touches the pipes, so calls take turns.
-        self._thread = ThreadPoolExecutor(1)
-        self._thread.submit(lambda: _READY in self._answers)  # reads up to that line
+        self._writer, self._reader = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
+        self._reader.submit(lambda: _READY in self._answers)  # reads up to that line
 
     async def call(self, function: Callable[..., Awaitable[T]], *arguments: object) -> T:
         return cast(T, unpacked(await self.answer(packed(function, *arguments))))
@@ -78,55 +75,59 @@ class Process:
         """Empty if the process has ended."""
         if self._is_closed:
             return b""
-        return await asyncio.wrap_future(self._thread.submit(self._exchange, call))
+        self._writer.submit(_write, call, self._calls)
+        answer: Future[bytes] = Future()
+        answer.set_running_or_notify_cancel()  # it is read even if nobody waits, to keep the order
+        self._reader.submit(lambda: answer.set_result(_read(self._answers)))
+        return await asyncio.wrap_future(answer)
 
     def close(self) -> None:
         if not self._is_closed:
             self._is_closed = True
             self.child.kill()
             self.child.wait()
-            for pipe in (self._calls, self._answers):
-                self._thread.submit(pipe.close)
-            self._thread.shutdown(wait=False)
-
-    def _exchange(self, call: bytes) -> bytes:
-        with suppress(*_GONE):
-            _write(call, self._calls)
-            return bytes(pickle.load(self._answers))
-        return b""
+            for thread, pipe in ((self._writer, self._calls), (self._reader, self._answers)):
+                thread.submit(pipe.close)
+                thread.shutdown(wait=False)
 
 
 def _write(message: bytes, pipe: IO[bytes]) -> None:
-    pickle.dump(message, pipe)
-    pipe.flush()
+    with suppress(OSError):  # the other end is gone, as reading will show
+        pickle.dump(message, pipe)
+        pipe.flush()
+
+
+def _read(pipe: IO[bytes]) -> bytes:
+    """Empty if the other end is gone, even in the middle of a message."""
+    with suppress(OSError, EOFError, pickle.UnpicklingError):
+        return bytes(pickle.load(pipe))
+    return b""
 
 
 def serve() -> None:
     """The process's own side."""
     os.environ.update(ONE_THREAD | dict(os.environ))
-    os.write(1, b"\n" + _READY)
     # What a plug-in prints goes to standard error, and so stays out of the answers.
     calls, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     sys.stdout = sys.stderr
-    waiting: asyncio.Queue[bytes] = asyncio.Queue()
+    started: asyncio.Queue[Future[bytes]] = asyncio.Queue()
 
-    def read(loop: asyncio.AbstractEventLoop) -> None:
+    def start_calls(loop: asyncio.AbstractEventLoop) -> None:
         """On a thread, which sees the parent go even while a call is at work."""
-        with suppress(*_GONE):
-            while True:
-                loop.call_soon_threadsafe(waiting.put_nowait, pickle.load(calls))
+        while call := _read(calls):
+            running = asyncio.run_coroutine_threadsafe(_performed(call), loop)
+            loop.call_soon_threadsafe(started.put_nowait, running)
         os._exit(0)
 
-    async def work() -> None:
-        threading.Thread(target=read, args=[asyncio.get_running_loop()], daemon=True).start()
+    async def answer_calls() -> None:
+        threading.Thread(target=start_calls, args=[asyncio.get_running_loop()], daemon=True).start()
+        answers.write(b"\n" + _READY)
         while True:
-            answer = await _performed(await waiting.get())
-            with suppress(*_GONE):
-                _write(answer, answers)
+            _write(await asyncio.wrap_future(await started.get()), answers)
 
     try:
-        run_loop(work())
+        run_loop(answer_calls())
     except Exception:
         traceback.print_exc()
     finally:

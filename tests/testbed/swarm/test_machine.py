@@ -28,6 +28,17 @@ async def test_a_helper_keeps_an_object_and_outlives_a_refusal(capfd):
     assert capfd.readouterr() == ("", "from a plug-in")
 
 
+async def test_a_call_starts_while_another_waits_and_a_cancelled_one_keeps_the_order():
+    with closing(Helper(Machine())) as helper:
+        await helper.keep(asyncio.Queue)
+        getting = asyncio.create_task(helper.ask(asyncio.Queue.get))
+        unwanted = asyncio.create_task(helper.call(asyncio.sleep, 0, "unwanted"))
+        await asyncio.sleep(0)
+        unwanted.cancel()
+        assert await helper.ask(asyncio.Queue.put, "wanted") is None
+        assert await getting == "wanted"
+
+
 async def test_a_process_may_die_in_the_middle_of_an_answer():
     with closing(Helper(Machine())) as helper:
         for _ in range(2):

@@ -94,6 +94,22 @@ def test_a_daemon_joins_a_swarm_that_leaves_no_process_behind(processes, tmp_pat
     assert "Traceback" not in swarm.log
 
 
+def test_a_swarm_takes_up_a_new_key_on_sighup(processes, tmp_path):
+    data, ours, theirs = (tmp_path / name for name in ("data", "ours", "theirs"))
+    testbed_json("prepare", "iris", "--out", data, "--period", 0.05)
+    for path in (ours, theirs):
+        path.write_text(command("gossip-peer", "keygen").stdout)
+    swarm = processes.start("gossip-testbed", "swarm", data, "--count", 3, "--key-file", ours)
+    joining = ["--join", swarm.expect(r"--join (\S+)")[1], "--key-file", theirs]
+    swarm.expect(r"(?m)^ +2 ")
+    ours.write_text(theirs.read_text())
+    swarm.send_signal(signal.SIGHUP)
+    swarm.expect("reloaded the keys")
+    daemon = processes.daemon(data / "task.toml", "state", *joining).ready()
+    wait_for(lambda: len(daemon.status()["view"]) == 3)
+    assert daemon.status()["rejected"] == {}
+
+
 def test_a_swarm_skips_peers_by_their_numbers_in_the_folder(tmp_path):
     testbed_json("prepare", "iris", "--out", tmp_path, "--period", 0.05)
     swarm = ["swarm", tmp_path, "--first", 10, "--skip", 10, "--skip", 12, "--skip", 3]

@@ -3,7 +3,7 @@ import functools
 import random
 
 from gossip_learning.peer.network.udp import now
-from gossip_learning.testbed.swarm.timers import MAX_SLOT, Timers
+from gossip_learning.testbed.swarm.worker import MAX_SLOT, Timers
 
 
 async def test_every_timer_fires_once_and_not_before_its_slot():
