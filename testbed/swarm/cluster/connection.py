@@ -117,16 +117,17 @@ class Cluster:
         machine = RemoteMachine(name, worker, self._display.warn)
         try:
             async with asyncio.timeout(ssh.ANSWER_TIMEOUT):
-                found = await self._client.run(checks.installation, workers=[worker])
-                await checks.require_the_same(found[worker])
-                self._numpy[name] = found[worker].numpy
+                asking = self._client.run(checks.installation, workers=[worker], on_error="return")
+                found = (await asking)[worker]
+                if isinstance(found, OSError):
+                    raise InputError(f"the scheduler cannot reach it ({found})", "open TCP")
+                if isinstance(found, Exception):
+                    raise checks.unusable(found)
+                await checks.require_the_same(found)
+                self._numpy[name] = found.numpy
                 await machine.open(self._client, self._session)
         except TimeoutError:
             raise InputError(f"its Dask worker was busy for {ssh.ANSWER_TIMEOUT} s") from None
-        except OSError as error:
-            raise InputError(f"the scheduler cannot reach it ({error})", "open TCP") from None
-        except (ImportError, AttributeError) as error:
-            raise checks.unusable(error) from None
         except RuntimeError as error:
             raise InputError(
                 "the scheduler could not read the task; it too needs gossip-learning installed "
@@ -162,6 +163,7 @@ async def connected(
             await cluster.open(choice.hosts)
             yield cluster
         except (NoHostError, EndedError) as error:
+            await asyncio.sleep(remote.POLL)  # for the client to see whether the scheduler went too
             if client.status != "running":
                 raise InputError(f"the scheduler at {quoted(address)} no longer answers") from None
             raise InputError(str(error)) from None

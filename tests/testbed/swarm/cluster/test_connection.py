@@ -10,7 +10,7 @@ import pytest
 
 from gossip_learning import testbed
 from support.containers import free_port
-from support.processes import ROOT, Processes, is_gone, testbed_json, wait_for
+from support.processes import ROOT, Processes, command, is_gone, refusal, testbed_json, wait_for
 from support.tasks import errors
 
 pytestmark = [pytest.mark.system, pytest.mark.xdist_group("dask")]
@@ -92,12 +92,23 @@ def test_a_real_study_runs_each_swarm_on_all_workers(dask, tmp_path):
 def test_a_killed_command_leaves_the_cluster_as_it_was(dask, processes, tmp_path, words):
     address, workers = dask
     options = ["iris", "--cycles=1000000", "--cluster", address]
-    command = processes.start("gossip-testbed", *words, *options, cwd=tmp_path)
+    killed = processes.start("gossip-testbed", *words, *options, cwd=tmp_path)
     wait_for(lambda: all(map(helpers_of, workers)))
     helpers = [helper for worker in workers for helper in helpers_of(worker)]
-    os.kill(command.pid, signal.SIGKILL)
+    os.kill(killed.pid, signal.SIGKILL)
     wait_for(lambda: all(map(is_gone, helpers)))
     assert all(worker.poll() is None for worker in workers)
+
+
+@pytest.mark.slow
+def test_a_worker_without_the_package_is_named(dask, processes, tmp_path):
+    (tmp_path / "gossip_learning.py").touch()
+    words = ["worker", dask[0], "--host=127.0.0.1", "--name=bare", *LOOPBACK]
+    bare = os.environ | {"PYTHONPATH": str(tmp_path)}
+    worker = processes.start("dask", *words, f"--local-directory={tmp_path}", env=bare)
+    worker.expect("Registered to")
+    said = refusal(command("gossip-testbed", "run", "iris", "--cluster", dask[0]))
+    assert said.startswith("error: bare: its gossip-learning is missing")
 
 
 def test_an_address_that_is_no_scheduler_is_refused(monkeypatch):
