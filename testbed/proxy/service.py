@@ -1,6 +1,5 @@
 """A running proxy: the relay, and the HTTP routes that read and change its faults."""
 
-import asyncio
 import socket
 import time
 from collections import deque
@@ -20,7 +19,6 @@ from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.validation import validated
 from gossip_learning.testbed.experiment.limits import kernel_drops
 from gossip_learning.testbed.proxy.relay import LOOPBACK, ProxyFaults, Relay
-from gossip_learning.testbed.swarm.helper_process import Link
 
 # A watcher reads these, so that it misses no change that was undone between two of its samples.
 KEPT_CHANGES = 32
@@ -61,13 +59,6 @@ async def running(settings: ProxySettings) -> AsyncIterator[tuple[Relay, str]]:
                 yield relay, url
         finally:
             relay.close()
-
-
-async def serve_for_parent(link: Link) -> None:
-    """As a helper process: answers with its address and the URL of its controls."""
-    async with running(ProxySettings()) as (relay, url):
-        link.send((hosts.bound_to(relay.sock), url))
-        await asyncio.Event().wait()
 
 
 def _controls(relay: Relay, token: str | None) -> web.Application:

@@ -16,14 +16,17 @@ from gossip_learning.testbed.swarm.cluster.ssh import over_ssh
     [
         ("pi1", "pi1"),
         ("first.last@pi-2.local", "first.last@pi-2.local"),
-        ("me@10.0.0.7:2222", "ssh://me@10.0.0.7:2222"),
+        ("me@10.0.0.7:2222", "-p 2222 me@10.0.0.7"),
         ("fd77::1", "fd77::1"),
-        ("[fd77::1]:2222", "ssh://[fd77::1]:2222"),
+        ("[fd77::1]:2222", "-p 2222 fd77::1"),
+        ("me@[fd77::1]", "me@fd77::1"),
     ],
 )
 def test_a_host_is_written_as_for_ssh_or_with_a_port(name, destination):
     assert host_names([f"a, {name}", "b"]) == ("a", name, "b")
-    assert over_ssh(name, "true")[-3:] == ["--", destination, "true"]
+    *port, host = destination.split()
+    words = [word for word in over_ssh(name, "true") if not word.startswith("-o")]
+    assert words == ["ssh", *port, "--", host, "true"]
 
 
 @given(st.text(string.printable + "é", max_size=8) | st.text("a1-@:[].$ ", max_size=8))
