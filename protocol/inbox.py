@@ -1,14 +1,11 @@
 """Checks each datagram whole before a peer acts on it, and limits what one sender can bring."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import replace
 
 from gossip_learning.protocol.errors import DatagramError, Reason
 from gossip_learning.protocol.model.slice import Slice
-from gossip_learning.protocol.optimiser.layout import Share
 from gossip_learning.protocol.overlay.interface import Overlay
 from gossip_learning.protocol.overlay.quota import FAIR_SHARES, Quota
-from gossip_learning.protocol.overlay.repeats import Repeats
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire.address import Address, is_possible
 from gossip_learning.protocol.wire.frame import Framer
@@ -40,7 +37,8 @@ class Inbox:
         # learned from, and on those that it is served. The paper's learners take and serve all.
         self._has_quotas = compiled.learner.is_model
         self._sent, self._learned, self._served = Quota(), Quota(), Quota()
-        self._repeats = Repeats()
+        # The latest of each slice from a slower peer: its source, and how often to take it again.
+        self._repeats: dict[int, tuple[Address, Slice, int]] = {}
 
     def on_tick(self, now: float) -> None:
         self._last_ticks = (self._last_ticks[1], now)
@@ -72,17 +70,21 @@ class Inbox:
             allowance = 1 / FAIR_SHARES if tempo.is_fast(speed) else 1
             if not self._admits(self._learned, message.slices, source, now, lag, allowance):
                 message.slices = {}
-            if message.kind != VIEW:
-                self._repeats.keep(source, message.slices, speed)
+            if message.kind != VIEW and (times := round(1 / speed) - 1) > 0:
+                self._repeats |= {n: (source, model, times) for n, model in message.slices.items()}
         return message, clock - lag
 
     def repeats(self, now: float) -> Iterator[tuple[int, Slice]]:
-        """The slices of slower peers that are to be learned from again in this cycle."""
-        for source, index, model in self._repeats.due():
-            # A repeat counts as a usual message at most, and must not keep the swarm young.
-            if isinstance(model, Share):
-                model.maturity += 1
-                model = replace(model, mass=min(model.mass, 1.0))
+        """A slower peer's model is taken again in each cycle that its sender sits out.
+
+        Its records then count about as much as if it had kept pace, at no cost to it. One harder
+        push would not do: a small swarm undoes that long before the next.
+        """
+        due, self._repeats = self._repeats, {}
+        for index, (source, earlier, times) in due.items():
+            model = earlier.a_cycle_later()
+            if times > 1:
+                self._repeats[index] = source, model, times - 1
             if self._admits(self._learned, [index], source, now, 0, 1):
                 yield index, model
 

@@ -7,10 +7,13 @@ a model is up to the trainer: `optimiser.trainer` by default, or `paper.trainer`
 
 import random
 from collections.abc import Callable, Collection, Sequence
-from typing import Any
+from typing import TypeVar
+
+import numpy as np
 
 from gossip_learning.protocol.counters import Counters
 from gossip_learning.protocol.errors import DatagramError, Reason
+from gossip_learning.protocol.estimates import Reports
 from gossip_learning.protocol.inbox import Inbox, StaleRequestError
 from gossip_learning.protocol.learning.trainer import Trainer
 from gossip_learning.protocol.model.slice import Slice
@@ -18,7 +21,7 @@ from gossip_learning.protocol.outbox import Outbox, Outgoing
 from gossip_learning.protocol.overlay.interface import Overlay, Plan
 from gossip_learning.protocol.overlay.neighbours import Neighbours
 from gossip_learning.protocol.overlay.newscast import NewsCast
-from gossip_learning.protocol.per_peer import PerPeer
+from gossip_learning.protocol.per_peer import Floats, Indices
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire.address import BOTH_FAMILIES, Address
 from gossip_learning.protocol.wire.frame import Framer
@@ -29,10 +32,11 @@ from gossip_learning.protocol.wire.slices import PackedSlice
 # The wait between two ticks varies at random: its standard deviation and its limit, in periods.
 JITTER = 0.1
 MAX_JITTER = 0.5
-FIRST_ARRIVALS = 16
+
+Jitter = TypeVar("Jitter", float, Floats)
 
 
-def wait_in_periods(jitter: PerPeer) -> PerPeer:
+def wait_in_periods(jitter: Jitter) -> Jitter:
     """The wait between two ticks. `jitter` is a normal draw with the standard deviation JITTER."""
     return 1 + jitter * (abs(jitter) < MAX_JITTER)
 
@@ -50,11 +54,16 @@ class Node:
         families: Collection[int] = BOTH_FAMILIES,
         neighbours_only: bool = False,
         trainer: Trainer | None = None,
+        row: int = 0,
     ) -> None:
-        """The masks are drawn from `rng`, so outside experiments it must be a `SystemRandom`."""
+        """The masks are drawn from `rng`, so outside experiments it must be a `SystemRandom`.
+
+        Nodes may share a `trainer`, in which each has its `row`.
+        """
         self.compiled, self._rng = compiled, rng
         self.period = period = period or compiled.task.period
         self.trainer = trainer or compiled.new_trainer(rng)
+        self.row: Indices = self.trainer.everyone[row]
         if not trainer:
             self.trainer.set_examples(())
         self.overlay: Overlay = (
@@ -63,13 +72,18 @@ class Node:
             else NewsCast(rng, period, advertise, families, compiled.learner.is_model)
         )
         self.framer = Framer(compiled.fingerprint, compiled.task.max_datagram, keyring)
-        self._estimate_kinds = [type(estimate) for estimate in self.trainer.estimates]
         self.counters = Counters()
         self.on_reject: Callable[[Reason, Address], None] | None = None
         self.next_tick = now + rng.random() * period
         own_id = rng.getrandbits(63)
         self._inbox = Inbox(compiled, self.framer, self.overlay, period, own_id, now)
         self._outbox = Outbox(compiled, self.framer, self.counters, own_id, self.overlay)
+
+    def expect_company(self) -> None:
+        """The peer has been told of a swarm to join."""
+        self.trainer.expects_company = True
+        if self.compiled.learner.is_model:
+            self.overlay.reach.check_for_nat(len(self.compiled.layout.codecs))
 
     def tick(self, now: float, target: Address | None = None) -> Outgoing:
         """Choose a peer, and send it the freshest model. A simulator may name the `target`."""
@@ -103,8 +117,8 @@ class Node:
         # Reply before learning, or the sender would see what this peer's records did to its model.
         reply = self._reply(message, source, len(datagram), clock)
         self.overlay.on_message(message, source, sent_at)
-        for number, kind in enumerate(self._estimate_kinds):
-            if report := kind.unpack(message.estimates[number]):
+        for number, estimate in enumerate(self.trainer.estimates):
+            if (report := estimate.unpack(message.estimates[number])) is not None:
                 self._hear(number, report)
         for index, model in message.slices.items():
             self._learn(index, model, source)
@@ -126,25 +140,23 @@ class Node:
 
     @property
     def _is_new(self) -> bool:
-        """A device that joins asks for a while, since the replies show it if it is behind a NAT."""
-        is_joining = self.trainer.expects_company and self.compiled.learner.is_model
-        is_early = self.counters.received < FIRST_ARRIVALS * len(self.compiled.layout.codecs)
-        return bool(self.trainer.is_new or (is_joining and is_early))
+        return bool(self.trainer.is_new(self.row))
 
     def _begin_cycle(self) -> None:
+        known = len(self.overlay.peers())
         if isinstance(self.overlay, Neighbours):
-            self.trainer.neighbours = len(self.overlay.peers())
-        self.trainer.begin_cycle(self.overlay.is_alone, bool(self.overlay.peers()))
+            self.trainer.neighbours[self.row] = known
+        self.trainer.begin_cycle(self.row, *np.array([self.overlay.is_alone, known > 0]))
 
     def _open(self, now: float, datagram: bytes, source: Address) -> tuple[Message, int] | None:
         return self._inbox.open(now, datagram, source)
 
     def _learn(self, index: int, model: Slice, source: Address | None) -> None:
-        if self.trainer.receive(index, model) and source:
+        if self.trainer.receive(index, self.row, model) and source:
             self.reject(Reason.IMPLAUSIBLE, source)
 
-    def _hear(self, number: int, report: Any) -> None:
-        self.trainer.hear(number, report)
+    def _hear(self, number: int, report: Reports) -> None:
+        self.trainer.hear(number, self.row, report)
 
     def _send(self, plan: Plan, clock: int) -> Outgoing:
         model = (lambda _: None) if self.overlay.reach.is_stale else self._packed_slice
@@ -164,11 +176,8 @@ class Node:
         return self._outbox.reply(source, size, request.part, stamp, entries, slices, estimates)
 
     def _packed_slice(self, index: int, is_reply: bool = False) -> PackedSlice | None:
-        if not self.trainer.shows(index, is_reply):
-            return None
-        return self.compiled.layout.codecs[index].pack(
-            index, self.trainer.outgoing(index, is_reply)
-        )
+        model, is_shown = self.trainer.outgoing(index, self.row, is_reply)
+        return self.compiled.layout.codecs[index].pack(index, model) if is_shown else None
 
     def _packed_estimates(self) -> Sequence[bytes]:
-        return [estimate.pack(estimate.report()) for estimate in self.trainer.estimates]
+        return [each.pack(each.reports(self.row)) for each in self.trainer.estimates]

@@ -141,9 +141,7 @@ class Outbox:
 
     def _datagram(self, body: bytes) -> bytes:
         datagram, counters = self._framer.wrap(body), self._counters
-        size = len(datagram)
         counters.sent += 1
-        counters.sent_bytes += size
-        if size > counters.largest_datagram:
-            counters.largest_datagram = size
+        counters.sent_bytes += len(datagram)
+        counters.largest_datagram = max(counters.largest_datagram, len(datagram))
         return datagram

@@ -1,37 +1,27 @@
 """What peers learn of their swarm from a few numbers that ride on each message."""
 
-from abc import ABC, abstractmethod
-from typing import Generic, TypeVar
+from typing import Any, Protocol, TypeAlias
 
-from gossip_learning.protocol.per_peer import PerPeer, State, Value
+from numpy.typing import NDArray
 
-Report = TypeVar("Report", bound=Value)
+from gossip_learning.protocol.per_peer import Indices, Integers
+
+# A row of numbers for each peer.
+Reports: TypeAlias = NDArray[Any]
 
 
-class Estimate(State, ABC, Generic[Report]):
-    """A peer sends its `report` with its model, and merges those that arrive."""
+class Estimate(Protocol):
+    """A peer sends its report with its model, and merges those that arrive."""
 
-    @abstractmethod
-    def report(self) -> Report: ...
+    def reports(self, rows: Indices) -> Reports: ...
 
-    @abstractmethod
-    def merge(self, heard: Report) -> None: ...
+    def merge(self, rows: Indices, heard: Reports) -> None: ...
 
-    @abstractmethod
-    def forget(self) -> None:
-        """The peer has been cut off from the others."""
+    def pack(self, report: Reports) -> bytes:
+        """One peer's. It is empty if there is nothing to tell."""
 
-    @staticmethod
-    @abstractmethod
-    def pack(report: Report) -> bytes:
-        """Empty if there is nothing to tell."""
-
-    @staticmethod
-    @abstractmethod
-    def unpack(packed: bytes) -> Report | None:
+    def unpack(self, packed: bytes) -> Reports | None:
         """None if the bytes are no report. They are then ignored."""
 
-    @staticmethod
-    @abstractmethod
-    def size(report: Report) -> PerPeer:
-        """The length of what `pack` would give."""
+    def sizes(self, reports: Reports) -> Integers:
+        """For each row, the length of what `pack` would give."""

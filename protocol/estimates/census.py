@@ -10,27 +10,11 @@ on a slow network they last as much longer as news takes to spread. Until a coun
 overtaken it, the estimate is what earlier epochs settled on.
 """
 
-import functools
 import random
-from dataclasses import dataclass
 
 import numpy as np
 
-from gossip_learning.protocol.estimates import Estimate
-from gossip_learning.protocol.per_peer import (
-    Integers,
-    PerPeer,
-    Value,
-    among,
-    any_of,
-    count,
-    differ,
-    is_not,
-    maximum,
-    minimum,
-    plain,
-    where,
-)
+from gossip_learning.protocol.per_peer import Floats, Indices, Integers, only
 
 SAMPLE_SIZE = 20
 HOPS_PER_EPOCH = 64
@@ -47,12 +31,12 @@ RECORDS_KEPT = 0.9
 # It falls only once a count has had time to spread, for any member can start the count again.
 HEARD_BEFORE_FALL = 12
 
-# Every number of a count has 24 bits.
+# The columns of a count: its clock, the peers and records that earlier epochs settled on, and this
+# epoch's sample, from the highest priority down and then zeros. Every number has 24 bits.
+CLOCK, SETTLED, ENTRIES, _COLUMNS = 0, slice(1, 3), slice(3, None), 3 + SAMPLE_SIZE
 _BITS, _BYTES = 24, 3
 LARGEST = (1 << _BITS) - 1
-_ENTRY_BITS = np.array(LARGEST, np.int32)
-_HEAD_BYTES = 3 * _BYTES
-_SIZES = range(_HEAD_BYTES, _HEAD_BYTES + _BYTES * SAMPLE_SIZE + 1, _BYTES)
+_SIZES = range(3 * _BYTES, _COLUMNS * _BYTES + 1, _BYTES)
 # A settled number is log2(1 + it) in these units. An entry is 1 - log2(key) in those, times 256,
 # plus the place of the peer's number of records in `_COUNTS`.
 _SETTLED_UNITS = 1 << 18
@@ -61,172 +45,132 @@ _COUNTS = np.concatenate([np.arange(32), np.rint(32 * 2 ** (np.arange(224) / 16)
 _WEIGHTS = np.rint(np.log2(np.maximum(_COUNTS, 1)) * _KEY_UNITS).astype(np.int64)
 
 
-@dataclass(slots=True)
-class Count(Value):
-    clock: PerPeer
-    # What earlier epochs settled on, in `_SETTLED_UNITS`.
-    peers: PerPeer
-    records: PerPeer
-    # This epoch's sample, from the highest priority down, and then zeros.
-    entries: Integers
+class Census:
+    """An `Estimate`, whose reports are counts."""
 
-
-class Census(Estimate[Count]):
-    def __init__(self, rng: random.Random) -> None:
+    def __init__(self, rng: random.Random, peers: int) -> None:
         self._rng = rng
-        self._clock = self._settled_peers = self._settled_records = 0
-        self._entries: Integers = np.zeros(SAMPLE_SIZE, np.int32)
-        self._is_full = False
-        # What the entries add up to, and the most records that one of them has.
-        self._counted_peers = self._counted_records = self.most_held = 0.0
+        self._counts = np.zeros((peers, _COLUMNS), np.int32)
+        # The peers and records to show while a count is spreading, and once it has spread.
+        self._shown: Floats = np.zeros((peers, 2, 2))
+        self._is_full = np.full(peers, False)
+        # The most records that one of the entries has.
+        self.most_held = np.zeros(peers)
         # This peer's entry, and the counts that it has heard in this epoch.
-        self._own = self._heard = 0
+        self._own, self._heard = np.zeros((2, peers), int)
         # The records behind the peer's model. Unlike the count, this outlasts being cut off.
-        self.records = 0.0
+        self.records = np.zeros(peers)
 
-    def set_records(self, held: PerPeer) -> None:
+    def set_records(self, rows: Indices, held: Integers) -> None:
         """A greater number shows at once, and a smaller one from the next epoch on."""
-        keys = self._own >> 8 << 8 if any_of(self._own) else self._new_keys()
-        self._own = keys | plain(np.searchsorted((_COUNTS[1:] + _COUNTS[:-1]) / 2, held))
-        self._add(np.asarray(self._own)[..., None])
+        keys = self._own[rows] >> 8 << 8 if self._own[rows].any() else self._new_keys(rows)
+        self._own[rows] = keys | np.searchsorted((_COUNTS[1:] + _COUNTS[:-1]) / 2, held)
+        self._add(rows, self._own[rows][..., None])
 
-    def shown(self) -> tuple[PerPeer, PerPeer]:
-        """The swarm's peers and records."""
-        has_spread = (self._clock % HOPS_PER_EPOCH >= SPREAD_HOPS) & self._is_full
-        peers, records = (
-            where(has_spread, self._blended(*sums), self._steady(*sums)) for sums in self._sums()
-        )
-        return peers, records
+    def shown(self, rows: Indices) -> Floats:
+        """The swarm's peers, and then its records."""
+        has_spread = self._counts.T[CLOCK][rows] % HOPS_PER_EPOCH >= SPREAD_HOPS
+        shown: Floats = self._shown[rows, (has_spread & self._is_full[rows]).astype(np.intp)]
+        return shown.T
 
-    def rank(self) -> PerPeer:
+    def rank(self, rows: Indices) -> Integers:
         """How many others that hold records the peer knows to have a higher priority."""
-        entries, own = self._entries, np.asarray(self._own)[..., None]
-        outranks = _ranked(entries) > _ranked(own)
-        return plain((outranks & (entries & 255 > 0) & (entries >> 8 != own >> 8)).sum(axis=-1))
+        entries, own = self._counts[rows, ENTRIES], self._own[rows][..., None]
+        outranks = (_ranked(entries) > _ranked(own)) & (entries >> 8 != own >> 8)
+        ranks: Integers = (outranks & (entries & 255 > 0)).sum(axis=-1)
+        return ranks
 
-    def report(self) -> Count:
-        return Count(self._clock, self._settled_peers, self._settled_records, self._entries)
+    def reports(self, rows: Indices) -> Integers:
+        return self._counts.take(rows, 0)
 
-    def merge(self, heard: Count) -> None:
-        self._advance(heard)
-        peers, records = [self._steady(*sums) for sums in self._sums()]
-        kept = where(self._heard > HEARD_BEFORE_FALL, RECORDS_KEPT, 1.0) * self.records
+    def merge(self, rows: Indices, heard: Integers) -> None:
+        self._heard[rows] += 1
+        self._advance(rows, heard)
+        peers, records = self._shown[rows, 0].T
+        kept = self.records[rows] * np.where(self._heard[rows] > HEARD_BEFORE_FALL, RECORDS_KEPT, 1)
         # Forged entries can push out all that hold records, but not without counting as peers.
-        self.records = maximum(maximum(records, peers), kept)
+        self.records[rows] = np.maximum(np.maximum(records, peers), kept)
 
-    def forget(self) -> None:
-        self._start_again(0, 0)
+    def forget(self, rows: Indices) -> None:
+        """These peers have been cut off from the others."""
+        self._start_again(rows, 0)
 
-    @staticmethod
-    def pack(report: Count) -> bytes:
-        head = report.clock << 2 * _BITS | report.peers << _BITS | report.records
-        return int.to_bytes(head, _HEAD_BYTES) + _packed_entries(report.entries.tobytes())
+    def pack(self, report: Integers) -> bytes:
+        octets = bytearray(report.astype(">u4"))
+        del octets[::4]
+        return bytes(octets[: _BYTES * max(-(-len(octets.rstrip(b"\0")) // _BYTES), 3)])
 
-    @staticmethod
-    def unpack(packed: bytes) -> Count | None:
+    def unpack(self, packed: bytes) -> Integers | None:
         if len(packed) not in _SIZES:
             return None
-        head, entries = (
-            int.from_bytes(packed[:_HEAD_BYTES]),
-            _unpacked_entries(packed[_HEAD_BYTES:]),
-        )
-        return Count(head >> 2 * _BITS, head >> _BITS & LARGEST, head & LARGEST, entries)
+        # A number has three bytes. Four are read for each, and the first is masked out.
+        words = b"\0" + packed.ljust(_COLUMNS * _BYTES, b"\0")
+        return np.ndarray(_COLUMNS, ">i4", words, 0, _BYTES).astype(np.int32) & LARGEST
 
-    @staticmethod
-    def size(report: Count) -> PerPeer:
-        return _HEAD_BYTES + _BYTES * count(report.entries > 0)
+    def sizes(self, reports: Integers) -> Integers:
+        sizes: Integers = _BYTES * (3 + (reports[:, ENTRIES] > 0).sum(axis=-1))
+        return sizes
 
-    def _advance(self, heard: Count) -> None:
-        self._heard += 1
-        clock = self._clock
+    def _advance(self, rows: Indices, heard: Integers) -> None:
+        ours, theirs = self._counts.T[CLOCK][rows], heard.T[CLOCK]
         # Clocks wrap around, so that no forged one is the last.
-        ahead = (heard.clock - clock) & LARGEST <= LARGEST // 2
-        current = heard.clock // HOPS_PER_EPOCH == clock // HOPS_PER_EPOCH
-        if any_of(late := ahead & is_not(current)):
-            census, news = among(late, self, heard)
-            peers = where(news.peers, news.peers, census._settled_peers)
-            census._begin_epoch(peers, where(news.records, news.records, census._settled_records))
-            current = current | late
-        self._clock = clock = where(ahead, (heard.clock + 1) & LARGEST, clock)
-        self._settled_peers = maximum(self._settled_peers, heard.peers * current)
-        self._settled_records = maximum(self._settled_records, heard.records * current)
-        if any_of(differs := current & differ(self._entries, heard.entries)):
-            census, entries = among(differs, self, heard.entries)
-            census._add(entries)
-        if any_of(ending := ahead & (clock % HOPS_PER_EPOCH == 0)):
-            [census] = among(ending, self)
-            census._begin_epoch(*[_encoded(census._blended(*sums)) for sums in census._sums()])
+        is_ahead = (theirs - ours) & LARGEST <= LARGEST // 2
+        is_current = theirs // HOPS_PER_EPOCH == ours // HOPS_PER_EPOCH
+        if late := only(is_ahead & ~is_current, rows, heard):
+            told = late[1][..., SETTLED]
+            self._begin_epoch(late[0], np.where(told, told, self._counts[late[0], SETTLED]))
+        self._counts.T[CLOCK][rows] = clock = ours + (((theirs + 1) & LARGEST) - ours) * is_ahead
+        # For most of an epoch, all peers have the same sample.
+        differs = (self._counts.take(rows, 0) != heard)[..., 1:].any(axis=-1)
+        if informed := only(differs & (is_current | is_ahead), rows, heard):
+            peers, news = informed
+            settled = np.maximum(self._counts[peers, SETTLED], news[..., SETTLED])
+            self._counts[peers, SETTLED] = settled
+            self._add(peers, news[..., ENTRIES])
+        if ending := only(is_ahead & (clock % HOPS_PER_EPOCH == 0), rows):
+            units = np.rint(np.log2(1 + self._shown[ending[0], 1]) * _SETTLED_UNITS)
+            self._begin_epoch(*ending, np.minimum(units, LARGEST).astype(int))
 
-    def _sums(self) -> list[tuple[PerPeer, PerPeer]]:
-        """For peers and for records: the settled number, and this epoch's."""
-        return [
-            (2.0 ** (self._settled_peers / _SETTLED_UNITS) - 1, self._counted_peers),
-            (2.0 ** (self._settled_records / _SETTLED_UNITS) - 1, self._counted_records),
-        ]
+    def _begin_epoch(self, rows: Indices, settled: Integers) -> None:
+        self._own[rows] = self._new_keys(rows) | self._own[rows] & 255
+        self._start_again(rows, settled)
 
-    def _steady(self, settled: PerPeer, counted: PerPeer) -> PerPeer:
-        """The number to show while a count is spreading. It falls only when an epoch ends."""
-        return where(counted > where(self._is_full, GROWTH, 1.0) * settled, counted, settled)
+    def _start_again(self, rows: Indices, settled: Integers | int) -> None:
+        self._counts[rows, SETTLED], self._counts[rows, ENTRIES], self._heard[rows] = settled, 0, 0
+        self._add(rows, self._own[rows][..., None])
 
-    def _blended(self, settled: PerPeer, counted: PerPeer) -> PerPeer:
-        """A finished count, averaged with earlier ones. A sample that is not full is exact."""
-        is_noise = self._is_full & (counted < CHANGE * settled) & (settled < CHANGE * counted)
-        mean = minimum(maximum((settled * counted) ** 0.5, counted / NOISE), counted * NOISE)
-        return where(is_noise, mean, counted)
-
-    def _begin_epoch(self, peers: PerPeer, records: PerPeer) -> None:
-        self._own = self._new_keys() | self._own & 255
-        self._start_again(peers, records)
-
-    def _start_again(self, peers: PerPeer, records: PerPeer) -> None:
-        self._settled_peers, self._settled_records, self._heard = peers, records, 0
-        self._entries = np.zeros_like(self._entries)
-        self._add(np.asarray(self._own)[..., None])
-
-    def _add(self, news: Integers) -> None:
-        entries = np.concatenate([self._entries, news], axis=-1, dtype=np.int32)
+    def _add(self, rows: Indices, news: Integers) -> None:
+        """Takes these entries into the sample, and works out what follows from it."""
+        counts = self._counts.take(rows, 0)
+        entries = np.concatenate([counts[..., ENTRIES], news], axis=-1, dtype=np.int32)
         entries.sort()
         # Of a peer's entries, which have the same key, keep the one with the most records.
         entries[..., :-1] *= entries[..., :-1] >> 8 != entries[..., 1:] >> 8
         best = np.sort(_ranked(entries))[..., : -SAMPLE_SIZE - 1 : -1]
-        self._entries = (best & LARGEST).astype(np.int32)
-        self._is_full = plain(best[..., -1] > 0)
+        self._counts[rows, ENTRIES] = best & LARGEST
+        self._is_full[rows] = is_full = best[..., -1] > 0
         # The last entry of a full sample is the threshold that gives the others their chances.
         places, threshold = best[..., :-1] & 255, best[..., -1:] >> _BITS
         shortfall = np.maximum(threshold - _WEIGHTS.take(places), 0) / _KEY_UNITS
         stands_for = np.exp2(shortfall) * (best[..., :-1] > 0)
-        self.most_held = plain(_COUNTS.take(places.max(axis=-1)))
-        self._counted_peers = plain(stands_for.sum(axis=-1))
-        self._counted_records = plain(np.vecdot(stands_for, _COUNTS.take(places)))
+        self.most_held[rows] = _COUNTS.take(places.max(axis=-1))
+        counted = np.array([stands_for.sum(axis=-1), np.vecdot(stands_for, _COUNTS.take(places))])
+        settled = 2.0 ** (counts[..., SETTLED].T / _SETTLED_UNITS) - 1
+        # What is shown falls only when an epoch ends.
+        has_grown = counted > np.where(is_full, GROWTH, 1.0) * settled
+        self._shown[rows, 0] = np.where(has_grown, counted, settled).T
+        # A finished count is averaged with earlier ones. A sample that is not full is exact.
+        is_noise = is_full & (counted < CHANGE * settled) & (settled < CHANGE * counted)
+        mean = np.minimum(np.maximum((settled * counted) ** 0.5, counted / NOISE), counted * NOISE)
+        self._shown[rows, 1] = np.where(is_noise, mean, counted).T
 
-    def _new_keys(self) -> PerPeer:
-        drawn = np.frombuffer(self._rng.randbytes(4 * np.size(self._own)), "<u4")
-        codes = np.minimum(1 - np.log2((drawn + 1.0) / (1 << 32)) * _KEY_UNITS, 0xFFFF)
-        return plain((codes.astype(np.int64) << 8).reshape(np.shape(self._own)))
-
-
-# For most of an epoch all peers have the same entries, so it pays to remember the latest.
-@functools.lru_cache(64)
-def _packed_entries(entries: bytes) -> bytes:
-    octets = bytearray(np.frombuffer(entries, np.int32).astype(">u4"))
-    del octets[::4]
-    return bytes(octets[: -(-len(octets.rstrip(b"\0")) // _BYTES) * _BYTES])
-
-
-@functools.lru_cache(64)
-def _unpacked_entries(packed: bytes) -> Integers:
-    """An entry has three bytes. Four are read for each, and the first is masked out."""
-    words = b"\0" + packed.ljust(_BYTES * SAMPLE_SIZE, b"\0")
-    entries: Integers = np.ndarray(SAMPLE_SIZE, ">i4", words, 0, _BYTES).astype(np.int32)
-    return entries & _ENTRY_BITS
+    def _new_keys(self, rows: Indices) -> Integers:
+        drawn = np.frombuffer(self._rng.randbytes(4 * rows.size), "<u4").reshape(rows.shape)
+        codes: Floats = np.minimum(1 - np.log2((drawn + 1.0) / (1 << 32)) * _KEY_UNITS, 0xFFFF)
+        return codes.astype(np.int64) << 8
 
 
 def _ranked(entries: Integers) -> Integers:
     """The entries, each with its priority in the higher bits, so that they sort by priority."""
     ranked: Integers = entries | ((entries >> 8) + _WEIGHTS.take(entries & 255)) << _BITS
     return ranked
-
-
-def _encoded(number: PerPeer) -> PerPeer:
-    units = np.rint(np.log2(1 + number) * _SETTLED_UNITS)
-    return minimum(plain(units.astype(np.int64)), LARGEST)

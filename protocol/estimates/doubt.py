@@ -4,7 +4,9 @@ A peer shows that mean only while its doubt is within the TOLERANCE. Nothing her
 and nothing is sent. Errors are shares of wrong classes, or RMSEs over the label's spread.
 """
 
-from gossip_learning.protocol.per_peer import PerPeer, State, maximum, minimum
+import numpy as np
+
+from gossip_learning.protocol.per_peer import Flags, Floats, Indices
 
 TOLERANCE = 0.05
 # Whenever there is news, a copy of the mean follows it by this share. So the copy trails the
@@ -14,29 +16,30 @@ FOLLOWING = 0.05
 KEPT = 0.92
 
 
-class Doubt(State):
-    def __init__(self) -> None:
-        self._trailing: PerPeer = 0.0
+class Doubt:
+    def __init__(self, peers: int) -> None:
+        self._trailing = np.zeros(peers)
         # How far the mean has lately been from its copy. At 1, it may be anywhere.
-        self._drift: PerPeer = 1.0
+        self._drift = np.ones(peers)
 
-    def follow(self, error: PerPeer, unit: PerPeer) -> None:
+    def follow(self, rows: Indices, error: Floats, unit: Floats | float) -> None:
         """News has brought the mean to `error`. A drift of `unit` counts as 1."""
-        trailing, drift = self._trailing, self._drift
-        self._trailing = trailing = trailing + maximum(drift, FOLLOWING) * (error - trailing)
-        self._drift = maximum(minimum(abs(error - trailing) / unit, 1.0), KEPT * drift)
+        trailing, drift = self._trailing[rows], self._drift[rows]
+        trailing = trailing + np.maximum(drift, FOLLOWING) * (error - trailing)
+        self._trailing[rows] = trailing
+        self._drift[rows] = np.maximum(np.minimum(abs(error - trailing) / unit, 1.0), KEPT * drift)
 
-    def start_again(self, chosen: PerPeer = True) -> None:
+    def start_again(self, rows: Indices) -> None:
         """The error may have jumped, as when most of the peer's records are new."""
-        self._drift = maximum(self._drift, 1.0 * chosen)
+        self._drift[rows] = 1.0
 
     def is_small(
-        self, error: PerPeer, records: PerPeer, parameters: float, regression: bool
-    ) -> PerPeer:
+        self, rows: Indices, error: Floats, records: Floats, parameters: float, regression: bool
+    ) -> Flags:
         """Three doubts add up as independent errors do: chance, overfitting and drift."""
         # Judged at the edge of the tolerance, or an error of zero would seem certain.
         edge = error + TOLERANCE
-        variance = edge**2 if regression else 0.25 - maximum(0.5 - edge, 0.0) ** 2
+        variance = edge**2 if regression else 0.25 - np.maximum(0.5 - edge, 0.0) ** 2
         # Chance is two standard errors. A model flatters its records by parameters over records.
         of_records = variance * (4 / records + (parameters / records) ** 2)
-        return of_records + self._drift**2 <= TOLERANCE**2
+        return of_records + self._drift[rows] ** 2 <= TOLERANCE**2

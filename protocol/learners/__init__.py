@@ -6,12 +6,11 @@ from types import ModuleType
 from typing import Any
 
 from gossip_learning.protocol.errors import InputError, quoted, suggestion
-from gossip_learning.protocol.learners.adaline import Adaline
 from gossip_learning.protocol.learners.auto import Auto
 from gossip_learning.protocol.learners.interface import BaseLearner
 from gossip_learning.protocol.learners.linear import Learner, described
 from gossip_learning.protocol.learners.mlp import Mlp
-from gossip_learning.protocol.learners.pegasos import Pegasos
+from gossip_learning.protocol.learners.paper import Adaline, Pegasos
 
 ENTRY_POINTS = "gossip_learning.learners"
 

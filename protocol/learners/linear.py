@@ -13,8 +13,8 @@ import numpy as np
 from gossip_learning.protocol.errors import InputError, printable
 from gossip_learning.protocol.learners.interface import BaseLearner
 from gossip_learning.protocol.model.block import Block
-from gossip_learning.protocol.model.slice import MAX_SQUARED_NORM, Slice, Span
-from gossip_learning.protocol.per_peer import Floats, PerPeer, along, maximum
+from gossip_learning.protocol.model.slice import MAX_SQUARED_NORM, Slice, Span, next_age
+from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.wire.slices import SliceCodec
 
 # Up to this many weights travel at full precision; more travel in 16 bits each.
@@ -43,15 +43,13 @@ class Learner(BaseLearner):
         """Combine a received model with the one that was received before it."""
         return (w1 + w2) / 2
 
-    def update_batch(self, w: Floats, records: Block, t: PerPeer) -> Floats:
+    def update_batch(self, w: Floats, records: Block, t: Floats | int) -> Floats:
         """Many models at once, by (..., output, column), each on all of its peer's records.
 
         By default, the mean of what `update` makes of each record.
         """
-        x, rest = (
-            records.dense(records.span.width),
-            np.broadcast_to(records.rest, records.targets.shape),
-        )
+        x = records.dense(records.span.width)
+        rest = np.broadcast_to(records.rest, records.targets.shape)
         shares, others = records.shares[..., 0], records.other_lengths
         steps = np.broadcast_to(t, records.targets.shape)
         blank = None if others is None else self.initial(records.span.width + 1)
@@ -80,7 +78,7 @@ class LinearRule:
         if first is None:
             raise InputError(str(learner.failure))
         self._is_matrix = first.ndim == 2
-        self.initial = Slice(0, np.array([first] * learner.outputs, np.float32))
+        self.initial = Slice(np.array(0), np.array([first] * learner.outputs, np.float32))
         # The rows of a matrix may differ too much in size to share the step of an integer type.
         is_exact = self._is_matrix or span.total_width * learner.outputs <= MAX_EXACT_WEIGHTS
         shape = self.initial.weights.shape
@@ -88,14 +86,15 @@ class LinearRule:
 
     def update(self, model: Slice, records: Block) -> Slice:
         def step() -> Floats:
-            t = along(model.age + 1, records.targets)
+            age, kind = np.asarray(model.age + 1), records.targets.dtype
+            t = age.astype(kind)[:, None, None] if age.ndim else int(age)
             given = replace(records, targets=records.targets.copy())
             w = self._learner.update_batch(model.weights.copy(), given, t)
             w = _shaped(w, model.weights.shape, "update_batch")
             return w.astype(model.weights.dtype, copy=False)
 
         weights = self._guarded(step)
-        return Slice(model.next_age, model.weights * np.nan if weights is None else weights)
+        return Slice(next_age(model.age), model.weights * np.nan if weights is None else weights)
 
     def merge(self, received: Slice, last: Slice) -> Slice:
         def one_by_one() -> Floats:
@@ -110,7 +109,7 @@ class LinearRule:
             weights: Floats | None = self._learner.merge(received.weights, last.weights)
         else:
             weights = self._guarded(one_by_one)
-        return received if weights is None else Slice(maximum(received.age, last.age), weights)
+        return received if weights is None else Slice(np.maximum(received.age, last.age), weights)
 
     def score(self, model: Slice, records: Block) -> Floats:
         scores: Floats = records.dot(self.predicting(model.weights))

@@ -54,10 +54,8 @@ class Mlp(Auto):
         return super().scores(parameters, x) + heights @ self._units(parameters)[2] * self._gain
 
     def gradient(self, parameters: Floats, x: Any, residuals: Floats) -> Floats:
-        gradient, (seen, levels) = (
-            super().gradient(parameters, x, residuals),
-            self._levels(parameters, x),
-        )
+        gradient = super().gradient(parameters, x, residuals)
+        seen, levels = self._levels(parameters, x)
         residuals = residuals * self._gain
         blame = residuals @ self._units(parameters)[2].mT * np.sign(levels)
         weights, bias, output = self._units(gradient)

@@ -15,7 +15,7 @@ from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.learning.layout import Layout
 from gossip_learning.protocol.model.formula import Formula, softmax
 from gossip_learning.protocol.model.slice import Rows, Slice
-from gossip_learning.protocol.per_peer import Floats, Indices, take
+from gossip_learning.protocol.per_peer import Floats, Indices
 
 # Voters with more weights than this, all together, are unpacked in turns and not kept.
 WEIGHTS_AT_ONCE = 1 << 21
@@ -204,7 +204,7 @@ class Predictor:
         """Rank 0 has each slice's freshest snapshot, and so on back to the slice's oldest."""
         back = np.array(ranks) + 1
         chosen = (rows[np.maximum(len(rows) - back, 0)] for rows in self._rows)
-        return self._layout.formulas(map(take, self._cache, chosen))
+        return self._layout.formulas(map(Slice.__getitem__, self._cache, chosen))
 
 
 class FormulaPredictor(Predictor):

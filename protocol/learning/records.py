@@ -1,76 +1,102 @@
-"""A peer's records, ready to be learned from.
+"""The peers' records, ready to be learned from.
 
-A `Learner`'s slice is updated alone, so the scores that the others give are kept here too.
+Peers that learn in one call have their records padded to the same length. So they are grouped by
+how many they hold: one peer with many records must not make a thousand others as costly as itself.
 """
 
-import copy
 import random
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Iterator, Sequence
+from typing import Literal
 
 import numpy as np
 
 from gossip_learning.protocol.learning.layout import Layout
 from gossip_learning.protocol.model.block import Block
 from gossip_learning.protocol.model.slice import Example
-from gossip_learning.protocol.per_peer import Floats, Indices
+from gossip_learning.protocol.per_peer import Columns, Floats, Indices, only
+
+# The most records that a peer in each group holds. A last group takes the rest.
+GROUP_LIMITS = (0, 1, 8, 32, 128)
 
 
 class Records:
-    """It has a row for each list of `examples`, and works on the first unless it is indexed."""
+    """Except in `by_group`, the `rows` are peers of one group."""
 
     def __init__(
-        self, layout: Layout, rng: random.Random, examples: Sequence[Sequence[Example]]
+        self, layout: Layout, rng: random.Random, shares: Sequence[Sequence[Example]]
     ) -> None:
-        self._layout, self._rng, self._examples = layout, rng, examples
-        self._at: int | Indices = 0
-        self._taken: dict[int, Block] = {}
-        self._blocks = self._drawn(range(len(examples)))
-        peers, records, outputs = self._blocks[0].targets.shape
-        # What each of several slices adds to the scores, by (peer, slice, record, output).
-        self._scores: Floats | None = None
-        if len(self._blocks) > 1 and not layout.learner.is_model:
-            self._scores = np.zeros((peers, len(self._blocks), records, outputs))
+        self._layout, self._rng, self._shares = layout, rng, shares
+        self.held: Indices = np.array([*map(len, shares)])
+        self._groups = np.searchsorted(GROUP_LIMITS, self.held)
+        # Each peer's row in its group's blocks.
+        self._places = np.zeros(len(shares), np.intp)
+        self._blocks: dict[int, list[Block]] = {}
+        # A `Learner`'s slice is updated alone, so what each of several adds to the scores is kept
+        # here, by (peer, slice, record, output).
+        self._scores: dict[int, Floats] = {}
+        for group in np.unique(self._groups).tolist():
+            rows = np.flatnonzero(self._groups == group)
+            self._places[rows] = np.arange(len(rows))
+            self._blocks[group] = blocks = self._drawn(rows) if group else []
+            if len(blocks) > 1 and not layout.learner.is_model:
+                peers, records, outputs = blocks[0].targets.shape
+                self._scores[group] = np.zeros((peers, len(blocks), records, outputs))
 
-    def __getitem__(self, rows: int | Indices) -> Self:
-        selection = copy.copy(self)
-        selection._at, selection._taken = rows, {}
-        return selection
+    def by_group(self, rows: Indices, *columns: *Columns) -> Iterator[tuple[Indices, *Columns]]:
+        """Each group's part of the `rows`, and of the arrays that go with them."""
+        if len(self._blocks) > 1 and rows.size > 1:
+            for group in self._blocks:
+                if members := only(self._groups[rows] == group, rows, *columns):
+                    yield members
+        elif rows.size:
+            yield rows, *columns
 
-    def block(self, index: int) -> Block:
-        if not (block := self._taken.get(index)):
-            block = self._taken[index] = self._blocks[index][self._at]
-        return block
+    def blocks(self, rows: Indices) -> list[Block]:
+        """One for each span, or none if these peers have no records."""
+        group, places = self._find(rows)
+        return [block[places] for block in self._blocks[group]]
 
-    def blocks(self) -> list[Block]:
-        return [*map(self.block, range(len(self._blocks)))]
+    def block(self, index: int, rows: Indices) -> Block | None:
+        group, places = self._find(rows)
+        return self._blocks[group][index][places] if group else None
 
-    def rest(self, index: int) -> Any:
+    def rest(self, index: int, rows: Indices) -> Floats | Literal[0]:
         """The scores of all other slices. `note` must follow if this slice's are still needed."""
-        if self._scores is None:
+        if not self._scores:
             return 0
-        self._scores[self._at, index] = 0.0
-        return np.add.reduce(self._scores[self._at], -3)
+        group, places = self._find(rows)
+        self._scores[group][places, index] = 0.0
+        rest: Floats = self._scores[group][places].sum(axis=-3)
+        return rest
 
-    def note(self, index: int, scores: Floats) -> None:
-        assert self._scores is not None
-        self._scores[self._at, index] = scores
+    def note(self, index: int, rows: Indices, scores: Floats) -> None:
+        group, places = self._find(rows)
+        self._scores[group][places, index] = scores
 
-    def redraw(self) -> None:
-        """A fresh sample, for a peer that holds more records than a batch."""
-        rows, self._taken = np.atleast_1d(self._at), {}
-        for block, drawn in zip(self._blocks, self._drawn(rows.tolist()), strict=True):
+    def redraw(self, rows: Indices) -> bool:
+        """A fresh sample for those that hold more records than a batch. Returns if any does."""
+        if not only(has_more := self.held[rows] > self._layout.batch_size, rows):
+            return False
+        group, places = self._find(rows := rows[has_more])
+        for block, drawn in zip(self._blocks[group], self._drawn(rows), strict=True):
             width = max(block.values.shape[-1], drawn.values.shape[-1])
-            for name in ("values", "columns") if block.span.sparse else ():
-                for each in (block, drawn):
-                    setattr(each, name, _widened(getattr(each, name), width))
-            for ours, theirs in zip(block.fields(), drawn.fields(), strict=True):
-                if isinstance(ours, np.ndarray):
-                    ours[rows] = theirs
+            for each in (block, drawn):
+                if each.columns is not None and (lacking := width - each.values.shape[-1]):
+                    padding = [(0, 0), (0, 0), (0, lacking)]
+                    each.values = np.pad(each.values, padding)
+                    each.columns = np.pad(each.columns, padding)
+            block[np.asarray(places)] = drawn
+        return True
 
-    def _drawn(self, rows: Sequence[int]) -> list[Block]:
-        held = [self._examples[row] for row in rows]
-        return self._layout.blocks([*map(self._sample, held)], [*map(len, held)])
+    def _find(self, rows: Indices) -> tuple[int, Indices | int]:
+        """Their group, and their rows in its blocks. A single one gives views, and no copies."""
+        if rows.ndim:
+            return self._groups.item(rows[0]), self._places[rows]
+        return int(self._groups[rows]), int(self._places[rows])
+
+    def _drawn(self, rows: Indices) -> list[Block]:
+        shares = [self._shares[row] for row in rows.tolist()]
+        return self._layout.blocks([*map(self._sample, shares)], [*map(len, shares)])
 
     def _sample(self, held: Sequence[Example]) -> Sequence[Example]:
         """All records, or a random one from each stretch of them."""
@@ -78,8 +104,3 @@ class Records:
         if len(held) <= size:
             return held
         return [held[(n * len(held) + int(draw() * len(held))) // size] for n in range(size)]
-
-
-def _widened(entries: Any, width: int) -> Any:
-    lacking = width - entries.shape[-1]
-    return np.pad(entries, [(0, 0), (0, 0), (0, lacking)]) if lacking else entries

@@ -6,14 +6,14 @@ from typing import Any, Literal
 import numpy as np
 
 from gossip_learning.protocol.model.slice import Span
-from gossip_learning.protocol.per_peer import Floats, Indices, PerPeer, Value, inner, plain
+from gossip_learning.protocol.per_peer import Batch, Flags, Floats, Indices
 
 
 @dataclass(slots=True)
-class Block(Value):
-    """The arrays have a row for each record. `targets`, `scores` and `add_to` are public.
+class Block(Batch):
+    """The arrays are by (peer, record). `targets`, `scores` and `add_to` are public.
 
-    Where several peers hold different numbers of records, the shorter ones are padded.
+    Where peers hold different numbers of records, the shorter ones are padded.
     """
 
     span: Span
@@ -27,11 +27,13 @@ class Block(Value):
     # Each record's length in the other slices' columns, for a `Learner` of several slices.
     other_lengths: Floats | None
     # Whether the records are randomised copies.
-    noisy: PerPeer
+    noisy: Flags
     # How many records the peer holds, of which these may be a sample.
-    held: PerPeer
+    held: Floats
     # What the model's other slices add to the scores. It is set before each update.
     rest: Floats | Literal[0] = 0
+    # In a `Model`'s first block: each whole record's, with the 1 that a bias multiplies.
+    squared_lengths: Floats | None = None
 
     @property
     def is_single(self) -> bool:
@@ -77,11 +79,10 @@ class Block(Value):
         else:
             weights += factors.mT @ self.values
 
-    def mean(self, numbers: Any) -> PerPeer:
+    def mean(self, numbers: Floats | Flags) -> Floats:
         """The mean over the records, given one number for each."""
-        if self.is_single:
-            return 1.0 * plain(numbers[..., 0])
-        return inner(numbers, self.shares[..., 0], 1)
+        means: Floats = np.vecdot(numbers, self.shares[..., 0])
+        return means
 
     def dense(self, width: int) -> Floats:
         """The values by (record, column), with the zeros of a sparse span filled in."""
@@ -90,3 +91,27 @@ class Block(Value):
         x = np.zeros((*self.values.shape[:-1], width))
         np.add.at(x, (*np.indices(self.columns.shape)[:-1], self.columns), self.values)
         return x
+
+
+class SparseRows:
+    """Records with sparse columns, as a matrix by (peer, record, column) that is never filled in.
+
+    It can stand on either side of `@`, and indexing it gives its dense columns.
+    """
+
+    __array_ufunc__ = None  # so that an array leaves `array @ rows` to this class
+
+    def __init__(self, dense: Floats, sparse: Block) -> None:
+        self._dense, self._sparse, self._start = dense, sparse, sparse.span.start
+
+    def __getitem__(self, dense_columns: Any) -> Any:
+        return self._dense[dense_columns]
+
+    def __matmul__(self, weights: Floats) -> Any:
+        dense, sparse = weights[..., : self._start, :], weights[..., self._start :, :]
+        return self._dense @ dense + self._sparse.dot(sparse.mT)
+
+    def __rmatmul__(self, factors: Floats) -> Floats:
+        sums = np.zeros((*factors.shape[:-1], self._sparse.span.width), factors.dtype)
+        self._sparse.add_sum_to(sums, factors.mT)
+        return np.concatenate([factors @ self._dense, sums], axis=-1)

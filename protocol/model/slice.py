@@ -5,11 +5,11 @@ A narrow model is a single slice.
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from gossip_learning.protocol.per_peer import Floats, Indices, PerPeer, Value, minimum
+from gossip_learning.protocol.per_peer import Batch, Floats, Indices, Integers
 
 # Ages stop here rather than grow into values that other peers would refuse.
 MAX_AGE = (1 << 40) - 1
@@ -21,15 +21,19 @@ _NO_VALUES = np.empty(0)
 
 
 @dataclass(slots=True)
-class Slice(Value):
-    """The paper's model, or a part of it. A learner may add fields of its own."""
+class Slice(Batch):
+    """The paper's model, or a part of it, with a row for each peer. The optimiser adds fields."""
 
-    age: PerPeer
+    age: Integers
     weights: Floats
 
-    @property
-    def next_age(self) -> PerPeer:
-        return minimum(self.age + 1, MAX_AGE)
+    def a_cycle_later(self) -> Self:
+        """What a slower peer's message counts as, when it is taken once more."""
+        return self
+
+
+def next_age(age: Integers) -> Integers:
+    return np.minimum(age + 1, MAX_AGE)
 
 
 class Rows(NamedTuple):

@@ -21,7 +21,7 @@ from gossip_learning.protocol.optimiser.descent import Crowd
 from gossip_learning.protocol.optimiser.layout import FlatLayout
 from gossip_learning.protocol.optimiser.trainer import MaskedTrainer
 from gossip_learning.protocol.overlay.reach import SILENT_CYCLES
-from gossip_learning.protocol.per_peer import Floats, PerPeer, stacked
+from gossip_learning.protocol.per_peer import ONE, Flags, Floats, Indices
 
 # After each change of the records, it takes this many steps at a time, until it would rest.
 STEPS_AT_ONCE = 20
@@ -40,7 +40,7 @@ class Past(NamedTuple):
         weights = np.array([self.parameters, 0 * self.parameters])
         records = Records(layout, rng, [examples])
         for start in range(0, STEPS_AT_ONCE * min(len(examples), 5), STEPS_AT_ONCE):
-            _descend(layout, weights, records, len(examples), self, start, 1.0)
+            _descend(layout, weights, records, self, start, 1.0)
         labels = {each.label for each in examples} | ({self.label} if self.records else set())
         return Past(
             weights[0],
@@ -50,13 +50,7 @@ class Past(NamedTuple):
 
 
 def _descend(
-    layout: FlatLayout,
-    weights: Floats,
-    records: Records,
-    held: int,
-    past: Past,
-    start: int,
-    loss: float,
+    layout: FlatLayout, weights: Floats, records: Records, past: Past, start: int, loss: float
 ) -> float:
     """Takes some steps, in place, and returns the loss.
 
@@ -65,17 +59,16 @@ def _descend(
     """
     each = 4 * layout.squared_slope if layout.learner.regression else 1
     firmness, loss = math.sqrt(1 + each * past.records), 1.0 if past.records else loss
-    for maturity in range(start, start + STEPS_AT_ONCE):
-        if held > layout.batch_size and maturity % 4 == 0:
-            records.redraw()
-        blocks = records.blocks()
-        point = descent.advance(weights, maturity)
-        crowd = Crowd(held / firmness, held, maturity, loss)
+    held, blocks = records.held.item(), records.blocks(ONE)
+    for step in range(start, start + STEPS_AT_ONCE):
+        if step % 4 == 0 and records.redraw(ONE):
+            blocks = records.blocks(ONE)
+        crowd = Crowd(*np.array([held / firmness, held, step, loss]))
+        point = descent.advance(weights, crowd.maturity)
         push = descent.step(layout, point, past.parameters, blocks, crowd).push
         weights[1] += np.where(np.isfinite(push), push, 0)
-    return float(
-        descent.unseen_loss(layout, weights[0], blocks, crowd._replace(records=held + past.records))
-    )
+    crowd = crowd._replace(records=crowd.records_per_peer + past.records)
+    return descent.unseen_loss(layout, weights[0], blocks, crowd).item()
 
 
 @dataclass
@@ -97,14 +90,15 @@ class OwnModel:
         """One that knows the past, and none of the records that are held."""
         return cls([layout.formula(past.parameters)], int(past.records), past.records, 0)
 
-    def learn(self, layout: FlatLayout, records: Records, held: int, past: Past) -> None:
+    def learn(self, layout: FlatLayout, records: Records, past: Past) -> None:
+        held = records.held.item()
         if self._weights is None:
             start = layout.parameters(self.voters[0])
             self._weights = np.array([start, 0 * start])
             if self.records > held + past.records:
                 self.inherited = Past(start, self.records - held)
         past = self.inherited or past
-        self._loss = _descend(layout, self._weights, records, held, past, self.steps, self._loss)
+        self._loss = _descend(layout, self._weights, records, past, self.steps, self._loss)
         self.voters = [layout.formula(self._weights[0])]
         self.age, self.steps = self.age + STEPS_AT_ONCE, self.steps + STEPS_AT_ONCE
         self.records = held + past.records
@@ -113,10 +107,10 @@ class OwnModel:
 def fitted_alone(layout: FlatLayout, examples: Sequence[Example], rng: random.Random) -> Slice:
     """The model cache of a peer that has finished learning from these records."""
     own = OwnModel.after(layout, past := Past(layout.first))
-    records = Records(layout, rng, [examples]) if examples else None
-    while records and own.steps < schedule.REST:
-        own.learn(layout, records, len(examples), past)
-    return stacked([Slice(own.age, layout.parameters(own.voters[0]))])
+    records = Records(layout, rng, [examples])
+    while examples and own.steps < schedule.REST:
+        own.learn(layout, records, past)
+    return Slice(np.array([own.age]), layout.parameters(own.voters[0])[None])
 
 
 class DeviceTrainer(MaskedTrainer):
@@ -144,16 +138,21 @@ class DeviceTrainer(MaskedTrainer):
         if self.own and changed != 0:
             self.own.steps = 0
 
-    def begin_cycle(self, is_alone: PerPeer, has_view: PerPeer) -> None:
-        super().begin_cycle(is_alone, has_view)
-        self._waited = 0 if self._has_crowd else self._waited + 1
-        self._shared_cycles = self._shared_cycles + 1 if self._has_crowd else 0
-        if self.own and self._has_crowd and self._is_outdone(self.own):
+    def begin_cycle(self, rows: Indices, is_alone: Flags, has_view: Flags) -> None:
+        super().begin_cycle(rows, is_alone, has_view)
+        has_crowd = self._has_crowd.item()
+        self._waited = 0 if has_crowd else self._waited + 1
+        self._shared_cycles = self._shared_cycles + 1 if has_crowd else 0
+        if self.own and has_crowd and self._is_outdone(self.own):
             self.own, self.revision = None, self.revision + 1
-        self._learn_own(is_alone)
+        self._learn_own(bool(is_alone))
 
-    def train_alone(self) -> None:
+    def train_alone(self, rows: Indices = ONE) -> None:
         self._learn_own(is_alone=True)
+
+    @property
+    def _held(self) -> int:
+        return self.records.held.item()
 
     def let_go(self, examples: Sequence[Example]) -> None:
         if self.own and self.own.inherited:
@@ -170,10 +169,10 @@ class DeviceTrainer(MaskedTrainer):
         self._learn_own(is_alone=False)
 
     def _learn_own(self, is_alone: bool) -> None:
-        if self.records and not self.own and self._needs_own(is_alone):
+        if self._held and not self.own and self._needs_own(is_alone):
             self.own = self._new_own()
-        if self.records and self.own and self.own.steps < schedule.REST:
-            self.own.learn(self.layout, self.records, self._held, self.past)
+        if self._held and self.own and self.own.steps < schedule.REST:
+            self.own.learn(self.layout, self.records, self.past)
             self.revision += 1
 
     def _needs_own(self, is_alone: bool) -> bool:
@@ -190,10 +189,10 @@ class DeviceTrainer(MaskedTrainer):
         if not self.is_ready:
             return OwnModel.after(self.layout, self.past)
         shared = super().predictor()
-        return OwnModel([shared.freshest], shared.age, self.census.records, 0)
+        return OwnModel([shared.freshest], shared.age, self.census.records.item(), 0)
 
     def _is_outdone(self, own: OwnModel) -> bool:
         has_caught_up = self._shared_cycles > schedule.GROWN * self.layout.cycles_per_round
-        is_larger = self.census.records > 4 * own.records
+        is_larger = self.census.records.item() > 4 * own.records
         is_better = self.is_ready and (has_caught_up or is_larger or self.sharing == "resting")
         return bool(is_better or own.records < schedule.FEWEST_RECORDS)

@@ -12,22 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gossip_learning.protocol.learning.predictor import losses
-from gossip_learning.protocol.model.block import Block
+from gossip_learning.protocol.model.block import Block, SparseRows
 from gossip_learning.protocol.model.formula import softmax
-from gossip_learning.protocol.model.sparse_rows import SparseRows
 from gossip_learning.protocol.optimiser.layout import FlatLayout
-from gossip_learning.protocol.per_peer import (
-    Floats,
-    PerPeer,
-    along,
-    any_of,
-    inner,
-    is_not,
-    maximum,
-    minimum,
-    plain,
-    where,
-)
+from gossip_learning.protocol.per_peer import Floats, only
 
 # The momentum is (maturity + 1) / (maturity + 3), up to this.
 MOMENTUM = 0.97
@@ -51,28 +39,28 @@ LEAST_LOSS = 0.02
 class Crowd(NamedTuple):
     """The swarm, as a peer estimates it."""
 
-    records: PerPeer
-    records_per_peer: PerPeer
-    maturity: PerPeer
-    loss: PerPeer
+    records: Floats
+    records_per_peer: Floats
+    maturity: Floats
+    loss: Floats
 
 
 class Step(NamedTuple):
     # What to add to the velocity.
     push: Floats
     # The length of the largest part that one record may have in it.
-    sensitivity: PerPeer
+    sensitivity: Floats
 
 
-def advance(weights: Floats, maturity: PerPeer) -> Floats:
+def advance(weights: Floats, maturity: Floats) -> Floats:
     """Moves the position by its velocity, in place. Returns where to take the gradient."""
     position, velocity = weights[..., 0, :], weights[..., 1, :]
-    velocity *= along(minimum((maturity + 1) / (maturity + 3), MOMENTUM), velocity)
+    velocity *= np.minimum((maturity + 1) / (maturity + 3), MOMENTUM).astype(np.float32)[..., None]
     position += velocity
     return position + AHEAD * velocity
 
 
-def usual_rate(layout: FlatLayout, crowd: Crowd) -> PerPeer:
+def usual_rate(layout: FlatLayout, records_per_peer: Floats, maturity: Floats) -> Floats:
     """Softmax spreads a gradient over its classes, and many records calm it. Both allow more.
 
     But a step, and so its mask, must not move a usual record's scores by more than 1.
@@ -80,14 +68,14 @@ def usual_rate(layout: FlatLayout, crowd: Crowd) -> PerPeer:
     model, length = layout.learner, layout.squared_slope
     rate = min(CLASS_STEP * math.sqrt(max(model.outputs / 2, 1) / length), 1 / length)
     rate = NUMBER_STEP / length if model.regression else rate
-    calm = minimum(crowd.records_per_peer, layout.batch_size) ** 0.5
-    return rate * calm / (1 + crowd.maturity / COOLING)
+    calm = np.minimum(records_per_peer, layout.batch_size) ** 0.5
+    return rate * calm / (1 + maturity / COOLING)
 
 
-def wrong_step(layout: FlatLayout, crowd: Crowd) -> PerPeer:
+def wrong_step(layout: FlatLayout, rate: Floats) -> Floats:
     """The length of the step of a usual record that is wholly wrong."""
     residual = FAR if layout.learner.regression else math.sqrt(min(layout.learner.outputs, 2))
-    return usual_rate(layout, crowd) * math.sqrt(layout.squared_slope) * residual
+    return rate * math.sqrt(layout.squared_slope) * residual
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -100,44 +88,50 @@ def step(
     scores = model.scores(point, x)
     wrong = _residuals(scores, records.targets, is_number)
     gradient = model.gradient(point, x, wrong * records.shares)
-    if layout.units.is_centered and any_of(records.noisy):
-        # --epsilon shrinks the weights but not the bias, so pull the middle towards no opinion.
-        middle = _inputs([replace(block, values=0 * block.values) for block in blocks])[0]
-        lean = model.scores(point, middle) * records.shares
-        gradient += model.gradient(point, middle, lean * along(records.noisy / 2, lean))
-    length = inner(gradient, gradient, 1) ** 0.5 + 1e-20
+    rate = usual_rate(layout, crowd.records_per_peer, crowd.maturity)
+    longest = FAR * wrong_step(layout, rate)
+    usual: Floats | float = layout.units.squared_length
+    if only(records.noisy, rate):
+        # --epsilon leaves few of a record's values, so each must count for more.
+        usual = np.where(records.noisy, records.mean(squared_lengths), usual)[..., None]
+        rate *= np.maximum(layout.units.squared_length / usual[..., 0], 1.0)
+        if layout.units.is_centered:
+            # It shrinks the weights but not the bias, so pull the middle towards no opinion.
+            middle = _inputs([replace(block, values=0 * block.values) for block in blocks])[0]
+            lean = model.scores(point, middle) * records.shares * records.noisy[..., None, None]
+            gradient += model.gradient(point, middle, lean / 2)
+    length = np.vecdot(gradient, gradient) ** 0.5 + 1e-20
 
-    # --epsilon leaves few of a record's values, so each must count for more.
-    usual = where(records.noisy, records.mean(squared_lengths), layout.units.squared_length)
-    rate = usual_rate(layout, crowd) * maximum(layout.units.squared_length / usual, 1.0)
     # Every record has the same say, whoever holds it.
-    rate *= records.held / crowd.records_per_peer
-    rate = minimum(rate, FAR * wrong_step(layout, crowd) / length)
+    rate = np.minimum(rate * (records.held / crowd.records_per_peer), longest / length)
+    penalised = rate
+    least: Floats | float = LEAST_RESIDUAL**2
     if is_number:
         # Least squares overshoots on records that lie far out. A short probe along the gradient
         # shows how far these do, and their scores may move twice as fast as a usual record's.
-        moved = (model.scores(point + gradient * along(0.1 / length, point), x) - scores) / 0.1
-        rate = minimum(rate, 2 * NUMBER_STEP / (records.mean(np.vecdot(moved, moved)) + 1e-20))
+        moved = (model.scores(point + gradient * (0.1 / length)[..., None], x) - scores) / 0.1
+        rate = np.minimum(rate, 2 * NUMBER_STEP / (records.mean(np.vecdot(moved, moved)) + 1e-20))
+        # The noisier a number is, the less its records count against the penalty. With --epsilon
+        # they may be all noise, and the model then stays near the middle of the typical labels.
+        noise = np.maximum(crowd.loss, LEAST_LOSS)
+        penalised = rate * np.where(records.noisy, (2 * noise) ** 2, np.minimum(noise, 1.0))
+        residual = LEAST_RESIDUAL * np.minimum(FAR * noise**0.5, 1.0)
+        least = (residual**2).astype(np.float32)[..., None]
+    pull = layout.penalty * (penalised / crowd.records).astype(np.float32)[..., None]
+    push = (anchor - point) * (pull / (1 + AHEAD * pull))
+    push -= gradient * rate.astype(np.float32)[..., None]
 
-    # The noisier a number is, the less its records count against the penalty. With --epsilon they
-    # may be all noise, and the model then stays near the middle of the label's typical values.
-    noise = maximum(crowd.loss, LEAST_LOSS) if is_number else 1.0
-    penalty = where(records.noisy & is_number, (2 * noise) ** 2, minimum(noise, 1.0))
-    pull = layout.penalty * along(rate * penalty / crowd.records, point)
-    push = (anchor - point) * (pull / (1 + AHEAD * pull)) - gradient * along(rate, point)
-
-    least = LEAST_RESIDUAL * minimum(FAR * noise**0.5, 1.0)
     steepness = layout.squared_slope / layout.units.squared_length
-    parts = np.maximum(np.vecdot(wrong, wrong) * steepness, along(least**2, squared_lengths))
-    parts *= np.maximum(squared_lengths, along(usual, squared_lengths))
-    largest = maximum(plain(parts.max(axis=-1)) ** 0.5, length)
-    return Step(push, rate * largest / minimum(records.held, layout.batch_size))
+    parts = np.maximum(np.vecdot(wrong, wrong) * steepness, least)
+    parts *= np.maximum(squared_lengths, usual)
+    largest = np.maximum(parts.max(axis=-1) ** 0.5, length)
+    return Step(push, rate * largest / np.minimum(records.held, layout.batch_size))
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def unseen_loss(
     layout: FlatLayout, parameters: Floats, blocks: Sequence[Block], crowd: Crowd
-) -> PerPeer:
+) -> Floats:
     """The records' mean loss, had the model never learned from them.
 
     Near the optimum, a record has moved its own score by its residual times h / (1 - h w). Here w
@@ -147,14 +141,13 @@ def unseen_loss(
     records, is_number = blocks[0], layout.learner.regression
     x, squared_lengths = _inputs(blocks)
     scores = layout.learner.scores(parameters, x)
-    wrong, w, usual = _residuals(scores, records.targets, is_number), 1.0, 1.0
+    wrong, w, hessian = _residuals(scores, records.targets, is_number), 1.0, crowd.records
     if not is_number:
         chances = (records.targets + 1) / 2 + wrong
         w = np.maximum(np.vecdot(chances, 1 - chances) / wrong.shape[-1], 1e-9)
-        usual = 0.7 * maximum(crowd.loss, LEAST_LOSS) * min(2 / wrong.shape[-1], 1)
-    met = minimum(2 * crowd.maturity / COOLING, 1.0) * is_not(records.noisy)
-    h = squared_lengths * along(met / (crowd.records * usual + 1), squared_lengths)
-    h = np.minimum(h, 0.5 / w)
+        hessian = hessian * (0.7 * np.maximum(crowd.loss, LEAST_LOSS) * min(2 / wrong.shape[-1], 1))
+    met = np.minimum(crowd.maturity / (COOLING / 2), ~records.noisy)
+    h = np.minimum(squared_lengths * (met / (hessian + 1)).astype(np.float32)[..., None], 0.5 / w)
     found = losses(scores + wrong * (h / (1 - h * w))[..., None], records.targets, is_number)
     return records.mean(np.where(np.isfinite(found), found, 0.0))
 
@@ -162,7 +155,7 @@ def unseen_loss(
 def _inputs(blocks: Sequence[Block]) -> tuple[Any, Any]:
     """The records as a model takes them, and the squared length of each."""
     x = SparseRows(blocks[0].values, blocks[1]) if blocks[1:] else blocks[0].values
-    return x, 1 + sum(np.vecdot(block.values, block.values) for block in blocks)
+    return x, blocks[0].squared_lengths
 
 
 def _residuals(scores: Floats, targets: Floats, is_number: bool) -> Any:

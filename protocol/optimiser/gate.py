@@ -7,23 +7,11 @@ minority cannot widen it, and a peer that the swarm has left behind soon opens u
 """
 
 import math
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from gossip_learning.protocol.per_peer import (
-    Floats,
-    PerPeer,
-    State,
-    any_of,
-    inner,
-    maximum,
-    minimum,
-    plain,
-    separate,
-    with_row,
-)
+from gossip_learning.protocol.per_peer import Flags, Floats, Indices, only
 
 # So many arrivals' distances are remembered.
 HISTORY = 16
@@ -37,49 +25,55 @@ class Honest(NamedTuple):
     """What one honest peer may add to a velocity."""
 
     # A step's length, and its mask's deviation in each parameter.
-    step: PerPeer
-    mask: PerPeer
+    step: Floats
+    mask: Floats
 
 
-def distances(apart: Floats, learned: Floats, latest: PerPeer, honest: Honest) -> list[PerPeer]:
+def distances(apart: Floats, learned: Floats, latest: Floats, honest: Honest) -> list[Floats]:
     """For a position and a velocity that lie so far `apart` from the usual ones. Up to 1 is honest.
 
     A mask is large, and a lie could hide in it. But a mask points anywhere, and so hardly along
     what has been `learned`, except that the `latest` arrival makes up a share of that.
     """
-    root, size = math.sqrt(apart.shape[-1]), inner(learned, learned, 1) ** 0.5 + 1e-20
-    lengths = separate(np.sqrt(np.vecdot(apart, apart)))
-    shifts = separate(abs(np.vecdot(apart, learned[..., None, :])))
+    root, size = math.sqrt(apart.shape[-1]), np.vecdot(learned, learned) ** 0.5 + 1e-20
+    lengths = np.sqrt(np.vecdot(apart, apart)).T.astype(float)
+    shifts = abs(np.vecdot(apart, learned[..., None, :])).T.astype(float) / size
     by_chance, found = CHANCE / root + latest * lengths[0] / size / 2, []
+    usual = honest.step, honest.mask * root
     # A position strays twice as far as a velocity.
-    for length, shift, steps in zip(lengths, shifts, (2, 1), strict=True):
-        found.append(length / (steps * SLACK * (honest.step + honest.mask * root)))
-        across = maximum(length**2 - (shift / size) ** 2, (steps * honest.mask * root) ** 2) ** 0.5
-        found.append(shift / size / (steps * honest.step + by_chance * minimum(length, across)))
+    for part, (step, mask) in enumerate([[2 * each for each in usual], usual]):
+        length, shift = lengths[part], shifts[part]
+        across = np.maximum(length**2 - shift**2, mask**2) ** 0.5
+        found.append(length / (SLACK * (step + mask)))
+        found.append(shift / (step + by_chance * np.minimum(length, across)))
     return found
 
 
-def flatness(velocity: Floats, honest: Honest) -> PerPeer:
+def flatness(velocity: Floats, honest: Honest) -> Floats:
     """Above 1, a velocity that should be mostly mask has moved every weight by the same amount.
 
     Of normal numbers, the mean size over the root mean square is 0.8, give or take 0.21 / root.
     """
     root = math.sqrt(velocity.shape[-1])
-    ratio = plain(abs(velocity).sum(axis=-1)) / (inner(velocity, velocity, 1) ** 0.5 + 1e-20)
-    is_mostly_mask = honest.mask * root > 2 * honest.step
-    return maximum(ratio - 0.8 * root, 0.0) / (0.21 * CHANCE) * is_mostly_mask
+    ratio: Floats = abs(velocity).sum(axis=-1) / (np.vecdot(velocity, velocity) ** 0.5 + 1e-20)
+    is_mostly_mask = honest.mask * (root / 2) > honest.step
+    excess: Floats = np.maximum(ratio - 0.8 * root, 0.0)
+    return excess / (0.21 * CHANCE) * is_mostly_mask
 
 
-class Gate(State):
-    def __init__(self, measures: int) -> None:
-        self._history: Floats = np.zeros((HISTORY, measures), np.float32)
-        self._arrivals = 0
+class Gate:
+    def __init__(self, peers: int, measures: int) -> None:
+        # A ring for each peer, and the place in it that is written next.
+        self._history = np.zeros((peers, HISTORY, measures), np.float32)
+        self._next = np.zeros(peers, np.intp)
 
-    def admits(self, measures: list[PerPeer]) -> PerPeer:
-        history, excess = self._history, reduce(maximum, measures)
-        if any_of(excess > 1):
-            radii = separate(np.maximum(SLACK * np.sort(history.mT)[..., HISTORY // 3 - 1], 1))
-            excess = reduce(maximum, (m / r for m, r in zip(measures, radii, strict=True)))
-        self._history = with_row(history, self._arrivals % HISTORY, measures)
-        self._arrivals += 1
-        return excess <= 1
+    def admits(self, rows: Indices, measures: Floats) -> Flags:
+        """The `measures` are by (measure, peer)."""
+        is_near: Flags = np.maximum.reduce(measures) <= 1
+        if only(~is_near, rows):
+            usual = np.sort(self._history.take(rows, 0).mT)[..., HISTORY // 3 - 1]
+            is_near = (np.maximum(SLACK * usual, 1) >= measures.T).all(axis=-1)
+        places = self._next[rows]
+        self._history[rows, places] = measures.T
+        self._next[rows] = (places + 1) % HISTORY
+        return is_near

@@ -8,19 +8,7 @@ import numpy as np
 from gossip_learning.protocol.optimiser import schedule
 from gossip_learning.protocol.optimiser.gate import Gate, Honest, distances, flatness
 from gossip_learning.protocol.optimiser.layout import Share
-from gossip_learning.protocol.per_peer import (
-    Floats,
-    PerPeer,
-    State,
-    along,
-    among,
-    any_of,
-    inner,
-    is_not,
-    maximum,
-    minimum,
-    where,
-)
+from gossip_learning.protocol.per_peer import Flags, Floats, Indices, Integers, only, repeated
 
 # A running mean moves this share of the way in each round.
 RATE = 0.04
@@ -34,100 +22,100 @@ AVERAGED = 0.25
 WIDEST = 10.0
 
 
-class Holding(State):
-    def __init__(self, first: Share) -> None:
-        self._first = first.weights[0].tobytes()  # as bytes, so that the testbed keeps one copy
-        self._gate = Gate(measures=6)
+class Holding:
+    def __init__(self, first: Share, peers: int) -> None:
+        self._first, self._gate = first.weights[0], Gate(peers, measures=6)
         # The peer's own share, and this round's message.
-        self.own = self.sent = first
+        self.own, self.sent = repeated(first, peers), repeated(first, peers)
         # The own share as it would be without the peer's steps: a mixture of the latest arrivals.
-        self.heard = first
+        self.heard = repeated(first, peers)
         # Longer means of the arrivals, for predictions and for the estimated error.
-        self.position: Floats = first.weights[0]
-        self.loss: PerPeer = first.loss
+        self.position, self.loss = np.tile(self._first, (peers, 1)), np.full(peers, first.loss)
         # The arrivals so far, the latest one's share of those means, and the arrivals in a round.
-        self.arrivals: PerPeer = 0
-        self._latest: PerPeer = 1.0
-        self._delivery: PerPeer = 1.0
-        self._mark: PerPeer = 0.0
+        self.arrivals, self._latest, self._delivery = np.zeros(peers), *np.ones((2, peers))
+        self._mark = np.zeros(peers)
 
-    @property
-    def delivery(self) -> PerPeer:
+    def delivery(self, rows: Indices) -> Floats:
         """The share of messages that get through, judged by how many arrive here."""
-        return minimum(maximum(self._delivery, LEAST_DELIVERY), 1.0)
+        return np.minimum(np.maximum(self._delivery[rows], LEAST_DELIVERY), 1.0)
 
     @np.errstate(over="ignore", invalid="ignore")
-    def screen(self, received: Share, honest: Honest) -> tuple[PerPeer, PerPeer]:
+    def screen(self, rows: Indices, received: Share, honest: Honest) -> tuple[Flags, Flags]:
         """Merges it unless it is implausible or stale. Returns: was it taken, was it refused?"""
-        heard, own, first = self.heard, self.own, np.frombuffer(self._first, np.float32)
-        apart = received.weights - heard.weights
+        age, heard = self.own.age[rows], self.heard.weights.take(rows, 0)
+        apart = received.weights - heard
         # A newcomer has nothing to judge by, and allows for the steps that it has missed.
-        if any_of(is_young := own.age < schedule.YOUNG):
-            is_near = inner(apart, apart, 2) < WIDEST**2 * len(first)
-            missed = 1 + (is_young & is_near) * maximum(received.age - own.age, 0)
+        takes_over = is_young = age < schedule.YOUNG
+        if only(is_young, rows):
+            flat = apart.reshape(*rows.shape, -1)
+            is_near = np.vecdot(flat, flat) < WIDEST**2 * self._first.size
+            missed = 1 + (is_young & is_near) * np.maximum(received.age - age, 0)
             honest = Honest(honest.step * missed, honest.mask * missed)
-        found = distances(apart, self.position - first, self._latest, honest)
-        flat = flatness(received.weights[..., 1, :], honest)
-        staleness = _staleness(received.age, own.age)
-        is_taken = self._gate.admits([*found, flat, staleness]) & (received.age > 0)
+            takes_over = is_young & ((age == 0) | (_staleness(age, received.age) > 1))
+        learned = self.position.take(rows, 0) - self._first
+        found = distances(apart, learned, self._latest[rows], honest)
+        found.append(flatness(received.weights[..., 1, :], honest))
+        staleness = _staleness(received.age, age)
+        is_taken = self._gate.admits(rows, np.array([*found, staleness])) & (received.age > 0)
         # A copy of the last arrival would count its step and its mask twice.
         mark = received.mass + received.maturity + received.loss
-        is_taken, self._mark = is_taken & (mark != self._mark), mark
-        if any_of(is_taken):
-            takes_over = is_young & ((own.age == 0) | (_staleness(own.age, received.age) > 1))
-            peer, *rest = among(is_taken, self, own, heard, received, found[0], takes_over)
-            peer._merge(*rest)
+        is_taken &= mark != self._mark[rows]
+        self._mark[rows] = mark
+        if taken := only(is_taken, rows, heard, received, found[0], takes_over):
+            self._merge(*taken)
         # A stale model's sender has been away, and a near miss may be chance. Neither is blamed.
-        is_far = bool(any_of(is_not(is_taken))) and np.max([*found, flat], axis=0) > 2
-        return is_taken, is_not(is_taken) & is_far & (staleness < 0.5)
+        if only(is_refused := ~is_taken, rows):
+            is_refused &= (np.max(found, axis=0) > 2) & (staleness < 0.5)
+        return is_taken, is_refused
 
-    def give(self, whole: Share, weights: Floats, loss: PerPeer, has_view: PerPeer) -> None:
+    def give(self, rows: Indices, whole: Share, weights: Floats, loss: Floats) -> None:
         """Sends half of `whole`, but with these `weights` and `loss`, and keeps the other half."""
-        self._delivery *= 1 - RATE
-        delivery = self.delivery
+        self._delivery[rows] *= 1 - RATE
+        delivery = self.delivery(rows)
         # The mass that is lost on the way is made up for, and drawn gently towards 1.
         mass = whole.mass ** (1 - RATE) / (1 + delivery)
-        self.sent = sent = Share(whole.age, weights, mass, whole.maturity, loss)
+        self.sent[rows] = Share(whole.age, weights, mass, whole.maturity, loss)
         # It keeps the opposite of as much of the mask as is likely to arrive.
         kept = _towards(whole.weights, weights, -delivery)
-        self.own = Share(whole.age, kept, mass, whole.maturity, 2 * whole.loss - loss)
-        # With nobody to send to, the message goes to whoever asks next.
-        if any_of(is_unseen := is_not(has_view)):
-            peer, sent = among(is_unseen, self, sent)
-            peer.heard = sent
+        self.own[rows] = Share(whole.age, kept, mass, whole.maturity, 2 * whole.loss - loss)
 
     def _merge(
-        self, own: Share, heard: Share, received: Share, distance: PerPeer, takes_over: PerPeer
+        self, rows: Indices, heard: Floats, received: Share, distance: Floats, takes_over: Flags
     ) -> None:
-        mass = own.mass + minimum(received.mass, MAX_MASS)
-        share = where(takes_over, 1.0, 1 - own.mass / mass)
-        theirs = minimum(received.maturity, schedule.REST)
-        theirs = schedule.disturbed(theirs, own.maturity, distance * is_not(takes_over))
+        own, goes_on = self.own[rows], ~takes_over
+        mass = own.mass + np.minimum(received.mass, MAX_MASS)
+        share, arrivals = 1 - own.mass / mass * goes_on, self.arrivals[rows] * goes_on + 1
+        theirs = np.minimum(received.maturity, schedule.REST)
+        theirs = schedule.disturbed(theirs, own.maturity, distance * goes_on)
         maturity = own.maturity + share * (theirs - own.maturity)
-        age, loss = maximum(own.age, received.age), maximum(minimum(received.loss, 1e6), -1e6)
+        age = np.maximum(own.age, received.age)
+        loss = np.maximum(np.minimum(received.loss, 1e6), -1e6)
 
-        def merged(ours: Share, mass: PerPeer) -> Share:
-            weights = _towards(ours.weights, received.weights, share)
-            return Share(age, weights, mass, maturity, ours.loss + share * (loss - ours.loss))
+        def merged(weights: Floats, mass: Floats, ours: Floats) -> Share:
+            weights = _towards(weights, received.weights, share)
+            return Share(age, weights, mass, maturity, ours + share * (loss - ours))
 
-        self.own, self.heard = merged(own, mass), merged(heard, mass / 2)
-        self._delivery += RATE
-        self.arrivals = arrivals = where(takes_over, 0, self.arrivals) + 1
+        self.own[rows] = merged(own.weights, mass, own.loss)
+        self.heard[rows] = merged(heard, mass / 2, self.heard.loss[rows])
+        self._delivery[rows], self.arrivals[rows] = self._delivery[rows] + RATE, arrivals
         # The means shorten as the steps fade. A young swarm's first arrivals are mostly mask.
-        window = AVERAGED * minimum(maturity * schedule.activity(maturity), 2 * arrivals)
-        least = where(maturity < schedule.YOUNG, AVERAGED * schedule.YOUNG, minimum(arrivals, 2))
-        self._latest = latest = 1 / maximum(window, least)
-        self.position = _towards(self.position, received.weights[..., 0, :], latest)
-        self.loss += latest * (loss - self.loss)
+        window = AVERAGED * np.minimum(maturity * schedule.activity(maturity), 2 * arrivals)
+        is_young = maturity < schedule.YOUNG
+        least = np.where(is_young, AVERAGED * schedule.YOUNG, np.minimum(arrivals, 2))
+        self._latest[rows] = latest = 1 / np.maximum(window, least)
+        position, mean = self.position.take(rows, 0), self.loss[rows]
+        self.position[rows] = _towards(position, received.weights[..., 0, :], latest)
+        self.loss[rows] = mean + latest * (loss - mean)
 
 
-def _towards(start: Floats, end: Floats, share: PerPeer) -> Floats:
+def _towards(start: Floats, end: Floats, share: Floats) -> Floats:
     moved = end - start
-    moved *= along(share, moved)
+    np.multiply(moved.T, np.float32(share), out=moved.T)  # transposed, to have the peers last
     moved += start
     return moved
 
 
-def _staleness(age: PerPeer, current: PerPeer) -> PerPeer:
+def _staleness(age: Integers, current: Integers) -> Floats:
     """Above 1, a model has had hardly half of the steps."""
-    return 2 * maximum(current - age, 0) / (current + schedule.YOUNG)
+    missed: Integers = np.maximum(current - age, 0)
+    return 2 * missed / (current + schedule.YOUNG)

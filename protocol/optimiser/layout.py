@@ -3,8 +3,8 @@
 import math
 import struct
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from gossip_learning.protocol.model.block import Block
 from gossip_learning.protocol.model.formula import Formula
 from gossip_learning.protocol.model.slice import Slice, Span, evenly
 from gossip_learning.protocol.model.units import SPARSE_LENGTH, Units
-from gossip_learning.protocol.per_peer import Floats, Integers, PerPeer, stacked
+from gossip_learning.protocol.per_peer import Floats, stacked
 from gossip_learning.protocol.wire.slices import SliceCodec
 
 # A model with more parameters than this travels in 8 bits each, and any other in 16.
@@ -28,11 +28,15 @@ class Share(Slice):
     """A part of the swarm's model. Its `weights` are two rows: the position and the velocity."""
 
     # How much it counts in a merge. A send halves it and a merge adds it up, as in push-sum.
-    mass: PerPeer
+    mass: Floats
     # How many steps the swarm's records have taken part in, on average.
-    maturity: PerPeer
+    maturity: Floats
     # The swarm's running mean of the 0-1 loss or the squared error, in the task's units.
-    loss: PerPeer
+    loss: Floats
+
+    def a_cycle_later(self) -> Self:
+        """A repeat counts as a usual message at most, and must not keep the swarm young."""
+        return replace(self, mass=np.minimum(self.mass, 1.0), maturity=self.maturity + 1)
 
 
 class ShareCodec(SliceCodec):
@@ -48,17 +52,6 @@ class ShareCodec(SliceCodec):
         if not (mass > 0 and maturity >= 0 and math.isfinite(mass + maturity + loss)):
             raise DatagramError(Reason.BAD_WEIGHTS)
         return Share(age, weights, mass, maturity, loss)
-
-    def as_received(self, models: Share) -> tuple[Share, list[Integers]]:
-        """A message is rounded when it is made. A reply's rounding is too slight to simulate."""
-        none = np.zeros(len(models.age), np.intp)
-        return models, [none + self._packed_size, none, none + _NUMBERS.size]
-
-    def _encoded(self, model: Share) -> list[Any]:
-        return [*super()._encoded(model), model.mass, model.maturity, model.loss]
-
-    def _own_field(self, *parts: Any) -> bytes:
-        return _NUMBERS.pack(*parts)
 
 
 class FlatLayout(Layout):
@@ -94,8 +87,9 @@ class FlatLayout(Layout):
         self.codecs = [ShareCodec(len(run), wire_type) for run in runs]
         self.cycles_per_round = -(-len(runs) // datagrams)
         still, guess = np.array([self.first, 0 * self.first]), 1 - 1 / (len(classes) or math.inf)
-        self.initial = [Share(0, still[:, run], 1.0, 0.0, guess) for run in self.runs]
-        self.initial_snapshots = [stacked([Slice(0, self.first)])]
+        age, numbers = np.array(0), np.array([1.0, 0.0, guess])
+        self.initial = [Share(age, still[:, run], *numbers) for run in self.runs]
+        self.initial_snapshots = [stacked([Slice(age, self.first)])]
 
     def formula(self, parameters: Floats) -> Formula:
         return self.units.raw(self.learner.formula(parameters.astype(float)))
@@ -117,3 +111,4 @@ class FlatLayout(Layout):
             blocks[0].targets = self.units.labels(blocks[0].targets)
         for sparse in blocks[1:]:
             sparse.values *= SPARSE_LENGTH
+        blocks[0].squared_lengths = 1 + np.sum([np.vecdot(b.values, b.values) for b in blocks], 0)

@@ -5,7 +5,9 @@ record pays for REST steps and no more. A model's *maturity* is the number that 
 on average. Merges average it, steps raise it, and new records lower it again.
 """
 
-from gossip_learning.protocol.per_peer import PerPeer, maximum, minimum
+import numpy as np
+
+from gossip_learning.protocol.per_peer import Floats, only
 
 # A swarm with fewer records takes no step, since its model would show them.
 FEWEST_RECORDS = 10
@@ -23,21 +25,24 @@ FAINTEST = 0.02
 MOST_STEPS = 6000
 
 
-def activity(maturity: PerPeer) -> PerPeer:
+def activity(maturity: Floats) -> Floats:
     """The share of a whole step that is taken."""
-    share = minimum((REST - maturity) / FADE, 1.0)
+    share = np.minimum((REST - maturity) / FADE, 1.0)
     return share * (share >= FAINTEST)
 
 
-def renewed(maturity: PerPeer, share: PerPeer) -> PerPeer:
+def renewed(maturity: Floats, share: Floats) -> Floats:
     """After that share of the records has been replaced by new ones."""
-    return maturity - share * maximum(maturity - YOUNG, 0.0)
+    lost: Floats = share * np.maximum(maturity - YOUNG, 0.0)
+    return maturity - lost
 
 
-def disturbed(theirs: PerPeer, ours: PerPeer, distance: PerPeer) -> PerPeer:
+def disturbed(theirs: Floats, ours: Floats, distance: Floats) -> Floats:
     """An arrival's maturity, less what it takes to mend a `distance` that no step explains.
 
     Otherwise a resting model could be dragged away, and two that rested apart would only average.
     """
-    unexplained = maximum(distance - activity(minimum(theirs, ours)) - 2 * FAINTEST, 0.0)
-    return renewed(theirs, minimum(unexplained * FADE / REST, 1.0) * (ours > REST - FADE))
+    if not only(is_fading := ours > REST - FADE, ours):
+        return theirs
+    unexplained = np.maximum(distance - activity(np.minimum(theirs, ours)) - 2 * FAINTEST, 0.0)
+    return renewed(theirs, np.minimum(unexplained * FADE / REST, 1.0) * is_fading)

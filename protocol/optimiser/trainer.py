@@ -8,33 +8,22 @@ No step leaves a peer in any other way. A reply holds only what the peer has hea
 """
 
 import math
+import operator
 import random
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
 from gossip_learning.protocol.learning.trainer import Sharing, Trainer
 from gossip_learning.protocol.model.block import Block
-from gossip_learning.protocol.model.slice import MAX_SQUARED_NORM, Slice
+from gossip_learning.protocol.model.slice import MAX_SQUARED_NORM, Slice, next_age
 from gossip_learning.protocol.optimiser import descent, schedule
 from gossip_learning.protocol.optimiser.descent import Crowd
 from gossip_learning.protocol.optimiser.gate import Honest
 from gossip_learning.protocol.optimiser.holding import RATE, Holding
 from gossip_learning.protocol.optimiser.layout import FlatLayout, Share
-from gossip_learning.protocol.per_peer import (
-    Floats,
-    PerPeer,
-    along,
-    among,
-    any_of,
-    inner,
-    is_not,
-    maximum,
-    minimum,
-    plain,
-    where,
-)
+from gossip_learning.protocol.per_peer import ONE, Flags, Floats, Indices, Integers, only
 
 # A mask's deviation in each parameter, over the length of one record's part of the step.
 MASK = 0.7
@@ -49,207 +38,213 @@ GOOD_LOSS = 0.3
 class MaskedTrainer(Trainer):
     layout: FlatLayout
 
-    def __init__(self, layout: FlatLayout, rng: random.Random) -> None:
-        super().__init__(layout, rng)
-        self.holdings = [Holding(first) for first in layout.initial]
-        # Whether the swarm's model is worth asking.
-        self.is_ready: PerPeer = False
+    def __init__(self, layout: FlatLayout, rng: random.Random, asked: Flags | None = None) -> None:
+        super().__init__(layout, rng, asked)
+        peers = len(self.everyone)
+        self.holdings = [Holding(first, peers) for first in layout.initial]
+        self.maturity = self.holdings[0].own.maturity
+        # Whether the swarm's model is worth asking, and whether a model has come in this cycle.
+        self.is_ready, self._has_news = np.full((2, peers), False)
         # The records that have changed and not yet woken the swarm, and the steps since the change.
-        self.fresh: PerPeer = 0.0
-        self.steps: PerPeer = 0.0
-        # Whether it needs a swarm with enough records to hide in, and whether it has one.
-        self._waits: PerPeer = layout.mask > 0
-        self._has_crowd: PerPeer = False
-        self._mean_held = self._records_per_peer = 1.0
-        self._cycles = self._unanswered = 0
-        self._has_news = False
+        self.fresh, self.steps = np.zeros((2, peers))
+        # Whether it may step without a swarm to hide in, and whether it may step now.
+        self._needs_no_crowd = np.full(peers, layout.mask <= 0)
+        self._has_crowd = np.full(peers, False)
+        self._mean_held, self._records_per_peer = np.ones((2, peers))
+        self._cycles, self._unanswered = np.zeros((2, peers), int)
 
-    def receive(self, index: int, received: Slice) -> PerPeer:
+    def receive(self, index: int, rows: Indices, received: Slice) -> Flags:
         assert isinstance(received, Share)
-        layout, held = self.layout, self._records_per_peer
-        maturity = minimum(received.maturity, self.maturity)
-        step = descent.wrong_step(layout, Crowd(1, held, maturity, self.holdings[0].loss))
-        mask = self._mask_size(maturity) * step / minimum(held, layout.batch_size)
+        layout, held = self.layout, self._records_per_peer[rows]
+        maturity = np.minimum(received.maturity, self.maturity[rows])
+        step = descent.wrong_step(layout, descent.usual_rate(layout, held, maturity))
+        mask = self._mask_size(maturity) * step / np.minimum(held, layout.batch_size)
         # The steps of a peer with many records are longer, and add up in its own position.
-        step *= maximum(self.census.most_held / held, 1.0) ** 1.5
-        is_taken, is_refused = self.holdings[index].screen(received, Honest(step, mask))
-        self._unanswered *= is_not(is_taken)
-        self._has_news |= is_taken
+        step *= np.maximum(self.census.most_held[rows] / held, 1.0) ** 1.5
+        is_taken, is_refused = self.holdings[index].screen(rows, received, Honest(step, mask))
+        self._unanswered[rows] *= ~is_taken
+        self._has_news[rows] |= is_taken
         return is_refused
 
-    def begin_cycle(self, is_alone: PerPeer, has_view: PerPeer) -> None:
-        if any_of(is_alone):
-            among(is_alone, self)[0].census.forget()
-        peers, records = self.census.shown()
-        self._mean_held = mean = maximum(records, 1.0) / maximum(peers, 1.0)
-        self._records_per_peer = maximum(mean, self.census.most_held / MOST_SAY)
+    def begin_cycle(self, rows: Indices, is_alone: Flags, has_view: Flags) -> None:
+        if alone := only(is_alone, rows):
+            self.census.forget(*alone)
+        peers, records = self.census.shown(rows)
+        self._mean_held[rows] = mean = np.maximum(records, 1.0) / np.maximum(peers, 1.0)
+        self._records_per_peer[rows] = np.maximum(mean, self.census.most_held[rows] / MOST_SAY)
         is_crowd = (peers > 1.5) & (records > schedule.FEWEST_RECORDS - 0.5)
-        self._has_crowd = (is_crowd | is_not(self._waits)) & is_not(is_alone)
-        if any_of(self._has_news):
-            among(self._has_news, self)[0]._remember()
+        self._has_crowd[rows] = (is_crowd | self._needs_no_crowd[rows]) & ~is_alone
         # A model that is sent in turns takes one step for each round of them.
-        if any_of(is_due := self._cycles % self.layout.cycles_per_round == 0):
-            peer, has_view = among(is_due, self, has_view)
-            peer._begin_round(has_view)
-        self._cycles += 1
+        cycles = self._cycles[rows]
+        is_due, self._cycles[rows] = cycles % self.layout.cycles_per_round == 0, cycles + 1
+        if informed := only(self._has_news[rows], rows, is_due):
+            self._remember(*informed)
+        if due := only(is_due, rows):
+            self._begin_round(*due)
+        # With nobody to send to, the message goes to whoever asks next.
+        if unseen := only(is_due & ~has_view, rows):
+            for holding in self.holdings:
+                holding.heard[unseen[0]] = holding.sent[unseen[0]]
 
-    def _begin_round(self, has_view: PerPeer) -> None:
+    def _begin_round(self, rows: Indices) -> None:
         """Makes this round's message, with a step or without."""
-        maturity, held = self.maturity, self._records_per_peer
-        waking = minimum(self.fresh, held) * (self._has_crowd & (maturity >= schedule.YOUNG))
-        self.fresh -= waking
-        maturity = schedule.renewed(maturity, waking / held)
-        may_step = self._has_crowd & (self._unanswered < MOST_UNANSWERED)
-        activity = schedule.activity(maturity) * may_step
-        if any_of(steps := activity > 0):
-            peer, *rest = among(steps, self, maturity, activity, has_view)
-            peer._step(*rest)
-        if any_of(is_not(steps)):
-            peer, *rest = among(is_not(steps), self, maturity, has_view)
-            peer._pass_on(*rest)
+        maturity, has_crowd = self.maturity[rows], self._has_crowd[rows]
+        if only((fresh := self.fresh[rows]) > 0, rows):
+            held = self._records_per_peer[rows]
+            waking = np.minimum(fresh, held) * (has_crowd & (maturity >= schedule.YOUNG))
+            self.fresh[rows], maturity = fresh - waking, schedule.renewed(maturity, waking / held)
+        activity = schedule.activity(maturity)
+        steps = has_crowd & (self._unanswered[rows] < MOST_UNANSWERED) & (activity > 0)
+        if stepping := only(steps, rows, maturity, activity):
+            for group in self.records.by_group(*stepping):
+                self._step(*group)
+        if others := only(~steps, rows, maturity, activity):
+            self._pass_on(*others)
 
-    def _step(self, maturity: PerPeer, activity: PerPeer, has_view: PerPeer) -> None:
-        layout, holdings = self.layout, list(self.holdings)
-        own, heard = [each.own for each in holdings], [each.heard for each in holdings]
-        weights, others = (np.concatenate([s.weights for s in side], -1) for side in (own, heard))
+    def _step(self, rows: Indices, maturity: Floats, activity: Floats) -> None:
+        """For peers of one group."""
+        layout, holdings, first = self.layout, self.holdings, self.holdings[0]
+        weights = _whole([each.own.weights for each in holdings], rows)
+        others = _whole([each.heard.weights for each in holdings], rows)
         ours, theirs = descent.advance(weights, maturity), descent.advance(others, maturity)
-        sent, loss, sent_loss = weights, own[0].loss, own[0].loss
-        if self.records:
-            self._redraw()
-            blocks = self.records.blocks()
-            records = maximum(self.census.records, 1.0)
-            crowd = Crowd(records, self._records_per_peer, maturity, holdings[0].loss)
+        sent, loss = weights, first.own.loss[rows]
+        sent_loss = loss
+        self.records.redraw(rows)
+        if blocks := self.records.blocks(rows):
+            records = np.maximum(self.census.records[rows], 1.0)
+            usual = self._records_per_peer[rows]
+            crowd = Crowd(records, usual, maturity, first.loss[rows])
             # A peer's latest steps flatter its own records. So it takes its gradient where the
             # others are, and only as one of two peers where it is itself.
-            own_part = minimum(2 * minimum(self._held, crowd.records_per_peer) / records, 1.0)
-            point = theirs + (ours - theirs) * along(own_part, ours)
+            own_part = np.minimum(2 * np.minimum(blocks[0].held, usual) / records, 1.0)
+            point = theirs + (ours - theirs) * own_part.astype(np.float32)[..., None]
             push, sensitivity = descent.step(layout, point, layout.first, blocks, crowd)
-            part = self._part_to_take(activity, inner(push, push, 1) + sensitivity)
+            # A step that has overflowed is not taken.
+            is_sound = np.vecdot(push, push) + sensitivity < MAX_SQUARED_NORM
+            if broken := only(~is_sound, rows):
+                self.diverged += broken[0].size
+                push = np.where(is_sound[..., None], push, 0)
+                sensitivity = np.where(is_sound, sensitivity, 0)
+            part = self._spend(rows, activity * is_sound)
 
             size = self._mask_size(maturity) * part
-            noise = _normal(self._rng, (*point.shape[:-1], 1 + point.shape[-1]))
+            noise = _normal(self._rng, (*rows.shape, 1 + point.shape[-1]))
             # A lost message leaves its mask uncancelled, so under loss the steps are shorter.
-            delivery = holdings[0].delivery
-            weights[..., 1, :] += np.where(np.isfinite(push), push, 0) * along(
-                part * delivery, push
-            )
+            delivery = first.delivery(rows)
+            weights[..., 1, :] += push * (part * delivery).astype(np.float32)[..., None]
             sent = weights.copy()
-            deviation = where(part, size * delivery * sensitivity, 0.0)
-            sent[..., 1, :] += noise[..., 1:] * along(deviation, noise)
+            deviation = size * delivery * sensitivity
+            sent[..., 1, :] += noise[..., 1:] * deviation.astype(np.float32)[..., None]
 
             # A loss is one number that says much, so its mask is twice as large.
-            change, sensitivity = self._change_of_loss(loss, blocks, crowd)
+            change, sensitivity = self._change_of_loss(rows, loss, blocks, crowd)
             loss = loss + part * change
-            sent_loss = loss + 2 * size * sensitivity * plain(noise[..., 0])
-        self._unanswered += 1
+            sent_loss = loss + 2 * size * sensitivity * noise.T[0]
+        self._unanswered[rows] += 1
         self.revision += 1
-        for index, (holding, run) in enumerate(zip(holdings, layout.runs, strict=True)):
-            age, mass = own[index].next_age, own[index].mass
+        for holding, run, codec in zip(holdings, layout.runs, layout.codecs, strict=True):
+            age, mass = next_age(holding.own.age[rows]), holding.own.mass[rows]
             whole = Share(age, weights[..., run], mass, maturity + activity, loss)
-            holding.heard = replace(heard[index], weights=others[..., run])
-            holding.give(whole, layout.codecs[index].rounded(sent[..., run]), sent_loss, has_view)
+            holding.heard.weights[rows] = others[..., run]
+            holding.give(rows, whole, codec.rounded(sent[..., run]), sent_loss)
 
-    def _mask_size(self, maturity: PerPeer) -> PerPeer:
+    def _mask_size(self, maturity: Floats) -> Floats:
         """Larger for a number, whose residuals stay, and at first, with no others' masks around."""
         size = MASK * self.layout.mask * (1 + self.layout.learner.regression / 8)
         return size * (1 + (1 + maturity) ** -0.5)
 
-    def _part_to_take(self, activity: PerPeer, size: PerPeer) -> PerPeer:
-        """None of a step that has overflowed, or once the records have had all of theirs."""
-        self.diverged += is_not(is_sound := size < MAX_SQUARED_NORM)
-        part = activity * (is_sound & (self.steps < schedule.MOST_STEPS))
-        self.steps += part
-        if any_of(is_spent := (self.steps >= schedule.MOST_STEPS) & (part > 0)):
-            among(is_spent, self)[0].census.set_records(0)
+    def _spend(self, rows: Indices, part: Floats) -> Floats:
+        """Counts that part of a step and returns it, or 0 once the records have had all theirs."""
+        part = part * (self.steps[rows] < schedule.MOST_STEPS)
+        self.steps[rows] += part
+        if spent := only((self.steps[rows] >= schedule.MOST_STEPS) & (part > 0), rows):
+            self.census.set_records(*spent, np.array(0))
         return part
 
     def _change_of_loss(
-        self, loss: PerPeer, blocks: list[Block], crowd: Crowd
-    ) -> tuple[PerPeer, PerPeer]:
+        self, rows: Indices, loss: Floats, blocks: list[Block], crowd: Crowd
+    ) -> tuple[Floats, Floats]:
         """What the peer's records add to the swarm's running mean, and the most that one may."""
-        own = descent.unseen_loss(self.layout, self._position(), blocks, crowd)
-        own = minimum(own, descent.FAR**4 * maximum(crowd.loss, 1.0))
-        largest = maximum(own, 2 * crowd.loss) if self.layout.learner.regression else 1.0
+        own = descent.unseen_loss(self.layout, self._position(rows), blocks, crowd)
         # While the model is young its loss falls fast, and the mean must follow.
-        rate = maximum(RATE * schedule.GROWN / (crowd.maturity + schedule.YOUNG), RATE)
+        rate = np.maximum(RATE * schedule.GROWN / (crowd.maturity + schedule.YOUNG), RATE)
         # A peer with few records counts for more than its share, or one rich peer would be all.
-        usual = (self._mean_held * minimum(self._mean_held, self._held)) ** 0.5
-        rate = minimum(rate / usual, 1 / self._held)
-        return rate * self._held * (own - loss), rate * largest
+        mean, held = self._mean_held[rows], blocks[0].held
+        largest = rate = np.minimum(rate / (mean * np.minimum(mean, held)) ** 0.5, 1 / held)
+        if self.layout.learner.regression:
+            own = np.minimum(own, descent.FAR**4 * np.maximum(crowd.loss, 1.0))
+            largest = rate * np.maximum(own, 2 * crowd.loss)
+        return rate * held * (own - loss), largest
 
-    def _pass_on(self, maturity: PerPeer, has_view: PerPeer) -> None:
+    def _pass_on(self, rows: Indices, maturity: Floats, activity: Floats) -> None:
         """With no step there is nothing to mask. At rest, the velocity is dropped."""
-        is_awake = schedule.activity(maturity) > 0
         for holding, codec in zip(self.holdings, self.layout.codecs, strict=True):
-            own = holding.own
-            weights = own.weights.copy()
-            weights[..., 1, :] *= along(is_awake, weights[..., 1, :])
-            whole = Share(own.age, weights, own.mass, maturity, own.loss)
-            holding.give(whole, codec.rounded(weights), own.loss, has_view)
+            whole = holding.own[rows]
+            whole.weights[..., 1, :] *= (activity > 0)[..., None]
+            whole.maturity = maturity
+            holding.give(rows, whole, codec.rounded(whole.weights), whole.loss)
 
-    def _remember(self) -> None:
+    def _remember(self, rows: Indices, is_due: Flags) -> None:
         """Puts the mean of the arrivals into the model cache."""
-        own = self.holdings[0].own
-        self.cache.add(0, Slice(own.age, self._position()))
-        is_good = (self.holdings[0].loss < GOOD_LOSS) | (own.age > schedule.GROWN)
-        self.is_ready |= (own.maturity >= schedule.YOUNG) & is_good & is_not(self.is_new)
-        if any_of(is_due := self._cycles % self.layout.cycles_per_round == 0):
+        first = self.holdings[0]
+        self.cache.add(0, rows, Slice(first.own.age[rows], self._position(rows)))
+        if chosen := only(~self.is_ready[rows], rows):
+            [unready] = chosen
+            is_good = (first.loss[unready] < GOOD_LOSS) | (first.own.age[unready] > schedule.GROWN)
+            is_grown = self.maturity[unready] >= schedule.YOUNG
+            self.is_ready[unready] = is_grown & is_good & ~self.is_new(unready)
+        if chosen := only(is_due, rows):
             # Where one peer holds most records, the mean follows the truth so much more slowly.
-            slowness = (self._records_per_peer / self._mean_held) ** 0.5
-            error, unit = self._running_error()
-            doubt, *news = among(is_due, self._doubt, error, unit / slowness)
-            doubt.follow(*news)
-        self._has_news = False
+            [due] = chosen
+            slowness = (self._records_per_peer[due] / self._mean_held[due]) ** 0.5
+            error, unit = self._running_error(due)
+            self._doubt.follow(due, error, unit / slowness)
+        self._has_news[rows] = False
         self.revision += 1
 
-    def _position(self) -> Floats:
-        return np.concatenate([holding.position for holding in self.holdings], axis=-1)
+    def _position(self, rows: Indices) -> Floats:
+        return _whole([each.position for each in self.holdings], rows)
 
-    @property
-    def maturity(self) -> PerPeer:
-        return self.holdings[0].own.maturity
+    def _running_error(self, rows: Indices) -> tuple[Floats, float]:
+        loss, unit = np.maximum(self.holdings[0].loss[rows], 0.0), self.layout.units.label_scale
+        return loss**0.5 * unit if self.layout.learner.regression else np.minimum(loss, 1.0), unit
 
-    def _running_error(self) -> tuple[PerPeer, PerPeer]:
-        loss, unit = maximum(self.holdings[0].loss, 0.0), self.layout.units.label_scale
-        return loss**0.5 * unit if self.layout.learner.regression else minimum(loss, 1.0), unit
-
-    @property
-    def is_new(self) -> PerPeer:
-        return sum(holding.arrivals == 0 for holding in self.holdings) > 0
+    def is_new(self, rows: Indices) -> Flags:
+        return reduce(operator.or_, [holding.arrivals[rows] < 1 for holding in self.holdings])
 
     @property
     def sharing(self) -> Sharing:
-        is_settled = not (schedule.activity(self.maturity) or self.fresh)
-        if is_settled or self.steps >= schedule.MOST_STEPS:
+        is_settled = not (schedule.activity(self.maturity).item() or self.fresh.item())
+        if is_settled or self.steps.item() >= schedule.MOST_STEPS:
             return "resting"
-        return "learning" if self._has_crowd else "waiting"
+        return "learning" if self._has_crowd.item() else "waiting"
 
-    def outgoing(self, index: int, is_reply: bool) -> Slice:
-        return self.holdings[index].heard if is_reply else self.holdings[index].sent
+    def outgoing(self, index: int, rows: Indices, is_reply: bool) -> tuple[Slice, Flags]:
+        models = (self.holdings[index].heard if is_reply else self.holdings[index].sent)[rows]
+        return models, models.age > 0
 
-    def shows(self, index: int, is_reply: bool) -> PerPeer:
-        return self.outgoing(index, is_reply).age > 0
-
-    def count_records(self, held: PerPeer, changed: PerPeer) -> None:
-        self.fresh = minimum(self.fresh + changed, maximum(maximum(held, self._held), changed))
-        self.steps *= changed == 0
-        self._doubt.start_again(2 * changed > held)
-        self._held = held
-        self.census.set_records(held * (self.steps < schedule.MOST_STEPS))
+    def _count_records(self, held: Integers, changed: Integers) -> None:
+        most = np.maximum(np.maximum(held, self.records.held), changed)
+        self.fresh, self.steps = np.minimum(self.fresh + changed, most), self.steps * (changed == 0)
+        self.census.set_records(self.everyone, held * (self.steps < schedule.MOST_STEPS))
 
     def restore(self, shares: Sequence[Share], cache: Slice) -> None:
         for holding, share, run in zip(self.holdings, shares, self.layout.runs, strict=True):
-            holding.own, holding.loss, holding.arrivals = share, share.loss, int(share.maturity)
-            holding.position = position = cache.weights[-1, run]
-            holding.heard = replace(share, weights=np.array([position, 0 * position]))
+            holding.own[ONE] = holding.heard[ONE] = share
+            holding.loss[ONE], holding.arrivals[ONE] = share.loss, share.maturity // 1
+            holding.position[ONE] = position = cache.weights[-1, run]
+            holding.heard.weights[ONE] = position, 0 * position
         self.cache.restore([cache])
         self.revision += 1
 
-    def go_first(self) -> None:
-        self._waits = False
+    def go_first(self, rows: Indices = ONE) -> None:
+        self._needs_no_crowd[rows] = True
 
-    def train_alone(self) -> None:
-        """The swarm's model never learns alone; see `alone.py`."""
+
+def _whole(slices: list[Floats], rows: Indices) -> Floats:
+    """A copy of those rows, with the slices side by side."""
+    parts = [each.take(rows, 0) for each in slices]
+    return np.concatenate(parts, -1) if parts[1:] else parts[0]
 
 
 def _normal(rng: random.Random, shape: tuple[int, ...]) -> Floats:

@@ -23,7 +23,7 @@ class Plan(NamedTuple):
 
 class Overlay(ABC):
     def __init__(self, period: float, advertised: Address) -> None:
-        self.reach = Reachability()
+        self.reach = Reachability.of(1)[0]
         self.tempo = Tempo(period)
         self.advertised = advertised
         # This peer's address as others see it: the one that the latest reply was sent to.
@@ -59,7 +59,7 @@ class Overlay(ABC):
         # Only the reply to a request for a model has estimates.
         is_reply, is_first = message.kind == VIEW, message.part == 0
         tells_model = bool(message.slices or (is_reply and message.estimates[0]))
-        self.reach.on_datagrams(is_reply, is_first, tells_model)
+        self.reach.on_datagrams(is_reply, int(is_first), int(tells_model))
         if is_reply and is_first:
             self.seen_as = message.destination
 

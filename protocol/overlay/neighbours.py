@@ -4,18 +4,8 @@ import random
 from collections.abc import Sequence
 
 from gossip_learning.protocol.overlay.interface import Overlay, Plan
-from gossip_learning.protocol.overlay.reach import Reachability
-from gossip_learning.protocol.per_peer import PerPeer
 from gossip_learning.protocol.wire.address import Address
 from gossip_learning.protocol.wire.message import VIEW, Message
-
-
-def asks_for_a_model(reach: Reachability, is_new: PerPeer) -> PerPeer:
-    """A neighbour of a busy peer may get no message for long, though nothing is wrong.
-
-    The request is also one for a view, because that brings the estimates along.
-    """
-    return is_new | reach.wants_model | reach.is_quiet
 
 
 class Neighbours(Overlay):
@@ -44,7 +34,7 @@ class Neighbours(Overlay):
     def introduce(self, addresses: Sequence[Address], now: int, are_stored: bool = False) -> None:
         if not are_stored:
             self.set_seeds(addresses)
-            self.reach.expect_company(bool(addresses))
+            self.reach.expect_company(len(addresses))
 
     def claim(self, address: Address) -> None:
         if address in self._neighbours:
@@ -57,7 +47,8 @@ class Neighbours(Overlay):
         choices = [each for each in self._neighbours if each != self._skipped] or self._neighbours
         target = self._rng.choice(choices) if choices else None
         self._skipped = target if self._is_wary else None
-        asks = asks_for_a_model(self.reach, is_new)
+        # The request is also one for a view, because that brings the estimates along.
+        asks = is_new or bool(self.reach.asks_neighbour)
         return Plan(target, [], asks, asks, is_hidden=False)
 
     def accepts(self, message: Message, source: Address) -> bool:

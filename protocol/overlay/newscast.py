@@ -2,11 +2,14 @@
 
 import random
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Self, TypeVar
 
-from gossip_learning.protocol.overlay.contacts import Contacts
+import numpy as np
+
 from gossip_learning.protocol.overlay.interface import Overlay, Plan
-from gossip_learning.protocol.overlay.view import LIFETIME_IN_PERIODS, VIEW_SIZE, View
-from gossip_learning.protocol.per_peer import PerPeer, State, is_not, maximum, minimum, where
+from gossip_learning.protocol.overlay.view import LIFETIME_IN_PERIODS, VIEW_SIZE, Contacts, View
+from gossip_learning.protocol.per_peer import Batch, Flags, Integers
 from gossip_learning.protocol.wire.address import V4_SIZE, V6_SIZE, Address, is_loopback
 from gossip_learning.protocol.wire.message import VIEW, Message, PackedEntry
 
@@ -28,38 +31,37 @@ STORED_AGE_SHARE = 0.8
 SEARCH_CYCLES = 5
 FURTHER_CALLS = 3
 
-
-def place_of_target(known: PerPeer, skips_recent: PerPeer, draw: PerPeer) -> PerPeer:
-    """In a view of so many peers, the freshest first, for a random `draw` between 0 and 1."""
-    first = RECENT_ENTRIES * skips_recent
-    return first + draw * (known - first) // 1
+Places = TypeVar("Places", int, Integers)
 
 
-def place_instead(place: PerPeer, known: PerPeer) -> PerPeer:
+def place_instead(place: Places, known: Places) -> Places:
     """For a target that was also the last one. Messages in a row can be solved for their masks."""
     return (place + 1) % known
 
 
-class ViewRequests(State):
-    """When a peer with a short view asks for another's."""
+@dataclass(slots=True)
+class ViewRequests(Batch):
+    """When a peer with a short view asks for another's. It is used as `Reachability` is."""
 
-    def __init__(self) -> None:
-        self._pause = self._next_pause = self._search_left = 0
+    pause: Integers
+    next_pause: Integers
+    search_left: Integers
 
-    @property
-    def is_searching(self) -> PerPeer:
-        return self._search_left > 0
+    @classmethod
+    def of(cls, peers: int) -> Self:
+        return cls(*np.zeros((3, peers), int))
 
-    def begin_cycle(self, known: PerPeer, any_expired: PerPeer) -> PerPeer:
-        """Returns whether to ask."""
-        self._pause -= 1
-        left = where(any_expired & (known == 0), SEARCH_CYCLES, self._search_left - 1)
-        self._search_left = maximum(left, 0) * (known < VIEW_SIZE)
-        return (known == 0) | ((known < VIEW_SIZE) & (self._pause <= 0))
+    def begin_cycle(self, known: Integers | int, expired: Integers | int) -> Flags:
+        """So many entries are left, and so many have just expired. Returns whether to ask."""
+        self.pause -= 1
+        self.search_left = (self.search_left - 1) * (known < VIEW_SIZE)
+        self.search_left += (SEARCH_CYCLES - self.search_left) * ((expired > 0) & (known == 0))
+        return (self.pause <= 0) & (known < VIEW_SIZE) | (known == 0)
 
-    def on_reply(self, has_helped: PerPeer) -> None:
-        self._pause = self._next_pause * is_not(has_helped)
-        self._next_pause = minimum(maximum(2 * self._pause, 1), MAX_JOIN_PAUSE)
+    def on_reply(self, gained: Integers | int) -> None:
+        """It has made the view so much longer."""
+        self.pause = self.next_pause * (gained <= 0)
+        self.next_pause = np.minimum(np.maximum(2 * self.pause, 1), MAX_JOIN_PAUSE)
 
 
 class NewsCast(Overlay):
@@ -81,7 +83,7 @@ class NewsCast(Overlay):
         self._period = period * 1000
         self.view = View(period)
         self.contacts: Contacts[Address] = Contacts(rng)
-        self._requests = ViewRequests()
+        self._requests = ViewRequests.of(1)[0]
         self._acquainted = False
         self._last_target: Address | None = None
         if advertised:
@@ -90,7 +92,7 @@ class NewsCast(Overlay):
     @property
     def is_alone(self) -> bool:
         """An empty view is not enough: all the others may be hidden."""
-        return self.reach.hears_nothing and not self.view
+        return super().is_alone and not self.view
 
     def peers(self) -> list[Address]:
         return self.view.addresses()
@@ -113,7 +115,7 @@ class NewsCast(Overlay):
         self.view.merge(((address, age) for address in usable[:VIEW_SIZE]), now)
         self.contacts.remember(reversed(usable))
         self._acquainted = bool(usable)
-        self.reach.expect_company(bool(usable))
+        self.reach.expect_company(len(usable))
 
     def begin_cycle(self, now: int, is_new: bool) -> Plan:
         view, reach = self.view, self.reach
@@ -126,12 +128,13 @@ class NewsCast(Overlay):
         short = known < VIEW_SIZE
         target, others = self._select_peer(now, short)
         entries = view.entries(others[:PIGGYBACKED_ENTRIES], now)
-        is_hidden = reach.is_hidden
+        is_hidden = self.is_hidden
         if is_hidden and reach.is_on_trial and (own := self.advertised or self.seen_as):
             entries = [own + int(short * TRIAL_AGE * self._period).to_bytes(4), *entries[:-1]]
-        wants_model = is_new or reach.wants_model
-        wants_view = self._requests.begin_cycle(known, bool(expired)) or wants_model
-        further = self.contacts.some(FURTHER_CALLS, target) if self._requests.is_searching else ()
+        wants_model = is_new or bool(reach.wants_model)
+        wants_view = bool(self._requests.begin_cycle(known, len(expired))) or wants_model
+        is_searching = self._requests.search_left > 0
+        further = self.contacts.some(FURTHER_CALLS, target) if is_searching else ()
         return Plan(target, entries, wants_view, wants_model, is_hidden, further)
 
     def on_message(self, message: Message, source: Address, sent_at: int) -> None:
@@ -154,7 +157,7 @@ class NewsCast(Overlay):
             return
         known = len(view)
         view.merge(entries, sent_at)
-        self._requests.on_reply(has_helped=known < VIEW_SIZE and len(view) > known)
+        self._requests.on_reply(gained=len(view) - known)
         if not self._acquainted:
             self.contacts.remember(view.addresses())
             self._acquainted = len(view) == VIEW_SIZE
@@ -167,9 +170,10 @@ class NewsCast(Overlay):
             if contact or not known:
                 return contact, known
         lively = not short and view.age(known[-1], now) <= LIVELY_PERIODS * self._period
-        place = place_of_target(len(known), lively and self._is_wary, self._rng.random())
-        if self._is_wary and known[int(place)] == self._last_target:
+        first = RECENT_ENTRIES * (lively and self._is_wary)
+        place = first + int(self._rng.random() * (len(known) - first))
+        if self._is_wary and known[place] == self._last_target:
             place = place_instead(place, len(known))
         others = known.copy()
-        self._last_target = others.pop(int(place))
+        self._last_target = others.pop(place)
         return self._last_target, others

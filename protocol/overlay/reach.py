@@ -5,7 +5,12 @@ messages. So replies that keep outnumbering messages mean a NAT, a firewall or a
 address. A few messages prove nothing: a NAT lets in the peers that were lately written to.
 """
 
-from gossip_learning.protocol.per_peer import PerPeer, State, is_not, maximum, minimum
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from gossip_learning.protocol.per_peer import Batch, Flags, Floats, Integers
 
 # With nothing of a kind for this many cycles, a peer takes it that no more will come.
 SILENT_CYCLES = 20
@@ -17,70 +22,96 @@ ASKING_DOUBT = 4
 MAX_DOUBT = 16
 # Now and then a hidden peer tests whether it can be reached again. The pauses double up to this.
 MAX_TRIAL_PAUSE = 512
+# A device that joins asks until so many models have come, since replies show if it is behind a NAT.
+FIRST_ARRIVALS = 16
 
 
-class Reachability(State):
-    def __init__(self) -> None:
-        # Cycles since anything came, since a message that was no reply, and since a model.
-        self._since_any = SILENT_CYCLES + 1
-        self._since_message = self._since_model = self._doubt = 0
-        # How much of a cycle has passed uncounted, and whether the present one counts.
-        self._uncounted, self._is_counted = 0.0, True
+@dataclass(slots=True)
+class Reachability(Batch):
+    """The rules work on all its rows. A node keeps one, without the axis of peers."""
+
+    # How much of a cycle has passed uncounted, and whether the present one counts.
+    uncounted: Floats
+    is_counted: Flags
+    # Cycles since anything came, since a message that was no reply, and since a model.
+    since_any: Integers
+    since_message: Integers
+    since_model: Integers
+    doubt: Integers
+    # The datagrams that have come, and how many it asks for in any case.
+    arrivals: Integers
+    checks: Integers
+
+    @classmethod
+    def of(cls, peers: int) -> Self:
+        since_any, counts = np.full(peers, SILENT_CYCLES + 1), np.zeros((5, peers), int)
+        return cls(np.zeros(peers), np.full(peers, True), since_any, *counts)
 
     @property
-    def hears_nothing(self) -> PerPeer:
-        return self._since_any > SILENT_CYCLES
+    def hears_nothing(self) -> Flags:
+        return self.since_any > SILENT_CYCLES
 
     @property
-    def is_quiet(self) -> PerPeer:
-        """Whether it is halfway to `hears_nothing`. A request would show if it is cut off."""
-        return self._since_any > SILENT_CYCLES // 2
-
-    @property
-    def is_hidden(self) -> PerPeer:
+    def is_hidden(self) -> Flags:
         """Whether others cannot reach it. It then keeps itself out of their views."""
-        return (self._doubt == MAX_DOUBT) | (self._since_any > 2 * SILENT_CYCLES)
+        return (self.doubt >= MAX_DOUBT) | (self.since_any > 2 * SILENT_CYCLES)
 
     @property
-    def is_stale(self) -> PerPeer:
+    def is_stale(self) -> Flags:
         """Whether no model has come for long. Its own would then only hold the swarm back."""
-        return self._since_model > SILENT_CYCLES
+        return self.since_model > SILENT_CYCLES
 
     @property
-    def wants_model(self) -> PerPeer:
-        return (self._doubt >= ASKING_DOUBT) | (self._since_message > SILENT_CYCLES) | self.is_stale
+    def wants_model(self) -> Flags:
+        is_unsure = (self.doubt >= ASKING_DOUBT) | (self.arrivals < self.checks)
+        return is_unsure | (self.since_message > SILENT_CYCLES) | self.is_stale
 
     @property
-    def is_on_trial(self) -> PerPeer:
-        cycles = self._since_message
-        is_due = (cycles & (cycles - 1) == 0) | (cycles % MAX_TRIAL_PAUSE == 0)
-        return is_due & (self._doubt == MAX_DOUBT) & (cycles > SILENT_CYCLES)
+    def asks_neighbour(self) -> Flags:
+        """A neighbour of a busy peer may get no message for long, though nothing is wrong.
 
-    def expect_company(self, knows_others: PerPeer) -> None:
+        So halfway to `hears_nothing` it asks, which would show if it is cut off.
+        """
+        return self.wants_model | (self.since_any > SILENT_CYCLES // 2)
+
+    @property
+    def is_on_trial(self) -> Flags:
+        cycles = self.since_message
+        is_due: Flags = (cycles & (cycles - 1) == 0) | (cycles % MAX_TRIAL_PAUSE == 0)
+        return is_due & (self.doubt >= MAX_DOUBT) & (cycles > SILENT_CYCLES)
+
+    def check_for_nat(self, slices: int) -> None:
+        """It asks for its first models, each of which has so many slices."""
+        self.checks = np.maximum(self.checks, FIRST_ARRIVALS * slices)
+
+    def expect_company(self, known: Integers | int) -> None:
         """A peer that starts with others in view has not been cut off."""
-        self._since_any *= is_not(knows_others)
+        self.since_any *= known == 0
 
     def begin_cycle(self, patience: float = 1.0) -> None:
         """Among slower peers, only one in `patience` cycles counts, and only its reply."""
-        whole, self._uncounted = divmod(self._uncounted + 1 / patience, 1)
-        self._is_counted = counts = whole > 0
-        self._since_any += counts
-        self._since_message += counts
-        self._since_model += counts
-        replies_only = (self._since_message > SILENT_CYCLES) & (self._since_any <= SILENT_CYCLES)
-        self._doubt = minimum(self._doubt + (replies_only & counts), MAX_DOUBT)
+        whole, self.uncounted = divmod(self.uncounted + 1 / patience, 1)
+        self.is_counted = counts = whole > 0
+        self.since_any += counts
+        self.since_message += counts
+        self.since_model += counts
+        replies_only = (self.since_message > SILENT_CYCLES) & (self.since_any <= SILENT_CYCLES)
+        self.doubt += replies_only & counts & (self.doubt < MAX_DOUBT)
 
-    def on_datagrams(self, are_replies: bool, first_parts: PerPeer, tell_model: PerPeer) -> None:
-        """Count datagrams that have arrived. Of these, `first_parts` begin a message or a reply.
+    def on_datagrams(
+        self, are_replies: bool, firsts: Integers | int, models: Integers | int
+    ) -> None:
+        """Count datagrams that have arrived. So many are the `firsts` of a message or a reply.
 
-        They `tell_model` if one has a model, or answers a request for one with none to give.
+        So many have `models`, or answer a request for one with none to give.
         """
         if are_replies:
             # An outage is no sign of a firewall.
-            self._since_message *= (self._since_any <= SILENT_CYCLES) | (self._doubt > 0)
-            self._doubt = minimum(self._doubt + first_parts * self._is_counted, MAX_DOUBT)
+            self.since_message *= (self.since_any <= SILENT_CYCLES) | (self.doubt > 0)
+            self.doubt = np.minimum(self.doubt + firsts * self.is_counted, MAX_DOUBT)
         else:
-            self._since_message = 0
-            self._doubt = maximum(self._doubt - MESSAGE_WORTH * first_parts, 0)
-        self._since_any = 0
-        self._since_model *= is_not(tell_model)
+            self.since_message *= 0
+            self.doubt = np.maximum(self.doubt - MESSAGE_WORTH * firsts, 0)
+        self.since_any *= 0
+        self.since_model *= models == 0
+        self.arrivals += 1

@@ -10,10 +10,10 @@ no more than any others.
 
 import math
 import struct
-from dataclasses import dataclass
 
-from gossip_learning.protocol.estimates import Estimate
-from gossip_learning.protocol.per_peer import PerPeer, Value, any_of, maximum, minimum, where
+import numpy as np
+
+from gossip_learning.protocol.per_peer import Flags, Floats, Indices, Integers
 
 # Scoring costs half as much as learning. So after its first few arrivals, a peer scores only one in
 # this many, and lets that score stand for the others.
@@ -31,84 +31,71 @@ _PACKED = struct.Struct("<2f")
 _LARGEST_FLOAT32 = 3.4028234663852886e38
 
 
-@dataclass(slots=True)
-class ErrorReport(Value):
-    """`weight` counts records. The error travels as a mean, and is kept as a weighted sum."""
+class ErrorEstimate:
+    """An `Estimate`, whose reports are a mean error and a weight, which counts records.
 
-    error: PerPeer = 0.0
-    weight: PerPeer = 0.0
+    A loss is 1 for a wrong class, or the square of a number's error.
+    """
 
-    def towards(self, other: "ErrorReport", rate: float) -> "ErrorReport":
-        return ErrorReport(
-            self.error + rate * (other.error - self.error),
-            self.weight + rate * (other.weight - self.weight),
-        )
-
-
-class ErrorEstimate(Estimate[ErrorReport]):
-    """A loss is 1 for a wrong class, or the square of a number's error."""
-
-    _passed: ErrorReport
-    _shown: ErrorReport
-    _score: ErrorReport
-    _arrivals: PerPeer
-
-    def __init__(self, regression: bool) -> None:
+    def __init__(self, regression: bool, peers: int) -> None:
         self._regression = regression
-        self.forget()
+        # Each has two columns: the loss times the weight, and the weight.
+        self._passed, self._shown, self._score = np.zeros((3, peers, 2))
+        self._arrivals = np.zeros(peers, int)
 
-    def shown(self) -> PerPeer:
+    def shown(self, rows: Indices) -> Floats:
         """The 0-1 error or the RMSE."""
-        return self._means(self._shown).error
+        return self._error(*self._shown.take(rows, 0).T)
 
-    @property
-    def wants_score(self) -> PerPeer:
+    def wants_score(self, rows: Indices) -> Flags:
         """Whether the next model that arrives is to be scored."""
-        return (self._arrivals < FIRST_ARRIVALS) | (self._arrivals % ARRIVALS_PER_SCORE == 0)
+        arrivals = self._arrivals[rows]
+        wants: Flags = (arrivals < FIRST_ARRIVALS) | (arrivals % ARRIVALS_PER_SCORE == 0)
+        return wants
 
-    def on_score(self, loss: PerPeer, records: PerPeer) -> None:
-        """The peer has found this mean loss on so many records."""
-        is_sound = loss < MAX_LOSS
-        self._score = ErrorReport(where(is_sound, loss, 0.0) * records, is_sound * records)
+    def on_score(self, rows: Indices, loss: Floats, records: Floats) -> None:
+        """Each peer has found this mean loss on so many records."""
+        is_sound = loss.astype(float) < MAX_LOSS
+        total = np.where(is_sound, loss, 0.0) * records
+        self._score[rows] = np.array([total, is_sound * records]).T
 
-    def on_arrival(self) -> None:
-        self._passed = self._passed.towards(self._score, SCORE_RATE)
-        self._arrivals += 1
+    def on_arrival(self, rows: Indices) -> None:
+        _move(self._passed, rows, self._score.take(rows, 0), SCORE_RATE)
+        self._arrivals[rows] += 1
 
-    def report(self) -> ErrorReport:
-        return self._means(self._passed)
+    def reports(self, rows: Indices) -> Floats:
+        total, weight = self._passed.take(rows, 0).T
+        return np.array([self._error(total, weight), weight]).T
 
-    def merge(self, heard: ErrorReport) -> None:
-        loss = heard.error**2 if any_of(self._regression) else minimum(heard.error, 1.0)
-        weight = minimum(heard.weight, MAX_WEIGHT)
-        sums = ErrorReport(loss * weight, weight)
-        self._passed = self._passed.towards(sums, 0.5)
-        self._shown = self._shown.towards(sums, SHOWN_RATE)
+    def merge(self, rows: Indices, heard: Floats) -> None:
+        error, weight = heard.T[0], np.minimum(heard.T[1], MAX_WEIGHT)
+        loss = error**2 if self._regression else np.minimum(error, 1.0)
+        sums = np.array([loss * weight, weight]).T
+        _move(self._passed, rows, sums, 0.5)
+        _move(self._shown, rows, sums, SHOWN_RATE)
 
-    def forget(self) -> None:
-        self._passed = self._shown = self._score = ErrorReport()
-        self._arrivals = 0
+    def forget(self, rows: Indices) -> None:
+        self._passed[rows] = self._shown[rows] = self._score[rows] = self._arrivals[rows] = 0
 
-    @staticmethod
-    def pack(report: ErrorReport) -> bytes:
-        if not report.weight:
-            return b""
-        return _PACKED.pack(min(report.error, _LARGEST_FLOAT32), report.weight)
+    def pack(self, report: Floats) -> bytes:
+        error, weight = report.tolist()
+        return _PACKED.pack(min(error, _LARGEST_FLOAT32), weight) if weight else b""
 
-    @staticmethod
-    def unpack(packed: bytes) -> ErrorReport | None:
+    def unpack(self, packed: bytes) -> Floats | None:
         if len(packed) != _PACKED.size:
             return None
         error, weight = _PACKED.unpack(packed)
         is_sound = 0 <= error < math.inf and 0 <= weight < math.inf
-        return ErrorReport(error, weight) if is_sound else None
+        return np.array([error, weight]) if is_sound else None
 
-    @staticmethod
-    def size(report: ErrorReport) -> PerPeer:
-        return (report.weight > 0) * _PACKED.size
+    def sizes(self, reports: Floats) -> Integers:
+        return (reports[:, 1] > 0) * _PACKED.size
 
-    def _means(self, sums: ErrorReport) -> ErrorReport:
-        records = maximum(sums.weight, 1e-300)
-        loss = sums.error / records
-        error = loss**0.5 if any_of(self._regression) else loss
-        return ErrorReport(error, sums.weight)
+    def _error(self, total: Floats, weight: Floats) -> Floats:
+        loss = total / np.maximum(weight, 1e-300)
+        return loss**0.5 if self._regression else loss
+
+
+def _move(means: Floats, rows: Indices, towards: Floats, rate: float) -> None:
+    ours = means.take(rows, 0)
+    means[rows] = ours + rate * (towards - ours)

@@ -43,7 +43,7 @@ class ColumnLayout(Layout):
         return [Formula(each, np.zeros(len(each)), NO_COLUMNS, NO_COLUMNS) for each in weights]
 
     def slices_of(self, model: Formula, age: int) -> list[Slice]:
-        slices = [Slice(age, first.weights.copy()) for first in self.initial]
+        slices = [Slice(np.array(age), first.weights.copy()) for first in self.initial]
         for rule, each in zip(self.rules, slices, strict=True):
             rule.predicting(each.weights)[:] = model.weights[:, rule.span.columns]
         return slices

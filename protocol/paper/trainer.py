@@ -2,207 +2,194 @@
 
 import random
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
 
 import numpy as np
 
-from gossip_learning.protocol.estimates import Estimate
+from gossip_learning.protocol.estimates import Reports
 from gossip_learning.protocol.learning.predictor import losses
 from gossip_learning.protocol.learning.trainer import Sharing, Trainer
 from gossip_learning.protocol.model.block import Block
-from gossip_learning.protocol.model.slice import MAX_SQUARED_NORM, Slice
-from gossip_learning.protocol.paper.error import ErrorEstimate, ErrorReport
+from gossip_learning.protocol.model.slice import MAX_SQUARED_NORM, Example, Slice
+from gossip_learning.protocol.paper.error import ErrorEstimate
 from gossip_learning.protocol.paper.layout import ColumnLayout
 from gossip_learning.protocol.paper.withholding import Withholding
-from gossip_learning.protocol.per_peer import (
-    PerPeer,
-    State,
-    among,
-    any_of,
-    inner,
-    is_not,
-    minimum,
-    replaced,
-)
+from gossip_learning.protocol.per_peer import ONE, Flags, Floats, Indices, Integers, only, repeated
 
 MAX_STEPS_ALONE_PER_RECORD = 50
-
-
-class Models(State):
-    """A peer's two models of one slice: the paper's freshest one, and its lastModel."""
-
-    def __init__(self, first: Slice) -> None:
-        self.freshest = self.last = first
 
 
 class PaperTrainer(Trainer):
     layout: ColumnLayout
 
-    def __init__(self, layout: ColumnLayout, rng: random.Random) -> None:
-        super().__init__(layout, rng)
-        self.models = [Models(first) for first in layout.initial]
-        self.error = ErrorEstimate(layout.learner.regression)
-        self.withholding = Withholding(len(layout.spans))
-        self._steps_alone = 0
-        self._is_blank = True
+    def __init__(
+        self, layout: ColumnLayout, rng: random.Random, asked: Flags | None = None
+    ) -> None:
+        super().__init__(layout, rng, asked)
+        peers = len(self.everyone)
+        # For each slice, the paper's freshest model and its lastModel.
+        self.freshest = [repeated(first, peers) for first in layout.initial]
+        self._last = [repeated(first, peers) for first in layout.initial]
+        self.error = ErrorEstimate(layout.learner.regression, peers)
+        self.estimates.append(self.error)
+        self.withholding = Withholding(len(layout.spans), peers)
+        self._steps_alone: Integers = np.zeros(peers, int)
+        self._is_blank = np.full(peers, True)
 
-    def receive(self, index: int, received: Slice) -> PerPeer:
+    def receive(self, index: int, rows: Indices, received: Slice) -> Flags:
         """Algorithm 1's onReceiveModel."""
         self.revision += 1
-        self.withholding.on_model(index, received.age > 0)
-        models, records = self.models[index], self._block(index)
-        if index == 0:
-            self._assess(received, records)
-        self._keep(index, self._create_model(index, received, models.last, records))
-        models.last = received
-        return False
+        self.withholding.on_model(index, rows, received.age > 0)
+        for peers, models in self.records.by_group(rows, received):
+            records, last = self._block(index, peers), self._last[index][peers]
+            if index == 0:
+                self._assess(peers, models, records)
+            self._keep(index, peers, self._create_model(index, peers, models, last, records))
+        self._last[index][rows] = received
+        return np.zeros(rows.shape, bool)
 
-    def _create_model(self, index: int, m1: Slice, m2: Slice, records: Block | None) -> Slice:
+    def _create_model(
+        self, index: int, rows: Indices, m1: Slice, m2: Slice, records: Block | None
+    ) -> Slice:
         """Algorithm 2, on the received model and the last one."""
-        merge, update = self.layout.rules[index].merge, self._update
+        merge, update = self.layout.rules[index].merge, partial(self._update, index, rows, records)
         match self.layout.variant:
             case "mu":
-                return update(index, merge(m1, m2), records)
+                return update(merge(m1, m2))
             case "um":
-                return merge(update(index, m1, records), update(index, m2, records))
+                return merge(update(m1), update(m2))
             case _:  # a random walk
-                return update(index, m1, records)
+                return update(m1)
 
-    @property
-    def estimates(self) -> Sequence[Estimate[Any]]:
-        return self.census, self.error
-
-    def _running_error(self) -> tuple[PerPeer, PerPeer]:
+    def _running_error(self, rows: Indices) -> tuple[Floats, Floats | float]:
         """These learners have no units, so a number's error is judged against itself."""
-        error = self.error.shown()
+        error = self.error.shown(rows)
         return error, error + 1e-30 if self.layout.learner.regression else 1.0
 
-    @property
-    def is_new(self) -> PerPeer:
-        return self.withholding.is_waiting
+    def is_new(self, rows: Indices) -> Flags:
+        return self.withholding.is_waiting(rows)
 
     @property
     def sharing(self) -> Sharing:
-        return "waiting" if self.is_new else "learning"
+        return "waiting" if self.is_new(ONE).item() else "learning"
 
-    @property
-    def freshest(self) -> list[Slice]:
-        return [models.freshest for models in self.models]
+    def outgoing(self, index: int, rows: Indices, is_reply: bool) -> tuple[Slice, Flags]:
+        return self.freshest[index][rows], ~self.withholding.withheld[rows, index]
 
-    def outgoing(self, index: int, is_reply: bool) -> Slice:
-        return self.models[index].freshest
+    def set_shares(self, shares: Sequence[Sequence[Example]], changed: Integers) -> None:
+        super().set_shares(shares, changed)
+        self._rescore(self.everyone)
 
-    def shows(self, index: int, is_reply: bool) -> PerPeer:
-        return is_not(self.withholding.withholds(index))
-
-    def count_records(self, held: PerPeer, changed: PerPeer) -> None:
-        super().count_records(held, changed)
-        self._steps_alone = held * minimum(held, MAX_STEPS_ALONE_PER_RECORD)
-        self.error.on_score(0.0, 0)  # the last score was on the old records
+    def _count_records(self, held: Integers, changed: Integers) -> None:
+        self.census.set_records(self.everyone, held)
+        self._steps_alone = held * np.minimum(held, MAX_STEPS_ALONE_PER_RECORD)
+        self.error.on_score(self.everyone, *np.zeros((2, len(held))))  # it was on the old records
 
     def restore(self, freshest: Sequence[Slice], cache: Sequence[Slice]) -> None:
-        for models, model in zip(self.models, freshest, strict=True):
-            models.freshest = models.last = model
+        for index, model in enumerate(freshest):
+            self.freshest[index][ONE] = self._last[index][ONE] = model
         self.cache.restore(cache)
         self.revision += 1
-        self._is_blank = not any(model.age for model in freshest)
-        self.rescore()
+        self._is_blank[ONE] = not any(model.age for model in freshest)
+        self._rescore(ONE)
 
     def unlearn(self) -> None:
-        if any(solitary := self.withholding.solitary):
-            freshest, cache = self.layout.without(solitary, self.freshest, self.cache.snapshots())
-            self.withholding.restore(self.withholding.has_merged, solitary)
-            self.restore(freshest, cache)
-            self.make_first_model()
+        """A slice that is withheld, or has never been merged, shows the peer's records."""
+        has_merged = self.withholding.has_merged.item()
+        if any(solitary := (self.withholding.withheld[0] | (not has_merged)).tolist()):
+            self.withholding.restore(has_merged, solitary)
+            freshest = [each[ONE] for each in self.freshest]
+            self.restore(*self.layout.without(solitary, freshest, self.cache.snapshots()))
+            self.make_first_model(ONE)
 
-    def rescore(self) -> None:
-        super().rescore()
-        if (records := self.records) and len(self.models) > 1:
-            for index, rule in enumerate(self.layout.rules):
-                records.note(index, rule.score(self.models[index].freshest, records.block(index)))
+    def _rescore(self, rows: Indices) -> None:
+        """The records that an update takes have changed."""
+        for (peers,) in self.records.by_group(rows) if len(self.freshest) > 1 else ():
+            for index, block in enumerate(self.records.blocks(peers)):
+                scores = self.layout.rules[index].score(self.freshest[index][peers], block)
+                self.records.note(index, peers, scores)
 
-    def hear(self, number: int, report: Any) -> None:
-        self.withholding.on_heard()
-        super().hear(number, report)
-        if isinstance(report, ErrorReport):
-            self._doubt.follow(*self._running_error())
+    def hear(self, number: int, rows: Indices, reports: Reports) -> None:
+        self.withholding.on_heard(rows)
+        super().hear(number, rows, reports)
+        if self.estimates[number] is self.error:
+            self._doubt.follow(rows, *self._running_error(rows))
 
-    def begin_cycle(self, is_alone: PerPeer, has_view: PerPeer) -> None:
-        withholding = self.withholding
-        is_waiting = withholding.is_waiting
-        if any_of(is_waiting):
-            is_alone = is_alone | withholding.is_unanswered
-        if any_of(is_alone):
-            among(is_alone, self)[0].train_alone()
-        self._redraw()
-        if any_of(could_go_first := is_waiting & (self._held > 0)):
-            [peer] = among(could_go_first, self)
-            peer.make_first_model()
-            peer.withholding.wait(peer.census.rank())
+    def begin_cycle(self, rows: Indices, is_alone: Flags, has_view: Flags) -> None:
+        is_waiting = self.withholding.is_waiting(rows)
+        if alone := only(is_alone | (is_waiting & self.withholding.is_unanswered(rows)), rows):
+            self.train_alone(*alone)
+        for (peers,) in self.records.by_group(rows):
+            if self.records.redraw(peers):
+                self._rescore(peers)
+        if could_go_first := only(is_waiting & (self.records.held[rows] > 0), rows):
+            self.make_first_model(*could_go_first)
+            self.withholding.wait(*could_go_first, self.census.rank(*could_go_first))
 
-    def go_first(self) -> None:
-        self.make_first_model()
-        self.withholding.release()
+    def go_first(self, rows: Indices = ONE) -> None:
+        self.make_first_model(rows)
+        self.withholding.withheld[rows] = False
 
-    def make_first_model(self) -> None:
+    def make_first_model(self, rows: Indices) -> None:
         """Give an untrained peer one update, so that it can predict and can start a swarm."""
-        if any_of(self._is_blank):
-            among(self._is_blank, self)[0]._step_alone()
+        if blank := only(self._is_blank[rows], rows):
+            self._step_alone(*blank)
 
-    def train_alone(self) -> None:
-        for estimate in self.estimates:
-            estimate.forget()
-        self._doubt.start_again()
-        self._step_alone()
+    def train_alone(self, rows: Indices = ONE) -> None:
+        self.census.forget(rows)
+        self.error.forget(rows)
+        self._doubt.start_again(rows)
+        self._step_alone(rows)
 
-    def _step_alone(self) -> None:
+    def _step_alone(self, rows: Indices) -> None:
         """Update the peer's own model. The more records it has, the more such steps it may take.
 
         Without a limit, a peer that waited for hours with one record would claim a great age.
         """
-        if any_of(has_steps := self._steps_alone > 0):
-            [peer] = among(has_steps, self)
-            peer._steps_alone -= 1
-            peer.revision += 1
-            for index, models in enumerate(peer.models):
-                peer._keep(index, peer._update(index, models.freshest, peer._block(index)))
+        stepping = only(self._steps_alone[rows] > 0, rows)
+        for (peers,) in self.records.by_group(*stepping) if stepping else ():
+            self._steps_alone[peers] -= 1
+            self.revision += 1
+            for index, models in enumerate(self.freshest):
+                created = self._update(index, peers, self._block(index, peers), models[peers])
+                self._keep(index, peers, created)
 
-    def _block(self, index: int) -> Block | None:
+    def _block(self, index: int, rows: Indices) -> Block | None:
         """The records for one update of this slice, which must follow."""
-        if not (records := self.records):
-            return None
-        block = records.block(index)
-        block.rest = records.rest(index)
+        if block := self.records.block(index, rows):
+            block.rest = self.records.rest(index, rows)
         return block
 
     @np.errstate(over="ignore", invalid="ignore")
-    def _assess(self, received: Slice, block: Block | None) -> None:
+    def _assess(self, rows: Indices, received: Slice, block: Block | None) -> None:
         """Score a received model for the error estimate, before it learns from these records."""
-        if block and any_of(is_due := self.error.wants_score):
-            peer, received, block = among(is_due, self, received, block)
+        if block and (scoring := only(self.error.wants_score(rows), rows, received, block)):
+            due, received, block = scoring
             scores = self.layout.rules[0].score(received, block) + block.rest
             loss = block.mean(losses(scores, block.targets, self.layout.learner.regression))
-            peer.error.on_score(loss, block.held * (received.age > 0))
-        self.error.on_arrival()
+            self.error.on_score(due, loss, block.held * (received.age > 0))
+        self.error.on_arrival(rows)
 
     @np.errstate(over="ignore", invalid="ignore")
-    def _update(self, index: int, model: Slice, block: Block | None) -> Slice:
+    def _update(self, index: int, rows: Indices, block: Block | None, model: Slice) -> Slice:
         """The learner's update, which is skipped if it overflows or fails."""
         if block is None:
             return model
-        rule, records = self.layout.rules[index], self.records
+        rule = self.layout.rules[index]
         created = rule.update(model, block)
-        size = inner(created.weights, created.weights, rule.initial.weights.ndim)
-        if any_of(has_failed := is_not(size < MAX_SQUARED_NORM)):
-            self.diverged += has_failed
-            created = replaced(has_failed, created, model)
+        weights = created.weights.reshape(*rows.shape, -1)
+        is_sound = np.vecdot(weights, weights) < MAX_SQUARED_NORM
+        if failed := only(~is_sound, rows):
+            self.diverged += failed[0].size
+            weights = np.where(is_sound, created.weights.T, model.weights.T).T
+            created = Slice(np.where(is_sound, created.age, model.age), weights)
         # The other slices are shown the scores from before the update. So all slices of one message
         # see the same error, as the parts of an unsliced model would.
-        if records and len(self.models) > 1:
-            records.note(index, rule.score(model, block))
+        if len(self.freshest) > 1:
+            self.records.note(index, rows, rule.score(model, block))
         return created
 
-    def _keep(self, index: int, created: Slice) -> None:
-        self.models[index].freshest = created
-        self.cache.add(index, created)
-        self._is_blank &= created.age == 0
+    def _keep(self, index: int, rows: Indices, created: Slice) -> None:
+        self.freshest[index][rows] = created
+        self.cache.add(index, rows, created)
+        self._is_blank[rows] &= created.age == 0

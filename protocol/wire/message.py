@@ -108,20 +108,15 @@ def _by_family(entries: Sequence[PackedEntry]) -> tuple[bytes, bytes]:
 def unpack(body: bytes, codecs: Sequence[SliceCodec]) -> Message:
     try:
         fields = msgpack.unpackb(body, use_list=False)
-        kind, sender, serial, part, stamp, destination, advertised, v4, v6, slices = fields[:10]
-        _, census, wanted, report, period = fields[10:]
+        head: Head = fields[:7]
+        kind, sender, serial, part, stamp, destination, advertised = head
+        v4, v6, slices, _, census, wanted, report, period = fields[7:]
         v4_entries = _V4_ENTRY.iter_unpack(v4)
         v6_entries = _V6_ENTRY.iter_unpack(v6) if v6 != b"" else ()
     except Exception:  # msgpack documents that it may raise anything on bad input
         raise DatagramError(Reason.MALFORMED) from None
     if not (
-        type(kind)
-        is type(sender)
-        is type(serial)
-        is type(part)
-        is type(stamp)
-        is type(period)
-        is int
+        {*map(type, (kind, sender, serial, part, stamp, period))} == {int}
         and type(destination) is type(advertised) is type(census) is type(report) is bytes
         and type(slices) is tuple
         and MODEL <= kind <= VIEW
@@ -137,9 +132,7 @@ def unpack(body: bytes, codecs: Sequence[SliceCodec]) -> Message:
         and (not v6 or _V6_ENTRIES.fullmatch(v6))
     ):
         raise DatagramError(Reason.BAD_ADDRESS)
-    models = _unpack_slices(slices, codecs)
-    head = kind, sender, serial, part, stamp, destination, advertised
-    wanted = _unpack_wanted(wanted, len(codecs))
+    models, wanted = _unpack_slices(slices, codecs), _unpack_wanted(wanted, len(codecs))
     return Message(*head, v4_entries, v6_entries, models, (census, report), wanted, period)
 
 

@@ -1,6 +1,7 @@
 """Packs one slice of a model into bytes, and checks what comes back."""
 
 import math
+import struct
 from itertools import repeat
 from typing import Any, TypeAlias
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from gossip_learning.protocol.errors import DatagramError, Reason
 from gossip_learning.protocol.model.slice import MAX_AGE, MAX_SQUARED_NORM, Slice
-from gossip_learning.protocol.per_peer import Floats, Integers, PerPeer, unstacked
+from gossip_learning.protocol.per_peer import Flags, Floats, Integers
 
 # Index and age, then bytes: the weights, which of them are not zero, and the optimiser's numbers.
 PackedSlice: TypeAlias = tuple[int, int, bytes, bytes, bytes]
@@ -17,7 +18,7 @@ PackedSlice: TypeAlias = tuple[int, int, bytes, bytes, bytes]
 class SliceCodec:
     """The shape of a slice's weights does not travel: it follows from the task.
 
-    The optimiser, whose slices hold more than weights, extends this class.
+    The optimiser's slices have further fields, which travel as float32.
     """
 
     def __init__(self, shape: tuple[int, ...], wire_type: str, sparse: bool) -> None:
@@ -38,34 +39,28 @@ class SliceCodec:
         return self._joined(index, *self._encoded(model))
 
     def pack_each(self, index: int, models: Slice) -> list[PackedSlice]:
-        return [*map(self._joined, repeat(index), *map(unstacked, self._encoded(models)))]
+        return [*map(self._joined, repeat(index), *self._encoded(models))]
 
     def unpack(self, age: Any, weights: Any, bitmap: Any, own: Any) -> Slice:
         return Slice(age, self._unpack_weights(age, weights, bitmap, own))
-
-    def as_received(self, models: Any) -> tuple[Slice, list[Integers]]:
-        """What packing and unpacking would make of each row, and the lengths of its bytes."""
-        codes, steps = self._coded(models.weights)
-        size, bitmap = np.full(len(codes), self._packed_size), np.zeros(len(codes), np.intp)
-        if self._sparse:
-            used = (codes != 0).reshape(len(codes), -1).sum(axis=1, dtype=np.int32)
-            has_bitmap = self._is_worth_a_bitmap(used)
-            size -= has_bitmap * (self._count - used) * self._type.itemsize
-            bitmap += has_bitmap * self._bitmap_size
-        weights = codes.astype(np.float32, copy=False)
-        if self._integer:
-            weights *= steps
-        return Slice(models.age, weights), [size, bitmap, np.zeros_like(bitmap)]
 
     def rounded(self, weights: Floats) -> Floats:
         """The weights as they would arrive."""
         codes, steps = self._coded(weights)
         return codes * steps if self._integer else codes
 
-    def _encoded(self, model: Any) -> list[Any]:
+    def sizes(self, rounded: Floats) -> Integers:
+        """How many bytes each peer's weights take."""
+        if not self._sparse:
+            return np.full(len(rounded), self.largest)
+        used = (rounded != 0).reshape(-1, self._count).sum(axis=1, dtype=np.int32)
+        saved = (self._count - used) * self._type.itemsize - self._bitmap_size
+        return np.where(self._is_worth_a_bitmap(used), self.largest - saved, self.largest)
+
+    def _encoded(self, model: Slice) -> list[Any]:
         """The arithmetic of packing, which works for many peers too: the parts for `_joined`."""
         codes, steps = self._coded(model.weights)
-        return [model.age, codes.astype(self._type, copy=False), steps]
+        return [model.age, codes.astype(self._type, copy=False), steps, *model.fields()[2:]]
 
     def _joined(self, index: int, age: int, codes: Any, steps: Any, *own: Any) -> PackedSlice:
         bitmap = b""
@@ -73,10 +68,7 @@ class SliceCodec:
             used = codes.astype(bool)
             codes, bitmap = codes[used], np.packbits(used).tobytes()
         weights = steps.tobytes() + codes.tobytes() if self._integer else codes.tobytes()
-        return index, age, weights, bitmap, self._own_field(*own)
-
-    def _own_field(self, *parts: Any) -> bytes:
-        return b""
+        return index, int(age), weights, bitmap, struct.pack(f"<{len(own)}f", *own)
 
     def _unpack_weights(self, age: Any, packed: Any, bitmap: Any, own: Any) -> Floats:
         if type(age) is not int or not 0 <= age <= MAX_AGE:
@@ -102,7 +94,7 @@ class SliceCodec:
         codes = weights / steps
         return np.rint(codes, out=codes), steps
 
-    def _is_worth_a_bitmap(self, used: PerPeer) -> PerPeer:
+    def _is_worth_a_bitmap(self, used: Integers | np.intp) -> Flags | np.bool_:
         return (self._count - used) * self._type.itemsize > self._count // 8 + 2
 
     def _with_zeros(self, packed: bytes, bitmap: bytes) -> bytes:

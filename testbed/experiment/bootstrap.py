@@ -1,13 +1,18 @@
-"""Whom each peer of an experiment knows when it starts."""
+"""Whom each peer of an experiment knows when it starts, or is told to send to."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.overlay.view import VIEW_SIZE
+from gossip_learning.protocol.per_peer import Indices
 from gossip_learning.protocol.wire.address import Address
 from gossip_learning.testbed.experiment.settings import Experiment
+
+# Jitter lets the peers' counts of cycles drift apart, so several rings are in use at once.
+RINGS_KEPT = 64
 
 
 class Bootstrap:
@@ -35,3 +40,23 @@ class Bootstrap:
         node.overlay.introduce([addresses[other] for other in self.known_to(peer)], int(now * 1000))
         if seeds := self.seeds_of(peer):
             node.overlay.set_seeds([addresses[seed] for seed in seeds])
+
+
+class Matchings:
+    """The paper's perfect matching: in each cycle the peers send around a fresh random ring."""
+
+    def __init__(self, experiment: Experiment, peers: int) -> None:
+        self._experiment, self._peers = experiment, peers
+        self.successors = functools.lru_cache(RINGS_KEPT)(self._successors)
+
+    def targets(self, senders: Indices, cycles: Indices) -> Indices:
+        targets = np.empty_like(senders)
+        for cycle in np.unique(cycles).tolist():
+            targets[cycles == cycle] = self.successors(cycle)[senders[cycles == cycle]]
+        return targets
+
+    def _successors(self, cycle: int) -> Indices:
+        ring = self._experiment.generator(f"matching {cycle}").permutation(self._peers)
+        successors = np.empty_like(ring)
+        successors[ring] = np.roll(ring, -1)
+        return successors

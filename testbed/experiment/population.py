@@ -4,33 +4,33 @@ import random
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from gossip_learning.protocol.counters import Counters
 from gossip_learning.protocol.learning.cache import CACHE_SIZE
+from gossip_learning.protocol.learning.trainer import Trainer
 from gossip_learning.protocol.model.slice import Example, Slice
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.optimiser.alone import fitted_alone
 from gossip_learning.protocol.optimiser.layout import FlatLayout
 from gossip_learning.protocol.overlay.reach import SILENT_CYCLES
 from gossip_learning.protocol.paper.trainer import PaperTrainer
-from gossip_learning.protocol.per_peer import Flags, Indices
+from gossip_learning.protocol.per_peer import Flags
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import randomise
 from gossip_learning.testbed.data.memory import collector_paused
 from gossip_learning.testbed.data.shares import Shares
 from gossip_learning.testbed.experiment.hosted import Host, HostedNode
-from gossip_learning.testbed.experiment.members import Member
 from gossip_learning.testbed.experiment.misbehaviour import (
     WITH_WRONG_LABELS,
+    Member,
     Misbehaviour,
     in_wrong_units,
 )
 from gossip_learning.testbed.experiment.settings import Experiment
-from gossip_learning.testbed.experiment.trainers import Trainers
 
 BATCH = 1024
 
@@ -128,16 +128,21 @@ class Population:
         self._owners = np.flatnonzero(np.isin(numbers, list(owners)) & measured)
         self._examples = self._encoded(shares)
         batches = experiment.rng(f"batches {numbers[0]}")
-        asked = np.unique(np.concatenate([self._panel, self._early_panel, self._owners]))
-        self.trainers = Trainers(compiled, batches, self._examples, asked)
+        asked = np.full(len(numbers), False)
+        asked[self._panel] = asked[self._early_panel] = asked[self._owners] = True
+        self.trainers = compiled.new_trainer(batches, asked)
+        self.trainers.set_shares(self._examples, np.array([*map(len, self._examples)]))
         if topology := experiment.topology:
-            self.trainers[self.trainers.everyone].neighbours = np.diff(topology.starts)[numbers]
+            self.trainers.neighbours[:] = np.diff(topology.starts)[numbers]
         self.host = Host(compiled, self.trainers)
-        self._everyone = np.full(len(numbers), True)
         self.online = experiment.attendance(numbers)
         self._total = total
-        if not compiled.learner.is_model:
-            self._start_as_in_the_paper(np.asarray(numbers) < experiment.acquainted(total))
+        if isinstance(self.trainers, PaperTrainer):
+            # These start at once. The others make their first models now, as a batch is far faster.
+            starters = np.asarray(numbers) < experiment.acquainted(total)
+            self.trainers.withholding.withheld[starters] = False
+            for rows in np.array_split(np.flatnonzero(~starters), 1 + len(numbers) // BATCH):
+                self.trainers.make_first_model(rows)
         self.after_cycle(0)
 
     def create_node(self, place: int, period: float, **options: Any) -> HostedNode:
@@ -156,7 +161,7 @@ class Population:
         """Flip the labels or start the faulty peers, if that is due after this cycle."""
         faulty = self._experiment.faulty
         if cycle == self._experiment.flip_labels_at:
-            self._change(self._everyone, with_flipped_labels)
+            self._change(np.full(len(self._numbers), True), with_flipped_labels)
         if self.misbehaviour:
             self.misbehaviour.begin_cycle()
         elif faulty and cycle == faulty.cycle:
@@ -168,18 +173,10 @@ class Population:
             generator = self._experiment.generator(f"misbehaviour {self._numbers[0]}")
             self.misbehaviour = Misbehaviour(faulty.kind, self.faulty, self.trainers, generator)
 
-    def models(self, index: int, peers: Indices, is_reply: bool = False) -> tuple[Slice, Flags]:
-        """One slice as each of `peers` would send it, and whether each does."""
-        if self.misbehaviour:
-            return self.misbehaviour.models(index, peers, is_reply)
-        trainer = self.trainers[peers]
-        return trainer.outgoing(index, is_reply), trainer.shows(index, is_reply)
-
-    def reports(self, peers: Indices) -> list[Any]:
-        """For each estimate, what each of `peers` sends."""
-        if self.misbehaviour:
-            return self.misbehaviour.reports(peers)
-        return [estimate.report() for estimate in self.trainers[peers].estimates]
+    @property
+    def speaker(self) -> Trainer | Misbehaviour:
+        """What gives the peers' `outgoing` slices and their `reports`."""
+        return self.misbehaviour or self.trainers
 
     def sample(self, cycle: int, size: int, counters: Sequence[Counters]) -> Sample:
         self.host.learn()
@@ -190,10 +187,7 @@ class Population:
         sample = Sample(cycle, [self._cache_of(peer, cycle) for peer in chosen])
         for peer in self._owners.tolist():
             sample.own[self._numbers[peer]] = self._cache_of(peer, cycle, last=1)
-        trainer = self.trainers[np.array(chosen, np.intp)]
-        sample.estimates = np.column_stack(
-            [*trainer.census.shown(), trainer.estimated_error]
-        ).tolist()
+        sample.estimates = self.trainers.swarm(np.array(chosen, np.intp)).tolist()
         sample.failure = self.compiled.layout.learner.failure
         sample.totals.update(
             peers=len(online),
@@ -201,7 +195,7 @@ class Population:
             sent=sum(counter.sent for counter in counters),
             sent_bytes=sum(counter.sent_bytes for counter in counters),
             received=sum(counter.received for counter in counters),
-            diverged=int(np.sum(self.trainers[self.trainers.everyone].diverged)),
+            diverged=self.trainers.diverged,
         )
         for counter in counters:
             for reason, count in counter.rejected.items():
@@ -216,18 +210,9 @@ class Population:
             sample.in_degrees = Counter(address for view in views for address in view)
         return sample
 
-    def _start_as_in_the_paper(self, starters: Flags) -> None:
-        """Those start at once. The others make their first models now, as a batch is far faster."""
-        for start in range(0, len(starters), BATCH):
-            peers = self.trainers.everyone[start : start + BATCH]
-            for _, group in self.trainers.by_group(peers[starters[peers]]):
-                cast(PaperTrainer, group).withholding.release()
-            for _, group in self.trainers.by_group(peers[~starters[peers]]):
-                cast(PaperTrainer, group).make_first_model()
-
     def _cache_of(self, peer: int, cycle: int, last: int = CACHE_SIZE) -> list[Slice]:
         """A peer that no swarm has given a model answers from its own records, as a daemon does."""
-        cache, layout = self.trainers[peer].cache.snapshots(last), self.compiled.layout
+        cache, layout = self.trainers.cache.snapshots(last, peer), self.compiled.layout
         has_waited = cycle > SILENT_CYCLES or self._total == 1
         if has_waited and isinstance(layout, FlatLayout) and not cache[0].age[-1]:
             return [fitted_alone(layout, self._examples[peer], self._rng)]
@@ -238,7 +223,7 @@ class Population:
         self.host.learn()
         for peer in np.flatnonzero(peers).tolist():
             self._examples[peer] = changed(self.compiled, self._examples[peer])
-        self.trainers.set_examples(self._examples, peers)
+        self.trainers.set_shares(self._examples, self.trainers.records.held * peers)
 
     @collector_paused()
     def _encoded(self, shares: Sequence[Sequence[Record]]) -> list[list[Example]]:

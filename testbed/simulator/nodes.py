@@ -13,11 +13,10 @@ from gossip_learning.protocol.wire.message import VIEW, unpack
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.data.memory import collector_paused
 from gossip_learning.testbed.experiment.audit import Audit
-from gossip_learning.testbed.experiment.bootstrap import Bootstrap
+from gossip_learning.testbed.experiment.bootstrap import Bootstrap, Matchings
 from gossip_learning.testbed.experiment.faults import Channel
 from gossip_learning.testbed.experiment.population import Population, Sample
 from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Experiment
-from gossip_learning.testbed.simulator.matching import Matchings
 
 _FIRST_HOST = 127 << 24
 

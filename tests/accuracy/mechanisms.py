@@ -30,7 +30,7 @@ MECHANISMS = {
     "Averaged predictions": off("auto", HOLDING, AVERAGED=0.0),
     "Allowing for lost messages": off("auto hard", HOLDING, LEAST_DELIVERY=1.0),
     "Clipped values": off("auto classes", "task.typical", CLASS_CLIP=1000.0),
-    "The gate": off("auto hard", f"{GATE}.Gate", admits=lambda _, measures: measures[0] >= 0),
+    "The gate": off("auto hard", f"{GATE}.Gate", admits=lambda *given: given[-1][0] >= 0),
     "mlp: stronger penalty": off("mlp", "learners.mlp", CLASS_PENALTY=1.0, NUMBER_PENALTY=1.0),
     "mlp: faster output weights": off("mlp", "learners.mlp", OUTPUT_GAIN=1.0),
 }

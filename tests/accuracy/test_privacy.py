@@ -64,10 +64,10 @@ def test_a_member_that_is_a_peers_only_partner_gets_its_record_by_claiming_a_cro
     def likenesses(record, claimed):
         peer = make_node(0, dataset.task, [record], knows=[1], is_new=True)
         member = make_node(1, dataset.task, knows=[0], is_new=True)
-        member.trainer.census.set_records(claimed)
+        member.trainer.census.set_records(member.row, claimed)
         for cycles in (range(10), range(10, 30), range(30, 100)):
             exchange([peer, member], cycles)
-            yield likeness(peer.compiled, member.trainer.holdings[0].position, record)
+            yield likeness(peer.compiled, member.trainer.holdings[0].position[0], record)
 
     lied, honest = (
         np.median([[*likenesses(record, claimed)] for record in dataset.train[:20]], axis=0)

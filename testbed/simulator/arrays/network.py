@@ -1,21 +1,98 @@
-"""Decides in which step of time each datagram arrives, if at all, and holds its load until then."""
+"""Which datagram would carry each slice, how long it would be, and in which step it arrives.
+
+A datagram's length is a formula. Msgpack's numbers vary in length, so it may be a few bytes off.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gossip_learning.protocol.counters import Counters
-from gossip_learning.protocol.per_peer import Floats, Indices, Integers, stacked
+from gossip_learning.protocol.outbox import SLICE_OVERHEAD, padded_request_size
+from gossip_learning.protocol.per_peer import Batch, Flags, Floats, Indices, Integers, only, stacked
+from gossip_learning.protocol.task.compiled import RESERVED_BYTES, CompiledTask
+from gossip_learning.protocol.wire import envelope
+from gossip_learning.protocol.wire.address import V4_SIZE
+from gossip_learning.protocol.wire.frame import MIN_SIZE
 from gossip_learning.testbed.experiment.faults import Tally
 from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.simulator.arrays.membership import Plans
 
 STEPS_PER_CYCLE = 4
 # In periods. A shorter delay counts as none, and a longer one ends at the nearest end of a step.
 MIN_DELAY = 0.5 / STEPS_PER_CYCLE
 # In place of a step of arrival.
 LOST, AT_ONCE = -2, -1
+# The usual bytes of an empty datagram, around a slice's own bytes, and of a view's entry.
+HEAD_SIZE, SLICE_SIZE, ENTRY_SIZE = MIN_SIZE + 40, 10, V4_SIZE + 4
+UNSENT = -1
+
+
+class Burst(NamedTuple):
+    """The datagrams of some messages, in order."""
+
+    # For each datagram: its message, its length, and the first and the number of slices it wants.
+    messages: Indices
+    sizes: Integers
+    wanted: Integers
+    # For each message: its first datagram.
+    firsts: Indices
+    # By (slice, message): its datagram, or `UNSENT`.
+    carriers: Indices
+
+
+class Packer:
+    """The array form of `Outbox`."""
+
+    def __init__(self, compiled: CompiledTask, peers: int) -> None:
+        self._compiled, self._next_slice = compiled, np.zeros(peers, np.intp)
+        self._largest = np.array([[codec.largest] for codec in compiled.layout.codecs])
+        self._room = compiled.task.max_datagram - envelope.MAX_SIZE
+
+    def messages(self, plans: Plans, lengths: Integers, shown: Flags, reports: Integers) -> Burst:
+        """`lengths` and `shown` are by (slice, message). `reports` are their bytes in each."""
+        rooms = np.where(plans.wants_model, self._largest, lengths) + SLICE_OVERHEAD
+        starts = self._next_slice[plans.senders]
+        parts, counts = self._in_parts(plans.senders, rooms)
+        firsts, placed = counts.cumsum() - counts, parts != UNSENT
+        messages, places = np.arange(len(counts)).repeat(counts), (firsts + parts)[placed]
+        loads = np.bincount(places, ((SLICE_SIZE + lengths) * shown)[placed]).astype(np.intp)
+        sizes = HEAD_SIZE + loads
+        sizes[firsts] = self.size(loads[firsts] + reports, plans.entries)
+        asking, runs = plans.wants_model[messages], np.bincount(places)
+        padded = asking * (np.bincount(places, rooms[placed]).astype(np.intp) + RESERVED_BYTES)
+        padded[firsts] += plans.wants_view * padded_request_size(V4_SIZE)
+        sizes = np.maximum(sizes, np.minimum(padded + MIN_SIZE, self._room))
+        before = runs.cumsum() - runs
+        wanted = np.array([starts[messages] + before - before[firsts][messages], runs * asking]).T
+        carriers = np.where(placed & shown, firsts + parts, UNSENT)
+        return Burst(messages, sizes, wanted, firsts, carriers)
+
+    def size(self, load: Integers, entries: Integers) -> Integers:
+        """With so many bytes of slices and reports, and as many of these entries as fit."""
+        fitting = (self._room - HEAD_SIZE - load) // ENTRY_SIZE
+        count: Integers = np.minimum(np.count_nonzero(entries, axis=1), fitting)
+        return HEAD_SIZE + load + ENTRY_SIZE * count
+
+    def _in_parts(self, senders: Indices, sizes: Integers) -> tuple[Indices, Indices]:
+        """Each slice's part of its message, by (slice, sender), and each message's count."""
+        room = self._compiled.slice_room + SLICE_OVERHEAD
+        parts, each = np.full(sizes.shape, UNSENT), np.arange(len(senders))
+        counts, free = np.zeros_like(each), np.zeros_like(each)
+        index, going = self._next_slice[senders], np.full(len(senders), True)
+        for _ in sizes:
+            size = sizes[index, each]
+            opens = size > free
+            going &= ~opens | (counts < self._compiled.task.datagrams_per_cycle)
+            counts += opens & going
+            free[opens] = room
+            free -= size
+            parts[index, each] = np.where(going, counts - 1, UNSENT)
+            index = (index + going) % len(sizes)
+        self._next_slice[senders] = index
+        return parts, counts
 
 
 class Network:
@@ -48,10 +125,12 @@ class Network:
 
 
 class Transit:
-    """Rows of one kind on their way, each to its receiver."""
+    """Rows of one kind on their way, each to its receiver, which must then be `online`."""
 
-    def __init__(self, deliver: Callable[[Indices, Any], None]) -> None:
-        self._deliver = deliver
+    def __init__(
+        self, online: Callable[[], Flags], deliver: Callable[[Indices, Any], None]
+    ) -> None:
+        self._online, self._arrive = online, deliver
         self._due: defaultdict[int, list[tuple[Indices, Any]]] = defaultdict(list)
 
     def send(self, arrivals: Indices, receivers: Indices, load: Any) -> None:
@@ -69,6 +148,12 @@ class Transit:
     def deliver_due(self, step: int, at_once: int) -> None:
         if step in self._due:
             groups, loads = zip(*self._due.pop(step), strict=True)
-            receivers, load = np.concatenate(groups), stacked(loads, np.concatenate)
+            receivers = np.concatenate(groups)
+            is_batch = isinstance(loads[0], Batch)
+            load = stacked(loads, np.concatenate) if is_batch else np.concatenate(loads)
             for start in range(0, len(receivers), at_once):
                 self._deliver(receivers[start : start + at_once], load[start : start + at_once])
+
+    def _deliver(self, receivers: Indices, load: Any) -> None:
+        if heard := only(self._online()[receivers], receivers, load):
+            self._arrive(*heard)

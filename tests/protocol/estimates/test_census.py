@@ -8,15 +8,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gossip_learning.protocol.estimates.census import SAMPLE_SIZE, Census
-from gossip_learning.protocol.per_peer import stacked
-from gossip_learning.testbed.experiment.table import Table, turns
+from gossip_learning.protocol.per_peer import ONE, turns
 
 ROWS = st.lists(st.integers(0, (1 << 24) - 1), min_size=SAMPLE_SIZE + 3, max_size=SAMPLE_SIZE + 3)
 
 
 def census_of(counts, seed=0):
-    census = Table(Census(random.Random(seed)), len(counts))
-    census[np.arange(len(counts))].set_records(np.array(counts))
+    census = Census(random.Random(seed), len(counts))
+    census.set_records(np.arange(len(counts)), np.array(counts))
     return census
 
 
@@ -29,10 +28,10 @@ def gossip(census, peers, cycles, drop=0.0):
     rng = np.random.default_rng(0)
     for _ in range(cycles):
         senders = np.flatnonzero(rng.random(peers) >= drop)
-        receivers, counts = rng.integers(peers, size=len(senders)), census[senders].report()
+        receivers, counts = rng.integers(peers, size=len(senders)), census.reports(senders)
         for turn in turns(receivers):
-            census[receivers[turn]].merge(counts[turn])
-    estimates = np.array(census[np.arange(peers)].shown())
+            census.merge(receivers[turn], counts[turn])
+    estimates = np.array(census.shown(np.arange(peers)))
     return np.rint([estimates.min(axis=1), estimates.max(axis=1)])
 
 
@@ -72,26 +71,25 @@ def test_the_estimates_are_mostly_within_half_again_also_after_half_the_peers_le
 def test_records_that_are_added_count_at_once_and_add_no_peer():
     census = census_of([1] * 5)
     gossip(census, 5, 10)
-    census[np.arange(5)].set_records(np.array([1, 1, 20, 1, 1]))
+    census.set_records(np.arange(5), np.array([1, 1, 20, 1, 1]))
     assert gossip(census, 5, 10).tolist() == [[5, 24]] * 2
 
 
 @given(ROWS)
 def test_any_row_travels_and_gives_finite_estimates(row):
     row[3:] = sorted(row[3:], key=bool, reverse=True)
-    count, sent = Census.unpack(packed(row)), packed([*row[:3], *filter(None, row[3:])])
-    assert [*count.fields()[:3], *count.entries] == row
-    assert (Census.pack(count), Census.size(count)) == (sent, len(sent))
-    one, many = Census(random.Random(0)), census_of([1])[np.array([0])]
-    one.set_records(1)
-    one.merge(count)
-    many.merge(stacked([count]))
-    assert np.isfinite(one.shown()).all()
-    assert np.ravel(many.shown()) == pytest.approx(one.shown())
+    one, many = census_of([1]), census_of([1])
+    count, sent = one.unpack(packed(row)), packed([*row[:3], *filter(None, row[3:])])
+    assert count.tolist() == row
+    assert (one.pack(count), one.sizes(count[None])) == (sent, len(sent))
+    one.merge(ONE, count)
+    many.merge(np.array([0]), count[None])
+    assert np.isfinite(one.shown(ONE)).all()
+    assert many.shown(ONE) == pytest.approx(one.shown(ONE))
 
 
 @pytest.mark.parametrize("clock", [0, (1 << 23) - 2, (1 << 24) - 1])
 def test_a_forged_row_is_forgotten(clock):
     census = census_of([1] * 8)
-    census[0].merge(Census.unpack(packed([clock] + [(1 << 24) - 1] * (SAMPLE_SIZE + 2))))
+    census.merge(ONE, census.unpack(packed([clock] + [(1 << 24) - 1] * (SAMPLE_SIZE + 2))))
     assert gossip(census, 8, 200).tolist() == [[8, 8]] * 2

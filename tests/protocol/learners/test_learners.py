@@ -10,6 +10,7 @@ from hypothesis.extra.numpy import arrays
 
 from gossip_learning.protocol.learning.predictor import vote
 from gossip_learning.protocol.model.slice import Slice
+from gossip_learning.protocol.per_peer import ONE
 from gossip_learning.protocol.task.compiled import CompiledTask
 from support.tasks import make_node, make_task, people
 
@@ -68,15 +69,15 @@ def test_merge_averages_weights_and_keeps_the_greater_age():
 def test_create_model_combines_the_last_two_received_models(variant, weights):
     task = make_task(learner=PEGASOS | {"variant": variant})
     trainer = make_node(task=task, records=[{"features": [1, 2], "label": "large"}]).trainer
-    trainer.receive(0, model(1, 3, 3))
-    trainer.receive(0, model(3, 1, -1))
-    np.testing.assert_allclose(trainer.freshest[0].weights, [weights])
+    trainer.receive(0, ONE, model(1, 3, 3))
+    trainer.receive(0, ONE, model(3, 1, -1))
+    np.testing.assert_allclose(trainer.freshest[0].weights[0], [weights])
 
 
 def test_the_cache_keeps_ten_models_and_their_majority_can_overrule_the_freshest():
     node = make_node(task=make_task(learner=PEGASOS | {"variant": "rw"}))
     for age, sign in enumerate([1] * 20 + [-1] * 7 + [1] * 3, 1):
-        node.trainer.receive(0, model(age, sign, 0))
+        node.trainer.receive(0, ONE, model(age, sign, 0))
     rows = node.compiled.encoder.rows([[2, 0]])
     assert node.trainer.predictor().predict(rows) == [{"label": "large", "score": 2.0}]
     assert node.trainer.predictor().predict(rows, True) == [

@@ -7,6 +7,7 @@ from gossip_learning.peer import InputError, Learner, check_learner
 from gossip_learning.peer.plugins import load_plugin
 from gossip_learning.protocol import learners
 from gossip_learning.protocol.model.slice import Slice
+from gossip_learning.protocol.per_peer import ONE
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.testbed.data.dataset import Dataset
@@ -96,7 +97,7 @@ def test_a_rule_that_needs_whole_products_gives_the_same_model_in_slices():
         node.trainer.set_examples([example])
         node.trainer.train_alone()
     assert len(layout.spans) > 3
-    found = np.concatenate([model.weights[0] for model in node.trainer.freshest])
+    found = np.concatenate([model.weights[0, 0] for model in node.trainer.freshest])
     np.testing.assert_allclose(found, w, atol=1e-6)
 
 
@@ -121,8 +122,8 @@ def test_its_own_merge_and_settings_are_used():
 
     task = make_task(learner={"name": learners.register(Cautious), "share": 0.25, "shift": -1})
     trainer = make_node(task=Task.from_toml(task.to_toml())).trainer
-    trainer.receive(0, Slice(3, np.array([[8, 16]], np.float32)))
-    assert (trainer.freshest[0].age, trainer.freshest[0].weights.tolist()) == (3, [[1, 3]])
+    trainer.receive(0, ONE, Slice(3, np.array([[8, 16]], np.float32)))
+    assert (trainer.freshest[0].age, trainer.freshest[0].weights[0].tolist()) == (3, [[1, 3]])
 
 
 def test_it_cannot_change_a_daemons_labels():
@@ -136,7 +137,7 @@ def test_it_cannot_change_a_daemons_labels():
     trainer = make_node(task=task_of(Careless), records=records, is_new=True).trainer
     for _ in range(2):
         trainer.train_alone()
-    assert trainer.freshest[0].weights.tolist() == [[2, 4]]
+    assert trainer.freshest[0].weights[0].tolist() == [[2, 4]]
 
 
 def test_the_check_tries_a_sparse_model_too():

@@ -19,7 +19,7 @@ def test_a_lone_peer_predicts_at_once(learner):
 
 def test_a_peer_whose_seed_never_answers_waits_a_while_first():
     [node] = joiners(people(2), first=1, each=2)
-    node.trainer.expects_company = True
+    node.expect_company()
     exchange([node], range(SILENT_CYCLES), lambda *_: True)
     assert not node.trainer.predictor().age
     exchange([node], [SILENT_CYCLES], lambda *_: True)
@@ -29,7 +29,7 @@ def test_a_peer_whose_seed_never_answers_waits_a_while_first():
 def test_in_a_swarm_a_peer_has_no_answer_until_the_model_is_worth_asking():
     nodes = joiners(people(12))
     for node in nodes:
-        node.trainer.expects_company = True
+        node.expect_company()
     exchange(nodes, range(20))
     assert all(node.trainer.predictor(early=True).age for node in nodes)
     assert not any(node.trainer.predictor().age for node in nodes)

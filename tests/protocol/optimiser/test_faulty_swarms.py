@@ -30,7 +30,7 @@ def made_up(peers=120, positive=0.5, seed=0):
     return measured(Dataset(task, [[row] for row in rows[:peers]], rows[peers:]))
 
 
-def admits_all(gate, measures):
+def admits_all(gate, rows, measures):
     return measures[0] >= 0
 
 

@@ -46,7 +46,7 @@ def nodes(rested, monkeypatch):
 
 
 def steps(nodes):
-    return np.array([node.trainer.steps for node in nodes])
+    return np.array([node.trainer.steps.item() for node in nodes])
 
 
 def examples(node, records):

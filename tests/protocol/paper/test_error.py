@@ -7,34 +7,32 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gossip_learning.protocol.paper.error import ErrorEstimate, ErrorReport
-from gossip_learning.testbed.experiment.table import Table, turns
+from gossip_learning.protocol.paper.error import ErrorEstimate
+from gossip_learning.protocol.per_peer import ONE, turns
 from support.tasks import estimates, exchange, joiners, make_task
 
 
 def gossip(estimate, losses, held, cycles):
     """Returns the peers' mean estimate over the second half."""
     rng, peers, seen = np.random.default_rng(0), np.arange(len(held)), []
-    estimate[peers].on_score(losses, held)
+    estimate.on_score(peers, losses, held)
     for _ in range(cycles):
-        receivers, reports = rng.integers(len(held), size=len(held)), estimate[peers].report()
+        receivers, reports = rng.integers(len(held), size=len(held)), estimate.reports(peers)
         for turn in turns(receivers):
-            estimate[receivers[turn]].merge(reports[turn])
-            estimate[receivers[turn]].on_arrival()
-        seen.append(estimate[peers].shown())
+            estimate.merge(receivers[turn], reports[turn])
+            estimate.on_arrival(receivers[turn])
+        seen.append(estimate.shown(peers))
     return np.mean(seen[cycles // 2 :])
 
 
 def test_every_record_counts_the_same_whoever_holds_it():
     losses, held = np.tile([1.0, 0.0, 0.5], 100), np.tile([1, 3, 0], 100)
-    assert gossip(Table(ErrorEstimate(False), 300), losses, held, 100) == pytest.approx(
-        0.25, abs=0.02
-    )
+    assert gossip(ErrorEstimate(False, 300), losses, held, 100) == pytest.approx(0.25, abs=0.02)
 
 
 def test_a_forged_report_fades():
-    estimate = Table(ErrorEstimate(False), 20)
-    estimate[0].merge(ErrorReport(3e38, 3e38))
+    estimate = ErrorEstimate(False, 20)
+    estimate.merge(ONE, np.array([3e38, 3e38]))
     assert gossip(estimate, np.zeros(20), np.ones(20, int), 500) < 0.01
 
 
@@ -62,9 +60,9 @@ def test_a_peer_that_is_cut_off_shows_no_estimate():
     st.booleans(),
 )
 def test_a_fuzzed_report_is_ignored_or_gives_a_possible_estimate(packed, regression):
-    estimate = ErrorEstimate(regression)
-    estimate.merge(ErrorReport(0.1, 1.0))
-    if report := estimate.unpack(packed):
-        estimate.merge(report)
-    assert 0 <= estimate.shown() <= (4e38 if regression else 1)
-    assert estimate.unpack(estimate.pack(estimate.report()))
+    estimate = ErrorEstimate(regression, 1)
+    estimate.merge(ONE, np.array([0.1, 1.0]))
+    if (report := estimate.unpack(packed)) is not None:
+        estimate.merge(ONE, report)
+    assert 0 <= estimate.shown(ONE) <= (4e38 if regression else 1)
+    assert estimate.unpack(estimate.pack(estimate.reports(ONE))) is not None

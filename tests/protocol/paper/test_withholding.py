@@ -52,7 +52,7 @@ def test_a_joiner_that_gets_no_answer_never_sends_its_model_but_predicts():
     sent = [datagram for now in range(300) for _, datagram in node.tick(now)]
     assert len(sent) == 300
     assert not any(datagram[150:-100].strip(b"\0") for datagram in sent)
-    assert all(node.trainer.withholding.withheld.tolist())
+    assert node.trainer.withholding.withheld.all()
     assert node.trainer.predictor().age == 1
 
 
@@ -98,9 +98,9 @@ def test_few_go_first_in_a_large_swarm_that_starts_at_once(monkeypatch):
         Withholding.wait,
     )
 
-    def watched(peers, ahead):
-        wait(peers, ahead)
-        first.extend(np.flatnonzero(~peers.is_waiting))
+    def watched(withholding, rows, ahead):
+        wait(withholding, rows, ahead)
+        first.extend(rows[~withholding.is_waiting(rows)])
 
     monkeypatch.setattr(Withholding, "wait", watched)
     simulation.run_until(20)

@@ -62,7 +62,7 @@ def test_a_datagram_built_from_the_documentation_is_understood():
     node = make_node()
     node.receive(0.05, frame(fields()), at(1))
     assert ages_in_view(node, 50) == [(at(1), 50), (at(9), 90)]
-    share = node.trainer.holdings[0].own
+    share = node.trainer.holdings[0].own[0]
     np.testing.assert_allclose(share.weights, [[1, 2, 3], [0, 0, 0]], 1e-6)
     assert (share.age, share.maturity, share.loss) == pytest.approx((5, 5, 0.1))
 
@@ -164,7 +164,7 @@ def test_no_datagram_outgrows_the_limit_and_every_slice_arrives(
     for blank in layout.initial:
         weights = rng.normal(size=blank.weights.shape) * (rng.random(blank.weights.shape) < fill)
         models.append(replace(blank, age=MAX_AGE, weights=weights.astype(np.float32)))
-    sender.trainer.outgoing = lambda index, is_reply: models[index]
+    sender.trainer.outgoing = lambda index, row, is_reply: (models[index], True)
     hear_census(sender, bytes(range(1, 70)))
     outgoing, arrived = sender.tick(4e9), {}
     if is_asked:
@@ -178,17 +178,11 @@ def test_no_datagram_outgrows_the_limit_and_every_slice_arrives(
     for index, sent in enumerate(models):
         got = arrived[index]
         # The array engine rounds and counts without packing.
-        rounded, lengths = layout.codecs[index].as_received(stacked([sent]))
-        rounded, packed = rounded[0], layout.codecs[index].pack(index, sent)
-        assert layout.codecs[index].pack_each(index, stacked([sent] * 2)) == [packed] * 2
-        # The optimiser has rounded its message already.
-        rounded = (
-            layout.codecs[index].rounded(rounded.weights)
-            if learner != "pegasos"
-            else rounded.weights
-        )
+        codec = layout.codecs[index]
+        rounded, packed = codec.rounded(sent.weights), codec.pack(index, sent)
+        assert codec.pack_each(index, stacked([sent] * 2)) == [packed] * 2
         np.testing.assert_array_equal(got.weights, rounded)
-        assert np.ravel(lengths).tolist() == [*map(len, packed[2:])]
+        assert codec.sizes(rounded[None]) == sum(map(len, packed[2:]))
         np.testing.assert_allclose(got.weights, sent.weights, atol=np.abs(sent.weights).max() / 250)
         assert got.fields()[2:] == pytest.approx(sent.fields()[2:])
 
@@ -250,7 +244,7 @@ def test_only_holders_of_a_key_are_heard():
 def test_a_sealed_datagram_hides_its_model_and_any_change_to_it_is_noticed():
     sender = keyed(1, OLD, knows=[0], records=[{"features": TALL, "label": "large"}])
     [(_, datagram)] = sender.tick(0)
-    weights = sender.compiled.layout.codecs[0].pack(0, sender.trainer.holdings[0].sent)[2]
+    weights = sender.compiled.layout.codecs[0].pack(0, sender.trainer.holdings[0].sent[0])[2]
     assert weights in sender.framer.unwrap(datagram)
     assert weights not in datagram
     assert datagram[15:39] != sender.tick(0)[0][1][15:39]

@@ -14,7 +14,7 @@ def test_plotters_agree_on_a_shift_and_in_disguise_differ_as_honest_peers_do(kin
     simulation.run_until(12)
     population = simulation.population
     population.after_cycle(12)
-    sent = population.models(0, np.arange(400))[0].weights
+    sent = population.speaker.outgoing(0, np.arange(400), False)[0].weights
     honest, faulty = sent[~population.faulty], sent[population.faulty]
     mean, deviation = honest.mean(axis=0), honest.std(axis=0)
     assert (faulty.mean(axis=0) - mean) / deviation == pytest.approx(-1.5 * np.sign(mean), abs=0.3)

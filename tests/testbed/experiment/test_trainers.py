@@ -11,6 +11,7 @@ from gossip_learning.protocol.learners import learner_class
 from gossip_learning.protocol.model.slice import Slice
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.optimiser import trainer as masked
+from gossip_learning.protocol.per_peer import ONE, turns
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire import message
 from gossip_learning.protocol.wire.slices import SliceCodec
@@ -18,8 +19,6 @@ from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.faults import Channel
 from gossip_learning.testbed.experiment.hosted import Host, HostedNode
 from gossip_learning.testbed.experiment.settings import Experiment
-from gossip_learning.testbed.experiment.table import turns
-from gossip_learning.testbed.experiment.trainers import Trainers
 from gossip_learning.testbed.simulator.nodes import NodeSimulation
 from support.tasks import at, make_task, people
 
@@ -38,7 +37,9 @@ def examples(compiled, rng, count):
 
 
 def trainers_of(compiled, held):
-    return Trainers(compiled, random.Random(0), held, np.arange(len(held)))
+    trainer = compiled.new_trainer(random.Random(0), np.full(len(held), True))
+    trainer.set_shares(held, np.array([*map(len, held)]))
+    return trainer
 
 
 def assert_alike(ours, theirs):
@@ -52,12 +53,12 @@ def together_and_apart(label, learner):
     rng = random.Random(0)
     held = [examples(compiled, rng, count) for count in (1, 2, 3, 1, 0, 30, 1)]
     together = trainers_of(compiled, held)
-    apart = [compiled.new_trainer(rng, answers=False) for _ in held]
-    for trainer, records in zip(apart, held, strict=True):
-        trainer.set_examples(records)
-    for trainer in (*apart, *(group for _, group in together.by_group(together.everyone))):
+    apart = [trainers_of(compiled, [records]) for records in held]
+    together.go_first(together.everyone)
+    for trainer in apart:
         trainer.go_first()
-        trainer.census.records = 50.0
+    for trainer in (*apart, together):
+        trainer.census.records[:] = 50.0
     assert len(compiled.layout.codecs) > 1
     return together, apart
 
@@ -65,22 +66,26 @@ def together_and_apart(label, learner):
 def pass_models_around(together, apart, rng):
     senders, receivers = np.array([rng.choices(range(PEERS), k=10) for _ in range(2)])
     for index in range(len(apart[0].layout.codecs)):
-        sent = together[senders].outgoing(index, is_reply=False)
-        refused = together.receive(index, receivers, sent)
+        sent, _ = together.outgoing(index, senders, is_reply=False)
+        refused = together.receive_in_turns(index, receivers, sent)
         assert refused.tolist() == [
-            apart[to].receive(index, sent[n]) for n, to in enumerate(receivers)
+            apart[to].receive(index, ONE, sent[n]) for n, to in enumerate(receivers)
         ]
 
 
 def assert_same_models(together, apart):
-    def outgoing(trainer):
+    def outgoing(trainer, row):
         slices = range(len(trainer.layout.codecs))
-        return [trainer.outgoing(index, is_reply) for index in slices for is_reply in (False, True)]
+        return [
+            trainer.outgoing(index, row, is_reply)[0]
+            for index in slices
+            for is_reply in (False, True)
+        ]
 
     for peer, trainer in enumerate(apart):
-        assert trainer.outgoing(0, is_reply=False).age > 1
-        assert_alike(outgoing(together[peer]), outgoing(trainer))
-        assert_alike(together[peer].cache.snapshots(), trainer.cache.snapshots())
+        assert trainer.outgoing(0, ONE, is_reply=False)[0].age > 1
+        assert_alike(outgoing(together, peer), outgoing(trainer, ONE))
+        assert_alike(together.cache.snapshots(peer=peer), trainer.cache.snapshots())
 
 
 @pytest.mark.parametrize("variant", ["rw", "mu", "um"])
@@ -100,7 +105,7 @@ def test_a_batch_and_its_rows_one_by_one_give_the_same_models(name, label, varia
         pass_models_around(together, apart, rng)
     assert_same_models(together, apart)
     for peer, trainer in enumerate(apart):
-        reports = [each.error.report().fields() for each in (together[peer], trainer)]
+        reports = together.error.reports(peer), trainer.error.reports(ONE)
         np.testing.assert_allclose(*reports, rtol=1e-3)
 
 
@@ -120,14 +125,15 @@ def test_so_do_the_optimisers_steps_if_they_draw_the_same_masks(name, label, mon
     rng, yes = random.Random(0), np.full(PEERS, True)
     for _ in range(8):
         cycle[0] += 1
-        for rows, group in together.by_group(together.everyone):
-            group.begin_cycle(is_alone=~yes[rows], has_view=yes[rows])
+        together.begin_cycle(together.everyone, is_alone=~yes, has_view=yes)
         for trainer in apart:
-            trainer.begin_cycle(is_alone=False, has_view=True)
+            trainer.begin_cycle(ONE, is_alone=np.False_, has_view=np.True_)
         pass_models_around(together, apart, rng)
     assert_same_models(together, apart)
     for peer, trainer in enumerate(apart):
-        assert together[peer].holdings[0].loss == pytest.approx(trainer.holdings[0].loss, rel=1e-3)
+        assert together.holdings[0].loss[peer] == pytest.approx(
+            trainer.holdings[0].loss[0], rel=1e-3
+        )
 
 
 def test_a_model_that_waits_for_a_batch_is_learned_from_before_its_peer_sends():
@@ -137,7 +143,7 @@ def test_a_model_that_waits_for_a_batch_is_learned_from_before_its_peer_sends():
     for age, node in enumerate([first, second, first], 5):
         node._learn(0, Slice(age, np.ones((1, 2), np.float32)), None)
     third.tick(0)
-    assert [node.trainer.freshest[0].age for node in (first, second, third)] == [0, 0, 0]
+    assert host.trainer.freshest[0].age[:3].tolist() == [0, 0, 0]
     [(_, datagram)] = second.tick(0, at(0))
     assert message.unpack(second.framer.unwrap(datagram), compiled.layout.codecs).slices[0].age == 6
     assert first.trainer.cache.snapshots()[0].age.tolist() == [0, 5, 7]
@@ -165,9 +171,9 @@ def test_what_a_host_packed_in_advance_is_what_each_node_would_pack(learner, mon
 def test_one_peers_overflow_spoils_no_other_row():
     compiled = CompiledTask(make_task(learner={"name": "adaline"}))
     records = [{"features": [x, 0], "label": "large"} for x in (1e30, 1)]
-    both = trainers_of(compiled, [[compiled.encoder.example(r)] for r in records])[np.arange(2)]
-    both.train_alone()
-    assert (both.diverged.tolist(), both.freshest[0].age.tolist()) == ([1, 0], [0, 1])
+    both = trainers_of(compiled, [[compiled.encoder.example(r)] for r in records])
+    both.train_alone(both.everyone)
+    assert (both.diverged, both.freshest[0].age.tolist()) == (1, [0, 1])
     np.testing.assert_allclose(both.freshest[0].weights, [[[0, 0]], [[0.1, 0]]])
 
 
@@ -184,9 +190,8 @@ def test_a_peer_with_many_records_comes_to_learn_from_each():
     ]
     trainers = trainers_of(compiled, [held[:2], held])
     for _ in range(30):
-        for _, group in trainers.by_group(trainers.everyone):
-            group.begin_cycle(is_alone=True, has_view=False)
-    weights = trainers[trainers.everyone].freshest[0].weights
+        trainers.begin_cycle(trainers.everyone, np.full(2, True), has_view=np.full(2, False))
+    weights = trainers.freshest[0].weights
     assert np.count_nonzero(weights, axis=(1, 2)).tolist() == [2, len(held) + 2]
 
 

@@ -9,14 +9,11 @@ from hypothesis import strategies as st
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.overlay.view import View
-from gossip_learning.protocol.paper.error import ErrorReport
-from gossip_learning.protocol.per_peer import stacked
 from gossip_learning.protocol.wire import message
 from gossip_learning.testbed.experiment.settings import Experiment
-from gossip_learning.testbed.simulator.arrays.membership import Plans
-from gossip_learning.testbed.simulator.arrays.packing import Packer
+from gossip_learning.testbed.simulator.arrays.membership import Plans, Views
+from gossip_learning.testbed.simulator.arrays.network import Packer
 from gossip_learning.testbed.simulator.arrays.simulation import ArraySimulation
-from gossip_learning.testbed.simulator.arrays.views import Views
 from gossip_learning.testbed.simulator.engines import simulate
 from support.tasks import at, crowd, hear_census, make_node, make_task
 
@@ -45,20 +42,23 @@ def test_slices_travel_in_the_datagrams_that_a_node_would_send(learner, buckets,
     hear_census(node, bytes(9) + bytes(range(1, 61)))
     trainer, slices = node.trainer, len(node.compiled.layout.codecs)
     if learner == "pegasos":
-        trainer.hear(1, ErrorReport(0.1, 1))
-        trainer.withholding.is_waiting = asks
+        trainer.hear(1, node.row, np.array([0.1, 1]))
+        trainer.is_new = lambda _: asks
     else:
         for holding in trainer.holdings:
-            holding.arrivals = int(not asks)
-    packer, peer, flag = Packer(node.compiled, 1, period=1), np.array([0]), np.array([asks])
+            holding.arrivals[:] = int(not asks)
+    packer, peer, flag = Packer(node.compiled, 1), np.array([0]), np.array([asks])
     plans = Plans(peer, peer, np.ones((1, 9), np.int64), flag, flag)
     for now in range(4):
         datagrams = [datagram for _, datagram in node.tick(now)]
-        shown = np.array([[trainer.shows(index, False)] for index in range(slices)], bool)
-        estimates = sum(each.size(each.report()) for each in trainer.estimates)
-        models = [stacked([trainer.outgoing(index, False)]) for index in range(slices)]
-        burst = packer.messages(plans, models, shown, estimates, now)
-        # The arrays leave out the few bytes with which a request names its slices and its padding.
+        models, shown = zip(*(trainer.outgoing(n, peer, False) for n in range(slices)), strict=True)
+        lengths = [
+            c.sizes(c.rounded(m.weights))
+            for c, m in zip(trainer.layout.codecs, models, strict=True)
+        ]
+        reports = sum(each.sizes(each.reports(peer)) for each in trainer.estimates)
+        burst = packer.messages(plans, np.array(lengths), np.array(shown), reports)
+        # The formula takes msgpack's numbers to have their usual length.
         assert burst.sizes.tolist() == pytest.approx([*map(len, datagrams)], abs=4 * asks)
         for part, datagram in enumerate(datagrams):
             carried = message.unpack(node.framer.unwrap(datagram), node.compiled.layout.codecs)
