@@ -59,7 +59,7 @@ def test_slices_travel_in_the_datagrams_that_a_node_would_send(learner, buckets,
         reports = sum(each.sizes(each.reports(peer)) for each in trainer.estimates)
         burst = packer.messages(plans, np.array(lengths), np.array(shown), reports)
         # The formula takes msgpack's numbers to have their usual length.
-        assert burst.sizes.tolist() == pytest.approx([*map(len, datagrams)], abs=4 * asks)
+        assert burst.sizes.tolist() == pytest.approx([*map(len, datagrams)], abs=6)
         for part, datagram in enumerate(datagrams):
             carried = message.unpack(node.framer.unwrap(datagram), node.compiled.layout.codecs)
             assert np.flatnonzero(burst.carriers == part).tolist() == sorted(carried.slices)
