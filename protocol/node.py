@@ -146,7 +146,7 @@ class Node:
         known = len(self.overlay.peers())
         if isinstance(self.overlay, Neighbours):
             self.trainer.neighbours[self.row] = known
-        self.trainer.begin_cycle(self.row, *np.array([self.overlay.is_alone, known > 0]))
+        self.trainer.begin_cycle(self.row, np.array(self.overlay.is_alone), np.array(known > 0))
 
     def _open(self, now: float, datagram: bytes, source: Address) -> tuple[Message, int] | None:
         return self._inbox.open(now, datagram, source)

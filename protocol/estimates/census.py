@@ -67,11 +67,11 @@ class Census:
         self._own[rows] = keys | np.searchsorted((_COUNTS[1:] + _COUNTS[:-1]) / 2, held)
         self._add(rows, self._own[rows][..., None])
 
-    def shown(self, rows: Indices) -> Floats:
-        """The swarm's peers, and then its records."""
+    def shown(self, rows: Indices) -> tuple[Floats, Floats]:
+        """The swarm's peers and records."""
         has_spread = self._counts.T[CLOCK][rows] % HOPS_PER_EPOCH >= SPREAD_HOPS
-        shown: Floats = self._shown[rows, (has_spread & self._is_full[rows]).astype(np.intp)]
-        return shown.T
+        shown = self._shown[rows, np.intp(has_spread & self._is_full[rows])].T
+        return shown[0], shown[1]
 
     def rank(self, rows: Indices) -> Integers:
         """How many others that hold records the peer knows to have a higher priority."""
@@ -86,10 +86,10 @@ class Census:
     def merge(self, rows: Indices, heard: Integers) -> None:
         self._heard[rows] += 1
         self._advance(rows, heard)
-        peers, records = self._shown[rows, 0].T
-        kept = self.records[rows] * np.where(self._heard[rows] > HEARD_BEFORE_FALL, RECORDS_KEPT, 1)
+        steady, records = self._shown[rows, 0].T, self.records[rows]
+        kept = records - records * (1 - RECORDS_KEPT) * (self._heard[rows] > HEARD_BEFORE_FALL)
         # Forged entries can push out all that hold records, but not without counting as peers.
-        self.records[rows] = np.maximum(np.maximum(records, peers), kept)
+        self.records[rows] = np.maximum(np.maximum(steady[0], steady[1]), kept)
 
     def forget(self, rows: Indices) -> None:
         """These peers have been cut off from the others."""
@@ -120,9 +120,11 @@ class Census:
             told = late[1][..., SETTLED]
             self._begin_epoch(late[0], np.where(told, told, self._counts[late[0], SETTLED]))
         self._counts.T[CLOCK][rows] = clock = ours + (((theirs + 1) & LARGEST) - ours) * is_ahead
-        # For most of an epoch, all peers have the same sample.
-        differs = (self._counts.take(rows, 0) != heard)[..., 1:].any(axis=-1)
-        if informed := only(differs & (is_current | is_ahead), rows, heard):
+        # For most of an epoch, all peers have the same sample, which its bytes show the quickest.
+        known, told = self._counts[rows, 1:], heard[..., 1:]
+        if known.tobytes() != told.tobytes() and (
+            informed := only((known != told).any(axis=-1) & (is_current | is_ahead), rows, heard)
+        ):
             peers, news = informed
             settled = np.maximum(self._counts[peers, SETTLED], news[..., SETTLED])
             self._counts[peers, SETTLED] = settled

@@ -124,7 +124,7 @@ def step(
     steepness = layout.squared_slope / layout.units.squared_length
     parts = np.maximum(np.vecdot(wrong, wrong) * steepness, least)
     parts *= np.maximum(squared_lengths, usual)
-    largest = np.maximum(parts.max(axis=-1) ** 0.5, length)
+    largest = np.maximum(np.maximum.reduce(parts, -1) ** 0.5, length)
     return Step(push, rate * largest / np.minimum(records.held, layout.batch_size))
 
 

@@ -59,7 +59,7 @@ class Holding:
         is_taken = self._gate.admits(rows, np.array([*found, staleness])) & (received.age > 0)
         # A copy of the last arrival would count its step and its mask twice.
         mark = received.mass + received.maturity + received.loss
-        is_taken &= mark != self._mark[rows]
+        is_taken &= self._mark[rows] != mark
         self._mark[rows] = mark
         if taken := only(is_taken, rows, heard, received, found[0], takes_over):
             self._merge(*taken)
@@ -100,8 +100,8 @@ class Holding:
         self._delivery[rows], self.arrivals[rows] = self._delivery[rows] + RATE, arrivals
         # The means shorten as the steps fade. A young swarm's first arrivals are mostly mask.
         window = AVERAGED * np.minimum(maturity * schedule.activity(maturity), 2 * arrivals)
-        is_young = maturity < schedule.YOUNG
-        least = np.where(is_young, AVERAGED * schedule.YOUNG, np.minimum(arrivals, 2))
+        least = np.minimum(arrivals, 2)
+        least += (AVERAGED * schedule.YOUNG - least) * (maturity < schedule.YOUNG)
         self._latest[rows] = latest = 1 / np.maximum(window, least)
         position, mean = self.position.take(rows, 0), self.loss[rows]
         self.position[rows] = _towards(position, received.weights[..., 0, :], latest)

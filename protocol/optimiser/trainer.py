@@ -251,6 +251,6 @@ def _normal(rng: random.Random, shape: tuple[int, ...]) -> Floats:
     """Box and Muller's method, on bytes that may come straight from the operating system."""
     count = math.prod(shape)
     drawn = np.frombuffer(rng.randbytes(4 * (count // 2 + 1)), "<u2").reshape(2, -1)
-    radius, angle = (drawn + np.float32(0.5)) / np.float32(1 << 16)
-    radius, angle = np.sqrt(-2 * np.log(radius)), angle * (2 * math.pi)
+    uniform = (drawn + np.float32(0.5)) / np.float32(1 << 16)
+    radius, angle = np.sqrt(-2 * np.log(uniform[0])), uniform[1] * (2 * math.pi)
     return np.concatenate([radius * np.cos(angle), radius * np.sin(angle)])[:count].reshape(shape)
