@@ -157,7 +157,7 @@ class Peer:
 
     def status(self) -> Status:
         node, counters = self._node, self._node.counters
-        (peers, records), error = node.trainer.census.shown(), node.trainer.estimated_error
+        peers, records, error = node.trainer.swarm(node.row).tolist()
         reachable, problem = diagnose(node, self._endpoint.is_local, self._endpoint.is_late)
         features, misfit = self._persistence.health
         problems = self._bad_secrets, misfit, problem or self._monitor.learner_failure
@@ -238,7 +238,8 @@ class Peer:
             families=families,
             neighbours_only=settings.neighbours_only,
         )
-        self._node.trainer.expects_company = bool(settings.join or settings.discover)
+        if settings.join or settings.discover:
+            self._node.expect_company()
         self.reload_secrets()
         kind = SharingEndpoint if len(self._compiled.layout.codecs) > 1 else Endpoint
         self._endpoint = kind(self._node, sock, via=b"" if settings.via else None)

@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 
 from gossip_learning.peer import Peer, check_learner
-from gossip_learning.protocol.estimates.census import Census
 from gossip_learning.protocol.optimiser.layout import Share
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Task
@@ -52,7 +51,7 @@ def test_the_wire_vectors_are_what_a_node_writes_and_reads(form):
 
     node.receive(1, vector[form], at(1))
     assert ages_in_view(node, 1000) == [(at(1), 0), (other, 40)]
-    np.testing.assert_allclose(node.trainer.holdings[0].own.weights, weights, atol=1e-4)
+    np.testing.assert_allclose(node.trainer.holdings[0].own.weights[0], weights, atol=1e-4)
 
 
 def test_the_request_among_the_vectors_means_what_the_page_says():
@@ -64,8 +63,8 @@ def test_the_request_among_the_vectors_means_what_the_page_says():
         1000,
     )
     assert request.slices[0].fields()[2:] == [0.5, 4.5, 0.25]
-    count = Census.unpack(request.estimates[0])
-    assert [*count.fields()[:3], *count.entries[:2]] == [9, 0, 0, (1 + 2500) * 256 + 3, 0]
+    count = node.trainer.census.unpack(request.estimates[0])
+    assert count[:5].tolist() == [9, 0, 0, (1 + 2500) * 256 + 3, 0]
 
 
 def test_hidden_units_start_as_the_page_says():

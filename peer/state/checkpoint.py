@@ -23,7 +23,7 @@ from gossip_learning.protocol.optimiser.layout import Share
 from gossip_learning.protocol.optimiser.schedule import FEWEST_RECORDS
 from gossip_learning.protocol.paper.layout import ColumnLayout
 from gossip_learning.protocol.paper.trainer import PaperTrainer
-from gossip_learning.protocol.per_peer import stacked
+from gossip_learning.protocol.per_peer import ONE, stacked
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire.address import Address
 
@@ -38,18 +38,19 @@ class Checkpoint(ABC):
     def of(node: Node, cached: int = CACHE_SIZE) -> "Checkpoint":
         """With the last `cached` models."""
         trainer, cache = node.trainer, node.trainer.cache.snapshots(cached)
-        common = node.overlay.remembered(), trainer.census.records
+        common = node.overlay.remembered(), trainer.census.records.item()
         if isinstance(trainer, PaperTrainer):
-            merged, withheld = trainer.withholding.has_merged, trainer.withholding.withheld.tolist()
-            return PaperCheckpoint(*common, trainer.freshest, cache, merged, withheld)
+            freshest, withholding = [each[ONE] for each in trainer.freshest], trainer.withholding
+            merged, withheld = withholding.has_merged.item(), withholding.withheld[0].tolist()
+            return PaperCheckpoint(*common, freshest, cache, merged, withheld)
         assert isinstance(trainer, DeviceTrainer)
         own = trainer.own and replace(trainer.own)
         # A share's loss has the opposite of the last mask in it, and a reply would show that.
-        shares = [replace(holding.own, loss=holding.loss) for holding in trainer.holdings]
+        shares = [replace(each.own[ONE], loss=each.loss[ONE]) for each in trainer.holdings]
         shared = (shares, cache[0]) if cache[0].age[-1] else None
-        state = trainer.is_ready, trainer.fresh, trainer.steps
+        is_ready, fresh, steps = bool(trainer.is_ready), trainer.fresh.item(), trainer.steps.item()
         past = trainer.past if trainer.past.records else None
-        return ModelCheckpoint(*common, own, shared, *state, past)
+        return ModelCheckpoint(*common, own, shared, is_ready, fresh, steps, past)
 
     @staticmethod
     def blank(compiled: CompiledTask, peers: list[Address]) -> "Checkpoint":
@@ -121,8 +122,9 @@ class ModelCheckpoint(Checkpoint):
 
     def restore_models(self, trainer: Trainer) -> None:
         assert isinstance(trainer, DeviceTrainer)
-        trainer.census.records, trainer.own = self.records, self.own
-        trainer.is_ready, trainer.fresh, trainer.steps = self.is_ready, self.fresh, self.steps
+        trainer.census.records[ONE], trainer.own = self.records, self.own
+        trainer.is_ready[ONE], trainer.fresh[ONE] = self.is_ready, self.fresh
+        trainer.steps[ONE] = self.steps
         trainer.past = self.past or trainer.past
         if self.shared:
             trainer.restore(*self.shared)
@@ -178,7 +180,7 @@ class PaperCheckpoint(Checkpoint):
     def restore_models(self, trainer: Trainer) -> None:
         assert isinstance(trainer, PaperTrainer)
         trainer.withholding.restore(self.has_merged, self.withheld)
-        trainer.census.records = self.records
+        trainer.census.records[ONE] = self.records
         trainer.restore(self.freshest, self.cache)
 
     def model(self, compiled: CompiledTask) -> tuple[Formula, int] | None:

@@ -14,6 +14,7 @@ from gossip_learning.protocol.optimiser.layout import FlatLayout
 from gossip_learning.protocol.optimiser.trainer import MaskedTrainer
 from gossip_learning.protocol.paper.layout import ColumnLayout
 from gossip_learning.protocol.paper.trainer import PaperTrainer
+from gossip_learning.protocol.per_peer import Flags
 from gossip_learning.protocol.task.encoder import Encoder
 from gossip_learning.protocol.task.fit import Fit
 from gossip_learning.protocol.task.schema import Task
@@ -56,9 +57,11 @@ class CompiledTask:
         assert self.layout
         return self
 
-    def new_trainer(self, rng: random.Random, answers: bool = True) -> Trainer:
-        """Peers that the testbed hosts in bulk answer nobody, and so need no model of their own."""
+    def new_trainer(self, rng: random.Random, asked: Flags | None = None) -> Trainer:
+        """A daemon's, or with `asked` the testbed's, whose peers need no models of their own."""
         if isinstance(layout := self.layout, FlatLayout):
-            return (DeviceTrainer if answers else MaskedTrainer)(layout, rng)
+            return (
+                DeviceTrainer(layout, rng) if asked is None else MaskedTrainer(layout, rng, asked)
+            )
         assert isinstance(layout, ColumnLayout)
-        return PaperTrainer(layout, rng)
+        return PaperTrainer(layout, rng, asked)

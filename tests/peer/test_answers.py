@@ -126,7 +126,10 @@ async def test_a_fit_changes_nothing_that_the_peer_sends_or_stores(tmp_path):
 
         def state():
             [codec], trainer = peer._node.compiled.layout.codecs, peer._node.trainer
-            sent = [codec.pack(0, trainer.outgoing(0, is_reply)) for is_reply in (False, True)]
+            sent = [
+                codec.pack(0, trainer.outgoing(0, peer._node.row, is_reply)[0])
+                for is_reply in (False, True)
+            ]
             stored = Checkpoint.of(peer._node).pack()
             return sent, stored, trainer.revision, peer.model(voters=True)
 

@@ -88,8 +88,8 @@ def make_node(number=0, task=None, records=(), knows=(), now=0.0, is_new=False, 
 
 def estimates(node):
     """The swarm's peers, records and error, as the status shows them."""
-    error = node.trainer.estimated_error
-    return *map(round, node.trainer.census.shown()), None if np.isnan(error) else error
+    peers, records, error = node.trainer.swarm(node.row)
+    return round(peers), round(records), None if np.isnan(error) else error
 
 
 def answers(node, *instances):
@@ -99,17 +99,16 @@ def answers(node, *instances):
 
 def model_age(node):
     """Of the swarm's model, as the node has it."""
-    return int(node.trainer.cache.snapshots(1)[0].age[-1])
+    return int(node.trainer.cache.snapshots(1, node.row)[0].age[-1])
 
 
 def hear_census(node, packed):
-    node.trainer.hear(0, node.trainer.census.unpack(packed))
+    node.trainer.hear(0, node.row, node.trainer.census.unpack(packed))
 
 
 def everyone(simulation):
     """One trainer with a row for each peer."""
-    trainers = simulation.population.trainers
-    return trainers[trainers.everyone]
+    return simulation.population.trainers
 
 
 def ages_in_view(node, now):

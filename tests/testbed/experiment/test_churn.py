@@ -83,4 +83,4 @@ def test_peers_that_wake_among_sleepers_soon_find_the_swarm(engine):
     simulation = engine(crowd(200), Experiment(None, churn=trace))
     simulation.run_until(62)
     # With one call in each cycle, a third of them would still have no model of the swarm's.
-    assert np.sum(everyone(simulation).outgoing(0, False).age[30:60] > 20) >= 27
+    assert np.sum(everyone(simulation).outgoing(0, np.arange(30, 60), False)[0].age > 20) >= 27

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.experiment.topology import make_topology
-from gossip_learning.testbed.simulator.arrays.neighbours import Neighbourhoods
+from gossip_learning.testbed.simulator.arrays.membership import Neighbourhoods
 from gossip_learning.testbed.simulator.engines import simulate
 from support.tasks import crowd
 
