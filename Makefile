@@ -10,13 +10,13 @@ install: .venv/installed
 # The demo does without the development tools.
 .venv/installed-for-demo: EXTRAS := testbed
 .venv/installed: EXTRAS := cluster,dev
-.venv/installed-for-demo .venv/installed: pyproject.toml
+.venv/installed-for-demo .venv/installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11")'
 	@echo 'Installing into .venv. This happens once and takes a minute or two.'
 	@# Python 3.11's own pip takes more than twice as long to choose the versions.
 	test -x $(BIN)/pip || $(PYTHON) -m venv --upgrade-deps .venv
 	@# Most of the libraries' files are never imported, and compiling them takes half the time.
-	$(BIN)/pip install --disable-pip-version-check --no-compile --editable '.[$(EXTRAS)]'
+	$(BIN)/pip install --disable-pip-version-check --no-compile --constraint constraints.txt --editable '.[$(EXTRAS)]'
 	@touch .venv/installed-for-demo $@
 
 demo: .venv/installed-for-demo

@@ -26,6 +26,7 @@ def checkout(tmp_path_factory):
     environment = os.environ | {"GOSSIP_IMAGE": IMAGE}
     if "GOSSIP_BASE_IMAGE" not in environment:
         wheels = ["--python-version=3.11", "--only-binary=:all:", "--dest=deploy/wheels"]
+        wheels += ["--constraint=constraints.txt"]
         run(sys.executable, "-m", "pip", "download", *wheels, ".[testbed]", "hatchling", cwd=folder)
         environment |= {"GOSSIP_BASE_IMAGE": BASE, "GOSSIP_PIP_OPTIONS": "--no-index"}
     yield folder, environment
