@@ -11,7 +11,7 @@ from gossip_learning.protocol.errors import InputError, listing, quoted, suggest
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Label, Sparse, Task, Vector
 from gossip_learning.protocol.task.spellings import as_id, loosely
-from gossip_learning.readers import read_table
+from gossip_learning.readers.reading import read_table
 from gossip_learning.readers.cells import looks_numeric
 from gossip_learning.readers.formats import svmlight
 from gossip_learning.readers.hints import Expected, Hints

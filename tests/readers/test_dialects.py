@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.readers import read_table
+from gossip_learning.readers.reading import read_table
 from gossip_learning.readers.hints import Hints
 from gossip_learning.readers.numbers import NumberReader
 

@@ -3,7 +3,7 @@
 import pytest
 
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.readers import read_table
+from gossip_learning.readers.reading import read_table
 from gossip_learning.readers.hints import Expected, Hints
 from support.files import write
 

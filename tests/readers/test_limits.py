@@ -43,7 +43,7 @@ def test_the_limit_holds_for_every_way_of_being_large(tmp_path, monkeypatch, kin
 CHILD = """
 import pathlib, resource, sys
 resource.setrlimit(resource.RLIMIT_AS, (600 << 20, 600 << 20))
-from gossip_learning.readers import read_table
+from gossip_learning.readers.reading import read_table
 for name in sys.argv[1:]:
     try:
         print(len(read_table(pathlib.Path(name)).lines))
