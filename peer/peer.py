@@ -20,11 +20,10 @@ from gossip_learning.peer.config import new_keyring, read_keys, read_task, read_
 from gossip_learning.peer.http.api import Served, create_api
 from gossip_learning.peer.http.guard import Guard
 from gossip_learning.peer.http.server import serving
-from gossip_learning.peer.local_model import checked_manner
-from gossip_learning.peer.models import Models
+from gossip_learning.peer.models import Models, checked_manner
 from gossip_learning.peer.monitor import Monitor, diagnose, log
 from gossip_learning.peer.network import hosts
-from gossip_learning.peer.network.resolver import keep_resolving
+from gossip_learning.peer.network.hosts import keep_resolving
 from gossip_learning.peer.network.udp import Endpoint, SharingEndpoint, now
 from gossip_learning.peer.plugins import load_plugin
 from gossip_learning.peer.settings import MAX_CAPACITY, Settings

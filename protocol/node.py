@@ -26,8 +26,13 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire.address import BOTH_FAMILIES, Address
 from gossip_learning.protocol.wire.frame import Framer
 from gossip_learning.protocol.wire.keys import Keyring
-from gossip_learning.protocol.wire.message import MODEL_AND_JOIN, NO_ESTIMATES, VIEW, Message
-from gossip_learning.protocol.wire.slices import PackedSlice
+from gossip_learning.protocol.wire.message import (
+    MODEL_AND_JOIN,
+    NO_ESTIMATES,
+    VIEW,
+    Message,
+    PackedSlice,
+)
 
 # The wait between two ticks varies at random: its standard deviation and its limit, in periods.
 JITTER = 0.1

@@ -18,8 +18,8 @@ from gossip_learning.protocol.wire.message import (
     NONE_WANTED,
     VIEW,
     PackedEntry,
+    PackedSlice,
 )
-from gossip_learning.protocol.wire.slices import PackedSlice
 
 Outgoing: TypeAlias = Sequence[tuple[Address, bytes]]
 # Gives a slice by its index, or None if it is not to be sent.

@@ -11,11 +11,11 @@ from gossip_learning.protocol.errors import InputError, listing, quoted, suggest
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Label, Sparse, Task, Vector
 from gossip_learning.protocol.task.spellings import as_id, loosely
-from gossip_learning.readers.reading import read_table
 from gossip_learning.readers.cells import looks_numeric
 from gossip_learning.readers.formats import svmlight
 from gossip_learning.readers.hints import Expected, Hints
 from gossip_learning.readers.packed import PackedRecords
+from gossip_learning.readers.reading import read_table
 from gossip_learning.readers.table import ROW_NAMES, Table, positions
 from gossip_learning.readers.values import ValueReader
 

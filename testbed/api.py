@@ -76,7 +76,7 @@ def perform(
     result = trial.perform(display)
     display.result(result)
     if page:
-        from gossip_learning.testbed.studies.reports.run_report import write_report
+        from gossip_learning.testbed.studies.reports.page import write_report
 
         period = {"period": result["period"]} if options is RUN else {}
         command = options.command_line(values | period | {"report": page})

@@ -20,15 +20,14 @@ from gossip_learning.protocol.wire.keys import spell_key
 from gossip_learning.testbed import console
 from gossip_learning.testbed.data.dataset import Dataset, load
 from gossip_learning.testbed.data.options import DataOptions
-from gossip_learning.testbed.experiment.results import Point
+from gossip_learning.testbed.experiment.documents import Point
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.proxy import service
 from gossip_learning.testbed.swarm.coordinator import Hosting, Swarm
 from gossip_learning.testbed.swarm.process import FOR_LIFE, Process
 from gossip_learning.testbed.watch.dashboard import dashboard
 from gossip_learning.testbed.watch.peers import Caller, Sources, UnreachableError
-from gossip_learning.testbed.watch.sampling import keep_sampling
-from gossip_learning.testbed.watch.watcher import Watcher
+from gossip_learning.testbed.watch.watcher import Watcher, keep_sampling
 
 CYCLES = 50
 # More than the usual tenth, and a typical split: on seed 0's, the baseline makes no mistake at all.

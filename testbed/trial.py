@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
 
+from gossip_learning.peer.cli.lifecycle import run_in_own_loop
 from gossip_learning.peer.plugins import Plugin, load_plugin
 from gossip_learning.protocol.errors import InputError, counted
 from gossip_learning.protocol.learners import BUILT_IN, learner_class
@@ -16,17 +17,19 @@ from gossip_learning.testbed.data.memo import Memo
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.data.source import bundled_name
 from gossip_learning.testbed.experiment.churn import read_trace
+from gossip_learning.testbed.experiment.documents import Result
 from gossip_learning.testbed.experiment.options.cluster import ClusterChoice
 from gossip_learning.testbed.experiment.options.commands import RUN, Request
 from gossip_learning.testbed.experiment.options.values import Options, Values
-from gossip_learning.testbed.experiment.results import Result
 from gossip_learning.testbed.experiment.settings import Engine, Experiment
 from gossip_learning.testbed.experiment.topology import make_topology
-from gossip_learning.testbed.simulator.baselines.choice import check_baseline, simulate_or_baseline
-from gossip_learning.testbed.simulator.engines import needs_nodes
+from gossip_learning.testbed.simulator.engines import (
+    check_baseline,
+    needs_nodes,
+    simulate_or_baseline,
+)
 from gossip_learning.testbed.swarm.coordinator import Hosting, Swarm
 from gossip_learning.testbed.swarm.machine import Machine
-from gossip_learning.testbed.swarm.own_loop import run_in_own_loop
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,7 @@ import pytest
 
 from gossip_learning.peer import InputError, Peer
 from gossip_learning.peer.config import read_task
-from gossip_learning.peer.state.migration.folder import migrate
-from gossip_learning.peer.state.migration.units import task_with_units
+from gossip_learning.peer.state.migration.folder import migrate, task_with_units
 from gossip_learning.peer.state.store import FILE_NAME, FORMAT, Store
 from gossip_learning.protocol.task.compiled import CompiledTask
 from support.processes import command, eventually, killed_at_statements, refusal

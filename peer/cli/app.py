@@ -218,7 +218,7 @@ def migrate(
 
     old = read_task(old_task, to_learn=False).task if old_task else None
     if write_task:
-        from gossip_learning.peer.state.migration.units import task_with_units
+        from gossip_learning.peer.state.migration.folder import task_with_units
 
         if drop:
             raise InputError("--write-task changes nothing in the folder, so it takes no --drop")

@@ -4,7 +4,9 @@ import asyncio
 import os
 import signal
 import sys
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -58,3 +60,26 @@ def prepare_for_daemon() -> None:
     limit_threads()
     # The daemon makes no TLS connection, but importing aiohttp would load every certificate twice.
     os.environ["SSL_CERT_FILE"] = os.devnull
+
+
+def run_in_own_loop(work: Coroutine[Any, Any, T]) -> T:
+    """Waits for a coroutine from plain code, even where an event loop is running, as in a notebook.
+
+    On another thread. Ctrl-C cancels the work, and is raised once that has cleaned up.
+    """
+    cancel: Future[Callable[[], object]] = Future()
+
+    async def main() -> T:
+        loop, task = asyncio.get_running_loop(), asyncio.ensure_future(work)
+        cancel.set_result(lambda: loop.call_soon_threadsafe(task.cancel))
+        return await task
+
+    with ThreadPoolExecutor(1) as thread:
+        outcome = thread.submit(run_loop, main())
+        try:
+            return outcome.result()
+        except BaseException:
+            if not outcome.done():
+                with suppress(RuntimeError):  # it ended just now
+                    cancel.result()()
+            raise

@@ -10,15 +10,14 @@ from urllib.parse import unquote
 from aiohttp import web
 from prometheus_client import generate_latest
 
-from gossip_learning.peer.http import openapi, shapes
+from gossip_learning.peer.http import shapes
 from gossip_learning.peer.http.bodies import parse, read, reply, stream
 from gossip_learning.peer.http.connections import take_turn
 from gossip_learning.peer.http.guard import Guard
 from gossip_learning.peer.http.metrics import Metrics
 from gossip_learning.peer.http.server import Route, application, health
 from gossip_learning.peer.http.shapes import Held, Page, Query, Question, Record, Records, Uploading
-from gossip_learning.peer.local_model import LocalModel, checked_manner
-from gossip_learning.peer.models import Models
+from gossip_learning.peer.models import LocalModel, Models, checked_manner
 from gossip_learning.peer.settings import MAX_CAPACITY
 from gossip_learning.peer.state.persistence import Persistence
 from gossip_learning.peer.state.teaching import Lesson
@@ -176,7 +175,7 @@ class _Api:
 
     async def description(self, request: web.Request) -> web.Response:
         """This description"""
-        return reply(openapi.describe(self.routes, self._compiled.task))
+        return reply(shapes.describe(self.routes, self._compiled.task))
 
 
 def _query(request: web.Request) -> Query:

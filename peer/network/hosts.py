@@ -6,14 +6,18 @@ import ipaddress
 import socket
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import Future
 from contextlib import suppress
 from typing import NamedTuple
 
 from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.protocol.wire import address
-from gossip_learning.protocol.wire.address import Address
+from gossip_learning.protocol.wire.address import Address, is_possible
+
+FIRST_PAUSE = 0.25
+MAX_PAUSE_WHILE_UNKNOWN = 5.0
+MAX_PAUSE = 30.0
 
 
 class UnavailableError(InputError):
@@ -120,3 +124,32 @@ async def ask_name_server(question: Callable[[], list[str]]) -> list[str]:
     # Not the loop's executor: a silent name server would hold up other names, and an exit.
     threading.Thread(target=ask, daemon=True).start()
     return await asyncio.wrap_future(answer)
+
+
+async def keep_resolving(
+    names: Sequence[HostPort],
+    families: Collection[int],
+    on_addresses: Callable[[list[Address]], None],
+    warn: Callable[[str, str], None],
+) -> None:
+    """Keeps host names resolved, since a seed or the proxy may be down at first, or move.
+
+    Runs until cancelled. A name that stops resolving keeps its last addresses.
+    """
+    known: dict[HostPort, list[Address]] = {}
+
+    async def follow(name: HostPort) -> None:
+        pause = FIRST_PAUSE
+        while True:
+            found = await resolve(name)
+            if usable := [at for at in found if len(at) in families and is_possible(at)]:
+                known[name] = usable
+                on_addresses([at for addresses in known.values() for at in addresses])
+            elif found:
+                warn(str(name), f"{name} has no address that --listen can reach (IPv4 or IPv6?)")
+            else:
+                warn(str(name), f"cannot resolve {name.host!r}; will keep trying")
+            await asyncio.sleep(pause)
+            pause = min(2 * pause, MAX_PAUSE if usable else MAX_PAUSE_WHILE_UNKNOWN)
+
+    await asyncio.gather(*map(follow, names))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gossip_learning.protocol.learners.model import Model
+from gossip_learning.protocol.learners.interface import Model
 from gossip_learning.protocol.model.formula import NO_COLUMNS, Formula
 from gossip_learning.protocol.per_peer import Floats
 

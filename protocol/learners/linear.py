@@ -15,7 +15,7 @@ from gossip_learning.protocol.learners.interface import BaseLearner
 from gossip_learning.protocol.model.block import Block
 from gossip_learning.protocol.model.slice import MAX_SQUARED_NORM, Slice, Span, next_age
 from gossip_learning.protocol.per_peer import Floats
-from gossip_learning.protocol.wire.slices import SliceCodec
+from gossip_learning.protocol.wire.message import SliceCodec
 
 # Up to this many weights travel at full precision; more travel in 16 bits each.
 MAX_EXACT_WEIGHTS = 200

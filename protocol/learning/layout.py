@@ -11,7 +11,7 @@ from gossip_learning.protocol.model.block import Block
 from gossip_learning.protocol.model.formula import Formula
 from gossip_learning.protocol.model.slice import Example, Rows, Slice, Span
 from gossip_learning.protocol.per_peer import Floats, Indices
-from gossip_learning.protocol.wire.slices import SliceCodec
+from gossip_learning.protocol.wire.message import SliceCodec
 
 MAX_SLICES = 4096
 

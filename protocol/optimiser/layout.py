@@ -9,14 +9,14 @@ from typing import Any, Self
 import numpy as np
 
 from gossip_learning.protocol.errors import DatagramError, Reason
-from gossip_learning.protocol.learners.model import Model
+from gossip_learning.protocol.learners.interface import Model
 from gossip_learning.protocol.learning.layout import Layout, require_few_slices
 from gossip_learning.protocol.model.block import Block
 from gossip_learning.protocol.model.formula import Formula
 from gossip_learning.protocol.model.slice import Slice, Span, evenly
 from gossip_learning.protocol.model.units import SPARSE_LENGTH, Units
 from gossip_learning.protocol.per_peer import Floats, stacked
-from gossip_learning.protocol.wire.slices import SliceCodec
+from gossip_learning.protocol.wire.message import SliceCodec
 
 # A model with more parameters than this travels in 8 bits each, and any other in 16.
 MAX_FINE_PARAMETERS = 512

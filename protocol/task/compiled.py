@@ -5,8 +5,8 @@ import sys
 from functools import cached_property
 
 from gossip_learning.protocol.learners import learner_class
+from gossip_learning.protocol.learners.interface import Model
 from gossip_learning.protocol.learners.linear import Learner
-from gossip_learning.protocol.learners.model import Model
 from gossip_learning.protocol.learning.layout import Layout
 from gossip_learning.protocol.learning.trainer import Trainer
 from gossip_learning.protocol.optimiser.alone import DeviceTrainer

@@ -87,10 +87,10 @@ def watch(
     hints: Reading = NO_HINTS,
 ) -> None:
     """Measure live peers' convergence and health."""
-    from gossip_learning.testbed.watch import peers, sampling
+    from gossip_learning.testbed.watch import peers
     from gossip_learning.testbed.watch.dashboard import dashboard as serve_dashboard
     from gossip_learning.testbed.watch.views import parse_network
-    from gossip_learning.testbed.watch.watcher import Watcher
+    from gossip_learning.testbed.watch.watcher import Watcher, keep_sampling
 
     if train and not test:
         raise InputError("the baseline of --train is measured on --test; give that too")
@@ -130,7 +130,7 @@ def watch(
                 show(point)
                 _write_curve(watcher, out, csv)
 
-            await until_stopped(sampling.keep_sampling(watcher, interval, duration, on_point))
+            await until_stopped(keep_sampling(watcher, interval, duration, on_point))
             return watcher
 
     _conclude(run_loop(observe()), report, as_json)
@@ -166,6 +166,6 @@ def _conclude(watcher: "Watcher", report: Path | None, as_json: bool) -> None:
         raise InputError("no peer answered")
     if report:
         # Matplotlib takes seconds to load, and a container that is told to stop has few.
-        from gossip_learning.testbed.studies.reports.run_report import write_report
+        from gossip_learning.testbed.studies.reports.page import write_report
 
         write_report(report, watcher.compiled.task, watcher.as_run(), console.command_line(), down)

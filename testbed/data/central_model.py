@@ -1,10 +1,11 @@
-"""What a server that collected every record would achieve, and what a peer would alone."""
+"""What a server that collected every record would achieve, and the measures of good answers."""
 
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from gossip_learning.protocol.learning.predictor import mean_error
@@ -12,15 +13,16 @@ from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import LearnerChoice, Task
-from gossip_learning.testbed.data import measures
 from gossip_learning.testbed.data.matrix import as_matrices, labels_of, rows_of
-from gossip_learning.testbed.data.memory import require_memory
+from gossip_learning.testbed.limits import require_memory
 
 # Unit-length sparse rows are so short that the default penalty would underfit them, and make the
 # baseline too easy to beat. This lengthening equals C = 10.
 SPARSE_GAIN = 10**0.5
 # Boosting takes no sparse matrix, so of the sparse columns it gets this many, the most used ones.
 BOOSTED_SPARSE_COLUMNS = 500
+# No answer is charged for more certainty than this, so that one cannot make the loss infinite.
+MIN_CHANCE = 1e-15
 
 
 class Baseline(NamedTuple):
@@ -72,14 +74,14 @@ def fit_baseline(
     if chances is None:
         return Baseline(error, None, mean_error(float(y.mean()), y_test, regression), boosting)
     shares = np.bincount(y.astype(np.intp), minlength=chances.shape[1]) / len(y)
-    rare = {} if rare_class is None else measures.precision_and_recall(answers, y_test, rare_class)
+    rare = {} if rare_class is None else precision_and_recall(answers, y_test, rare_class)
     return Baseline(
         error,
-        measures.log_loss(chances, y_test),
+        log_loss(chances, y_test),
         mean_error(shares.argmax(), y_test, regression),
         boosting,
-        measures.log_loss(np.broadcast_to(shares, chances.shape), y_test),
-        measures.auc(chances[:, 1], y_test) if len(shares) == 2 else None,
+        log_loss(np.broadcast_to(shares, chances.shape), y_test),
+        auc(chances[:, 1], y_test) if len(shares) == 2 else None,
         *rare.values(),
     )
 
@@ -128,3 +130,26 @@ def _boosted(x: Any, y: Floats, x_test: Any, dense: int, regression: bool) -> Fl
         warnings.filterwarnings("ignore", "The number of unique classes")
         answers: Floats = model.fit(x, y).predict(x_test)
     return answers
+
+
+def log_loss(chances: Floats, labels: Floats) -> float:
+    """In nats. `chances` has a row for each case, and a column for each class."""
+    right = chances[np.arange(len(labels)), labels.astype(np.intp)]
+    return float(-np.log(np.maximum(right, MIN_CHANCE)).mean())
+
+
+def auc(scores: Floats, labels: Floats) -> float | None:
+    """The chance that a case of class 1 outscores one of class 0, with a tie as a half."""
+    positive, negative = scores[labels == 1], np.sort(scores[labels == 0])
+    if not len(positive) or not len(negative):
+        return None
+    below = negative.searchsorted(positive, "left") + negative.searchsorted(positive, "right")
+    return float(below.mean() / (2 * len(negative)))
+
+
+def precision_and_recall(answers: ArrayLike, labels: Floats, wanted: int) -> dict[str, Any]:
+    """Of one class. The first is None if it is never answered, the second if it never occurs."""
+    answered, occurs = np.equal(answers, wanted), labels == wanted
+    hits = int(np.sum(answered & occurs))
+    totals = {"precision": int(answered.sum()), "recall": int(occurs.sum())}
+    return {name: hits / total if total else None for name, total in totals.items()}

@@ -18,12 +18,12 @@ from gossip_learning.protocol.task.schema import Task
 from gossip_learning.testbed.data.central_model import Baseline, alone_error, fit_baseline
 from gossip_learning.testbed.data.deals import Shares, deal, deal_by_site, split
 from gossip_learning.testbed.data.memo import Memo
-from gossip_learning.testbed.data.memory import collector_paused
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.data.selection import keep_top
 from gossip_learning.testbed.data.sites import NOBODY
 from gossip_learning.testbed.data.source import describe, read_source
 from gossip_learning.testbed.data.units import RANGES_NOTE, with_ranges, with_units
+from gossip_learning.testbed.limits import collector_paused
 
 FEW_TEST_ROWS = 10
 # Bytes. The first is the most that Ethernet carries in one piece, over IPv4 and IPv6 alike.

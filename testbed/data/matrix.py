@@ -11,7 +11,7 @@ from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.readers.packed import PackedRecords
-from gossip_learning.testbed.data.memory import require_memory
+from gossip_learning.testbed.limits import require_memory
 
 BLOCK_ROWS = 1000
 BLOCK_CELLS = 1 << 20

@@ -7,10 +7,10 @@ from pathlib import Path
 from gossip_learning.protocol.errors import InputError, listing, printable, quoted
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Feature, Task
-from gossip_learning.readers.reading import read_table
 from gossip_learning.readers.hints import Expected
 from gossip_learning.readers.numbers import unit_key
 from gossip_learning.readers.packed import PackedRecords
+from gossip_learning.readers.reading import read_table
 from gossip_learning.readers.records import to_records
 from gossip_learning.readers.table import Table
 from gossip_learning.readers.values import ValueReader

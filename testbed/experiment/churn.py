@@ -9,8 +9,8 @@ import numpy as np
 from gossip_learning.protocol.errors import InputError, listing, quoted
 from gossip_learning.protocol.per_peer import Flags, Floats, Indices
 from gossip_learning.protocol.task.schema import Number
-from gossip_learning.readers.reading import read_table
 from gossip_learning.readers.hints import Expected
+from gossip_learning.readers.reading import read_table
 from gossip_learning.readers.table import Table, resolve
 from gossip_learning.readers.values import ValueReader
 

@@ -4,7 +4,7 @@ These are plain dicts, whose keys docs/experiments.md explains. A key that does 
 of run is absent, and a figure that could not be measured is None.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias, TypedDict
 
 Numbers: TypeAlias = Mapping[str, float]
@@ -43,6 +43,9 @@ class Point(TypedDict, total=False):
     sent_per_second: float | None
     received_per_second: float | None
     bytes_per_second: float | None
+
+
+OnPoint: TypeAlias = Callable[[Point], None]
 
 
 class Findings(TypedDict):

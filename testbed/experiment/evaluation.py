@@ -21,7 +21,7 @@ from gossip_learning.protocol.model.slice import Rows
 from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
-from gossip_learning.testbed.data import measures
+from gossip_learning.testbed.data.central_model import auc, log_loss, precision_and_recall
 from gossip_learning.testbed.data.matrix import labels_of, rarer_class, rows_of
 from gossip_learning.testbed.experiment.documents import Point
 from gossip_learning.testbed.experiment.population import Sample, flipped
@@ -76,13 +76,13 @@ class Evaluator:
             answers.append(decide(scores, regression).labels)
             voted.append(mean_error(votes, labels, regression))
             if self.compiled.layout.learner.probabilistic and not regression:
-                losses.append(measures.log_loss(probabilities(scores), labels))
-                if scores.shape[1] == 1 and (auc := measures.auc(scores[:, 0], labels)) is not None:
-                    aucs.append(auc)
+                losses.append(log_loss(probabilities(scores), labels))
+                if scores.shape[1] == 1 and (area := auc(scores[:, 0], labels)) is not None:
+                    aucs.append(area)
         of_rare = {}
         if self.rare_class is not None:
             pooled = np.concatenate(answers), np.tile(labels, len(answers))
-            of_rare = measures.precision_and_recall(*pooled, self._flipped(self.rare_class, flip))
+            of_rare = precision_and_recall(*pooled, self._flipped(self.rare_class, flip))
         return {
             "error": fmean(mean_error(each, labels, regression) for each in answers),
             "voted_error": fmean(voted),

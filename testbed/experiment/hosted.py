@@ -23,7 +23,7 @@ from gossip_learning.protocol.outbox import Outgoing
 from gossip_learning.protocol.per_peer import Indices, stacked
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire.address import Address
-from gossip_learning.protocol.wire.slices import PackedSlice
+from gossip_learning.protocol.wire.message import PackedSlice
 
 MAX_WAITING = 2048
 # A peer steps at most this share of a period early, and with at most so many others.

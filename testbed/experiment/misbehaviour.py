@@ -15,8 +15,7 @@ from gossip_learning.protocol.overlay.interface import Plan
 from gossip_learning.protocol.per_peer import Flags, Floats, Indices
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire.address import Address
-from gossip_learning.protocol.wire.message import VIEW, Message
-from gossip_learning.protocol.wire.slices import PackedSlice
+from gossip_learning.protocol.wire.message import VIEW, Message, PackedSlice
 from gossip_learning.testbed.experiment.hosted import HostedNode
 from gossip_learning.testbed.experiment.settings import Kind
 

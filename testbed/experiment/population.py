@@ -22,7 +22,6 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import randomise
 from gossip_learning.testbed.data.deals import Shares
-from gossip_learning.testbed.data.memory import collector_paused
 from gossip_learning.testbed.experiment.hosted import Host, HostedNode
 from gossip_learning.testbed.experiment.misbehaviour import (
     WITH_WRONG_LABELS,
@@ -31,6 +30,7 @@ from gossip_learning.testbed.experiment.misbehaviour import (
     in_wrong_units,
 )
 from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.limits import collector_paused
 
 BATCH = 1024
 

@@ -1,27 +1,32 @@
-"""Collects an experiment's samples into the document that `run` and `simulate` print."""
+"""Collects an experiment's samples into its result, with a warning if it ended badly."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import TypeAlias, cast
+import math
+from collections.abc import Iterator, Sequence
+from typing import cast
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.model.formula import Formula
 from gossip_learning.protocol.optimiser.schedule import FEWEST_RECORDS
 from gossip_learning.protocol.personal.correction import personalise
 from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.testbed.data.central_model import Baseline
 from gossip_learning.testbed.data.dataset import Dataset
-from gossip_learning.testbed.experiment.documents import Point, Result, numbers
+from gossip_learning.testbed.experiment.documents import Numbers, OnPoint, Point, Result, numbers
 from gossip_learning.testbed.experiment.evaluation import Evaluator, metric_of
 from gossip_learning.testbed.experiment.population import Sample, as_learned, with_flipped_labels
 from gossip_learning.testbed.experiment.settings import Experiment
-from gossip_learning.testbed.experiment.verdict import judge, judge_joining
-
-__all__ = ["OnPoint", "Point", "Recorder", "Result"]
 
 LARGE_FEATURE = 10
 # Fitting more personal models than this at every point would take longer than the run.
 MAX_PERSONAL_MODELS = 200
 
-OnPoint: TypeAlias = Callable[[Point], None]
+# Before this cycle a swarm is still being born, and its error goes up and down.
+FIRST_JUDGED_CYCLE = 10
+# A change counts if it is this share of the trivial figure. For classes it must also be this large.
+CLEAR_SHARE = 0.1
+CLEAR_FOR_CLASSES = 0.02
+# A model with a higher AUC ranks the cases, whatever its error.
+USEFUL_AUC = 0.6
 
 
 class Recorder:
@@ -122,3 +127,66 @@ class Recorder:
             "scale them to about 1, or use the auto learner"
         )
         return cause if largest > LARGE_FEATURE else None
+
+
+def judge(curve: Sequence[Numbers], baseline: Baseline, cause: str | None = None) -> str | None:
+    """A known `cause` takes the place of advice that is drawn from the curve."""
+    last, levels = curve[-1], numbers(baseline._asdict())
+    for key in ("error", "log_loss"):
+        if points := [p for p in curve if p["cycle"] >= FIRST_JUDGED_CYCLE and key in p]:
+            best, central = min(points, key=lambda point: point[key]), levels[f"baseline_{key}"]
+            if last[key] > max(best[key], central) + _clear(levels, key):
+                return (
+                    f"the run got worse: its {key.replace('_', ' ')} rose from {best[key]:.4g} at "
+                    f"cycle {best['cycle']} to {last[key]:.4g}, where a central model has "
+                    f"{central:.4g}"
+                )
+    trivial, trivial_loss = baseline.trivial_error, levels.get("trivial_log_loss", 0)
+    if last["error"] < trivial or last.get("log_loss", math.inf) < trivial_loss:
+        return None
+    answer = "the commonest class" if "baseline_log_loss" in levels else "the mean"
+    return (
+        f"the final error, {last['error']:.4g}, is no better than the trivial {trivial:.4g} of "
+        f"always answering {answer}; {cause or _advice(curve, levels)}"
+    )
+
+
+def judge_joining(last: Numbers, baseline: Baseline) -> str | None:
+    own, alone = last.get("own_error"), baseline.alone_error
+    if own is None or alone is None or own <= alone:
+        return None
+    is_small = own - alone < _clear(numbers(baseline._asdict()), "error")
+    doubt, personal = "; so small a gap may be chance" * is_small, last.get("personal_error")
+    cure = "" if personal is None else f"; personal predictions give {personal:.4g}"
+    return (
+        f"the swarm is worse than learning alone: on their own test rows the peers' error is "
+        f"{own:.4g}, and {alone:.4g} if each fits a model to its own records only{doubt}{cure}"
+    )
+
+
+def _advice(curve: Sequence[Numbers], levels: Numbers) -> str:
+    last = curve[-1]
+    if levels["baseline_error"] < levels["trivial_error"]:
+        central = f"a central model reaches {levels['baseline_error']:.4g}"
+        earlier = [point for point in curve if 2 * point["cycle"] <= last["cycle"]]
+        if last["cycle"] >= FIRST_JUDGED_CYCLE and earlier:
+            halfway, left = earlier[-1], last["error"] - levels["trivial_error"]
+            if halfway["error"] - last["error"] <= CLEAR_SHARE * left:
+                return f"{central}, but this run has hardly improved since cycle {halfway['cycle']}"
+        return f"{central}, so try more --cycles"
+    if levels.get("baseline_auc", 0) > USEFUL_AUC:
+        key, name = "auc", "AUC"
+    elif levels.get("baseline_log_loss", math.inf) < levels.get("trivial_log_loss", 0):
+        key, name = "log_loss", "log loss"
+    else:
+        return "nor is a central model, so check the label and the features"
+    own = f", and the swarm {last[key]:.3g}" if key in last else ""
+    return (
+        "nor is a central model's, as is usual with a rare class, so judge by "
+        f"{name}: a central model has {levels[f'baseline_{key}']:.3g}{own}"
+    )
+
+
+def _clear(levels: Numbers, key: str) -> float:
+    has_classes = "baseline_log_loss" in levels
+    return max(CLEAR_SHARE * levels[f"trivial_{key}"], CLEAR_FOR_CLASSES * has_classes)

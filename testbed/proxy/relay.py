@@ -12,12 +12,11 @@ from typing import Annotated, Any, TypeAlias
 from pydantic import AfterValidator, Field
 
 from gossip_learning.peer.network import hosts
-from gossip_learning.peer.network.port import Port
+from gossip_learning.peer.network.udp import Port
 from gossip_learning.protocol.errors import DatagramError, InputError, quoted
 from gossip_learning.protocol.wire import address, envelope
 from gossip_learning.protocol.wire.address import Address
-from gossip_learning.testbed.experiment.faults import Faults
-from gossip_learning.testbed.experiment.line import MAX_QUEUE_BYTES, Line
+from gossip_learning.testbed.experiment.faults import MAX_QUEUE_BYTES, Faults, Line
 
 Network: TypeAlias = ipaddress.IPv4Network | ipaddress.IPv6Network
 

@@ -17,7 +17,7 @@ from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.hosts import ANY_PORT, HostPort
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.validation import validated
-from gossip_learning.testbed.experiment.limits import kernel_drops
+from gossip_learning.testbed.limits import kernel_drops
 from gossip_learning.testbed.proxy.relay import LOOPBACK, ProxyFaults, Relay
 
 # A watcher reads these, so that it misses no change that was undone between two of its samples.

@@ -1,14 +1,18 @@
-"""Runs an experiment on virtual time, in either engine. The same seed gives the same curve."""
+"""Runs gossip or a baseline on virtual time. The same seed gives the same curve."""
 
 import time
 from dataclasses import asdict
 
 from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire.freshness import WINDOW_IN_PERIODS
 from gossip_learning.testbed.data.dataset import Dataset
-from gossip_learning.testbed.experiment.results import OnPoint, Recorder, Result
+from gossip_learning.testbed.experiment.documents import OnPoint, Result
+from gossip_learning.testbed.experiment.results import Recorder
 from gossip_learning.testbed.experiment.settings import Engine, Experiment
 from gossip_learning.testbed.simulator.arrays.simulation import ArraySimulation
+from gossip_learning.testbed.simulator.baselines.fedavg import federate
+from gossip_learning.testbed.simulator.baselines.walkers import walk
 from gossip_learning.testbed.simulator.nodes import NodeSimulation
 
 
@@ -60,3 +64,42 @@ def simulate(
     if simulation.audit:
         more["audit"] = simulation.audit.findings()
     return recorder.result(more)
+
+
+def check_baseline(
+    dataset: Dataset, experiment: Experiment, baseline: str | None, engine: Engine | None
+) -> None:
+    if baseline == "matching" and (experiment.grow or experiment.topology):
+        raise InputError(
+            "--baseline matching pairs all peers in every cycle, so has no --grow or --topology"
+        )
+    if baseline in (None, "matching"):
+        choose_engine(experiment, engine)
+    elif experiment.audit:
+        raise InputError(f"--audit reads gossip, and --baseline {baseline} has none")
+    elif engine == "nodes":
+        raise InputError(f"--baseline {baseline} has no nodes, so it has no --engine nodes")
+    elif baseline == "fedavg":
+        for option in ("topology", "faulty", "flip_labels_at", "epsilon"):
+            if getattr(experiment, option):
+                raise InputError(f"--baseline fedavg takes no --{option.replace('_', '-')}")
+    elif experiment != Experiment(experiment.cycles, experiment.period, seed=experiment.seed):
+        raise InputError(
+            f"--baseline {baseline} has no network, so it takes no faults, events or topology"
+        )
+    elif CompiledTask(dataset.task).learner.is_model:
+        raise InputError(f"--baseline {baseline} is the paper's; give --learner pegasos or adaline")
+
+
+def simulate_or_baseline(
+    dataset: Dataset,
+    experiment: Experiment,
+    baseline: str | None,
+    on_point: OnPoint | None = None,
+    engine: Engine | None = None,
+) -> Result:
+    if baseline in (None, "matching"):
+        return simulate(dataset, experiment, on_point, bool(baseline), engine)
+    if baseline == "fedavg":
+        return federate(dataset, experiment, on_point)
+    return walk(dataset, experiment, str(baseline), on_point)

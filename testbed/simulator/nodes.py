@@ -11,12 +11,12 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire.address import Address, from_ip
 from gossip_learning.protocol.wire.message import VIEW, unpack
 from gossip_learning.testbed.data.dataset import Dataset
-from gossip_learning.testbed.data.memory import collector_paused
 from gossip_learning.testbed.experiment.audit import Audit
 from gossip_learning.testbed.experiment.bootstrap import Bootstrap, Matchings
 from gossip_learning.testbed.experiment.faults import Channel
 from gossip_learning.testbed.experiment.population import Population, Sample
 from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Experiment
+from gossip_learning.testbed.limits import collector_paused
 
 _FIRST_HOST = 127 << 24
 

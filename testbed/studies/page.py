@@ -8,8 +8,7 @@ from gossip_learning.protocol.errors import counted, printable
 from gossip_learning.testbed.console import Row, tabulate, to_csv
 from gossip_learning.testbed.experiment.documents import numbers
 from gossip_learning.testbed.studies.atomic_write import write_atomically
-from gossip_learning.testbed.studies.conduct import Study
-from gossip_learning.testbed.studies.folder import PAGE, PLOTS, RUNS, TABLE, file_name
+from gossip_learning.testbed.studies.conduct import PAGE, PLOTS, RUNS, TABLE, Study, file_name
 from gossip_learning.testbed.studies.reports.page import Section, write_page
 from gossip_learning.testbed.studies.reports.plots import COLORS, MARK, STYLES, Panel, Run, draw
 from gossip_learning.testbed.studies.summary import ABOUT_LEVELS, LEVELS, Summary, table_of

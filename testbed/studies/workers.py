@@ -14,9 +14,9 @@ from gossip_learning.peer.plugins import load_plugin
 from gossip_learning.protocol.errors import InputError, counted
 from gossip_learning.protocol.learners import BUILT_IN
 from gossip_learning.testbed.console import Display
-from gossip_learning.testbed.experiment.limits import cores
+from gossip_learning.testbed.experiment.documents import Result
 from gossip_learning.testbed.experiment.options.variation import Design
-from gossip_learning.testbed.experiment.results import Result
+from gossip_learning.testbed.limits import cores
 from gossip_learning.testbed.swarm import imports
 from gossip_learning.testbed.swarm.machine import Machine
 from gossip_learning.testbed.swarm.process import EndedError, packed, unpacked

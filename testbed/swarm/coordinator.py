@@ -17,12 +17,12 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.keys import KEY_SIZE
 from gossip_learning.testbed.data.dataset import Dataset
-from gossip_learning.testbed.experiment.line import added_up
+from gossip_learning.testbed.experiment.documents import OnPoint, Result
+from gossip_learning.testbed.experiment.faults import added_up
 from gossip_learning.testbed.experiment.population import Sample
-from gossip_learning.testbed.experiment.results import OnPoint, Recorder, Result
+from gossip_learning.testbed.experiment.results import Recorder
 from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Experiment
-from gossip_learning.testbed.swarm import pace
-from gossip_learning.testbed.swarm.host import MAX_PEERS_PER_ADDRESS, Host, place
+from gossip_learning.testbed.swarm.host import MAX_PEERS_PER_ADDRESS, Host, choose_period, place
 from gossip_learning.testbed.swarm.machine import Machine
 from gossip_learning.testbed.swarm.process import EndedError
 from gossip_learning.testbed.swarm.worker import Assignment, Worker
@@ -126,7 +126,7 @@ class Swarm:
     async def _period(self) -> float:
         experiment, hosting = self._experiment, self._hosting
         has_faults = experiment.has_faults or bool(hosting.via)
-        return experiment.period or await pace.choose_period(
+        return experiment.period or await choose_period(
             self._dataset, experiment, self._hosts, hosting.plugins, has_faults
         )
 

@@ -11,8 +11,11 @@ import sys
 import sysconfig
 from collections.abc import Sequence
 from importlib.machinery import PathFinder
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import gossip_learning.testbed
 
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 
@@ -105,3 +108,17 @@ def _find(name: str) -> str | None:
     for part in parts:
         spec = spec and PathFinder.find_spec(part, spec.submodule_search_locations or [])
     return spec.origin if spec else None
+
+
+@functools.cache
+def source_digest() -> str:
+    """Tells whether two installations are the same program.
+
+    Of the release and its source, which in a checkout changes between releases.
+    """
+    total = hashlib.sha256(version("gossip-learning").encode())
+    root = Path(gossip_learning.testbed.__file__).parents[1]
+    for folder in ("peer", "protocol", "readers", "testbed"):
+        for path in sorted((root / folder).rglob("*.py")):
+            total.update(path.read_bytes())
+    return total.hexdigest()

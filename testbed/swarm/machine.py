@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, cast
 
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.testbed.experiment.limits import cores, raise_open_file_limit
+from gossip_learning.testbed.limits import cores, raise_open_file_limit
 from gossip_learning.testbed.swarm.process import Process, packed, unpacked
 
 T = TypeVar("T")

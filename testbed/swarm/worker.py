@@ -14,8 +14,7 @@ import psutil
 
 from gossip_learning.peer.config import new_keyring
 from gossip_learning.peer.network import hosts
-from gossip_learning.peer.network.hosts import HostPort
-from gossip_learning.peer.network.resolver import keep_resolving
+from gossip_learning.peer.network.hosts import HostPort, keep_resolving
 from gossip_learning.peer.network.udp import Endpoint, now, set_clock
 from gossip_learning.peer.plugins import Plugin, load_plugin
 from gossip_learning.protocol.task.compiled import CompiledTask
@@ -25,11 +24,11 @@ from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.address import Address
 from gossip_learning.testbed import console
 from gossip_learning.testbed.experiment.bootstrap import Bootstrap
+from gossip_learning.testbed.experiment.faults import Line
 from gossip_learning.testbed.experiment.hosted import HostedNode
-from gossip_learning.testbed.experiment.limits import kernel_drops
-from gossip_learning.testbed.experiment.line import Line
 from gossip_learning.testbed.experiment.population import Population
 from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.limits import kernel_drops
 from gossip_learning.testbed.swarm import imports
 
 # Seconds. A worker answers this often, so that it is known when it last lived.

@@ -108,7 +108,7 @@ def test_a_checkout_without_links_and_with_windows_line_ends_is_the_same_program
     run("git", "clone", ROOT, tmp_path / "linux")
     digests = set()
     for folder in tmp_path.iterdir():
-        code = "import gossip_learning.testbed.swarm.release as r\n"
+        code = "import gossip_learning.testbed.swarm.imports as r\n"
         code += "print(r.__file__, r.source_digest())"
         paths = os.environ | {"PYTHONPATH": str(folder / ".package")}
         file, digest = run(sys.executable, "-c", code, env=paths).split()

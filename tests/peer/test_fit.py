@@ -9,8 +9,8 @@ from contextlib import closing
 import pytest
 
 from gossip_learning.peer import InputError, Peer
+from gossip_learning.peer.cli.checks import check_sample
 from gossip_learning.peer.state.store import Store
-from gossip_learning.peer.task_check import check_sample
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.spellings import Finder
 from support.processes import command, http, refusal

@@ -12,9 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.readers.reading import read_table
 from gossip_learning.readers.hints import Hints
 from gossip_learning.readers.numbers import NumberReader
+from gossip_learning.readers.reading import read_table
 
 NAMES = ["age", "mass", "town", "x1", "größe", "first name", "cost, net", "a;b", "level", "tags"]
 WORDS = [

@@ -21,8 +21,8 @@ from hypothesis import strategies as st
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.compiled import CompiledTask
-from gossip_learning.readers.reading import read_table
 from gossip_learning.readers.hints import Hints
+from gossip_learning.readers.reading import read_table
 from gossip_learning.readers.records import read_records
 from support.files import binary_workbook, open_document, parquet, workbook, write, zipped
 from support.tasks import make_task

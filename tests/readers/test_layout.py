@@ -3,8 +3,8 @@
 import pytest
 
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.readers.reading import read_table
 from gossip_learning.readers.hints import Expected, Hints
+from gossip_learning.readers.reading import read_table
 from support.files import write
 
 BODY = "1.5,40,no\n2.5,51,yes\n0.5,38,no\n3.5,62,yes\n4.5,33,no\n5.5,47,yes\n"

@@ -10,7 +10,8 @@ import pytest
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.compiled import CompiledTask
-from gossip_learning.readers import limits, read_table
+from gossip_learning.readers import limits
+from gossip_learning.readers.reading import read_table
 from gossip_learning.readers.records import read_records
 from support.files import parquet, workbook, write, zipped
 from support.tasks import make_task

@@ -6,7 +6,13 @@ from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from gossip_learning.peer.state.checkpoint import Checkpoint, ModelCheckpoint, stored_fields
+from gossip_learning.peer.state.checkpoint import (
+    Checkpoint,
+    ModelCheckpoint,
+    has_units,
+    stored_fields,
+)
+from gossip_learning.peer.state.earlier_model import earlier_label, earlier_voters
 from gossip_learning.peer.state.identity import Stored, identity
 from gossip_learning.peer.state.migration import carrying
 from gossip_learning.peer.state.records_file import after_migration
@@ -14,6 +20,7 @@ from gossip_learning.peer.state.store import CHECKPOINT, Store
 from gossip_learning.peer.state.teaching import SECRET_SIZE
 from gossip_learning.protocol.errors import InputError, counted, listing, quoted
 from gossip_learning.protocol.optimiser.layout import FlatLayout
+from gossip_learning.protocol.task import typical
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.privacy import require_public_ranges
 from gossip_learning.protocol.task.schema import Task
@@ -152,3 +159,44 @@ def _carry_checkpoint(
 def _draws_differently(old: Task, new: Task) -> bool:
     old, new = without_typical(old), without_typical(new)
     return (old.features, old.label) != (new.features, new.label)
+
+
+def task_with_units(folder: Path, given: Task | None) -> tuple[Task, list[str]]:
+    """Finds `typical` values for a task from an earlier release, in the model that it stored.
+
+    The folder's task, and what the user should know of it. The folder is only read.
+    """
+    with closing(Store.existing(folder)) as store:
+        stored = Stored(store, store.entries())
+    if given and given.fingerprint() != stored.fingerprint:
+        raise InputError(f"that is not the state folder's task ({stored.described})")
+    if not (task := given or stored.task()):
+        raise InputError(
+            f"{folder} does not hold its task ({stored.described}); give that file with --task"
+        )
+    compiled = CompiledTask(task)
+    fields = stored_fields(stored.checkpoint) if stored.checkpoint else {}
+    # The noise of --epsilon has widened the stored scales, so there the ranges are better.
+    if stored.epsilon or has_units(fields) or not compiled.learner.is_model:
+        return task, []
+    if not any(model[0] for model in fields.get("freshest", ())):
+        if typical.lacking_units(task):
+            raise InputError(f"{folder} holds no trained model; use another peer's folder")
+        return task, []
+    model = earlier_voters(fields, compiled)[0][0]
+    spreads = [*zip(model.center.tolist(), model.scale.tolist(), strict=True)]
+    spreads += [] if compiled.classes else [earlier_label(fields["cache"])]
+    features, label, guessed = {}, None, []
+    for number in typical.numbers_of(task):
+        columns = spreads[typical.place_of(number, compiled.encoder)]
+        if not any(scale > 0 for _, scale in columns):
+            if number.range:
+                continue
+            guessed.append(quoted(number.name))
+        pairs = [typical.typical_for(*each) for each in columns]
+        if number is task.label:
+            [label] = pairs
+        else:
+            features[number.name] = pairs
+    doubt = f"the model has seen too few values of {listing(guessed)}, so correct `typical` there"
+    return typical.with_typical(task, features, label), [doubt] * bool(guessed)

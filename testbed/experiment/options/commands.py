@@ -15,10 +15,10 @@ from gossip_learning.peer.options import PluginFiles, flag, flags, number, switc
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.testbed.data.options import DataOptions, Pairs
 from gossip_learning.testbed.experiment.churn import MIN_ONLINE, Churn
-from gossip_learning.testbed.experiment.limits import MAX_WORKERS
 from gossip_learning.testbed.experiment.options.cluster import ClusterChoice
 from gossip_learning.testbed.experiment.options.values import Options
 from gossip_learning.testbed.experiment.settings import Engine, Experiment, Faulty
+from gossip_learning.testbed.limits import MAX_WORKERS
 
 MAX_SEEDS = MAX_JOBS = 10_000
 # The panels of --help.

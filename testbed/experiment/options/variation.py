@@ -10,7 +10,6 @@ from typing import Any
 
 from gossip_learning.peer.options import spelt
 from gossip_learning.protocol.errors import InputError, quoted
-from gossip_learning.testbed.experiment.limits import MAX_WORKERS
 from gossip_learning.testbed.experiment.options import cluster
 from gossip_learning.testbed.experiment.options.cluster import ClusterChoice
 from gossip_learning.testbed.experiment.options.commands import (
@@ -21,6 +20,7 @@ from gossip_learning.testbed.experiment.options.commands import (
     Request,
 )
 from gossip_learning.testbed.experiment.options.values import TABLES, Options, Values, flag
+from gossip_learning.testbed.limits import MAX_WORKERS
 
 MAX_RUNS = 100_000
 

@@ -8,20 +8,20 @@ import numpy as np
 
 from gossip_learning.protocol.errors import Reason
 from gossip_learning.protocol.estimates import Reports
+from gossip_learning.protocol.inbox import Quota
 from gossip_learning.protocol.learning.cache import CACHE_SIZE
 from gossip_learning.protocol.learning.layout import Layout
 from gossip_learning.protocol.model.slice import Slice
 from gossip_learning.protocol.node import JITTER, wait_in_periods
-from gossip_learning.protocol.overlay.quota import Quota
 from gossip_learning.protocol.per_peer import Flags, Indices, Integers, only
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
-from gossip_learning.testbed.data.memory import require_memory, reuse_freed_memory
 from gossip_learning.testbed.experiment.audit import Audit
 from gossip_learning.testbed.experiment.bootstrap import Matchings
 from gossip_learning.testbed.experiment.misbehaviour import FLOOD_RATE
 from gossip_learning.testbed.experiment.population import Population, Sample
 from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Experiment
+from gossip_learning.testbed.limits import require_memory, reuse_freed_memory
 from gossip_learning.testbed.simulator.arrays.membership import (
     NOBODY,
     Memberships,

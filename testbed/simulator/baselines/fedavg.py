@@ -27,9 +27,10 @@ from gossip_learning.protocol.wire.frame import MIN_SIZE
 from gossip_learning.testbed.data.central_model import SPARSE_GAIN, as_central, central_matrices
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.data.matrix import labels_of, new_scaler
+from gossip_learning.testbed.experiment.documents import OnPoint, Result
 from gossip_learning.testbed.experiment.faults import Tally
 from gossip_learning.testbed.experiment.population import Sample
-from gossip_learning.testbed.experiment.results import OnPoint, Recorder, Result
+from gossip_learning.testbed.experiment.results import Recorder
 from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Experiment
 
 # A step of 1 is the inverse of the loss's greatest curvature. That of the logistic loss falls as

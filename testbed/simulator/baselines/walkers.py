@@ -11,8 +11,9 @@ from gossip_learning.protocol.paper.layout import ColumnLayout
 from gossip_learning.protocol.per_peer import repeated
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
+from gossip_learning.testbed.experiment.documents import OnPoint, Point, Result
 from gossip_learning.testbed.experiment.evaluation import similarity
-from gossip_learning.testbed.experiment.results import OnPoint, Point, Recorder, Result
+from gossip_learning.testbed.experiment.results import Recorder
 from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Experiment
 from gossip_learning.testbed.simulator.arrays.simulation import wave_size
 

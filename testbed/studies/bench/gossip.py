@@ -22,11 +22,10 @@ from gossip_learning.protocol.task.schema import LearnerChoice
 from gossip_learning.protocol.wire import address
 from gossip_learning.testbed.console import Display
 from gossip_learning.testbed.data.dataset import Dataset
-from gossip_learning.testbed.data.memory import GIB, peak_memory
 from gossip_learning.testbed.experiment.documents import Result, numbers
-from gossip_learning.testbed.experiment.limits import raise_open_file_limit
 from gossip_learning.testbed.experiment.options.cluster import ClusterChoice
 from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.limits import GIB, peak_memory, raise_open_file_limit
 from gossip_learning.testbed.simulator.engines import simulate
 from gossip_learning.testbed.studies.bench import Figure
 from gossip_learning.testbed.swarm.coordinator import Hosting, Swarm

@@ -1,14 +1,64 @@
-"""One self-contained HTML page. Every value is escaped, and nothing is loaded from elsewhere."""
+"""Self-contained HTML pages, such as a run's report. Every value in them is escaped."""
 
+import json
 from base64 import b64encode
 from collections.abc import Mapping, Sequence
 from importlib.metadata import version
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 import jinja2
 
-from gossip_learning.testbed.console import Table
+from gossip_learning.protocol.learners import learner_class
+from gossip_learning.protocol.task.schema import Task
+from gossip_learning.testbed.console import Table, audit_lines, host_table, tabulate
+from gossip_learning.testbed.experiment.documents import Point, Result, numbers
+from gossip_learning.testbed.studies.reports.plots import Panel, Run, draw
+
+MAX_TABLE_ROWS = 40
+ERRORS = {"error": "peers", "voted_error": "voted", "estimated_error": "estimated by gossip"}
+OWN = {"own_error": "all peers", "worst_tenth_error": "worst tenth", "personal_error": "personal"}
+SIZES = {"estimated_peers": "peers", "estimated_records": "records"}
+PANELS = (
+    Panel("Error by cycle", ERRORS),
+    Panel("Model similarity", {"similarity": "mean over pairs of peers"}, "cosine", log_y=False),
+    Panel("Error by traffic", {"error": "peers"}, x="bytes_per_peer"),
+    Panel("Error on own test rows", OWN),
+    Panel("Log loss", {"log_loss": "peers"}, "nats"),
+    Panel("The rarer class", {"recall": "recall", "precision": "precision"}, "share", log_y=False),
+    Panel("Area under the ROC curve", {"auc": "peers"}, "AUC", log_y=False),
+    Panel("The swarm's size, by gossip", SIZES, "the median peer's estimate"),
+)
+HEADINGS = {
+    "cycle": "Cycle",
+    "error": "Error",
+    "voted_error": "Voted error",
+    "estimated_error": "Estimated error",
+    "log_loss": "Log loss",
+    "auc": "AUC",
+    "precision": "Precision",
+    "recall": "Recall",
+    "own_error": "Own error",
+    "worst_tenth_error": "Worst tenth",
+    "personal_error": "Personal error",
+    "similarity": "Similarity",
+    "estimated_peers": "Estimated peers",
+    "estimated_records": "Estimated records",
+    "datagrams_per_peer": "Datagrams per peer",
+    "bytes_per_peer": "Bytes per peer",
+}
+TILES = {
+    "baseline_error": "Central baseline",
+    "boosting_error": "Central boosting",
+    "trivial_error": "Trivial answer",
+    "own_error": "On own test rows",
+    "personal_error": "With personal predictions",
+    "alone_error": "Learning alone",
+    "peers": "Peers",
+    "cycle": "Cycles",
+    "learner": "Learner",
+}
 
 
 class Section(NamedTuple):
@@ -31,3 +81,40 @@ def write_page(path: Path, title: str, sections: Sequence[Section]) -> None:
     shown, release = [each for each in sections if any(each[1:])], version("gossip-learning")
     page = template.render(title=title, sections=shown, version=release, base64=b64encode)
     path.write_text(page, encoding="utf-8", errors="replace")
+
+
+def write_report(
+    path: Path, task: Task, result: Result, command: str, notes: Sequence[str]
+) -> None:
+    curve, metric = [*map(numbers, result["curve"])], result["metric"]
+    events = [
+        (before.get("cycle") or 0, cycle, "; ".join(point["events"]))
+        for before, point in pairwise([Point(), *result["curve"]])
+        if (cycle := point["cycle"]) and point.get("events")
+    ]
+    spans, run = [event[:2] for event in events], Run("", curve, numbers(result))
+    panels = [panel.of([run], metric)._replace(events=spans) for panel in PANELS]
+    panels[2:] = [panel for panel in panels[2:] if panel.measures]
+    image = draw(panels, columns=2 if len(panels) in (2, 4) else 3)
+
+    variant = "" if learner_class(task.learner.name).is_model else task.learner.variant.upper()
+    learner = ", ".join(filter(None, (task.learner.name, variant)))
+    learner = result.get("settings", {}).get("baseline") or learner
+    headings = {"error": f"Final {metric}", "estimated_error": f"Estimated {metric}", **TILES}
+    tiles = tabulate(headings, [{**run.figures, **curve[-1], "learner": learner}])
+    warnings = [f"Warning: {warning}" for warning in result.get("warnings", ())]
+    audit = audit_lines(result["audit"]) if "audit" in result else ()
+    story = "{}. Between cycles {} and {}: {}"
+    sections = [
+        Section("Result", warnings, {"curves.svg": image}, tiles=tiles),
+        Section("Audit", [f"{line.capitalize()}." for line in audit]),
+        Section("Events", [story.format(n, *event) for n, event in enumerate(events, 1)]),
+        Section("Hosts", table=host_table(result.get("hosts", ()))),
+        Section("To repeat it", notes, code=command),
+        Section(
+            "Curve", table=tabulate(HEADINGS, curve[:: -(len(curve) // MAX_TABLE_ROWS + 1)][::-1])
+        ),
+        Section("Task", code=task.to_toml(), folded=True),
+        Section("Result as JSON", code=json.dumps(result, indent=1), folded=True),
+    ]
+    write_page(path, f"Gossip learning on {task.name}", sections)

@@ -8,7 +8,7 @@ from importlib.metadata import version
 from typing import NamedTuple, TypeVar
 
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.testbed.swarm.release import source_digest
+from gossip_learning.testbed.swarm.imports import source_digest
 
 T = TypeVar("T")
 

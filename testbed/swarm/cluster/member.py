@@ -21,7 +21,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from distributed import Scheduler, Security, Worker
 
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.testbed.experiment.limits import cores
+from gossip_learning.testbed.limits import cores
 from gossip_learning.testbed.swarm.process import FOR_LIFE
 
 # A host that has been silent for so many seconds is lost. Dask's own limit is five minutes.

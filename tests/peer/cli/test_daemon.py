@@ -238,8 +238,8 @@ def test_daemons_learn_a_ring_with_a_hidden_layer_and_keep_it(processes, tmp_pat
 
     wait_for(lambda: all(map(has_learned, daemons)), pause=0.2)
     assert error(*daemons) < 0.1
-    description = http(f"{daemons[0].url}/openapi.json")[1]["paths"]["/v1/model"]["get"]
-    schema = description["responses"]["200"]["content"]["application/json"]["schema"]
+    components = http(f"{daemons[0].url}/openapi.json")[1]["components"]
+    schema = components["schemas"]["Model"] | {"components": components}
     model = http(f"{daemons[0].url}/v1/model?voters=true")[1]
     jsonschema.validate(model, schema | {"additionalProperties": False})
     for daemon in daemons:

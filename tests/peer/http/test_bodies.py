@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from gossip_learning.peer import Peer, local_model
+from gossip_learning.peer import Peer, models
 from gossip_learning.peer.http import bodies
 from gossip_learning.protocol.learning import predictor
 from support.processes import eventually, http
@@ -34,7 +34,7 @@ async def test_answers_in_parts_are_those_given_whole(monkeypatch, label):
         expected = [peer.predict(instances, voted) for voted in (False, True)]
         model = peer.model(voters=True)
         for module, name, size in (
-            (local_model, "DENSE_AT_ONCE", 7),
+            (models, "DENSE_AT_ONCE", 7),
             (predictor, "WEIGHTS_AT_ONCE", 40),
             (bodies, "CHUNK", 100),
             (bodies, "NUMBERS_AT_ONCE", 1),

@@ -63,6 +63,6 @@ def test_the_address_on_a_shared_network_is_chosen_and_not_dockers():
 
 
 def test_the_mdns_library_is_loaded_only_when_asked_for():
-    modules = "gossip_learning.peer.peer, gossip_learning.testbed.watch.sampling"
+    modules = "gossip_learning.peer.peer, gossip_learning.testbed.watch.watcher"
     program = f"import sys, {modules}; print('zeroconf' in sys.modules)"
     assert run(sys.executable, "-c", program) == "False\n"

@@ -1,6 +1,6 @@
 """What sending often gains."""
 
-from gossip_learning.protocol.overlay import quota
+from gossip_learning.protocol import inbox
 from support.datagrams import fields, frame
 from support.tasks import at, make_node, make_task
 
@@ -20,7 +20,7 @@ def test_a_flood_counts_as_a_few_fair_shares_and_costs_other_senders_nothing():
     node = make_node(knows=range(1, 21))
     node.tick(0)
     count = taken(node, [n / 100 for n in range(4000)])
-    assert 40 / 20 < count <= quota.BURST + quota.FAIR_SHARES * 40 / 20
+    assert 40 / 20 < count <= inbox.BURST + inbox.FAIR_SHARES * 40 / 20
     assert node.counters.rejected == {"flooding": 4000 - count}
     assert list(node.counters.suspects) == [at(1)]
     assert taken(node, [40, 41], source=2) == 2
@@ -31,8 +31,8 @@ def test_an_only_partner_may_send_and_reply_in_every_cycle():
 
 
 def test_a_bucket_drains_faster_as_soon_as_the_view_shrinks():
-    buckets = quota.Quota()
-    assert all(buckets.admits("a", [0], 0, 0, view=20) for _ in range(quota.BURST))
+    buckets = inbox.Quota()
+    assert all(buckets.admits("a", [0], 0, 0, view=20) for _ in range(inbox.BURST))
     assert [buckets.admits("a", [0], 1, 1, view) for view in (20, 1)] == [False, True]
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gossip_learning.peer.state.checkpoint import Checkpoint
-from gossip_learning.protocol.paper.withholding import Withholding
+from gossip_learning.protocol.paper.trainer import Withholding
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.arrays.simulation import ArraySimulation

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from sklearn import metrics
 
-from gossip_learning.testbed.data import measures
-from gossip_learning.testbed.data.central_model import fit_baseline
+from gossip_learning.testbed.data.central_model import auc, fit_baseline, log_loss
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.engines import simulate
 from support.tasks import TALL, crowd, make_task
@@ -15,15 +14,15 @@ def test_auc_counts_a_tie_as_half_and_needs_both_classes():
     rng = np.random.default_rng(0)
     labels = rng.integers(2, size=200).astype(float)
     scores = labels + rng.integers(4, size=200)
-    assert measures.auc(scores, labels) == pytest.approx(metrics.roc_auc_score(labels, scores))
-    assert measures.auc(scores, labels * 0) is None
+    assert auc(scores, labels) == pytest.approx(metrics.roc_auc_score(labels, scores))
+    assert auc(scores, labels * 0) is None
 
 
 def test_log_loss_is_in_nats_and_finite():
     rng = np.random.default_rng(0)
     chances, labels = rng.dirichlet([1, 1, 1], 50), rng.integers(3, size=50).astype(float)
-    assert measures.log_loss(chances, labels) == pytest.approx(metrics.log_loss(labels, chances))
-    assert 30 < measures.log_loss(np.array([[1.0, 0.0]]), np.array([1.0])) < 40
+    assert log_loss(chances, labels) == pytest.approx(metrics.log_loss(labels, chances))
+    assert 30 < log_loss(np.array([[1.0, 0.0]]), np.array([1.0])) < 40
 
 
 def labelled(*labels):

@@ -2,8 +2,7 @@ import random
 
 import pytest
 
-from gossip_learning.testbed.experiment.faults import Faults
-from gossip_learning.testbed.experiment.line import Line, added_up
+from gossip_learning.testbed.experiment.faults import Faults, Line, added_up
 from support.processes import eventually
 
 

@@ -14,7 +14,7 @@ from gossip_learning.protocol.optimiser import trainer as masked
 from gossip_learning.protocol.per_peer import ONE, turns
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire import message
-from gossip_learning.protocol.wire.slices import SliceCodec
+from gossip_learning.protocol.wire.message import SliceCodec
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.faults import Channel
 from gossip_learning.testbed.experiment.hosted import Host, HostedNode

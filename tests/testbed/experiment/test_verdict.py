@@ -3,8 +3,8 @@
 import pytest
 
 from gossip_learning.testbed.data.central_model import Baseline
+from gossip_learning.testbed.experiment.results import judge
 from gossip_learning.testbed.experiment.settings import Experiment, Faulty
-from gossip_learning.testbed.experiment.verdict import judge
 from gossip_learning.testbed.simulator.engines import simulate
 from support.tasks import crowd
 

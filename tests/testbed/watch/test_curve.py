@@ -10,8 +10,14 @@ from gossip_learning.testbed.console import to_csv
 from gossip_learning.testbed.proxy import service
 from gossip_learning.testbed.watch.events import Membership
 from gossip_learning.testbed.watch.peers import Caller, Sources
-from gossip_learning.testbed.watch.sampling import keep_sampling
-from gossip_learning.testbed.watch.watcher import COLUMNS, MAX_POINTS, Watcher, extend, traffic
+from gossip_learning.testbed.watch.watcher import (
+    COLUMNS,
+    MAX_POINTS,
+    Watcher,
+    extend,
+    keep_sampling,
+    traffic,
+)
 from support.processes import eventually
 from support.tasks import make_task, people
 from support.watching import reading, sample_until

@@ -1,7 +1,7 @@
 import numpy as np
 
 from gossip_learning.testbed.experiment.settings import Experiment
-from gossip_learning.testbed.simulator.baselines.choice import simulate_or_baseline
+from gossip_learning.testbed.simulator.engines import simulate_or_baseline
 from support.tasks import dataset_of, errors, make_task
 
 
