@@ -13,8 +13,6 @@ import numpy as np
 from gossip_learning.peer.state.earlier_model import earlier_voters
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.learning.cache import CACHE_SIZE
-from gossip_learning.protocol.learning.predictor import Predictor
-from gossip_learning.protocol.learning.trainer import Trainer
 from gossip_learning.protocol.model.formula import Formula
 from gossip_learning.protocol.model.slice import Slice
 from gossip_learning.protocol.node import Node
@@ -65,19 +63,11 @@ class Checkpoint(ABC):
         return kind.from_fields(msgpack.unpackb(packed, ext_hook=_unpacked_array), compiled)
 
     def pack(self) -> bytes:
-        fields = {"peers": self.peers, "records": self.records} | self._fields()
-        return msgpack.packb(fields, default=_packed_array)
+        return msgpack.packb(vars(self), default=_packable)
 
     def restore(self, node: Node, now: float) -> None:
-        self.restore_models(node.trainer)
+        node.trainer.census.records[ONE] = self.records
         node.overlay.introduce(self.peers, int(now * 1000), are_stored=True)
-
-    @abstractmethod
-    def restore_models(self, trainer: Trainer) -> None: ...
-
-    @abstractmethod
-    def model(self, compiled: CompiledTask) -> tuple[Formula, int] | None:
-        """The one that answers, if there is one, and its age."""
 
     @abstractmethod
     def unlearned(self, compiled: CompiledTask, wholly: bool = True) -> Self:
@@ -85,13 +75,6 @@ class Checkpoint(ABC):
 
         Unless `wholly`, what is made only of records that were pushed out may stay.
         """
-
-    @abstractmethod
-    def carried(self, model: Formula, age: int, new: CompiledTask, held: int) -> Self:
-        """For another task, to which that model has been fitted, and `held` records."""
-
-    @abstractmethod
-    def _fields(self) -> dict[str, Any]: ...
 
 
 @dataclass(frozen=True)
@@ -109,50 +92,28 @@ class ModelCheckpoint(Checkpoint):
     def from_fields(cls, fields: dict[str, Any], compiled: CompiledTask) -> Self:
         """An earlier release's model may show records, so it becomes the peer's own."""
         peers, records = fields["peers"], fields.get("records", 0)
-        if not has_units(fields):
+        if "shared" not in fields:
             voters, age = earlier_voters(fields, compiled)
             known = max(records, FEWEST_RECORDS) * fields["has_merged"]
             return cls(peers, 0, OwnModel(voters, age, known) if age else None)
-        own, shared = fields["own"], fields["shared"]
+        own, shared, past = fields["own"], fields["shared"], fields.get("past")
         own = own and OwnModel([*map(Formula.from_dict, own[0])], *own[1:])
         shared = shared and ([Share(*each) for each in shared[0]], Slice(*shared[1]))
-        state = {name: fields[name] for name in ("is_ready", "fresh", "steps")}
-        past = fields.get("past")
-        return cls(peers, records, own, shared, **state, past=past and Past(*past))
+        state = fields["is_ready"], fields["fresh"], fields["steps"]
+        return cls(peers, records, own, shared, *state, past and Past(*past))
 
-    def restore_models(self, trainer: Trainer) -> None:
+    def restore(self, node: Node, now: float) -> None:
+        super().restore(node, now)
+        trainer = node.trainer
         assert isinstance(trainer, DeviceTrainer)
-        trainer.census.records[ONE], trainer.own = self.records, self.own
+        trainer.own, trainer.past = self.own, self.past or trainer.past
         trainer.is_ready[ONE], trainer.fresh[ONE] = self.is_ready, self.fresh
         trainer.steps[ONE] = self.steps
-        trainer.past = self.past or trainer.past
         if self.shared:
             trainer.restore(*self.shared)
 
-    def model(self, compiled: CompiledTask) -> tuple[Formula, int] | None:
-        if self.own:
-            return self.own.voters[0], self.own.age
-        return _freshest(compiled, [self.shared[1]]) if self.shared and self.is_ready else None
-
     def unlearned(self, compiled: CompiledTask, wholly: bool = True) -> Self:
         return replace(self, own=None, past=None if wholly else self.past)
-
-    def carried(self, model: Formula, age: int, new: CompiledTask, held: int) -> Self:
-        """It answers until the swarm has learned the new task. A lone peer's goes on learning."""
-        own = OwnModel([model], age, self.own.records if self.own else self.records)
-        own = replace(own, steps=0) if own.records <= held else own
-        return type(self)(self.peers, 0, own)
-
-    def _fields(self) -> dict[str, Any]:
-        own, shared = self.own, self.shared
-        return {
-            "own": own and [[each.table() for each in own.voters], own.age, own.records, own.steps],
-            "shared": shared and [[each.fields() for each in shared[0]], shared[1].fields()],
-            "is_ready": self.is_ready,
-            "fresh": self.fresh,
-            "steps": self.steps,
-            "past": self.past,
-        }
 
 
 @dataclass(frozen=True)
@@ -177,14 +138,16 @@ class PaperCheckpoint(Checkpoint):
         withheld = fields.get("withheld", [not has_merged] * len(freshest))
         return cls(fields["peers"], fields.get("records", 0), freshest, cache, has_merged, withheld)
 
-    def restore_models(self, trainer: Trainer) -> None:
-        assert isinstance(trainer, PaperTrainer)
-        trainer.withholding.restore(self.has_merged, self.withheld)
-        trainer.census.records[ONE] = self.records
-        trainer.restore(self.freshest, self.cache)
+    def pack(self) -> bytes:
+        cache = [[_packed(kept[n]) for n in range(len(kept.age))] for kept in self.cache]
+        models = {"freshest": [*map(_packed, self.freshest)], "cache": cache}
+        return msgpack.packb(vars(self) | models, default=_packable)
 
-    def model(self, compiled: CompiledTask) -> tuple[Formula, int] | None:
-        return _freshest(compiled, self.cache)
+    def restore(self, node: Node, now: float) -> None:
+        super().restore(node, now)
+        assert isinstance(node.trainer, PaperTrainer)
+        node.trainer.withholding.restore(self.has_merged, self.withheld)
+        node.trainer.restore(self.freshest, self.cache)
 
     def unlearned(self, compiled: CompiledTask, wholly: bool = True) -> Self:
         solitary = [withheld or not self.has_merged for withheld in self.withheld]
@@ -192,36 +155,6 @@ class PaperCheckpoint(Checkpoint):
         freshest, cache = compiled.layout.without(solitary, self.freshest, self.cache)
         records = self.records * self.has_merged
         return replace(self, records=records, freshest=freshest, cache=cache, withheld=solitary)
-
-    def carried(self, model: Formula, age: int, new: CompiledTask, held: int) -> Self:
-        assert isinstance(new.layout, ColumnLayout)
-        slices = new.layout.slices_of(model, age)
-        cache, withheld = [stacked([each]) for each in slices], [any(self.withheld)] * len(slices)
-        return replace(self, freshest=slices, cache=cache, withheld=withheld)
-
-    def _fields(self) -> dict[str, Any]:
-        return {
-            "freshest": [*map(_packed, self.freshest)],
-            "cache": [[_packed(kept[n]) for n in range(len(kept.age))] for kept in self.cache],
-            "has_merged": self.has_merged,
-            "withheld": self.withheld,
-        }
-
-
-def stored_fields(packed: bytes) -> dict[str, Any]:
-    """What can be read without the task, such as the "peers"."""
-    fields: dict[str, Any] = msgpack.unpackb(packed)
-    return fields
-
-
-def has_units(fields: dict[str, Any]) -> bool:
-    """Whether the stored model means something only in its task's units."""
-    return "shared" in fields
-
-
-def _freshest(compiled: CompiledTask, cache: list[Slice]) -> tuple[Formula, int] | None:
-    predictor = Predictor(compiled.layout, cache)
-    return (predictor.freshest, predictor.age) if predictor.age else None
 
 
 def _packed(model: Slice) -> list[Any]:
@@ -233,10 +166,15 @@ def _unpacked(fields: list[Any]) -> Slice:
     return Slice(age, np.frombuffer(weights, "<f4").reshape(shape))
 
 
-def _packed_array(array: Any) -> Any:
-    if not array.ndim:
-        return array.item()
-    return msgpack.ExtType(0, msgpack.packb([array.dtype.str, array.shape, array.tobytes()]))
+def _packable(value: Any) -> Any:
+    match value:
+        case OwnModel():
+            return [[each.table() for each in value.voters], value.age, value.records, value.steps]
+        case Slice():
+            return value.fields()
+    if not value.ndim:
+        return value.item()
+    return msgpack.ExtType(0, msgpack.packb([value.dtype.str, value.shape, value.tobytes()]))
 
 
 def _unpacked_array(code: int, packed: bytes) -> Any:

@@ -40,10 +40,11 @@ def earlier_voters(fields: dict[str, Any], compiled: CompiledTask) -> tuple[list
     return voters, max(kept[0].age for kept in slices)
 
 
-def earlier_label(cache: list[Any]) -> tuple[float, float]:
-    """The center and the scale of a number to predict."""
-    freshest = _snapshot(*cache[0][-1])
-    return float(freshest.center[-1]), float(freshest.scale[-1])
+def earlier_spreads(fields: dict[str, Any], compiled: CompiledTask) -> list[list[float]]:
+    """The center and the scale of each dense column, and then of a number to predict."""
+    model, first = earlier_voters(fields, compiled)[0][0], _snapshot(*fields["cache"][0][-1])
+    label = [] if compiled.classes else [[first.center.item(-1), first.scale.item(-1)]]
+    return [*np.column_stack([model.center, model.scale]).tolist(), *label]
 
 
 def _snapshot(age: int, shape: list[int], weights: bytes, scaling: bytes) -> _Snapshot:
@@ -57,19 +58,16 @@ def _formula(slices: Sequence[_Snapshot], compiled: CompiledTask, clip: float) -
     ends = [0, *np.cumsum([each.weights.shape[1] - 1 for each in slices]).tolist()]
     dense, linear = ends.index(encoder.dense_width), ends.index(encoder.width)
     units = [each.scale[-1] if is_number else 1.0 for each in slices]
-    weights, bias = (
-        [],
-        np.full(compiled.learner.outputs, slices[0].center[-1] if is_number else 0.0),
-    )
+    weights = np.hstack([slices[n].weights[:, :-1] * units[n] for n in range(linear)])
+    bias = np.full(compiled.learner.outputs, slices[0].center[-1] if is_number else 0.0)
     for n, each in enumerate(slices[:linear]):
         constant = 1 / math.sqrt(dense) if n < dense else SPARSE_BIAS / math.sqrt(linear - dense)
-        weights.append(each.weights[:, :-1] * units[n])
         bias = bias + each.weights[:, -1] * constant * units[n]
     scalings = [np.array(each[2:])[:, : each.weights.shape[1] - 1] for each in slices[:dense]]
     center, scale = np.hstack([np.empty((2, 0)), *scalings])
     groups = slices[linear:]
     hidden = _hidden(groups, units[linear:], len(center), len(bias)) if groups else None
-    return Formula(np.hstack(weights), bias, center, scale, clip, hidden)
+    return Formula(weights, bias, center, scale, clip, hidden)
 
 
 def _hidden(groups: Sequence[_Snapshot], units: list[float], dense: int, outputs: int) -> Hidden:

@@ -2,8 +2,11 @@
 
 import json
 from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
 
-from gossip_learning.peer.state.checkpoint import has_units, stored_fields
+import msgpack
+
 from gossip_learning.peer.state.store import CHECKPOINT, Store
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.schema import Task
@@ -30,9 +33,23 @@ class Stored:
         self.epsilon: float | None = json.loads(entries["epsilon"])
         self.described = f"{entries['name'].decode()!r}, fingerprint {self.fingerprint.hex()}"
 
-    def task(self, **changes: object) -> Task | None:
-        """The first release kept only its name and its fingerprint."""
-        return Task.from_dict(json.loads(self._task) | changes) if self._task else None
+    @cached_property
+    def fields(self) -> dict[str, Any]:
+        """The checkpoint's, as far as they can be read without the task."""
+        return dict(msgpack.unpackb(self.checkpoint)) if self.checkpoint else {}
+
+    @property
+    def has_units(self) -> bool:
+        """Whether the stored model means something only in its task's units."""
+        return "shared" in self.fields
+
+    def task(self, given: Task | None = None, **changes: object) -> Task | None:
+        """The first release kept only its name and its fingerprint, so it may have to be given."""
+        if given and given.fingerprint() != self.fingerprint:
+            raise InputError(
+                f"the old task given is not the state folder's task ({self.described})"
+            )
+        return given or (Task.from_dict(json.loads(self._task) | changes) if self._task else None)
 
     def require(self, task: Task, epsilon: float | None) -> None:
         if self.fingerprint != task.fingerprint() and not self.only_lacks_units(task):
@@ -49,5 +66,4 @@ class Stored:
 
     def only_lacks_units(self, task: Task) -> bool:
         """Then nothing that is stored changes its meaning, and there is nothing to migrate."""
-        is_same = self.fingerprint == without_typical(task).fingerprint()
-        return is_same and not (self.checkpoint and has_units(stored_fields(self.checkpoint)))
+        return self.fingerprint == without_typical(task).fingerprint() and not self.has_units

@@ -6,15 +6,20 @@ ones, where it never wins. Hidden units go by their number.
 """
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from gossip_learning.peer.state.checkpoint import Checkpoint, ModelCheckpoint, PaperCheckpoint
 from gossip_learning.protocol.errors import InputError, counted, listing, quoted
+from gossip_learning.protocol.learning.predictor import Predictor
 from gossip_learning.protocol.model.formula import Formula
-from gossip_learning.protocol.per_peer import Floats
+from gossip_learning.protocol.optimiser.alone import OwnModel
+from gossip_learning.protocol.optimiser.layout import FlatLayout
+from gossip_learning.protocol.paper.layout import ColumnLayout
+from gossip_learning.protocol.per_peer import Floats, stacked
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import Category, Feature, Task, Vector
@@ -29,10 +34,8 @@ def carry_records(
     A randomised copy's values stay as they are, or are lost: they mean what that task made them.
     """
     features = {feature.name: feature for feature in new.task.features}
-    usable = features.keys()
-    if randomised_for:
-        meanings = {(feature.name, _meaning(feature)) for feature in randomised_for.features}
-        usable = {n: f for n, f in features.items() if (n, _meaning(f)) in meanings}.keys()
+    meanings = {each.name: _meaning(each) for each in (randomised_for or new.task).features}
+    usable = {name for name, each in features.items() if meanings.get(name) == _meaning(each)}
     records: list[Record] = []
     lost: Counter[str] = Counter()
     for record in held:
@@ -65,12 +68,10 @@ def _meaning(feature: Feature) -> tuple[object, ...]:
 
 def _fitted(value: object, feature: Feature, is_copy: bool) -> object:
     """A vector at its new size. What a list or a copy does not have is missing, and not zero."""
-    if not isinstance(feature, Vector):
+    if not (isinstance(feature, Vector) and isinstance(value, list | dict)):
         return value
     if isinstance(value, list):
         return (value + [None] * (feature.size - len(value)))[: feature.size]
-    if not isinstance(value, dict):
-        return value
     indices = range(feature.first, feature.first + feature.size)
     unknown = dict.fromkeys(map(str, feature.indices)) if is_copy else {}
     return unknown | {key: x for key, x in value.items() if key.isdecimal() and int(key) in indices}
@@ -113,12 +114,46 @@ def obstacle(old: CompiledTask, new: CompiledTask) -> str | None:
         return f"{old.task.learner.name}'s weights mean nothing to {new.task.learner.name}"
     if len(set(before) & set(after)) < min(len(after), 2):
         return "the weights were for another label"
-    return None if _lasting(old, new) else "the weights were for other features"
+    return None if lasting(old, new) else "the weights were for other features"
 
 
-def carry_model(model: Formula, old: CompiledTask, new: CompiledTask) -> tuple[Formula, list[str]]:
-    """The new model, and the features whose weights it kept. There must be no `obstacle`."""
-    pairs, then, now = _lasting(old, new), _outputs(old), _outputs(new)
+def answering_model(stored: Checkpoint, compiled: CompiledTask) -> OwnModel | None:
+    match stored:
+        case ModelCheckpoint(own=OwnModel() as own):
+            return own
+        case ModelCheckpoint(shared=(_, cache), is_ready=True):
+            shared = Predictor(compiled.layout, [cache])
+        case PaperCheckpoint():
+            shared = Predictor(compiled.layout, stored.cache)
+        case _:
+            return None
+    return OwnModel([shared.freshest], shared.age, stored.records) if shared.age else None
+
+
+def carry_checkpoint(
+    stored: Checkpoint, answering: OwnModel, old: CompiledTask, new: CompiledTask, held: int
+) -> Checkpoint:
+    """For a peer that now has `held` records. There must be no `obstacle`."""
+    model, layout = _carry_model(answering.voters[0], old, new), new.layout
+    if isinstance(stored, PaperCheckpoint):
+        assert isinstance(layout, ColumnLayout)
+        slices = layout.slices_of(model, answering.age)
+        cache, withheld = [stacked([each]) for each in slices], [any(stored.withheld)] * len(slices)
+        return replace(stored, freshest=slices, cache=cache, withheld=withheld)
+    assert isinstance(stored, ModelCheckpoint)
+    if past := stored.past:
+        assert isinstance(old.layout, FlatLayout)
+        assert isinstance(layout, FlatLayout)
+        earlier = _carry_model(old.layout.formula(past.parameters), old, new)
+        past = past._replace(parameters=layout.parameters(earlier))
+    # It answers until the swarm has learned the new task. A lone peer's goes on learning.
+    own = OwnModel([model], answering.age, answering.records)
+    own = replace(own, steps=0) if own.records <= held else own
+    return ModelCheckpoint(stored.peers, 0, own, past=past)
+
+
+def _carry_model(model: Formula, old: CompiledTask, new: CompiledTask) -> Formula:
+    then, now = _outputs(old), _outputs(new)
     # Softmax goes by the difference of two scores, and one class against the rest by each alone.
     half = 0.5 if old.learner.probabilistic else 1.0
 
@@ -127,24 +162,21 @@ def carry_model(model: Formula, old: CompiledTask, new: CompiledTask) -> tuple[F
         by_class = _in_order(by_class, then, now, fill=by_class.mean(axis=-1, keepdims=True))
         return (np.diff(by_class) / (2 * half) if now.is_sign else by_class).T
 
-    model = _with_columns(model, pairs.values(), new)
+    model = _with_columns(model, old, new)
     hidden = model.hidden and model.hidden._replace(output=by_output(model.hidden.output))
     weights, bias = by_output(model.weights), by_output(model.bias)
-    return replace(model, weights=weights, bias=bias, hidden=hidden), [*pairs]
+    return replace(model, weights=weights, bias=bias, hidden=hidden)
 
 
-def _lasting(old: CompiledTask, new: CompiledTask) -> dict[str, tuple[_Place, _Place]]:
-    before = dict(_columns(old))
-    return {
-        name: (before[name], place)
-        for name, place in _columns(new)
-        if name in before and before[name].kind == place.kind
-    }
+def lasting(old: CompiledTask, new: CompiledTask) -> dict[str, tuple[_Place, _Place]]:
+    """The features that keep their weights, with their old and their new columns."""
+    before = {each.name: _place(each, old) for each in old.task.features}
+    after = {each.name: _place(each, new) for each in new.task.features}
+    pairs = {name: (before[name], after[name]) for name in after if name in before}
+    return {name: (then, now) for name, (then, now) in pairs.items() if then.kind == now.kind}
 
 
-def _with_columns(
-    model: Formula, pairs: Iterable[tuple[_Place, _Place]], new: CompiledTask
-) -> Formula:
+def _with_columns(model: Formula, old: CompiledTask, new: CompiledTask) -> Formula:
     """A category's weights are worked out afresh, from what each of its values adds to a score."""
     center, scale = np.zeros((2, new.encoder.dense_width * new.learner.is_model))
     layer, weights, bias = model.hidden, model.weights, model.bias
@@ -152,7 +184,7 @@ def _with_columns(
         padded = np.pad(layer.weights, [(0, 0), (0, weights.shape[1] - len(model.center))])
         weights, bias = np.vstack([weights, padded]), np.append(bias, layer.bias)
     moved = np.zeros((len(weights), new.encoder.width))
-    for then, now in pairs:
+    for then, now in lasting(old, new).values():
         is_scaled = now.at.start < len(center)
         if then.is_choice and then.keys != now.keys and now.at.start < new.encoder.dense_width:
             effects = _in_order(weights[:, then.at] @ _choices(model, then).T, then, now)
@@ -188,12 +220,11 @@ def _outputs(compiled: CompiledTask) -> _Place:
     return _Place(keys, slice(0, compiled.learner.outputs))
 
 
-def _columns(compiled: CompiledTask) -> Iterator[tuple[str, _Place]]:
-    for feature in compiled.task.features:
-        at, keys = compiled.encoder.places[feature.name], _keys(feature)
-        width, is_dense = at.stop - at.start, at.start < compiled.encoder.dense_width
-        kind = _meaning(feature), is_dense, None if keys else width
-        yield feature.name, _Place(keys or range(width), at, kind, isinstance(feature, Category))
+def _place(feature: Feature, compiled: CompiledTask) -> _Place:
+    at, keys = compiled.encoder.places[feature.name], _keys(feature)
+    width, is_dense = at.stop - at.start, at.start < compiled.encoder.dense_width
+    kind = _meaning(feature), is_dense, None if keys else width
+    return _Place(keys or range(width), at, kind, isinstance(feature, Category))
 
 
 def _keys(feature: Feature) -> Sequence[Hashable]:

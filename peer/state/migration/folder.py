@@ -3,28 +3,21 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
-from gossip_learning.peer.state.checkpoint import (
-    Checkpoint,
-    ModelCheckpoint,
-    has_units,
-    stored_fields,
-)
-from gossip_learning.peer.state.earlier_model import earlier_label, earlier_voters
+from gossip_learning.peer.state.checkpoint import Checkpoint
+from gossip_learning.peer.state.earlier_model import earlier_spreads
 from gossip_learning.peer.state.identity import Stored, identity
 from gossip_learning.peer.state.migration import carrying
 from gossip_learning.peer.state.records_file import after_migration
 from gossip_learning.peer.state.store import CHECKPOINT, Store
 from gossip_learning.peer.state.teaching import SECRET_SIZE
 from gossip_learning.protocol.errors import InputError, counted, listing, quoted
-from gossip_learning.protocol.optimiser.layout import FlatLayout
 from gossip_learning.protocol.task import typical
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.privacy import require_public_ranges
 from gossip_learning.protocol.task.schema import Task
-from gossip_learning.protocol.task.typical import without_typical
 
 SECOND_COPY = (
     "the randomised copies were kept as they are. Teaching the same record again now makes a "
@@ -78,11 +71,9 @@ def migrate(folder: Path, new: CompiledTask, old_task: Task | None, drop: bool) 
             )
         if epsilon:
             require_public_ranges(new.task)
-        if old_task and old_task.fingerprint() != stored.fingerprint:
-            raise InputError(f"--old-task is not the state folder's task ({stored.described})")
-        old = stored.task(learner={}) if unreadable else old_task or stored.task()
+        old = stored.task(old_task, learner={}) if unreadable else stored.task(old_task)
         if not old and stored.only_lacks_units(new.task):
-            old = without_typical(new.task)
+            old = typical.without_typical(new.task)
         if not old and (epsilon or (stored.checkpoint and not drop)):
             way_out = "" if epsilon else ", or give up the model's weights with --drop"
             raise InputError(
@@ -100,7 +91,10 @@ def migrate(folder: Path, new: CompiledTask, old_task: Task | None, drop: bool) 
         changes |= after_migration(entries, zip(staying, records, strict=True))
         if packed := stored.checkpoint:
             readable, forgets = None if unreadable else old, len(records) < len(held)
-            changes[CHECKPOINT] = _carry_checkpoint(packed, readable, new, forgets, outcome).pack()
+            peers = stored.fields["peers"]
+            carried = _carry_weights(packed, readable, new, forgets, outcome)
+            changes[CHECKPOINT] = (carried or Checkpoint.blank(new, peers)).pack()
+            outcome.peers = len(peers)
         if old and epsilon and "secret" in entries and _draws_differently(old, new.task):
             # The same random numbers, put to another use, would show which answers were true.
             changes["secret"] = os.urandom(SECRET_SIZE)
@@ -122,42 +116,32 @@ def _why_unreadable(stored: Stored) -> str | None:
     return None
 
 
-def _carry_checkpoint(
+def _carry_weights(
     packed: bytes, old: Task | None, new: CompiledTask, forgets: bool, outcome: Outcome
-) -> Checkpoint:
-    blank = Checkpoint.blank(new, stored_fields(packed)["peers"])
-    outcome.peers = len(blank.peers)
+) -> Checkpoint | None:
     if old is None:
         outcome.notes.append("without the old task and its learner, the weights could not be read")
-        return blank
+        return None
     earlier = CompiledTask(old)
     checkpoint = Checkpoint.unpack(packed, earlier)
     if forgets:
         checkpoint = checkpoint.unlearned(earlier)
-    if not (found := checkpoint.model(earlier)):
-        return blank
+    if not (model := carrying.answering_model(checkpoint, earlier)):
+        return None
     if reason := carrying.obstacle(earlier, new):
         outcome.notes.append(reason)
-        return blank
-    model, outcome.weights_of = carrying.carry_model(found[0], earlier, new)
-    before, after = len(model.hidden.bias) if model.hidden else 0, new.learner.hidden_units
-    if before > after:
+        return None
+    outcome.weights_of, layer = [*carrying.lasting(earlier, new)], model.voters[0].hidden
+    if layer and (lost := len(layer.bias) - new.learner.hidden_units) > 0:
         outcome.notes.append(
-            f"the new task has no place for {counted(before - after, 'hidden unit')}, "
+            f"the new task has no place for {counted(lost, 'hidden unit')}, "
             "so the model that it learns may predict worse"
         )
-    carried = checkpoint.carried(model, found[1], new, outcome.records)
-    if isinstance(checkpoint, ModelCheckpoint) and (past := checkpoint.past):
-        assert isinstance(earlier.layout, FlatLayout)
-        assert isinstance(new.layout, FlatLayout)
-        assert isinstance(carried, ModelCheckpoint)
-        model = carrying.carry_model(earlier.layout.formula(past.parameters), earlier, new)[0]
-        return replace(carried, past=past._replace(parameters=new.layout.parameters(model)))
-    return carried
+    return carrying.carry_checkpoint(checkpoint, model, earlier, new, outcome.records)
 
 
 def _draws_differently(old: Task, new: Task) -> bool:
-    old, new = without_typical(old), without_typical(new)
+    old, new = map(typical.without_typical, (old, new))
     return (old.features, old.label) != (new.features, new.label)
 
 
@@ -168,24 +152,19 @@ def task_with_units(folder: Path, given: Task | None) -> tuple[Task, list[str]]:
     """
     with closing(Store.existing(folder)) as store:
         stored = Stored(store, store.entries())
-    if given and given.fingerprint() != stored.fingerprint:
-        raise InputError(f"that is not the state folder's task ({stored.described})")
-    if not (task := given or stored.task()):
+    if not (task := stored.task(given)):
         raise InputError(
             f"{folder} does not hold its task ({stored.described}); give that file with --task"
         )
     compiled = CompiledTask(task)
-    fields = stored_fields(stored.checkpoint) if stored.checkpoint else {}
     # The noise of --epsilon has widened the stored scales, so there the ranges are better.
-    if stored.epsilon or has_units(fields) or not compiled.learner.is_model:
+    if stored.epsilon or stored.has_units or not compiled.learner.is_model:
         return task, []
-    if not any(model[0] for model in fields.get("freshest", ())):
+    if not any(model[0] for model in stored.fields.get("freshest", ())):
         if typical.lacking_units(task):
             raise InputError(f"{folder} holds no trained model; use another peer's folder")
         return task, []
-    model = earlier_voters(fields, compiled)[0][0]
-    spreads = [*zip(model.center.tolist(), model.scale.tolist(), strict=True)]
-    spreads += [] if compiled.classes else [earlier_label(fields["cache"])]
+    spreads = earlier_spreads(stored.fields, compiled)
     features, label, guessed = {}, None, []
     for number in typical.numbers_of(task):
         columns = spreads[typical.place_of(number, compiled.encoder)]
@@ -199,4 +178,4 @@ def task_with_units(folder: Path, given: Task | None) -> tuple[Task, list[str]]:
         else:
             features[number.name] = pairs
     doubt = f"the model has seen too few values of {listing(guessed)}, so correct `typical` there"
-    return typical.with_typical(task, features, label), [doubt] * bool(guessed)
+    return typical.with_typical(task, features, label), [doubt] if guessed else []

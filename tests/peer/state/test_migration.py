@@ -16,7 +16,12 @@ from hypothesis import strategies as st
 from gossip_learning.peer import InputError, Peer
 from gossip_learning.peer.config import read_task
 from gossip_learning.peer.state.checkpoint import Checkpoint
-from gossip_learning.peer.state.migration.carrying import carry_model, carry_records
+from gossip_learning.peer.state.migration.carrying import (
+    answering_model,
+    carry_checkpoint,
+    carry_records,
+    lasting,
+)
 from gossip_learning.peer.state.migration.folder import migrate
 from gossip_learning.peer.state.store import FILE_NAME, Store
 from gossip_learning.protocol.task.compiled import CompiledTask
@@ -90,7 +95,7 @@ def test_an_old_task_that_the_folder_does_not_hold_is_asked_for(tmp_path):
     new, before = CompiledTask(Task.from_dict(table)), (folder / FILE_NAME).read_bytes()
     with pytest.raises(InputError, match="give that file with --old-task, or give up"):
         migrate(folder, new, None, drop=False)
-    with pytest.raises(InputError, match="--old-task is not the state folder's task"):
+    with pytest.raises(InputError, match="old task given is not the state folder's task"):
         migrate(folder, new, make_task(), drop=True)
     assert (folder / FILE_NAME).read_bytes() == before
     spare = shutil.copytree(folder, tmp_path / "spare")
@@ -236,11 +241,11 @@ def test_additions_and_a_new_order_change_no_answer(learner, label, rng):
     shape = {"classes": grown(classes)} if classes else shape
     new = changed(old, features=features, label=shape, max_datagram=rng.choice([600, 9000]))
     heir = make_node(task=new)
-    model, age = (checkpoint := Checkpoint.of(node)).model(node.compiled)
-    model, kept = carry_model(model, node.compiled, heir.compiled)
-    packed = checkpoint.carried(model, age, heir.compiled, len(records)).pack()
-    Checkpoint.unpack(packed, heir.compiled).restore_models(heir.trainer)
-    assert set(kept) == records[0]["features"].keys()
+    checkpoint, tasks = Checkpoint.of(node), (node.compiled, heir.compiled)
+    model = answering_model(checkpoint, node.compiled)
+    packed = carry_checkpoint(checkpoint, model, *tasks, len(records)).pack()
+    Checkpoint.unpack(packed, heir.compiled).restore(heir, 0)
+    assert lasting(*tasks).keys() == records[0]["features"].keys()
 
     instances = [record["features"] for record in records]
     before, after = (
@@ -290,7 +295,8 @@ async def test_other_hidden_units_change_no_answer_at_first_and_fewer_are_mentio
 ):
     def answers(task):
         compiled = CompiledTask(task)
-        model, _ = Checkpoint.unpack(contents(tmp_path)[0]["checkpoint"], compiled).model(compiled)
+        checkpoint = Checkpoint.unpack(contents(tmp_path)[0]["checkpoint"], compiled)
+        [model] = answering_model(checkpoint, compiled).voters
         return model.scores(compiled.encoder.rows([SHORT, TALL, [170, 70]]))
 
     await taught(tmp_path, before := make_task(learner=old), ring(20))
