@@ -64,8 +64,6 @@ class Store:
         self._rows: array[int] | None = None
         # A write that failed or was cut short may have left records in the free pages.
         self._are_free_pages_clean = False
-        # Whether the open transaction has put anything that it erases into the journal.
-        self._has_erased = False
         with self._explained():
             path = private_file(folder, SCHEMA) if folder else ":memory:"
             self._db = sqlite3.connect(path, timeout=0, isolation_level=None)
@@ -111,7 +109,7 @@ class Store:
         Those at the places `without` are erased, and then so many of the `oldest`.
         """
         values = (each if isinstance(each, memoryview) else packed(each) for each in records)
-        with self._change():
+        with self._change(erases=bool(without or oldest)):
             self._set(entries, leave_no_copy=bool(without))
             self._erase_rows(without, oldest)
             self._append((value, zlib.crc32(value)) for value in values)
@@ -145,10 +143,10 @@ class Store:
 
         With no room for a journal, the file is filled with zeros as far as it can be written, and a
         store without records takes its place. A crash in that instant damages it. If the new
-        entries would make the file larger, they are left out.
+        entries would make the file larger, the old ones stay, but for the checkpoint.
         """
         with suppress(_NoRoomError):
-            with self._change():
+            with self._change(erases=True):
                 self._set(entries, leave_no_copy=True)
                 self._erase_rows((), oldest=len(self._live_rows()))
                 self._clean_free_pages()
@@ -156,7 +154,7 @@ class Store:
                 self._db.execute("VACUUM")
             self._wipe()
             return
-        others = {name: value for name, value in self.entries().items() if name not in entries}
+        others = {name: value for name, value in self.entries().items() if name != CHECKPOINT}
         with self._in_place("OFF"):
             pages, self._rows = self._pages(), None
             with suppress(sqlite3.Error):
@@ -178,7 +176,7 @@ class Store:
     def _set(self, entries: Mapping[str, bytes], leave_no_copy: bool) -> None:
         """An entry's old value may show a record, as a model of that record alone does."""
         if leave_no_copy:
-            entries, self._has_erased = self.entries() | dict(entries), True
+            entries = self.entries() | dict(entries)
             self._db.execute("DELETE FROM entries")
         rows = [(name, value, zlib.crc32(value)) for name, value in entries.items()]
         self._db.executemany("REPLACE INTO entries VALUES (?, ?, ?)", rows)
@@ -210,7 +208,6 @@ class Store:
         del live[:oldest]
         if not erased:
             return
-        self._has_erased = True
         self._clean_free_pages()
         is_due = len(live) <= max((self._last_row() - len(live)) * LIVE_PER_ZEROED, FEW_RECORDS)
         if not live:
@@ -303,7 +300,7 @@ class Store:
         return value
 
     @contextmanager
-    def _change(self) -> Iterator[None]:
+    def _change(self, erases: bool) -> Iterator[None]:
         """A transaction that first brings an earlier format up to date."""
         try:
             with self._explained(), self._db:
@@ -316,8 +313,7 @@ class Store:
         except BaseException:
             self._rows, self._are_free_pages_clean = None, False
             raise
-        if self._has_erased:
-            self._has_erased = False
+        if erases:  # the journal has a copy of what was erased
             self._wipe()
 
     @contextmanager
@@ -330,9 +326,7 @@ class Store:
             raise StorageError(
                 f"cannot use the state folder {self.folder}: {error.strerror}"
             ) from None
-        except UnicodeDecodeError:
-            raise self.damaged() from None
-        except sqlite3.Error as error:
+        except (sqlite3.Error, UnicodeDecodeError) as error:
             code = getattr(error, "sqlite_errorcode", 0) & 0xFF
             if code == sqlite3.SQLITE_BUSY:
                 raise InputError(

@@ -267,3 +267,16 @@ def test_erasing_without_room_keeps_all_else_that_fits(folder, monkeypatch, size
     with closing(Store(folder)) as store:
         assert store.records() == []
         assert store.entries() == others | ({"checkpoint": bytes(size)} if fits else {})
+
+
+def test_erasing_without_room_keeps_the_old_value_of_an_entry_that_does_not_fit(
+    folder, monkeypatch
+):
+    """Or a folder that was about to gain its task's units would belong to no task."""
+    with closing(Store(folder)) as store:
+        before = store.entries()
+        monkeypatch.setattr(store, "_append", lambda _: store._db.execute(FILLING))
+        store._db.execute("PRAGMA max_page_count = 1")
+        store.erase({"fingerprint": b"new", "task": bytes(500_000)})
+        assert store.records() == []
+        assert store.entries()["fingerprint"] == before["fingerprint"]
