@@ -2,8 +2,6 @@
 
 import json
 from collections.abc import Mapping
-from functools import cached_property
-from typing import Any
 
 import msgpack
 
@@ -32,16 +30,10 @@ class Stored:
         self.fingerprint, self.checkpoint = entries["fingerprint"], entries.get(CHECKPOINT)
         self.epsilon: float | None = json.loads(entries["epsilon"])
         self.described = f"{entries['name'].decode()!r}, fingerprint {self.fingerprint.hex()}"
-
-    @cached_property
-    def fields(self) -> dict[str, Any]:
-        """The checkpoint's, as far as they can be read without the task."""
-        return dict(msgpack.unpackb(self.checkpoint)) if self.checkpoint else {}
-
-    @property
-    def has_units(self) -> bool:
-        """Whether the stored model means something only in its task's units."""
-        return "shared" in self.fields
+        # The checkpoint's, as far as they can be read without the task.
+        self.fields = msgpack.unpackb(self.checkpoint) if self.checkpoint else {}
+        # Whether the stored model means something only in its task's units.
+        self.has_units = "shared" in self.fields
 
     def task(self, given: Task | None = None, **changes: object) -> Task | None:
         """The first release kept only its name and its fingerprint, so it may have to be given."""

@@ -8,7 +8,6 @@ from collections.abc import AsyncIterator, Callable, Collection, Iterable, Seque
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from functools import partial
-from itertools import chain
 from typing import Self, TypeVar
 
 from gossip_learning.peer.monitor import log
@@ -16,7 +15,7 @@ from gossip_learning.peer.network.udp import now
 from gossip_learning.peer.settings import MAX_CAPACITY, Settings
 from gossip_learning.peer.state.checkpoint import Checkpoint
 from gossip_learning.peer.state.identity import Stored, identity
-from gossip_learning.peer.state.records_file import changes_of
+from gossip_learning.peer.state.records_file import add_changes
 from gossip_learning.peer.state.store import CHECKPOINT, Store
 from gossip_learning.peer.state.teaching import SECRET_SIZE, Lesson, require_room
 from gossip_learning.peer.status import Taught
@@ -73,7 +72,7 @@ class Persistence:
                 await run(thread, store.close)
 
     def new_lesson(self) -> Lesson:
-        return Lesson(self._compiled, self._settings.capacity, self._settings.epsilon, self._secret)
+        return Lesson(self._compiled, self._settings, self._secret)
 
     async def prepare(self, lesson: Lesson, records: Iterable[object]) -> None:
         await self._off_loop(lesson.add, records)
@@ -87,7 +86,7 @@ class Persistence:
         async def change() -> tuple[int, int]:
             async with self._changing:
                 await self._off_loop(lesson.add, records, place)
-                return await self._keep(lesson, {})
+                return await self._keep(lesson)
 
         # Shielded: a caller that gives up must not leave the disk ahead of the node.
         pushed_out, to_learn = await asyncio.shield(change())
@@ -141,8 +140,8 @@ class Persistence:
         Stored(store, entries).require(compiled.task, settings.epsilon)
         self._secret = entries.get("secret", self._secret)
         # First, so that a large file and the records are not in memory together.
-        lesson, held = self.new_lesson(), store.each_record()
-        changes = await self._off_loop(changes_of, settings, compiled, entries, held, lesson)
+        lesson = self.new_lesson()
+        notes = await self._off_loop(add_changes, lesson, entries, store.each_record())
         await self._off_loop(self._load)
         if (count := len(self.examples)) and settings.epsilon and "secret" not in entries:
             raise store.damaged()
@@ -153,15 +152,15 @@ class Persistence:
         else:
             entries[UNSAVED] = b"%d" % count
         self._use(self._count(UNSAVED), added=self.examples)
-        if changes.entries:
-            await self._keep(lesson, changes.entries, changes.without)
+        if lesson.entries:
+            await self._keep(lesson)
         if is_new and settings.state:
             log.info("%s held no store, so this is a new peer", settings.state)
-        if lesson.kept or changes.without:
+        if lesson.kept or lesson.without:
             taught = counted(len(lesson.kept), "new or changed row")
-            gone = counted(len(changes.without), "record")
+            gone = counted(len(lesson.without), "record")
             log.info("%s: taught %s, and erased %s", settings.records, taught, gone)
-        for note in (*changes.notes, *lesson.notes):
+        for note in (*notes, *lesson.notes):
             log.warning("%s: %s", settings.records, note)
 
     def _load(self) -> None:
@@ -173,19 +172,17 @@ class Persistence:
             else:
                 self.examples.append(self._compiled.fit.example(record, is_new=False))
 
-    async def _keep(
-        self, lesson: Lesson, entries: dict[str, bytes], without: Collection[int] = ()
-    ) -> tuple[int, int]:
+    async def _keep(self, lesson: Lesson) -> tuple[int, int]:
         """Returns how many records were pushed out, and how many are to be learned anew."""
         kept, capacity = lesson.kept.values(), self._settings.capacity
-        places = {*without, *(at for at, name in enumerate(self.ids) if name in lesson.kept)}
+        places = {at for at, name in enumerate(self.ids) if name in lesson.kept} | {*lesson.without}
         added, left = [each.example for each in kept], _without(places, self.examples)
         if not capacity:
             require_room(len(left) + len(added), None)
         excess = max(len(left) + len(added) - (capacity or MAX_CAPACITY), 0)
         replaced, pushed = [self.examples[at] for at in places], left[:excess]
         changed, forgets = _changes(replaced, pushed, added)
-        entries = entries | {UNSAVED: b"%d" % (self._count(UNSAVED) + changed)}
+        entries = lesson.entries | {UNSAVED: b"%d" % (self._count(UNSAVED) + changed)}
         entries |= {PUSHED_OUT: b"%d" % (self.pushed_out + excess)} if excess else {}
         entries |= {"secret": self._secret} if kept and self._settings.epsilon else {}
         checkpoint = self._unlearned(wholly=False) if forgets else None
@@ -261,9 +258,8 @@ class Persistence:
             self._node.trainer.train_alone()
 
     def _train_on_all(self, changed: int) -> None:
-        lingering = (example for _, example in self._lingering)
-        examples = [*chain(lingering, self.examples)] if self._lingering else self.examples
-        self._node.trainer.set_examples(examples, changed)
+        lingering = [example for _, example in self._lingering]
+        self._node.trainer.set_examples(lingering + self.examples, changed)
 
     async def _catch_up(self, records: int) -> None:
         """`_use` has taken the first step."""

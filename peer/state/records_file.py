@@ -8,16 +8,13 @@ import hashlib
 import json
 import os
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import msgpack
 
-from gossip_learning.peer.settings import Settings
 from gossip_learning.peer.state.teaching import Lesson
 from gossip_learning.protocol.errors import InputError, counted, quoted, within
-from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.spellings import as_number
 from gossip_learning.readers.records import read_records
@@ -27,13 +24,6 @@ VERSION, ROWS = "records file", "rows of the records files"
 _SIZE = 8
 # A file at another path is a known one if this share of that one's rows are in their places.
 _SAME = 0.9
-
-
-class Changes(NamedTuple):
-    entries: dict[str, bytes]
-    # The places of the held records whose rows are gone.
-    without: Sequence[int] = ()
-    notes: Sequence[str] = ()
 
 
 class _Digests(NamedTuple):
@@ -54,23 +44,22 @@ class _Known(NamedTuple):
     ids: bytes = b""
 
 
-def changes_of(
-    settings: Settings,
-    compiled: CompiledTask,
-    entries: Mapping[str, bytes],
-    held: Iterable[Record],
-    lesson: Lesson,
-) -> Changes:
-    """The new and changed rows are added to the `lesson`."""
-    files = _files(entries)
+def add_changes(lesson: Lesson, entries: Mapping[str, bytes], held: Iterable[Record]) -> list[str]:
+    """The `lesson` gets the new and changed rows, and the places of those gone. Returns notes."""
+    compiled, path, files = lesson.compiled, lesson.settings.records, _files(entries)
     staying = {place: each for place, each in files.items() if os.path.isfile(place)}
-    tidied = Changes({ROWS: msgpack.packb(staying) if staying else b""} if staying != files else {})
-    if not (path := settings.records):
-        return tidied
-    place, (version, stamp) = os.fsencode(path.resolve()), _marks(path)
-    now, known = _Known(compiled.fingerprint, settings.id_column, stamp), files.get(place, _Known())
+    if staying != files:
+        lesson.entries[ROWS] = msgpack.packb(staying) if staying else b""
+    if not path:
+        return []
+    place, stat = os.fsencode(path.resolve()), path.stat() if path.is_file() else None
+    # A pipe has neither.
+    version = os.fsencode(f"{stat.st_mtime_ns} {path.name}") if stat else b""
+    stamp = [stat.st_mtime_ns, stat.st_ctime_ns, stat.st_size] if stat else None
+    now = _Known(compiled.fingerprint, lesson.settings.id_column, stamp)
+    known = files.get(place, _Known())
     if stamp and now[:3] == known[:3]:
-        return tidied
+        return []
     if known.id_column and not now.id_column:
         raise InputError(
             f"{path} was taught with its ids; give --id-column {quoted(known.id_column)}"
@@ -83,29 +72,29 @@ def changes_of(
         )
     except InputError as error:
         if was_taught:
-            return tidied
+            return []
         advice = error.advice and f"{error.advice} to `gossip-peer teach --file`"
         raise InputError(error.problem, advice) from None
     rows = b"".join(_digests(lesson.as_stored(record)).whole for record in records)
     now = now._replace(rows=rows, ids=b"".join(map(_digest, records.ids)))
     if stamp:  # a pipe's rows are not kept anywhere
         staying[place] = now
-    changed, stored = {VERSION: version, ROWS: msgpack.packb(staying)}, [*map(_digests, held)]
+    lesson.entries = {VERSION: version, ROWS: msgpack.packb(staying)}
+    stored = [*map(_digests, held)]
     if was_taught:
-        lacking = len(records) - len(stored)
-        note = f"{lacking} rows or more are not held; `teach --file` adds them"
-        return Changes(changed, notes=[note] * (lacking > 0 and not files))
+        note = f"{len(records) - len(stored)} rows or more are not held; `teach --file` adds them"
+        return [note] if len(records) > len(stored) and not files else []
     if not known.rows:
         known = next((each for each in files.values() if _has_moved(each, now)), known)
     others = b"".join(each.rows for each in files.values() if each is not known)
-    without, new = _compared(_each(known.rows), _each(rows), stored, _each(others))
+    lesson.without, new = _compared(_each(known.rows), _each(rows), stored, _each(others))
     wanted, notes = _not_overruled(new, known, now, stored), notes if new else []
     if len(wanted) < len(new):
         edited = counted(len(new) - len(wanted), "edited row")
         notes.append(f"left out {edited} whose record is gone or corrected; `teach` adds them")
     with within(str(path)):
         lesson.add(map(records.__getitem__, wanted), "a new or edited row: ")
-    return Changes(changed, without, notes)
+    return notes
 
 
 def after_migration(
@@ -118,15 +107,6 @@ def after_migration(
     for place, known in files.items():
         files[place] = known._replace(rows=b"".join(new.get(n, n) for n in _each(known.rows)))
     return {ROWS: msgpack.packb(files)}
-
-
-def _marks(path: Path) -> tuple[bytes, list[int] | None]:
-    """A file's version and its stamp. A pipe has neither."""
-    if not path.is_file():
-        return b"", None
-    stat = path.stat()
-    version = os.fsencode(f"{stat.st_mtime_ns} {path.name}")
-    return version, [stat.st_mtime_ns, stat.st_ctime_ns, stat.st_size]
 
 
 def _not_overruled(new: list[int], known: _Known, now: _Known, held: list[_Digests]) -> list[int]:

@@ -2,10 +2,10 @@
 
 import hmac
 import random
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from gossip_learning.peer.settings import MAX_CAPACITY
+from gossip_learning.peer.settings import MAX_CAPACITY, Settings
 from gossip_learning.peer.state.store import packed
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.model.slice import Example
@@ -28,32 +28,32 @@ class Kept(NamedTuple):
 class Lesson:
     """Records that are to be kept all or none. They may arrive in several parts."""
 
-    def __init__(
-        self, compiled: CompiledTask, capacity: int | None, epsilon: float | None, secret: bytes
-    ) -> None:
+    def __init__(self, compiled: CompiledTask, settings: Settings, secret: bytes) -> None:
         """The `secret` is behind the noise of --epsilon."""
-        self._compiled, self._capacity = compiled, capacity
-        self._epsilon, self._secret = epsilon, secret
+        self.compiled, self.settings, self._secret = compiled, settings, secret
         # By id, or else by a number of its own.
         self.kept: dict[str | int, Kept] = {}
+        # The store's entries that change with them, and the places of the held records that go.
+        self.entries: dict[str, bytes] = {}
+        self.without: Sequence[int] = ()
         # In one piece, since many small ones would leave holes among the examples that stay.
         self._packed = bytearray()
         self._given = compiled.fit.nothing
 
     def add(self, records: Iterable[object], place: str = "records[{}]: ") -> None:
         """A record replaces an earlier one with its id. `place` names one in an error."""
-        encoder, fit, true = self._compiled.encoder, self._compiled.fit, []
+        encoder, fit, true = self.compiled.encoder, self.compiled.fit, []
         for position, given in enumerate(records, self._given.records):
             try:
                 true.append(fit.example(record := _as_record(given)))
             except InputError as error:
                 raise InputError(f"{place.format(position)}{error}") from None
             stored, name, start = self.as_stored(record), record.get("id"), len(self._packed)
-            example = encoder.example(stored, noisy=True) if self._epsilon else true[-1]
+            example = encoder.example(stored, noisy=True) if self.settings.epsilon else true[-1]
             self._packed += packed(stored)
             self.kept.pop(name or position, None)
             self.kept[name or position] = Kept(name, start, len(self._packed), example)
-            require_room(len(self.kept), self._capacity)
+            require_room(len(self.kept), self.settings.capacity)
             if len(true) == 64:
                 self._given, true = self._given + fit.of_records(true), []
         self._given += fit.of_records(true)
@@ -68,15 +68,15 @@ class Lesson:
 
     @property
     def notes(self) -> list[str]:
-        return self._compiled.fit.notes(self._given, self._given.records)
+        return self.compiled.fit.notes(self._given, self._given.records)
 
     def as_stored(self, record: Record) -> Record:
         """A valid record without its ignored names, or with --epsilon only its noisy copy."""
-        encoder = self._compiled.encoder
-        if self._epsilon:
+        encoder, epsilon = self.compiled.encoder, self.settings.epsilon
+        if epsilon:
             # The id has no part in it, or one record under two ids would be two samples.
             noise = RepeatableNoise(self._secret, encoder.example(record, noisy=True))
-            return record | randomise(self._compiled, record, self._epsilon, noise)
+            return record | randomise(self.compiled, record, epsilon, noise)
         values = encoder.in_order(record["features"])
         return record | {"features": dict(zip(encoder.columns, values, strict=True))}
 

@@ -221,14 +221,9 @@ def _outputs(compiled: CompiledTask) -> _Place:
 
 
 def _place(feature: Feature, compiled: CompiledTask) -> _Place:
-    at, keys = compiled.encoder.places[feature.name], _keys(feature)
+    """Columns that are no indices and no listed values are told apart only by their position."""
+    at, listed = compiled.encoder.places[feature.name], getattr(feature, "values", None) or ()
+    keys = feature.indices if isinstance(feature, Vector) else [*map(spelling, listed)]
     width, is_dense = at.stop - at.start, at.start < compiled.encoder.dense_width
     kind = _meaning(feature), is_dense, None if keys else width
     return _Place(keys or range(width), at, kind, isinstance(feature, Category))
-
-
-def _keys(feature: Feature) -> Sequence[Hashable]:
-    """Empty for columns that only their position tells apart."""
-    if isinstance(feature, Vector):
-        return feature.indices
-    return [*map(spelling, feature.values or ())] if isinstance(feature, Category) else ()

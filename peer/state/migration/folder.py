@@ -91,10 +91,9 @@ def migrate(folder: Path, new: CompiledTask, old_task: Task | None, drop: bool) 
         changes |= after_migration(entries, zip(staying, records, strict=True))
         if packed := stored.checkpoint:
             readable, forgets = None if unreadable else old, len(records) < len(held)
-            peers = stored.fields["peers"]
             carried = _carry_weights(packed, readable, new, forgets, outcome)
-            changes[CHECKPOINT] = (carried or Checkpoint.blank(new, peers)).pack()
-            outcome.peers = len(peers)
+            checkpoint = carried or Checkpoint.blank(new, stored.fields["peers"])
+            changes[CHECKPOINT], outcome.peers = checkpoint.pack(), len(checkpoint.peers)
         if old and epsilon and "secret" in entries and _draws_differently(old, new.task):
             # The same random numbers, put to another use, would show which answers were true.
             changes["secret"] = os.urandom(SECRET_SIZE)
@@ -165,17 +164,15 @@ def task_with_units(folder: Path, given: Task | None) -> tuple[Task, list[str]]:
             raise InputError(f"{folder} holds no trained model; use another peer's folder")
         return task, []
     spreads = earlier_spreads(stored.fields, compiled)
-    features, label, guessed = {}, None, []
+    found, guessed = {}, []
     for number in typical.numbers_of(task):
         columns = spreads[typical.place_of(number, compiled.encoder)]
         if not any(scale > 0 for _, scale in columns):
             if number.range:
                 continue
             guessed.append(quoted(number.name))
-        pairs = [typical.typical_for(*each) for each in columns]
-        if number is task.label:
-            [label] = pairs
-        else:
-            features[number.name] = pairs
+        found[number] = [typical.typical_for(*each) for each in columns]
+    label = found.pop(task.label)[0] if task.label in found else None
+    features = {number.name: pairs for number, pairs in found.items()}
     doubt = f"the model has seen too few values of {listing(guessed)}, so correct `typical` there"
     return typical.with_typical(task, features, label), [doubt] if guessed else []
