@@ -26,19 +26,13 @@ class Checked(BaseModel):
 
 
 def validated(shape: type[Shape], given: object) -> Shape:
+    """Its error has the first problem that pydantic found and its place, but not the input."""
     try:
         return shape.model_validate(given)
     except ValidationError as error:
-        raise InputError(_explain(error)) from None
-
-
-def _explain(error: ValidationError) -> str:
-    """The first problem that pydantic found and its place, without the offending input."""
-    first = error.errors(include_input=False)[0]
-    place = "".join(
-        f"[{step}]" if isinstance(step, int) else f".{step[:MAX_QUOTED]}" for step in first["loc"]
-    )
-    problem = first["msg"].removeprefix("Value error, ")
+        first = error.errors(include_input=False)[0]
+    steps = (f"[{at}]" if isinstance(at, int) else f".{at[:MAX_QUOTED]}" for at in first["loc"])
+    place, problem = "".join(steps).removeprefix("."), first["msg"].removeprefix("Value error, ")
     if first["type"] == "extra_forbidden":
         problem = "unknown key"
-    return f"{place.removeprefix('.')}: {problem}" if place else problem
+    raise InputError(f"{place}: {problem}" if place else problem)

@@ -5,13 +5,14 @@ from typing import Any
 
 from gossip_learning.protocol.errors import InputError, NoLibraryError, listing, quoted
 from gossip_learning.protocol.model.formula import Formula
-from gossip_learning.protocol.task.schema import Category, Feature, Sparse, Task, Text
+from gossip_learning.protocol.task.schema import Number, Task, Vector
 
 
 def as_onnx(table: dict[str, Any], threshold: float) -> bytes:
     """`table` is what `/v1/model` shows. Its learner need not be installed."""
     task = Task.from_dict(table["task"] | {"learner": {}})
-    if hashed := [quoted(feature.name) for feature in task.features if _is_hashed(feature)]:
+    others = [each for each in task.features if not isinstance(each, Number | Vector)]
+    if hashed := [quoted(each.name) for each in others if not getattr(each, "values", None)]:
         raise InputError(
             f"ONNX cannot hash features as a peer does, and this task hashes {listing(hashed)}; "
             "GET /v1/model gives the weights for use elsewhere"
@@ -24,10 +25,4 @@ def as_onnx(table: dict[str, Any], threshold: float) -> bytes:
         ) from None
     about = {"fingerprint": table["fingerprint"], "model_age": str(table["model_age"])}
     graph = build(task, Formula.from_dict(table), threshold)
-    return graph.packed(task.name, about | {"task": json.dumps(table["task"])})
-
-
-def _is_hashed(feature: Feature) -> bool:
-    return (
-        not feature.values if isinstance(feature, Category) else isinstance(feature, Text | Sparse)
-    )
+    return graph.packed(about | {"task": json.dumps(table["task"])})

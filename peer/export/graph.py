@@ -5,13 +5,13 @@ precision would round too much, as it would Unix times, dates and longitudes. On
 model decide that, and the file holds both anyway. So a type shows no record.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
-from onnx import NodeProto, TensorProto, ValueInfoProto, helper, numpy_helper
+from onnx import GraphProto, ValueInfoProto, helper, numpy_helper
 
 from gossip_learning.protocol.errors import InputError, unused
 from gossip_learning.protocol.learning.predictor import EVEN
@@ -20,7 +20,7 @@ from gossip_learning.protocol.task.columns import DenseColumns
 from gossip_learning.protocol.task.encoder import Encoder
 from gossip_learning.protocol.task.schema import Category, Label, Number, Task, Vector
 from gossip_learning.protocol.task.spellings import Scalar, spelling
-from gossip_learning.protocol.task.typical import DEVIATIONS, Numeric, bounds_of
+from gossip_learning.protocol.task.typical import spread_of
 
 ML = "ai.onnx.ml"
 # Old operators only, since runtimes for phones and browsers lack others.
@@ -32,56 +32,51 @@ STEPS_IN_A_DEVIATION, STEEP = 1 << 13, 10.0
 # A cut's last digit shows how finely the values are measured. It must have so many steps.
 STEPS_IN_A_DIGIT = 16
 
-# A size of values, and a standard deviation among them.
-_Spread = tuple[Any, Any]
 _Reader = Callable[[object], object]
 
 
 class Graph:
     """A value is known by its name. An array that is given in place of one becomes a constant."""
 
-    def __init__(self, reserved: Iterable[str], real: type) -> None:
+    def __init__(self, title: str, reserved: Iterable[str], real: type) -> None:
         """No inner value gets one of the `reserved` names. Fractions have the type `real`."""
         self.real = real
         self._reserved = set(reserved)
-        self._nodes: list[NodeProto] = []
-        self._constants: list[TensorProto] = []
-        self._inputs: list[ValueInfoProto] = []
-        self._outputs: list[ValueInfoProto] = []
+        self._proto = GraphProto(name=title)
 
     def input(self, name: str, kind: type, width: int) -> str:
-        self._inputs.append(_described(name, kind, width))
+        self._proto.input.append(_described(name, kind, width))
         return name
 
     def output(self, name: str, value: str, kind: Any, *shape: int) -> None:
-        self._nodes.append(helper.make_node("Identity", [value], [name]))
-        self._outputs.append(_described(name, kind, *shape))
+        self._proto.node.append(helper.make_node("Identity", [value], [name]))
+        self._proto.output.append(_described(name, kind, *shape))
 
     def add(self, operator: str, *values: Any, **attributes: Any) -> str:
         given = [value if isinstance(value, str) else self._constant(value) for value in values]
-        name = unused(f"{operator}_{len(self._nodes)}", self._reserved)
-        self._nodes.append(helper.make_node(operator, given, [name], **attributes))
+        name = unused(f"{operator}_{len(self._proto.node)}", self._reserved)
+        self._proto.node.append(helper.make_node(operator, given, [name], **attributes))
         return name
 
     def cast(self, value: str, given: type, wanted: type) -> str:
         element = helper.np_dtype_to_tensor_dtype(np.dtype(wanted))
         return value if given is wanted else self.add("Cast", value, to=element)
 
-    def packed(self, title: str, about: Mapping[str, str]) -> bytes:
+    def packed(self, about: dict[str, str]) -> bytes:
         model = helper.make_model(
-            helper.make_graph(self._nodes, title, self._inputs, self._outputs, self._constants),
+            self._proto,
             opset_imports=[helper.make_opsetid(*each) for each in OPSETS.items()],
             ir_version=IR_VERSION,
             producer_name="gossip-learning",
         )
-        helper.set_model_props(model, dict(about))
+        helper.set_model_props(model, about)
         return bytes(model.SerializeToString())
 
     def _constant(self, value: Any) -> str:
         array = np.asarray(value)
         array = array.astype(self.real) if array.dtype.kind == "f" else array
-        name = unused(f"constant_{len(self._constants)}", self._reserved)
-        self._constants.append(numpy_helper.from_array(array, name))
+        name = unused(f"constant_{len(self._proto.initializer)}", self._reserved)
+        self._proto.initializer.append(numpy_helper.from_array(array, name))
         return name
 
 
@@ -100,7 +95,7 @@ def build(task: Task, model: Formula, threshold: float) -> Graph:
     numbers = [each for each in task.features if isinstance(each, Number | Vector)]
     kinds = {each.name: _input_type(each, task.label, model, places[each.name]) for each in numbers}
     real = np.float64 if np.float64 in kinds.values() else _label_type(task.label, model)
-    graph = Graph({*OUTPUTS, *names.values()}, real)
+    graph = Graph(task.name, {*OUTPUTS, *names.values()}, real)
     dense, terms = [], []
     for feature in task.features:
         name, columns = names[feature.name], encoder.columns[feature.name]
@@ -210,14 +205,14 @@ def _labels(classes: Sequence[Scalar]) -> Any:
 
 def _input_type(feature: Number | Vector, label: Label, model: Formula, at: slice) -> type:
     """A personal or an earlier model may look more closely at a number than the task says."""
-    spreads = [_stated(feature), *((term.center[at], term.scale[at]) for term in model.terms)]
+    spreads = [spread_of(feature), *((term.center[at], term.scale[at]) for term in model.terms)]
     if feature.cut is not None:
         decimals = -int(Decimal(repr(feature.cut)).normalize().as_tuple().exponent)
         digit = 10.0 ** -max(decimals, 0)
-        spreads.append((feature.cut, digit * STEPS_IN_A_DEVIATION / STEPS_IN_A_DIGIT))
-    elif model.clip is not None:
+        return _type_for([*spreads, (feature.cut, digit * STEPS_IN_A_DEVIATION / STEPS_IN_A_DIGIT)])
+    if model.clip is not None:
         # A model that was carried over to wider units shows its own only by steep weights.
-        weights = [model.weights[:, at] / (1.0 if label.classes else _stated(label)[1] or 1.0)]
+        weights = [model.weights[:, at] / (1.0 if label.classes else spread_of(label)[1] or 1.0)]
         weights += [model.hidden.weights[:, at]] if model.hidden else []
         excess = abs(np.vstack(weights) / STEEP).max(axis=0, initial=1)
         spreads.append((abs(model.center[at]) + model.scale[at], model.scale[at] / excess))
@@ -228,16 +223,11 @@ def _label_type(label: Label, model: Formula) -> type:
     """A predicted number lies around the bias, about as far as the weights reach."""
     bias = sum(term.bias for term in model.terms)
     reach = sum(abs(term.weights).sum() for term in model.terms)
-    return np.float32 if label.classes else _type_for([_stated(label), (bias, reach)])
+    return np.float32 if label.classes else _type_for([spread_of(label), (bias, reach)])
 
 
-def _stated(number: Numeric) -> _Spread:
-    low, high = bounds_of(number)
-    return (low + high) / 2, (high - low) / (2 * DEVIATIONS)
-
-
-def _type_for(spreads: list[_Spread]) -> type:
-    """A deviation of zero asks for nothing."""
+def _type_for(spreads: Sequence[tuple[Any, Any]]) -> type:
+    """For sizes of values, each with a standard deviation. A deviation of zero asks for nothing."""
     for size, deviation in spreads:
         step = np.spacing(np.abs(size)) * 2**29  # single precision has 29 bits fewer
         if np.any((deviation > 0) & (deviation < STEPS_IN_A_DEVIATION * step)):

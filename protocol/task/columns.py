@@ -11,10 +11,9 @@ import zlib
 from array import array
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from functools import cache
 from itertools import compress
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.protocol.task.schema import Category, Feature, Number, Sparse, Text, Vector
@@ -45,15 +44,13 @@ _INDEX = re.compile(r"\d{1,19}", re.ASCII)
 Entries: TypeAlias = tuple[Sequence[int], Sequence[float]]
 
 
-@dataclass(frozen=True)
-class DenseColumns:
+class DenseColumns(NamedTuple):
     width: int
     # The list may be shared between calls, so it must not be changed.
     read: Callable[[object], list[float]]
 
 
-@dataclass(frozen=True)
-class SparseColumns:
+class SparseColumns(NamedTuple):
     width: int
     read: Callable[[object], Entries]
 
@@ -64,14 +61,12 @@ def columns_for(feature: Feature, unit_length: bool) -> DenseColumns | SparseCol
             return DenseColumns(1, lambda value: [read_number(value)])
         case Category():
             return _category(feature)
-        case Text():
-            return SparseColumns(feature.buckets, lambda value: _text(value, feature.buckets))
+        case Text(buckets=buckets):
+            return SparseColumns(buckets, lambda value: _text(value, buckets))
         case Vector():
             return vector_columns(feature)
-        case Sparse():
-            return SparseColumns(
-                feature.buckets, lambda value: _sparse(value, feature.buckets, unit_length)
-            )
+        case Sparse(buckets=buckets):
+            return SparseColumns(buckets, lambda value: _sparse(value, buckets, unit_length))
 
 
 def read_number(value: object) -> float:

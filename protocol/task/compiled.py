@@ -59,9 +59,7 @@ class CompiledTask:
 
     def new_trainer(self, rng: random.Random, asked: Flags | None = None) -> Trainer:
         """A daemon's, or with `asked` the testbed's, whose peers need no models of their own."""
-        if isinstance(layout := self.layout, FlatLayout):
-            return (
-                DeviceTrainer(layout, rng) if asked is None else MaskedTrainer(layout, rng, asked)
-            )
-        assert isinstance(layout, ColumnLayout)
-        return PaperTrainer(layout, rng, asked)
+        if isinstance(layout := self.layout, ColumnLayout):
+            return PaperTrainer(layout, rng, asked)
+        assert isinstance(layout, FlatLayout)
+        return DeviceTrainer(layout, rng) if asked is None else MaskedTrainer(layout, rng, asked)

@@ -19,8 +19,6 @@ from gossip_learning.protocol.task.schema import MAX_COLUMNS, Number, Task, Vect
 from gossip_learning.protocol.task.spellings import MAX_VALUE, Finder, Scalar, as_number, spelling
 
 Record: TypeAlias = dict[str, Any]
-# The rows, columns and values of sparse entries.
-_Entries: TypeAlias = "tuple[array[int], array[int], array[float]]"
 MAX_TABULATED = 4096
 _WHOLE_VECTOR = (dict, list, type(None))
 
@@ -79,22 +77,29 @@ class Encoder:
         if (dense := self._as_given(instances)) is not None:
             return Rows(dense if noisy else self._sides(dense), complete=True)
         numbers: list[float] = []
-        entries: _Entries = (array("q"), array("q"), array("d"))
-        for position, features in enumerate(instances):
+        owners, places, values = array("q"), array("q"), array("d")
+        for row, features in enumerate(instances):
+            name = None
             try:
-                self._append(position, features, numbers, entries)
+                for name, value in zip(self._names, self.in_order(features), strict=True):
+                    if isinstance(columns := self.columns[name], DenseColumns):
+                        numbers += columns.read(value)
+                    else:
+                        filled, amounts = columns.read(value)
+                        owners.extend(repeat(row, len(filled)))
+                        places.extend(map(self.places[name].start.__add__, filled))
+                        values.extend(amounts)
             except InputError as error:
-                raise InputError(f"{place.format(first + position)}: {error}") from None
+                problem = f"{quoted(name)}: {error}" if name else error
+                raise InputError(f"{place.format(first + row)}: {problem}") from None
         dense = np.array(numbers, np.float64).reshape(len(instances), self.dense_width)
         dense = dense if noisy else self._sides(dense)
         if not self.for_model:
             dense[np.isnan(dense)] = 0.0
-        owners, columns, values = entries
         if not values:
             return Rows(dense)
-        return Rows(
-            dense, np.asarray(owners, np.intp), np.asarray(columns, np.intp), np.asarray(values)
-        )
+        indices = np.asarray(owners, np.intp), np.asarray(places, np.intp)
+        return Rows(dense, *indices, np.asarray(values))
 
     def example(self, record: Record, noisy: bool = False) -> Example:
         row = self.rows([record["features"]], "features", noisy)
@@ -113,8 +118,11 @@ class Encoder:
 
     def in_order(self, features: object) -> list[Any]:
         """One value for each of the task's features, None where absent."""
-        if self._one_vector and not self._names_the_vector(features):
-            return [features]
+        # A task with one vector also takes its entries bare, as the features themselves.
+        if self._one_vector and features is not None:
+            named = features.get(self._names[0], 0) if isinstance(features, dict) else 0
+            if not isinstance(named, _WHOLE_VECTOR):
+                return [features]
         if isinstance(features, dict):
             if not self._known.issuperset(features):
                 unknown = next(name for name in features if name not in self._known)
@@ -151,24 +159,3 @@ class Encoder:
             sides = np.where(values > self._cuts, 1.0, -1.0)
             dense[:, self._cut_columns] = np.where(np.isnan(values), np.nan, sides)
         return dense
-
-    def _names_the_vector(self, features: object) -> bool:
-        """A task with one vector also takes its entries bare, as the features themselves."""
-        if not isinstance(features, dict):
-            return features is None
-        return isinstance(features.get(self._names[0], 0), _WHOLE_VECTOR)
-
-    def _append(self, row: int, features: object, numbers: list[float], entries: _Entries) -> None:
-        owners, places, nonzeros = entries
-        values = self.in_order(features)
-        for (name, columns), value in zip(self.columns.items(), values, strict=True):
-            try:
-                if isinstance(columns, DenseColumns):
-                    numbers += columns.read(value)
-                else:
-                    filled, amounts = columns.read(value)
-                    owners.extend(repeat(row, len(filled)))
-                    places.extend(map(self.places[name].start.__add__, filled))
-                    nonzeros.extend(amounts)
-            except InputError as error:
-                raise InputError(f"{quoted(name)}: {error}") from None

@@ -3,7 +3,7 @@
 What is said of them names features, and never a value.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -90,7 +90,7 @@ class Fit:
         values = self._encoder.in_order(record["features"])
         gaps = bytearray(v != v if type(v) is float else is_missing(v) for v in values)
         for at in self._finders:
-            gaps[at] = self._gap(at, values[at], "features" * is_new)
+            gaps[at] = self._gap(at, values[at], "features" if is_new else "")
         return bytes(gaps)
 
     def of_records(self, examples: Sequence[Example]) -> Tally:
@@ -151,11 +151,11 @@ class Fit:
         for tally in tallies:
             unlisted += [name for name, n in self._gaps(tally, 1).items() if 2 * n > tally.records]
             outside += self.mostly_outside(tally)
-        causes = []
-        if unlisted:
-            causes.append(f"{_named(unlisted)} is mostly not among the task's `values`")
-        if outside:
-            causes.append(f"{_named(outside)} is mostly far outside `typical`, as in another unit")
+        found = {
+            "not among the task's `values`": unlisted,
+            "far outside `typical`, as in another unit": outside,
+        }
+        causes = [f"{_named(names)} is mostly {what}" for what, names in found.items() if names]
         return f"the records do not fit the task: {', and '.join(causes)}" if causes else None
 
     def _gap(self, at: int, value: Scalar | None, place: str) -> int:
@@ -192,5 +192,5 @@ class Fit:
         return {name: int(tally.far[degree, at].max()) for name, at in self._places.items()}
 
 
-def _named(names: Iterable[str]) -> str:
+def _named(names: Sequence[str]) -> str:
     return listing(map(quoted, dict.fromkeys(names)))

@@ -16,8 +16,9 @@ from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.protocol.task.columns import read_number, vector_columns
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
-from gossip_learning.protocol.task.schema import Category, Number, Task, Vector
+from gossip_learning.protocol.task.schema import Category, Number, Sparse, Task, Text, Vector
 from gossip_learning.protocol.task.spellings import Finder
+from gossip_learning.protocol.task.typical import Numeric
 
 T = TypeVar("T")
 
@@ -29,30 +30,25 @@ MAX_EPSILON_PER_VALUE = 20.0
 
 def require_public_ranges(task: Task) -> None:
     for feature in task.features:
-        name = quoted(feature.name)
-        if isinstance(feature, Number | Vector) and not feature.range and feature.cut is None:
-            raise InputError(
-                f"--epsilon needs a public range or cut for feature {name} in the task"
-            )
-        if isinstance(feature, Category) and not feature.values:
-            raise InputError(f"--epsilon needs the public values of feature {name} in the task")
-        if not isinstance(feature, Number | Vector | Category):
-            raise InputError(f"--epsilon cannot randomise the {feature.kind} feature {name}")
+        name = f"feature {quoted(feature.name)}"
+        match feature:
+            case Number(range=None, cut=None) | Vector(range=None, cut=None):
+                raise InputError(f"--epsilon needs a public range or cut for {name} in the task")
+            case Category(values=None):
+                raise InputError(f"--epsilon needs the public values of {name} in the task")
+            case Text() | Sparse():
+                raise InputError(f"--epsilon cannot randomise the {feature.kind} {name}")
     if task.label.kind == "number" and task.label.range is None:
         raise InputError(f"--epsilon needs a public range for the label {quoted(task.label.name)}")
-
-
-def budget(epsilon: float, values: int) -> tuple[int, float]:
-    """How many of a record's values are reported, and the epsilon of each and of the label."""
-    reported = min(max(int(epsilon / EPSILON_PER_FEATURE) - 1, 1), values)
-    return reported, min(epsilon / (reported + 1), MAX_EPSILON_PER_VALUE)
 
 
 def randomise(compiled: CompiledTask, record: Record, epsilon: float, rng: random.Random) -> Record:
     """`record` must be valid, and the task must pass `require_public_ranges`."""
     task, encoder = compiled.task, compiled.encoder
     values = sum(len(each.indices) if isinstance(each, Vector) else 1 for each in task.features)
-    reported, each = budget(epsilon, values)
+    reported = min(max(int(epsilon / EPSILON_PER_FEATURE) - 1, 1), values)
+    # The epsilon of each value that is reported, and of the label.
+    each = min(epsilon / (reported + 1), MAX_EPSILON_PER_VALUE)
     chosen = set(rng.sample(range(values), reported))
     is_shown = (place in chosen for place in range(values))
     features: dict[str, object] = {}
@@ -60,21 +56,21 @@ def randomise(compiled: CompiledTask, record: Record, epsilon: float, rng: rando
         if isinstance(feature, Vector):
             entries = zip(feature.indices, vector_columns(feature).read(value), strict=True)
             features[feature.name] = {
-                str(index): _value(x, feature, each, rng) if next(is_shown) else None
+                str(index): _number(x, feature, each, rng) if next(is_shown) else None
                 for index, x in entries
             }
         elif not next(is_shown):
             continue
         elif isinstance(feature, Number):
-            features[feature.name] = _value(read_number(value), feature, each, rng)
+            features[feature.name] = _number(read_number(value), feature, each, rng)
         elif isinstance(feature, Category) and feature.values:
             true = None if value is None else Finder(feature.values).position(value)
             if true is None:
                 true = rng.randrange(len(feature.values))
             features[feature.name] = _respond(feature.values, true, each, rng)
     label = encoder.label(record["label"])
-    if task.label.range and not compiled.classes:
-        return {"features": features, "label": _number(label, task.label.range, each, rng)}
+    if not compiled.classes:
+        return {"features": features, "label": _number(label, task.label, each, rng)}
     return {"features": features, "label": _respond(compiled.classes, int(label), each, rng)}
 
 
@@ -84,21 +80,14 @@ def _respond(choices: Sequence[T], true: int, epsilon: float, rng: random.Random
     return choices[rng.randrange(len(choices)) if rng.random() < at_random else true]
 
 
-def _value(x: float, feature: Number | Vector, epsilon: float, rng: random.Random) -> float:
-    """In a long tail's range nearly all values look alike. Their sides of a cut do not."""
-    if feature.cut is None:
-        assert feature.range
-        return _number(x, feature.range, epsilon, rng)
-    side = x if math.isnan(x) else 1.0 if x > feature.cut else -1.0
-    return _number(side, (-1.0, 1.0), epsilon, rng, points=2)
-
-
-def _number(
-    x: float, bounds: tuple[float, float], epsilon: float, rng: random.Random, points: int = 0
-) -> float:
+def _number(x: float, number: Numeric, epsilon: float, rng: random.Random) -> float:
     """Round at random to a grid over the range, respond, and stretch so that the mean is x."""
-    low, high = bounds
-    points = points or max(2, round(math.exp(epsilon / 3)))
+    if (cut := getattr(number, "cut", None)) is None:
+        assert number.range
+        (low, high), points = number.range, max(2, round(math.exp(epsilon / 3)))
+    else:  # in a long tail's range nearly all values look alike, but their sides of a cut do not
+        (low, high), points = (-1.0, 1.0), 2
+        x = x if math.isnan(x) else high if x > cut else low
     share = 0.5 if math.isnan(x) or low == high else min(max((x - low) / (high - low), 0.0), 1.0)
     nearest = min(int(share * (points - 1) + rng.random()), points - 1)
     answer = _respond(range(points), nearest, epsilon, rng) / (points - 1)

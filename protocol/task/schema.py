@@ -108,7 +108,7 @@ class Vector(_Table):
     kind: Literal["vector"] = "vector"
     size: Annotated[int, Field(ge=1, le=1 << 62)]
     first: Literal[0, 1] = 1
-    keep: Annotated[tuple[int, ...], Field(min_length=1)] | None = None
+    keep: Annotated[tuple[int, ...], Field(min_length=1), AfterValidator(_distinct)] | None = None
     typical: EachTypical | None = None
     range: Range | None = None
     cut: Cut | None = None
@@ -120,7 +120,6 @@ class Vector(_Table):
 
     @model_validator(mode="after")
     def _keeps_own_indices(self) -> Self:
-        _require_distinct(map(str, self.keep or ()))
         if any(not 0 <= index - self.first < self.size for index in self.keep or ()):
             raise ValueError("keep names an index outside the vector")
         width = len(self.keep or ()) or self.size
@@ -189,16 +188,14 @@ class LearnerChoice(_Table):
             if key not in declared:
                 known = ", ".join(declared) or "none"
                 raise ValueError(f"{self.name} has no setting {quoted(key)} (it has: {known})")
-            if value == declared[key]:
-                continue
             is_whole = isinstance(declared[key], int)
             low = "-1e6" if declared[key] <= 0 else "1" if is_whole else "1e-12"
             if key == "mask" and learner_class(self.name).is_model:
                 low = "0"
-            if is_whole and not (value.is_integer() and float(low) <= value <= 1e6):
-                raise ValueError(f"{key} must be a whole number from {low} to 1e6")
-            if not float(low) <= value <= 1e6:
-                raise ValueError(f"{key} must be between {low} and 1e6")
+            is_allowed = float(low) <= value <= 1e6 and (value.is_integer() or not is_whole)
+            if not is_allowed and value != declared[key]:
+                kind = "a whole number " if is_whole else ""
+                raise ValueError(f"{key} must be {kind}between {low} and 1e6")
         return self
 
 

@@ -42,6 +42,12 @@ def bounds_of(number: Numeric) -> Floats:
     return np.array(number.typical or number.range or (0.0, 0.0)).T
 
 
+def spread_of(number: Numeric) -> tuple[Floats, Floats]:
+    """The mean and the standard deviation for which its bounds stand."""
+    low, high = bounds_of(number)
+    return (low + high) / 2, (high - low) / (2 * DEVIATIONS)
+
+
 def lacking_units(task: Task) -> list[Numeric]:
     return [each for each in numbers_of(task) if not (each.typical or each.range)]
 
@@ -56,23 +62,22 @@ def units_of(task: Task, encoder: Encoder) -> Units:
             "`gossip-peer check TASK --file SAMPLE` works them out from a sample, and "
             "`gossip-peer migrate --write-task` takes them from an earlier release's state folder"
         )
-    center, scale = np.zeros(encoder.dense_width), np.ones(encoder.dense_width)
+    # The label's come after the dense columns'.
+    center, scale = np.zeros(encoder.dense_width + 1), np.ones(encoder.dense_width + 1)
+    for number in numbers_of(task):
+        at, (mean, deviation) = place_of(number, encoder), spread_of(number)
+        center[at], scale[at] = mean, np.where(deviation > 0, deviation, 1.0)
     squared_length = 1.0
-    for feature in task.features:
-        at = encoder.places[feature.name]
+    for feature, at in zip(task.features, encoder.places.values(), strict=True):
         if at.start >= encoder.dense_width:
             squared_length += SPARSE_LENGTH**2
         elif isinstance(feature, Category) and at.stop - at.start > 1:
             scale[at], squared_length = 1 / CHOSEN, squared_length + CHOSEN**2
         else:
             squared_length += at.stop - at.start
-            if isinstance(feature, Number | Vector) and feature.cut is None:
-                center[at], scale[at] = _center_and_scale(feature)
-    if task.label.classes:
-        is_centered = len(numbers_of(task)) == len(task.features)
-        return Units(center, scale, 0.0, 1.0, CLASS_CLIP, squared_length, is_centered)
-    label_center, label_scale = map(float, _center_and_scale(task.label))
-    return Units(center, scale, label_center, label_scale, REACH, squared_length)
+    label, clip = (center.item(-1), scale.item(-1)), CLASS_CLIP if task.label.classes else REACH
+    is_centered = bool(task.label.classes) and len(numbers_of(task)) == len(task.features)
+    return Units(center[:-1], scale[:-1], *label, clip, squared_length, is_centered)
 
 
 def typical_for(mean: float, deviation: float) -> Pair:
@@ -128,9 +133,4 @@ def as_line(part: Numeric | Category, **written: object) -> str:
     keys |= part.model_dump(exclude_defaults=True)
     texts = {key: json.dumps(value, ensure_ascii=False) for key, value in keys.items()} | written
     line = ", ".join(f"{key} = {text}" for key, text in texts.items())
-    return f"{'label = ' * isinstance(part, Label)}{{ {line} }}"
-
-
-def _center_and_scale(number: Numeric) -> tuple[Floats, Floats]:
-    low, high = bounds_of(number)
-    return (low + high) / 2, np.where(high > low, (high - low) / (2 * DEVIATIONS), 1.0)
+    return f"label = {{ {line} }}" if isinstance(part, Label) else f"{{ {line} }}"
