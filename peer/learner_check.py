@@ -10,6 +10,7 @@ from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.learners import learner_class, register
 from gossip_learning.protocol.learners.linear import Learner, LinearRule
 from gossip_learning.protocol.learning.layout import Layout
+from gossip_learning.protocol.learning.predictor import mean_error
 from gossip_learning.protocol.model.slice import Example
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.paper.layout import ColumnLayout
@@ -37,8 +38,11 @@ def check_learner(learner: type[Learner] | str) -> None:
     """Takes the class or its name. Raises an InputError that says what is wrong with it."""
     name = learner if isinstance(learner, str) else register(learner)
     checked = learner_class(name)
-    if misspelling := _misspelling(checked):
-        raise InputError(f"the learner {name!r} {misspelling}")
+    # A member that is nearly named like an optional one would silently have no effect.
+    for member in vars(checked).keys() - set(dir(checked.__base__)):
+        close = get_close_matches(member, _MEMBERS, n=1, cutoff=0.85)
+        if close and close[0] not in vars(checked):
+            raise InputError(f"the learner {name!r} has {member}; did you mean {close[0]}?")
     for kind, (classes, feature) in _KINDS.items():
         if classes or checked.regresses:
             label = {"classes": classes} if classes else {"kind": "number", "typical": [-1.5, 1.5]}
@@ -46,20 +50,8 @@ def check_learner(learner: type[Learner] | str) -> None:
             compiled = CompiledTask(Task.from_dict(table | {"learner": {"name": name}}))
             examples = _made_up(compiled, 2 * PEERS * RECORDS_EACH)
             problem = _inconsistency(compiled.layout, examples) or _in_a_swarm(compiled, examples)
-            if failure := compiled.layout.learner.failure:
-                raise InputError(f"with {kind}, {failure}")
-            if problem:
-                raise InputError(f"with {kind}, the learner {name!r} {problem}")
-
-
-def _misspelling(learner: type) -> str | None:
-    """A member that is nearly named like an optional one, which would silently have no effect."""
-    own = vars(learner)
-    for member in own.keys() - set(dir(learner.__base__)):
-        close = get_close_matches(member, _MEMBERS, n=1, cutoff=0.85)
-        if close and close[0] not in own:
-            return f"has {member}; did you mean {close[0]}?"
-    return None
+            if cause := compiled.learner.failure or (problem and f"the learner {name!r} {problem}"):
+                raise InputError(f"with {kind}, {cause}")
 
 
 def _made_up(compiled: CompiledTask, count: int) -> list[Example]:
@@ -88,9 +80,7 @@ def _inconsistency(layout: Layout, examples: Sequence[Example]) -> str | None:
         if learner.failure or not np.isfinite(together.weights).all():
             return "gives NaN or infinity"
         if _differ(ones[0].weights, ones[1].weights):
-            return (
-                "gives different results for the same model and record; keep all state in the model"
-            )
+            return "gives different results for one model and record; keep all state in the model"
         if _differ(together.weights, ones[0].weights):
             return "mixes up the models of a batch; count axes from the end, as in w[..., 0, :]"
         if type(learner).update is not Learner.update:
@@ -115,11 +105,10 @@ def _in_a_swarm(compiled: CompiledTask, examples: Sequence[Example]) -> str | No
     if any(each.trainer.diverged for each in nodes.values()):
         return "gives NaN or huge weights after some updates"
     unseen, predictor = examples[PEERS * RECORDS_EACH :], node.trainer.predictor(early=True)
-    answers = np.array([predictor.predict(example.row)[0]["label"] for example in unseen])
+    answers = [predictor.predict(example.row)[0]["label"] for example in unseen]
     truth = np.array([example.label for example in unseen])
-    error, trivial = np.sqrt(np.mean((answers - truth) ** 2)), truth.std()
-    if compiled.classes:
-        error, trivial = np.mean(answers != truth), 1 - 1 / len(compiled.classes)
+    error = mean_error(answers, truth, compiled.learner.regression)
+    trivial = 1 - 1 / len(compiled.classes) if compiled.classes else truth.std()
     if error > MAX_ERROR_SHARE * trivial:
         return (
             f"does not learn easy data: after {CYCLES} cycles its error is {error:.2f}, and "

@@ -35,10 +35,9 @@ def load_plugin(plugin: Path | Plugin) -> list[str]:
     try:
         exec(compile(source, path, "exec", dont_inherit=True), vars(module))
         names = register_all(module)
-    except InputError as error:
-        raise InputError(f"plug-in {path}: {error}") from None
     except (Exception, SystemExit) as error:
-        raise InputError(f"plug-in {path}: {described(error, module.__name__)}") from None
+        cause = error if isinstance(error, InputError) else described(error, module.__name__)
+        raise InputError(f"plug-in {path}: {cause}") from None
     if not names:
         raise InputError(
             f"plug-in {path} defines no learner: a subclass of `gossip_learning.peer.Learner` "
