@@ -3,7 +3,8 @@
 import json
 from collections.abc import Mapping
 
-from gossip_learning.peer.state.checkpoint import has_units, stored_fields
+import msgpack
+
 from gossip_learning.peer.state.store import CHECKPOINT, Store
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.schema import Task
@@ -29,10 +30,18 @@ class Stored:
         self.fingerprint, self.checkpoint = entries["fingerprint"], entries.get(CHECKPOINT)
         self.epsilon: float | None = json.loads(entries["epsilon"])
         self.described = f"{entries['name'].decode()!r}, fingerprint {self.fingerprint.hex()}"
+        # The checkpoint's, as far as they can be read without the task.
+        self.fields = msgpack.unpackb(self.checkpoint) if self.checkpoint else {}
+        # Whether the stored model means something only in its task's units.
+        self.has_units = "shared" in self.fields
 
-    def task(self, **changes: object) -> Task | None:
-        """The first release kept only its name and its fingerprint."""
-        return Task.from_dict(json.loads(self._task) | changes) if self._task else None
+    def task(self, given: Task | None = None, **changes: object) -> Task | None:
+        """The first release kept only its name and its fingerprint, so it may have to be given."""
+        if given and given.fingerprint() != self.fingerprint:
+            raise InputError(
+                f"the old task given is not the state folder's task ({self.described})"
+            )
+        return given or (Task.from_dict(json.loads(self._task) | changes) if self._task else None)
 
     def require(self, task: Task, epsilon: float | None) -> None:
         if self.fingerprint != task.fingerprint() and not self.only_lacks_units(task):
@@ -49,5 +58,4 @@ class Stored:
 
     def only_lacks_units(self, task: Task) -> bool:
         """Then nothing that is stored changes its meaning, and there is nothing to migrate."""
-        is_same = self.fingerprint == without_typical(task).fingerprint()
-        return is_same and not (self.checkpoint and has_units(stored_fields(self.checkpoint)))
+        return self.fingerprint == without_typical(task).fingerprint() and not self.has_units
