@@ -8,7 +8,6 @@ Nothing here is written to the node or the store.
 import asyncio
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
 from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple, TypeAlias
@@ -40,24 +39,15 @@ class Manner(NamedTuple):
 
     voted: bool
     personal: bool
-    threshold: float
-    explain: bool
+    threshold: float = EVEN
+    explain: bool = False
 
-
-def checked_manner(
-    compiled: CompiledTask,
-    voted: bool,
-    personal: bool,
-    threshold: float = EVEN,
-    explain: bool = False,
-) -> Manner:
-    require_threshold(threshold, compiled.layout)
-    if voted and (personal or explain):
-        other = "personal" if personal else "explain"
-        raise InputError(
-            f"{other} works on the freshest model alone, so leave out voted and voters"
-        )
-    return Manner(voted, personal, threshold, explain)
+    def check(self, compiled: CompiledTask) -> None:
+        require_threshold(self.threshold, compiled.layout)
+        if self.voted and (self.personal or self.explain):
+            other = "personal" if self.personal else "explain"
+            advice = "leave out voted and voters"
+            raise InputError(f"{other} works on the freshest model alone, so {advice}")
 
 
 class LocalModel:
@@ -88,13 +78,12 @@ class LocalModel:
         if len(instances) > self.few(manner):
             parts, notes = self.predict_many(instances, manner)
             return list(chain.from_iterable(parts)), notes
-        rows, fit = self._compiled.encoder.rows(instances), self._compiled.fit
-        notes = fit.notes(fit.of_cases(instances, rows), len(instances))
+        rows, notes = self.encode(instances)
         return self._answers(rows, manner), notes
 
-    def notes(self, instance: object) -> list[str]:
-        fit = self._compiled.fit
-        return fit.notes(fit.of_cases([instance], self._compiled.encoder.rows([instance])), 1)
+    def encode(self, instances: list[Any]) -> tuple[Rows, list[str]]:
+        rows, fit = self._compiled.encoder.rows(instances), self._compiled.fit
+        return rows, fit.notes(fit.of_cases(instances, rows), len(instances))
 
     def predict_many(
         self, instances: list[Any], manner: Manner
@@ -169,55 +158,48 @@ class _Fit(NamedTuple):
     records: int
     shared: LocalModel
     # None if there is nothing to correct, or too little to correct it by.
-    model: LocalModel | None
-    verdict: Verdict
-    seconds: float
+    model: LocalModel | None = None
+    verdict: Verdict = (False, None, None)
+    seconds: float = 0.0
 
 
 class Models:
     def __init__(self, node: Node, persistence: Persistence) -> None:
-        self._node, self._persistence = node, persistence
+        self.compiled, self._node, self._persistence = node.compiled, node, persistence
         self._shared: tuple[int, LocalModel] | None = None
         self._fit: _Fit | None = None
         self._fitting = asyncio.Lock()
-        self._loop = asyncio.get_running_loop()
-        self._following: Future[None] | None = None
-
-    def close(self) -> None:
-        """The models still answer afterwards, but start nothing."""
-        self._following = self._following or Future()
-        self._following.cancel()
 
     def shared(self) -> LocalModel:
         revision = self._node.trainer.revision
         if self._shared is None or self._shared[0] != revision:
-            self._shared = revision, LocalModel(self._node.compiled, self._node.trainer.predictor())
+            self._shared = revision, LocalModel(self.compiled, self._node.trainer.predictor())
         return self._shared[1]
 
     def early(self) -> LocalModel:
         """As `shared`, but also a swarm's model that is not yet worth asking."""
-        return LocalModel(self._node.compiled, self._node.trainer.predictor(early=True))
+        return LocalModel(self.compiled, self._node.trainer.predictor(early=True))
 
     def last(self, personal: bool) -> LocalModel:
         """The personal one may be behind the records, unless `personalise` came first."""
         return (personal and self._fit and self._fit.model) or self.shared()
 
-    def at_hand(self, personal: bool) -> LocalModel | None:
-        """None if a fit is due."""
-        is_due = personal and self._is_behind(self._persistence.revision)
-        return None if is_due else self.last(personal)
-
     def now(self, personal: bool) -> LocalModel:
         """For a caller that cannot wait. A fit that is due holds up the loop."""
-        if not (model := self.at_hand(personal)):
+        if personal and self.is_behind():
             self._keep(self._next_fit()())
-        return model or self.last(personal)
+        return self.last(personal)
+
+    def is_behind(self, revision: int | None = None) -> bool:
+        """Whether a fit is due, for that revision of the records or else for the present one."""
+        fit, wanted = self._fit, self._persistence.revision if revision is None else revision
+        return not fit or fit.records < wanted or (not fit.shared.age and self.shared().age > 0)
 
     async def personalise(self) -> None:
         """Wait until the personal model knows the records that are held now."""
-        if self._is_behind(wanted := self._persistence.revision):
+        if self.is_behind(wanted := self._persistence.revision):
             async with self._fitting:
-                if self._is_behind(wanted):
+                if self.is_behind(wanted):
                     self._keep(await asyncio.to_thread(self._next_fit()))
 
     async def follow_records(self) -> None:
@@ -225,12 +207,23 @@ class Models:
         if self._fit:
             await self.personalise()
 
-    def verdict(self) -> Verdict:
-        return self._fit.verdict if self._fit and self.at_hand(personal=True) else (None,) * 3
+    async def follow_swarm(self) -> None:
+        """Runs until cancelled. It fits only a personal model that is in use."""
+        while True:
+            if not (fit := self._fit):
+                await asyncio.sleep(LOOK_INTERVAL)
+                continue
+            interval = min(self._node.period, LOOK_INTERVAL)
+            await asyncio.sleep(max(fit.seconds / SHARE_OF_TIME, interval))
+            try:
+                async with self._fitting:
+                    if fit is self._fit and (fit.shared is not self.shared() or self.is_behind()):
+                        self._keep(await asyncio.to_thread(self._next_fit()))
+            except Exception:  # the next question tries again, and so gets a fresh fit or the error
+                self._fit = None
 
-    def _is_behind(self, records: int) -> bool:
-        fit = self._fit
-        return not fit or fit.records < records or (not fit.shared.age and self.shared().age > 0)
+    def verdict(self) -> Verdict:
+        return self._fit.verdict if self._fit and not self.is_behind() else (None, None, None)
 
     def _next_fit(self) -> Callable[[], _Fit]:
         """It takes what it needs at once, and may then run on any thread."""
@@ -241,28 +234,14 @@ class Models:
 
         def fit() -> _Fit:
             started = time.monotonic()
-            found = formula and personalise(formula, examples, self._node.compiled.learner)
+            found = formula and personalise(formula, examples, self.compiled.learner)
             if not found:
-                return _Fit(records, shared, None, (False, None, None), 0.0)
-            model, verdict = shared.with_formula(found.model), found.verdict
-            return _Fit(records, shared, model, verdict, time.monotonic() - started)
+                return _Fit(records, shared)
+            model = shared.with_formula(found.model)
+            return _Fit(records, shared, model, found.verdict, time.monotonic() - started)
 
         return fit
 
     def _keep(self, fit: _Fit) -> None:
         if not self._fit or self._fit.records <= fit.records:
             self._fit = fit
-        if not self._following:
-            self._following = asyncio.run_coroutine_threadsafe(self._follow(), self._loop)
-
-    async def _follow(self) -> None:
-        try:
-            while fit := self._fit:
-                interval = min(self._node.period, LOOK_INTERVAL)
-                await asyncio.sleep(max(fit.seconds / SHARE_OF_TIME, interval))
-                async with self._fitting:
-                    is_old = fit.shared is not self.shared() or not self.at_hand(personal=True)
-                    if is_old and fit is self._fit:
-                        self._keep(await asyncio.to_thread(self._next_fit()))
-        except Exception:  # the next question tries again, and so gets a fresh fit or the error
-            self._fit = self._following = None

@@ -59,11 +59,28 @@ class Diagnosis(NamedTuple):
     problem: str | None
 
 
-class Monitor:
+class Warnings:
+    """At most one a minute for each topic."""
+
+    def __init__(self) -> None:
+        self._quiet_until: dict[str, float] = {}
+
+    def warn(self, topic: str, message: str) -> None:
+        if self._is_due(topic):
+            log.warning("%s", message)
+
+    def _is_due(self, topic: str) -> bool:
+        if time.monotonic() < self._quiet_until.get(topic, 0.0):
+            return False
+        self._quiet_until[topic] = time.monotonic() + QUIET_SECONDS
+        return True
+
+
+class Monitor(Warnings):
     def __init__(self, endpoint: Endpoint) -> None:
+        super().__init__()
         self._endpoint = endpoint
         self._node = endpoint.node
-        self._quiet_until: dict[str, float] = {}
         self._named: set[Address] = set()
         self._trouble = self._sharing = self._misfit = ""
         self._connected = self._trained = False
@@ -77,24 +94,15 @@ class Monitor:
         is_recent = time.monotonic() - when < QUIET_SECONDS
         return self._node.compiled.learner.failure or (failure if is_recent else None)
 
-    def warn(self, topic: str, message: str) -> None:
-        """At most once a minute for each topic."""
-        if self._is_due(topic):
-            log.warning("%s", message)
-
     def on_reject(self, reason: Reason, source: Address) -> None:
         if self._is_to_be_named(source) if reason in FAULTY else self._is_due(reason):
             advice, endpoint = _ADVICE.get(reason), self._endpoint
             if reason in _OF_LATENESS and (endpoint.is_late or endpoint.has_just_stalled):
                 advice = _overload(self._node)
-            log.warning(
-                "%s from %s (%s, %d so far)%s",
-                "refused a model" if reason in FAULTY else "dropped a datagram",
-                address.show(source) if source else "nowhere",
-                reason,
-                self._node.counters.rejected[reason],
-                f": {advice}" if advice else "",
-            )
+            what = "refused a model" if reason in FAULTY else "dropped a datagram"
+            sender = address.show(source) if source else "nowhere"
+            line = f"{what} from {sender} ({reason}, {self._node.counters.rejected[reason]} so far)"
+            log.warning("%s", f"{line}: {advice}" if advice else line)
 
     def check(self, misfit: str | None) -> None:
         if misfit and misfit != self._misfit and self._is_due("misfit"):
@@ -152,12 +160,6 @@ class Monitor:
         if source in self._named or len(self._named) == MAX_NAMED:
             return False
         self._named.add(source)
-        return True
-
-    def _is_due(self, topic: str) -> bool:
-        if time.monotonic() < self._quiet_until.get(topic, 0.0):
-            return False
-        self._quiet_until[topic] = time.monotonic() + QUIET_SECONDS
         return True
 
 

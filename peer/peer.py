@@ -7,7 +7,7 @@ import random
 import socket
 import time
 from asyncio.proactor_events import BaseProactorEventLoop
-from collections.abc import Coroutine, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import AsyncExitStack
 from functools import partial
 from importlib import metadata
@@ -17,10 +17,10 @@ from types import EllipsisType
 from typing import Any, Self, cast
 
 from gossip_learning.peer.config import new_keyring, read_keys, read_task, read_token
-from gossip_learning.peer.http.api import Served, create_api
+from gossip_learning.peer.http.api import Api
 from gossip_learning.peer.http.guard import Guard
 from gossip_learning.peer.http.server import serving
-from gossip_learning.peer.models import Models, checked_manner
+from gossip_learning.peer.models import Manner, Models
 from gossip_learning.peer.monitor import Monitor, diagnose, log
 from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.hosts import keep_resolving
@@ -128,14 +128,15 @@ class Peer:
         if type(instances) is not list and type(instances := as_plain(instances)) is not list:
             raise InputError("instances must be a list, with the features of one case in each item")
         threshold = threshold if type(threshold) is float else as_plain(threshold)
-        manner = checked_manner(self._compiled, voted, personal, threshold, explain)
-        model = self._models.now(personal) if personal else self._models.shared()
+        manner = Manner(voted, personal, threshold, explain)
+        manner.check(self._compiled)
+        model = self._models.now(personal)
         try:
             predictions, notes = model.predict(instances, manner)
         except InputError:
             predictions, notes = model.predict(instances := as_plain(instances), manner)
         for instance, prediction in zip(instances, predictions, strict=True) if notes else ():
-            if own := model.notes(instance):
+            if own := model.encode([instance])[1]:
                 prediction["notes"] = own
         return cast(list[Prediction], predictions)
 
@@ -145,7 +146,7 @@ class Peer:
         return self._models.shared().age
 
     def model(self, voters: bool = False, *, personal: bool = False) -> dict[str, Any]:
-        checked_manner(self._compiled, voters, personal)
+        Manner(voters, personal).check(self._compiled)
         return listed(self._models.now(personal).table(voters))
 
     def export(
@@ -244,32 +245,30 @@ class Peer:
         self._endpoint = kind(self._node, sock, via=b"" if settings.via else None)
         self._monitor = Monitor(self._endpoint)
         self._node.on_reject = self._monitor.on_reject
-        await self._open_state(stack)
+        opened = Persistence.opened(self._node, settings)
+        self._persistence = await stack.enter_async_context(opened)
+        self._models = Models(self._node, self._persistence)
+        stack.push_async_callback(self._save)
         await self._endpoint.open()
         stack.callback(self._endpoint.close)
-        self._keep_running(stack, self._upkeep())
-        use_seeds = partial(self._use_seeds, "join")
-        for names, use in ((settings.join, use_seeds), ([settings.via], self._use_proxy)):
-            known = [name for name in names if name]
-            self._keep_running(stack, keep_resolving(known, families, use, self._monitor.warn))
+        proxies, warn = [settings.via] if settings.via else [], self._monitor.warn
+        for work in (
+            self._upkeep(),
+            self._models.follow_swarm(),
+            keep_resolving(settings.join, families, partial(self._use_seeds, "join"), warn),
+            keep_resolving(proxies, families, self._use_proxy, warn),
+        ):
+            stack.callback(asyncio.create_task(work).cancel)
         self._endpoint.arm()
         if web:
-            served = Served(self._compiled, self._persistence, self._models, self.status)
-            api = create_api(served, self._guard)
-            self.url = await stack.enter_async_context(serving(api, web))
+            api = Api(self._persistence, self._models, self.status, self._guard)
+            self.url = await stack.enter_async_context(serving(api.app, web))
         if settings.discover:
             from gossip_learning.peer.network.discovery import finding_seeds
 
-            found, warn = partial(self._use_seeds, "discover"), self._monitor.warn
+            found = partial(self._use_seeds, "discover")
             finding = finding_seeds(self._endpoint, web, lambda: self._guard.token, found, warn)
             await stack.enter_async_context(finding)
-
-    async def _open_state(self, stack: AsyncExitStack) -> None:
-        opened = Persistence.opened(self._node, self._settings)
-        self._persistence = await stack.enter_async_context(opened)
-        self._models = Models(self._node, self._persistence)
-        stack.callback(self._models.close)
-        stack.push_async_callback(self._save)
 
     async def _advertised(self, families: Sequence[int]) -> Address:
         if not (name := self._settings.advertise):
@@ -280,15 +279,12 @@ class Peer:
         best = min(
             found, key=lambda place: (len(place) not in families, address.is_loopback(place))
         )
-        if address.is_loopback(best) and not (
-            name.is_loopback or self._settings.listen.is_loopback
-        ):
-            # As Debian's /etc/hosts has it for the host's own name.
+        is_local = name.is_loopback or self._settings.listen.is_loopback
+        if address.is_loopback(best) and not is_local:  # as Debian's /etc/hosts has its own name
             log.warning(
-                "--advertise %s is ignored, as here it means %s, which other hosts discard; they "
-                "will use this peer's source address. To choose another, give an IP address",
-                name,
-                address.show(best),
+                f"--advertise {name} is ignored, as here it means {address.show(best)}, which "
+                "other hosts discard; they will use this peer's source address. To choose another, "
+                "give an IP address"
             )
             return b""
         return best
@@ -317,7 +313,3 @@ class Peer:
             await self._persistence.save()
         except StorageError as error:
             self._monitor.warn("save", f"the model could not be saved: {error}")
-
-    @staticmethod
-    def _keep_running(stack: AsyncExitStack, work: Coroutine[Any, Any, None]) -> None:
-        stack.callback(asyncio.create_task(work).cancel)

@@ -20,6 +20,7 @@ from gossip_learning.peer.options import (
     Reading,
     TokenFile,
     flag,
+    flags,
     number,
     positional,
     setting,
@@ -29,7 +30,6 @@ from gossip_learning.peer.options import (
 from gossip_learning.protocol.errors import InputError, printable, quoted
 from gossip_learning.protocol.task.spellings import as_id
 
-LOCAL_URL = "http://127.0.0.1:7471"
 BATCH_SIZE, MAX_NOTES = 200, 6
 # The predictor's default threshold. Importing it from there would load numpy for every command.
 EVEN = 0.5
@@ -39,10 +39,22 @@ Features = Annotated[
     str, positional("NAME=VALUE pairs, or JSON. Without any, standard input is the file.")
 ]
 Files = Annotated[tuple[Path, ...], flag("A table in any format; may be repeated.", "FILE")]
+Ids = Annotated[tuple[str, ...], flag("A record's id; may be repeated.", "ID")]
 Personal = Annotated[bool, switch("The swarm's model, corrected by the peer's own records.")]
 Threshold = Annotated[
     float, *number("The probability from which the second class is answered.", 0, 1)
 ]
+
+
+@flags()
+class Remote(Client):
+    """The running peer that a command talks to."""
+
+    def __init__(self, url: Url = "http://127.0.0.1:7471", token_file: TokenFile = None) -> None:
+        super().__init__(url, token_in(token_file))
+
+
+LOCAL = Remote()
 
 
 def predict(
@@ -52,13 +64,11 @@ def predict(
     personal: Personal = False,
     threshold: Threshold = EVEN,
     explain: Annotated[bool, switch("Show each feature's part of the score.")] = False,
-    url: Url = LOCAL_URL,
-    token_file: TokenFile = None,
+    client: Remote = LOCAL,
     as_json: Json = False,
     hints: Reading = NO_HINTS,
 ) -> None:
     """Ask a running peer for predictions: one line for each case."""
-    client = Client(url, token_in(token_file))
     cases = given_cases(client, features, file, hints, labelled=False)
     manner = {"voted": voted, "personal": personal, "explain": explain, "threshold": threshold}
     predictions: list[Any] = []
@@ -66,13 +76,13 @@ def predict(
     for instances in batches((case["features"] for case in cases), BATCH_SIZE):
         answer = client.call("POST", "/v1/predict", {"instances": instances} | manner)
         first, last = len(predictions) + 1, len(predictions) + len(instances)
-        notes += (f"cases {first} to {last}: " * (last > 1) + n for n in answer.get("notes", ()))
+        which = f"cases {first} to {last}: " if last > 1 else ""
+        notes += (which + note for note in answer.get("notes", ()))
         # Printed at the end, so that a failure leaves no part of the answers to pass for all.
         for each in answer["predictions"]:
             predictions.append(each if as_json else _line(each, threshold != EVEN))
-    show_notes(
-        [*notes[:MAX_NOTES], *[f"and {len(notes) - MAX_NOTES} more"] * (len(notes) > MAX_NOTES)]
-    )
+    unshown = len(notes) - MAX_NOTES
+    show_notes([*notes[:MAX_NOTES], f"and {unshown} more"] if unshown > 0 else notes)
     answer |= {"predictions": predictions} | ({"notes": notes} if notes else {})
     print(json.dumps(answer) if as_json else "\n".join(predictions))
 
@@ -96,13 +106,11 @@ def teach(
     id: Annotated[str | None, flag("The record's id.", "ID")] = None,
     file: Files = (),
     id_column: Annotated[str | None, flag("The file's column of ids.", "COLUMN")] = None,
-    url: Url = LOCAL_URL,
-    token_file: TokenFile = None,
+    client: Remote = LOCAL,
     as_json: Json = False,
     hints: Reading = NO_HINTS,
 ) -> None:
     """Give a running peer a record, or all in a file or none. A record replaces one with its id."""
-    client = Client(url, token_in(token_file))
     stated = {key: value for key, value in (("label", label), ("id", id)) if value is not None}
     if is_file := features in ((), ("-",)):
         if label is not None:
@@ -127,7 +135,7 @@ def teach(
         doubt = "either all was taught or nothing, so see `records` in the status before you repeat"
         raise InputError(str(error) or "interrupted", doubt) from None
     show_notes(answer.get("notes", ()))
-    pushed = f"; pushed out: {answer['pushed_out']}" * bool(answer["pushed_out"])
+    pushed = f"; pushed out: {answer['pushed_out']}" if answer["pushed_out"] else ""
     print(json.dumps(answer) if as_json else f"records held: {answer['records']}{pushed}")
 
 
@@ -136,39 +144,29 @@ def _wait_once(*_: object) -> None:
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-def forget(
-    *,
-    id: Annotated[tuple[str, ...], flag("A record's id; may be repeated.", "ID")] = (),
-    url: Url = LOCAL_URL,
-    token_file: TokenFile = None,
-    as_json: Json = False,
-) -> None:
+def forget(*, id: Ids = (), client: Remote = LOCAL, as_json: Json = False) -> None:
     """Erase a running peer's records, or with --id, some of them."""
-    client = Client(url, token_in(token_file))
     paths = {name: "/" + quote(as_id(name), safe="").replace(".", "%2E") for name in id}
     failures = []
     for name, path in (paths or {"": ""}).items():
         try:
             answer = client.call("DELETE", f"/v1/records{path}")
         except InputError as error:  # a mistyped id must not keep the other records
-            failures.append(f"--id {quoted(name)}: " * (len(paths) > 1) + str(error))
+            failures.append(f"--id {quoted(name)}: {error}" if len(paths) > 1 else str(error))
     if failures:
-        others = ["the others were forgotten"] * (len(failures) < len(paths))
-        raise InputError("; ".join(failures + others))
+        others = "the others were forgotten" if len(failures) < len(paths) else ""
+        raise InputError("; ".join(failures), others)
     print(json.dumps(answer) if as_json else f"records held: {answer['records']}")
 
 
 def status(
     *,
     personal: Annotated[bool, switch("Find out whether personal predictions help.")] = False,
-    url: Url = LOCAL_URL,
-    token_file: TokenFile = None,
+    client: Remote = LOCAL,
     as_json: Json = False,
 ) -> None:
     """Show a running peer's counters and view."""
-    answer = Client(url, token_in(token_file)).call(
-        "GET", "/v1/status" + "?personal=true" * personal
-    )
+    answer = client.call("GET", "/v1/status?personal=true" if personal else "/v1/status")
     if as_json:
         print(json.dumps(answer))
         return
@@ -186,14 +184,12 @@ def export(
     out: Annotated[Path, flag("The file to write.", "FILE")],
     personal: Personal = False,
     threshold: Threshold = EVEN,
-    url: Url = LOCAL_URL,
-    token_file: TokenFile = None,
+    client: Remote = LOCAL,
 ) -> None:
     """Save a running peer's model as ONNX. The extra `onnx` is needed here, not at the peer."""
     from gossip_learning.peer.export import as_onnx
 
-    client = Client(url, token_in(token_file))
-    table = client.call("GET", "/v1/model" + "?personal=true" * personal)
+    table = client.call("GET", "/v1/model?personal=true" if personal else "/v1/model")
     if threshold != EVEN:  # only the peer knows whether its learner can take one
         client.call("POST", "/v1/predict", {"instances": [], "threshold": threshold})
     out.write_bytes(as_onnx(table, threshold))
@@ -218,21 +214,19 @@ def migrate(
 
     old = read_task(old_task, to_learn=False).task if old_task else None
     if write_task:
-        from gossip_learning.peer.state.migration.folder import task_with_units
-
         if drop:
             raise InputError("--write-task changes nothing in the folder, so it takes no --drop")
         old = old or (read_task(task, to_learn=False).task if task else None)
-        written, notes = task_with_units(state, old)
+        written, notes = folder.task_with_units(state, old)
         write_task.write_text(written.to_toml(), encoding="utf-8")
         lines = [f"wrote {write_task}; give it to every peer", *(f"note: {n}" for n in notes)]
         summary = {"fingerprint": written.fingerprint().hex(), "notes": notes}
-        print(json.dumps(summary) if as_json else "\n".join(map(printable, lines)))
-        return
-    if not task:
+    elif task:
+        outcome = folder.migrate(state, read_task(task), old, drop)
+        summary, lines = vars(outcome), list(outcome.lines())
+    else:
         raise InputError("give the new task with --task, or --write-task FILE")
-    outcome = folder.migrate(state, read_task(task), old, drop)
-    print(json.dumps(vars(outcome)) if as_json else "\n".join(map(printable, outcome.lines())))
+    print(json.dumps(summary) if as_json else "\n".join(map(printable, lines)))
 
 
 def check(
@@ -247,15 +241,23 @@ def check(
     hints: Reading = NO_HINTS,
 ) -> None:
     """Check a task and how a sample fits it, a learner of your own, or key and token files."""
-    from gossip_learning.peer.cli import checks
+    from gossip_learning.peer.cli.checks import check_task
+    from gossip_learning.peer.config import read_keys, read_token
+    from gossip_learning.peer.learner_check import check_learner
+    from gossip_learning.peer.plugins import load_plugin
 
     if what and (what.lower().endswith(".toml") or file):
-        checks.check_task(Path(what), file, hints, as_json)
+        check_task(Path(what), file, hints, as_json)
     elif file or not (what or key_file or token_file):
         raise InputError("name a task file, a plug-in or a learner, or give --key-file")
     elif what:
-        checks.check_learners(what)
-    checks.check_secrets(key_file, token_file)
+        for learner in load_plugin(Path(what)) if what.lower().endswith(".py") else [what]:
+            check_learner(learner)
+            print(f"{printable(learner)}: ok")
+    for path, read in ((key_file, read_keys), (token_file, read_token)):
+        if path:
+            read(path)
+            show_notes([f"{path}: ok"])
 
 
 def keygen() -> None:

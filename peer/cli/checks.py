@@ -10,9 +10,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 from gossip_learning.peer.cli.cases import flaws, show_notes
-from gossip_learning.peer.config import read_keys, read_task, read_token
-from gossip_learning.peer.learner_check import check_learner
-from gossip_learning.peer.plugins import load_plugin
+from gossip_learning.peer.config import read_task
 from gossip_learning.protocol.errors import InputError, counted, printable, within
 from gossip_learning.protocol.model.slice import Example
 from gossip_learning.protocol.task.columns import MAX_DENSE_CATEGORIES
@@ -42,14 +40,11 @@ def check_task(path: Path, sample: Path | None, hints: Hints, as_json: bool) -> 
     if sample:
         records, notes = read_records(sample, compiled, hints, takes_slips=True)
         show_notes(notes)
-        fit = check_sample(compiled, records)
-        found, lines = {**found, **fit}, [f"{sample}: {counted(len(records), 'record')}"]
-        lines += flaws(found["features"])
-        if fit["lines"]:
-            lines += [
-                "to suit this sample, write in the task:",
-                *(f"    {n}" for n in fit["lines"]),
-            ]
+        found |= check_sample(compiled, records)
+        lines = [f"{sample}: {counted(len(records), 'record')}", *flaws(found["features"])]
+        if found["lines"]:
+            lines.append("to suit this sample, write in the task:")
+            lines += (f"    {line}" for line in found["lines"])
     if as_json or lines:
         print(json.dumps(found) if as_json else "\n".join(map(printable, lines)), flush=True)
     if found["problem"]:
@@ -57,21 +52,8 @@ def check_task(path: Path, sample: Path | None, hints: Hints, as_json: bool) -> 
     with within(f"task file {path}"):
         compiled.checked()
     if not as_json:
-        remark = ", but see the suggestion above" * bool(found.get("lines"))
+        remark = ", but see the suggestion above" if found.get("lines") else ""
         print(f"{printable(path)}: ok{remark}")
-
-
-def check_learners(name: str) -> None:
-    for each in load_plugin(Path(name)) if name.lower().endswith(".py") else [name]:
-        check_learner(each)
-        print(f"{printable(each)}: ok")
-
-
-def check_secrets(key_file: Path | None, token_file: Path | None) -> None:
-    for path, read in ((key_file, read_keys), (token_file, read_token)):
-        if path:
-            read(path)
-            show_notes([f"{path}: ok"])
 
 
 class Findings(TypedDict):
@@ -94,7 +76,9 @@ def check_sample(compiled: CompiledTask, records: Sequence[Record]) -> Findings:
         for record in compress(records, (example.gaps for example in examples)):
             fit.gaps(record, is_new=True)
     except InputError as error:
-        problem = f"{problem}; also, " * bool(problem) + f"a peer would refuse it: {error.problem}"
+        problem = "; also, ".join(
+            filter(None, [problem, f"a peer would refuse it: {error.problem}"])
+        )
     return Findings(records=len(records), features=fit.shares(tally), problem=problem, lines=lines)
 
 

@@ -9,16 +9,13 @@ import socket
 import sys
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from gossip_learning.peer.cli.lifecycle import prepare_for_daemon, run_loop, stop_signal
 from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.peer.options import setting
 from gossip_learning.peer.settings import Http, Settings, State
 from gossip_learning.protocol.errors import InputError
-
-if TYPE_CHECKING:
-    from gossip_learning.peer.peer import Peer
 
 # Constants of mallopt(3).
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
@@ -49,22 +46,25 @@ def run(
 async def _serve(task: Path, settings: Settings) -> None:
     from gossip_learning.peer.peer import Peer  # late, so that --help and mistakes are quick
 
+    def reload() -> None:
+        try:
+            peer.reload_secrets()
+            log.info("reloaded; key ids: %s", ", ".join(peer.status()["keys"]) or "none")
+        except InputError:
+            log.error("%s", peer.status()["problem"])
+
     _give_freed_memory_back()
     stop = stop_signal()
     async with Peer(task, **dict(settings)) as peer:
         if sys.platform != "win32":
-            asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, _reload, peer)
+            asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reload)
             signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGHUP])  # see `peer.__main__`
         status = peer.status()
+        secrecy = "encrypted" if status["keys"] else "not encrypted"
         log.info(
-            "swarm %r (task %s): gossip on %s, %s; API on %s; records: %d; model age: %d",
-            status["swarm"],
-            status["fingerprint"],
-            peer.address,
-            "encrypted" if status["keys"] else "not encrypted",
-            peer.url,
-            status["records"],
-            status["model_age"],
+            f"swarm {status['swarm']!r} (task {status['fingerprint']}): gossip on {peer.address}, "
+            f"{secrecy}; API on {peer.url}; records: {status['records']}; "
+            f"model age: {status['model_age']}"
         )
         _notify_ready()
         await stop.wait()
@@ -85,12 +85,3 @@ def _give_freed_memory_back() -> None:
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(M_MMAP_THRESHOLD, 2 << 20)
         mallopt(M_TRIM_THRESHOLD, 4 << 20)
-
-
-def _reload(peer: "Peer") -> None:
-    try:
-        peer.reload_secrets()
-    except InputError:
-        log.error("%s", peer.status()["problem"])
-    else:
-        log.info("reloaded; key ids: %s", ", ".join(peer.status()["keys"]) or "none")

@@ -4,9 +4,8 @@ import asyncio
 import os
 import signal
 import sys
-from collections.abc import Callable, Coroutine
+from collections.abc import Coroutine
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -67,19 +66,15 @@ def run_in_own_loop(work: Coroutine[Any, Any, T]) -> T:
 
     On another thread. Ctrl-C cancels the work, and is raised once that has cleaned up.
     """
-    cancel: Future[Callable[[], object]] = Future()
+    over: Future[None] = Future()
 
     async def main() -> T:
-        loop, task = asyncio.get_running_loop(), asyncio.ensure_future(work)
-        cancel.set_result(lambda: loop.call_soon_threadsafe(task.cancel))
+        task = asyncio.create_task(work)
+        asyncio.wrap_future(over).add_done_callback(lambda _: task.cancel())
         return await task
 
     with ThreadPoolExecutor(1) as thread:
-        outcome = thread.submit(run_loop, main())
         try:
-            return outcome.result()
-        except BaseException:
-            if not outcome.done():
-                with suppress(RuntimeError):  # it ended just now
-                    cancel.result()()
-            raise
+            return thread.submit(run_loop, main()).result()
+        finally:
+            over.set_result(None)

@@ -4,7 +4,6 @@ import asyncio
 import heapq
 import secrets
 from collections.abc import Callable
-from typing import NamedTuple
 from urllib.parse import unquote
 
 from aiohttp import web
@@ -17,45 +16,34 @@ from gossip_learning.peer.http.guard import Guard
 from gossip_learning.peer.http.metrics import Metrics
 from gossip_learning.peer.http.server import Route, application, health
 from gossip_learning.peer.http.shapes import Held, Page, Query, Question, Record, Records, Uploading
-from gossip_learning.peer.models import LocalModel, Models, checked_manner
+from gossip_learning.peer.models import LocalModel, Manner, Models
 from gossip_learning.peer.settings import MAX_CAPACITY
 from gossip_learning.peer.state.persistence import Persistence
 from gossip_learning.peer.state.teaching import Lesson
 from gossip_learning.peer.status import Status, Taught
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.validation import validated
 
 IDS_PER_PAGE = 1000
 # Seconds between two parts of an upload, and uploads at once.
 PATIENCE, MOST_UPLOADS = 120.0, 16
 BINARY, PROMETHEUS = "application/octet-stream", "text/plain; version=0.0.4; charset=utf-8"
-_QUESTION_KEYS = tuple(Question.model_fields)
+_QUESTION = tuple(Question.model_fields)
 
 
-class Served(NamedTuple):
-    """The parts of a `Peer`, which starts the routes and so cannot be imported here."""
+class Api:
+    """It takes the parts of a `Peer`, which starts it and so cannot be imported here."""
 
-    compiled: CompiledTask
-    persistence: Persistence
-    models: Models
-    status: Callable[[], Status]
-
-
-def create_api(peer: Served, guard: Guard) -> web.Application:
-    api = _Api(peer, guard)
-    app = application(guard, api.routes)
-    app.middlewares.insert(0, api.metrics.measured)
-    return app
-
-
-class _Api:
-    def __init__(self, peer: Served, guard: Guard) -> None:
-        self._compiled, self._persistence, self._models, self._status = peer
-        self._guard, self._uploads, self.metrics = guard, _Uploads(), Metrics(peer.status)
+    def __init__(
+        self, persistence: Persistence, models: Models, status: Callable[[], Status], guard: Guard
+    ) -> None:
+        self._persistence, self._models, self._status = persistence, models, status
+        self._compiled, self._guard, self._metrics = models.compiled, guard, Metrics(status)
+        # Records that arrive in several requests wait here, by the name of their upload.
+        self._uploads: dict[str, Lesson] = {}
         of_model, of_export = ["voters", "personal", "early"], ["personal", "threshold"]
         taught = Taught | Uploading
-        self.routes = [
+        self._routes = [
             Route("POST", "/v1/predict", self.predict, shapes.Answer, Question, errors=[503]),
             Route("GET", "/v1/records", self.ids, Page, query=["after"]),
             Route("POST", "/v1/records", self.teach, taught, Record | Records, errors=[507]),
@@ -70,26 +58,27 @@ class _Api:
             Route("GET", "/readyz", self.readiness, shapes.Health, errors=[503]),
             Route("GET", "/openapi.json", self.description, dict),
         ]
+        self.app = application(guard, self._routes)
+        self.app.middlewares.insert(0, self._metrics.measured)
 
     async def predict(self, request: web.Request) -> web.StreamResponse:
         """Predict locally"""
         data = await read(request)
-        question = validated(Question, parse(data, _QUESTION_KEYS))
+        question = validated(Question, parse(data, _QUESTION))
         if question.personal:
             self._guard.require_token(request)
-        options = question.voted, question.personal, question.threshold, question.explain
-        manner, count = checked_manner(self._compiled, *options), len(question.instances)
-        model = self._models.at_hand(manner.personal)
+        manner = Manner(question.voted, question.personal, question.threshold, question.explain)
+        manner.check(self._compiled)
+        model, count = self._models.last(manner.personal), len(question.instances)
+        is_due = manner.personal and self._models.is_behind()
         predictions: object
-        if is_small := model and count <= model.few(manner):
+        if is_small := count <= model.few(manner) and not is_due:
             predictions, notes = model.predict(question.instances, manner)
         else:
             del question, model  # while it waits it keeps only its text, which is far smaller
             model = await self._model_in_turn(request, manner.personal)
-            predictions, notes = model.predict_many(
-                parse(data, _QUESTION_KEYS)["instances"], manner
-            )
-        self.metrics.predictions.inc(count)
+            predictions, notes = model.predict_many(parse(data, _QUESTION)["instances"], manner)
+        self._metrics.predictions += count
         answer: dict[str, object] = {"predictions": predictions, "model_age": model.age}
         answer |= {"notes": notes} if notes else {}
         return reply(answer) if is_small else await stream(request, answer)
@@ -110,13 +99,30 @@ class _Api:
         if content.keys() & Record.model_fields:
             raise InputError("give either one record, or many under records and nothing else")
         body = validated(Records, content)
+        # A name serves once, so no part is added twice.
         lesson = (
-            persistence.new_lesson() if body.upload is None else self._uploads.take(body.upload)
+            persistence.new_lesson()
+            if body.upload is None
+            else self._uploads.pop(body.upload, None)
         )
+        if lesson is None:
+            raise InputError("that upload has ended or was given up; send it again from the start")
         if not body.more:
             return reply(await persistence.teach(body.records, lesson=lesson))
         await persistence.prepare(lesson, body.records)
-        return reply(Uploading(records=len(persistence.examples), upload=self._uploads.put(lesson)))
+        return reply(Uploading(records=len(persistence.examples), upload=self._set_aside(lesson)))
+
+    def _set_aside(self, lesson: Lesson) -> str:
+        """Returns the name that its next part must bring. For room, the oldest are given up."""
+        name, uploads = secrets.token_hex(16), self._uploads
+        uploads[name] = lesson
+        asyncio.get_running_loop().call_later(PATIENCE, uploads.pop, name, None)
+        while (
+            len(uploads) > MOST_UPLOADS
+            or sum(len(each.kept) for each in uploads.values()) > MAX_CAPACITY
+        ):
+            del uploads[next(iter(uploads))]
+        return name
 
     async def ids(self, request: web.Request) -> web.Response:
         """A page of the ids that are held"""
@@ -140,7 +146,7 @@ class _Api:
     async def model(self, request: web.Request) -> web.StreamResponse:
         """The model"""
         query = _query(request)
-        checked_manner(self._compiled, query.voters, query.personal)
+        Manner(query.voters, query.personal).check(self._compiled)
         model = await self._model_in_turn(request, query.personal)
         if query.early and not query.personal:
             model = self._models.early()
@@ -148,9 +154,8 @@ class _Api:
 
     async def export(self, request: web.Request) -> web.Response:
         """The model as an ONNX file"""
-        if (query := _query(request)).personal:
-            await self._models.personalise()
-        export = self._models.last(query.personal).exporter(query.threshold)
+        query = _query(request)
+        export = (await self._model_in_turn(request, query.personal)).exporter(query.threshold)
         return web.Response(body=await asyncio.to_thread(export), content_type=BINARY)
 
     async def task(self, request: web.Request) -> web.Response:
@@ -165,7 +170,7 @@ class _Api:
 
     async def scrape(self, request: web.Request) -> web.Response:
         """Metrics for Prometheus"""
-        body = generate_latest(self.metrics.registry)
+        body = generate_latest(self._metrics.registry)
         return web.Response(body=body, headers={"Content-Type": PROMETHEUS})
 
     async def readiness(self, request: web.Request) -> web.Response:
@@ -175,33 +180,8 @@ class _Api:
 
     async def description(self, request: web.Request) -> web.Response:
         """This description"""
-        return reply(shapes.describe(self.routes, self._compiled.task))
+        return reply(shapes.describe(self._routes, self._compiled.task))
 
 
 def _query(request: web.Request) -> Query:
     return validated(Query, dict(request.query))
-
-
-class _Uploads:
-    """Records that arrive in several requests. They wait in memory, and the last keeps all."""
-
-    def __init__(self) -> None:
-        self._waiting: dict[str, Lesson] = {}
-
-    def put(self, lesson: Lesson) -> str:
-        """Returns the name that its next part must bring. For room, the oldest are given up."""
-        name, waiting = secrets.token_hex(16), self._waiting
-        waiting[name] = lesson
-        asyncio.get_running_loop().call_later(PATIENCE, waiting.pop, name, None)
-        while (
-            len(waiting) > MOST_UPLOADS
-            or sum(len(each.kept) for each in waiting.values()) > MAX_CAPACITY
-        ):
-            self.take(next(iter(waiting)))
-        return name
-
-    def take(self, name: str) -> Lesson:
-        """A name serves once, so no part is added twice."""
-        if name not in self._waiting:
-            raise InputError("that upload has ended or was given up; send it again from the start")
-        return self._waiting.pop(name)

@@ -122,13 +122,13 @@ def _pieces(value: object) -> Iterator[bytes]:
     if isinstance(value, dict):
         yield b"{"
         for position, (key, item) in enumerate(value.items()):
-            yield b"," * bool(position) + to_json(key) + b":"
+            yield (b"," if position else b"") + to_json(key) + b":"
             yield from _pieces(item)
         yield b"}"
     elif isinstance(value, Iterator):
         yield b"["
         for position, part in enumerate(value):
-            yield b"," * bool(position)
+            yield b"," if position else b""
             # A part that is a list stands for its items, of which it has at least one.
             is_run = isinstance(part, list)
             yield from [to_json(part, inf_nan_mode="null")[1:-1]] if is_run else _pieces(part)

@@ -22,7 +22,7 @@ class Metrics(Collector):
         self.registry = registry = CollectorRegistry()
         registry.register(self)
         ProcessCollector(registry=registry)
-        self.predictions = Counter("gossip_predictions", "Instances answered", registry=registry)
+        self.predictions = 0
         name, meaning = "gossip_prediction_errors", "Requests for predictions that failed"
         self._errors = Counter(name, meaning, ["code"], registry=registry)
         for code in (400, 500, 503):  # or a query for their rate would miss the first
@@ -44,6 +44,7 @@ class Metrics(Collector):
         status = self._status()
         yield InfoMetricFamily("gossip_build", "The release", {"version": status["version"]})
         for name, meaning, count in (
+            ("predictions", "Instances answered", self.predictions),
             ("cycles", "Gossip cycles since the start", status["cycle"]),
             ("datagrams_sent", "Datagrams sent", status["sent"]),
             ("sent_bytes", "Bytes of UDP payload sent", status["sent_bytes"]),

@@ -4,15 +4,15 @@ import asyncio
 import socket
 import traceback
 from collections.abc import AsyncIterator, Collection
-from contextlib import asynccontextmanager, closing
+from contextlib import asynccontextmanager
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from gossip_learning.peer.http.bodies import parse, read, reply
-from gossip_learning.peer.http.connections import Connection, Connections, accounted
+from gossip_learning.peer.http.connections import Connection, Connections
 from gossip_learning.peer.http.guard import Guard
 from gossip_learning.peer.monitor import log
 from gossip_learning.peer.network.hosts import bound_to
@@ -48,16 +48,20 @@ async def health(request: web.Request) -> web.Response:
 def application(guard: Guard, routes: Collection[Route]) -> web.Application:
     @web.middleware
     async def guarded(request: web.Request, handler: Handler) -> web.StreamResponse:
+        connection = cast(Connection, request.protocol)
+        connection.request, response = request, None
         try:
             guard.check(request)
-            return await handler(request)
+            response = await handler(request)
         except Exception as error:
             response = _explain(error)
+        finally:
+            connection.finish(request, response)
         if "Expect" in request.headers and not request.content.is_eof():
             response.force_close()  # its next request would be taken for the body it withheld
         return response
 
-    app = web.Application(middlewares=[accounted, guarded])
+    app = web.Application(middlewares=[guarded])
     for route in routes:
         path = route.path.replace("{id}", "{id:[^/]+}")  # aiohttp's default takes no braces
         app.add_routes([web.route(route.method, path, partial(_strictly, route))])
@@ -105,10 +109,9 @@ async def serving(app: web.Application, sock: socket.socket) -> AsyncIterator[st
     await runner.setup()
     assert runner.server
     connect = partial(Connection, runner.server, Connections())
+    server = await asyncio.get_running_loop().create_server(connect, sock=sock, backlog=128)
     try:
-        with closing(
-            await asyncio.get_running_loop().create_server(connect, sock=sock, backlog=128)
-        ):
-            yield f"http://{bound_to(sock)}"
+        yield f"http://{bound_to(sock)}"
     finally:
+        server.close()
         await runner.cleanup()

@@ -6,7 +6,7 @@ import sys
 import time
 from collections import deque
 from contextlib import suppress
-from typing import Any, cast
+from typing import Any
 
 from gossip_learning.protocol.errors import DatagramError, Reason
 from gossip_learning.protocol.node import Node
@@ -46,7 +46,7 @@ class Port(asyncio.DatagramProtocol):
         self._loop = asyncio.get_running_loop()
         with suppress(OSError):  # some systems refuse a size that Linux would just cap
             self.sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, self._receive_buffer)
-        await self._loop.create_datagram_endpoint(lambda: self, sock=self.sock)
+        self._transport, _ = await self._loop.create_datagram_endpoint(lambda: self, sock=self.sock)
         if sys.platform != "win32":
             # libuv sets one of these, and another program could then take the port's datagrams.
             for option in (socket.SO_REUSEADDR, socket.SO_REUSEPORT):
@@ -54,9 +54,6 @@ class Port(asyncio.DatagramProtocol):
 
     def close(self) -> None:
         self._transport.abort()
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = cast(asyncio.DatagramTransport, transport)
 
     def send_to(self, target: Address, datagram: bytes) -> None:
         place = self.to_socket_address(target)
