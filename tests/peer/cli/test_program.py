@@ -116,6 +116,8 @@ def test_a_daemons_variables_do_not_reach_the_testbeds_flags_of_the_same_name(mo
         ("predict --threshold=2", 2, "--threshold: '2' should be less than or equal to 1"),
         ("predict --token=SECRET", 2, "Did you mean --token-file?"),
         ("status --token SECRET", 2, "Did you mean --token-file?"),
+        ("--token=SECRET status", 2, 'Unknown command "--token"'),
+        ("status --url=ftp://x", 1, "is not a URL"),
         ("status SECRET", 2, "too many arguments"),
         ("check --plugin=none.py", 1, "plug-in none.py: No such file"),
         ("stauts", 2, 'Did you mean "status"?'),

@@ -3,6 +3,7 @@
 import gzip
 import json
 import socket
+from contextlib import closing
 from http.client import HTTPConnection, HTTPResponse
 from urllib.parse import quote, urlsplit
 
@@ -251,6 +252,12 @@ def test_a_token_guards_all_but_health_and_public_prediction(
             )
     personal = f"{daemon.url}/v1/predict", {"instances": [TALL], "personal": True}
     assert [http(*personal, headers=each)[0] for each in (None, wrong, right)] == [401, 401, 200]
+    for path in ("/v1/%73tatus", "/healthz/../v1/status", "/healthz%2F..%2Fv1/status", "//metrics"):
+        assert http(daemon.url + path)[0] == 401
+    with closing(HTTPConnection(urlsplit(daemon.url).netloc, timeout=30)) as connection:
+        connection.request("HEAD", "/v1/model")
+        answer = connection.getresponse()
+        assert (answer.status, answer.headers["WWW-Authenticate"]) == (401, "Bearer")
     assert TOKEN not in daemon.log
 
 
