@@ -105,7 +105,8 @@ def guess_encoding(data: bytes, notes: list[str]) -> str:
         return "ascii"
     import chardet  # late, since its models take 30 MiB
 
-    sample = data[max(first.start() - 100, 0) : first.start() + MIB]
+    start = max(first.start() - 100, 0) // 2 * 2  # so as not to split a character of UTF-16
+    sample = data[start : start + MIB]
     found = chardet.detect(sample, include_encodings=_UNICODE + _PAGES, compat_names=False)
     encoding = found["encoding"] or "utf-8"
     if encoding not in _UNICODE and not data.isascii():
@@ -157,7 +158,7 @@ def read_text(path: Path) -> tuple[str, list[str]]:
     notes: list[str] = []
     data = read_bytes(path, Limit(), notes)
     text = _normalised(data.decode(json.detect_encoding(data), "replace"))
-    return text, notes + ["it is not UTF-8"] * ("\ufffd" in text)
+    return text, [*notes, "it is not UTF-8"] if "\ufffd" in text else notes
 
 
 def _normalised(text: str) -> str:

@@ -328,6 +328,13 @@ def test_utf_8_is_no_guess_however_late_it_shows(tmp_path, last):
     assert ([*table.columns["town"]][-1], table.notes) == (last, [])
 
 
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_utf_16_needs_no_mark_however_late_its_first_zero_comes(tmp_path, encoding):
+    name = "город" * 12
+    table = read_table(write(tmp_path, (name + towns(["Oulu"] * 50)[1:]).encode(encoding)))
+    assert (table.names, table.notes) == ([name, "town"], [])
+
+
 def test_a_code_page_is_told_from_words_that_come_late(tmp_path):
     cells = ["Oulu"] * 40_000 + ["Łódź", "Kraków", "Gdańsk", "Wrocław"] * 10
     table = read_table(write(tmp_path, towns(cells).encode("cp1250")))
