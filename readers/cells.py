@@ -9,7 +9,6 @@ from typing import Literal, NamedTuple, TypeAlias
 from gossip_learning.protocol.task.spellings import as_number, is_missing
 
 Style: TypeAlias = Literal["point", "comma"]
-STYLES: tuple[Style, ...] = ("point", "comma")
 
 # Missing among numbers or dates, but among categories they may well be one.
 _MARKER = re.compile(

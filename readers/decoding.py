@@ -51,9 +51,7 @@ def read_bytes(path: Path, limit: Limit, notes: list[str]) -> bytes:
     except OSError as error:
         raise InputError(f"cannot read it: {error.strerror}") from None
     for _ in range(MAX_LAYERS):
-        if (inner := _unpacked(data, limit, notes)) is None:
-            break
-        data = inner
+        data = _unpacked(data, limit, notes)
     return data
 
 
@@ -65,12 +63,12 @@ def _drain(stream: IO[bytes], limit: Limit, *what: str) -> bytes:
     return kept.getvalue()
 
 
-def _unpacked(data: bytes, limit: Limit, notes: list[str]) -> bytes | None:
+def _unpacked(data: bytes, limit: Limit, notes: list[str]) -> bytes:
     for name, (module, signature) in _COMPRESSIONS.items():
         if re.match(signature, data):
             try:
                 if name == "zip":
-                    return _only_table(zipfile.ZipFile(io.BytesIO(data)), limit, notes)
+                    return _only_table(data, limit, notes)
                 return _drain(import_module(module).open(io.BytesIO(data)), limit, UNPACKED)
             except (InputError, MemoryError):
                 raise
@@ -79,14 +77,15 @@ def _unpacked(data: bytes, limit: Limit, notes: list[str]) -> bytes | None:
                 raise InputError(f"the {name} data {problem}") from None
             except Exception:  # each module has errors of its own
                 raise InputError(f"the {name} data is damaged or cut short") from None
-    return None
+    return data
 
 
-def _only_table(archive: zipfile.ZipFile, limit: Limit, notes: list[str]) -> bytes | None:
-    """None for an office document, which is left whole."""
+def _only_table(data: bytes, limit: Limit, notes: list[str]) -> bytes:
+    """Of a zip archive. An office document is left whole."""
+    archive = zipfile.ZipFile(io.BytesIO(data))
     if _OFFICE_PARTS.intersection(archive.namelist()):
         limit.check_size(sum(member.file_size for member in archive.infolist()), UNPACKED)
-        return None
+        return data
     files = [name for name in archive.namelist() if not name.endswith("/")]
     tables = [name for name in files if not _BESIDE_A_TABLE.fullmatch(PurePosixPath(name).name)]
     if not tables:

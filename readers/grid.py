@@ -7,7 +7,7 @@ is kept, so that the answers stay in step with the file.
 import re
 from collections import deque
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import chain, zip_longest
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.readers.cells import is_marker, looks_numeric
@@ -45,8 +45,7 @@ class _Grid:
     def __init__(self, table: Table, layout: Layout, marks_gaps: bool) -> None:
         self._table, self._layout, self._marks_gaps = table, layout, marks_gaps
         self._are_cases = table.expected.cases
-        self._names = layout.header.cells if layout.header else []
-        self._name_set = set(self._names)
+        self._names, self._name_set = layout.names, set(layout.names)
 
     def read(self, rows: Iterable[Row]) -> None:
         table, layout = self._table, self._layout
@@ -74,7 +73,8 @@ class _Grid:
                     note(_MARGINS, row.line)
                 else:
                     last.append(row)
-                    yield from (last.popleft() for _ in range(len(last) - MAX_FOOTER_ROWS))
+                    while len(last) > MAX_FOOTER_ROWS:
+                        yield last.popleft()
             elif self._are_cases and (row.cells or layout.width == 1):
                 # A quoted blank is how a program writes a missing value in a single column.
                 last.append(Row(row.line, row.cells if len(row.cells) == 1 else []))
@@ -149,8 +149,7 @@ class _Grid:
     def _drop_empty_edges(self) -> None:
         """Separators before or after all rows leave columns with neither a name nor a value."""
         table, widths = self._table, () if self._names else self._table.expected.widths
-        written = self._names or [""] * self._layout.width
-        columns = deque(zip(written, table.columns.items(), strict=True))
+        columns = deque(zip_longest(self._names, table.columns.items()))
         for edge in (-1, 0):
             while len(columns) > 1 and len(columns) not in widths:
                 name, (_, column) = columns[edge]

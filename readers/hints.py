@@ -37,9 +37,7 @@ class Hints:
         if (text := self.separator) is None:
             return
         if not text or set(text) & set('"\r\n'):
-            raise InputError(
-                "--separator takes tab, space, or text without a quote or a line break"
-            )
+            raise InputError("--separator takes tab, space, or text without a quote or line break")
         object.__setattr__(self, "separator", SEPARATORS.get(text.lower(), text))
 
 

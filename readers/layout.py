@@ -45,6 +45,7 @@ class Layout:
         self.has_title = self.header is not None and sample[0].line < self.header.line
         # How many cells a row needs. Those after them have no name.
         self.named = self.width
+        self.names: list[str] = []
         if self.header:
             self._align(self.header)
         if self.header and self.rows and self._expected.cases and not table.hints.header:
@@ -155,11 +156,11 @@ class Layout:
 
     def _starts_with_header(self, rows: list[Row]) -> bool:
         first, *body = (row.cells for row in rows)
+        known, at = self._expected, self.at(rows[0])
         if self._is_one_name_short(first, body):
             body = [row[1:] for row in body]
         if header.counts_columns(first, body):
             # A task's columns have other names, and so short a run may well be chance.
-            known, at = self._expected, self.at(rows[0])
             is_row = known.widths and len(first) < 4 and first[0] and first[0] not in known.names
             self._table.notes.append(
                 f"{at} is read as a row; if it is a header, give --skip-lines {rows[0].line}"
@@ -167,12 +168,10 @@ class Layout:
                 else f"{at} numbers the columns; if it is a row, give --no-header"
             )
             return not is_row
-        verdict = header.is_header(first, body, self._expected)
+        verdict = header.is_header(first, body, known)
         if verdict is None:
-            raise InputError(
-                f"cannot tell whether {self.at(rows[0])} is a header",
-                "give --header or --no-header",
-            )
+            advice = "give --header or --no-header"
+            raise InputError(f"cannot tell whether {at} is a header", advice)
         return verdict
 
     def _last_title(self, rows: list[Row]) -> int:
@@ -194,8 +193,7 @@ class Layout:
         if self._is_one_name_short(names, rows) and self._may_be_row_names(rows):
             self._table.notes.append("the header is one name short, so the rows start with theirs")
             names = ["", *names]
-            self.header = Row(top.line, names)
-        self.width = len(names)
+        self.names, self.width = names, len(names)
         self.named = max(place for place, name in enumerate(names, 1) if name)
         reached = max(map(len, rows), default=self.named)
         if reached < self.named and not all(map(self._expected.has, names[: self.named])):

@@ -37,7 +37,7 @@ class Limit:
 
     def _check(self, count: float, size: int, what: str, things: str) -> None:
         if count * size > MIB and count * size > self._bytes:
-            why = " with the memory that is free here" * (self._bytes < MAX_BYTES)
+            why = " with the memory that is free here" if self._bytes < MAX_BYTES else ""
             problem = f"{what} {self._bytes // size:,} {things}, the limit{why}"
             raise InputError(f"{problem}; take a sample of its rows")
 

@@ -5,7 +5,7 @@ import random
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain, islice
 from typing import Any, Self, overload
 
@@ -28,8 +28,7 @@ def _pack(value: Any) -> bytes:
         raise InputError("it is nested too deeply") from None
 
 
-def _unpack(data: bytes) -> Any:
-    return msgpack.unpackb(data, unicode_errors="surrogatepass")
+_unpack = partial(msgpack.unpackb, unicode_errors="surrogatepass")
 
 
 class Column:
@@ -106,9 +105,6 @@ class PackedRecords(Sequence[Record]):
 
     def in_order(self, places: Iterable[int]) -> Self:
         return replace(self, rows=array("I", map(self.rows.__getitem__, places)))
-
-    def without_features(self) -> Self:
-        return replace(self, features={})
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -14,7 +14,7 @@ from gossip_learning.protocol.task.spellings import as_id, loosely
 from gossip_learning.readers.cells import looks_numeric
 from gossip_learning.readers.formats import svmlight
 from gossip_learning.readers.hints import Expected, Hints
-from gossip_learning.readers.packed import PackedRecords
+from gossip_learning.readers.packed import Column, PackedRecords
 from gossip_learning.readers.reading import read_table
 from gossip_learning.readers.table import ROW_NAMES, Table, positions
 from gossip_learning.readers.values import ValueReader
@@ -84,7 +84,7 @@ def to_records(
         with within(table.source):
             compiled.encoder.rows([dict.fromkeys(features, 0)], "its columns")
     labels = reader.label(task.label, columns[task.label.name]) if labelled else None
-    table.release_cells()
+    table.columns = dict.fromkeys(table.columns, Column())  # their memory is free for the records
     rows = array("I")
     for row, line in enumerate(table.lines):
         if labels and labels[row] is None:
@@ -105,29 +105,27 @@ def _known_names(task: Task) -> set[str]:
 def _names(table: Table, task: Task, order: Sequence[str], labelled: bool) -> list[str]:
     """The table's columns in the task's names."""
     features = [feature.name for feature in task.features]
-    names = table.names
+    names, is_unmarked = table.names, table.label is None
     if table.format == svmlight.FORMAT and task.sole_vector:
         names[names.index(svmlight.VECTOR)] = features[0]
     elif table.has_header:
         names = _respelt(table, _known_names(task))
+    elif is_unmarked and len(order) == len(names):
+        names = list(order)
+    elif is_unmarked and _known_names(task) == set(positions(len(names))):
+        pass
+    elif task.sole_vector:
+        has_label = labelled or not is_unmarked
+        names = [*positions(len(names) - has_label), task.label.name][: len(names)]
+    elif len(names) == len(features) + labelled or (
+        len(names) == len(features) + 1 and _ends_with_labels(table, task.label)
+    ):
+        names = [*features, task.label.name][: len(names)]
     else:
-        count = len(names) - (table.label is not None)
-        if table.label is None and len(order) == count:
-            names = list(order)
-        elif table.label is None and _known_names(task) == set(positions(count)):
-            pass
-        elif task.sole_vector:
-            names = positions(count - (labelled and table.label is None)) + [task.label.name] * 2
-            names = names[: len(table.columns)]
-        elif len(names) == len(features) + labelled or (
-            len(names) == len(features) + 1 and _ends_with_labels(table, task.label)
-        ):
-            names = [*features, task.label.name][: len(names)]
-        else:
-            raise InputError(
-                f"{table.source} has {len(names)} columns and no header to say which they are; "
-                f"expected {len(order) or len(features) + labelled}, or a header"
-            )
+        raise InputError(
+            f"{table.source} has {len(names)} columns and no header to say which they are; "
+            f"expected {len(order) or len(features) + labelled}, or a header"
+        )
     if table.label in names and task.label.name not in names:
         names[names.index(table.label)] = task.label.name
     if labelled and task.label.name not in names:

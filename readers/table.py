@@ -51,7 +51,6 @@ class Table:
 
     def add_rows(self, names: Sequence[str], rows: Iterable[tuple[int, Sequence[Any]]]) -> None:
         """Each with its line, and a cell for every name."""
-        self.limit.check_shape(0, len(names))
         self.columns = {name: Column() for name in names}
         for lines, batch in _in_batches(rows):
             self.add(lines, dict(zip(names, zip(*batch, strict=True), strict=True)))
@@ -66,7 +65,7 @@ class Table:
         """A batch of rows, by column. A new column is missing in the rows before."""
         self.limit.check_shape(len(self.lines) + len(lines), len(cells))
         for name, batch in cells.items():
-            column = self.columns.get(name) or self.columns.setdefault(name, Column())
+            column = self.columns.setdefault(name, Column())
             while column.length < len(self.lines):
                 column.extend([None] * min(len(self.lines) - column.length, BATCH_ROWS))
             column.extend(_without(self.hints.missing, batch) if self.hints.missing else batch)
@@ -94,9 +93,6 @@ class Table:
             entries = cell.items() if isinstance(cell, dict) else ()
             yield row, {f"{name}.{key}": value for key, value in entries}
 
-    def release_cells(self) -> None:
-        self.columns = dict.fromkeys(self.columns, Column())
-
     def find(self, column: str) -> str:
         if (name := resolve(column, self.names)) is not None:
             return name
@@ -122,7 +118,7 @@ class Table:
         place, count, lines = self._remarks.get(remark) or (len(self.notes), 0, [])
         lines = [*lines, str(line)][:LINES_SHOWN]
         self._remarks[remark] = place, count + 1, lines
-        more = f" and {count + 1 - len(lines)} more" * (count >= len(lines))
+        more = f" and {count + 1 - len(lines)} more" if count >= len(lines) else ""
         self.notes[place : place + 1] = [f"{remark}: {self.place} {', '.join(lines)}{more}"]
 
     def examples(self, cells: Iterable[Any]) -> str:

@@ -7,18 +7,11 @@ from typing import Any
 from gossip_learning.protocol.errors import InputError, counted, listing, quoted, suggestion
 from gossip_learning.protocol.task.columns import columns_for
 from gossip_learning.protocol.task.schema import Category, Feature, Label, Number, Sparse, Text
-from gossip_learning.protocol.task.spellings import (
-    MAX_VALUE,
-    Finder,
-    Scalar,
-    as_number,
-    is_missing,
-    spelling,
-)
+from gossip_learning.protocol.task.spellings import Finder, Scalar, as_number, is_missing, spelling
 from gossip_learning.readers.cells import any_quantity, is_marker, quantity
 from gossip_learning.readers.formats import svmlight
 from gossip_learning.readers.numbers import NumberReader
-from gossip_learning.readers.packed import NumberValues, OtherValues, Values
+from gossip_learning.readers.packed import OtherValues, Values
 from gossip_learning.readers.table import Table
 
 # The units that a category loses. Any more would move it to another bucket of an existing task.
@@ -29,13 +22,11 @@ class ValueReader:
     def __init__(self, table: Table, takes_slips: bool = False) -> None:
         self.table, self._takes_slips = table, takes_slips
         self.numbers = NumberReader(table)
-        # The unit of each column that was read as numbers.
-        self.units: dict[str, str] = {}
+        self.units = self.numbers.units
 
     def feature(self, feature: Feature, name: str) -> Values:
         if isinstance(feature, Number):
-            expectation = f"expected a number between -{MAX_VALUE:g} and {MAX_VALUE:g}"
-            return self._numbers(name, f"column {quoted(name)}: {expectation}")
+            return self.numbers.read(name)
         if isinstance(feature, Category):
             return OtherValues(self._categories(name, feature.values or ()))
         if isinstance(feature, Text):
@@ -44,14 +35,13 @@ class ValueReader:
 
     def entries(self, name: str) -> Values:
         """One entry of a vector. Plain numbers stay as they are written, as peers have them."""
-        numbers = self._numbers(name, f"column {quoted(name)}: expected a number")
-        cells = enumerate(self.table.columns[name])
+        numbers, cells = self.numbers.read(name), enumerate(self.table.columns[name])
         return OtherValues(c if as_number(c) == numbers[row] else numbers[row] for row, c in cells)
 
     def label(self, label: Label, name: str) -> Values:
         """None where a row has no label."""
         if not label.classes:
-            return self._numbers(name, "the label must be a number")
+            return self.numbers.read(name)
         return OtherValues(self._classes(name, label.classes))
 
     def scalars(self, name: str) -> Iterator[Any]:
@@ -77,27 +67,6 @@ class ValueReader:
             return number.plain
 
         return respelt
-
-    def _numbers(self, name: str, problem: str) -> Values:
-        table, numbers = self.table, self.numbers.read(name)
-        if numbers.doubt:
-            raise numbers.doubt
-        if numbers.strays:
-            advice = "correct it, or give its spelling with --missing"
-            raise table.error(numbers.first_row(numbers.strays), problem, advice)
-        if numbers.unit:
-            table.note(name, f"read as numbers without their unit{table.examples([numbers.unit])}")
-        if numbers.guess:
-            table.note(name, f"{numbers.guess}; if that is wrong, give --decimal")
-        for cells, remark in (
-            (numbers.odd, "no number in {}, read as missing"),
-            (numbers.bounds, "an open end in {}, read as the number at its bound"),
-        ):
-            if cells:
-                which = remark.format(counted(cells.total(), "cell") + table.examples(cells))
-                table.note(name, f"{which}, first {table.at(numbers.first_row(cells))}")
-        self.units[name] = numbers.unit
-        return NumberValues(numbers.values)
 
     def _matched(self, name: str, listed: Sequence[Scalar]) -> Iterator[tuple[Any, int | None]]:
         """Each cell in the spelling that the task knows, and its place in the list."""
@@ -127,9 +96,8 @@ class ValueReader:
     def _categories(self, name: str, listed: Sequence[Scalar]) -> Iterator[Any]:
         """An unlisted one may be a new category, which is fine, or a misspelt one."""
         remark = f"column {quoted(name)}: a category that the task does not list counts as missing"
-        refuse_near_miss = lru_cache(4096)(
-            Finder(() if self._takes_slips else listed).refuse_near_miss
-        )
+        finder = Finder(() if self._takes_slips else listed)
+        refuse_near_miss = lru_cache(4096)(finder.refuse_near_miss)
         for row, (cell, place) in enumerate(self._matched(name, listed)):
             if listed and cell is not None and place is None:
                 try:

@@ -3,9 +3,14 @@
 import csv
 import re
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import chain, islice
 from statistics import fmean, mode
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from clevercsv.detect_pattern import pattern_score
+from clevercsv.detect_type import TypeDetector
+from clevercsv.dialect import SimpleDialect
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.readers.decoding import Text
@@ -49,14 +54,6 @@ class Dialect(NamedTuple):
     # What some programs put after each row.
     ending: str = ""
 
-    @property
-    def name(self) -> str:
-        return NAMES.get(self.separator, repr(self.separator))
-
-    @property
-    def _delimiter(self) -> str:
-        return self.separator if len(self.separator) == 1 else NONE
-
     def _delimited(self, line: str) -> str:
         line = line.rstrip(self.ending)
         if self.separator == SPACES:
@@ -65,14 +62,12 @@ class Dialect(NamedTuple):
             return re.sub(r"\s\s+|\t", NONE, line.strip())
         return line.replace(self.separator, NONE) if len(self.separator) > 1 else line
 
-    def quotes(self, cell: str, line: str) -> bool:
-        quote = self.quote or NONE
-        return (
-            quote + cell.partition("\n")[0].replace(quote, (self.escape or quote) + quote) in line
-        )
-
     def rows(self, lines: Iterable[str]) -> Iterator[Row]:
         csv.field_size_limit(MAX_LINE)
+        delimiter = self.separator if len(self.separator) == 1 else NONE
+        marks: Any = {"delimiter": delimiter, "quotechar": self.quote, "escapechar": self.escape}
+        split = partial(csv.reader, skipinitialspace=True, **marks)
+        padding = re.compile(rf"(?<={self.quote}) +(?={re.escape(delimiter)}|$)")
         # The lines of the row that is being read.
         held: list[str] = []
 
@@ -83,9 +78,9 @@ class Dialect(NamedTuple):
 
         start = 1
         try:
-            for cells in self._reader(fed()):
-                if len(held) > 1:
-                    self._check_quotes(held)
+            for cells in split(fed()):
+                if len(held) > 1:  # a stray quote would swallow the rows after it into one cell
+                    list(split((padding.sub("", line) + "\n" for line in held), strict=True))
                 wrapped = "'" in held[0] or "\u200b" in held[0]
                 cells = list(map(_bare if wrapped else str.strip, cells))
                 yield Row(start, cells if held[0].strip(" ") else [])
@@ -93,21 +88,6 @@ class Dialect(NamedTuple):
                 held.clear()
         except csv.Error:
             raise InputError(f"line {start}: a quote is not closed") from None
-
-    def _reader(self, lines: Iterable[str], strict: bool = False) -> Iterator[list[str]]:
-        return csv.reader(
-            lines,
-            delimiter=self._delimiter,
-            quotechar=self.quote,
-            escapechar=self.escape,
-            skipinitialspace=True,
-            strict=strict,
-        )
-
-    def _check_quotes(self, lines: list[str]) -> None:
-        """A stray quote would otherwise swallow the rows after it into one cell."""
-        padding = re.compile(rf"(?<={self.quote}) +(?={re.escape(self._delimiter)}|$)")
-        list(self._reader((padding.sub("", line) + "\n" for line in lines), strict=True))
 
 
 def read(table: Table, text: Text) -> None:
@@ -120,7 +100,7 @@ def read(table: Table, text: Text) -> None:
     dialect = _choose(_sample(lines()), table.expected, stated)
     if dialect.separator == "\t" and dialect.quote == '"' and _is_unquoted(lines()):
         dialect = dialect._replace(quote=None)
-    table.format = f"CSV with {dialect.name}"
+    table.format = f"CSV with {NAMES.get(dialect.separator, repr(dialect.separator))}"
     table.points_are_usual = dialect.separator != ";"
     read_grid(table, dialect.rows(lines()), dialect.separator not in (SPACES, WIDE_SPACES))
 
@@ -142,8 +122,8 @@ def _choose(lines: list[str], expected: Expected, stated: str | None) -> Dialect
     for rival, (named, score) in ratings.items():
         pair = {best.separator, rival.separator}
         if len(pair) == 2 and pair <= set(";|, ") and (named, score * MARGIN) > ratings[best]:
-            problem = f"it can be split at {best.name} as well as at {rival.name}"
-            raise InputError(problem, "give --separator")
+            one, other = NAMES[best.separator], NAMES[rival.separator]
+            raise InputError(f"it can be split at {one} as well as at {other}", "give --separator")
     return best
 
 
@@ -180,28 +160,21 @@ def _rate(dialect: Dialect, lines: list[str], expected: Expected) -> tuple[int, 
     # Any file can be read as one column.
     fit = 0.9 if 1 in expected.widths else 0.01
     if is_split:
-        fit = _regularity(widths) * (2 if mode(widths) in expected.widths else 1)
+        shape = "\n".join(",".join("x" * width) for width in widths)
+        regularity = pattern_score(shape, SimpleDialect(",", "", "")) / len(widths)
+        fit = regularity * (2 if mode(widths) in expected.widths else 1)
     clean = fmean(_cleanness(rows[-30:], dialect, lines))
     return max(named, default=0), PRIORS.get(dialect.separator, 1) * fit * (0.05 + clean) ** 2
 
 
-def _regularity(widths: list[int]) -> float:
-    from clevercsv.detect_pattern import pattern_score  # late, since it is slow to load
-    from clevercsv.dialect import SimpleDialect
-
-    shape = "\n".join(",".join("x" * width) for width in widths)
-    return pattern_score(shape, SimpleDialect(",", "", "")) / len(widths)
-
-
 def _cleanness(rows: list[Row], dialect: Dialect, lines: list[str]) -> Iterator[float]:
     """Of some cells. One that is quoted, or is a number, a date or the like, is surely whole."""
-    from clevercsv.detect_type import TypeDetector
-
-    kind_of = TypeDetector().detect_type
+    kind_of, quote = TypeDetector().detect_type, dialect.quote or NONE
     for line, cells in rows:
         for cell in cells[:: len(cells) // 40 + 1]:
             is_typed = kind_of(cell[:100]) not in (None, "unicode_alphanum")
-            if is_typed or dialect.quotes(cell, lines[line - 1]):
+            escaped = cell.partition("\n")[0].replace(quote, (dialect.escape or quote) + quote)
+            if is_typed or quote + escaped in lines[line - 1]:
                 yield 1
             else:
                 is_phrase = dialect.separator != "\t" and _PHRASE.search(cell)

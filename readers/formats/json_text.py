@@ -29,13 +29,13 @@ SAMPLE = 50
 
 
 def recognises(text: Text) -> bool:
-    head = list(islice(filter(_is_content, text.head().split("\n")), 5))
+    head = _first_lines(text)
     return bool(head and _START.match(head[0])) or any(line.startswith('{"') for line in head)
 
 
 def read(table: Table, text: Text) -> None:
     table.format, table.has_header = "JSON Lines", False
-    start = next(filter(_is_content, text.head().split("\n")))
+    start = _first_lines(text)[0]
     rows: Iterable[Any] | None = None
     pieces: Iterable[tuple[int, str]] = enumerate(text.lines(), 1)
     if _START.match(start) and not _is_whole(start):
@@ -56,8 +56,9 @@ def read(table: Table, text: Text) -> None:
         table.columns["label"] = table.columns.pop("label")
 
 
-def _is_content(line: str) -> bool:
-    return bool(line.strip()) and not line.lstrip().startswith(("#", "//", "```"))
+def _first_lines(text: Text) -> list[str]:
+    lines = filter(str.strip, text.head().split("\n"))
+    return [line for line in lines if not line.lstrip().startswith(("#", "//", "```"))][:5]
 
 
 def _values(pieces: Iterable[tuple[int, str]]) -> Iterator[tuple[int, Any]]:
@@ -247,10 +248,8 @@ def _completed(rows: list[Any], beside: dict[str, Any], table: Table) -> Iterabl
 def _keyed_twice(document: dict[str, dict[str, Any]], table: Table) -> Iterable[dict[str, Any]]:
     """By column and then by row, as pandas writes by default; or the other way round."""
     inner = dict.fromkeys(key for value in document.values() for key in value)
-    grid = [
-        [value.get(key) for key in islice(inner, SAMPLE)]
-        for value in islice(document.values(), SAMPLE)
-    ]
+    some = list(islice(inner, SAMPLE))
+    grid = [[*map(value.get, some)] for value in islice(document.values(), SAMPLE)]
 
     def likeness_to_names(keys: dict[str, Any], columns: Iterable[Any]) -> tuple[float, ...]:
         types = [len({type(cell) for cell in column if cell is not None}) for column in columns]

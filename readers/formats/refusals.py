@@ -37,9 +37,9 @@ TEXT = {
 }
 
 
-def refuse(signatures: dict[str, str], start: str) -> None:
+def refuse(signatures: dict[str, str], start: str, flags: int = 0) -> None:
     for signature, what in signatures.items():
-        if re.match(signature, start[:HEAD], re.DOTALL | re.IGNORECASE * (signatures is TEXT)):
+        if re.match(signature, start[:HEAD], re.DOTALL | flags):
             raise InputError(f"it is {what}")
 
 

@@ -8,20 +8,16 @@ from collections.abc import Iterator
 from datetime import time, timedelta
 from functools import partial
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from xml.etree.ElementTree import iterparse
 
+from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
 from gossip_learning.protocol.errors import InputError, listing, quoted, suggestion
-from gossip_learning.readers.formats.refusals import reading
 from gossip_learning.readers.grid import read_grid
 from gossip_learning.readers.layout import Row
 from gossip_learning.readers.table import Table, resolve
 
-if TYPE_CHECKING:
-    from python_calamine import CalamineSheet, CalamineWorkbook
-
-_ZIP = b"PK\x03\x04"
-_LEGACY = b"\xd0\xcf\x11\xe0"
 # The library holds a sheet's whole rectangle, blank or not, at four times a CSV cell's allowance.
 CELL_WEIGHT = 4
 # The column and row of a cell that is not blank.
@@ -33,23 +29,15 @@ _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _Merges = dict[tuple[int, int], int]
 
 
-def recognises(data: bytes) -> bool:
-    """Any other zip has been unpacked by now."""
-    return data.startswith((_ZIP, _LEGACY))
-
-
 def read(table: Table, data: bytes) -> None:
     is_open = b"META-INF/manifest.xml" in data
-    with reading("an office document", "python-calamine"):
-        from python_calamine import CalamineWorkbook
-
-        if data.startswith(_ZIP):
-            _check_extents(table, zipfile.ZipFile(io.BytesIO(data)))
-        sheet = _sheet(table, CalamineWorkbook.from_filelike(io.BytesIO(data)), not is_open)
-        if is_open:
-            merges = _open_merges(zipfile.ZipFile(io.BytesIO(data)).read("content.xml"), sheet.name)
-        else:
-            merges = {first: end for first, (end, _) in sheet.merged_cell_ranges or ()}
+    if data.startswith(b"PK"):
+        _check_extents(table, zipfile.ZipFile(io.BytesIO(data)))
+    sheet = _sheet(table, CalamineWorkbook.from_filelike(io.BytesIO(data)), not is_open)
+    if is_open:
+        merges = _open_merges(zipfile.ZipFile(io.BytesIO(data)).read("content.xml"), sheet.name)
+    else:
+        merges = {first: end for first, (end, _) in sheet.merged_cell_ranges or ()}
     table.format, table.place = f"workbook, sheet {quoted(sheet.name)}", "row"
     read_grid(table, islice(_rows(table, sheet, merges, is_open), table.hints.skip_lines, None))
 
@@ -65,9 +53,7 @@ def _check_extents(table: Table, archive: zipfile.ZipFile) -> None:
         table.limit.check_size(CELL_WEIGHT * columns * rows, problem)
 
 
-def _sheet(table: Table, book: "CalamineWorkbook", with_merges: bool) -> "CalamineSheet":
-    from python_calamine import SheetTypeEnum, SheetVisibleEnum
-
+def _sheet(table: Table, book: CalamineWorkbook, with_merges: bool) -> CalamineSheet:
     load = partial(book.get_sheet_by_name, load_merged_cells=with_merges)
     sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     names, wanted = [sheet.name for sheet in sheets], table.hints.sheet
@@ -108,7 +94,7 @@ def _open_merges(content: bytes, sheet: str) -> _Merges:
     return merges
 
 
-def _rows(table: Table, sheet: "CalamineSheet", merges: _Merges, is_open: bool) -> Iterator[Row]:
+def _rows(table: Table, sheet: CalamineSheet, merges: _Merges, is_open: bool) -> Iterator[Row]:
     left = sheet.start[1] if sheet.start else 0
     starting = {(top, column - left): end for (top, column), end in merges.items()}
     # For each column, the last row of the merged cell above.

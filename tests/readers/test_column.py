@@ -28,7 +28,7 @@ def test_cells_come_out_as_they_went_in(cells):
 @example(["9" * 29, "9" * 31])
 @example(["1e5", "-.5", "1-1"])
 def test_a_plain_number_is_read_in_a_column_as_it_is_alone(cells):
-    read = NumberReader(table_of(cells)).read("a").values
+    read = NumberReader(table_of(cells)).peek("a").values
     for cell, number in zip(cells, read, strict=True):
         assert as_number(cell) in (None, number)
         assert np.isnan(number) or abs(number) <= 1e30

@@ -88,9 +88,7 @@ def read_back(path, original, hints):
     for name, cells in zip(names, original.values(), strict=True):
         if any(isinstance(cell, float) for cell in cells):
             numbers = NumberReader(table).read(name)
-            if numbers.doubt:
-                raise numbers.doubt
-            columns.append([None if value != value else value for value in numbers.values])
+            columns.append([numbers[row] for row in range(len(table.lines))])
         else:
             columns.append([None if c in ("", "NA", "?") else c for c in table.columns[name]])
     return names if table.has_header else None, columns

@@ -21,6 +21,7 @@ from hypothesis import strategies as st
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.readers import formats
 from gossip_learning.readers.hints import Hints
 from gossip_learning.readers.reading import read_table
 from gossip_learning.readers.records import read_records
@@ -359,6 +360,9 @@ def test_the_index_that_pandas_puts_last_in_parquet_comes_first(tmp_path):
 def test_an_absent_library_is_named(tmp_path, monkeypatch, form, module):
     for name in (module, f"{module}.parquet"):
         monkeypatch.setitem(sys.modules, name, None)
+    for reader in ("workbook", "parquet"):
+        monkeypatch.delitem(sys.modules, f"{formats.__name__}.{reader}", raising=False)
+        monkeypatch.delattr(formats, reader, raising=False)
     with pytest.raises(InputError, match=r"pip install 'gossip-learning\[formats\]'"):
         read_table(write(tmp_path, FORMS[form]))
 
