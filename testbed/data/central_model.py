@@ -1,8 +1,8 @@
 """What a server that collected every record would achieve, and the measures of good answers."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
+from warnings import catch_warnings
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -99,15 +99,12 @@ def alone_error(task: Task, peers: Iterable[tuple[Sequence[Record], Sequence[Rec
 def _linear(x: Any, y: Floats, x_test: Any, classes: int) -> tuple[Any, Floats | None]:
     """The answers, and for classes their probabilities."""
     # Late, since it is slow to load, and a study's own process fits nothing.
-    from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import LogisticRegression, Ridge
 
     if not classes:
         return Ridge(copy_X=False).fit(x, y).predict(x_test), None
     seen, chances = np.unique(y.astype(np.intp)), np.zeros((x_test.shape[0], classes))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        warnings.filterwarnings("ignore", "The number of unique classes")
+    with catch_warnings(action="ignore", category=UserWarning):  # of many classes, or a slow fit
         model = LogisticRegression(max_iter=2000)
         chances[:, seen] = model.fit(x, y).predict_proba(x_test) if len(seen) > 1 else 1.0
     return chances.argmax(axis=1), chances
@@ -126,8 +123,7 @@ def _boosted(x: Any, y: Floats, x_test: Any, dense: int, regression: bool) -> Fl
     kind = HistGradientBoostingRegressor if regression else HistGradientBoostingClassifier
     # Early stopping would hold out rows of each class, and fail where one has a single row.
     model = kind(early_stopping=False, random_state=0)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The number of unique classes")
+    with catch_warnings(action="ignore", category=UserWarning):
         answers: Floats = model.fit(x, y).predict(x_test)
     return answers
 

@@ -1,6 +1,6 @@
 """A data set dealt out to peers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -65,13 +65,9 @@ class Dataset:
     def baseline(self) -> Baseline:
         with collector_paused():
             baseline = fit_baseline(self.task, self.train, self.test, self.rare_class)
-        if not self.own_test_rows:
-            return baseline
-        peers = (
-            (self.shares[peer], [self.test[row] for row in rows])
-            for peer, rows in self.own_test_rows.items()
-        )
-        return baseline._replace(alone_error=alone_error(self.task, peers))
+        own = self.own_test_rows.items()
+        peers = ((self.shares[peer], [self.test[row] for row in rows]) for peer, rows in own)
+        return baseline._replace(alone_error=alone_error(self.task, peers) if own else None)
 
     @property
     def baseline_error(self) -> float:
@@ -111,7 +107,7 @@ def load(
     if source.sites:
         shares, owners, names = deal_by_site(source.sites, train, test, options, notes)
     else:
-        shares, owners, names = deal(train, test, options, compiled, notes)
+        (shares, owners), names = deal(train, test, options, compiled, notes), None
     origin = options.test or f"a seeded {'sample' if options.test_rows else 'tenth'}, held out"
     notes.append(f"{len(shares)} peers; {len(test)} test rows ({origin})")
     dataset = Dataset(task, shares, test, notes, owners, names, source.rare_class)
@@ -120,18 +116,14 @@ def load(
     return dataset
 
 
-def _notes_on_owners(dataset: Dataset) -> list[str]:
-    counts, notes = [*map(len, dataset.own_test_rows.values())], []
-    if counts:
+def _notes_on_owners(dataset: Dataset) -> Iterator[str]:
+    if counts := [*map(len, dataset.own_test_rows.values())]:
         usual = int(np.median(counts))
-        notes.append(
-            f"{counted(len(counts), 'peer')} with test rows of their own, typically {usual}"
-        )
-        if usual < FEW_TEST_ROWS:
-            notes[0] += ", so worst_tenth_error is largely chance; see --test-rows"
+        note = f"{counted(len(counts), 'peer')} with test rows of their own, typically {usual}"
+        warning = ", so worst_tenth_error is largely chance; see --test-rows"
+        yield note + warning if usual < FEW_TEST_ROWS else note
     if strays := len(dataset.test) - sum(counts):
-        notes.append(f"{counted(strays, 'test row')} of no peer, left out of own_error")
-    return notes
+        yield f"{counted(strays, 'test row')} of no peer, left out of own_error"
 
 
 def with_settings(task: Task, settings: Mapping[str, Any], notes: list[str]) -> CompiledTask:

@@ -4,8 +4,7 @@ import random
 from array import array
 from bisect import bisect_right
 from collections.abc import Sequence
-from itertools import accumulate
-from typing import NamedTuple, overload
+from typing import overload
 
 import numpy as np
 
@@ -45,13 +44,6 @@ class Shares(Sequence[Sequence[Record]]):
         return self.records[self._bounds[chosen] : self._bounds[chosen + 1]]
 
 
-class Dealt(NamedTuple):
-    shares: Sequence[Sequence[Record]]
-    # Where peers differ: for each test row, the peer that it belongs to, or `NOBODY`.
-    owners: Indices | None = None
-    names: list[str] | None = None
-
-
 def split(source: Source, options: DataOptions) -> tuple[PackedRecords, PackedRecords]:
     """The training rows, in random order, and the test rows."""
     order = array("I", range(len(source.records)))
@@ -82,10 +74,10 @@ def deal(
     options: DataOptions,
     compiled: CompiledTask,
     notes: list[str],
-) -> Dealt:
-    """`train` is in random order."""
+) -> tuple[Sequence[Sequence[Record]], Indices | None]:
+    """The shares, and where peers differ, each test row's peer. `train` is in random order."""
     if options.deal is None:
-        return Dealt(_equal_samples(train, options, notes))
+        return _equal_samples(train, options, notes), None
     if options.peers is None:
         raise InputError("--deal needs --peers, the number of peers to deal the rows to")
     if options.records_per_peer != 1:
@@ -101,37 +93,34 @@ def deal(
             labels = [edges.searchsorted(part).astype(float) for part in labels]
         generator = np.random.default_rng(random.Random(f"deal {options.seed}").getrandbits(128))
         holders = _draw_holders(labels[0], options.peers, options.deal.alpha, generator)
-        shares = _held_by(train, holders, f"dealt {options.deal}", notes)
-        return Dealt(shares, _like_holders(holders, labels[0], labels[1], generator))
-    if options.deal == "by-label":
-        train = train.in_order(labels_of(compiled, train).argsort(kind="stable"))
-    sizes = _sizes(options.deal, len(train), options.peers)
-    return Dealt(_in_runs(train, sizes, f"dealt {options.deal}", notes))
+        owners = _like_holders(holders, labels[0], labels[1], generator)
+    else:
+        if options.deal == "by-label":
+            train = train.in_order(labels_of(compiled, train).argsort(kind="stable"))
+        sizes = _sizes(options.deal, len(train), options.peers)
+        holders, owners = np.repeat(np.arange(options.peers), sizes), None
+    return _held_by(train, holders, f"dealt {options.deal}", notes), owners
 
 
 def deal_by_site(
     sites: Sites, train: PackedRecords, test: PackedRecords, options: DataOptions, notes: list[str]
-) -> Dealt:
-    """A site that has no training row with a label is no peer."""
+) -> tuple[Sequence[Sequence[Record]], Indices | None, list[str]]:
+    """With the peers' names, too. A site that has no training row with a label is no peer."""
     present, holders = np.unique(sites.of_rows[np.asarray(train.rows)], return_inverse=True)
     # The last entry is for `NOBODY`.
     peers = np.full(len(sites.names) + 1, NOBODY)
     peers[present] = np.arange(len(present))
     shares = _held_by(train, holders, f"dealt by {quoted(options.peer_by)}", notes)
     names = [sites.names[site] for site in present.tolist()]
-    return Dealt(shares, peers[sites.of_test_rows[np.asarray(test.rows)]], names)
+    return shares, peers[sites.of_test_rows[np.asarray(test.rows)]], names
 
 
 def _held_by(train: PackedRecords, holders: Indices, how: str, notes: list[str]) -> Shares:
     """`holders` has each row's peer."""
-    in_order = train.in_order(holders.argsort(kind="stable"))
-    return _in_runs(in_order, np.bincount(holders).tolist(), how, notes)
-
-
-def _in_runs(train: PackedRecords, sizes: list[int], how: str, notes: list[str]) -> Shares:
+    sizes = np.bincount(holders).tolist()
     each = str(sizes[0]) if min(sizes) == max(sizes) else f"{min(sizes)} to {max(sizes)}"
     notes.append(f"all {len(train)} training rows are {how}: {each} for a peer")
-    return Shares(train, list(accumulate(sizes, initial=0)))
+    return Shares(train.in_order(holders.argsort(kind="stable")), np.cumsum([0, *sizes]).tolist())
 
 
 def _draw_holders(

@@ -55,22 +55,18 @@ def read_folder(folder: Path, first: int = 0, count: int | None = None) -> Datas
     """The peers from number `first` on: `count` of them, or all."""
     if not (folder / "task.toml").is_file():
         raise InputError(f"{folder} has no task.toml; make one with `gossip-testbed prepare`")
-    compiled = prepared_task(folder)
-    total = peer_count(folder)
+    compiled, paths = prepared_task(folder), _record_files(folder)
+    total = len(paths)
     end = total if count is None else first + count
     if not first < end <= total:
         raise InputError(f"{folder} has records for peers 0 to {total - 1} only")
-    paths = (folder / "records" / f"{number}.jsonl" for number in range(first, end))
-    shares = [list(read_records(path, compiled)[0]) for path in paths]
+    shares = [list(read_records(path, compiled)[0]) for path in paths[first:end]]
     test = read_records(folder / "test.jsonl", compiled)[0]
     notes = [f"{folder}: a prepared folder; {len(shares)} peers; {len(test)} test rows"]
-    dataset = Dataset(
-        compiled.task, shares, test, notes, rare_class=rarer_class(compiled, *shares, test)
-    )
-    is_whole = len(shares) == total
-    return (
-        _with_owners(dataset, folder / PEERS) if is_whole and (folder / PEERS).exists() else dataset
-    )
+    rare_class = rarer_class(compiled, *shares, test)
+    dataset = Dataset(compiled.task, shares, test, notes, rare_class=rare_class)
+    has_owners = len(shares) == total and (folder / PEERS).exists()
+    return _with_owners(dataset, folder / PEERS) if has_owners else dataset
 
 
 def prepared_task(folder: Path) -> CompiledTask:
@@ -81,8 +77,7 @@ def prepared_task(folder: Path) -> CompiledTask:
     compiled = read_task(folder / "task.toml", to_learn=False)
     if not (compiled.learner.is_model and lacking_units(compiled.task)):
         return compiled.checked()
-    paths = (folder / "records" / f"{number}.jsonl" for number in range(peer_count(folder)))
-    records = [record for path in paths for record in read_records(path, compiled)[0]]
+    records = [r for path in _record_files(folder) for r in read_records(path, compiled)[0]]
     random.Random(0).shuffle(records)
     return CompiledTask(with_units(compiled.task, records)).checked()
 
@@ -119,8 +114,9 @@ def stored_baseline(folder: Path) -> float | None:
         return None
 
 
-def peer_count(folder: Path) -> int:
-    return sum(1 for _ in (folder / "records").glob("*.jsonl"))
+def _record_files(folder: Path) -> list[Path]:
+    count = sum(1 for _ in (folder / "records").glob("*.jsonl"))
+    return [folder / "records" / f"{number}.jsonl" for number in range(count)]
 
 
 def _write_records(path: Path, records: Iterable[Record]) -> None:

@@ -9,7 +9,7 @@ from scipy import sparse
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.readers.header import column_names
 from gossip_learning.readers.hints import Expected, Hints
-from gossip_learning.readers.table import Table, positions
+from gossip_learning.readers.table import Table
 
 LABEL = "label"
 BUNDLED = ("breast-cancer", "diabetes", "digits", "iris", "wine")
@@ -59,12 +59,9 @@ def _columns(part: Any, name: str | None = None) -> list[tuple[str, Any]]:
     array = part if isinstance(part, np.ndarray) else np.array(part, object)
     if array.ndim not in (1, 2):
         raise InputError(f"an array needs a row for each record, but its shape is {array.shape}")
-    columns = (
-        list((np.asarray(array) if isinstance(array, np.matrix) else array).T)
-        if array.ndim == 2
-        else [array]
-    )
-    return [(name or key, c) for key, c in zip(positions(len(columns)), columns, strict=True)]
+    array = np.asarray(array) if isinstance(array, np.matrix) else array
+    columns = array.T if array.ndim == 2 else [array]
+    return [(name or str(position), column) for position, column in enumerate(columns, 1)]
 
 
 def _listed(column: Any) -> list[Any]:
@@ -91,7 +88,6 @@ def bundled_table(name: str) -> Table:
     if "target_names" in bunch:
         labels = [str(bunch.target_names[label]) for label in labels]
     rows = [[*row, label] for row, label in zip(bunch.data.tolist(), labels, strict=True)]
-    names = [*map(str, bunch.feature_names), LABEL]
     table = Table(name, format="bundled with scikit-learn")
-    table.add_rows(names, enumerate(rows, 1))
+    table.add_rows([*map(str, bunch.feature_names), LABEL], enumerate(rows, 1))
     return table

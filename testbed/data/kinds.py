@@ -24,7 +24,6 @@ from gossip_learning.readers.formats import svmlight
 from gossip_learning.readers.numbers import MAX_LEVELS, Numbers, unit_key
 from gossip_learning.readers.packed import Column
 from gossip_learning.readers.values import are_numbers, is_tags
-from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.data.survey import (
     MAX_COUNTED,
     Categories,
@@ -49,46 +48,40 @@ MIN_DENSE_FILL = 0.1
 MAX_UNHASHED = 16_384
 
 
-def infer_feature(
-    survey: Survey,
-    stated: str | None,
-    options: DataOptions,
-    in_test: Iterable[Any],
-    default_buckets: int,
-) -> Feature | str:
+def infer_feature(survey: Survey, in_test: Iterable[Any], default_buckets: int) -> Feature | str:
     """Or else why it is left out. `in_test` are the test file's cells of that column."""
-    name = survey.name
+    name, stated = survey.name, survey.stated
     if survey.sample and isinstance(survey.sample[0], dict | list):
-        vector = _vector(survey, in_test, options.buckets, default_buckets)
+        vector = _vector(survey, in_test, default_buckets)
         return vector or "lists that are neither words nor equally many numbers"
-    if isinstance(survey.declared, list) and stated in (None, "category"):
-        values = sorted_values(survey.declared)
-        hashed = len(values) > MAX_DENSE_CATEGORIES
-        return _hashed(name) if hashed else Category(name=name, values=tuple(values))
+    if survey.listed and stated in (None, "category"):
+        values = sorted_values(survey.listed)
+        is_listed = len(values) <= MAX_DENSE_CATEGORIES
+        return Category(name=name, values=tuple(values)) if is_listed else _hashed(name)
     if stated is None and (reason := why_unusable(survey)):
         return reason
     if stated is None and are_serials(survey):
         return "long whole numbers that never repeat; to keep them, give --kind"
-    kind = stated or _kind(survey, options)
+    kind = stated or _kind(survey)
     if kind == "number":
         return Number(name=name)
     if kind == "text":
-        return Text(name=name, buckets=options.buckets or default_buckets)
-    return _category(survey, stated, options, in_test)
+        return Text(name=name, buckets=survey.options.buckets or default_buckets)
+    return _category(survey, in_test)
 
 
-def infer_label(survey: Survey, stated: str | None, options: DataOptions) -> Label:
-    name, listed = survey.name, survey.declared if isinstance(survey.declared, list) else []
+def infer_label(survey: Survey) -> Label:
+    name, stated = survey.name, survey.stated
     place = f"{survey.table.source}: the label, column {quoted(name)},"
     if any(isinstance(cell, dict | list) for cell in survey.sample):
         raise InputError(f"{place} holds lists or objects; choose another with --label")
-    guessing = stated is None and not listed
+    guessing = stated is None and not survey.listed
     if guessing and (reason := why_unusable(survey)):
         raise InputError(f"{place} holds {reason}; choose another with --label, or give --kind")
-    is_numeric = guessing and _kind(survey, options) == "number"
+    is_numeric = guessing and _kind(survey) == "number"
     if stated == "number" or (is_numeric and _is_quantity(survey)):
         return Label(name=name, kind="number")
-    counts = survey.tally({*listed, *options.not_missing})
+    counts = survey.tally()
     if is_numeric:
         counts = Counter({cell: count for cell, count in counts.items() if not is_marker(cell)})
     classes = sorted_values(counts)
@@ -108,9 +101,8 @@ def infer_label(survey: Survey, stated: str | None, options: DataOptions) -> Lab
             f"{place} has {survey.variety[0]} different values in {survey.variety[1]} rows, "
             "too many for classes; choose another with --label"
         )
-    return Label(
-        name=name, classes=tuple(_checked(survey, classes, counts) if guessing else classes)
-    )
+    classes = _checked(survey, classes, counts) if guessing else classes
+    return Label(name=name, classes=tuple(classes))
 
 
 def _is_quantity(survey: Survey) -> bool:
@@ -121,17 +113,13 @@ def _is_quantity(survey: Survey) -> bool:
 
 def _checked(survey: Survey, classes: list[Scalar], counts: Counter[Scalar]) -> list[Scalar]:
     """Classes that are spelt almost alike are more likely one, mistyped, than two."""
-    if len(classes) > 2 and (marks := [str(value) for value in classes if is_marker(value)]):
-        survey.note(
-            f"{listing(map(quoted, marks))} is a class; if it is none, give it to --missing"
-        )
+    if len(classes) > 2 and (marks := [quoted(str(c)) for c in classes if is_marker(c)]):
+        survey.note(f"{listing(marks)} is a class; if it is none, give it to --missing")
     found = Categories(counts)
     twinned = {*chain(*found.twins)}
-    lone = [cell for cell, count in counts.items() if count == 1 and cell not in twinned]
+    lone = [quoted(cell) for cell, count in counts.items() if count == 1 and cell not in twinned]
     if lone and counts.total() >= ROWS_PER_CLASS * len(classes):
-        survey.note(
-            f"a class of one row, {listing(map(quoted, lone))}; if it is none, see --missing"
-        )
+        survey.note(f"a class of one row, {listing(lone)}; if it is none, see --missing")
     if not found.twins:
         return classes
     if found.can_merge():
@@ -144,9 +132,10 @@ def _checked(survey: Survey, classes: list[Scalar], counts: Counter[Scalar]) -> 
     )
 
 
-def _kind(survey: Survey, options: DataOptions) -> str:
+def _kind(survey: Survey) -> str:
     has_levels = survey.is_numeric and len(survey.levels) <= MAX_LEVELS
-    if has_levels and options.not_missing and any(c in options.not_missing for c in survey.column):
+    kept = survey.options.not_missing
+    if has_levels and kept and any(cell in kept for cell in survey.column):
         return "category"
     if survey.declared == "number" or survey.is_numeric:
         return "number"
@@ -176,17 +165,14 @@ def _explain_mixture(survey: Survey, numbers: Numbers) -> None:
         )
     units = {unit_key(q.unit): q.unit for q in map(any_quantity, survey.sample) if q and q.unit}
     if len(units) > 1 and all(map(any_quantity, strays)) and survey.variety[0] > 10:
-        survey.note(
-            f"it mixes the units {listing(map(quoted, units.values()), 4)}, so it is a category"
-        )
+        names = listing(map(quoted, units.values()), 4)
+        survey.note(f"it mixes the units {names}, so it is a category")
     elif numbers.count:
         survey.note(f"not only numbers{survey.table.examples(strays)}, so it is a category")
 
 
-def _category(
-    survey: Survey, stated: str | None, options: DataOptions, in_test: Iterable[Any]
-) -> Category | str:
-    counts = survey.tally(options.not_missing)
+def _category(survey: Survey, in_test: Iterable[Any]) -> Category | str:
+    counts = survey.tally()
     found = Categories(counts)
     # Hashing would take "NA" for missing, whatever the user says.
     most = MAX_COUNTED // 2 if any(map(is_missing, found.values)) else MAX_DENSE_CATEGORIES
@@ -194,9 +180,9 @@ def _category(
     if not is_listed:
         others = (cell for cell in islice(in_test, MAX_COUNTED) if isinstance(cell, Scalar))
         found = Categories(counts + Counter(cell for cell in others if cell != ""))
-    if stated is None and is_listed and found.can_merge():
+    if survey.stated is None and is_listed and found.can_merge():
         values = found.merged(survey)
-    elif stated is None and found.twins:
+    elif survey.stated is None and found.twins:
         survey.note(f"{found.remark}, but are kept apart")
     if not values:
         return "empty"
@@ -217,12 +203,10 @@ def holds_fields(column: Column) -> bool:
     return is_filled and len(keys) <= NARROW_VECTOR and not all(map(str.isdecimal, keys))
 
 
-def _vector(
-    survey: Survey, in_test: Iterable[Any], buckets: int | None, default_buckets: int
-) -> Feature | None:
+def _vector(survey: Survey, in_test: Iterable[Any], default_buckets: int) -> Feature | None:
     """An SVM-light file does not state its width, so the cells `in_test` count towards it."""
     name, lists = survey.name, [cell for cell in survey.sample if isinstance(cell, list)]
-    hashed = Sparse(name=name, buckets=buckets or default_buckets)
+    hashed = Sparse(name=name, buckets=survey.options.buckets or default_buckets)
     if any(map(is_tags, lists)):
         survey.note('lists of words are read as sparse vectors, so a query gives {"word": 1}')
         return hashed
@@ -237,7 +221,7 @@ def _vector(
             entries += len(cell) if row < survey.column.length else 0
         if len(keys) > MAX_UNHASHED:
             return hashed
-    if buckets or not keys or not all(key.isascii() and key.isdecimal() for key in keys):
+    if survey.options.buckets or not keys or not all(k.isascii() and k.isdecimal() for k in keys):
         return hashed
     indices = {int(key[:20]) for key in keys}
     size = max(indices) + (0 in indices)

@@ -1,6 +1,7 @@
 """Encoded rows as the matrices that central methods take, made a block at a time."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ def rows_of(compiled: CompiledTask, records: Sequence[Record]) -> Rows:
 
 def labels_of(compiled: CompiledTask, records: Sequence[Record]) -> Floats:
     if isinstance(records, PackedRecords):
-        records = records.without_features()
+        records = replace(records, features={})
     return np.fromiter((compiled.encoder.label(record["label"]) for record in records), np.float64)
 
 

@@ -30,9 +30,8 @@ def keep_top(task: Task, packed: Sequence[Record], count: int) -> Task:
     strengths = []
     for feature in task.features:
         alone = CompiledTask(task.model_copy(update={"features": (feature,)}))
-        rows = alone.encoder.rows(
-            [{feature.name: r["features"].get(feature.name)} for r in records]
-        )
+        cells = ({feature.name: record["features"].get(feature.name)} for record in records)
+        rows = alone.encoder.rows(list(cells))
         strengths.append(_correlations(as_matrices(alone.encoder.width, rows)[0], targets).max())
     best = set(np.argsort(-np.array(strengths), kind="stable")[:count].tolist())
     kept = tuple(feature for i, feature in enumerate(task.features) if i in best)
@@ -44,16 +43,13 @@ def _top_entries(
     feature: Vector | Sparse, records: list[Record], targets: Floats, count: int
 ) -> Vector:
     first = feature.first if isinstance(feature, Vector) else 0
-    cells = [record["features"][feature.name] or {} for record in records]
-    cells = [
-        dict(enumerate(cell, first or 1)) if isinstance(cell, list) else cell for cell in cells
-    ]
+    given = (record["features"][feature.name] or {} for record in records)
+    cells = [dict(enumerate(c, first or 1)) if isinstance(c, list) else c for c in given]
     try:
         indices = np.array([int(key) for cell in cells for key in cell])
     except (ValueError, OverflowError):
-        raise InputError(
-            f"--top-features needs numbered entries in {quoted(feature.name)}"
-        ) from None
+        problem = f"--top-features needs numbered entries in {quoted(feature.name)}"
+        raise InputError(problem) from None
     used, columns = np.unique(indices, return_inverse=True)
     owners = np.repeat(np.arange(len(cells)), [len(cell) for cell in cells])
     values = np.nan_to_num(np.array([x for cell in cells for x in cell.values()], np.float64))

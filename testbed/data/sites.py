@@ -12,7 +12,6 @@ from gossip_learning.protocol.per_peer import Indices
 from gossip_learning.protocol.task.spellings import is_missing, loosely, spelling
 from gossip_learning.readers.table import Table
 from gossip_learning.readers.values import ValueReader
-from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.data.survey import Categories, Survey
 
 # In place of a peer's number, for a test row that no peer owns.
@@ -27,13 +26,11 @@ class Sites:
     of_test_rows: Indices
 
 
-def read_sites(reader: ValueReader, test: Table | None, options: DataOptions) -> Sites:
-    table = reader.table
-    column = table.find(options.peer_by or "")
-    cells = _cells(reader, column, options)
+def read_sites(survey: Survey, test: Table | None) -> Sites:
+    table, column, cells = survey.table, survey.name, _cells(survey)
     found = Categories(Counter(cells))
-    is_merged = found.can_merge() and column not in map(table.find, options.kinds)
-    names = found.merged(Survey(reader, column)) if is_merged else found.values
+    is_merged = found.can_merge() and survey.stated is None
+    names = found.merged(survey) if is_merged else found.values
     same = loosely if is_merged else spelling
     if not 1 < len(names) <= len(cells) / 2:
         raise InputError(
@@ -50,7 +47,8 @@ def read_sites(reader: ValueReader, test: Table | None, options: DataOptions) ->
 
     of_rows = of_test = located(cells)
     if test:
-        of_test = located(_cells(ValueReader(test), _twin(test, table, column), options))
+        twin = Survey(ValueReader(test), _twin(test, table, column), survey.options)
+        of_test = located(_cells(twin))
         if (of_test == NOBODY).all():
             raise InputError(
                 f"no value of {quoted(column)} in {test.source} is in {table.source} too, so no "
@@ -59,19 +57,18 @@ def read_sites(reader: ValueReader, test: Table | None, options: DataOptions) ->
     return Sites([*map(spelling, names)], of_rows, of_test)
 
 
-def _cells(reader: ValueReader, column: str, options: DataOptions) -> list[str]:
-    plain, declared = reader.plain(column), reader.table.declared.get(column)
-    kept = {*options.not_missing, *(declared if isinstance(declared, list) else ())}
+def _cells(survey: Survey) -> list[str]:
+    plain = survey.reader.plain(survey.name)
 
     @lru_cache(None, typed=True)
     def spelt(cell: Any) -> str:
-        return "" if is_missing(cell) and cell not in kept else spelling(plain(cell))
+        return "" if is_missing(cell) and cell not in survey.kept else spelling(plain(cell))
 
-    cells = [*map(spelt, reader.scalars(column))]
+    cells = [*map(spelt, survey.reader.scalars(survey.name))]
     if count := cells.count(""):
-        raise reader.table.error(
+        raise survey.table.error(
             cells.index(""),
-            f"--peer-by {quoted(column)} has a missing value, so the row belongs to no peer "
+            f"--peer-by {quoted(survey.name)} has a missing value, so the row belongs to no peer "
             f"({counted(count, 'such row')} in all)",
             "fill it in or remove the row, or give a name such as NA to --not-missing",
         )

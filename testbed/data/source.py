@@ -1,7 +1,7 @@
 """A table as a task and its records, before any of them is held out or dealt to a peer."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from gossip_learning.protocol.errors import InputError, listing, printable, quoted
@@ -46,8 +46,11 @@ def read_source(options: DataOptions) -> Source:
     if options.test:
         expected = Expected(set(table.columns), widths=[len(table.columns)], quoting=True)
         test_table = _read(options.test, options, expected)
-    task, left_out = _infer_task(reader, test_table, options)
-    sites = read_sites(reader, test_table, options) if options.peer_by else None
+    table.flatten(lambda name, column: name not in options.ignore and holds_fields(column))
+    options = replace(options, kinds={table.find(c): kind for c, kind in options.kinds.items()})
+    site = table.find(options.peer_by) if options.peer_by else None
+    task, left_out = _infer_task(reader, test_table, options, site)
+    sites = None if site is None else read_sites(Survey(reader, site, options), test_table)
     compiled = CompiledTask(task, sliced=False)
     records, test = to_records(reader, compiled), None
     if test_table:
@@ -76,7 +79,7 @@ def _read(data: str | Path | InMemory, options: DataOptions, expected: Expected)
 
 def _require_same_units(train: ValueReader, test: ValueReader) -> None:
     for name, unit in train.units.items():
-        other = test.units.get(name)
+        other = test.units[name]
         if unit and other and unit_key(unit) != unit_key(other):
             raise InputError(
                 f"column {quoted(name)} is in {quoted(unit)} in {train.table.source}, but in "
@@ -85,42 +88,39 @@ def _require_same_units(train: ValueReader, test: ValueReader) -> None:
 
 
 def _infer_task(
-    reader: ValueReader, test: Table | None, options: DataOptions
+    reader: ValueReader, test: Table | None, options: DataOptions, site: str | None
 ) -> tuple[Task, dict[str, str]]:
     """With the reason for each column that is left out."""
     table = reader.table
-    table.flatten(lambda name, column: name not in options.ignore and holds_fields(column))
     for column in table.columns:
         if re.search("[\ud800-\udfff]", column):
             raise InputError(f"{table.source}: the name {quoted(column)} is not valid Unicode")
-    kinds = {table.find(column): kind for column, kind in options.kinds.items()}
-    for kind in set(kinds.values()) - set(KINDS):
+    for kind in set(options.kinds.values()) - set(KINDS):
         raise InputError(f"--kind takes one of {', '.join(KINDS)}, not {quoted(kind)}")
     left_out = {table.find(column): "as asked" for column in options.ignore}
-    site = table.find(options.peer_by) if options.peer_by else None
     left_out |= {site: "it names the peers"} if site else {}
     for column in table.columns:
-        if column not in left_out and (reason := why_blank(Survey(reader, column))):
+        if column not in left_out and (reason := why_blank(Survey(reader, column, options))):
             left_out[column] = reason
     usable = [name for name in table.columns if name not in left_out]
     if len(usable) < 2:
-        advice = "; if it has more, give --separator" * (table.format == "CSV with one column")
+        advice = (
+            "; if it has more, give --separator" if table.format == "CSV with one column" else ""
+        )
         raise InputError(f"{table.source}: a label and a feature need two columns{advice}")
     name = table.find(options.label) if options.label else table.label or usable[-1]
     if name == site:
         raise InputError(f"{table.source}: {quoted(name)} cannot be both the label and --peer-by")
-    label = infer_label(Survey(reader, name), kinds.get(name), options)
+    label = infer_label(Survey(reader, name, options))
     buckets = MULTICLASS_BUCKETS if len(label.classes or ()) > 2 else BINARY_BUCKETS
     features: list[Feature] = []
-    for column in usable:
-        if column != name:
-            in_test = test.columns.get(column, ()) if test else ()
-            survey = Survey(reader, column)
-            found = infer_feature(survey, kinds.get(column), options, in_test, buckets)
-            if isinstance(found, str):
-                left_out[column] = found
-            else:
-                features.append(found)
+    for column in (column for column in usable if column != name):
+        in_test = test.columns.get(column, ()) if test else ()
+        found = infer_feature(Survey(reader, column, options), in_test, buckets)
+        if isinstance(found, str):
+            left_out[column] = found
+        else:
+            features.append(found)
     left_out.pop(name, None)
     if not features:
         reasons = _with_reasons(left_out)
@@ -142,11 +142,9 @@ def describe(task: Task, left_out: dict[str, str]) -> list[str]:
         notes.append(f"left out: {_with_reasons(left_out)}")
     classes = listing(map(quoted, task.label.classes or ()), 12)
     what = f"classes {classes}" if classes else "a number to predict (error is RMSE)"
-    for feature in task.features:
-        if feature.name.lower() in LABEL_NAMES and task.label.name.lower() not in LABEL_NAMES:
-            notes.append(
-                f"{quoted(feature.name)} is used as a feature; if it is the label, give --label"
-            )
+    for name in (feature.name for feature in task.features):
+        if name.lower() in LABEL_NAMES and task.label.name.lower() not in LABEL_NAMES:
+            notes.append(f"{quoted(name)} is used as a feature; if it is the label, give --label")
     return [*notes, f"label {quoted(task.label.name)}: {what}"]
 
 

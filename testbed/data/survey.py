@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
+from copy import copy
 from functools import cached_property
 from itertools import islice
 from typing import Any
@@ -17,6 +18,7 @@ from gossip_learning.readers.cells import any_quantity
 from gossip_learning.readers.numbers import Numbers
 from gossip_learning.readers.table import BATCH_ROWS, ROW_NAMES
 from gossip_learning.readers.values import ValueReader
+from gossip_learning.testbed.data.options import DataOptions
 
 # With fewer numbers than this share of its values, a column is plainly one of words.
 MIN_NUMERIC = 0.2
@@ -51,23 +53,26 @@ _DATE_LIKE = re.compile(
 class Survey:
     """Each fact is worked out when it is first asked for."""
 
-    def __init__(self, reader: ValueReader, name: str) -> None:
-        self.reader, self.table, self.name = reader, reader.table, name
+    def __init__(self, reader: ValueReader, name: str, options: DataOptions) -> None:
+        """The `options` name columns exactly as the table does."""
+        self.reader, self.table, self.name, self.options = reader, reader.table, name, options
         self.column = self.table.columns[name]
         self.sample = self.column.sample
-        self.declared = self.table.declared.get(name)
+        # The kind that the user gave, and the kind or the categories that the file declares.
+        self.stated, self.declared = options.kinds.get(name), self.table.declared.get(name)
+        self.listed = self.declared if isinstance(self.declared, list) else []
+        # These are values, however missing they look.
+        self.kept = {*self.listed, *options.not_missing}
 
     def note(self, remark: str, topic: str = "") -> None:
         self.table.note(self.name, remark, topic)
 
     @cached_property
     def numbers(self) -> Numbers | None:
-        numeric = sum(
-            bool(any_quantity(cell)) and not isinstance(cell, bool) for cell in self.sample
-        )
+        numeric = sum(bool(any_quantity(cell)) for cell in self.sample if type(cell) is not bool)
         if not numeric or numeric < MIN_NUMERIC * len(self.sample):
             return None
-        numbers = self.reader.numbers.peek(self.name)
+        numbers = copy(self.reader.numbers.peek(self.name))
         if not numbers.is_varied():  # among a few levels, "5+" is a category like the others
             numbers.strays = numbers.strays + numbers.bounds
         return numbers
@@ -86,14 +91,6 @@ class Survey:
         numbers = self.numbers
         return bool(numbers and not numbers.strays and len(self.levels) > bool(numbers.odd))
 
-    def _counts(self) -> Counter[Any]:
-        """Of every cell, even a missing one, as far as there are not too many different ones."""
-        counts: Counter[Any] = Counter()
-        cells = self.reader.scalars(self.name)
-        while len(counts) <= MAX_COUNTED and (batch := list(islice(cells, BATCH_ROWS))):
-            counts.update(batch)
-        return counts
-
     @cached_property
     def variety(self) -> tuple[int, int]:
         """How many different values it has, in how many rows."""
@@ -102,12 +99,15 @@ class Survey:
         hashes.sort()
         return int(np.count_nonzero(hashes[1:] != hashes[:-1])) + bool(len(hashes)), len(hashes)
 
-    def tally(self, kept: Collection[str]) -> Counter[Scalar]:
-        """How often each value occurs. `kept` are spellings that would otherwise be missing."""
-        plain, dropped = self.reader.plain(self.name), []
+    def tally(self) -> Counter[Scalar]:
+        """How often each value occurs, as far as there are not too many different ones."""
+        plain, cells, dropped = self.reader.plain(self.name), self.reader.scalars(self.name), []
+        written: Counter[Any] = Counter()
+        while len(written) <= MAX_COUNTED and (batch := list(islice(cells, BATCH_ROWS))):
+            written.update(batch)
         counts: Counter[Scalar] = Counter()
-        for cell, count in self._counts().items():
-            if cell in kept or not is_missing(cell):
+        for cell, count in written.items():
+            if cell in self.kept or not is_missing(cell):
                 counts[plain(cell)] += count
             elif cell not in PLAINLY_MISSING and isinstance(cell, str):
                 dropped.append(cell)
@@ -128,9 +128,7 @@ class Categories:
         for cell, count in counts.items():
             spellings[spelling(cell)] += count
         groups: dict[str, list[str]] = {}
-        for text in sorted(
-            spellings, key=lambda text: (text.endswith("."), -spellings[text], text)
-        ):
+        for text in sorted(spellings, key=lambda s: (s.endswith("."), -spellings[s], s)):
             groups.setdefault(loosely(text), []).append(text)
         # The best spelling of each comes first.
         self.twins = [group for group in groups.values() if len(group) > 1]
@@ -201,11 +199,8 @@ def why_unusable(survey: Survey) -> str | None:
     if 2 * sum(bool(_FRACTION.fullmatch(str(cell))) for cell in survey.sample) > len(survey.sample):
         return None  # measurements, some of them mistyped or in other units
     distinct, rows = survey.variety
-    return (
-        "identifiers"
-        if (is_named and distinct > rows / 2) or distinct == rows >= MIN_ROWS
-        else None
-    )
+    are_ids = (is_named and distinct > rows / 2) or distinct == rows >= MIN_ROWS
+    return "identifiers" if are_ids else None
 
 
 def are_serials(survey: Survey) -> bool:

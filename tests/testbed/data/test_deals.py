@@ -23,7 +23,7 @@ def dealing(kind, rows, peers, compiled=COMPILED, **options):
 
 
 def dealt(*arguments, **options):
-    return dealing(*arguments, **options).shares
+    return dealing(*arguments, **options)[0]
 
 
 @given(
@@ -65,7 +65,7 @@ def test_an_impossible_deal_is_explained(peers, each, message):
 def test_a_dirichlet_deal_has_its_variance_and_test_rows_follow_the_training_rows(alpha):
     variances = []
     for seed in range(10):
-        shares, owners, _ = dealing(Dirichlet(alpha), 5500, 5, seed=seed)
+        shares, owners = dealing(Dirichlet(alpha), 5500, 5, seed=seed)
         held = np.array([np.bincount([r["label"] for r in s], minlength=11) for s in shares])
         labels = np.arange(5500) * 7 % 11
         tested = [np.bincount(labels[owners == peer], minlength=11) for peer in range(5)]
