@@ -51,9 +51,7 @@ def read_bytes(path: Path, limit: Limit, notes: list[str]) -> bytes:
     except OSError as error:
         raise InputError(f"cannot read it: {error.strerror}") from None
     for _ in range(MAX_LAYERS):
-        if (inner := _unpacked(data, limit, notes)) is None:
-            break
-        data = inner
+        data = _unpacked(data, limit, notes)
     return data
 
 
@@ -65,12 +63,12 @@ def _drain(stream: IO[bytes], limit: Limit, *what: str) -> bytes:
     return kept.getvalue()
 
 
-def _unpacked(data: bytes, limit: Limit, notes: list[str]) -> bytes | None:
+def _unpacked(data: bytes, limit: Limit, notes: list[str]) -> bytes:
     for name, (module, signature) in _COMPRESSIONS.items():
         if re.match(signature, data):
             try:
                 if name == "zip":
-                    return _only_table(zipfile.ZipFile(io.BytesIO(data)), limit, notes)
+                    return _only_table(data, limit, notes)
                 return _drain(import_module(module).open(io.BytesIO(data)), limit, UNPACKED)
             except (InputError, MemoryError):
                 raise
@@ -79,14 +77,15 @@ def _unpacked(data: bytes, limit: Limit, notes: list[str]) -> bytes | None:
                 raise InputError(f"the {name} data {problem}") from None
             except Exception:  # each module has errors of its own
                 raise InputError(f"the {name} data is damaged or cut short") from None
-    return None
+    return data
 
 
-def _only_table(archive: zipfile.ZipFile, limit: Limit, notes: list[str]) -> bytes | None:
-    """None for an office document, which is left whole."""
+def _only_table(data: bytes, limit: Limit, notes: list[str]) -> bytes:
+    """Of a zip archive. An office document is left whole."""
+    archive = zipfile.ZipFile(io.BytesIO(data))
     if _OFFICE_PARTS.intersection(archive.namelist()):
         limit.check_size(sum(member.file_size for member in archive.infolist()), UNPACKED)
-        return None
+        return data
     files = [name for name in archive.namelist() if not name.endswith("/")]
     tables = [name for name in files if not _BESIDE_A_TABLE.fullmatch(PurePosixPath(name).name)]
     if not tables:
@@ -105,7 +104,8 @@ def guess_encoding(data: bytes, notes: list[str]) -> str:
         return "ascii"
     import chardet  # late, since its models take 30 MiB
 
-    sample = data[max(first.start() - 100, 0) : first.start() + MIB]
+    start = max(first.start() - 100, 0) // 2 * 2  # so as not to split a character of UTF-16
+    sample = data[start : start + MIB]
     found = chardet.detect(sample, include_encodings=_UNICODE + _PAGES, compat_names=False)
     encoding = found["encoding"] or "utf-8"
     if encoding not in _UNICODE and not data.isascii():
@@ -157,7 +157,7 @@ def read_text(path: Path) -> tuple[str, list[str]]:
     notes: list[str] = []
     data = read_bytes(path, Limit(), notes)
     text = _normalised(data.decode(json.detect_encoding(data), "replace"))
-    return text, notes + ["it is not UTF-8"] * ("\ufffd" in text)
+    return text, [*notes, "it is not UTF-8"] if "\ufffd" in text else notes
 
 
 def _normalised(text: str) -> str:

@@ -21,6 +21,7 @@ from hypothesis import strategies as st
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.readers import formats
 from gossip_learning.readers.hints import Hints
 from gossip_learning.readers.reading import read_table
 from gossip_learning.readers.records import read_records
@@ -328,6 +329,13 @@ def test_utf_8_is_no_guess_however_late_it_shows(tmp_path, last):
     assert ([*table.columns["town"]][-1], table.notes) == (last, [])
 
 
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_utf_16_needs_no_mark_however_late_its_first_zero_comes(tmp_path, encoding):
+    name = "город" * 12
+    table = read_table(write(tmp_path, (name + towns(["Oulu"] * 50)[1:]).encode(encoding)))
+    assert (table.names, table.notes) == ([name, "town"], [])
+
+
 def test_a_code_page_is_told_from_words_that_come_late(tmp_path):
     cells = ["Oulu"] * 40_000 + ["Łódź", "Kraków", "Gdańsk", "Wrocław"] * 10
     table = read_table(write(tmp_path, towns(cells).encode("cp1250")))
@@ -352,6 +360,9 @@ def test_the_index_that_pandas_puts_last_in_parquet_comes_first(tmp_path):
 def test_an_absent_library_is_named(tmp_path, monkeypatch, form, module):
     for name in (module, f"{module}.parquet"):
         monkeypatch.setitem(sys.modules, name, None)
+    for reader in ("workbook", "parquet"):
+        monkeypatch.delitem(sys.modules, f"{formats.__name__}.{reader}", raising=False)
+        monkeypatch.delattr(formats, reader, raising=False)
     with pytest.raises(InputError, match=r"pip install 'gossip-learning\[formats\]'"):
         read_table(write(tmp_path, FORMS[form]))
 
