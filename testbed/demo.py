@@ -23,10 +23,12 @@ from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.experiment.documents import Point
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.proxy import service
-from gossip_learning.testbed.swarm.coordinator import Hosting, Swarm
-from gossip_learning.testbed.swarm.process import FOR_LIFE, Process
+from gossip_learning.testbed.proxy.relay import ProxyFaults
+from gossip_learning.testbed.swarm.coordinator import Swarm
+from gossip_learning.testbed.swarm.process import Process
+from gossip_learning.testbed.swarm.worker import Hosting
 from gossip_learning.testbed.watch.dashboard import dashboard
-from gossip_learning.testbed.watch.peers import Caller, Sources, UnreachableError
+from gossip_learning.testbed.watch.peers import Caller, Sources
 from gossip_learning.testbed.watch.watcher import Watcher, keep_sampling
 
 CYCLES = 50
@@ -36,6 +38,8 @@ DATA = DataOptions("breast-cancer", test_rows=150, seed=6)
 WHOLE_PEERS = 12
 API_PORT = 7471
 DASHBOARD_PORT = 7480
+# In the proxy's process, this keeps it open.
+FOR_LIFE = AsyncExitStack()
 
 
 async def run_demo(stay: bool) -> None:
@@ -49,15 +53,13 @@ async def run_demo(stay: bool) -> None:
     # The swarm itself warns when it falls behind.
     monitor.log.setLevel(logging.ERROR)
     hosted = replace(dataset, shares=dataset.shares[WHOLE_PEERS:])
-    show, converged = console.LiveCurve(dataset.baseline_error, as_json=False), asyncio.Event()
+    show, cycles = console.LiveCurve(dataset.baseline_error, as_json=False), [0]
 
     def on_point(point: Point) -> None:
-        if not converged.is_set():
+        if cycles[-1] < CYCLES:
             show(point)
-        if (point["cycle"] or 0) >= CYCLES:
-            loop.call_soon_threadsafe(converged.set)
+        cycles.append(point["cycle"] or 0)
 
-    loop = asyncio.get_running_loop()
     async with AsyncExitStack() as stack:
         via, controls = await stack.enter_context(closing(Process())).call(_start_proxy)
         hosting = Hosting(via=via, workers=1)
@@ -71,29 +73,27 @@ async def run_demo(stay: bool) -> None:
         print(f"Dashboard: {page}\n", flush=True)
         measuring = asyncio.create_task(swarm.measure(on_point, console.warn))
         sampling = asyncio.create_task(keep_sampling(watcher, max(swarm.period, 0.5)))
-        waiting = asyncio.create_task(converged.wait())
-        for task in (measuring, sampling, waiting):
-            stack.callback(task.cancel)
-        await _first_of(measuring, sampling, waiting)
+        stack.callback(measuring.cancel)
+        stack.callback(sampling.cancel)
         # On a busy machine, that peer's model may be worth asking only some cycles later.
-        for _ in range(CYCLES):
-            if peers[0].model_age:
-                break
-            await asyncio.sleep(swarm.period)
-        await _ask(caller, urls[0], dataset.test[0])
+        while cycles[-1] < CYCLES or not peers[0].model_age:
+            if cycles[-1] > 2 * CYCLES:
+                raise InputError(f"the peer at {urls[0]} has no model yet")
+            await _await_failure(measuring, sampling, seconds=swarm.period)
+        _ask(peers[0], dataset.test[0])
         if stay:
             print(f"\nThe swarm stays up. Add faults and watch it cope at {page}; Ctrl-C ends it.")
-            await _first_of(measuring, sampling)
+            await _await_failure(measuring, sampling)
 
 
 async def _start_proxy() -> tuple[HostPort, str]:
     """In a helper process. Returns its address, and the URL of its controls."""
-    relay, url = await FOR_LIFE.enter_async_context(service.running(service.ProxySettings()))
+    relay, url = await FOR_LIFE.enter_async_context(service.running(ProxyFaults()))
     return hosts.bound_to(relay.sock), url
 
 
-async def _first_of(*tasks: "asyncio.Task[object]") -> None:
-    done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+async def _await_failure(*tasks: "asyncio.Task[object]", seconds: float | None = None) -> None:
+    done, _ = await asyncio.wait(tasks, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
     for task in done:
         task.result()
 
@@ -130,19 +130,12 @@ def _free(port: int) -> HostPort:
     return HostPort("127.0.0.1", port)
 
 
-async def _ask(caller: Caller, url: str, record: Record) -> None:
-    question = {"instances": [list(record["features"].values())]}
-    try:
-        status, answer = await caller.call("POST", f"{url}/v1/predict", question)
-    except UnreachableError as error:
-        raise InputError(f"the peer at {url} did not answer: {error}") from None
-    if status != 200:
-        raise InputError(f"the peer at {url} answered: {answer['error']}")
-    prediction = answer["predictions"][0]
+def _ask(peer: Peer, record: Record) -> None:
+    [prediction] = peer.predict([record["features"]])
     print(
         f"\nAsked about a patient that no peer has seen, one peer says {prediction['label']} "
         f"(probability {max(prediction['probabilities'].values()):.3f}).\n"
         f"The true diagnosis is {record['label']}. To ask it yourself:\n"
     )
-    body = json.dumps(question, separators=(",", ":"))
-    print(shlex.join(["curl", "-s", f"{url}/v1/predict", "-d", body]), flush=True)
+    body = json.dumps({"instances": [[*record["features"].values()]]}, separators=(",", ":"))
+    print(shlex.join(["curl", "-s", f"{peer.url}/v1/predict", "-d", body]), flush=True)

@@ -16,7 +16,7 @@ from gossip_learning.peer.network.udp import Port
 from gossip_learning.protocol.errors import DatagramError, InputError, quoted
 from gossip_learning.protocol.wire import address, envelope
 from gossip_learning.protocol.wire.address import Address
-from gossip_learning.testbed.experiment.faults import MAX_QUEUE_BYTES, Faults, Line
+from gossip_learning.testbed.experiment.faults import Faults, Line
 
 Network: TypeAlias = ipaddress.IPv4Network | ipaddress.IPv6Network
 
@@ -47,52 +47,42 @@ class ProxyFaults(Faults):
 
 class Relay(Port):
     def __init__(
-        self,
-        sock: socket.socket,
-        faults: ProxyFaults,
-        allowed: Sequence[str] = LOOPBACK,
-        seed: int | None = 0,
-        max_queue_bytes: int = MAX_QUEUE_BYTES,
+        self, sock: socket.socket, faults: ProxyFaults, allowed: Sequence[str], seed: int = 0
     ) -> None:
         super().__init__(sock, RECEIVE_BUFFER)
         self._families = hosts.families(sock)
         self._allowed = [parse_member(text) for text in allowed]
-        self._line = Line(faults, random.Random(seed), max_queue_bytes)
+        self.line = Line(faults, random.Random(seed))
         self._group = functools.lru_cache(maxsize=1 << 17)(self._find_group)
         self.set_faults(faults)
 
     def close(self) -> None:
-        self._line.close()
+        self.line.close()
         super().close()
 
     def set_faults(self, faults: ProxyFaults) -> None:
-        self.faults = self._line.channel.faults = faults
+        self.faults = self.line.channel.faults = faults
         groups = [(n, parse_member(text)) for n, g in enumerate(faults.partition) for text in g]
         self._peer_groups = {member: n for n, member in groups if isinstance(member, bytes)}
-        self._network_groups = [
-            (n, member) for n, member in groups if not isinstance(member, bytes)
-        ]
+        self._network_groups = [(n, each) for n, each in groups if not isinstance(each, bytes)]
         self._group.cache_clear()
 
-    def statistics(self) -> dict[str, Any]:
-        return self._line.statistics()
-
     def error_received(self, exc: Exception) -> None:
-        self._line.tally.send_errors += 1
+        self.line.tally.send_errors += 1
 
     def datagram_received(self, data: bytes, addr: tuple[Any, ...]) -> None:
         origin = self.from_socket_address(addr)
         try:
             destination, claimed, datagram = envelope.unwrap(data)
         except DatagramError:
-            self._line.tally.malformed += 1
+            self.line.tally.malformed += 1
             return
         here, there = self._group(origin), self._group(destination)
         # An envelope with an origin has been through a proxy already, and could loop for ever.
         if claimed or here is None or there is None:
-            self._line.tally.refused += 1
+            self.line.tally.refused += 1
             return
-        self._line.carry(datagram, here != there, self._forward, (destination, origin))
+        self.line.carry(datagram, here != there, self._forward, (destination, origin))
 
     def _forward(self, datagram: bytes, ends: tuple[Address, Address]) -> None:
         self.send_to(ends[0], envelope.wrap(*ends, datagram))

@@ -24,12 +24,7 @@ from gossip_learning.testbed.experiment.options.variation import Case, Design
 from gossip_learning.testbed.studies.atomic_write import write_atomically
 from gossip_learning.testbed.studies.summary import Summary, summarise
 from gossip_learning.testbed.studies.workers import Job, perform_all, unchanged
-from gossip_learning.testbed.swarm.imports import (
-    Code,
-    as_found_here,
-    differing_packages,
-    source_digest,
-)
+from gossip_learning.testbed.swarm import imports
 from gossip_learning.testbed.trial import plan, warn_of_unused_plugins
 
 PAGE, TABLE, RUNS, PLOTS = "index.html", "results.csv", "runs", "plots"
@@ -48,7 +43,7 @@ class Study:
         self.summaries: list[Summary] = []
         self._reused, self._run_seconds = 0, 0.0
         # This machine's version of the code that hosts have run, by the digest of theirs.
-        self._ours: dict[str, Code] = {}
+        self._ours: dict[str, imports.Code] = {}
         self._inputs = self._check()
         self._folder = Folder(design.out)
 
@@ -132,13 +127,12 @@ class Study:
 
         return partial(plan, self.design.options, case.values | {"seed": seed}, self._memo), take
 
-    def _our_version(self, code: Code) -> Code:
+    def _our_version(self, code: imports.Code) -> imports.Code:
         if (key := key_of(code)) not in self._ours:
-            [self._ours[key]] = as_found_here([code])
-            if names := ", ".join(differing_packages(code, self._ours[key])):
-                self._display.warn(
-                    f"{code.host} ran its own version of {names}; install yours there"
-                )
+            [self._ours[key]] = imports.as_found_here([code])
+            if names := ", ".join(imports.differing_packages(code, self._ours[key])):
+                advice = "install yours there"
+                self._display.warn(f"{code.host} ran its own version of {names}; {advice}")
         return self._ours[key]
 
 
@@ -156,7 +150,7 @@ class Folder:
     """
 
     def __init__(self, out: Path) -> None:
-        self.out, self._runs = out, out / RUNS
+        self._runs = out / RUNS
         if not self._runs.is_dir():
             for name in (PAGE, TABLE, PLOTS):
                 if (out / name).exists():
@@ -172,10 +166,10 @@ class Folder:
             raise InputError(f"cannot write in {out}")
         self.names = {path.stem[-KEY_LENGTH:]: path.name for path in self._runs.glob("*.json")}
         # By file name. The study takes out what has changed.
-        self.codes: dict[str, Code] = {}
+        self.codes: dict[str, imports.Code] = {}
         for path in self._runs.glob("*.code"):
             with suppress(OSError, ValueError):
-                self.codes[path.name] = TypeAdapter(Code).validate_json(path.read_bytes())
+                self.codes[path.name] = TypeAdapter(imports.Code).validate_json(path.read_bytes())
 
     def saved(self, key: str) -> Result | None:
         """None also for a file that was damaged, so that its run is done again."""
@@ -198,7 +192,7 @@ class Folder:
 
 
 def key_of(*parts: object) -> str:
-    return digest((source_digest(), parts))[:KEY_LENGTH]
+    return digest((imports.source_digest(), parts))[:KEY_LENGTH]
 
 
 def file_name(*words: str) -> str:

@@ -1,6 +1,6 @@
 """The paper's Table I and Figures 1 to 3, as a study."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -82,6 +82,8 @@ def repeat_paper(
     """`common` has the cycles and the seed."""
     memo, cases, sizes = Memo(), [], {}
     for name, values, dataset in _sets(paths, SETTINGS | common, memo):
+        if name in sizes:
+            raise InputError(f"two data sets would both be called {name!r}; rename one file")
         sizes[name] = len(dataset.train), len(dataset.test)
         values |= {"peers": min(len(dataset.train), most_peers or MAX_PEERS)}
         for run, (*_, own) in RUNS.items():
@@ -108,13 +110,12 @@ def repeat_paper(
     return {"table": table, "runs": results}
 
 
-def _sets(paths: Sequence[Path], common: Values, memo: Memo) -> list[tuple[str, Values, Dataset]]:
+def _sets(paths: Sequence[Path], base: Values, memo: Memo) -> Iterator[tuple[str, Values, Dataset]]:
     """A file with "train" in its name is tested on the one beside it that has "test" instead."""
     tests = {path: path.with_name(path.name.replace("train", "test")) for path in paths}
     tests = {path: test for path, test in tests.items() if test != path and test.is_file()}
-    sets: list[tuple[str, Values, Dataset]] = []
     for path in (path for path in paths if path not in tests.values()):
-        values = SIMULATE.changed(common | {"data": path, "test": tests.get(path)})
+        values = SIMULATE.changed(base | {"data": path, "test": tests.get(path)})
         dataset = plan(SIMULATE, values, memo).dataset
         indices = (
             int(key)
@@ -129,10 +130,7 @@ def _sets(paths: Sequence[Path], common: Values, memo: Memo) -> list[tuple[str, 
         name = dataset.task.name.replace("train", "").strip("_- ")
         if name in ("", "sample", "data"):
             name = path.resolve().parent.name
-        if any(name == other for other, *_ in sets):
-            raise InputError(f"two data sets would both be called {name!r}; rename one file")
-        sets.append((name, values, dataset))
-    return sets
+        yield name, values, dataset
 
 
 def _filled(

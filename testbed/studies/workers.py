@@ -25,9 +25,9 @@ from gossip_learning.testbed.trial import Trial
 if TYPE_CHECKING:
     from gossip_learning.testbed.swarm.cluster.connection import Cluster
 
-# A run's result, or the reason why there is none; and its seconds.
-Attempt: TypeAlias = tuple[Result | str, float]
-# What makes a trial, and what takes its attempt.
+# A run's result, and its seconds.
+Attempt: TypeAlias = tuple[Result, float]
+# What makes a trial, and what takes its attempt, or the reason why it failed.
 Job: TypeAlias = tuple[Callable[[], Trial], Callable[[Result | str, float], None]]
 Perform: TypeAlias = Callable[[Trial], Awaitable[Attempt]]
 
@@ -81,10 +81,9 @@ async def _share(jobs: Iterator[Job], at_once: int, perform: Perform) -> None:
                 trial = make()
                 if trial.hosting and _runs_users_code(trial):
                     trial = replace(trial, hosting=replace(trial.hosting, lists_code=True))
-                attempt = await perform(trial)
+                take(*await perform(trial))
             except InputError as error:
-                attempt = str(error), 0.0
-            take(*attempt)
+                take(str(error), 0.0)
 
     tasks = [asyncio.create_task(work_through()) for _ in range(at_once)]
     try:
@@ -123,17 +122,11 @@ async def _attempt(pickled: bytes) -> Attempt:
     gc.freeze()  # the modules, which is why the trial is read only now
     trial: Trial = pickle.loads(pickled)
     started = time.monotonic()
-    outcome: Result | str
     if runs_users_code := _runs_users_code(trial):
         imports.follow()
-    try:
-        for plugin in trial.plugins:
-            _load_once(plugin)
-        outcome = trial.perform(Display())
-        if runs_users_code:
-            outcome.setdefault("code", []).append(imports.loaded())
-    except InputError as error:
-        outcome = str(error)
-    except Exception as error:
-        outcome = f"{type(error).__name__}: {error}"
-    return outcome, time.monotonic() - started
+    for plugin in trial.plugins:
+        _load_once(plugin)
+    result = trial.perform(Display())
+    if runs_users_code:
+        result.setdefault("code", []).append(imports.loaded())
+    return result, time.monotonic() - started

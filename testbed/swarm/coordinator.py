@@ -2,30 +2,27 @@
 
 import asyncio
 import math
-import os
 import sys
-from collections.abc import Awaitable, Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Awaitable, Callable, Iterator
+from dataclasses import replace
 from typing import Self, TypeVar
 
 import psutil
 
-from gossip_learning.peer.network.hosts import ANY_PORT, HostPort
+from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.peer.network.udp import now
-from gossip_learning.peer.plugins import Plugin
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire import address
-from gossip_learning.protocol.wire.keys import KEY_SIZE
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.documents import OnPoint, Result
 from gossip_learning.testbed.experiment.faults import added_up
 from gossip_learning.testbed.experiment.population import Sample
 from gossip_learning.testbed.experiment.results import Recorder
-from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Experiment
+from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.swarm.host import MAX_PEERS_PER_ADDRESS, Host, choose_period, place
 from gossip_learning.testbed.swarm.machine import Machine
 from gossip_learning.testbed.swarm.process import EndedError
-from gossip_learning.testbed.swarm.worker import Assignment, Worker
+from gossip_learning.testbed.swarm.worker import Hosting, Worker
 
 T = TypeVar("T")
 
@@ -33,23 +30,6 @@ T = TypeVar("T")
 START_LEAD = 0.2
 DRAIN_SECONDS = 0.2
 MAX_LATE_SHARE = 0.05
-
-
-@dataclass(frozen=True)
-class Hosting:
-    """How a swarm meets the world. By default it is private: on loopback, under a fresh key."""
-
-    listen: HostPort = ANY_PORT
-    keys: list[bytes] = field(default_factory=lambda: [os.urandom(KEY_SIZE)])
-    join: Sequence[HostPort] = ()
-    via: HostPort | None = None
-    # On each machine.
-    workers: int | None = None
-    plugins: Sequence[Plugin] = ()
-    # Those of a cluster, whose peers listen on their machine's address. By default, this one.
-    machines: Sequence[Machine] = ()
-    # Whether the result has the `code` that the workers ran.
-    lists_code: bool = False
 
 
 class Swarm:
@@ -67,13 +47,14 @@ class Swarm:
         self._events: list[str] = []
 
     async def __aenter__(self) -> Self:
-        assigning = (
-            worker.keep(Worker, self._assignment(numbers, self._where(host, index)))
+        loading = (
+            host.machine.call_in(key, self._worker(numbers, self._where(host, index)).load)
             for host in self._hosts
-            for index, (worker, numbers) in enumerate(host.workers.items())
+            for index, (key, numbers) in enumerate(host.workers.items())
         )
+        choosing = choose_period(self._dataset, self._experiment, self._hosts, self._hosting)
         try:
-            self.period, _ = await asyncio.gather(self._period(), asyncio.gather(*assigning))
+            self.period, _ = await asyncio.gather(choosing, asyncio.gather(*loading))
             opening = (host.ask(Worker.open, self.period, now()) for host in self._hosts)
             opened = await asyncio.gather(*opening)
             everyone = [peer for parts in opened for part in parts for peer in part]
@@ -103,7 +84,10 @@ class Swarm:
         sample = Sample(0)
         while sample.cycle != self._experiment.cycles:
             sample = await self._next_sample()
-            self._check(sample, warn)
+            for topic, message in self._troubles(sample):
+                if warn and topic not in self._warnings:
+                    warn(message)
+                self._warnings[topic] = message
             await asyncio.to_thread(recorder.record, sample)
         return recorder.result(self._summary(sample), list(self._warnings.values()))
 
@@ -123,13 +107,6 @@ class Swarm:
             more["hosts"] = [host.to_json() for host in self._hosts + idle]
         return more
 
-    async def _period(self) -> float:
-        experiment, hosting = self._experiment, self._hosting
-        has_faults = experiment.has_faults or bool(hosting.via)
-        return experiment.period or await choose_period(
-            self._dataset, experiment, self._hosts, hosting.plugins, has_faults
-        )
-
     def _where(self, host: Host, index: int) -> HostPort:
         """The address of the first peer of one of a host's workers."""
         if host.machine.ip:
@@ -141,23 +118,11 @@ class Swarm:
             ip = f"127.0.0.{index + 1}"
         return HostPort(ip, 0 if index else port)
 
-    def _assignment(self, numbers: range, listen: HostPort) -> Assignment:
-        dataset, hosting = self._dataset, self._hosting
-        return Assignment(
-            task=dataset.task,
-            plugins=hosting.plugins,
-            experiment=self._experiment,
-            numbers=numbers,
-            shares=dataset.shares[numbers.start : numbers.stop],
-            total=len(dataset.shares),
-            owners=[owner for owner in dataset.own_test_rows if owner in numbers],
-            sample_size=math.ceil(SAMPLED_PEERS * len(numbers) / len(dataset.shares)),
-            listen=listen,
-            keys=hosting.keys,
-            join=hosting.join,
-            via=hosting.via,
-            lists_code=hosting.lists_code,
-        )
+    def _worker(self, numbers: range, listen: HostPort) -> Worker:
+        dataset, hosting = self._dataset, replace(self._hosting, listen=listen, machines=())
+        shares, total = dataset.shares[numbers.start : numbers.stop], len(dataset.shares)
+        owners = [owner for owner in dataset.own_test_rows if owner in numbers]
+        return Worker(dataset.task, self._experiment, hosting, numbers, shares, total, owners)
 
     async def _next_sample(self) -> Sample:
         parts = [*filter(None, await self._on_survivors(Host.next_sample))]
@@ -188,22 +153,16 @@ class Swarm:
 
         return await asyncio.gather(*(on(host) for host in self._hosts if not host.is_lost))
 
-    def _check(self, sample: Sample, warn: Callable[[str], None] | None) -> None:
+    def _troubles(self, sample: Sample) -> Iterator[tuple[str, str]]:
+        """Each with its topic. It is shown once, and the result has its last wording."""
         for host in self._hosts if sample.cycle >= 5 else ():
             late, name = host.traffic.totals["late_ticks"], host.machine.name
             if late > MAX_LATE_SHARE * (ticks := host.traffic.totals["ticks"]):
-                problem = f"falling behind: {late / ticks:.0%} of sends are late"
                 advice = f"{name} needs a period longer than {self.period:g} s"
-                self._warn(f"late {name}", f"{problem}; {advice}", warn)
-        totals = sample.totals
-        if totals["kernel_drops"]:
-            self._warn("drops", f"the kernel dropped {totals['kernel_drops']} datagrams", warn)
-        if totals["send_errors"]:
-            self._warn("send", f"{totals['send_errors']} datagrams could not be sent", warn)
+                yield name, f"falling behind: {late / ticks:.0%} of sends are late; {advice}"
+        if dropped := sample.totals["kernel_drops"]:
+            yield "kernel drops", f"the kernel dropped {dropped} datagrams"
+        if unsent := sample.totals["send_errors"]:
+            yield "send errors", f"{unsent} datagrams could not be sent"
         if lost := sum(line["overflowed"] for line in sample.faults):
-            self._warn("queue", f"{lost} delayed datagrams were lost for lack of room", warn)
-
-    def _warn(self, topic: str, message: str, warn: Callable[[str], None] | None) -> None:
-        if warn and topic not in self._warnings:
-            warn(message)
-        self._warnings[topic] = message
+            yield "full queue", f"{lost} delayed datagrams were lost for lack of room"

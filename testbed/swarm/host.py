@@ -4,11 +4,12 @@ import asyncio
 import math
 import pickle
 import time
+import uuid
 from collections import Counter, defaultdict
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
 from itertools import cycle, islice, pairwise
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -20,8 +21,8 @@ from gossip_learning.testbed.experiment.population import Sample
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.limits import MAX_WORKERS
 from gossip_learning.testbed.simulator.nodes import NodeSimulation
-from gossip_learning.testbed.swarm.machine import Helper, Machine
-from gossip_learning.testbed.swarm.worker import Worker
+from gossip_learning.testbed.swarm.machine import Machine
+from gossip_learning.testbed.swarm.worker import Hosting, Worker, ask
 
 T = TypeVar("T")
 
@@ -50,15 +51,16 @@ class Host:
 
     def __init__(self, machine: Machine, numbers: range = range(0), workers: int = 0) -> None:
         self.machine, self.numbers = machine, numbers
-        # Each with the numbers of its peers.
-        self.workers = {Helper(machine): part for part in _split(numbers, workers)}
+        # By the key of each one's process, the numbers of its peers.
+        self.workers = {uuid.uuid4().hex: part for part in _split(numbers, workers)}
         self.is_lost = False
         # Its traffic so far, without the models. That still counts once the host is lost.
         self.traffic = Sample(0, totals=Counter(peers=len(numbers)))
         self.heard_at = self.finished_at = 0.0
 
     async def ask(self, method: Callable[..., Awaitable[T]], *arguments: object) -> list[T]:
-        return await asyncio.gather(*(worker.ask(method, *arguments) for worker in self.workers))
+        calls = (self.machine.call_in(key, ask, method, *arguments) for key in self.workers)
+        return cast(list[T], await asyncio.gather(*calls))
 
     async def next_sample(self) -> Sample | None:
         """None when its peers have had their last cycle."""
@@ -82,8 +84,8 @@ class Host:
         return f"lost {self.machine.name} and its {peers} at about cycle {cycle}"
 
     def close(self) -> None:
-        for worker in self.workers:
-            worker.close()
+        for key in self.workers:
+            self.machine.stop(key)
 
     def to_json(self) -> dict[str, object]:
         return {
@@ -96,10 +98,10 @@ class Host:
             "lost": self.is_lost,
         }
 
-    async def _news_of(self, worker: Helper) -> bytes | float:
-        news = None
+    async def _news_of(self, key: str) -> bytes | float:
+        news: bytes | float | None = None
         while news is None:
-            news, self.heard_at = await worker.ask(Worker.news), now()
+            news, self.heard_at = await self.machine.call_in(key, ask, Worker.news), now()
         return news
 
 
@@ -138,13 +140,12 @@ def _count(machine: Machine, peers: int, datagrams_each: int, asked: int | None)
 
 
 async def choose_period(
-    dataset: Dataset,
-    experiment: Experiment,
-    hosts: Sequence[Host],
-    plugins: Sequence[Plugin],
-    has_faults: bool,
+    dataset: Dataset, experiment: Experiment, hosts: Sequence[Host], hosting: Hosting
 ) -> float:
     """One that the slowest machine can hold. Each times a few simulated peers of its own share."""
+    if experiment.period:
+        return experiment.period
+    plugins, has_faults = hosting.plugins, experiment.has_faults or bool(hosting.via)
     trials = (h.machine.call(_cost_of_a_peer, _sample(dataset, h.numbers), plugins) for h in hosts)
     costs = await asyncio.gather(*trials)
     peers, busiest = len(dataset.shares), 0.0

@@ -16,7 +16,7 @@ import threading
 import traceback
 from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AsyncExitStack, suppress
+from contextlib import suppress
 from subprocess import PIPE, Popen
 from typing import IO, Any, TypeVar, cast
 
@@ -24,9 +24,6 @@ from gossip_learning.peer.cli.lifecycle import ONE_THREAD, run_loop
 from gossip_learning.protocol.errors import InputError
 
 T = TypeVar("T")
-
-# What a call enters on this stack stays open until its process ends.
-FOR_LIFE = AsyncExitStack()
 
 # Ctrl-C is the parent's to handle.
 PROGRAM = (
@@ -39,6 +36,10 @@ _READY = b"gossip-testbed is ready\n"
 
 class EndedError(InputError):
     """A process, or the machine that it ran on, is gone."""
+
+
+class FailedError(InputError):
+    """A call met an error that nobody expected. For a bug, its process prints the traceback."""
 
 
 def packed(function: Callable[..., Awaitable[object]], *arguments: object) -> bytes:
@@ -128,15 +129,17 @@ def serve() -> None:
 
     try:
         run_loop(answer_calls())
-    except Exception:
-        traceback.print_exc()
     finally:
         os._exit(1)  # a usual exit would wait for the reading thread's pipe
 
 
 async def _performed(call: bytes) -> bytes:
-    function, arguments = pickle.loads(call)
     try:
+        function, arguments = pickle.loads(call)
         return pickle.dumps(await function(*arguments))
     except InputError as error:
         return pickle.dumps(error)
+    except Exception as error:
+        if not isinstance(error, OSError | MemoryError):
+            traceback.print_exc()
+        return pickle.dumps(FailedError(f"{type(error).__name__}: {error}"))

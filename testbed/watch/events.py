@@ -49,10 +49,6 @@ class Names:
             await asyncio.wait([self._look_ups[url] for url in new], timeout=PATIENCE_SECONDS)
         return _told_apart({url: self._found.get(url) or _short(self._hosts[url]) for url in peers})
 
-    def close(self) -> None:
-        for look_up in self._look_ups.values():
-            look_up.cancel()
-
     async def _look_up(self, url: str) -> None:
         host = urlsplit(url).hostname or ""
         try:

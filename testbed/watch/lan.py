@@ -1,6 +1,7 @@
 """`watch --discover`: the peers of one swarm, out of all that announce themselves on the LAN."""
 
 import asyncio
+import functools
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager, suppress
 
@@ -22,9 +23,9 @@ class Lan:
     def __init__(self, token: str | None, wanted: str | None) -> None:
         self._token, self._wanted = token, wanted
         self._news = asyncio.Event()
-        self._discovery = Discovery(self._news.set, self._warn)
+        self._warn_once = functools.cache(console.warn)
+        self._discovery = Discovery(self._news.set, lambda topic, text: self._warn_once(text))
         self._swarm: Swarm | None = None
-        self._warning = ""
 
     @asynccontextmanager
     async def listening(self) -> AsyncIterator[None]:
@@ -68,13 +69,8 @@ class Lan:
         if not swarms:
             others = f"is none of those that are: {_list(seen)}"
             hint = f"--swarm {others}" if seen else "do they run with --discover, on this link?"
-            self._warn("none", f"no peer to watch is announced on the LAN yet; {hint}")
+            self._warn_once(f"no peer to watch is announced on the LAN yet; {hint}")
         return swarms[0] if swarms else None
-
-    def _warn(self, topic: str, message: str) -> None:
-        if message != self._warning:
-            self._warning = message
-            console.warn(message)
 
 
 def swarms_of(peers: Iterable[Announcement]) -> list[Swarm]:

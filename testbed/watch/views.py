@@ -6,6 +6,7 @@ without it.
 """
 
 import asyncio
+import functools
 import ipaddress
 import statistics
 import time
@@ -117,7 +118,7 @@ class Follower:
         self._tries: dict[str, asyncio.Future[bool]] = {}
         self._tried_at: dict[str, float] = {}
         self._found: set[str] = set()
-        self._has_warned = False
+        self._warn_once = functools.cache(console.warn)
 
     def current(self, listed: Collection[str], up: Mapping[str, Reading]) -> list[str]:
         """The peers that it has found, while they are up. This waits for nobody."""
@@ -141,9 +142,8 @@ class Follower:
                 url = url_of(entry, source, reading.udp_port, self._networks)
                 if not url or url in listed or url in self._tried_at:
                     continue
-                if len(listed) >= MAX_PEERS and not self._has_warned:
-                    self._has_warned = True
-                    console.warn(f"--follow adds no more peers, since {MAX_PEERS} are watched")
+                if len(listed) >= MAX_PEERS:
+                    self._warn_once(f"--follow adds no more peers, since {MAX_PEERS} are watched")
                 if len(self._tries) >= min(MAX_TRIES_AT_ONCE, MAX_PEERS - len(listed)):
                     return
                 self._tried_at[url] = now

@@ -115,7 +115,7 @@ class Watcher:
         return url in self.peers and url in self._listed and not self._listed[url][1]
 
     def close(self) -> None:
-        for part in (self._poll, self._follower, self._names, self._faults.poll):
+        for part in (self._poll, self._follower, self._faults.poll):
             part.close()
 
     def result(self) -> WatchResult:
@@ -217,11 +217,8 @@ def traffic(up: Mapping[str, Reading], before: Mapping[str, Reading]) -> Point:
         if (then := before.get(url)) and now.at > then.at and not now.has_restarted_since(then)
     ]:
         _, sent, received, size = np.mean(rates, axis=0).tolist()
-        point |= {
-            "sent_per_second": sent,
-            "received_per_second": received,
-            "bytes_per_second": size,
-        }
+        point["sent_per_second"], point["received_per_second"] = sent, received
+        point["bytes_per_second"] = size
     return point
 
 
@@ -262,9 +259,7 @@ async def keep_sampling(
 
 async def _wait_for_a_peer(watcher: Watcher, seconds: float) -> None:
     """Asks often and adds no points, so that the curve has a new swarm's first cycle."""
-    end = time.monotonic() + seconds
-    while end - time.monotonic() > ROLL_CALL_INTERVAL:
-        await asyncio.sleep(ROLL_CALL_INTERVAL)
-        if await watcher.call_roll():
-            return
-    await asyncio.sleep(max(end - time.monotonic(), 0))
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds):
+            while not await watcher.call_roll():  # noqa: ASYNC110 - it is a poll
+                await asyncio.sleep(ROLL_CALL_INTERVAL)

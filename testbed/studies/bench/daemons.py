@@ -27,12 +27,7 @@ from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.wire.keys import KEY_SIZE, spell_key
 from gossip_learning.testbed.data.dataset import Dataset
-from gossip_learning.testbed.studies.bench import Figure
-from gossip_learning.testbed.studies.bench.http_load import (
-    requests_per_second,
-    serve_constant,
-    waits,
-)
+from gossip_learning.testbed.studies.bench import Figure, http_load
 from gossip_learning.testbed.swarm.process import Process
 
 BATCH, ROUNDS = 1000, 7
@@ -49,11 +44,10 @@ class Daemon(NamedTuple):
     http: HostPort
     start_seconds: float
 
-    def cpu_seconds(self) -> float:
-        return sum(self.process.cpu_times()[:2])
-
-    def received(self) -> int:
-        return int(Client(f"http://{self.http}", None).call("GET", "/v1/status")["received"])
+    def usage(self) -> tuple[float, int]:
+        """Its CPU seconds, and the datagrams that it has received."""
+        status = Client(f"http://{self.http}", None).call("GET", "/v1/status")
+        return sum(self.process.cpu_times()[:2]), status["received"]
 
 
 def prediction_rates(dataset: Dataset, seconds: float) -> Iterator[Figure]:
@@ -67,10 +61,10 @@ def prediction_rates(dataset: Dataset, seconds: float) -> Iterator[Figure]:
     async def in_turns(peer: HostPort) -> list[list[float]]:
         """Rounds alternate, so that a drift in speed hits all alike."""
         with closing(Process()) as helper:
-            loads = [(await helper.call(serve_constant), body(1)), (peer, body(1))]
+            loads = [(await helper.call(http_load.serve_constant), body(1)), (peer, body(1))]
             loads += [(peer, body(1, personal=True)), (peer, body(BATCH))]
             return [
-                [await requests_per_second(*load, seconds / ROUNDS) for load in loads]
+                [await http_load.requests_per_second(*load, seconds / ROUNDS) for load in loads]
                 for _ in range(ROUNDS)
             ]
 
@@ -87,9 +81,9 @@ def busy(dataset: Dataset, seconds: float) -> Figure:
     """What a datagram costs a running daemon in all."""
     shares = [dataset.train[n::BUSY_DAEMONS][:BUSY_RECORDS] for n in range(BUSY_DAEMONS)]
     with _swarm(dataset.task, shares, BUSY_PERIOD, warm_up=seconds / 4) as daemons:
-        before = [(each.cpu_seconds(), each.received()) for each in daemons]
+        before = [each.usage() for each in daemons]
         time.sleep(seconds)
-        after = [(each.cpu_seconds(), each.received()) for each in daemons]
+        after = [each.usage() for each in daemons]
     spent, received = np.subtract(after, before).sum(axis=0)
     remark = f"{BUSY_DAEMONS} daemons, period {BUSY_PERIOD} s"
     return Figure("running_us_per_datagram", 1e6 * spent / max(received, 1), remark)
@@ -108,7 +102,7 @@ def waits_beside_text(seconds: float, period: float) -> Figure:
     shares = [[record(n) for n in range(TEXT_RECORDS)] for _ in range(2)]
     body = json.dumps({"instances": [record(0)["features"]]}).encode()
     with _swarm(task, shares, period, warm_up=8 * period) as daemons:
-        found = run_loop(waits(daemons[1].http, body, seconds))
+        found = run_loop(http_load.waits(daemons[1].http, body, seconds))
     remark = f"the median is {1e3 * np.median(found):.1f} ms"
     return Figure("wide_prediction_p99_ms", 1e3 * float(np.quantile(found, 0.99)), remark)
 
@@ -122,9 +116,7 @@ def idle(dataset: Dataset, seconds: float) -> Iterator[Figure]:
     with _swarm(dataset.task, shares, warm_up=seconds / 2) as [seed, peer]:
         start = min(seed.start_seconds, peer.start_seconds)
         yield Figure("daemon_start_seconds", start, f"{start / floor:.1f} x the floor")
-        before = peer.cpu_seconds()
-        time.sleep(seconds)
-        yield Figure("daemon_cpu_percent", (peer.cpu_seconds() - before) / seconds * 100)
+        yield Figure("daemon_cpu_percent", peer.process.cpu_percent(interval=seconds))
         yield Figure("daemon_resident_mib", peer.process.memory_info().rss / 2**20)
 
 

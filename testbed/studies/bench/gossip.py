@@ -28,24 +28,26 @@ from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.limits import GIB, peak_memory, raise_open_file_limit
 from gossip_learning.testbed.simulator.engines import simulate
 from gossip_learning.testbed.studies.bench import Figure
-from gossip_learning.testbed.swarm.coordinator import Hosting, Swarm
+from gossip_learning.testbed.swarm.coordinator import Swarm
+from gossip_learning.testbed.swarm.worker import Hosting
 
 MILLION = 1_000_000
 FLOOR_SOCKETS, FLOOR_DATAGRAM = 500, bytes(450)
 HOSTS = ("first", "second")
+MODES: dict[str, Callable[[Dataset, Experiment], Result]] = {
+    "udp": lambda dataset, experiment: run_loop(_over_udp(dataset, experiment)),
+    "simulated": partial(simulate, engine="arrays"),
+    "nodes": partial(simulate, engine="nodes"),
+}
 
 
 def gossip_costs(auto: Dataset, scale: bool, million: bool, cycles: int) -> Iterator[Figure]:
     """A shared machine's speed drifts, so the floor is taken before and after every run."""
     raise_open_file_limit()
-
-    def take_floor() -> float:
-        return 1e6 * run_loop(_floor_seconds(10 * cycles))
-
-    results, floor_samples = {}, [take_floor()]
-    for key, run in _runs(auto, scale, million).items():
-        results[key] = run(Experiment(cycles))
-        floor_samples.append(take_floor())
+    results, floor_samples = {}, [run_loop(_floor_us(10 * cycles))]
+    for mode, name, dataset in _runs(auto, scale, million):
+        results[mode, name] = MODES[mode](dataset, Experiment(cycles))
+        floor_samples.append(run_loop(_floor_us(10 * cycles)))
     floor = statistics.fmean(floor_samples)
     spread = f"from {min(floor_samples):.1f} to {max(floor_samples):.1f}"
     yield Figure("floor_us_per_datagram", floor, spread)
@@ -68,7 +70,7 @@ def gossip_costs(auto: Dataset, scale: bool, million: bool, cycles: int) -> Iter
         yield Figure("million_peak_gib", peak_memory() / GIB)
 
 
-async def _floor_seconds(rounds: int) -> float:
+async def _floor_us(rounds: int) -> float:
     """The CPU time that a bare loop takes to send a datagram and receive it, on loopback."""
 
     class Counter(asyncio.DatagramProtocol):
@@ -90,29 +92,20 @@ async def _floor_seconds(rounds: int) -> float:
     spent = time.thread_time() - started
     for end in ends:
         end.close()
-    return spent / counter.received
+    return 1e6 * spent / counter.received
 
 
-def _runs(
-    auto: Dataset, scale: bool, million: bool
-) -> dict[tuple[str, str], Callable[[Experiment], Result]]:
-    sets = {"auto": auto}
+def _runs(auto: Dataset, scale: bool, million: bool) -> Iterator[tuple[str, str, Dataset]]:
+    """Each one's mode and name, and its data."""
+    yield from ((mode, "auto", auto) for mode in MODES)
     if auto.task.label.classes:
         task = auto.task.model_copy(update={"learner": LearnerChoice(name="pegasos")})
-        sets["pegasos"] = replace(auto, task=task)
-    runs: dict[tuple[str, str], Callable[[Experiment], Result]] = {}
-    for name, dataset in sets.items():
-        runs["udp", name] = partial(_over_udp, dataset)
-        runs["simulated", name] = partial(simulate, dataset, engine="arrays")
-        runs["nodes", name] = partial(simulate, dataset, engine="nodes")
+        yield from ((mode, "pegasos", replace(auto, task=task)) for mode in MODES)
     if scale:
-        runs["udp", "auto_tenfold"] = partial(
-            _over_udp, replace(auto, shares=[*auto.shares[:]] * 10)
-        )
+        yield "udp", "auto_tenfold", replace(auto, shares=[*auto.shares[:]] * 10)
     if million:
-        crowd = replace(auto, shares=list(islice(cycle(auto.shares[:]), MILLION)))
-        runs["simulated", "auto_million"] = partial(simulate, crowd, engine="arrays")
-    return runs
+        crowd = list(islice(cycle(auto.shares[:]), MILLION))
+        yield "simulated", "auto_million", replace(auto, shares=crowd)
 
 
 def _us_in_a_daemon(dataset: Dataset, cycles: int) -> float:
@@ -131,12 +124,9 @@ def _us_in_a_daemon(dataset: Dataset, cycles: int) -> float:
     return 1e6 * (time.thread_time() - started) / sum(node.counters.received for node in nodes)
 
 
-def _over_udp(dataset: Dataset, experiment: Experiment) -> Result:
-    async def run() -> Result:
-        async with Swarm(dataset, experiment, Hosting()) as swarm:
-            return await swarm.measure()
-
-    return run_loop(run())
+async def _over_udp(dataset: Dataset, experiment: Experiment) -> Result:
+    async with Swarm(dataset, experiment, Hosting()) as swarm:
+        return await swarm.measure()
 
 
 class Cost(NamedTuple):

@@ -30,24 +30,12 @@ PANELS = (
     Panel("Area under the ROC curve", {"auc": "peers"}, "AUC", log_y=False),
     Panel("The swarm's size, by gossip", SIZES, "the median peer's estimate"),
 )
-HEADINGS = {
-    "cycle": "Cycle",
-    "error": "Error",
-    "voted_error": "Voted error",
-    "estimated_error": "Estimated error",
-    "log_loss": "Log loss",
-    "auc": "AUC",
-    "precision": "Precision",
-    "recall": "Recall",
-    "own_error": "Own error",
-    "worst_tenth_error": "Worst tenth",
-    "personal_error": "Personal error",
-    "similarity": "Similarity",
-    "estimated_peers": "Estimated peers",
-    "estimated_records": "Estimated records",
-    "datagrams_per_peer": "Datagrams per peer",
-    "bytes_per_peer": "Bytes per peer",
-}
+COLUMNS = (
+    *("cycle", *ERRORS, "log_loss", "auc", "precision", "recall", *OWN, "similarity", *SIZES),
+    *("datagrams_per_peer", "bytes_per_peer"),
+)
+HEADINGS = {key: key.replace("_", " ").capitalize() for key in COLUMNS}
+HEADINGS |= {"auc": "AUC", "worst_tenth_error": "Worst tenth"}
 TILES = {
     "baseline_error": "Central baseline",
     "boosting_error": "Central boosting",
@@ -105,15 +93,14 @@ def write_report(
     warnings = [f"Warning: {warning}" for warning in result.get("warnings", ())]
     audit = audit_lines(result["audit"]) if "audit" in result else ()
     story = "{}. Between cycles {} and {}: {}"
+    step = len(curve) // MAX_TABLE_ROWS + 1
     sections = [
         Section("Result", warnings, {"curves.svg": image}, tiles=tiles),
         Section("Audit", [f"{line.capitalize()}." for line in audit]),
         Section("Events", [story.format(n, *event) for n, event in enumerate(events, 1)]),
         Section("Hosts", table=host_table(result.get("hosts", ()))),
         Section("To repeat it", notes, code=command),
-        Section(
-            "Curve", table=tabulate(HEADINGS, curve[:: -(len(curve) // MAX_TABLE_ROWS + 1)][::-1])
-        ),
+        Section("Curve", table=tabulate(HEADINGS, curve[::-step][::-1])),
         Section("Task", code=task.to_toml(), folded=True),
         Section("Result as JSON", code=json.dumps(result, indent=1), folded=True),
     ]

@@ -7,12 +7,11 @@ from collections.abc import Awaitable, Collection, Mapping
 from importlib.metadata import version
 from typing import NamedTuple, TypeVar
 
-from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.errors import InputError, listing
 from gossip_learning.testbed.swarm.imports import source_digest
 
 T = TypeVar("T")
 
-MAX_NAMED = 5
 INSTALL = "install there what you have here, with the extra: gossip-learning[cluster]"
 
 
@@ -72,19 +71,8 @@ async def on_each(steps: Mapping[str, Awaitable[T]]) -> list[T]:
 def blocked_udp(pairs: Collection[tuple[str, str]]) -> InputError:
     """Given who could not reach whom. The host that is in most of those pairs comes first."""
     counts = Counter(host for pair in pairs for host in pair)
-    worst = counts.most_common(1)[0][0]
-    senders = [sender for sender, receiver in pairs if receiver == worst]
-    receivers = [receiver for sender, receiver in pairs if sender == worst]
-    ways = [f"to {worst} from {_some(senders)}"] * bool(senders)
-    ways += [f"from {worst} to {_some(receivers)}"] * bool(receivers)
-    if rest := len(pairs) - counts[worst]:
-        ways.append(f"in {rest} more of the directions between hosts")
+    ranked = sorted(pairs, key=lambda pair: -max(counts[host] for host in pair))
     return InputError(
-        f"UDP is blocked {', and '.join(ways)}",
+        "UDP is blocked " + listing(f"from {sender} to {receiver}" for sender, receiver in ranked),
         "each peer takes a free port, so let all UDP between the hosts through their firewalls",
     )
-
-
-def _some(names: list[str]) -> str:
-    more = len(names) - MAX_NAMED
-    return ", ".join(names[:MAX_NAMED]) + f" and {more} more" * (more > 0)

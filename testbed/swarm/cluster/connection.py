@@ -38,25 +38,21 @@ class Cluster:
         self._client, self._display = client, display
         self._session = f"gossip-{uuid.uuid4().hex}"
         self._machines: list[RemoteMachine] = []
-        self._numpy: dict[str, str] = {}
 
     @property
     def machines(self) -> list[RemoteMachine]:
         """Those that still answer."""
-        if machines := [machine for machine in self._machines if not machine.lost.done()]:
+        if machines := [machine for machine in self._machines if machine.still_answers()]:
             return machines
         raise NoHostError("no host answers any more")
 
     async def open(self, order: tuple[str, ...]) -> None:
         if not (await self._client.scheduler.identity(n_workers=1))["workers"]:
             self._display.note(["waiting for the cluster's first worker"])
-            try:
+            with suppress(TimeoutError):
                 await self._client.wait_for_workers(1, FIRST_WORKER_TIMEOUT)
-            except TimeoutError:
-                raise InputError(
-                    f"the cluster had no worker for {FIRST_WORKER_TIMEOUT} s"
-                ) from None
-        found = (await self._client.scheduler.identity(n_workers=-1))["workers"]
+        if not (found := (await self._client.scheduler.identity(n_workers=-1))["workers"]):
+            raise InputError(f"the cluster had no worker for {FIRST_WORKER_TIMEOUT} s")
         # A worker that was given no name has its address or a number for one.
         workers = {w["name"] if isinstance(w["name"], str) else at: at for at, w in found.items()}
         names = order or sorted(workers)
@@ -64,13 +60,13 @@ class Cluster:
 
     async def close(self) -> None:
         """Dask would drop the actors by itself, but only after the command has ended."""
-        closing = asyncio.gather(*(each.leave() for each in self._machines), return_exceptions=True)
+        closing = (each.ask("close") for each in self._machines)
         with suppress(TimeoutError):
-            await asyncio.wait_for(closing, EXIT_TIMEOUT)
+            await asyncio.wait_for(asyncio.gather(*closing, return_exceptions=True), EXIT_TIMEOUT)
 
     def warn_of_another_numpy(self) -> None:
         ours = version("numpy")
-        if names := [each.name for each in self._machines if self._numpy[each.name] != ours]:
+        if names := [each.name for each in self._machines if each.numpy != ours]:
             self._display.warn(
                 f"numpy is not {ours} on {', '.join(names)}, as it is here, "
                 "so a seed may give slightly different numbers there"
@@ -79,7 +75,7 @@ class Cluster:
     async def require_udp(self) -> None:
         """Between every two hosts, in both directions."""
         machines = {f"{each.name} ({each.ip})": each for each in self.machines}
-        places = await on_each({n: each.ask("open_probe") for n, each in machines.items()})
+        places = [machine.place for machine in machines.values()]
         for _ in range(PROBE_ROUNDS):
             heard = await on_each({n: each.ask("probe", places) for n, each in machines.items()})
             blocked = [
@@ -100,21 +96,16 @@ class Cluster:
             task = self._client.submit(
                 remote.answer_on_this_worker, self._session, call, pure=False, workers=workers
             )
-        waiting = asyncio.ensure_future(task)
         try:
-            while self.machines and not waiting.done():
-                await asyncio.wait([waiting], timeout=remote.POLL)
-            return bytes(waiting.result())
+            return bytes(await remote.answer_while(lambda: self.machines, task))
         except (KilledWorker, OSError, CancelledError) as error:
             raise EndedError(f"the cluster lost the run: {error}") from None
         finally:
-            waiting.cancel()
             task.release()
 
     async def _enlist(self, name: str, worker: str | None) -> RemoteMachine:
         if worker is None:
             raise InputError("its Dask worker has ended")
-        machine = RemoteMachine(name, worker, self._display.warn)
         try:
             async with asyncio.timeout(ssh.ANSWER_TIMEOUT):
                 asking = self._client.run(checks.installation, workers=[worker], on_error="return")
@@ -124,7 +115,7 @@ class Cluster:
                 if isinstance(found, Exception):
                     raise checks.unusable(found)
                 await checks.require_the_same(found)
-                self._numpy[name] = found.numpy
+                machine = RemoteMachine(name, worker, found.numpy, self._display.warn)
                 await machine.open(self._client, self._session)
         except TimeoutError:
             raise InputError(f"its Dask worker was busy for {ssh.ANSWER_TIMEOUT} s") from None

@@ -20,9 +20,9 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from distributed import Scheduler, Security, Worker
 
+from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.testbed.limits import cores
-from gossip_learning.testbed.swarm.process import FOR_LIFE
 
 # A host that has been silent for so many seconds is lost. Dask's own limit is five minutes.
 SILENCE = 15
@@ -85,15 +85,11 @@ def _set_up(credentials: Credentials) -> dict[str, object]:
     return {"protocol": "tls", "security": credentials.security(), **no_dashboard}
 
 
-def _bracketed(ip: str) -> str:
-    return f"[{ip}]" if ":" in ip else ip
-
-
 async def start_scheduler(credentials: Credentials, ips: list[str]) -> dict[str, str]:
     """Returns its URL at each of these addresses."""
-    scheduler = Scheduler(host=[*map(_bracketed, ips)], port=0, **_set_up(credentials))
+    scheduler = Scheduler(host=[str(HostPort(ip, 0)) for ip in ips], **_set_up(credentials))
     try:
-        await FOR_LIFE.enter_async_context(scheduler)
+        await scheduler.start()
     except (OSError, RuntimeError) as error:
         raise InputError(f"Dask's scheduler did not start: {error.__cause__ or error}") from None
     scheduler.http_server.stop()
@@ -114,7 +110,7 @@ async def start_worker(credentials: Credentials, ip: str, name: str, scheduler: 
     options = _set_up(credentials) | {"name": name, "nthreads": cores(), "memory_limit": 0}
     # Dask wants a folder. Nothing is stored there, so it goes at once and cannot be left behind.
     with TemporaryDirectory(prefix="gossip-testbed-") as folder:
-        worker = Worker(scheduler, host=_bracketed(ip), local_directory=folder, **options)
+        worker = Worker(scheduler, host=str(HostPort(ip, 0)), local_directory=folder, **options)
         sys.path.remove(worker.local_directory)
     try:
         await asyncio.wait_for(worker.start(), SILENCE)

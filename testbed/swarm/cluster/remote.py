@@ -6,8 +6,9 @@ the command ends, however it does, Dask drops the actor, and that stops the proc
 
 import asyncio
 import socket
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing, suppress
+import uuid
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import closing, suppress
 from typing import Any, TypeVar, cast
 
 from distributed import Client, get_worker
@@ -15,8 +16,8 @@ from distributed import Client, get_worker
 from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.testbed.swarm.machine import Capacity, Helper, Machine
-from gossip_learning.testbed.swarm.process import EndedError
+from gossip_learning.testbed.swarm.machine import Capacity, Machine
+from gossip_learning.testbed.swarm.process import EndedError, packed, unpacked
 
 T = TypeVar("T")
 
@@ -26,17 +27,16 @@ PROBE_WAIT = 0.3
 
 
 class Actor(Machine):
-    async def open(self) -> tuple[str, Capacity]:
+    async def open(self) -> tuple[HostPort, Capacity]:
+        """The address is that of the socket for `probe`."""
         worker = get_worker()
-        self.ip, self._sockets = worker.ip, ExitStack()
-        self._closing = asyncio.create_task(self._close_when_dropped(worker.state.actors))
-        return worker.ip, Capacity.here(worker.state.nthreads)
-
-    def open_probe(self) -> HostPort:
-        sock = hosts.bind(HostPort(str(self.ip), 0), socket.SOCK_DGRAM)
-        self._probe = self._sockets.enter_context(sock)
+        self._probe = hosts.bind(HostPort(worker.ip, 0), socket.SOCK_DGRAM)
         self._heard: set[tuple[object, ...]] = set()
-        return hosts.bound_to(self._probe)
+        self._closing = asyncio.create_task(self._close_when_dropped(worker.state.actors))
+        return hosts.bound_to(self._probe), Capacity.here(worker.state.nthreads)
+
+    async def answer(self, key: str, call: bytes) -> bytes:
+        return await self._processes[key].answer(call)
 
     def probe(self, everyone: Sequence[HostPort]) -> list[bool]:
         """Sends a datagram to each, and tells from which of them one has come so far."""
@@ -51,7 +51,7 @@ class Actor(Machine):
         return [place in self._heard for place in places]
 
     async def _close_when_dropped(self, actors: dict[str, object]) -> None:
-        with closing(self), self._sockets:
+        with closing(self), self._probe:
             while self in actors.values():  # noqa: ASYNC110
                 await asyncio.sleep(POLL)
 
@@ -64,58 +64,63 @@ async def answer_on_this_worker(session: str, call: bytes) -> bytes:
 
 
 class RemoteMachine(Machine):
-    def __init__(self, name: str, worker: str, warn: Callable[[str], None]) -> None:
-        self.name, self.worker, self._warn = name, worker, warn
-        self.lost: asyncio.Future[None] = asyncio.Future()
+    def __init__(self, name: str, worker: str, numpy: str, warn: Callable[[str], None]) -> None:
+        self.name, self.worker, self.numpy, self._warn = name, worker, numpy, warn
+        self._is_lost = False
 
     async def open(self, client: Client, session: str) -> None:
         key = f"{session}-{self.worker}"
         # The actor lives as long as this future does.
         self._claim = client.submit(Actor, actor=True, key=key, workers=[self.worker])
         self._actor = await self._claim
-        self._watching = asyncio.create_task(self._watch())
-        self.ip, self.capacity = await self.ask("open")
+        self.place, self.capacity = await self.ask("open")
+        self.ip = self.place.host
 
-    async def leave(self) -> None:
-        self._watching.cancel()
-        await self.ask("close")
+    def still_answers(self) -> bool:
+        """A call to a dead worker may never return, but Dask does then take back the claim."""
+        if self._claim.status != "finished":
+            self._lose()
+        return not self._is_lost
 
     async def call(self, function: Callable[..., T], *arguments: object) -> T:
-        with closing(Helper(self)) as helper:
-            return cast(T, await helper.call(asyncio.to_thread, function, *arguments))
+        key = uuid.uuid4().hex
+        try:
+            return cast(T, await self.call_in(key, asyncio.to_thread, function, *arguments))
+        finally:
+            self.stop(key)
 
-    async def answer(self, key: str, call: bytes) -> bytes:
-        return bytes(await self.ask("answer", key, call))
+    async def call_in(self, key: str, function: Callable[..., Awaitable[T]], *given: object) -> T:
+        try:
+            return cast(T, unpacked(await self.ask("answer", key, packed(function, *given))))
+        except InputError as error:
+            raise type(error)(f"{self.name}: {error}") from None
 
     def stop(self, key: str) -> None:
         with suppress(RuntimeError):  # the actor is lost
             self._actor.stop(key)
 
     async def ask(self, method: str, *arguments: object) -> Any:
-        """A call to a dead worker may never return, but Dask does then take back the claim."""
-
-        async def asked() -> Any:
-            return await getattr(self._actor, method)(*arguments)
-
-        asking = asyncio.create_task(asked())
         try:
-            await asyncio.wait([asking, self.lost], return_when=asyncio.FIRST_COMPLETED)
-            return asking.result()
+            return await answer_while(self.still_answers, getattr(self._actor, method)(*arguments))
         except InputError:
             raise
         except Exception:
             self._lose()
             raise EndedError("it no longer answers") from None
-        finally:
-            asking.cancel()
-
-    async def _watch(self) -> None:
-        while self._claim.status == "finished":  # noqa: ASYNC110
-            await asyncio.sleep(POLL)
-        self._lose()
 
     def _lose(self) -> None:
-        if not self.lost.done():
-            self.lost.set_result(None)
+        if not self._is_lost:
+            self._is_lost = True
             self._claim.release()
             self._warn(f"{self.name} no longer answers")
+
+
+async def answer_while(is_possible: Callable[[], object], answer: Awaitable[T]) -> T:
+    """Raises `asyncio.InvalidStateError` if it is given up."""
+    waiting = asyncio.ensure_future(answer)
+    try:
+        while not waiting.done() and is_possible():
+            await asyncio.wait([waiting], timeout=POLL)
+        return waiting.result()
+    finally:
+        waiting.cancel()

@@ -23,7 +23,7 @@ from gossip_learning.testbed.experiment.options.cluster import ClusterChoice
 from gossip_learning.testbed.limits import raise_open_file_limit
 from gossip_learning.testbed.swarm.cluster import checks, member
 from gossip_learning.testbed.swarm.cluster.member import SILENCE, Credentials
-from gossip_learning.testbed.swarm.process import PROGRAM, EndedError, Process
+from gossip_learning.testbed.swarm.process import PROGRAM, EndedError, FailedError, Process
 
 T = TypeVar("T")
 
@@ -132,6 +132,8 @@ class Session(Process):
             return await asyncio.wait_for(self.call(function, *arguments), ANSWER_TIMEOUT)
         except TimeoutError:
             raise InputError(f"it gave no answer over SSH in {ANSWER_TIMEOUT} s") from None
+        except FailedError as error:
+            raise checks.unusable(error) from None
         except EndedError:
             raise await asyncio.to_thread(self._why_it_ended) from None
 

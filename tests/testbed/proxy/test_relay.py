@@ -1,6 +1,7 @@
 """The fault proxy, between real sockets."""
 
 import asyncio
+import functools
 import json
 import socket
 import time
@@ -10,7 +11,8 @@ import pytest
 
 from gossip_learning.peer.network import hosts
 from gossip_learning.protocol.wire import address, envelope
-from gossip_learning.testbed.proxy.relay import ProxyFaults, Relay
+from gossip_learning.testbed.experiment.faults import Line
+from gossip_learning.testbed.proxy.relay import LOOPBACK, ProxyFaults, Relay
 from gossip_learning.testbed.proxy.service import ANY_PORT
 from support.processes import (
     assert_nothing_more_is_taken,
@@ -38,9 +40,9 @@ class Station(asyncio.DatagramProtocol):
 async def network():
     with ExitStack() as stack:
 
-        async def build(faults, **options):
+        async def build(faults):
             loop = asyncio.get_running_loop()
-            relay = Relay(hosts.bind(ANY_PORT, socket.SOCK_DGRAM), ProxyFaults(**faults), **options)
+            relay = Relay(hosts.bind(ANY_PORT, socket.SOCK_DGRAM), ProxyFaults(**faults), LOOPBACK)
             await relay.open()
             stack.callback(relay.close)
             a, b = [(await loop.create_datagram_endpoint(Station, ANY_PORT))[1] for _ in "ab"]
@@ -64,7 +66,7 @@ async def test_it_drops_delays_reorders_and_duplicates_as_asked(network):
     sent_at = []
 
     def all_arrived():
-        counts = relay.statistics()
+        counts = relay.line.statistics()
         wanted = {"offered": len(sent_at), "queued": 0, "forwarded": len(b.inbox)}
         return wanted.items() <= counts.items()
 
@@ -75,7 +77,11 @@ async def test_it_drops_delays_reorders_and_duplicates_as_asked(network):
         if len(sent_at) % 200 == 0:
             await eventually(all_arrived)
     numbers = [int.from_bytes(opened.datagram) for _, opened in b.inbox]
-    assert len(set(numbers)) == 2000 - relay.statistics()["dropped"] == pytest.approx(1000, abs=80)
+    assert (
+        len(set(numbers))
+        == 2000 - relay.line.statistics()["dropped"]
+        == pytest.approx(1000, abs=80)
+    )
     assert len(numbers) - len(set(numbers)) == pytest.approx(200, abs=50)
     assert numbers != sorted(numbers)
     delays = [arrived - sent_at[n] for (arrived, _), n in zip(b.inbox, numbers, strict=True)]
@@ -95,25 +101,27 @@ async def test_a_partition_holds_until_it_is_lifted(network):
     relay, a, b, send = await network({})
     relay.set_faults(ProxyFaults(partition=[[address.show(a.address)]]))
     await send(b"cut")
-    await eventually(lambda: relay.statistics()["partitioned"])
+    await eventually(lambda: relay.line.statistics()["partitioned"])
     relay.set_faults(ProxyFaults(partition=[["127.0.0.0/8"]]))
     await send(b"same side")
     await eventually(lambda: b.inbox)
     assert [opened.datagram for _, opened in b.inbox] == [b"same side"]
 
 
-async def test_the_queue_is_bounded(network):
-    relay, _, _, send = await network({"delay": (60, 60)}, max_queue_bytes=10_000)
+async def test_the_queue_is_bounded(network, monkeypatch):
+    small = functools.partial(Line, max_queue_bytes=10_000)
+    monkeypatch.setattr("gossip_learning.testbed.proxy.relay.Line", small)
+    relay, _, _, send = await network({"delay": (60, 60)})
     for _ in range(50):
         await send(bytes(1000))
-    await eventually(lambda: relay.statistics()["offered"] == 50)
-    assert (relay.statistics()["queued"], relay.statistics()["overflowed"]) == (7, 43)
+    await eventually(lambda: relay.line.statistics()["offered"] == 50)
+    assert (relay.line.statistics()["queued"], relay.line.statistics()["overflowed"]) == (7, 43)
 
 
 async def test_it_is_no_open_relay_and_makes_no_loops(network):
     relay, a, b, send = await network({})
     await send(b"forged origin", origin=a.address)
-    await eventually(lambda: relay.statistics()["refused"] == 1)
+    await eventually(lambda: relay.line.statistics()["refused"] == 1)
     narrow = Relay(
         hosts.bind(ANY_PORT, socket.SOCK_DGRAM), ProxyFaults(), [address.show(a.address)]
     )
@@ -122,7 +130,7 @@ async def test_it_is_no_open_relay_and_makes_no_loops(network):
         sender.transport.sendto(
             envelope.wrap(target.address, b"", b"x"), hosts.bound_to(narrow.sock)
         )
-    await eventually(lambda: narrow.statistics()["refused"] == 2)
+    await eventually(lambda: narrow.line.statistics()["refused"] == 2)
     narrow.close()
     assert a.inbox == b.inbox == []
 

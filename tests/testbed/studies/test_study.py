@@ -10,7 +10,6 @@ import psutil
 import pytest
 
 from gossip_learning import testbed
-from gossip_learning.testbed.studies import conduct
 from gossip_learning.testbed.swarm import imports
 from support.processes import command, is_gone, refusal, wait_for
 from support.tasks import sites_csv
@@ -82,7 +81,7 @@ async def test_a_study_gives_what_its_runs_would_and_repeats_only_what_changed(
         path.write_text(text)
     assert study()["reused"] == 4
     monkeypatch.setattr(imports, "version", lambda _: "9.9")
-    monkeypatch.setattr(conduct, "source_digest", imports.source_digest.__wrapped__)
+    monkeypatch.setattr(imports, "source_digest", imports.source_digest.__wrapped__)
     assert study()["reused"] == 0
 
 

@@ -7,6 +7,7 @@ from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.swarm import host
 from gossip_learning.testbed.swarm.host import place
 from gossip_learning.testbed.swarm.machine import Capacity, Machine
+from gossip_learning.testbed.swarm.worker import Hosting
 from support.tasks import crowd
 
 
@@ -36,7 +37,7 @@ def test_a_host_has_only_so_many_ports():
 async def test_the_period_suits_the_slowest_machine_and_shared_cores():
     async def period(*machines):
         hosts = place(machines, 16, 1, workers=4)
-        return await host.choose_period(crowd(16), Experiment(), hosts, (), False)
+        return await host.choose_period(crowd(16), Experiment(), hosts, Hosting())
 
     assert await period(Timed("a", 0.1), Timed("b", 0.1)) == 0.4
     assert await period(Timed("a", 0.1), Timed("b", 0.5)) == 2.0

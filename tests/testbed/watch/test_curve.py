@@ -27,7 +27,7 @@ ANYWHERE = {"listen": "127.0.0.1:0", "http": "127.0.0.1:0"}
 
 async def test_every_change_of_a_fault_is_an_event_even_if_it_was_undone():
     async with aclosing(Caller(None)) as caller:
-        async with service.running(service.ProxySettings()) as (_, url):
+        async with service.running(service.ProxyFaults()) as (_, url):
             faults = f"{url}/v1/faults"
             await caller.call("PATCH", faults, {"corrupt": 0.1})
             watcher = Watcher(Sources(()), caller, None, url)

@@ -51,11 +51,12 @@ def test_the_benchmark_measures_everything_beside_its_floor():
 
 def test_a_cost_is_the_runs_cpu_time_over_its_datagrams(monkeypatch):
     async def floor(count):
-        return 4e-6
+        return 4.0
 
     result = {"cpu_seconds": 3.0, "sent": 50_000, "peer_memory_bytes": 1 << 20, "peers": 64}
-    monkeypatch.setattr(gossip, "_runs", lambda *_: {("udp", "auto"): lambda _: result})
-    monkeypatch.setattr(gossip, "_floor_seconds", floor)
+    monkeypatch.setattr(gossip, "_runs", lambda *_: [("udp", "auto", None)])
+    monkeypatch.setitem(gossip.MODES, "udp", lambda *_: result)
+    monkeypatch.setattr(gossip, "_floor_us", floor)
     figures = {f.key: f for f in gossip.gossip_costs(crowd(2), False, False, cycles=1)}
     assert figures["floor_us_per_datagram"].value == pytest.approx(4)
     assert figures["udp_us_per_datagram_auto"].value == pytest.approx(60)

@@ -23,8 +23,8 @@ async def test_one_error_names_every_host_at_fault():
 def test_the_host_behind_the_firewall_is_named_first():
     pairs = [("a", "b"), *((sender, "x") for sender in "abcdefg"), ("x", "c")]
     assert blocked_udp(pairs).problem == (
-        "UDP is blocked to x from a, b, c, d, e and 2 more, and from x to c, "
-        "and in 1 more of the directions between hosts"
+        "UDP is blocked from a to x, from b to x, from c to x, from d to x, from e to x, "
+        "from f to x, from g to x, from x to c and 1 more"
     )
 
 
