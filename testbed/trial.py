@@ -28,8 +28,9 @@ from gossip_learning.testbed.simulator.engines import (
     needs_nodes,
     simulate_or_baseline,
 )
-from gossip_learning.testbed.swarm.coordinator import Hosting, Swarm
+from gossip_learning.testbed.swarm.coordinator import Swarm
 from gossip_learning.testbed.swarm.machine import Machine
+from gossip_learning.testbed.swarm.worker import Hosting
 
 
 @dataclass(frozen=True)

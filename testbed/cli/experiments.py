@@ -146,7 +146,7 @@ def swarm(
     from gossip_learning.peer.plugins import Plugin
     from gossip_learning.protocol.task.privacy import require_public_ranges
     from gossip_learning.testbed.data.folder import read_folder
-    from gossip_learning.testbed.swarm.coordinator import Hosting
+    from gossip_learning.testbed.swarm.worker import Hosting
     from gossip_learning.testbed.trial import host
 
     if network.listen.host in ("0.0.0.0", "::"):

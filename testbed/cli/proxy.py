@@ -55,12 +55,12 @@ def proxy(
     from gossip_learning.testbed.proxy import relay, service
 
     faults, token = service.changed(relay.ProxyFaults(), changes.to_json()), token_in(token_file)
-    settings = service.ProxySettings(listen, control, faults, allow or relay.LOOPBACK, token, seed)
+    allow = allow or relay.LOOPBACK
 
     async def serve() -> None:
         stop = stop_signal()
-        async with service.running(settings) as (running, url):
-            where, within = hosts.bound_to(running.sock), ", ".join(settings.allow)
+        async with service.running(faults, listen, control, allow, token, seed) as (running, url):
+            where, within = hosts.bound_to(running.sock), ", ".join(allow)
             console.note([f"relaying on {where} within {within}; control on {url}"])
             await stop.wait()
             _show_faults(service.state(running))
