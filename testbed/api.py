@@ -3,22 +3,20 @@
 Each imports the heavy modules only once its options have passed, so a mistake is reported at once.
 """
 
+import logging
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from gossip_learning.protocol.errors import InputError, quoted
-from gossip_learning.testbed.console import Display, Logged
+from gossip_learning.testbed.console import Display, require_writable
 from gossip_learning.testbed.experiment.documents import Result, StudyResult
-from gossip_learning.testbed.experiment.options.commands import (
-    RUN,
-    SIMULATE,
-    STUDY,
-    Request,
-    require_writable,
-)
+from gossip_learning.testbed.experiment.options.commands import RUN, SIMULATE, STUDY, Request
 from gossip_learning.testbed.experiment.options.values import Options
 from gossip_learning.testbed.experiment.options.variation import design
+
+# Unless a program sets up logging, it sees the warnings only.
+_LOGGED = Display(logging.getLogger("gossip_learning.testbed"))
 
 
 def simulate(data: Any, **options: Any) -> Result:
@@ -27,12 +25,12 @@ def simulate(data: Any, **options: Any) -> Result:
     `data` is a path, a bundled name, a data frame, or a pair of features and labels. The options
     are the flags of `gossip-testbed simulate`, with underscores. A mistake raises `InputError`.
     """
-    return perform(SIMULATE, Logged(), data=data, **options)
+    return perform(SIMULATE, _LOGGED, data=data, **options)
 
 
 def run(data: Any, **options: Any) -> Result:
     """As `simulate`, with real UDP peers, and the flags of `gossip-testbed run`."""
-    return perform(RUN, Logged(), data=data, **options)
+    return perform(RUN, _LOGGED, data=data, **options)
 
 
 def study(data: Any = None, **options: Any) -> StudyResult:
@@ -41,7 +39,7 @@ def study(data: Any = None, **options: Any) -> StudyResult:
     The other options are the flags of `gossip-testbed study`. It returns the page's `table`, and
     the runs that `failed`.
     """
-    return compare(Logged(), data=data, **options)
+    return compare(_LOGGED, data=data, **options)
 
 
 def compare(display: Display, /, vary: Any = None, **given: Any) -> StudyResult:
@@ -64,7 +62,9 @@ def perform(
     if not isinstance(report, str | PathLike | None):
         raise InputError(f"--report takes a path, not {quoted(report)}")
     values, page = options.changed(given), None if report is None else Path(report)
-    require_writable(page, *options.build(values).settled().files)
+    request = options.build(values).settled()
+    data, scenario, plugins = request.data, request.scenario, request.plugins
+    require_writable(page, data.data, data.test, scenario.topology, scenario.churn_trace, *plugins)
 
     from gossip_learning.testbed.trial import plan, warn_of_unused_plugins
 

@@ -9,16 +9,18 @@ import itertools
 import json
 import logging
 import math
+import os
 import shlex
 import sys
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import TypeAlias
 
 import pydantic_core
 
-from gossip_learning.protocol.errors import printable, quoted
+from gossip_learning.protocol.errors import InputError, printable, quoted
 from gossip_learning.protocol.task.spellings import as_number
 from gossip_learning.testbed.experiment.documents import Findings, Point, Result, numbers
 
@@ -36,7 +38,7 @@ UNTESTED |= {"estimated_peers": "peers", "estimated_records": "records"}
 FORMATS = dict.fromkeys(("bytes_per_peer", "bytes_to_near", "cycles_to_near"), ",.0f")
 FORMATS |= dict.fromkeys(("datagrams_per_peer", "cpu_seconds"), ".1f")
 
-_log = logging.getLogger("gossip_learning.testbed")
+_SILENT = logging.Logger("silent", logging.CRITICAL)
 
 
 def note(lines: Iterable[str]) -> None:
@@ -51,6 +53,21 @@ def warn(message: str) -> None:
 def command_line() -> str:
     """This command as it was given, for a report."""
     return printable(shlex.join(["gossip-testbed", *sys.argv[1:]]))
+
+
+def require_writable(output: Path | None, *inputs: object) -> None:
+    """Before the work, so that no result is lost to a mistyped path and no input overwritten."""
+    if output is None:
+        return
+    special = output.exists() and not output.is_file()
+    if special or not output.parent.is_dir() or not os.access(output.parent, os.W_OK):
+        raise InputError(
+            f"cannot write {output}: it must be a file in a folder that you can write to"
+        )
+    if any(
+        isinstance(path, Path | str) and Path(path).resolve() == output.resolve() for path in inputs
+    ):
+        raise InputError(f"{output} is an input and would be overwritten")
 
 
 def to_json(document: object) -> str:
@@ -69,7 +86,7 @@ def to_csv(keys: Collection[str], rows: Iterable[Row]) -> str:
             return cell
         text = printable(cell if isinstance(cell, str) else "; ".join(cell))
         is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and as_number(text) is None
-        return "'" * is_formula + text
+        return f"'{text}" if is_formula else text
 
     writer = csv.writer(file := io.StringIO(), lineterminator="\n")
     writer.writerow(keys)
@@ -161,13 +178,17 @@ class LiveCurve:
 
 
 class Display:
-    """What a run or a study has to say. This one shows nothing."""
+    """What a run or a study has to say. This one only logs the notes and the warnings."""
+
+    def __init__(self, log: logging.Logger = _SILENT) -> None:
+        self._log = log
 
     def note(self, lines: Iterable[str]) -> None:
-        pass
+        for line in lines:
+            self._log.info("%s", printable(line))
 
     def warn(self, message: str) -> None:
-        pass
+        self._log.warning("%s", printable(message))
 
     def curve(self, baseline: float) -> Callable[[Point], None] | None:
         """What takes each point as it comes."""
@@ -179,17 +200,6 @@ class Display:
 
     def table(self, rows: Table) -> None:
         pass
-
-
-class Logged(Display):
-    """For Python programs. Unless they set up logging, they see the warnings only."""
-
-    def note(self, lines: Iterable[str]) -> None:
-        for line in lines:
-            _log.info("%s", printable(line))
-
-    def warn(self, message: str) -> None:
-        _log.warning("%s", printable(message))
 
 
 class Terminal(Display):
@@ -241,9 +251,9 @@ def progress(total: int) -> Iterator[Callable[[str], None]]:
 
 def _in_words(result: Result) -> Iterator[str]:
     known = numbers(result) | numbers(result["curve"][-1])
-    shown = partial(cell, known)
+    shown, server = partial(cell, known), " and the server" if "fedavg" in result else ""
     yield (
-        f"{result['peers']} peers{' and the server' * ('fedavg' in result)} sent {result['sent']} "
+        f"{result['peers']} peers{server} sent {result['sent']} "
         f"datagrams of up to {result['largest_datagram']} bytes and accepted {result['received']}, "
         f"in {shown('cpu_seconds')} s of CPU"
     )

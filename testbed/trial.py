@@ -23,11 +23,7 @@ from gossip_learning.testbed.experiment.options.commands import RUN, Request
 from gossip_learning.testbed.experiment.options.values import Options, Values
 from gossip_learning.testbed.experiment.settings import Engine, Experiment
 from gossip_learning.testbed.experiment.topology import make_topology
-from gossip_learning.testbed.simulator.engines import (
-    check_baseline,
-    needs_nodes,
-    simulate_or_baseline,
-)
+from gossip_learning.testbed.simulator.engines import check_simulation, simulate
 from gossip_learning.testbed.swarm.coordinator import Hosting, Swarm
 from gossip_learning.testbed.swarm.machine import Machine
 
@@ -50,8 +46,8 @@ class Trial:
             return run_in_own_loop(
                 self._on_cluster(display) if self.cluster else self.gossip(display)
             )
-        dataset, show = self.dataset, display.curve(self.dataset.baseline_error)
-        result = simulate_or_baseline(dataset, self.experiment, self.baseline, show, self.engine)
+        show = display.curve(self.dataset.baseline_error)
+        result = simulate(self.dataset, self.experiment, show, self.baseline, self.engine)
         return self._described(result, self.settings)
 
     async def gossip(self, display: Display, machines: Sequence[Machine] = ()) -> Result:
@@ -79,11 +75,11 @@ def plan(options: Options[Request], values: Values, memo: Memo | None = None) ->
     plugins = [memo.read(_loaded, path) for path in request.plugins]
     dataset = _dataset(request, memo)
     peers, experiment, task = len(dataset.shares), request.experiment, dataset.task
-    if request.topology is not None:
-        graph = make_topology(request.topology, peers, request.data.seed, memo)
+    if (kind := request.scenario.topology) is not None:
+        graph = make_topology(kind, peers, request.data.seed, memo)
         experiment = replace(experiment, topology=graph)
-    if request.churn_trace:
-        experiment = replace(experiment, churn=memo.read(read_trace, request.churn_trace, peers))
+    if trace := request.scenario.churn_trace:
+        experiment = replace(experiment, churn=memo.read(read_trace, trace, peers))
     _require_room_for_events(experiment, peers)
     notes, hosting = list(dataset.notes), None
     if task.learner.variant != "mu" and learner_class(task.learner.name).is_model:
@@ -91,13 +87,12 @@ def plan(options: Options[Request], values: Values, memo: Memo | None = None) ->
     if options is RUN:
         hosting = Hosting(workers=request.workers, plugins=plugins)
     else:
-        check_baseline(dataset, experiment, request.baseline, request.engine)
-        notes += _notes_on_the_simulator(request, experiment)
+        notes += check_simulation(dataset, experiment, request.baseline, request.engine)
     if period := experiment.period or (None if hosting else task.period):
         experiment.faults(period)
     chosen = {"learner": task.learner.name, "variant": task.learner.variant}
     settings = options.plain(values | chosen | {"datagrams_per_cycle": task.datagrams_per_cycle})
-    baseline, engine, cluster = request.baseline, request.engine, request.cluster
+    baseline, engine, cluster = request.baseline, request.engine, request.machines.checked()
     return Trial(dataset, experiment, hosting, baseline, engine, plugins, settings, notes, cluster)
 
 
@@ -112,15 +107,15 @@ async def host(
     async with Swarm(dataset, experiment, hosting) as running:
         length = f", about {experiment.cycles * running.period:.0f} s" if experiment.cycles else ""
         peers = f"{len(running.addresses)} UDP peers in {running.workers} worker process(es)"
-        peers += f" on {counted(len(hosting.machines), 'host')}" * bool(hosting.machines)
-        display.note([f"{peers}; period {running.period:g} s{length}"])
+        hosts = f" on {counted(len(hosting.machines), 'host')}" if hosting.machines else ""
+        display.note([f"{peers}{hosts}; period {running.period:g} s{length}"])
         if on_start:
             on_start(running)
         return await running.measure(show, display.warn)
 
 
 def warn_of_unused_plugins(
-    plugins: Collection[object] | None, learners: Collection[str], display: Display
+    plugins: Collection[object], learners: Collection[str], display: Display
 ) -> None:
     if plugins and set(learners) <= set(BUILT_IN):
         names = " or ".join(sorted(learners))
@@ -130,13 +125,13 @@ def warn_of_unused_plugins(
 def _dataset(request: Request, memo: Memo) -> Dataset:
     data = request.data
     if not isinstance(data.data, str) or bundled_name(data.data) or not Path(data.data).is_dir():
-        return load(data, request.task, memo)
+        return load(data, request.learner.task, memo)
     if data != DataOptions(data.data, seed=data.seed, ranges=data.ranges):
         raise InputError(
             f"{data.data} is a prepared folder, which fixes the features, peers and test rows; "
             "give options about the data to `prepare`"
         )
-    dataset = with_learner(memo.read(read_folder, Path(data.data)), request.task)
+    dataset = with_learner(memo.read(read_folder, Path(data.data)), request.learner.task)
     if data.ranges:
         require_public_ranges(dataset.task)
     return dataset
@@ -154,14 +149,3 @@ def _require_room_for_events(experiment: Experiment, peers: int) -> None:
         raise InputError(f"--faulty must leave one of the {peers} peers honest, to be measured")
     if experiment.unreachable_peers(peers).all():
         raise InputError(f"--unreachable must leave one of the {peers} peers reachable")
-
-
-def _notes_on_the_simulator(request: Request, experiment: Experiment) -> list[str]:
-    if request.baseline == "fedavg":
-        return [
-            "fedavg learns a linear model, whatever the --learner. It gets centrally scaled "
-            "columns, and the best of a grid of steps by its loss on the training rows"
-        ]
-    option = needs_nodes(experiment)
-    is_news = option and not request.engine and request.baseline in (None, "matching")
-    return [f"{option} needs real datagrams, so the engine is nodes"] if is_news else []

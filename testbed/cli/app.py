@@ -29,5 +29,6 @@ def main() -> None:
 
 def _point_to_vary(command: str, flag: str) -> str:
     name = flag.removeprefix("--").replace("-", "_")
-    can_vary = command in ("run", "simulate", "study") and name in EITHER.parameters
-    return f"to compare values, use `gossip-testbed study DATA --vary {flag[2:]}=A,B`" * can_vary
+    if command not in ("run", "simulate", "study") or name not in EITHER.parameters:
+        return ""
+    return f"to compare values, use `gossip-testbed study DATA --vary {flag[2:]}=A,B`"

@@ -136,7 +136,7 @@ def swarm(
     cycles: Annotated[int | None, *number(f"Default: endless, or {CYCLES} with --json.", 1)] = None,
     bootstrap: settings.Bootstrap = "random",
     faulty: settings.FaultyShare | None = None,
-    faulty_from: commands.FaultyFrom = None,
+    faulty_from: settings.FaultyFrom = None,
     epsilon: settings.Epsilon | None = None,
     workers: commands.Workers = None,
     plugin: Plugins = (),
@@ -163,15 +163,16 @@ def swarm(
         dataset = replace(dataset, shares=shares, owners=None, names=None)
     if epsilon:
         require_public_ranges(dataset.task)
-    cycles = cycles or (CYCLES if as_json else None)
     experiment = Experiment(
-        cycles,
+        cycles or (CYCLES if as_json else None),
         period or dataset.task.period,
         bootstrap=bootstrap,
-        faulty=commands.faulty_from(faulty_from, faulty, cycles),
+        faulty=faulty,
+        faulty_from=faulty_from,
         epsilon=epsilon,
         seed=None,
     )
+    experiment.check()
     plugins = [*map(Plugin.read, plugin)]
     hosting = Hosting(network.listen, keys, network.join, network.via, workers, plugins)
 

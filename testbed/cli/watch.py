@@ -29,7 +29,6 @@ from gossip_learning.readers.records import read_records
 from gossip_learning.testbed import console
 from gossip_learning.testbed.cli.experiments import Report
 from gossip_learning.testbed.experiment.documents import Point
-from gossip_learning.testbed.experiment.options.commands import require_writable
 from gossip_learning.testbed.studies.atomic_write import write_atomically
 
 if TYPE_CHECKING:
@@ -104,7 +103,7 @@ def watch(
     if not (listed or names or discover):
         raise InputError("name some peers: URLs, --urls-file, --dns or --discover")
     for output in (out, csv, report):
-        require_writable(output, urls_file, test, train)
+        console.require_writable(output, urls_file, test, train)
     token = token_in(token_file)
     if public_to and not (open_dashboard and token):
         raise InputError("--public-to goes with --open-dashboard and --token-file")
@@ -116,7 +115,13 @@ def watch(
 
     async def observe() -> Watcher:
         async with AsyncExitStack() as stack:
-            found = await _discovering(stack, token, swarm or None) if discover else dict
+            found: Callable[[], dict[str, str | None]] = dict
+            if discover:
+                from gossip_learning.testbed.watch.lan import Lan
+
+                lan = Lan(token, swarm or None)
+                await stack.enter_async_context(lan.listening())
+                found = lan.current
             caller = await stack.enter_async_context(aclosing(peers.Caller(token)))
             sources = peers.Sources(listed, names, found)
             watcher = Watcher(sources, caller, load_test, control, networks)
@@ -134,16 +139,6 @@ def watch(
             return watcher
 
     _conclude(run_loop(observe()), report, as_json)
-
-
-async def _discovering(
-    stack: AsyncExitStack, token: str | None, swarm: str | None
-) -> Callable[[], dict[str, str | None]]:
-    from gossip_learning.testbed.watch.lan import Lan
-
-    lan = Lan(token, swarm)
-    await stack.enter_async_context(lan.listening())
-    return lan.current
 
 
 def _write_curve(watcher: "Watcher", out: Path | None, csv: Path | None) -> None:

@@ -103,21 +103,16 @@ class Line:
         self._room = max_queue_bytes
         self._order = itertools.count()
         self._timer: asyncio.TimerHandle | None = None
-        self._delay_sum, self._delay_min, self._delay_max = 0.0, float("inf"), 0.0
+        self._delays = {"min": float("inf"), "mean": 0.0, "max": 0.0}
 
     def close(self) -> None:
         if self._timer:
             self._timer.cancel()
 
     def statistics(self) -> dict[str, Any]:
-        count = self.tally.forwarded
-        delay = {
-            "min": self._delay_min,
-            "mean": self._delay_sum / (count or 1),
-            "max": self._delay_max,
-        }
+        delays = dict(self._delays) if self.tally.forwarded else None
         counts = asdict(self.channel.tally) | asdict(self.tally)
-        return counts | {"queued": len(self._queue), "measured_delay": delay if count else None}
+        return counts | {"queued": len(self._queue), "measured_delay": delays}
 
     def carry(self, datagram: bytes, is_cut: bool, deliver: Deliver, addresses: Any) -> None:
         """`is_cut` means that a partition is in the way."""
@@ -155,8 +150,9 @@ class Line:
 
     def _count(self, delay: float) -> None:
         self.tally.forwarded += 1
-        self._delay_sum += delay
-        self._delay_min, self._delay_max = min(self._delay_min, delay), max(self._delay_max, delay)
+        delays = self._delays
+        delays["mean"] += (delay - delays["mean"]) / self.tally.forwarded
+        delays["min"], delays["max"] = min(delays["min"], delay), max(delays["max"], delay)
 
 
 def added_up(lines: Sequence[dict[str, Any]]) -> dict[str, Any]:

@@ -116,13 +116,13 @@ class Population:
         self._experiment = experiment
         self._numbers = numbers
         self._rng = experiment.rng(f"population {numbers[0]}")
-        self.faulty = experiment.faulty_peers(total)[numbers.start : numbers.stop]
+        faulty = experiment.faulty_peers(total)
+        self.faulty = faulty[numbers.start : numbers.stop]
         self.unreachable = experiment.unreachable_peers(total)[numbers.start : numbers.stop]
         self.misbehaviour: Misbehaviour | None = None
-        measured = ~self.faulty | (self.faulty.all() and experiment.faulty_peers(total).all())
-        self._panel = experiment.generator("panel").permutation(np.flatnonzero(measured))[
-            :panel_size
-        ]
+        measured = ~self.faulty | faulty.all()
+        shuffled = experiment.generator("panel").permutation(np.flatnonzero(measured))
+        self._panel = shuffled[:panel_size]
         founders = np.asarray(numbers) < (experiment.grow.first if experiment.grow else 0)
         self._early_panel = np.flatnonzero(founders & measured)[:panel_size]
         self._owners = np.flatnonzero(np.isin(numbers, list(owners)) & measured)
@@ -134,6 +134,8 @@ class Population:
         self.trainers.set_shares(self._examples, np.array([*map(len, self._examples)]))
         if topology := experiment.topology:
             self.trainers.neighbours[:] = np.diff(topology.starts)[numbers]
+        # What gives the peers' `outgoing` slices and their `reports`.
+        self.speaker: Trainer | Misbehaviour = self.trainers
         self.host = Host(compiled, self.trainers)
         self.online = experiment.attendance(numbers)
         self._total = total
@@ -159,12 +161,12 @@ class Population:
 
     def after_cycle(self, cycle: int) -> None:
         """Flip the labels or start the faulty peers, if that is due after this cycle."""
-        faulty = self._experiment.faulty
+        faulty, start = self._experiment.faulty, self._experiment.faulty_from or 0
         if cycle == self._experiment.flip_labels_at:
             self._change(np.full(len(self._numbers), True), with_flipped_labels)
         if self.misbehaviour:
             self.misbehaviour.begin_cycle()
-        elif faulty and cycle == faulty.cycle:
+        elif faulty and cycle == start:
             self.host.learn()
             if faulty.kind in WITH_WRONG_LABELS:
                 self._change(self.faulty, with_flipped_labels)
@@ -172,11 +174,7 @@ class Population:
                 self._change(self.faulty, in_wrong_units)
             generator = self._experiment.generator(f"misbehaviour {self._numbers[0]}")
             self.misbehaviour = Misbehaviour(faulty.kind, self.faulty, self.trainers, generator)
-
-    @property
-    def speaker(self) -> Trainer | Misbehaviour:
-        """What gives the peers' `outgoing` slices and their `reports`."""
-        return self.misbehaviour or self.trainers
+            self.speaker = self.misbehaviour
 
     def sample(self, cycle: int, size: int, counters: Sequence[Counters]) -> Sample:
         self.host.learn()

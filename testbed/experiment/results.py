@@ -1,7 +1,8 @@
 """Collects an experiment's samples into its result, with a warning if it ended badly."""
 
 import math
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from typing import cast
 
 from gossip_learning.protocol.errors import InputError
@@ -44,7 +45,15 @@ class Recorder:
             self._compiled, dataset.test, dataset.rare_class, dataset.own_test_rows
         )
         self.curve: list[Point] = []
-        self._last = Sample(0)
+        self._last, self._cpu_seconds = Sample(0), 0.0
+
+    def timed(self, run_until: Callable[[int], None]) -> Iterator[int]:
+        """Runs a simulation, and yields after each cycle. Only the running counts as CPU time."""
+        for cycle in range(1, (self._experiment.cycles or 0) + 1):
+            started = time.thread_time()
+            run_until(cycle)
+            self._cpu_seconds += time.thread_time() - started
+            yield cycle
 
     def record(self, sample: Sample) -> None:
         if sample.failure:
@@ -71,7 +80,7 @@ class Recorder:
             "received": last.totals["received"],
             "rejected": dict(last.rejected),
             "largest_datagram": last.largest_datagram,
-            "cpu_seconds": round(last.cpu_seconds, 3),
+            "cpu_seconds": round(last.cpu_seconds + self._cpu_seconds, 3),
         }
         if last.in_degrees is not None:
             degrees = last.in_degrees.values()
@@ -155,8 +164,8 @@ def judge_joining(last: Numbers, baseline: Baseline) -> str | None:
     own, alone = last.get("own_error"), baseline.alone_error
     if own is None or alone is None or own <= alone:
         return None
-    is_small = own - alone < _clear(numbers(baseline._asdict()), "error")
-    doubt, personal = "; so small a gap may be chance" * is_small, last.get("personal_error")
+    personal, clear = last.get("personal_error"), _clear(numbers(baseline._asdict()), "error")
+    doubt = "; so small a gap may be chance" if own - alone < clear else ""
     cure = "" if personal is None else f"; personal predictions give {personal:.4g}"
     return (
         f"the swarm is worse than learning alone: on their own test rows the peers' error is "

@@ -1,6 +1,5 @@
 """The settings of one experiment, the same for real sockets and for the simulator."""
 
-import itertools
 import math
 import random
 from collections.abc import Callable
@@ -36,6 +35,9 @@ KINDS = ", ".join(get_args(Kind))
 SAMPLED_PEERS = 100
 # Enough for most tables, even if half of the datagrams are lost.
 CYCLES = 200
+# The curve has a point at these cycles, and so many cycles after each event.
+ROUND_CYCLES = {1, 2, 3, 5} | {start * 10**n for start in (10, 15, 20, 30, 50) for n in range(9)}
+AFTER_EVENTS = (0, 1, 10, 20, 30, 50, 100, 200)
 
 
 class Growth(NamedTuple):
@@ -49,11 +51,10 @@ class Growth(NamedTuple):
 
 
 class Faulty(NamedTuple):
-    """This share of the peers misbehaves after that `cycle`."""
+    """This share of the peers misbehaves."""
 
     share: Annotated[float, Field(ge=0, le=1)]
     kind: Kind
-    cycle: int = 0
 
     def __str__(self) -> str:
         return f"{self.share}:{self.kind}"
@@ -77,6 +78,7 @@ FaultyShare = Annotated[
         f"with a share from 0 to 1; the kinds are {KINDS}",
     ),
 ]
+FaultyFrom = Annotated[int | None, *number("The cycle until which the --faulty are honest.", 0)]
 Period = Annotated[float, *number("Seconds between a peer's messages.", MIN_PERIOD, MAX_PERIOD)]
 Bootstrap = Annotated[
     Literal["random", "seed"], flag("Start with random views, or join through peer 0.")
@@ -105,6 +107,7 @@ class Experiment:
         *parts("FIRST peers start; the rest join after CYCLE.", "FIRST:CYCLE", "each 1 or more"),
     ] = None
     faulty: FaultyShare | None = None
+    faulty_from: FaultyFrom = None
     unreachable: Annotated[
         float, *number("This share gets only replies, as behind a NAT.", 0, 1)
     ] = 0.0
@@ -118,6 +121,18 @@ class Experiment:
     audit: Annotated[bool, NO_FLAG] = False
     # None is for peers that meet real ones: they draw fresh identities and unpredictable noise.
     seed: Annotated[int | None, NO_FLAG] = 0
+
+    def check(self) -> None:
+        """The events, against each other and against the length of the run."""
+        grow, start, cycles = self.grow, self.faulty_from, self.cycles
+        if self.partition and self.partition[0] >= self.partition[1]:
+            raise InputError("--partition must end after it starts")
+        if grow and cycles and grow.cycle > cycles:
+            raise InputError(f"--grow waits for cycle {grow.cycle} of {cycles}; raise --cycles")
+        if start is not None and not self.faulty:
+            raise InputError("--faulty-from needs --faulty")
+        if start and cycles and start >= cycles:
+            raise InputError(f"--faulty-from waits for cycle {start} of {cycles}; raise --cycles")
 
     def faults(self, period: float) -> Faults:
         delay = (self.delay[0] * period, self.delay[1] * period)
@@ -140,10 +155,9 @@ class Experiment:
 
     def doubts(self, peers: int) -> list[str]:
         """Warnings about a topology or a trace that the user may not have meant."""
-        found = [self.topology.warning] if self.topology and self.topology.warning else []
-        return found + (
-            self.churn.doubts(peers, self.cycles) if isinstance(self.churn, Trace) else []
-        )
+        of_trace = self.churn.doubts(peers, self.cycles) if isinstance(self.churn, Trace) else []
+        warning = self.topology and self.topology.warning
+        return [warning, *of_trace] if warning else of_trace
 
     def is_waiting(self, cycle: float) -> bool:
         """Whether the first peers are still alone. They are, when that cycle is measured."""
@@ -174,9 +188,10 @@ class Experiment:
         return self._chosen("unreachable", self.unreachable, peers)
 
     def is_checkpoint(self, cycle: int) -> bool:
-        return cycle in checkpoints(self.cycles or cycle * 2, self._events) or (
-            self.cycles is None and cycle % 100 == 0
-        )
+        changes = self.flip_labels_at, self.faulty_from, self.grow and self.grow.cycle
+        events = [*filter(None, changes), *(self.partition or ())]
+        is_due = cycle == self.cycles if self.cycles else cycle % 100 == 0
+        return is_due or cycle in ROUND_CYCLES or any(cycle - n in events for n in AFTER_EVENTS)
 
     def is_flipped(self, cycle: int) -> bool:
         """The measurement at the cycle of the flip is the last one with the old labels."""
@@ -205,18 +220,3 @@ class Experiment:
             others = random.Random(f"{part} {self.seed}").sample(range(1, peers), peers - 1)
             chosen[[*others, 0][: max(round(share * peers), 1)]] = True
         return chosen
-
-    @property
-    def _events(self) -> list[int]:
-        events = [self.flip_labels_at] if self.flip_labels_at else []
-        events += [self.faulty.cycle] if self.faulty and self.faulty.cycle else []
-        return events + list(self.partition or ()) + ([self.grow.cycle] if self.grow else [])
-
-
-def checkpoints(cycles: int, events: list[int] | None = None) -> list[int]:
-    """1, 2, 3, 5, 10, 15, 20, 30, 50, 100, ... and the last; also at and soon after each event."""
-    decades = itertools.takewhile(lambda decade: decade <= cycles, (10**n for n in range(1, 10)))
-    marks = {1, 2, 3, 5, cycles}
-    marks |= {decade * step // 10 for decade in decades for step in (10, 15, 20, 30, 50)}
-    marks |= {event + after for event in events or () for after in (0, 1, 10, 20, 30, 50, 100, 200)}
-    return sorted(mark for mark in marks if 1 <= mark <= cycles)

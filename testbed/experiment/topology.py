@@ -85,21 +85,18 @@ def _edges_in(path: Path, peers: int) -> list[tuple[int, int]]:
     except InputError as error:
         raise InputError(f"{path}: {error.problem}") from None
     edges = []
-    for number, line in enumerate(re.split("\r\n?|\n", text), 1):
+    for number, line in enumerate(text.split("\n"), 1):
         line = _COMMENT.sub("", line).replace('"', "").strip(" \t,;")
+        place = f"{path}, line {number}"
         if found := _EDGE.fullmatch(line):
             edges.append(edge := (int(found[1]), int(found[2])))
             if edge[0] == edge[1]:
-                raise InputError(f"{path}, line {number}: an edge must join two different peers")
+                raise InputError(f"{place}: an edge must join two different peers")
             if max(edge) >= peers:
-                raise InputError(
-                    f"{path}, line {number}: there is no peer {max(edge)}, as the {peers} peers "
-                    f"are numbered from 0 to {peers - 1}; see --peers"
-                )
+                numbering = f"the {peers} peers are numbered from 0 to {peers - 1}; see --peers"
+                raise InputError(f"{place}: there is no peer {max(edge)}, as {numbering}")
         elif line and (edges or re.search(r"\b\d", line)):  # anything else is a heading
-            raise InputError(
-                f"{path}, line {number}: expected the numbers of two peers, and no more"
-            )
+            raise InputError(f"{place}: expected the numbers of two peers, and no more")
     if not edges:
         raise InputError(f"{path} has no edges: each line should have the numbers of two peers")
     return edges

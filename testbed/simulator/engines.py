@@ -1,6 +1,5 @@
 """Runs gossip or a baseline on virtual time. The same seed gives the same curve."""
 
-import time
 from dataclasses import asdict
 
 from gossip_learning.protocol.errors import InputError
@@ -16,45 +15,24 @@ from gossip_learning.testbed.simulator.baselines.walkers import walk
 from gossip_learning.testbed.simulator.nodes import NodeSimulation
 
 
-def needs_nodes(experiment: Experiment) -> str | None:
-    """An option that takes a check of datagrams which only a node makes."""
-    floods = experiment.faulty and experiment.faulty.kind == "flood"
-    options = {
-        "--duplicate": experiment.duplicate > 0,
-        "--corrupt": experiment.corrupt > 0,
-        f"a --delay above {WINDOW_IN_PERIODS} periods": experiment.delay[1] > WINDOW_IN_PERIODS,
-        "a flood in a --topology": bool(experiment.topology and floods),
-    }
-    return next((option for option, given in options.items() if given), None)
-
-
-def choose_engine(experiment: Experiment, asked: Engine | None) -> Engine:
-    option = needs_nodes(experiment)
-    if option and asked == "arrays":
-        raise InputError(f"{option} needs real datagrams; give --engine nodes, or no --engine")
-    return asked or ("nodes" if option else "arrays")
-
-
 def simulate(
     dataset: Dataset,
     experiment: Experiment,
     on_point: OnPoint | None = None,
-    matching: bool = False,
+    baseline: str | None = None,
     engine: Engine | None = None,
 ) -> Result:
-    engine = choose_engine(experiment, engine)
+    if baseline == "fedavg":
+        return federate(dataset, experiment, on_point)
+    if baseline and baseline != "matching":
+        return walk(dataset, experiment, baseline, on_point)
+    engine = _chosen(experiment, engine)[0]
     recorder = Recorder(dataset, experiment, on_point)
     start = ArraySimulation if engine == "arrays" else NodeSimulation
-    simulation = start(dataset, experiment, matching)
-    cpu_seconds = 0.0
-    for cycle in range(1, (experiment.cycles or 0) + 1):
-        started = time.thread_time()
-        simulation.run_until(cycle)
-        cpu_seconds += time.thread_time() - started
+    simulation = start(dataset, experiment, baseline == "matching")
+    for cycle in recorder.timed(simulation.run_until):
         if experiment.is_checkpoint(cycle):
-            sample = simulation.sample(cycle)
-            sample.cpu_seconds = cpu_seconds
-            recorder.record(sample)
+            recorder.record(simulation.sample(cycle))
         simulation.population.after_cycle(cycle)
         if simulation.audit:
             simulation.audit.end_cycle()
@@ -66,40 +44,45 @@ def simulate(
     return recorder.result(more)
 
 
-def check_baseline(
+def check_simulation(
     dataset: Dataset, experiment: Experiment, baseline: str | None, engine: Engine | None
-) -> None:
+) -> list[str]:
+    """Refuses what `simulate` cannot do, and returns notes on what it will do."""
     if baseline == "matching" and (experiment.grow or experiment.topology):
-        raise InputError(
-            "--baseline matching pairs all peers in every cycle, so has no --grow or --topology"
-        )
+        raise InputError("--baseline matching pairs all peers, so has no --grow or --topology")
     if baseline in (None, "matching"):
-        choose_engine(experiment, engine)
-    elif experiment.audit:
+        return _chosen(experiment, engine)[1]
+    if experiment.audit:
         raise InputError(f"--audit reads gossip, and --baseline {baseline} has none")
-    elif engine == "nodes":
+    if engine == "nodes":
         raise InputError(f"--baseline {baseline} has no nodes, so it has no --engine nodes")
-    elif baseline == "fedavg":
+    if baseline == "fedavg":
         for option in ("topology", "faulty", "flip_labels_at", "epsilon"):
             if getattr(experiment, option):
                 raise InputError(f"--baseline fedavg takes no --{option.replace('_', '-')}")
-    elif experiment != Experiment(experiment.cycles, experiment.period, seed=experiment.seed):
-        raise InputError(
-            f"--baseline {baseline} has no network, so it takes no faults, events or topology"
-        )
-    elif CompiledTask(dataset.task).learner.is_model:
+        return [
+            "fedavg learns a linear model, whatever the --learner. It gets centrally scaled "
+            "columns, and the best of a grid of steps by its loss on the training rows"
+        ]
+    if experiment != Experiment(experiment.cycles, experiment.period, seed=experiment.seed):
+        raise InputError(f"--baseline {baseline} has no network, so no faults, events or topology")
+    if CompiledTask(dataset.task).learner.is_model:
         raise InputError(f"--baseline {baseline} is the paper's; give --learner pegasos or adaline")
+    return []
 
 
-def simulate_or_baseline(
-    dataset: Dataset,
-    experiment: Experiment,
-    baseline: str | None,
-    on_point: OnPoint | None = None,
-    engine: Engine | None = None,
-) -> Result:
-    if baseline in (None, "matching"):
-        return simulate(dataset, experiment, on_point, bool(baseline), engine)
-    if baseline == "fedavg":
-        return federate(dataset, experiment, on_point)
-    return walk(dataset, experiment, str(baseline), on_point)
+def _chosen(experiment: Experiment, asked: Engine | None) -> tuple[Engine, list[str]]:
+    """With a note if an option takes a check of datagrams which only a node makes."""
+    floods = experiment.faulty and experiment.faulty.kind == "flood"
+    options = {
+        "--duplicate": experiment.duplicate > 0,
+        "--corrupt": experiment.corrupt > 0,
+        f"a --delay above {WINDOW_IN_PERIODS} periods": experiment.delay[1] > WINDOW_IN_PERIODS,
+        "a flood in a --topology": bool(experiment.topology and floods),
+    }
+    option = next((option for option, given in options.items() if given), None)
+    if not option or asked == "nodes":
+        return asked or "arrays", []
+    if asked:
+        raise InputError(f"{option} needs real datagrams; give --engine nodes, or no --engine")
+    return "nodes", [f"{option} needs real datagrams, so the engine is nodes"]

@@ -34,7 +34,6 @@ class NodeSimulation:
         self._channel = Channel(experiment.faults(self.period), experiment.rng("faults"))
         self.tally = self._channel.tally
         self.audit = Audit(compiled, dataset, experiment) if experiment.audit else None
-        self.killed: set[int] = set()
         self._experiment = experiment
         self._places = {address: place for place, address in enumerate(self.addresses)}
         self._ticks = sorted((node.next_tick, place) for place, node in enumerate(self.nodes))
@@ -60,7 +59,7 @@ class NodeSimulation:
                 arrival, _, receiver, source, datagram = heapq.heappop(in_flight)
                 self._deliver(arrival, receiver, source, datagram)
             node = self.nodes[place]
-            if (self._absences or self.killed) and not self._is_online(place, now):
+            if self._is_away(place, now):
                 node.schedule_next_tick(now)
             else:
                 self._send(now, place, node.tick(now, self._match(place, node.counters.cycle)))
@@ -104,13 +103,13 @@ class NodeSimulation:
             audit.read(ends[0], ends[1], rows, flags[0], flags[1], part.kind == VIEW)
 
     def _deliver(self, now: float, place: int, source: Address, datagram: bytes) -> None:
-        if (self._absences or self.killed) and not self._is_online(place, now):
+        if self._is_away(place, now):
             return
         if reply := self.nodes[place].receive(now, datagram, source):
             self._send(now, place, reply)
 
-    def _is_online(self, place: int, now: float) -> bool:
-        return place not in self.killed and bool(self.population.online(now / self.period)[place])
+    def _is_away(self, place: int, now: float) -> bool:
+        return self._absences and not self.population.online(now / self.period)[place]
 
     def _match(self, place: int, cycle: int) -> Address | None:
         return self.addresses[self._matchings.successors(cycle)[place]] if self._matchings else None

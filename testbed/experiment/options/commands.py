@@ -4,7 +4,6 @@ A field is checked by itself as it is read. Fields are checked against each othe
 `Request.settled`, because a study may vary some of them.
 """
 
-import os
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -17,14 +16,13 @@ from gossip_learning.testbed.data.options import DataOptions, Pairs
 from gossip_learning.testbed.experiment.churn import MIN_ONLINE, Churn
 from gossip_learning.testbed.experiment.options.cluster import ClusterChoice
 from gossip_learning.testbed.experiment.options.values import Options
-from gossip_learning.testbed.experiment.settings import Engine, Experiment, Faulty
+from gossip_learning.testbed.experiment.settings import Engine, Experiment
 from gossip_learning.testbed.limits import MAX_WORKERS
 
 MAX_SEEDS = MAX_JOBS = 10_000
-# The panels of --help.
-EXPERIMENT, STUDYING = Parameter(group="Experiment"), Parameter(group="Study")
+# A panel of --help.
+STUDYING = Parameter(group="Study")
 
-FaultyFrom = Annotated[int | None, *number("The cycle until which the --faulty are honest.", 0)]
 Workers = Annotated[
     int | None, *number("Processes on a machine; default its cores.", 1, MAX_WORKERS)
 ]
@@ -45,12 +43,8 @@ class LearnerOptions:
     setting: Annotated[
         Pairs, flag("Any setting of the learner's, such as mask=0.", "NAME=NUMBER", n_tokens=-1)
     ] = field(default_factory=dict)
-    max_datagram: Annotated[int | None, flag("Bytes; default 1200, or what the model needs.")] = (
-        None
-    )
-    datagrams_per_cycle: Annotated[int | None, flag("A wider model goes in turns; default 64.")] = (
-        None
-    )
+    max_datagram: Annotated[int | None, flag("Bytes; default 1200, or more if needed.")] = None
+    datagrams_per_cycle: Annotated[int | None, flag("More go in later cycles; default 64.")] = None
 
     @property
     def task(self) -> dict[str, Any]:
@@ -65,20 +59,28 @@ class LearnerOptions:
 
 @flags("Experiment")
 @dataclass(frozen=True)
-class ChurnOptions:
+class Scenario:
+    """The options from which the rest of an `Experiment` is made."""
+
     churn: Annotated[bool, switch("Peers come and go.")] = False
     churn_online: Annotated[
         float | None, *number("--churn, with this share online; default 0.9.", MIN_ONLINE, 1)
     ] = None
     churn_median: Annotated[float, *number("Median online time, in periods.", 0.1)] = Churn.median
     churn_sigma: Annotated[float, *number("Of its logarithm.", 0, 5)] = Churn.sigma
+    churn_trace: Annotated[Path | None, flag("Who is online: peer,from,to cycles.", "FILE")] = None
+    topology: Annotated[
+        str | None, flag("Fixed neighbours: ring, grid, regular:K or a file of edges.", "KIND")
+    ] = None
 
     def spells(self) -> Churn | None:
-        if self.churn or self.churn_online:
-            return Churn(self.churn_median, self.churn_sigma, self.churn_online or Churn.online)
-        if self != ChurnOptions():
+        spells = Churn(self.churn_median, self.churn_sigma, self.churn_online or Churn.online)
+        is_asked = self.churn or self.churn_online
+        if not is_asked and spells != Churn():
             raise InputError("--churn-median and --churn-sigma need --churn")
-        return None
+        if is_asked and self.churn_trace:
+            raise InputError("--churn-trace says who is online, so it takes no other --churn")
+        return spells if is_asked else None
 
 
 @flags()
@@ -87,16 +89,7 @@ class Common:
     data: DataOptions = field(default_factory=DataOptions)
     learner: LearnerOptions = LearnerOptions()
     experiment: Experiment = field(default_factory=Experiment)
-    faulty_from: Annotated[FaultyFrom, EXPERIMENT] = None
-    churn: ChurnOptions = ChurnOptions()
-    churn_trace: Annotated[
-        Path | None, flag("When each is online: peer,from,to in cycles.", "FILE"), EXPERIMENT
-    ] = None
-    topology: Annotated[
-        str | None,
-        flag("Fixed neighbours: ring, grid, regular:K or a file of edges.", "KIND"),
-        EXPERIMENT,
-    ] = None
+    scenario: Scenario = Scenario()
     plugins: Annotated[PluginFiles, Parameter(name="--plugin")] = ()
 
 
@@ -122,47 +115,22 @@ class Real(Common):
 class Request(Simulated, Real):
     """One run as the user asked for it. No file has been read yet."""
 
-    @property
-    def files(self) -> list[object]:
-        """All that may name an input."""
-        return [self.data.data, self.data.test, self.topology, self.churn_trace, *self.plugins]
-
-    @property
-    def task(self) -> dict[str, Any]:
-        return self.learner.task
-
-    @property
-    def cluster(self) -> ClusterChoice | None:
-        return self.machines.checked()
-
     def settled(self) -> Self:
         """With all that the data and the experiment need to know of the other options."""
-        experiment, churn = self.experiment, self.churn.spells()
-        grow, cycles = experiment.grow, experiment.cycles
+        experiment, scenario = self.experiment, self.scenario
         if self.data.data == "":
             raise InputError("name the data: a file, a prepared folder or a bundled set")
-        if experiment.partition and experiment.partition[0] >= experiment.partition[1]:
-            raise InputError("--partition must end after it starts")
-        if grow and cycles and grow.cycle > cycles:
-            raise InputError(f"--grow waits for cycle {grow.cycle} of {cycles}; raise --cycles")
-        if self.topology is not None and experiment.bootstrap == "seed":
-            raise InputError(
-                "with --topology, peers know their neighbours; it takes no --bootstrap seed"
-            )
-        if self.churn_trace and churn:
-            raise InputError(
-                "--churn-trace says when peers are online, so it takes no other --churn"
-            )
-        faulty = faulty_from(self.faulty_from, experiment.faulty, cycles)
+        experiment.check()
+        if scenario.topology is not None and experiment.bootstrap == "seed":
+            raise InputError("--topology gives the neighbours, so it takes no --bootstrap seed")
+        churn = scenario.spells()
         return replace(
             self,
             data=replace(self.data, ranges=bool(experiment.epsilon)),
-            experiment=replace(
-                experiment, churn=churn, faulty=faulty, seed=self.data.seed, audit=self.audit
-            ),
-            machines=self.cluster or self.machines,
-            churn=ChurnOptions(),
-            faulty_from=None,
+            experiment=replace(experiment, churn=churn, seed=self.data.seed, audit=self.audit),
+            machines=self.machines.checked() or self.machines,
+            # What is left needs the data.
+            scenario=Scenario(churn_trace=scenario.churn_trace, topology=scenario.topology),
         )
 
 
@@ -185,29 +153,6 @@ RUN = Options("run", Real, Request())
 # A study may vary the options of either, and has some of its own.
 EITHER = Options("--vary", Request, Request())
 STUDY = Options("study", Study, Study())
-
-
-def faulty_from(start: int | None, faulty: Faulty | None, cycles: int | None) -> Faulty | None:
-    if start is not None and not faulty:
-        raise InputError("--faulty-from needs --faulty")
-    if start and cycles and start >= cycles:
-        raise InputError(f"--faulty-from waits for cycle {start} of {cycles}; raise --cycles")
-    return faulty._replace(cycle=start or 0) if faulty else None
-
-
-def require_writable(output: Path | None, *inputs: object) -> None:
-    """Before the work, so that no result is lost to a mistyped path and no input overwritten."""
-    if output is None:
-        return
-    special = output.exists() and not output.is_file()
-    if special or not output.parent.is_dir() or not os.access(output.parent, os.W_OK):
-        raise InputError(
-            f"cannot write {output}: it must be a file in a folder that you can write to"
-        )
-    if any(
-        isinstance(path, Path | str) and Path(path).resolve() == output.resolve() for path in inputs
-    ):
-        raise InputError(f"{output} is an input and would be overwritten")
 
 
 def _given(keys: dict[str, Any]) -> dict[str, Any]:

@@ -2,8 +2,8 @@
 
 import os
 import shlex
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, make_dataclass, replace
 from functools import cached_property, reduce
 from pathlib import Path
 from typing import Any, Generic, TypeAlias, TypeVar
@@ -37,13 +37,13 @@ class Options(Generic[T]):
     blank: T
 
     @cached_property
-    def parameters(self) -> dict[str, tuple[list[str], Argument]]:
-        """Each with the names of the fields that lead to it."""
-        declared = App(default_command=self.model).assemble_argument_collection()
+    def parameters(self) -> dict[str, Argument]:
+        """The `keys` of each are the names of the fields that lead to it."""
+        command = make_dataclass("Command", [("options", self.model)])
         return {
-            option.name.removeprefix("--").replace("-", "_"): (path, option)
-            for path, option in _leaves((each for each in declared if not each.keys), [])
-            if option.parse or path[-1] == "data"
+            option.name.removeprefix("--").replace("-", "_"): option
+            for option in App(default_command=command).assemble_argument_collection()
+            if not option.children and (option.parse or option.keys[-1] == "data")
         }
 
     def name_of(self, spelling: str) -> str:
@@ -62,14 +62,14 @@ class Options(Generic[T]):
     def values_of(self, filled: object, data: str = "") -> Values:
         """All the options of a model that a command was given."""
         return {
-            name: self._plain(name, reduce(getattr, path, filled))
-            for name, (path, _) in self.parameters.items()
+            name: self._plain(name, reduce(getattr, option.keys, filled))
+            for name, option in self.parameters.items()
         } | {"data": data}
 
     def build(self, values: Values) -> T:
         built = self.blank
         for name, value in values.items():
-            built = _with(built, self.parameters[name][0], self._typed(name, value))
+            built = _with(built, self.parameters[name].keys, self._typed(name, value))
         return built
 
     def plain(self, values: Values) -> Values:
@@ -98,7 +98,7 @@ class Options(Generic[T]):
         """A Python value means what it would if it were typed."""
         if name in TABLES and not isinstance(value, str | os.PathLike):
             return value if isinstance(value, InMemory) else InMemory(value)
-        option = self.parameters[name][1]
+        option = self.parameters[name]
         value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
         if isinstance(value, bool) and option.resolved_hint is not bool:
             raise InputError(f"{flag(name)} takes a value, not {value}")
@@ -112,7 +112,7 @@ class Options(Generic[T]):
         return read(option, flag(name), words) if option.parse else words[0]
 
     def _plain(self, name: str, value: Any) -> Any:
-        if may_be_repeated(self.parameters[name][1]):
+        if may_be_repeated(self.parameters[name]):
             return _words(value) or None
         return value if isinstance(value, int | float | InMemory | None) else spelt(value)
 
@@ -124,12 +124,6 @@ def _words(value: object) -> list[str]:
     return [*map(spelt, value if isinstance(value, list | tuple | set) else [value])]
 
 
-def _leaves(options: Iterable[Argument], above: list[str]) -> Iterator[tuple[list[str], Argument]]:
-    for option in options:
-        path = [*above, option.field_info.name]
-        yield from _leaves(option.children, path) if option.children else [(path, option)]
-
-
-def _with(model: Any, path: list[str], value: object) -> Any:
+def _with(model: Any, path: Sequence[str], value: object) -> Any:
     field, *rest = path
     return replace(model, **{field: _with(getattr(model, field), rest, value) if rest else value})

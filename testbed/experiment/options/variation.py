@@ -67,7 +67,8 @@ def design(
     flags = [f"--vary={name}={','.join(choices)}" for name, choices in varied.items()]
     for name in varied.keys() & cluster.NAMES:
         raise InputError(f"{flag(name)} holds for a whole study, and cannot be varied")
-    machines, common = request.cluster, {n: v for n, v in values.items() if n in EITHER.parameters}
+    machines = request.machines.checked()
+    common = {name: value for name, value in values.items() if name in EITHER.parameters}
     if not request.real:  # a simulation is the same anywhere, so its saved runs count anywhere
         common = {name: value for name, value in common.items() if name not in cluster.NAMES}
     if not machines and (request.jobs or 0) > MAX_WORKERS:

@@ -10,9 +10,7 @@ the changes that are back in time, weighted by records, and applies that with Ne
 
 import itertools
 import math
-import time
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import asdict
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -72,7 +70,6 @@ class Problem:
         if self.classes > 2:
             self.targets = (self.targets == np.arange(self.classes)).astype(float)
         self.shape = self.x.shape[1], self.targets.shape[1]
-        self._own_models: dict[int, Formula] = {}
 
     @cached_property
     def curvature(self) -> float:
@@ -109,11 +106,9 @@ class Problem:
 
     def own_model(self, peer: int) -> Formula:
         """One step on its own records, which is also what a gossip peer starts with."""
-        if peer not in self._own_models:
-            rows = slice(*self.holders.searchsorted([peer, peer + 1]))
-            slopes = self.slopes(np.zeros_like(self.targets[rows]), rows) / self.sizes[peer]
-            self._own_models[peer] = self.formula(-(self.x[rows].T @ slopes) / self.curvature)
-        return self._own_models[peer]
+        rows = slice(*self.holders.searchsorted([peer, peer + 1]))
+        slopes = self.slopes(np.zeros_like(self.targets[rows]), rows) / self.sizes[peer]
+        return self.formula(-(self.x[rows].T @ slopes) / self.curvature)
 
     def formula(self, weights: Floats) -> Formula:
         center = np.nan_to_num(getattr(self._scaler, "mean_", NO_COLUMNS))
@@ -162,7 +157,8 @@ class Federation:
         self._faults, self.tally = experiment.generator("faults"), Tally()
         self._totals: Counter[str] = Counter()
         self._room, self._largest_datagram = dataset.task.max_datagram - MIN_SIZE, 0
-        count = len(problem.sizes)
+        count, self._panel = len(problem.sizes), experiment.generator("panel")
+        self._online = experiment.attendance(range(count))
         # For each peer, the bytes of the model that it gets, and of the change that it sends.
         self._down = self._up = np.full(count, WEIGHT_SIZE * math.prod(problem.shape))
         if problem.compiled.encoder.sparse_features:
@@ -175,19 +171,19 @@ class Federation:
         self._arrivals: Floats = np.zeros(count)
         self._answers: Floats = np.full(count, np.inf)
 
-    def checkpoints(self) -> Iterator[tuple[Sample, float]]:
-        """Each with the loss of the server's model on the training rows."""
-        experiment, generator = self._experiment, self._experiment.generator("panel")
-        attendance, started = experiment.attendance(range(len(self._held))), time.thread_time()
-        for cycle in range(1, (experiment.cycles or 0) + 1):
-            online = attendance(cycle)
-            self._answer(cycle, online)
-            if cycle % self._choice.cycles_per_round == 0:
-                self._next_round(cycle, online)
-            if experiment.is_checkpoint(cycle):
-                sample = self._sample(cycle, online, generator)
-                sample.cpu_seconds = time.thread_time() - started
-                yield sample, self._problem.loss(self._server.weights)
+    def run_cycle(self, cycle: int) -> None:
+        self._answer(cycle, online := self._online(cycle))
+        if cycle % self._choice.cycles_per_round == 0:
+            self._next_round(cycle, online)
+
+    def score(self) -> float:
+        """Runs it all. The lower the training loss at the later checkpoints, the less this is."""
+        losses = []
+        for cycle in range(1, (self._experiment.cycles or 0) + 1):
+            self.run_cycle(cycle)
+            if self._experiment.is_checkpoint(cycle):
+                losses.append(self._problem.loss(self._server.weights))
+        return float(np.nan_to_num(np.log(losses[len(losses) // 2 :]).sum(), nan=np.inf))
 
     def _answer(self, cycle: int, online: Flags) -> None:
         due = self._arrivals <= cycle
@@ -230,12 +226,13 @@ class Federation:
     def _datagrams(self, sizes: Integers) -> int:
         return int(np.ceil(sizes / self._room).sum())
 
-    def _sample(self, cycle: int, online: Flags, generator: np.random.Generator) -> Sample:
+    def sample(self, cycle: int) -> Sample:
         def cache(peer: int) -> list[Formula]:
             held = self._held[peer]
             return [self._models[held] if held else self._problem.own_model(peer)]
 
-        chosen = generator.permutation(np.flatnonzero(online | ~online.any()))[:SAMPLED_PEERS]
+        online = self._online(cycle)
+        chosen = self._panel.permutation(np.flatnonzero(online | ~online.any()))[:SAMPLED_PEERS]
         sample = Sample(cycle, [*map(cache, chosen)], largest_datagram=self._largest_datagram)
         sample.own = {peer: cache(peer) for peer in self._dataset.own_test_rows}
         sample.totals.update(self._totals, peers=len(online), online=int(online.sum()))
@@ -250,16 +247,11 @@ def federate(dataset: Dataset, experiment: Experiment, on_point: OnPoint | None)
     # Long enough for half of the answers, or for all of them.
     waits = sorted({max(math.ceil(time), 1) for time in (low + high, 2 * high)})
     grid = [Choice(*each) for each in itertools.product(steps, MOMENTA, local_steps, waits)]
-
-    def score(choice: Choice) -> float:
-        with np.errstate(all="ignore"):  # some steps are too long
-            run = Federation(dataset, experiment, problem, choice)
-            losses = np.array([loss for _, loss in run.checkpoints()])
-            return float(np.nan_to_num(np.log(losses[len(losses) // 2 :]).sum(), nan=np.inf))
-
+    with np.errstate(all="ignore"):  # some steps are too long
+        choice = min(grid, key=lambda each: Federation(dataset, experiment, problem, each).score())
     recorder = Recorder(dataset, experiment, on_point, problem.compiled)
-    best = Federation(dataset, experiment, problem, choice := min(grid, key=score))
-    for sample, _ in best.checkpoints():
-        recorder.record(sample)
+    best = Federation(dataset, experiment, problem, choice)
+    for cycle in filter(experiment.is_checkpoint, recorder.timed(best.run_cycle)):
+        recorder.record(best.sample(cycle))
     more: Result = {"engine": "arrays", "fedavg": choice._asdict() | {"tried": len(grid)}}
     return recorder.result(more | {"faults": asdict(best.tally)} if experiment.has_faults else more)

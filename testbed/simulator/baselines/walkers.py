@@ -1,7 +1,6 @@
 """The paper's baselines that no network can run: sequential learning and weighted bagging."""
 
 import math
-import time
 
 import numpy as np
 
@@ -63,22 +62,14 @@ def walk(
     if baseline == "sequential":
         count = min(max(SEQUENTIAL_STEPS // cycles, 10), SAMPLED_PEERS)
     walkers = Walkers(dataset, count, experiment.generator("walkers"))
-    cpu_seconds = 0.0
-    for cycle in range(1, cycles + 1):
-        started = time.thread_time()
-        walkers.step()
-        cpu_seconds += time.thread_time() - started
-        if not experiment.is_checkpoint(cycle):
-            continue
+    for cycle in filter(experiment.is_checkpoint, recorder.timed(lambda _: walkers.step())):
         doubling = baseline == "wb2" and cycle < math.log2(count)
         models = walkers.formulas(2**cycle if doubling else count)
         judged = models if baseline == "sequential" else [_summed(models)]
         point = Point(cycle=cycle) | recorder.evaluator.judge([[model] for model in judged])
         point["similarity"] = similarity(models[:SAMPLED_PEERS])
         recorder.add(point | {"datagrams_per_peer": 0.0, "bytes_per_peer": 0.0})
-    return recorder.result(
-        {"engine": "arrays", "cpu_seconds": round(cpu_seconds, 3), "models": count}
-    )
+    return recorder.result({"engine": "arrays", "models": count})
 
 
 def _summed(models: list[Formula]) -> Formula:

@@ -12,12 +12,12 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.experiment import evaluation
 from gossip_learning.testbed.experiment.evaluation import similarity
 from gossip_learning.testbed.experiment.population import Sample
-from gossip_learning.testbed.experiment.settings import checkpoints
+from gossip_learning.testbed.experiment.settings import Experiment
 from support.tasks import make_node, make_task
 
 
 def test_the_curve_has_the_documented_cycles():
-    assert checkpoints(1200) == [
+    assert [*filter(Experiment(1200).is_checkpoint, range(1, 1201))] == [
         1,
         2,
         3,

@@ -10,7 +10,9 @@ from support.tasks import crowd
 
 @pytest.mark.parametrize(("kind", "spread"), [("colluding", 0), ("disguised", 1)])
 def test_plotters_agree_on_a_shift_and_in_disguise_differ_as_honest_peers_do(kind, spread):
-    simulation = ArraySimulation(crowd(400), Experiment(None, faulty=Faulty(0.5, kind, 12)))
+    simulation = ArraySimulation(
+        crowd(400), Experiment(None, faulty=Faulty(0.5, kind), faulty_from=12)
+    )
     simulation.run_until(12)
     population = simulation.population
     population.after_cycle(12)

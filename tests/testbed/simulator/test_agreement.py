@@ -32,9 +32,9 @@ FAULTS = {
     "grow": {"grow": Growth(16, 5)},
     "flip": {"flip_labels_at": 5},
     "unreachable": {"unreachable": 0.5},
-    "frozen": {"faulty": Faulty(0.2, "frozen", 10)},
+    "frozen": {"faulty": Faulty(0.2, "frozen"), "faulty_from": 10},
     # Once it has had its first models. A flood of requests for them can keep itself going.
-    "flood": {"faulty": Faulty(0.01, "flood", 25)},
+    "flood": {"faulty": Faulty(0.01, "flood"), "faulty_from": 25},
     "topology": {"topology": make_topology("regular:4", 100, 0)},
     "epsilon": {"epsilon": 20.0},
 }

@@ -51,6 +51,9 @@ def test_python_values_mean_what_their_flags_do():
             "ignore": st.lists(st.text("-, a[]{}1", min_size=1), max_size=2),
             "header": st.booleans(),
             "churn": st.booleans(),
+            "delay": st.sampled_from([2, "1:10", (0.5, 1)]),
+            "grow": st.just((5, 2)),
+            "faulty": st.just("0.2:noise"),
             "lambda": st.floats(1e-9, 1),
         },
     )

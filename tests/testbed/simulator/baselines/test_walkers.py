@@ -1,7 +1,7 @@
 import numpy as np
 
 from gossip_learning.testbed.experiment.settings import Experiment
-from gossip_learning.testbed.simulator.engines import simulate_or_baseline
+from gossip_learning.testbed.simulator.engines import simulate
 from support.tasks import dataset_of, errors, make_task
 
 
@@ -10,7 +10,7 @@ def test_bagging_beats_one_model_and_wb2_catches_up_with_wb1():
     records = [{"features": x, "label": "large" if x[0] > x[1] else "small"} for x in points]
     dataset = dataset_of(make_task(learner={"name": "pegasos"}), records)
     sequential, wb1, wb2 = (
-        errors(simulate_or_baseline(dataset, Experiment(10), name))
+        errors(simulate(dataset, Experiment(10), baseline=name))
         for name in ("sequential", "wb1", "wb2")
     )
     assert wb1[1] < wb2[1]
