@@ -27,12 +27,13 @@ def test_the_command_prints_what_the_function_returns_and_the_settings_repeat_it
 
 
 async def test_real_peers_run_inside_a_running_loop_and_answer_their_own_rows(tmp_path, capsys):
-    options = {"peer_by": "site", "cycles": 30, "period": 0.05, "workers": 2}
+    # With fewer cycles or test rows, a few rows near the boundary can tip the errors by chance.
+    options = {"peer_by": "site", "cycles": 100, "test_rows": 60, "period": 0.03, "workers": 2}
     result = testbed.run(sites_csv(tmp_path), **options, report=tmp_path / "r.html")
     assert result["received"] > 0
     # Two of the six sites follow the opposite rule.
     assert result["curve"][-1]["own_error"] < 0.5 < result["curve"][-1]["worst_tenth_error"]
-    assert "--peer-by=site --cycles=30" in (tmp_path / "r.html").read_text()
+    assert "--peer-by=site --cycles=100" in (tmp_path / "r.html").read_text()
     assert capsys.readouterr().out == ""
 
 
