@@ -40,16 +40,16 @@ def excess(**settings):
 
 
 @pytest.mark.parametrize(
-    ("faulty", "reason"),
+    ("faulty", "start", "reason"),
     [
-        (Faulty(0.2, "noise"), "implausible"),
-        (Faulty(0.2, "negated", 20), "implausible"),
-        (Faulty(0.001, "flood"), "flooding"),
+        (Faulty(0.2, "noise"), 0, "implausible"),
+        (Faulty(0.2, "negated"), 20, "implausible"),
+        (Faulty(0.001, "flood"), 0, "flooding"),
     ],
     ids=lambda value: getattr(value, "kind", ""),
 )
-def test_faulty_members_do_not_spoil_the_swarm(faulty, reason):
-    gap, result = excess(faulty=faulty)
+def test_faulty_members_do_not_spoil_the_swarm(faulty, start, reason):
+    gap, result = excess(faulty=faulty, faulty_from=start)
     assert gap < 0.02
     assert result["rejected"][reason] > 400
 
@@ -61,7 +61,7 @@ def test_nor_do_members_whose_records_are_in_the_wrong_units():
 @pytest.mark.parametrize("kind", ["noise", "negated", "boosted"])
 def test_nor_do_they_spoil_a_hidden_layer(kind):
     dataset = dataset_of(make_task(learner={"name": "mlp"}), ring(700), held_out=500)
-    result = simulate(dataset, Experiment(80, faulty=Faulty(0.2, kind, 30)))
+    result = simulate(dataset, Experiment(80, faulty=Faulty(0.2, kind), faulty_from=30))
     assert result["curve"][-1]["error"] < 0.1
     # A negated network lies so near that it is passed over without blame.
     assert kind == "negated" or result["rejected"]["implausible"] > 1500

@@ -4,9 +4,11 @@ import statistics
 from collections import Counter
 from itertools import pairwise
 
+import numpy as np
 import pytest
 
 from gossip_learning.protocol.wire import address
+from gossip_learning.testbed.experiment.churn import Trace
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.nodes import NodeSimulation
 from support.datagrams import fields, frame
@@ -17,9 +19,13 @@ def swarm(peers, **settings):
     return NodeSimulation(crowd(peers, learner={"name": "pegasos"}), Experiment(None, **settings))
 
 
-def in_degrees(simulation):
-    alive = (node for n, node in enumerate(simulation.nodes) if n not in simulation.killed)
-    return Counter(peer for node in alive for peer in node.overlay.view.addresses())
+def dying(peers, dead, cycle):
+    ends = np.where(np.arange(peers) < dead, cycle, np.inf)
+    return Trace(np.arange(peers), np.zeros(peers), ends)
+
+
+def in_degrees(nodes):
+    return Counter(peer for node in nodes for peer in node.overlay.view.addresses())
 
 
 def crossing_share(simulation):
@@ -31,32 +37,30 @@ def crossing_share(simulation):
 @pytest.mark.system
 @pytest.mark.slow
 def test_a_thousand_peers_from_one_seed_mix_well_and_outlive_it():
-    simulation = swarm(1000, bootstrap="seed")
+    simulation = swarm(1000, bootstrap="seed", churn=dying(1000, 100, 50))
     simulation.run_until(20)
     at_first = sum(node.counters.sent for node in simulation.nodes)
     simulation.run_until(50)
-    degrees = in_degrees(simulation)
+    degrees = in_degrees(simulation.nodes)
     assert len(degrees) >= 990
     assert max(degrees.values()) <= 100
     # A newcomer asks for a model until somebody has one, and so gets about six replies.
     assert at_first < 1000 * (20 + 6.5)
     assert sum(node.counters.sent for node in simulation.nodes) - at_first < 1000 * 30.2
-    simulation.killed.update(range(100))
     age = model_age(simulation.nodes[-1])
     simulation.run_until(80)
-    assert set(in_degrees(simulation)) == set(simulation.addresses[100:])
+    assert set(in_degrees(simulation.nodes[100:])) == set(simulation.addresses[100:])
     assert model_age(simulation.nodes[-1]) > age + 20
 
 
 def test_a_small_swarm_settles_to_one_datagram_a_cycle_and_forgets_its_dead():
-    simulation = swarm(6, bootstrap="seed")
+    simulation = swarm(6, bootstrap="seed", churn=dying(6, 1, 400))
     simulation.run_until(200)
     sent = sum(node.counters.sent for node in simulation.nodes)
     simulation.run_until(400)
     assert sum(node.counters.sent for node in simulation.nodes) - sent < 6 * 200 * 1.02
-    simulation.killed.add(0)
     simulation.run_until(460)
-    assert set(in_degrees(simulation)) == set(simulation.addresses[1:])
+    assert set(in_degrees(simulation.nodes[1:])) == set(simulation.addresses[1:])
 
 
 @pytest.mark.parametrize("peers", [10, pytest.param(120, marks=pytest.mark.system)])
