@@ -9,13 +9,15 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire.address import Address, is_possible
 from gossip_learning.protocol.wire.frame import Framer
 from gossip_learning.protocol.wire.freshness import Freshness
-from gossip_learning.protocol.wire.message import MODEL_AND_JOIN, NONE_WANTED, VIEW, Message, unpack
+from gossip_learning.protocol.wire.message import NONE_WANTED, VIEW, Message, unpack
 
 # An honest peer spreads one model a period over its view. A source gets this many times as much,
 FAIR_SHARES = 3
 # and may be this many models ahead of that.
 BURST = 8
 MIN_REMEMBERED = 32
+# A message's source, when it was sent, and when it came.
+Arrival = tuple[Address, float, float]
 
 
 class Quota:
@@ -61,26 +63,15 @@ class Quota:
         return True
 
 
-class StaleRequestError(DatagramError):
-    """A request that looks too old. It gets a reply, from which its sender learns the time."""
-
-
 class Inbox:
     """Times are in seconds."""
 
     def __init__(
-        self,
-        compiled: CompiledTask,
-        framer: Framer,
-        overlay: Overlay,
-        period: float,
-        own_id: int,
-        now: float,
+        self, compiled: CompiledTask, framer: Framer, overlay: Overlay, own_id: int, now: float
     ) -> None:
-        self.freshness = Freshness(period)
+        self.freshness = Freshness(overlay.period)
         self._codecs, self._framer, self._overlay = compiled.layout.codecs, framer, overlay
-        self._period, self._own_id = period, own_id
-        self._last_ticks = (now, now)
+        self._own_id, self._last_ticks = own_id, (now, now)
         # With a `Model`, each sender has quotas: on the models that it may send, on those that are
         # learned from, and on those that it is served. The paper's learners take and serve all.
         self._has_quotas = compiled.learner.is_model
@@ -98,25 +89,23 @@ class Inbox:
         message, clock = unpack(self._framer.unwrap(datagram), self._codecs), int(now * 1000)
         if not self._overlay.accepts(message, source):
             raise DatagramError(Reason.NOT_A_NEIGHBOUR)
-        try:
-            lag = self.freshness.admit(message, clock)
-        except DatagramError as error:
-            if message.kind == MODEL_AND_JOIN and error.reason is Reason.STALE:
-                raise StaleRequestError(error.reason) from None
-            raise
+        lag = self.freshness.admit(message, clock)
         if message.sender == self._own_id:
             self._overlay.claim(message.destination)
             return None
         tempo = self._overlay.tempo
         speed = tempo.hear(source, message.period, clock)
-        if not self._admits(self._sent, message.slices, source, now, lag, max(speed, 1)):
+        # Count a message at the time it was sent, so that a backlog does not look like a flood.
+        # The sender reports that time, so trust it only back to this peer's last two ticks.
+        arrival = source, max(now - lag / 1000, self._last_ticks[0]), now
+        if not self._admits(self._sent, message.slices, arrival, max(speed, 1)):
             raise DatagramError(Reason.FLOODING)
-        if not self._admits(self._served, message.wanted, source, now, lag, max(speed, 1)):
+        if not self._admits(self._served, message.wanted, arrival, max(speed, 1)):
             message.wanted = NONE_WANTED
         if not tempo.is_uniform:
             # A sender may have any period, but claiming a short one must not gain it influence.
-            allowance = 1 / FAIR_SHARES if tempo.is_fast(speed) else 1
-            if not self._admits(self._learned, message.slices, source, now, lag, allowance):
+            allowance = 1 / FAIR_SHARES if speed > max(tempo.usual_speed, 1) else 1
+            if not self._admits(self._learned, message.slices, arrival, allowance):
                 message.slices = {}
             if message.kind != VIEW and (times := round(1 / speed) - 1) > 0:
                 self._repeats |= {n: (source, model, times) for n, model in message.slices.items()}
@@ -133,25 +122,11 @@ class Inbox:
             model = earlier.a_cycle_later()
             if times > 1:
                 self._repeats[index] = source, model, times - 1
-            if self._admits(self._learned, [index], source, now, 0, 1):
+            if self._admits(self._learned, [index], (source, now, now), 1):
                 yield index, model
 
-    def _admits(
-        self,
-        quota: Quota,
-        slices: Collection[int],
-        source: Address,
-        now: float,
-        lag: int,
-        speed: float,
-    ) -> bool:
-        """Count a message at the time it was sent, so that a backlog does not look like a flood.
-
-        The sender reports that time, so trust it only back to this peer's last two ticks.
-        """
+    def _admits(self, quota: Quota, slices: Collection[int], came: Arrival, speed: float) -> bool:
         if not (self._has_quotas and slices):
             return True
-        sent, period = max(now - lag / 1000, self._last_ticks[0]), self._period
-        return quota.admits(
-            source, slices, sent / period, now / period, self._overlay.spread, speed
-        )
+        (source, sent, now), period, view = came, self._overlay.period, self._overlay.spread
+        return quota.admits(source, slices, sent / period, now / period, view, speed)

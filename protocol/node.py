@@ -11,20 +11,21 @@ from typing import TypeVar
 
 import numpy as np
 
-from gossip_learning.protocol.counters import Counters
 from gossip_learning.protocol.errors import DatagramError, Reason
 from gossip_learning.protocol.estimates import Reports
-from gossip_learning.protocol.inbox import Inbox, StaleRequestError
+from gossip_learning.protocol.inbox import Inbox
 from gossip_learning.protocol.learning.trainer import Trainer
 from gossip_learning.protocol.model.slice import Slice
 from gossip_learning.protocol.outbox import Outbox, Outgoing
-from gossip_learning.protocol.overlay.interface import Overlay, Plan
+from gossip_learning.protocol.overlay.interface import Plan
 from gossip_learning.protocol.overlay.neighbours import Neighbours
 from gossip_learning.protocol.overlay.newscast import NewsCast
+from gossip_learning.protocol.overlay.reach import FIRST_ARRIVALS
 from gossip_learning.protocol.per_peer import Floats, Indices
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire.address import BOTH_FAMILIES, Address
 from gossip_learning.protocol.wire.frame import Framer
+from gossip_learning.protocol.wire.freshness import StaleRequestError
 from gossip_learning.protocol.wire.keys import Keyring
 from gossip_learning.protocol.wire.message import (
     MODEL_AND_JOIN,
@@ -71,24 +72,21 @@ class Node:
         self.row: Indices = self.trainer.everyone[row]
         if not trainer:
             self.trainer.set_examples(())
-        self.overlay: Overlay = (
-            Neighbours(rng, period, advertise, compiled.learner.is_model)
-            if neighbours_only
-            else NewsCast(rng, period, advertise, families, compiled.learner.is_model)
-        )
+        given = rng, period, advertise, compiled.learner.is_model
+        self.overlay = Neighbours(*given) if neighbours_only else NewsCast(*given, families)
         self.framer = Framer(compiled.fingerprint, compiled.task.max_datagram, keyring)
-        self.counters = Counters()
         self.on_reject: Callable[[Reason, Address], None] | None = None
         self.next_tick = now + rng.random() * period
         own_id = rng.getrandbits(63)
-        self._inbox = Inbox(compiled, self.framer, self.overlay, period, own_id, now)
-        self._outbox = Outbox(compiled, self.framer, self.counters, own_id, self.overlay)
+        self._inbox = Inbox(compiled, self.framer, self.overlay, own_id, now)
+        self._outbox = Outbox(compiled, self.framer, self.overlay, own_id)
+        self.counters = self._outbox.counters
 
     def expect_company(self) -> None:
         """The peer has been told of a swarm to join."""
         self.trainer.expects_company = True
         if self.compiled.learner.is_model:
-            self.overlay.reach.check_for_nat(len(self.compiled.layout.codecs))
+            self.overlay.reach.checks = FIRST_ARRIVALS * len(self.compiled.layout.codecs)
 
     def tick(self, now: float, target: Address | None = None) -> Outgoing:
         """Choose a peer, and send it the freshest model. A simulator may name the `target`."""
@@ -149,9 +147,10 @@ class Node:
 
     def _begin_cycle(self) -> None:
         known = len(self.overlay.peers())
-        if isinstance(self.overlay, Neighbours):
+        if type(self.overlay) is Neighbours:
             self.trainer.neighbours[self.row] = known
-        self.trainer.begin_cycle(self.row, np.array(self.overlay.is_alone), np.array(known > 0))
+        flags = np.array([self.overlay.is_alone, known > 0])
+        self.trainer.begin_cycle(self.row, flags[0], flags[1])
 
     def _open(self, now: float, datagram: bytes, source: Address) -> tuple[Message, int] | None:
         return self._inbox.open(now, datagram, source)
@@ -174,9 +173,8 @@ class Node:
             return ()
         entries = self.overlay.entries(clock) if wants_view else []
         estimates = self._packed_estimates() if wants_view and request.wanted else NO_ESTIMATES
-        slices = filter(
-            None, (self._packed_slice(n % count, is_reply=True) for n in request.wanted)
-        )
+        packed = (self._packed_slice(n % count, is_reply=True) for n in request.wanted)
+        slices = filter(None, packed)
         stamp = self._inbox.freshness.stamp(clock)
         return self._outbox.reply(source, size, request.part, stamp, entries, slices, estimates)
 

@@ -49,19 +49,13 @@ class _Part:
 
 class Outbox:
     def __init__(
-        self,
-        compiled: CompiledTask,
-        framer: Framer,
-        counters: Counters,
-        sender: int,
-        overlay: Overlay,
+        self, compiled: CompiledTask, framer: Framer, overlay: Overlay, sender: int
     ) -> None:
-        self._compiled, self._framer, self._counters = compiled, framer, counters
-        self._sender = sender
+        self._compiled, self._framer, self._sender = compiled, framer, sender
+        self.counters = Counters()
         self._advertised, self._period = overlay.advertised, overlay.tempo.period
         self._max_size = compiled.task.max_datagram - envelope.MAX_SIZE
-        self._serial = 0
-        self._next_slice = 0
+        self._serial = self._next_slice = 0
 
     def model(self, plan: Plan, stamp: int, model: Model, estimates: Sequence[bytes]) -> Outgoing:
         """A cycle's message. Its first datagram also carries the view entries and the estimates."""
@@ -69,9 +63,8 @@ class Outbox:
         assert target is not None
         self._serial = (self._serial + 1) & 0xFFFFFFFF
         room = self._max_size - self._framer.overhead
-        kind, padded = (
-            (MODEL_AND_JOIN, padded_request_size(len(target))) if plan.wants_view else (MODEL, 0)
-        )
+        kind = MODEL_AND_JOIN if plan.wants_view else MODEL
+        padded = padded_request_size(len(target)) if plan.wants_view else 0
         # A hidden peer gives the target's address as its own, which no peer adds to its view.
         advertised = target if plan.is_hidden else self._advertised
         outgoing: list[tuple[Address, bytes]] = []
@@ -140,7 +133,7 @@ class Outbox:
         return parts
 
     def _datagram(self, body: bytes) -> bytes:
-        datagram, counters = self._framer.wrap(body), self._counters
+        datagram, counters = self._framer.wrap(body), self.counters
         counters.sent += 1
         counters.sent_bytes += len(datagram)
         counters.largest_datagram = max(counters.largest_datagram, len(datagram))

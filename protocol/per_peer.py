@@ -32,6 +32,10 @@ class Batch:
     def fields(self) -> list[Any]:
         return [getattr(self, name) for name in self.__match_args__]
 
+    def item(self) -> Self:
+        """The only row, in Python's own numbers, which are the quickest by far."""
+        return type(self)(*[each.item() for each in self.fields()])
+
     def __getitem__(self, rows: Selection | int) -> Self:
         return type(self)(*[_taken(getattr(self, name), rows) for name in self.__match_args__])
 

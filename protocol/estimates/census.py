@@ -69,8 +69,8 @@ class Census:
 
     def shown(self, rows: Indices) -> tuple[Floats, Floats]:
         """The swarm's peers and records."""
-        has_spread = self._counts.T[CLOCK][rows] % HOPS_PER_EPOCH >= SPREAD_HOPS
-        shown = self._shown[rows, np.intp(has_spread & self._is_full[rows])].T
+        has_spread = self._counts[rows, CLOCK] % HOPS_PER_EPOCH // SPREAD_HOPS  # 0 or 1
+        shown = self._shown[rows, has_spread * self._is_full[rows]].T
         return shown[0], shown[1]
 
     def rank(self, rows: Indices) -> Integers:
@@ -91,9 +91,10 @@ class Census:
         # Forged entries can push out all that hold records, but not without counting as peers.
         self.records[rows] = np.maximum(np.maximum(steady[0], steady[1]), kept)
 
-    def forget(self, rows: Indices) -> None:
-        """These peers have been cut off from the others."""
-        self._start_again(rows, 0)
+    def forget(self, rows: Indices, settled: Integers | int = 0) -> None:
+        """These peers count anew: they have been cut off, or an epoch has `settled` on that."""
+        self._counts[rows, SETTLED], self._counts[rows, ENTRIES], self._heard[rows] = settled, 0, 0
+        self._add(rows, self._own[rows][..., None])
 
     def pack(self, report: Integers) -> bytes:
         octets = bytearray(report.astype(">u4"))
@@ -103,27 +104,29 @@ class Census:
     def unpack(self, packed: bytes) -> Integers | None:
         if len(packed) not in _SIZES:
             return None
-        # A number has three bytes. Four are read for each, and the first is masked out.
-        words = b"\0" + packed.ljust(_COLUMNS * _BYTES, b"\0")
-        return np.ndarray(_COLUMNS, ">i4", words, 0, _BYTES).astype(np.int32) & LARGEST
+        # A number travels in three bytes, the highest first, and is held in four.
+        octets, words = packed.ljust(_COLUMNS * _BYTES, b"\0"), bytearray(_COLUMNS * 4)
+        words[2::4], words[1::4], words[::4] = octets[::3], octets[1::3], octets[2::3]
+        return np.frombuffer(words, "<i4")
 
     def sizes(self, reports: Integers) -> Integers:
         sizes: Integers = _BYTES * (3 + (reports[:, ENTRIES] > 0).sum(axis=-1))
         return sizes
 
     def _advance(self, rows: Indices, heard: Integers) -> None:
-        ours, theirs = self._counts.T[CLOCK][rows], heard.T[CLOCK]
+        ours, theirs = self._counts[rows, CLOCK], heard.T[CLOCK]
         # Clocks wrap around, so that no forged one is the last.
         is_ahead = (theirs - ours) & LARGEST <= LARGEST // 2
-        is_current = theirs // HOPS_PER_EPOCH == ours // HOPS_PER_EPOCH
-        if late := only(is_ahead & ~is_current, rows, heard):
+        our_epoch, their_epoch = ours // HOPS_PER_EPOCH, theirs // HOPS_PER_EPOCH
+        if late := only(is_ahead & (their_epoch != our_epoch), rows, heard):
             told = late[1][..., SETTLED]
             self._begin_epoch(late[0], np.where(told, told, self._counts[late[0], SETTLED]))
-        self._counts.T[CLOCK][rows] = clock = ours + (((theirs + 1) & LARGEST) - ours) * is_ahead
+        self._counts[rows, CLOCK] = clock = ours + (((theirs + 1) & LARGEST) - ours) * is_ahead
         # For most of an epoch, all peers have the same sample, which its bytes show the quickest.
         known, told = self._counts[rows, 1:], heard[..., 1:]
+        is_current = is_ahead | (their_epoch == our_epoch)
         if known.tobytes() != told.tobytes() and (
-            informed := only((known != told).any(axis=-1) & (is_current | is_ahead), rows, heard)
+            informed := only((known != told).any(axis=-1) & is_current, rows, heard)
         ):
             peers, news = informed
             settled = np.maximum(self._counts[peers, SETTLED], news[..., SETTLED])
@@ -135,11 +138,7 @@ class Census:
 
     def _begin_epoch(self, rows: Indices, settled: Integers) -> None:
         self._own[rows] = self._new_keys(rows) | self._own[rows] & 255
-        self._start_again(rows, settled)
-
-    def _start_again(self, rows: Indices, settled: Integers | int) -> None:
-        self._counts[rows, SETTLED], self._counts[rows, ENTRIES], self._heard[rows] = settled, 0, 0
-        self._add(rows, self._own[rows][..., None])
+        self.forget(rows, settled)
 
     def _add(self, rows: Indices, news: Integers) -> None:
         """Takes these entries into the sample, and works out what follows from it."""

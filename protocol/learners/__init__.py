@@ -63,11 +63,8 @@ def register(learner: Any, name: str | None = None) -> str:
     if (other.__module__, other.__qualname__) != (learner.__module__, learner.__qualname__):
         raise InputError(f"there is a learner {quoted(name)} already; give this one another `name`")
     for key, usual in learner.defaults.items():
-        if (
-            key in ("name", "variant")
-            or type(usual) not in (int, float)
-            or not math.isfinite(usual)
-        ):
+        is_number = type(usual) in (int, float) and math.isfinite(usual)
+        if key in ("name", "variant") or not is_number:
             raise InputError(
                 f"the learner {quoted(name)} cannot have the setting {quoted(key)}: each is a "
                 "number, and is called neither 'name' nor 'variant'"

@@ -23,7 +23,7 @@ class Auto(Model):
     def gradient(self, parameters: Floats, x: Any, residuals: Floats) -> Floats:
         gradient = np.empty_like(parameters)
         weights, bias = self._linear(gradient)
-        weights[:], bias[:] = summed_products(residuals, x), residuals.sum(axis=-2)
+        weights[:], bias[:] = summed_products(residuals, x), np.add.reduce(residuals, -2)
         return gradient
 
     def formula(self, parameters: Floats) -> Formula:

@@ -5,7 +5,6 @@
 
 import traceback
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -88,7 +87,8 @@ class LinearRule:
         def step() -> Floats:
             age, kind = np.asarray(model.age + 1), records.targets.dtype
             t = age.astype(kind)[:, None, None] if age.ndim else int(age)
-            given = replace(records, targets=records.targets.copy())
+            given = Block(*records.fields())
+            given.targets = records.targets.copy()
             w = self._learner.update_batch(model.weights.copy(), given, t)
             w = _shaped(w, model.weights.shape, "update_batch")
             return w.astype(model.weights.dtype, copy=False)

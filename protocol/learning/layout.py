@@ -70,7 +70,10 @@ class Layout(ABC):
         # Padding repeats the peer's last record, so it holds no value that the peer does not.
         places = counts.cumsum(axis=0) - counts + np.minimum(ranks, counts - 1)
         shares = ((ranks < counts) / counts).astype(np.float32)[..., None]
-        targets = self._targets(np.array([example.label for example in examples], float)[places])
+        targets = np.array([example.label for example in examples], float)[places][..., None]
+        if self.classes:
+            positive = np.arange(self.learner.outputs) if self.learner.outputs > 1 else 1
+            targets = np.where(targets == positive, 1, -1).astype(np.float32)
         noisy = np.array([batch[0].noisy for batch in batches])
         parts = self._cut([example.row for example in examples])
         rest = targets, shares, None, noisy, np.array(held or counts[:, 0], float)
@@ -102,10 +105,3 @@ class Layout(ABC):
                 yield x, at
             else:
                 yield dense[:, span.columns], None
-
-    def _targets(self, labels: Floats) -> Floats:
-        if not self.classes:
-            return labels[..., None]
-        outputs = self.learner.outputs
-        positive = np.arange(outputs) if outputs > 1 else 1
-        return np.where(labels[..., None] == positive, 1, -1).astype(np.float32)

@@ -27,11 +27,8 @@ def require_threshold(threshold: float, layout: Layout) -> None:
     """It is the probability from which the second of two classes is answered."""
     if threshold == EVEN:
         return
-    if (
-        isinstance(threshold, bool)
-        or not isinstance(threshold, int | float)
-        or not 0 <= threshold <= 1
-    ):
+    is_number = isinstance(threshold, int | float) and not isinstance(threshold, bool)
+    if not (is_number and 0 <= threshold <= 1):
         raise InputError("threshold is a probability, from 0 to 1")
     if len(layout.classes) != 2:
         task = f"has {len(layout.classes)}" if layout.classes else "predicts a number"
@@ -130,6 +127,7 @@ class Predictor:
         self._rows = [
             r[kept.age[r] >= min(kept.age[r[-1]], 1)] for kept, r in zip(cache, rows, strict=True)
         ]
+        self._ranks = range(max(map(len, self._rows)))
         self.age = max(int(kept.age[r[-1]]) for kept, r in zip(cache, self._rows, strict=True))
 
     @cached_property
@@ -145,12 +143,11 @@ class Predictor:
     @cached_property
     def voters(self) -> list[Formula]:
         """The freshest first."""
-        return self._models(range(max(map(len, self._rows))))
+        return self._models(self._ranks)
 
     def voter_groups(self) -> Iterator[list[Formula]]:
         """The voters, as many at a time as fit `WEIGHTS_AT_ONCE`."""
-        ranks = range(max(map(len, self._rows)))
-        size = max(WEIGHTS_AT_ONCE // self._layout.weights, 1)
+        ranks, size = self._ranks, max(WEIGHTS_AT_ONCE // self._layout.weights, 1)
         if size >= len(ranks):
             yield self.voters
         else:
@@ -179,14 +176,11 @@ class Predictor:
                     if self._has_chances:
                         chances[batch] += probabilities(scores)
             del group
-        voters = max(map(len, self._rows))
-        return [
-            Predictions(
-                _count(cast, voters, self._regression),
-                chances.pop(batch) / voters if self._has_chances else None,
-            )
-            for batch, cast in ballots.items()
-        ]
+        predictions, voters = [], len(self._ranks)
+        for batch, cast in ballots.items():
+            mean = chances.pop(batch) / voters if self._has_chances else None
+            predictions.append(Predictions(_count(cast, voters, self._regression), mean))
+        return predictions
 
     def _alone(self, scores: Floats) -> Predictions:
         chances = probabilities(scores) if self._has_chances else None

@@ -41,6 +41,8 @@ class Records:
             if len(blocks) > 1 and not layout.learner.is_model:
                 peers, records, outputs = blocks[0].targets.shape
                 self._scores[group] = np.zeros((peers, len(blocks), records, outputs))
+        # The first peer's blocks without the axis of peers, for a daemon needs them in every cycle.
+        self._first: list[Block] = []
 
     def by_group(self, rows: Indices, *columns: *Columns) -> Iterator[tuple[Indices, *Columns]]:
         """Each group's part of the `rows`, and of the arrays that go with them."""
@@ -51,14 +53,13 @@ class Records:
         elif rows.size:
             yield rows, *columns
 
-    def blocks(self, rows: Indices) -> list[Block]:
+    def blocks(self, rows: Indices, spans: slice = slice(None)) -> list[Block]:
         """One for each span, or none if these peers have no records."""
         group, places = self._find(rows)
-        return [block[places] for block in self._blocks[group]]
-
-    def block(self, index: int, rows: Indices) -> Block | None:
-        group, places = self._find(rows)
-        return self._blocks[group][index][places] if group else None
+        if rows.ndim or rows:
+            return [block[places] for block in self._blocks[group][spans]]
+        self._first = self._first or [block[0] for block in self._blocks[group]]
+        return self._first[spans]
 
     def rest(self, index: int, rows: Indices) -> Floats | Literal[0]:
         """The scores of all other slices. `note` must follow if this slice's are still needed."""
@@ -86,6 +87,7 @@ class Records:
                     each.values = np.pad(each.values, padding)
                     each.columns = np.pad(each.columns, padding)
             block[np.asarray(places)] = drawn
+        self._first = []
         return True
 
     def _find(self, rows: Indices) -> tuple[int, Indices | int]:

@@ -65,9 +65,8 @@ class Trainer(ABC):
         # teaches several outputs at once, though not all of them.
         linear = learner.outputs * sum(span.width for span in layout.spans)
         parameters = max(2 * layout.weights - linear, layout.weights) / math.sqrt(learner.outputs)
-        is_sure = self._doubt.is_small(
-            rows, error / unit, np.maximum(records, 1.0), parameters, learner.regression
-        )
+        counted = np.maximum(records, 1.0)
+        is_sure = self._doubt.is_small(rows, error / unit, counted, parameters, learner.regression)
         # With few fixed neighbours, a model may fit only nearby records, and a peer cannot tell.
         is_mixed = (peers > 1.5) & (peers < 2 * self.neighbours[rows] + 0.5)
         error = np.where(is_sure & is_mixed & ~self._has_noisy_records[rows], error, math.nan)

@@ -52,9 +52,8 @@ class Units:
         bias = model.bias + weights[:, dense] @ shift - self.label_center
         weights[:, dense] *= stretch
         if layer := model.hidden:
-            layer = layer._replace(
-                weights=layer.weights * stretch, bias=layer.bias + layer.weights @ shift
-            )
+            levels = layer.bias + layer.weights @ shift
+            layer = layer._replace(weights=layer.weights * stretch, bias=levels)
         return replace(model, weights=weights, bias=bias, hidden=layer).times(1 / self.label_scale)
 
     def _gains(self, model: Formula) -> Floats:

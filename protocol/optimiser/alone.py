@@ -42,13 +42,11 @@ class Past(NamedTuple):
         for start in range(0, STEPS_AT_ONCE * min(len(examples), 5), STEPS_AT_ONCE):
             _descend(layout, weights, records, self, start, 1.0)
         labels = {each.label for each in examples} | ({self.label} if self.records else set())
-        return Past(
-            weights[0],
-            self.records + len(examples),
-            None if labels - {examples[0].label} else examples[0].label,
-        )
+        label = examples[0].label if len(labels) == 1 else None
+        return Past(weights[0], self.records + len(examples), label)
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _descend(
     layout: FlatLayout, weights: Floats, records: Records, past: Past, start: int, loss: float
 ) -> float:
@@ -65,7 +63,7 @@ def _descend(
             blocks = records.blocks(ONE)
         crowd = Crowd(*np.array([held / firmness, held, step, loss]))
         point = descent.advance(weights, crowd.maturity)
-        push = descent.step(layout, point, past.parameters, blocks, crowd).push
+        push, _ = descent.step(layout, point, past.parameters, blocks, crowd)
         weights[1] += np.where(np.isfinite(push), push, 0)
     crowd = crowd._replace(records=crowd.records_per_peer + past.records)
     return descent.unseen_loss(layout, weights[0], blocks, crowd).item()
@@ -121,7 +119,7 @@ class DeviceTrainer(MaskedTrainer):
         self.own: OwnModel | None = None
         # Of the records that --capacity has pushed out.
         self.past = Past(layout.first)
-        self._waited = self._shared_cycles = 0
+        self._held = self._waited = self._shared_cycles = 0
         self._has_two_labels = False
 
     def predictor(self, early: bool = False) -> Predictor:
@@ -133,6 +131,7 @@ class DeviceTrainer(MaskedTrainer):
 
     def set_examples(self, examples: Sequence[Example], changed: int | None = None) -> None:
         super().set_examples(examples, changed)
+        self._held = len(examples)
         label = self.past.label if self.past.records or not examples else examples[0].label
         self._has_two_labels = any(each.label != label for each in examples)
         if self.own and changed != 0:
@@ -149,10 +148,6 @@ class DeviceTrainer(MaskedTrainer):
 
     def train_alone(self, rows: Indices = ONE) -> None:
         self._learn_own(is_alone=True)
-
-    @property
-    def _held(self) -> int:
-        return self.records.held.item()
 
     def let_go(self, examples: Sequence[Example]) -> None:
         if self.own and self.own.inherited:
@@ -180,9 +175,8 @@ class DeviceTrainer(MaskedTrainer):
         is_stuck = self._waited > SILENT_CYCLES or (is_alone and not self.expects_company)
         if self.is_ready:
             return is_stuck and bool(self.fresh)
-        is_enough = (
-            self._held + self.past.records >= schedule.FEWEST_RECORDS and self._has_two_labels
-        )
+        seen = self._held + self.past.records
+        is_enough = seen >= schedule.FEWEST_RECORDS and self._has_two_labels
         return is_enough or (is_stuck and (is_alone or self._has_two_labels))
 
     def _new_own(self) -> OwnModel:

@@ -45,19 +45,24 @@ class Crowd(NamedTuple):
     loss: Floats
 
 
-class Step(NamedTuple):
-    # What to add to the velocity.
-    push: Floats
-    # The length of the largest part that one record may have in it.
-    sensitivity: Floats
+def scaled(arrays: Floats, factors: Floats) -> Floats:
+    """Each peer's array times its own number. Transposed, an array has the peers last."""
+    return (arrays.T * np.float32(factors)).T
+
+
+def towards(start: Floats, end: Floats, share: Floats) -> Floats:
+    moved = end - start
+    np.multiply(moved.T, np.float32(share), out=moved.T)
+    moved += start
+    return moved
 
 
 def advance(weights: Floats, maturity: Floats) -> Floats:
     """Moves the position by its velocity, in place. Returns where to take the gradient."""
-    position, velocity = weights[..., 0, :], weights[..., 1, :]
-    velocity *= np.minimum((maturity + 1) / (maturity + 3), MOMENTUM).astype(np.float32)[..., None]
+    position, velocity = weights[..., 0, :].T, weights[..., 1, :].T
+    velocity *= np.float32(np.minimum((maturity + 1) / (maturity + 3), MOMENTUM))
     position += velocity
-    return position + AHEAD * velocity
+    return (position + AHEAD * velocity).T
 
 
 def usual_rate(layout: FlatLayout, records_per_peer: Floats, maturity: Floats) -> Floats:
@@ -78,11 +83,13 @@ def wrong_step(layout: FlatLayout, rate: Floats) -> Floats:
     return rate * math.sqrt(layout.squared_slope) * residual
 
 
-@np.errstate(over="ignore", invalid="ignore")
 def step(
     layout: FlatLayout, point: Floats, anchor: Floats, blocks: Sequence[Block], crowd: Crowd
-) -> Step:
-    """The gradient is taken at the `point`, and the penalty pulls towards the `anchor`."""
+) -> tuple[Floats, Floats]:
+    """What to add to the velocity, and the length of the largest part that one record has in it.
+
+    The gradient is taken at the `point`, and the penalty pulls towards the `anchor`.
+    """
     model, records, is_number = layout.learner, blocks[0], layout.learner.regression
     x, squared_lengths = _inputs(blocks)
     scores = model.scores(point, x)
@@ -109,7 +116,7 @@ def step(
     if is_number:
         # Least squares overshoots on records that lie far out. A short probe along the gradient
         # shows how far these do, and their scores may move twice as fast as a usual record's.
-        moved = (model.scores(point + gradient * (0.1 / length)[..., None], x) - scores) / 0.1
+        moved = (model.scores(point + scaled(gradient, 0.1 / length), x) - scores) / 0.1
         rate = np.minimum(rate, 2 * NUMBER_STEP / (records.mean(np.vecdot(moved, moved)) + 1e-20))
         # The noisier a number is, the less its records count against the penalty. With --epsilon
         # they may be all noise, and the model then stays near the middle of the typical labels.
@@ -119,16 +126,15 @@ def step(
         least = (residual**2).astype(np.float32)[..., None]
     pull = layout.penalty * (penalised / crowd.records).astype(np.float32)[..., None]
     push = (anchor - point) * (pull / (1 + AHEAD * pull))
-    push -= gradient * rate.astype(np.float32)[..., None]
+    push -= scaled(gradient, rate)
 
     steepness = layout.squared_slope / layout.units.squared_length
     parts = np.maximum(np.vecdot(wrong, wrong) * steepness, least)
     parts *= np.maximum(squared_lengths, usual)
     largest = np.maximum(np.maximum.reduce(parts, -1) ** 0.5, length)
-    return Step(push, rate * largest / np.minimum(records.held, layout.batch_size))
+    return push, rate * largest / np.minimum(records.held, layout.batch_size)
 
 
-@np.errstate(over="ignore", invalid="ignore")
 def unseen_loss(
     layout: FlatLayout, parameters: Floats, blocks: Sequence[Block], crowd: Crowd
 ) -> Floats:
@@ -144,12 +150,14 @@ def unseen_loss(
     wrong, w, hessian = _residuals(scores, records.targets, is_number), 1.0, crowd.records
     if not is_number:
         chances = (records.targets + 1) / 2 + wrong
-        w = np.maximum(np.vecdot(chances, 1 - chances) / wrong.shape[-1], 1e-9)
+        w = np.vecdot(chances, 1 - chances) / wrong.shape[-1]
         hessian = hessian * (0.7 * np.maximum(crowd.loss, LEAST_LOSS) * min(2 / wrong.shape[-1], 1))
     met = np.minimum(crowd.maturity / (COOLING / 2), ~records.noisy)
-    h = np.minimum(squared_lengths * (met / (hessian + 1)).astype(np.float32)[..., None], 0.5 / w)
-    found = losses(scores + wrong * (h / (1 - h * w))[..., None], records.targets, is_number)
-    return records.mean(np.where(np.isfinite(found), found, 0.0))
+    h = scaled(squared_lengths, met / (hessian + 1))
+    bent = h * w  # it counts as a half at most
+    moves = wrong * (h / np.maximum(1 - bent, bent))[..., None]
+    found = losses(scores + moves, records.targets, is_number)
+    return records.mean(np.where(np.isfinite(found), found, 0.0) if is_number else found)
 
 
 def _inputs(blocks: Sequence[Block]) -> tuple[Any, Any]:

@@ -7,6 +7,8 @@ minority cannot widen it, and a peer that the swarm has left behind soon opens u
 """
 
 import math
+import operator
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -36,14 +38,13 @@ def distances(apart: Floats, learned: Floats, latest: Floats, honest: Honest) ->
     what has been `learned`, except that the `latest` arrival makes up a share of that.
     """
     root, size = math.sqrt(apart.shape[-1]), np.vecdot(learned, learned) ** 0.5 + 1e-20
-    lengths = np.sqrt(np.vecdot(apart, apart)).T.astype(float)
-    shifts = abs(np.vecdot(apart, learned[..., None, :])).T.astype(float) / size
-    by_chance, found = CHANCE / root + latest * lengths[0] / size / 2, []
-    usual = honest.step, honest.mask * root
+    squares, products = np.vecdot(apart, apart).T, np.vecdot(apart, learned[..., None, :]).T
+    by_chance, found = CHANCE / root + latest * squares[0] ** 0.5 / size / 2, []
     # A position strays twice as far as a velocity.
-    for part, (step, mask) in enumerate([[2 * each for each in usual], usual]):
-        length, shift = lengths[part], shifts[part]
-        across = np.maximum(length**2 - shift**2, mask**2) ** 0.5
+    for part, strays in enumerate([2, 1]):
+        step, mask = strays * honest.step, strays * root * honest.mask
+        length, shift = squares[part] ** 0.5, abs(products[part]) / size
+        across = np.maximum(squares[part] - shift**2, mask**2) ** 0.5
         found.append(length / (SLACK * (step + mask)))
         found.append(shift / (step + by_chance * np.minimum(length, across)))
     return found
@@ -55,9 +56,9 @@ def flatness(velocity: Floats, honest: Honest) -> Floats:
     Of normal numbers, the mean size over the root mean square is 0.8, give or take 0.21 / root.
     """
     root = math.sqrt(velocity.shape[-1])
-    ratio: Floats = abs(velocity).sum(axis=-1) / (np.vecdot(velocity, velocity) ** 0.5 + 1e-20)
+    length = np.vecdot(velocity, velocity) ** 0.5 + 1e-20
+    excess: Floats = np.vecdot(velocity, np.sign(velocity)) / length - 0.8 * root
     is_mostly_mask = honest.mask * (root / 2) > honest.step
-    excess: Floats = np.maximum(ratio - 0.8 * root, 0.0)
     return excess / (0.21 * CHANCE) * is_mostly_mask
 
 
@@ -67,13 +68,11 @@ class Gate:
         self._history = np.zeros((peers, HISTORY, measures), np.float32)
         self._next = np.zeros(peers, np.intp)
 
-    def admits(self, rows: Indices, measures: Floats) -> Flags:
-        """The `measures` are by (measure, peer)."""
-        is_near: Flags = np.maximum.reduce(measures) <= 1
+    def admits(self, rows: Indices, measures: list[Floats]) -> Flags:
+        is_near: Flags = reduce(operator.and_, [each <= 1 for each in measures])
+        latest, places = np.array(measures).T, self._next[rows]
         if only(~is_near, rows):
             usual = np.sort(self._history.take(rows, 0).mT)[..., HISTORY // 3 - 1]
-            is_near = (np.maximum(SLACK * usual, 1) >= measures.T).all(axis=-1)
-        places = self._next[rows]
-        self._history[rows, places] = measures.T
-        self._next[rows] = (places + 1) % HISTORY
+            is_near = (np.maximum(SLACK * usual, 1) >= latest).all(axis=-1)
+        self._history[rows, places], self._next[rows] = latest, (places + 1) % HISTORY
         return is_near

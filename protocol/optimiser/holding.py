@@ -6,6 +6,7 @@ Both keep the swarm's sum of mass times weights, and that is why the masks cance
 import numpy as np
 
 from gossip_learning.protocol.optimiser import schedule
+from gossip_learning.protocol.optimiser.descent import scaled, towards
 from gossip_learning.protocol.optimiser.gate import Gate, Honest, distances, flatness
 from gossip_learning.protocol.optimiser.layout import Share
 from gossip_learning.protocol.per_peer import Flags, Floats, Indices, Integers, only, repeated
@@ -42,8 +43,7 @@ class Holding:
     @np.errstate(over="ignore", invalid="ignore")
     def screen(self, rows: Indices, received: Share, honest: Honest) -> tuple[Flags, Flags]:
         """Merges it unless it is implausible or stale. Returns: was it taken, was it refused?"""
-        age, heard = self.own.age[rows], self.heard.weights.take(rows, 0)
-        apart = received.weights - heard
+        age, apart = self.own.age[rows], received.weights - self.heard.weights.take(rows, 0)
         # A newcomer has nothing to judge by, and allows for the steps that it has missed.
         takes_over = is_young = age < schedule.YOUNG
         if only(is_young, rows):
@@ -56,66 +56,59 @@ class Holding:
         found = distances(apart, learned, self._latest[rows], honest)
         found.append(flatness(received.weights[..., 1, :], honest))
         staleness = _staleness(received.age, age)
-        is_taken = self._gate.admits(rows, np.array([*found, staleness])) & (received.age > 0)
+        is_taken = self._gate.admits(rows, [*found, staleness])
         # A copy of the last arrival would count its step and its mask twice.
         mark = received.mass + received.maturity + received.loss
-        is_taken &= self._mark[rows] != mark
+        is_taken &= (self._mark[rows] != mark) & (received.age > 0)
         self._mark[rows] = mark
-        if taken := only(is_taken, rows, heard, received, found[0], takes_over):
+        if taken := only(is_taken, rows, apart, received, found[0], takes_over):
             self._merge(*taken)
         # A stale model's sender has been away, and a near miss may be chance. Neither is blamed.
         if only(is_refused := ~is_taken, rows):
             is_refused &= (np.max(found, axis=0) > 2) & (staleness < 0.5)
         return is_taken, is_refused
 
-    def give(self, rows: Indices, whole: Share, weights: Floats, loss: Floats) -> None:
-        """Sends half of `whole`, but with these `weights` and `loss`, and keeps the other half."""
+    def give(self, rows: Indices, weights: Floats, sent: Floats, mask: Floats | int) -> None:
+        """Sends half of the own share, which has now these `weights`, and keeps the other half.
+
+        The message has the weights `sent`, and this `mask` on its loss.
+        """
         self._delivery[rows] *= 1 - RATE
-        delivery = self.delivery(rows)
+        own, message, delivery = self.own, self.sent, self.delivery(rows)
+        message.age[rows], message.maturity[rows] = own.age[rows], own.maturity[rows]
         # The mass that is lost on the way is made up for, and drawn gently towards 1.
-        mass = whole.mass ** (1 - RATE) / (1 + delivery)
-        self.sent[rows] = Share(whole.age, weights, mass, whole.maturity, loss)
+        message.mass[rows] = own.mass[rows] = own.mass[rows] ** (1 - RATE) / (1 + delivery)
         # It keeps the opposite of as much of the mask as is likely to arrive.
-        kept = _towards(whole.weights, weights, -delivery)
-        self.own[rows] = Share(whole.age, kept, mass, whole.maturity, 2 * whole.loss - loss)
+        message.weights[rows], own.weights[rows] = sent, towards(weights, sent, -delivery)
+        message.loss[rows], own.loss[rows] = own.loss[rows] + mask, own.loss[rows] - mask
 
     def _merge(
-        self, rows: Indices, heard: Floats, received: Share, distance: Floats, takes_over: Flags
+        self, rows: Indices, apart: Floats, received: Share, distance: Floats, takes_over: Flags
     ) -> None:
-        own, goes_on = self.own[rows], ~takes_over
-        mass = own.mass + np.minimum(received.mass, MAX_MASS)
-        share, arrivals = 1 - own.mass / mass * goes_on, self.arrivals[rows] * goes_on + 1
-        theirs = np.minimum(received.maturity, schedule.REST)
-        theirs = schedule.disturbed(theirs, own.maturity, distance * goes_on)
-        maturity = own.maturity + share * (theirs - own.maturity)
-        age = np.maximum(own.age, received.age)
-        loss = np.maximum(np.minimum(received.loss, 1e6), -1e6)
-
-        def merged(weights: Floats, mass: Floats, ours: Floats) -> Share:
-            weights = _towards(weights, received.weights, share)
-            return Share(age, weights, mass, maturity, ours + share * (loss - ours))
-
-        self.own[rows] = merged(own.weights, mass, own.loss)
-        self.heard[rows] = merged(heard, mass / 2, self.heard.loss[rows])
+        own, heard, goes_on = self.own, self.heard, ~takes_over
+        mass = own.mass[rows] + np.minimum(received.mass, MAX_MASS)
+        share, arrivals = 1 - own.mass[rows] / mass * goes_on, self.arrivals[rows] * goes_on + 1
+        ours, theirs = own.maturity[rows], np.minimum(received.maturity, schedule.REST)
+        maturity = ours + share * (schedule.disturbed(theirs, ours, distance * goes_on) - ours)
+        own.age[rows] = heard.age[rows] = np.maximum(own.age[rows], received.age)
+        own.maturity[rows] = heard.maturity[rows] = maturity
+        own.mass[rows], heard.mass[rows] = mass, mass / 2
+        own.weights[rows] = towards(own.weights.take(rows, 0), received.weights, share)
+        heard.weights[rows] += scaled(apart, share)
         self._delivery[rows], self.arrivals[rows] = self._delivery[rows] + RATE, arrivals
         # The means shorten as the steps fade. A young swarm's first arrivals are mostly mask.
         window = AVERAGED * np.minimum(maturity * schedule.activity(maturity), 2 * arrivals)
         least = np.minimum(arrivals, 2)
         least += (AVERAGED * schedule.YOUNG - least) * (maturity < schedule.YOUNG)
         self._latest[rows] = latest = 1 / np.maximum(window, least)
-        position, mean = self.position.take(rows, 0), self.loss[rows]
-        self.position[rows] = _towards(position, received.weights[..., 0, :], latest)
-        self.loss[rows] = mean + latest * (loss - mean)
-
-
-def _towards(start: Floats, end: Floats, share: Floats) -> Floats:
-    moved = end - start
-    np.multiply(moved.T, np.float32(share), out=moved.T)  # transposed, to have the peers last
-    moved += start
-    return moved
+        position = self.position.take(rows, 0)
+        self.position[rows] = towards(position, received.weights[..., 0, :], latest)
+        loss = np.maximum(np.minimum(received.loss, 1e6), -1e6)
+        for means, rate in (own.loss, share), (heard.loss, share), (self.loss, latest):
+            means[rows] += rate * (loss - means[rows])
 
 
 def _staleness(age: Integers, current: Integers) -> Floats:
     """Above 1, a model has had hardly half of the steps."""
-    missed: Integers = np.maximum(current - age, 0)
+    missed: Integers = current - age
     return 2 * missed / (current + schedule.YOUNG)

@@ -44,8 +44,8 @@ class ShareCodec(SliceCodec):
         super().__init__((2, parameters), wire_type, sparse=False)
         self.largest += _NUMBERS.size
 
-    def unpack(self, age: Any, weights: Any, bitmap: Any, own: Any) -> Share:
-        weights = self._unpack_weights(age, weights, bitmap, own)
+    def unpack(self, age: Any, packed: Any, bitmap: Any, own: Any) -> Share:
+        weights = super().unpack(age, packed, bitmap, own).weights
         if len(own) != _NUMBERS.size:
             raise DatagramError(Reason.MALFORMED)
         mass, maturity, loss = _NUMBERS.unpack(own)
@@ -69,13 +69,10 @@ class FlatLayout(Layout):
         super().__init__(learner, classes)
         self.units, self.mask = units, learner.settings["mask"]
         dense, sparse = learner.dense_columns, learner.columns - learner.dense_columns
-        self.spans = [
-            Span(0, dense, False, dense),
-            *[Span(dense, sparse, True, sparse)] * (sparse > 0),
-        ]
-        require_few_slices(
-            2 * (dense + learner.outputs) * learner.hidden_units * (dense > 0) // room
-        )
+        spans = [Span(0, dense, False, dense), Span(dense, sparse, True, sparse)]
+        self.spans = spans if sparse else spans[:1]
+        hidden = (dense + learner.outputs) * learner.hidden_units if dense else 0
+        require_few_slices(2 * hidden // room)
         self.first = learner.initial(np.random.default_rng(0)).astype(np.float32)
         self.penalty = np.asarray(learner.penalty(), np.float32)
         self.squared_slope = learner.squared_slope(units.squared_length)

@@ -19,7 +19,7 @@ from gossip_learning.protocol.learning.trainer import Sharing, Trainer
 from gossip_learning.protocol.model.block import Block
 from gossip_learning.protocol.model.slice import MAX_SQUARED_NORM, Slice, next_age
 from gossip_learning.protocol.optimiser import descent, schedule
-from gossip_learning.protocol.optimiser.descent import Crowd
+from gossip_learning.protocol.optimiser.descent import Crowd, scaled, towards
 from gossip_learning.protocol.optimiser.gate import Honest
 from gossip_learning.protocol.optimiser.holding import RATE, Holding
 from gossip_learning.protocol.optimiser.layout import FlatLayout, Share
@@ -33,6 +33,7 @@ MOST_UNANSWERED = 4
 MOST_SAY = 4
 # A model with a lower loss is worth asking as soon as it is no longer young.
 GOOD_LOSS = 0.3
+_COSINE_AND_SINE = np.array([[0], [math.pi / 2]], np.float32)
 
 
 class MaskedTrainer(Trainer):
@@ -62,8 +63,8 @@ class MaskedTrainer(Trainer):
         # The steps of a peer with many records are longer, and add up in its own position.
         step *= np.maximum(self.census.most_held[rows] / held, 1.0) ** 1.5
         is_taken, is_refused = self.holdings[index].screen(rows, received, Honest(step, mask))
-        self._unanswered[rows] *= ~is_taken
-        self._has_news[rows] |= is_taken
+        if taken := only(is_taken, rows):
+            self._unanswered[taken[0]], self._has_news[taken[0]] = 0, True
         return is_refused
 
     def begin_cycle(self, rows: Indices, is_alone: Flags, has_view: Flags) -> None:
@@ -101,14 +102,14 @@ class MaskedTrainer(Trainer):
         if others := only(~steps, rows, maturity, activity):
             self._pass_on(*others)
 
+    @np.errstate(over="ignore", invalid="ignore")
     def _step(self, rows: Indices, maturity: Floats, activity: Floats) -> None:
         """For peers of one group."""
         layout, holdings, first = self.layout, self.holdings, self.holdings[0]
         weights = _whole([each.own.weights for each in holdings], rows)
         others = _whole([each.heard.weights for each in holdings], rows)
         ours, theirs = descent.advance(weights, maturity), descent.advance(others, maturity)
-        sent, loss = weights, first.own.loss[rows]
-        sent_loss = loss
+        sent, loss, loss_mask = weights, first.own.loss[rows], 0 * maturity
         self.records.redraw(rows)
         if blocks := self.records.blocks(rows):
             records = np.maximum(self.census.records[rows], 1.0)
@@ -117,7 +118,7 @@ class MaskedTrainer(Trainer):
             # A peer's latest steps flatter its own records. So it takes its gradient where the
             # others are, and only as one of two peers where it is itself.
             own_part = np.minimum(2 * np.minimum(blocks[0].held, usual) / records, 1.0)
-            point = theirs + (ours - theirs) * own_part.astype(np.float32)[..., None]
+            point = towards(theirs, ours, own_part)
             push, sensitivity = descent.step(layout, point, layout.first, blocks, crowd)
             # A step that has overflowed is not taken.
             is_sound = np.vecdot(push, push) + sensitivity < MAX_SQUARED_NORM
@@ -131,22 +132,20 @@ class MaskedTrainer(Trainer):
             noise = _normal(self._rng, (*rows.shape, 1 + point.shape[-1]))
             # A lost message leaves its mask uncancelled, so under loss the steps are shorter.
             delivery = first.delivery(rows)
-            weights[..., 1, :] += push * (part * delivery).astype(np.float32)[..., None]
+            weights[..., 1, :] += scaled(push, part * delivery)
             sent = weights.copy()
-            deviation = size * delivery * sensitivity
-            sent[..., 1, :] += noise[..., 1:] * deviation.astype(np.float32)[..., None]
+            sent[..., 1, :] += scaled(noise[..., 1:], size * delivery * sensitivity)
 
             # A loss is one number that says much, so its mask is twice as large.
             change, sensitivity = self._change_of_loss(rows, loss, blocks, crowd)
-            loss = loss + part * change
-            sent_loss = loss + 2 * size * sensitivity * noise.T[0]
+            loss, loss_mask = loss + part * change, 2 * size * sensitivity * noise.T[0]
         self._unanswered[rows] += 1
         self.revision += 1
         for holding, run, codec in zip(holdings, layout.runs, layout.codecs, strict=True):
-            age, mass = next_age(holding.own.age[rows]), holding.own.mass[rows]
-            whole = Share(age, weights[..., run], mass, maturity + activity, loss)
-            holding.heard.weights[rows] = others[..., run]
-            holding.give(rows, whole, codec.rounded(sent[..., run]), sent_loss)
+            own, holding.heard.weights[rows] = holding.own, others[..., run]
+            own.age[rows] = next_age(own.age[rows])
+            own.maturity[rows], own.loss[rows] = maturity + activity, loss
+            holding.give(rows, weights[..., run], codec.rounded(sent[..., run]), loss_mask)
 
     def _mask_size(self, maturity: Floats) -> Floats:
         """Larger for a number, whose residuals stay, and at first, with no others' masks around."""
@@ -156,8 +155,8 @@ class MaskedTrainer(Trainer):
     def _spend(self, rows: Indices, part: Floats) -> Floats:
         """Counts that part of a step and returns it, or 0 once the records have had all theirs."""
         part = part * (self.steps[rows] < schedule.MOST_STEPS)
-        self.steps[rows] += part
-        if spent := only((self.steps[rows] >= schedule.MOST_STEPS) & (part > 0), rows):
+        self.steps[rows] = steps = self.steps[rows] + part
+        if spent := only((steps >= schedule.MOST_STEPS) & (part > 0), rows):
             self.census.set_records(*spent, np.array(0))
         return part
 
@@ -179,20 +178,18 @@ class MaskedTrainer(Trainer):
     def _pass_on(self, rows: Indices, maturity: Floats, activity: Floats) -> None:
         """With no step there is nothing to mask. At rest, the velocity is dropped."""
         for holding, codec in zip(self.holdings, self.layout.codecs, strict=True):
-            whole = holding.own[rows]
-            whole.weights[..., 1, :] *= (activity > 0)[..., None]
-            whole.maturity = maturity
-            holding.give(rows, whole, codec.rounded(whole.weights), whole.loss)
+            weights, holding.own.maturity[rows] = holding.own.weights.take(rows, 0), maturity
+            weights[..., 1, :] *= (activity > 0)[..., None]
+            holding.give(rows, weights, codec.rounded(weights), 0)
 
     def _remember(self, rows: Indices, is_due: Flags) -> None:
         """Puts the mean of the arrivals into the model cache."""
         first = self.holdings[0]
         self.cache.add(0, rows, Slice(first.own.age[rows], self._position(rows)))
-        if chosen := only(~self.is_ready[rows], rows):
-            [unready] = chosen
-            is_good = (first.loss[unready] < GOOD_LOSS) | (first.own.age[unready] > schedule.GROWN)
-            is_grown = self.maturity[unready] >= schedule.YOUNG
-            self.is_ready[unready] = is_grown & is_good & ~self.is_new(unready)
+        if only(~self.is_ready[rows], rows):
+            is_good = (first.loss[rows] < GOOD_LOSS) | (first.own.age[rows] > schedule.GROWN)
+            is_grown = self.maturity[rows] >= schedule.YOUNG
+            self.is_ready[rows] |= is_grown & is_good & ~self.is_new(rows)
         if chosen := only(is_due, rows):
             # Where one peer holds most records, the mean follows the truth so much more slowly.
             [due] = chosen
@@ -243,8 +240,9 @@ class MaskedTrainer(Trainer):
 
 def _whole(slices: list[Floats], rows: Indices) -> Floats:
     """A copy of those rows, with the slices side by side."""
-    parts = [each.take(rows, 0) for each in slices]
-    return np.concatenate(parts, -1) if parts[1:] else parts[0]
+    if len(slices) == 1:
+        return slices[0].take(rows, 0)
+    return np.concatenate([each.take(rows, 0) for each in slices], -1)
 
 
 def _normal(rng: random.Random, shape: tuple[int, ...]) -> Floats:
@@ -253,4 +251,5 @@ def _normal(rng: random.Random, shape: tuple[int, ...]) -> Floats:
     drawn = np.frombuffer(rng.randbytes(4 * (count // 2 + 1)), "<u2").reshape(2, -1)
     uniform = (drawn + np.float32(0.5)) / np.float32(1 << 16)
     radius, angle = np.sqrt(-2 * np.log(uniform[0])), uniform[1] * (2 * math.pi)
-    return np.concatenate([radius * np.cos(angle), radius * np.sin(angle)])[:count].reshape(shape)
+    pairs: Floats = radius * np.cos(angle - _COSINE_AND_SINE)
+    return pairs.ravel()[:count].reshape(shape)

@@ -1,7 +1,9 @@
 """What the node asks of an overlay. Times are in milliseconds."""
 
+import random
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from gossip_learning.protocol.overlay.reach import Reachability
@@ -21,11 +23,18 @@ class Plan(NamedTuple):
     further_targets: Sequence[Address] = ()
 
 
+@dataclass(eq=False)
 class Overlay(ABC):
-    def __init__(self, period: float, advertised: Address) -> None:
-        self.reach = Reachability.of(1)[0]
-        self.tempo = Tempo(period)
-        self.advertised = advertised
+    _rng: random.Random
+    # In seconds.
+    period: float
+    advertised: Address
+    # A wary peer skips its last target (see `newscast.place_instead`) and its freshest entries.
+    _is_wary: bool
+
+    def __post_init__(self) -> None:
+        self.reach, self.tempo = Reachability.of(1).item(), Tempo(self.period)
+        self._last_target: Address | None = None
         # This peer's address as others see it: the one that the latest reply was sent to.
         self.seen_as: Address = b""
         # Over how many peers an honest sender spreads its models, at the least.

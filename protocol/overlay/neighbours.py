@@ -1,6 +1,5 @@
 """A fixed overlay: the peer gossips with the neighbours that it is given, and with no others."""
 
-import random
 from collections.abc import Sequence
 
 from gossip_learning.protocol.overlay.interface import Overlay, Plan
@@ -9,15 +8,10 @@ from gossip_learning.protocol.wire.message import VIEW, Message
 
 
 class Neighbours(Overlay):
-    def __init__(
-        self, rng: random.Random, period: float, advertised: Address, is_wary: bool
-    ) -> None:
-        """A peer that `is_wary` skips its last target; see `newscast.place_instead`."""
-        super().__init__(period, advertised)
-        self._rng, self._is_wary = rng, is_wary
-        self._skipped: Address | None = None
+    def __post_init__(self) -> None:
+        super().__post_init__()
         self._neighbours: list[Address] = []
-        self._own = {advertised}
+        self._own = {self.advertised}
         self._was_sent_to = False
 
     @property
@@ -44,9 +38,9 @@ class Neighbours(Overlay):
     def begin_cycle(self, now: int, is_new: bool) -> Plan:
         self.tempo.begin_cycle(now)
         self.reach.begin_cycle(self.tempo.patience)
-        choices = [each for each in self._neighbours if each != self._skipped] or self._neighbours
-        target = self._rng.choice(choices) if choices else None
-        self._skipped = target if self._is_wary else None
+        skipped = self._last_target if self._is_wary else None
+        choices = [each for each in self._neighbours if each != skipped] or self._neighbours
+        self._last_target = target = self._rng.choice(choices) if choices else None
         # The request is also one for a view, because that brings the estimates along.
         asks = is_new or bool(self.reach.asks_neighbour)
         return Plan(target, [], asks, asks, is_hidden=False)

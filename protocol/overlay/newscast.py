@@ -1,6 +1,5 @@
 """NewsCast: the view, the contacts behind it, and when to ask for more."""
 
-import random
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Self, TypeVar
@@ -61,33 +60,23 @@ class ViewRequests(Batch):
     def on_reply(self, gained: Integers | int) -> None:
         """It has made the view so much longer."""
         self.pause = self.next_pause * (gained <= 0)
-        self.next_pause = np.minimum(np.maximum(2 * self.pause, 1), MAX_JOIN_PAUSE)
+        self.next_pause = self.pause * (1 + (self.pause < MAX_JOIN_PAUSE)) + (self.pause == 0)
 
 
+@dataclass(eq=False)
 class NewsCast(Overlay):
-    """`families` holds the address sizes that this peer's socket can send to.
+    # The address sizes that this peer's socket can send to.
+    _families: Collection[int]
 
-    A peer that `is_wary` skips its freshest entries, and the target of its last message.
-    """
-
-    def __init__(
-        self,
-        rng: random.Random,
-        period: float,
-        advertised: Address,
-        families: Collection[int],
-        is_wary: bool,
-    ) -> None:
-        super().__init__(period, advertised)
-        self._rng, self._families, self._is_wary = rng, families, is_wary
-        self._period = period * 1000
-        self.view = View(period)
-        self.contacts: Contacts[Address] = Contacts(rng)
-        self._requests = ViewRequests.of(1)[0]
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._period = self.period * 1000
+        self.view = View(self.period)
+        self.contacts: Contacts[Address] = Contacts(self._rng)
+        self._requests = ViewRequests.of(1).item()
         self._acquainted = False
-        self._last_target: Address | None = None
-        if advertised:
-            self.claim(advertised)
+        if self.advertised:
+            self.claim(self.advertised)
 
     @property
     def is_alone(self) -> bool:
@@ -101,7 +90,8 @@ class NewsCast(Overlay):
         self.contacts.seeds = addresses
 
     def entries(self, now: int) -> list[PackedEntry]:
-        return self.view.live_entries(now)
+        view = self.view
+        return view.entries((p for p in self.peers() if view.age(p, now) <= view.lifetime), now)
 
     def remembered(self) -> list[Address]:
         return list(dict.fromkeys(self.peers() + self.contacts.acquaintances))

@@ -28,7 +28,7 @@ FIRST_ARRIVALS = 16
 
 @dataclass(slots=True)
 class Reachability(Batch):
-    """The rules work on all its rows. A node keeps one, without the axis of peers."""
+    """The rules work on all its rows. A node keeps a single one, in Python's own numbers."""
 
     # How much of a cycle has passed uncounted, and whether the present one counts.
     uncounted: Floats
@@ -40,7 +40,7 @@ class Reachability(Batch):
     doubt: Integers
     # The datagrams that have come, and how many it asks for in any case.
     arrivals: Integers
-    checks: Integers
+    checks: Integers | int
 
     @classmethod
     def of(cls, peers: int) -> Self:
@@ -80,10 +80,6 @@ class Reachability(Batch):
         is_due: Flags = (cycles & (cycles - 1) == 0) | (cycles % MAX_TRIAL_PAUSE == 0)
         return is_due & (self.doubt >= MAX_DOUBT) & (cycles > SILENT_CYCLES)
 
-    def check_for_nat(self, slices: int) -> None:
-        """It asks for its first models, each of which has so many slices."""
-        self.checks = np.maximum(self.checks, FIRST_ARRIVALS * slices)
-
     def expect_company(self, known: Integers | int) -> None:
         """A peer that starts with others in view has not been cut off."""
         self.since_any *= known == 0
@@ -108,10 +104,12 @@ class Reachability(Batch):
         if are_replies:
             # An outage is no sign of a firewall.
             self.since_message *= (self.since_any <= SILENT_CYCLES) | (self.doubt > 0)
-            self.doubt = np.minimum(self.doubt + firsts * self.is_counted, MAX_DOUBT)
+            self.doubt += firsts * self.is_counted
+            self.doubt -= (self.doubt - MAX_DOUBT) * (self.doubt > MAX_DOUBT)
         else:
             self.since_message *= 0
-            self.doubt = np.maximum(self.doubt - MESSAGE_WORTH * firsts, 0)
+            self.doubt -= MESSAGE_WORTH * firsts
+            self.doubt *= self.doubt > 0
         self.since_any *= 0
         self.since_model *= models == 0
         self.arrivals += 1

@@ -37,10 +37,6 @@ class Tempo:
                 del self._heard[next(iter(self._heard))]
         return 1.0 if self.is_uniform else _believed(self._heard.get(source, (1.0,))[0])
 
-    def is_fast(self, speed: float) -> bool:
-        """Whether a sender outpaces both this peer and most others."""
-        return speed > max(self.usual_speed, 1)
-
     def begin_cycle(self, now: int) -> None:
         self.patience = self.usual_speed = 1.0
         if self.is_uniform or all(speed == 1 for speed, _ in self._heard.values()):

@@ -55,10 +55,6 @@ class View:
         known = self._alive_at
         return [address + (now - known[address]).to_bytes(4) for address in addresses]
 
-    def live_entries(self, now: int) -> list[PackedEntry]:
-        known, oldest = self._alive_at, now - self.lifetime
-        return self.entries((peer for peer in self.addresses() if known[peer] >= oldest), now)
-
     def claim(self, address: Address) -> None:
         if address not in self.own:
             self.own = [*self.own[1 - MAX_OWN_ADDRESSES :], address]

@@ -39,13 +39,13 @@ class ErrorEstimate:
 
     def __init__(self, regression: bool, peers: int) -> None:
         self._regression = regression
-        # Each has two columns: the loss times the weight, and the weight.
-        self._passed, self._shown, self._score = np.zeros((3, peers, 2))
+        # Each has two arrays: the loss times the weight, and the weight.
+        self._passed, self._shown, self._score = map(list, np.zeros((3, 2, peers)))
         self._arrivals = np.zeros(peers, int)
 
     def shown(self, rows: Indices) -> Floats:
         """The 0-1 error or the RMSE."""
-        return self._error(*self._shown.take(rows, 0).T)
+        return self._error(self._shown, rows)
 
     def wants_score(self, rows: Indices) -> Flags:
         """Whether the next model that arrives is to be scored."""
@@ -56,26 +56,25 @@ class ErrorEstimate:
     def on_score(self, rows: Indices, loss: Floats, records: Floats) -> None:
         """Each peer has found this mean loss on so many records."""
         is_sound = loss.astype(float) < MAX_LOSS
-        total = np.where(is_sound, loss, 0.0) * records
-        self._score[rows] = np.array([total, is_sound * records]).T
+        totals, weights = self._score
+        totals[rows], weights[rows] = np.where(is_sound, loss, 0.0) * records, records * is_sound
 
     def on_arrival(self, rows: Indices) -> None:
-        _move(self._passed, rows, self._score.take(rows, 0), SCORE_RATE)
+        _move(self._passed, rows, [each[rows] for each in self._score], SCORE_RATE)
         self._arrivals[rows] += 1
 
     def reports(self, rows: Indices) -> Floats:
-        total, weight = self._passed.take(rows, 0).T
-        return np.array([self._error(total, weight), weight]).T
+        return np.array([self._error(self._passed, rows), self._passed[1][rows]]).T
 
     def merge(self, rows: Indices, heard: Floats) -> None:
         error, weight = heard.T[0], np.minimum(heard.T[1], MAX_WEIGHT)
         loss = error**2 if self._regression else np.minimum(error, 1.0)
-        sums = np.array([loss * weight, weight]).T
-        _move(self._passed, rows, sums, 0.5)
-        _move(self._shown, rows, sums, SHOWN_RATE)
+        _move(self._passed, rows, [loss * weight, weight], 0.5)
+        _move(self._shown, rows, [loss * weight, weight], SHOWN_RATE)
 
     def forget(self, rows: Indices) -> None:
-        self._passed[rows] = self._shown[rows] = self._score[rows] = self._arrivals[rows] = 0
+        for each in (*self._passed, *self._shown, *self._score, self._arrivals):
+            each[rows] = 0
 
     def pack(self, report: Floats) -> bytes:
         error, weight = report.tolist()
@@ -91,11 +90,11 @@ class ErrorEstimate:
     def sizes(self, reports: Floats) -> Integers:
         return (reports[:, 1] > 0) * _PACKED.size
 
-    def _error(self, total: Floats, weight: Floats) -> Floats:
-        loss = total / np.maximum(weight, 1e-300)
+    def _error(self, mean: list[Floats], rows: Indices) -> Floats:
+        loss = mean[0][rows] / (mean[1][rows] + 1e-300)
         return loss**0.5 if self._regression else loss
 
 
-def _move(means: Floats, rows: Indices, towards: Floats, rate: float) -> None:
-    ours = means.take(rows, 0)
-    means[rows] = ours + rate * (towards - ours)
+def _move(mean: list[Floats], rows: Indices, towards: list[Floats], rate: float) -> None:
+    for ours, theirs in zip(mean, towards, strict=True):
+        ours[rows] += rate * (theirs - ours[rows])

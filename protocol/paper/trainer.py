@@ -41,6 +41,7 @@ class PaperTrainer(Trainer):
         self._steps_alone: Integers = np.zeros(peers, int)
         self._is_blank = np.full(peers, True)
 
+    @np.errstate(over="ignore", invalid="ignore")
     def receive(self, index: int, rows: Indices, received: Slice) -> Flags:
         """Algorithm 1's onReceiveModel."""
         self.revision += 1
@@ -146,6 +147,7 @@ class PaperTrainer(Trainer):
         self._doubt.start_again(rows)
         self._step_alone(rows)
 
+    @np.errstate(over="ignore", invalid="ignore")
     def _step_alone(self, rows: Indices) -> None:
         """Update the peer's own model. The more records it has, the more such steps it may take.
 
@@ -161,11 +163,11 @@ class PaperTrainer(Trainer):
 
     def _block(self, index: int, rows: Indices) -> Block | None:
         """The records for one update of this slice, which must follow."""
-        if block := self.records.block(index, rows):
-            block.rest = self.records.rest(index, rows)
-        return block
+        if not (blocks := self.records.blocks(rows, slice(index, index + 1))):
+            return None
+        blocks[0].rest = self.records.rest(index, rows)
+        return blocks[0]
 
-    @np.errstate(over="ignore", invalid="ignore")
     def _assess(self, rows: Indices, received: Slice, block: Block | None) -> None:
         """Score a received model for the error estimate, before it learns from these records."""
         if block and (scoring := only(self.error.wants_score(rows), rows, received, block)):
@@ -175,7 +177,6 @@ class PaperTrainer(Trainer):
             self.error.on_score(due, loss, block.held * (received.age > 0))
         self.error.on_arrival(rows)
 
-    @np.errstate(over="ignore", invalid="ignore")
     def _update(self, index: int, rows: Indices, block: Block | None, model: Slice) -> Slice:
         """The learner's update, which is skipped if it overflows or fails."""
         if block is None:
@@ -236,7 +237,7 @@ class Withholding:
     def on_model(self, index: int, rows: Indices, is_merged: Flags) -> None:
         self.on_heard(rows)
         self.has_merged[rows] |= is_merged
-        self.withheld.T[index][rows] &= np.logical_not(is_merged)
+        self.withheld[rows, index] &= np.logical_not(is_merged)
 
     def wait(self, rows: Indices, ahead: Integers) -> None:
         """A cycle of peers that could go first, with so many ahead of each in the census."""

@@ -52,9 +52,8 @@ class Basis:
 
     def __init__(self, rows: Rows, shared: Formula, regression: bool) -> None:
         self._rows, count, outputs = rows, len(rows.dense), len(shared.bias)
-        self._blank = _blank(
-            rows.dense, shared, CLIP_FOR_NUMBERS if regression else CLIP_FOR_CLASSES
-        )
+        clip = CLIP_FOR_NUMBERS if regression else CLIP_FOR_CLASSES
+        self._blank = _blank(rows.dense, shared, clip)
         self._sparse, self._places = np.unique(rows.columns, return_inverse=True)
         if rows.dense.shape[1] + len(self._sparse) <= count:
             x = np.hstack([x for _, x, _ in self._blocks()])

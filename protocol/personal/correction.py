@@ -81,13 +81,10 @@ def personalise(
     evidence += head_start * shares
     evidence[0] += head_start
     weights = softmax(evidence)
-    kept, mean, left_out = (
-        np.tensordot(weights, each, 1) for each in (shares, coefficients, left_outs)
-    )
-    model = replace(shared.times(float(kept)), correction=basis.formula(mean / unit))
-    before, after = (
-        mean_error(decide(each, learner.regression).labels, *labels) for each in (scores, left_out)
-    )
+    mean, left_out = np.tensordot(weights, coefficients, 1), np.tensordot(weights, left_outs, 1)
+    model = replace(shared.times(float(weights @ shares)), correction=basis.formula(mean / unit))
+    before = mean_error(decide(scores, learner.regression).labels, *labels)
+    after = mean_error(decide(left_out, learner.regression).labels, *labels)
     gain = _log_likelihood(left_out, labels) - _log_likelihood(scores, labels)
     return Personal(model, Verdict(gain > HEAD_START and after < before, before, after))
 

@@ -7,12 +7,16 @@ cannot make a dead peer look alive.
 """
 
 from gossip_learning.protocol.errors import DatagramError, Reason
-from gossip_learning.protocol.wire.message import MAX_STAMP, Message
+from gossip_learning.protocol.wire.message import MAX_STAMP, MODEL_AND_JOIN, Message
 
 WINDOW_IN_PERIODS = 64
 MIN_WINDOW = 5000
 # Past this many messages in a window, the window narrows instead of memory growing.
 MAX_REMEMBERED = 1 << 15
+
+
+class StaleRequestError(DatagramError):
+    """A request that looks too old. It gets a reply, from which its sender learns the time."""
 
 
 class Freshness:
@@ -28,29 +32,24 @@ class Freshness:
         self._forgotten_until = -1
 
     def stamp(self, now: int) -> int:
-        time = now + self._offset
-        return time if time < MAX_STAMP else MAX_STAMP
+        return min(now + self._offset, MAX_STAMP)
 
     def admit(self, message: Message, now: int) -> int:
         """Remember a datagram and return how long it has been under way, or refuse it."""
         time = self.stamp(now)
         lag = time - message.stamp
         if lag > self._window or message.stamp <= self._forgotten_until:
-            raise DatagramError(Reason.STALE)
+            error = StaleRequestError if message.kind == MODEL_AND_JOIN else DatagramError
+            raise error(Reason.STALE)
         key, bit = message.sender + message.serial, 1 << message.part
         seen = self._recent.get(key) or self._older.get(key, 0)
         if seen & bit:
             raise DatagramError(Reason.REPLAYED)
         if time - self._recent_since > self._window or len(self._recent) >= MAX_REMEMBERED:
-            self._start_generation(time)
+            if self._older:
+                # Never the last stamp, or a clock that was forced there would refuse everything.
+                self._forgotten_until = min(self._recent_since, MAX_STAMP - 1)
+            self._older, self._recent, self._recent_since = self._recent, {}, time
         self._recent[key] = seen | bit
-        if lag < 0:
-            self._offset -= lag
-            return 0
-        return lag
-
-    def _start_generation(self, time: int) -> None:
-        if self._older:
-            # Never the last stamp, or a clock that was forced there would refuse everything.
-            self._forgotten_until = min(self._recent_since, MAX_STAMP - 1)
-        self._older, self._recent, self._recent_since = self._recent, {}, time
+        self._offset -= min(lag, 0)
+        return max(lag, 0)

@@ -7,6 +7,7 @@ nonce is the sender's random 128-bit salt and a count, so it never repeats among
 import base64
 import hashlib
 from collections.abc import Sequence
+from functools import cache
 
 from nacl.bindings import crypto_secretbox_easy, crypto_secretbox_open_easy
 from nacl.exceptions import CryptoError
@@ -57,17 +58,16 @@ class Keyring:
         self.ids = list(self._keys)
         self._salt = salt
         self._counter = 0
-        self._by_header: dict[bytes, bytes] = {}
+        self._key_for = cache(self._derive)
 
     def seal(self, header: bytes, body: bytes) -> bytes:
         """The whole datagram. `header` ends with a key id."""
         self._counter += 1
         nonce = self._salt + self._counter.to_bytes(COUNTER_SIZE)
-        key = self._by_header.get(header) or self._derive(header)
-        return header + nonce + crypto_secretbox_easy(body, nonce, key)
+        return header + nonce + crypto_secretbox_easy(body, nonce, self._key_for(header))
 
     def open(self, header: bytes, sealed: bytes) -> bytes:
-        key = self._by_header.get(header) or self._derive(header)
+        key = self._key_for(header)
         if len(sealed) < SEALING_SIZE:
             raise DatagramError(Reason.TRUNCATED)
         try:
@@ -80,5 +80,4 @@ class Keyring:
         key = self._keys.get(header[-KEY_ID_SIZE:])
         if key is None:
             raise DatagramError(Reason.WRONG_KEY)
-        self._by_header[header] = hashlib.blake2s(header, key=key, person=b"gl-frame").digest()
-        return self._by_header[header]
+        return hashlib.blake2s(header, key=key, person=b"gl-frame").digest()

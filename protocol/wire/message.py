@@ -6,7 +6,7 @@ import struct
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import repeat
-from typing import Any, Final, TypeAlias
+from typing import Any, Final, TypeAlias, cast
 
 import msgpack
 import numpy as np
@@ -72,8 +72,20 @@ class SliceCodec:
     def pack_each(self, index: int, models: Slice) -> list[PackedSlice]:
         return [*map(self._joined, repeat(index), *self._encoded(models))]
 
-    def unpack(self, age: Any, weights: Any, bitmap: Any, own: Any) -> Slice:
-        return Slice(age, self._unpack_weights(age, weights, bitmap, own))
+    def unpack(self, age: Any, packed: Any, bitmap: Any, own: Any) -> Slice:
+        if type(age) is not int or not 0 <= age <= MAX_AGE:
+            raise DatagramError(Reason.BAD_AGE)
+        if not type(packed) is type(bitmap) is type(own) is bytes:
+            raise DatagramError(Reason.MALFORMED)
+        if bitmap:
+            packed = self._with_zeros(packed, bitmap)
+        if len(packed) != self._packed_size:
+            raise DatagramError(Reason.MALFORMED)
+        codes: Floats = np.ndarray(self._shape, self._type, packed, self._steps_size)
+        weights = codes.astype(np.float32, copy=False)
+        if self._integer:
+            weights *= bounded(np.ndarray(self._steps_shape, "<f4", packed), MAX_SQUARED_NORM)
+        return Slice(cast(Integers, age), bounded(weights, MAX_SQUARED_NORM))
 
     def rounded(self, weights: Floats) -> Floats:
         """The weights as they would arrive."""
@@ -100,21 +112,6 @@ class SliceCodec:
             codes, bitmap = codes[used], np.packbits(used).tobytes()
         weights = steps.tobytes() + codes.tobytes() if self._integer else codes.tobytes()
         return index, int(age), weights, bitmap, struct.pack(f"<{len(own)}f", *own)
-
-    def _unpack_weights(self, age: Any, packed: Any, bitmap: Any, own: Any) -> Floats:
-        if type(age) is not int or not 0 <= age <= MAX_AGE:
-            raise DatagramError(Reason.BAD_AGE)
-        if not type(packed) is type(bitmap) is type(own) is bytes:
-            raise DatagramError(Reason.MALFORMED)
-        if bitmap:
-            packed = self._with_zeros(packed, bitmap)
-        if len(packed) != self._packed_size:
-            raise DatagramError(Reason.MALFORMED)
-        codes: Floats = np.ndarray(self._shape, self._type, packed, self._steps_size)
-        weights = codes.astype(np.float32, copy=False)
-        if self._integer:
-            weights *= bounded(np.ndarray(self._steps_shape, "<f4", packed), MAX_SQUARED_NORM)
-        return bounded(weights, MAX_SQUARED_NORM)
 
     def _coded(self, weights: Floats) -> tuple[Floats, Floats]:
         """The weights in the wire's precision, and for integers, the steps that they count."""
