@@ -146,6 +146,9 @@ def carry_checkpoint(
         assert isinstance(layout, FlatLayout)
         earlier = _carry_model(old.layout.formula(past.parameters), old, new)
         past = past._replace(parameters=layout.parameters(earlier))
+        if old.classes and past.label is not None:
+            places = {name: place for place, name in enumerate(new.classes)}
+            past = past._replace(label=places.get(old.classes[int(past.label)]))
     # It answers until the swarm has learned the new task. A lone peer's goes on learning.
     own = OwnModel([model], answering.age, answering.records)
     own = replace(own, steps=0) if own.records <= held else own

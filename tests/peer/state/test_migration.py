@@ -380,3 +380,13 @@ def test_a_live_swarm_changes_its_task_one_peer_at_a_time(processes, tmp_path):
             {"features": child | {"age": 4 + step}, "label": "child"},
         )
     wait_for(lambda: says(daemons[2], child, TALL) == ["child", "large"])
+
+
+async def test_the_one_class_of_a_windows_past_keeps_its_name(tmp_path):
+    async with Peer(make_task(), state=tmp_path, capacity=1, **QUIET) as peer:
+        for _ in range(3):
+            await peer.teach(TALL, "large")
+    new = CompiledTask(make_task(label={"name": "size", "classes": ["large", "small"]}))
+    migrate(tmp_path, new, None, drop=False)
+    past = Checkpoint.unpack(contents(tmp_path)[0]["checkpoint"], new).past
+    assert new.classes[int(past.label)] == "large"
