@@ -16,6 +16,8 @@ from urllib.parse import urlsplit
 
 import pytest
 
+from gossip_learning.protocol.optimiser.trainer import MOST_UNANSWERED
+from gossip_learning.protocol.task.compiled import CompiledTask
 from support.processes import http, wait_for
 from support.tasks import make_task
 
@@ -75,7 +77,8 @@ def capped(processes, tmp_path):
         changes |= {"max_datagram": 16_000} if is_large else {}
         label = {"classes": [f"class {number}" for number in range(classes)]}
         task = tmp_path / "task.toml"
-        task.write_text(make_task(features=features, label=label, period=0.2, **changes).to_toml())
+        content = make_task(features=features, label=label, period=0.2, **changes)
+        task.write_text(content.to_toml())
         if is_large:
             daemon = processes.start("python", "-c", WITHOUT_STATE, task).ready()
         else:
@@ -87,6 +90,10 @@ def capped(processes, tmp_path):
             wait_for(lambda: not daemon.status()["model_age"], pause=0.2)
             wait_for(lambda: daemon.status()["model_age"], timeout=120, pause=0.2)
             partner.kill()
+            # It takes a few more steps, whose memory would be counted against the request.
+            cycles = (MOST_UNANSWERED + 1) * CompiledTask(content).layout.cycles_per_round
+            last = daemon.status()["cycle"] + cycles
+            wait_for(lambda: daemon.status()["cycle"] > last, timeout=120, pause=0.2)
         return Capped(daemon)
 
     return start
