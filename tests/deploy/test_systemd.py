@@ -273,7 +273,7 @@ def test_systemd_stops_the_peer_cleanly(host):
     ("mistake", "cause"),
     [
         ("rm swarm.key", f"key file {ETC}/swarm.key: .*No such file"),
-        ("chown root swarm.key", f"{ETC}/swarm.key' is not readable"),
+        ("chown root swarm.key", f"key file {ETC}/swarm.key: .*Permission denied"),
         ("echo 'name = ' > task.toml", f"task file {ETC}/task.toml: not valid TOML"),
         ("rm records.jsonl", f"{ETC}/records.jsonl.*No such file"),
         ("echo GOSSIP_CAPACITY=many >> peer.env", "GOSSIP_CAPACITY"),
