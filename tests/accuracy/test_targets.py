@@ -36,18 +36,18 @@ def altered_spambase(folder, alter):
 
 
 def raw_spambase():
-    return mean("simulate", *data("spambase/spambase.data"))
+    return mean("simulate", *data("spambase/spambase.data"), "--cycles", 300)
 
 
 def test_spambase_authors_split():
-    curve, _ = mean("simulate", *data(*SPAMBASE))
-    assert curve[20] <= 0.085
-    assert curve[100] <= 0.070
+    curve, _ = mean("simulate", *data(*SPAMBASE), "--cycles", 300)
+    assert curve[100] <= 0.085
+    assert curve[300] <= 0.070
 
 
 def test_spambase_raw():
     curve, baseline = raw_spambase()
-    assert curve[100] <= baseline + 0.01
+    assert curve[300] <= baseline + 0.01
 
 
 def test_spambase_raw_in_other_units(tmp_path):

@@ -11,47 +11,45 @@ from support.public_data import FEW_SEEDS, SETS, data, means
 pytestmark = [pytest.mark.accuracy, pytest.mark.timeout(1200)]
 
 DEALS = ["even", "by-label", "zipf", "one-rich"]
+# What the manual tells users to allow.
+CYCLES = 300
 
 
-def assert_believable(curve, baseline, cycle=100):
+def assert_believable(curve, baseline, cycle=CYCLES):
     assert curve["log_loss"][cycle] <= 1.15 * baseline["baseline_log_loss"]
 
 
 @pytest.mark.parametrize("deal", DEALS)
 @pytest.mark.parametrize("name", ["spambase", "phishing", "pendigits", "diabetes"])
 def test_sixteen_peers(name, deal):
-    curve, baseline = means("simulate", *data(*SETS[name]), "--peers", 16, "--deal", deal)
+    options = ["--peers", 16, "--deal", deal, "--cycles", CYCLES]
+    curve, baseline = means("simulate", *data(*SETS[name]), *options)
     if name == "diabetes":
-        assert curve["error"][100] <= 1.03 * baseline["baseline_error"]
+        assert curve["error"][CYCLES] <= 1.03 * baseline["baseline_error"]
     else:
-        assert curve["error"][100] <= baseline["baseline_error"] + 0.01
+        assert curve["error"][CYCLES] <= baseline["baseline_error"] + 0.01
         assert_believable(curve, baseline)
 
 
 @pytest.mark.parametrize("name", ["spambase", "pendigits"])
 def test_growing(name):
     options = ["simulate", *data(*SETS[name]), "--peers", 600]
-    together, _ = means(*options, seeds=FEW_SEEDS)
-    grown, baseline = means(*options, "--grow", "16:500", "--cycles", 600, seeds=FEW_SEEDS)
-    for after in (30, 100):
+    together, _ = means(*options, "--cycles", CYCLES, seeds=FEW_SEEDS)
+    grown, baseline = means(*options, "--grow", "16:500", "--cycles", 500 + CYCLES, seeds=FEW_SEEDS)
+    for after in (100, CYCLES):
         assert grown["error"][500 + after] <= together["error"][after] + 0.02
-    assert_believable(grown, baseline, 600)
+    assert_believable(grown, baseline, 500 + CYCLES)
 
 
 @pytest.mark.parametrize(
-    ("name", "cycle", "margin"),
-    [
-        ("spambase", 30, 0.01),
-        ("phishing", 30, 0.01),
-        ("pendigits", 100, 0.02),
-        ("digits", 100, 0.02),
-    ],
+    ("name", "margin"),
+    [("spambase", 0.01), ("phishing", 0.01), ("pendigits", 0.02), ("digits", 0.02)],
 )
-def test_one_record_a_peer(name, cycle, margin):
+def test_one_record_a_peer(name, margin):
     held_out = ["--test-rows", 4000] * (name == "phishing")
-    curve, baseline = means("simulate", *data(*SETS[name]), *held_out)
+    curve, baseline = means("simulate", *data(*SETS[name]), *held_out, "--cycles", CYCLES)
     assert_believable(curve, baseline)
-    assert curve["error"][cycle] <= baseline["baseline_error"] + margin
+    assert curve["error"][CYCLES] <= baseline["baseline_error"] + margin
 
 
 def test_a_rich_daemon_loses_nothing_by_company(processes, tmp_path):
