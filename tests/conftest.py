@@ -43,7 +43,8 @@ def pytest_collection_modifyitems(items):
 def pytest_runtest_makereport(item):
     """These groups run only when they are asked for by name, so a test fails if it cannot run."""
     report = yield
-    if report.skipped and any(map(item.get_closest_marker, ("system", "accuracy"))):
+    could_not_run = report.skipped and not hasattr(report, "wasxfail")
+    if could_not_run and any(map(item.get_closest_marker, ("system", "accuracy"))):
         need = report.longrepr[2].removeprefix("Skipped: ")
         report.outcome, report.longrepr = "failed", f"This test cannot run: {need}"
     return report
