@@ -13,6 +13,8 @@ pytestmark = [pytest.mark.accuracy, pytest.mark.timeout(1200)]
 DEALS = ["even", "by-label", "zipf", "one-rich"]
 # What the manual tells users to allow.
 CYCLES = 300
+# On sixteen peers, all others are there by cycle 100.
+SLOWER = {("phishing", "by-label"), ("pendigits", "by-label"), ("pendigits", "one-rich")}
 NOT_YET = pytest.mark.xfail(reason="ten classes take longer", strict=True)
 
 
@@ -23,23 +25,26 @@ def assert_believable(curve, baseline, cycle=CYCLES):
 @pytest.mark.parametrize("deal", DEALS)
 @pytest.mark.parametrize("name", ["spambase", "phishing", "pendigits", "diabetes"])
 def test_sixteen_peers(name, deal):
-    options = ["--peers", 16, "--deal", deal, "--cycles", CYCLES]
+    cycles = CYCLES if (name, deal) in SLOWER else 100
+    options = ["--peers", 16, "--deal", deal, "--cycles", cycles]
     curve, baseline = means("simulate", *data(*SETS[name]), *options)
     if name == "diabetes":
-        assert curve["error"][CYCLES] <= 1.03 * baseline["baseline_error"]
+        assert curve["error"][cycles] <= 1.03 * baseline["baseline_error"]
     else:
-        assert curve["error"][CYCLES] <= baseline["baseline_error"] + 0.01
-        assert_believable(curve, baseline)
+        assert curve["error"][cycles] <= baseline["baseline_error"] + 0.01
+        assert_believable(curve, baseline, cycles)
 
 
-@pytest.mark.parametrize("name", ["spambase", "pendigits"])
-def test_growing(name):
+@pytest.mark.parametrize(
+    ("name", "early", "believable"), [("spambase", [100], 100), ("pendigits", [30, 100], CYCLES)]
+)
+def test_growing(name, early, believable):
     options = ["simulate", *data(*SETS[name]), "--peers", 600]
     together, _ = means(*options, "--cycles", CYCLES, seeds=FEW_SEEDS)
     grown, baseline = means(*options, "--grow", "16:500", "--cycles", 500 + CYCLES, seeds=FEW_SEEDS)
-    for after in (100, CYCLES):
+    for after in (*early, CYCLES):
         assert grown["error"][500 + after] <= together["error"][after] + 0.02
-    assert_believable(grown, baseline, 500 + CYCLES)
+    assert_believable(grown, baseline, 500 + believable)
 
 
 @pytest.mark.parametrize(
