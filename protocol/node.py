@@ -7,6 +7,7 @@ a model is up to the trainer: `optimiser.trainer` by default, or `paper.trainer`
 
 import random
 from collections.abc import Callable, Collection, Sequence
+from itertools import compress
 from typing import TypeVar
 
 import numpy as np
@@ -21,7 +22,7 @@ from gossip_learning.protocol.overlay.interface import Plan
 from gossip_learning.protocol.overlay.neighbours import Neighbours
 from gossip_learning.protocol.overlay.newscast import NewsCast
 from gossip_learning.protocol.overlay.reach import FIRST_ARRIVALS
-from gossip_learning.protocol.per_peer import Floats, Indices
+from gossip_learning.protocol.per_peer import Floats, Indices, stacked
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire.address import BOTH_FAMILIES, Address
 from gossip_learning.protocol.wire.frame import Framer
@@ -38,6 +39,7 @@ from gossip_learning.protocol.wire.message import (
 # The wait between two ticks varies at random: its standard deviation and its limit, in periods.
 JITTER = 0.1
 MAX_JITTER = 0.5
+MERGED_AT_ONCE = 64
 
 Jitter = TypeVar("Jitter", float, Floats)
 
@@ -81,6 +83,9 @@ class Node:
         self._inbox = Inbox(compiled, self.framer, self.overlay, own_id, now)
         self._outbox = Outbox(compiled, self.framer, self.overlay, own_id)
         self.counters = self._outbox.counters
+        # A `Model`'s slices matter only at the next tick, and are far cheaper to merge together.
+        self._merges_later = compiled.learner.is_model and len(compiled.layout.codecs) > 1
+        self._arrivals: list[tuple[int, Slice, Address | None]] = []
 
     def expect_company(self) -> None:
         """The peer has been told of a swarm to join."""
@@ -92,6 +97,7 @@ class Node:
         """Choose a peer, and send it the freshest model. A simulator may name the `target`."""
         clock = int(now * 1000)
         self.schedule_next_tick(now)
+        self.merge_arrivals()
         plan = self.overlay.begin_cycle(clock, self._is_new)
         self._begin_cycle()
         for index, model in self._inbox.repeats(now):
@@ -134,6 +140,14 @@ class Node:
         wait = self.period * wait_in_periods(self._rng.gauss(0.0, JITTER))
         self.next_tick = (self.next_tick if now - self.next_tick < wait else now) + wait
 
+    def merge_arrivals(self) -> None:
+        if self._arrivals:
+            (indices, models, sources), self._arrivals = zip(*self._arrivals, strict=True), []
+            rows = np.full(len(models), self.row)
+            refused = self.trainer.receive_in_turns(np.array(indices), rows, stacked(models))
+            for source in filter(None, compress(sources, refused)):
+                self.reject(Reason.IMPLAUSIBLE, source)
+
     def reject(self, reason: Reason, source: Address) -> None:
         self.counters.count_rejection(reason, source)
         if self.on_reject:
@@ -156,7 +170,11 @@ class Node:
         return self._inbox.open(now, datagram, source)
 
     def _learn(self, index: int, model: Slice, source: Address | None) -> None:
-        if self.trainer.receive(index, self.row, model) and source:
+        if self._merges_later:
+            self._arrivals.append((index, model, source))
+            if len(self._arrivals) >= MERGED_AT_ONCE:
+                self.merge_arrivals()
+        elif self.trainer.receive(index, self.row, model) and source:
             self.reject(Reason.IMPLAUSIBLE, source)
 
     def _hear(self, number: int, report: Reports) -> None:

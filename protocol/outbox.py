@@ -130,6 +130,8 @@ class Outbox:
             if packed:
                 parts[-1].slices.append(packed)
             self._next_slice = (index + 1) % len(codecs)
+            if not self._next_slice and self._compiled.learner.is_model:
+                break  # or a round would send some slices, and so their masks, twice
         return parts
 
     def _datagram(self, body: bytes) -> bytes:

@@ -51,7 +51,7 @@ def test_the_wire_vectors_are_what_a_node_writes_and_reads(form):
 
     node.receive(1, vector[form], at(1))
     assert ages_in_view(node, 1000) == [(at(1), 0), (other, 40)]
-    np.testing.assert_allclose(node.trainer.holdings[0].own.weights[0], weights, atol=1e-4)
+    np.testing.assert_allclose(node.trainer.holding.own.weights[0], weights, atol=1e-4)
 
 
 def test_the_request_among_the_vectors_means_what_the_page_says():

@@ -44,7 +44,10 @@ class Checkpoint(ABC):
         assert isinstance(trainer, DeviceTrainer)
         own = trainer.own and replace(trainer.own)
         # A share's loss has the opposite of the last mask in it, and a reply would show that.
-        shares = [replace(each.own[ONE], loss=each.loss[ONE]) for each in trainer.holdings]
+        shares = [
+            replace(trainer.holding.own[n], loss=loss)
+            for n, loss in enumerate(trainer.holding.loss)
+        ]
         shared = (shares, cache[0]) if cache[0].age[-1] else None
         is_ready, fresh, steps = bool(trainer.is_ready), trainer.fresh.item(), trainer.steps.item()
         past = trainer.past if trainer.past.records else None

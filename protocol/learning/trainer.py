@@ -7,7 +7,7 @@ import math
 import random
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -88,7 +88,7 @@ class Trainer(ABC):
         for turn in turns(rows):
             self.hear(number, rows[turn], reports[turn])
 
-    def receive_in_turns(self, index: int, rows: Indices, received: Slice) -> Flags:
+    def receive_in_turns(self, index: Any, rows: Indices, received: Slice) -> Flags:
         refused = np.zeros(len(rows), bool)
         for turn in turns(rows):
             refused[turn] = self.receive(index, rows[turn], received[turn])

@@ -1,7 +1,10 @@
-"""What a peer holds of one slice: it averages arrivals in, and gives half away in each round.
+"""What a peer holds of each slice: it averages arrivals in, and gives half away in each round.
 
 Both keep the swarm's sum of mass times weights, and that is why the masks cancel.
+Here a row is one slice of one peer; see `FlatLayout.places`.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,7 +12,7 @@ from gossip_learning.protocol.optimiser import schedule
 from gossip_learning.protocol.optimiser.descent import scaled, towards
 from gossip_learning.protocol.optimiser.gate import Gate, Honest, distances, flatness
 from gossip_learning.protocol.optimiser.layout import Share
-from gossip_learning.protocol.per_peer import Flags, Floats, Indices, Integers, only, repeated
+from gossip_learning.protocol.per_peer import Flags, Floats, Indices, Integers, only, stacked
 
 # A running mean moves this share of the way in each round.
 RATE = 0.04
@@ -24,17 +27,19 @@ WIDEST = 10.0
 
 
 class Holding:
-    def __init__(self, first: Share, peers: int) -> None:
-        self._first, self._gate = first.weights[0], Gate(peers, measures=6)
+    def __init__(self, slices: Sequence[Share], peers: int) -> None:
+        first, count = stacked(slices), peers * len(slices)
+        self._first, self._gate = first.weights[:, 0], Gate(count, measures=6)
+        each = np.arange(count) % len(slices)
         # The peer's own share, and this round's message.
-        self.own, self.sent = repeated(first, peers), repeated(first, peers)
+        self.own, self.sent = first[each], first[each]
         # The own share as it would be without the peer's steps: a mixture of the latest arrivals.
-        self.heard = repeated(first, peers)
+        self.heard = first[each]
         # Longer means of the arrivals, for predictions and for the estimated error.
-        self.position, self.loss = np.tile(self._first, (peers, 1)), np.full(peers, first.loss)
+        self.position, self.loss = self._first[each], first.loss[each]
         # The arrivals so far, the latest one's share of those means, and the arrivals in a round.
-        self.arrivals, self._latest, self._delivery = np.zeros(peers), *np.ones((2, peers))
-        self._mark = np.zeros(peers)
+        self.arrivals, self._latest, self._delivery = np.zeros(count), *np.ones((2, count))
+        self._mark = np.zeros(count)
 
     def delivery(self, rows: Indices) -> Floats:
         """The share of messages that get through, judged by how many arrive here."""
@@ -48,11 +53,11 @@ class Holding:
         takes_over = is_young = age < schedule.YOUNG
         if only(is_young, rows):
             flat = apart.reshape(*rows.shape, -1)
-            is_near = np.vecdot(flat, flat) < WIDEST**2 * self._first.size
+            is_near = np.vecdot(flat, flat) < WIDEST**2 * apart.shape[-1]
             missed = 1 + (is_young & is_near) * np.maximum(received.age - age, 0)
             honest = Honest(honest.step * missed, honest.mask * missed)
             takes_over = is_young & ((age == 0) | (_staleness(age, received.age) > 1))
-        learned = self.position.take(rows, 0) - self._first
+        learned = self.position.take(rows, 0) - self._first[rows % len(self._first)]
         found = distances(apart, learned, self._latest[rows], honest)
         found.append(flatness(received.weights[..., 1, :], honest))
         staleness = _staleness(received.age, age)
@@ -68,7 +73,7 @@ class Holding:
             is_refused &= (np.max(found, axis=0) > 2) & (staleness < 0.5)
         return is_taken, is_refused
 
-    def give(self, rows: Indices, weights: Floats, sent: Floats, mask: Floats | int) -> None:
+    def give(self, rows: Indices, weights: Floats, sent: Floats, mask: Floats) -> None:
         """Sends half of the own share, which has now these `weights`, and keeps the other half.
 
         The message has the weights `sent`, and this `mask` on its loss.

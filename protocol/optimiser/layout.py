@@ -13,9 +13,9 @@ from gossip_learning.protocol.learners.interface import Model
 from gossip_learning.protocol.learning.layout import Layout, require_few_slices
 from gossip_learning.protocol.model.block import Block
 from gossip_learning.protocol.model.formula import Formula
-from gossip_learning.protocol.model.slice import Slice, Span, evenly
+from gossip_learning.protocol.model.slice import Slice, Span
 from gossip_learning.protocol.model.units import SPARSE_LENGTH, Units
-from gossip_learning.protocol.per_peer import Floats, stacked
+from gossip_learning.protocol.per_peer import ONE, Floats, Indices, stacked
 from gossip_learning.protocol.wire.message import SliceCodec
 
 # A model with more parameters than this travels in 8 bits each, and any other in 16.
@@ -55,7 +55,7 @@ class ShareCodec(SliceCodec):
 
 
 class FlatLayout(Layout):
-    """The model cache holds whole positions, in one piece."""
+    """All slices are equally wide, so that one call serves many. The cache holds whole models."""
 
     learner: Model
     codecs: Sequence[ShareCodec]
@@ -78,15 +78,42 @@ class FlatLayout(Layout):
         self.squared_slope = learner.squared_slope(units.squared_length)
         wire_type = "<i2" if len(self.first) <= MAX_FINE_PARAMETERS else "i1"
         room -= ShareCodec(0, wire_type).largest
-        runs = evenly(len(self.first), room // (2 * np.dtype(wire_type).itemsize))
-        require_few_slices(len(runs))
-        self.runs = [slice(run.start, run.stop) for run in runs]
-        self.codecs = [ShareCodec(len(run), wire_type) for run in runs]
-        self.cycles_per_round = -(-len(runs) // datagrams)
+        self.slices = -(-len(self.first) // (room // (2 * np.dtype(wire_type).itemsize)))
+        require_few_slices(self.slices)
+        self.width = -(-len(self.first) // self.slices)
+        self.codecs = [ShareCodec(self.width, wire_type)] * self.slices
+        self.cycles_per_round = -(-self.slices // datagrams)
         still, guess = np.array([self.first, 0 * self.first]), 1 - 1 / (len(classes) or math.inf)
         age, numbers = np.array(0), np.array([1.0, 0.0, guess])
-        self.initial = [Share(age, still[:, run], *numbers) for run in self.runs]
+        self.initial = [Share(age, each, *numbers) for each in self.cut(still[None], ONE[None])]
         self.initial_snapshots = [stacked([Slice(age, self.first)])]
+
+    def places(self, rows: Indices) -> Indices:
+        """These peers' rows in a table that has a row for each slice of each peer."""
+        if self.slices == 1:
+            return rows
+        return (rows[..., None] * self.slices + np.arange(self.slices)).ravel()
+
+    def whole(self, table: Floats, rows: Indices) -> Floats:
+        """A copy of these peers' part of such a table, with their slices side by side."""
+        if self.slices == 1:
+            return table.take(rows, 0)
+        parts = np.moveaxis(table.reshape(-1, self.slices, *table.shape[1:])[rows], rows.ndim, -2)
+        return parts.copy().reshape(*parts.shape[:-2], -1)[..., : len(self.first)]
+
+    def cut(self, whole: Floats, rows: Indices) -> Floats:
+        """The reverse. Zeros fill the last slice up."""
+        if self.slices == 1:
+            return whole
+        parts = np.zeros((*whole.shape[:-1], self.slices, self.width), whole.dtype)
+        parts.reshape(*whole.shape[:-1], -1)[..., : len(self.first)] = whole
+        return np.moveaxis(parts, -2, rows.ndim).reshape(
+            -1, *whole.shape[rows.ndim : -1], self.width
+        )
+
+    def each(self, numbers: Floats) -> Floats:
+        """Each peer's number, once for each of its slices."""
+        return numbers if self.slices == 1 else np.repeat(numbers, self.slices)
 
     def formula(self, parameters: Floats) -> Formula:
         return self.units.raw(self.learner.formula(parameters.astype(float)))
@@ -100,7 +127,7 @@ class FlatLayout(Layout):
         return [self.formula(row) for rows in snapshots for row in rows.weights]
 
     def by_column(self, weights: Sequence[Floats]) -> Floats:
-        return self.learner.by_column(np.concatenate(weights, axis=-1))
+        return self.learner.by_column(np.concatenate(weights, axis=-1)[..., : len(self.first)])
 
     def _prepare(self, blocks: list[Block]) -> None:
         blocks[0].values = self.units.values(blocks[0].values)

@@ -8,10 +8,9 @@ No step leaves a peer in any other way. A reply holds only what the peer has hea
 """
 
 import math
-import operator
 import random
 from collections.abc import Sequence
-from functools import reduce
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,7 +22,16 @@ from gossip_learning.protocol.optimiser.descent import Crowd, scaled, towards
 from gossip_learning.protocol.optimiser.gate import Honest
 from gossip_learning.protocol.optimiser.holding import RATE, Holding
 from gossip_learning.protocol.optimiser.layout import FlatLayout, Share
-from gossip_learning.protocol.per_peer import ONE, Flags, Floats, Indices, Integers, only
+from gossip_learning.protocol.per_peer import (
+    ONE,
+    Flags,
+    Floats,
+    Indices,
+    Integers,
+    only,
+    stacked,
+    turns,
+)
 
 # A mask's deviation in each parameter, over the length of one record's part of the step.
 MASK = 0.7
@@ -42,8 +50,7 @@ class MaskedTrainer(Trainer):
     def __init__(self, layout: FlatLayout, rng: random.Random, asked: Flags | None = None) -> None:
         super().__init__(layout, rng, asked)
         peers = len(self.everyone)
-        self.holdings = [Holding(first, peers) for first in layout.initial]
-        self.maturity = self.holdings[0].own.maturity
+        self.holding = Holding(layout.initial, peers)
         # Whether the swarm's model is worth asking, and whether a model has come in this cycle.
         self.is_ready, self._has_news = np.full((2, peers), False)
         # The records that have changed and not yet woken the swarm, and the steps since the change.
@@ -54,7 +61,17 @@ class MaskedTrainer(Trainer):
         self._mean_held, self._records_per_peer = np.ones((2, peers))
         self._cycles, self._unanswered = np.zeros((2, peers), int)
 
-    def receive(self, index: int, rows: Indices, received: Slice) -> Flags:
+    # A peer goes by the numbers of its first slice.
+
+    @property
+    def maturity(self) -> Floats:
+        return self.holding.own.maturity[:: self.layout.slices]
+
+    @property
+    def loss(self) -> Floats:
+        return self.holding.loss[:: self.layout.slices]
+
+    def receive(self, index: int | Indices, rows: Indices, received: Slice) -> Flags:
         assert isinstance(received, Share)
         layout, held = self.layout, self._records_per_peer[rows]
         maturity = np.minimum(received.maturity, self.maturity[rows])
@@ -62,10 +79,18 @@ class MaskedTrainer(Trainer):
         mask = self._mask_size(maturity) * step / np.minimum(held, layout.batch_size)
         # The steps of a peer with many records are longer, and add up in its own position.
         step *= np.maximum(self.census.most_held[rows] / held, 1.0) ** 1.5
-        is_taken, is_refused = self.holdings[index].screen(rows, received, Honest(step, mask))
+        places = rows * layout.slices + index
+        is_taken, is_refused = self.holding.screen(places, received, Honest(step, mask))
         if taken := only(is_taken, rows):
             self._unanswered[taken[0]], self._has_news[taken[0]] = 0, True
         return is_refused
+
+    def receive_in_turns(self, index: int | Indices, rows: Indices, received: Slice) -> Flags:
+        """Each arrival may have an `index` of its own."""
+        refused, indices = np.zeros(len(rows), bool), index + 0 * rows
+        for turn in turns(rows * self.layout.slices + index):
+            refused[turn] = self.receive(indices[turn], rows[turn], received[turn])
+        return refused
 
     def begin_cycle(self, rows: Indices, is_alone: Flags, has_view: Flags) -> None:
         if alone := only(is_alone, rows):
@@ -84,8 +109,8 @@ class MaskedTrainer(Trainer):
             self._begin_round(*due)
         # With nobody to send to, the message goes to whoever asks next.
         if unseen := only(is_due & ~has_view, rows):
-            for holding in self.holdings:
-                holding.heard[unseen[0]] = holding.sent[unseen[0]]
+            places = self.layout.places(*unseen)
+            self.holding.heard[places] = self.holding.sent[places]
 
     def _begin_round(self, rows: Indices) -> None:
         """Makes this round's message, with a step or without."""
@@ -105,16 +130,16 @@ class MaskedTrainer(Trainer):
     @np.errstate(over="ignore", invalid="ignore")
     def _step(self, rows: Indices, maturity: Floats, activity: Floats) -> None:
         """For peers of one group."""
-        layout, holdings, first = self.layout, self.holdings, self.holdings[0]
-        weights = _whole([each.own.weights for each in holdings], rows)
-        others = _whole([each.heard.weights for each in holdings], rows)
+        layout, holding = self.layout, self.holding
+        weights = layout.whole(holding.own.weights, rows)
+        others = layout.whole(holding.heard.weights, rows)
         ours, theirs = descent.advance(weights, maturity), descent.advance(others, maturity)
-        sent, loss, loss_mask = weights, first.own.loss[rows], 0 * maturity
+        sent, loss, loss_mask = weights, holding.own.loss[rows * layout.slices], 0 * maturity
         self.records.redraw(rows)
         if blocks := self.records.blocks(rows):
             records = np.maximum(self.census.records[rows], 1.0)
             usual = self._records_per_peer[rows]
-            crowd = Crowd(records, usual, maturity, first.loss[rows])
+            crowd = Crowd(records, usual, maturity, self.loss[rows])
             # A peer's latest steps flatter its own records. So it takes its gradient where the
             # others are, and only as one of two peers where it is itself.
             own_part = np.minimum(2 * np.minimum(blocks[0].held, usual) / records, 1.0)
@@ -131,7 +156,7 @@ class MaskedTrainer(Trainer):
             size = self._mask_size(maturity) * part
             noise = _normal(self._rng, (*rows.shape, 1 + point.shape[-1]))
             # A lost message leaves its mask uncancelled, so under loss the steps are shorter.
-            delivery = first.delivery(rows)
+            delivery = holding.delivery(rows * layout.slices)
             weights[..., 1, :] += scaled(push, part * delivery)
             sent = weights.copy()
             sent[..., 1, :] += scaled(noise[..., 1:], size * delivery * sensitivity)
@@ -141,11 +166,12 @@ class MaskedTrainer(Trainer):
             loss, loss_mask = loss + part * change, 2 * size * sensitivity * noise.T[0]
         self._unanswered[rows] += 1
         self.revision += 1
-        for holding, run, codec in zip(holdings, layout.runs, layout.codecs, strict=True):
-            own, holding.heard.weights[rows] = holding.own, others[..., run]
-            own.age[rows] = next_age(own.age[rows])
-            own.maturity[rows], own.loss[rows] = maturity + activity, loss
-            holding.give(rows, weights[..., run], codec.rounded(sent[..., run]), loss_mask)
+        own, places = holding.own, layout.places(rows)
+        holding.heard.weights[places] = layout.cut(others, rows)
+        own.age[places] = next_age(own.age[places])
+        own.maturity[places], own.loss[places] = layout.each(maturity + activity), layout.each(loss)
+        sent = layout.codecs[0].rounded(layout.cut(sent, rows))
+        holding.give(places, layout.cut(weights, rows), sent, layout.each(loss_mask))
 
     def _mask_size(self, maturity: Floats) -> Floats:
         """Larger for a number, whose residuals stay, and at first, with no others' masks around."""
@@ -177,17 +203,17 @@ class MaskedTrainer(Trainer):
 
     def _pass_on(self, rows: Indices, maturity: Floats, activity: Floats) -> None:
         """With no step there is nothing to mask. At rest, the velocity is dropped."""
-        for holding, codec in zip(self.holdings, self.layout.codecs, strict=True):
-            weights, holding.own.maturity[rows] = holding.own.weights.take(rows, 0), maturity
-            weights[..., 1, :] *= (activity > 0)[..., None]
-            holding.give(rows, weights, codec.rounded(weights), 0)
+        layout, own, places = self.layout, self.holding.own, self.layout.places(rows)
+        weights, own.maturity[places] = own.weights.take(places, 0), layout.each(maturity)
+        weights[..., 1, :] *= (layout.each(activity) > 0)[..., None]
+        self.holding.give(places, weights, layout.codecs[0].rounded(weights), np.zeros(()))
 
     def _remember(self, rows: Indices, is_due: Flags) -> None:
         """Puts the mean of the arrivals into the model cache."""
-        first = self.holdings[0]
-        self.cache.add(0, rows, Slice(first.own.age[rows], self._position(rows)))
+        age = self.holding.own.age[rows * self.layout.slices]
+        self.cache.add(0, rows, Slice(age, self._position(rows)))
         if only(~self.is_ready[rows], rows):
-            is_good = (first.loss[rows] < GOOD_LOSS) | (first.own.age[rows] > schedule.GROWN)
+            is_good = (self.loss[rows] < GOOD_LOSS) | (age > schedule.GROWN)
             is_grown = self.maturity[rows] >= schedule.YOUNG
             self.is_ready[rows] |= is_grown & is_good & ~self.is_new(rows)
         if chosen := only(is_due, rows):
@@ -200,14 +226,17 @@ class MaskedTrainer(Trainer):
         self.revision += 1
 
     def _position(self, rows: Indices) -> Floats:
-        return _whole([each.position for each in self.holdings], rows)
+        return self.layout.whole(self.holding.position, rows)
 
     def _running_error(self, rows: Indices) -> tuple[Floats, float]:
-        loss, unit = np.maximum(self.holdings[0].loss[rows], 0.0), self.layout.units.label_scale
+        loss, unit = np.maximum(self.loss[rows], 0.0), self.layout.units.label_scale
         return loss**0.5 * unit if self.layout.learner.regression else np.minimum(loss, 1.0), unit
 
     def is_new(self, rows: Indices) -> Flags:
-        return reduce(operator.or_, [holding.arrivals[rows] < 1 for holding in self.holdings])
+        arrivals = self.holding.arrivals
+        if self.layout.slices == 1:
+            return arrivals[rows] < 1
+        return np.logical_or.reduce(arrivals.reshape(-1, self.layout.slices)[rows] < 1, -1)
 
     @property
     def sharing(self) -> Sharing:
@@ -217,7 +246,8 @@ class MaskedTrainer(Trainer):
         return "learning" if self._has_crowd.item() else "waiting"
 
     def outgoing(self, index: int, rows: Indices, is_reply: bool) -> tuple[Slice, Flags]:
-        models = (self.holdings[index].heard if is_reply else self.holdings[index].sent)[rows]
+        table = self.holding.heard if is_reply else self.holding.sent
+        models = table[rows * self.layout.slices + index]
         return models, models.age > 0
 
     def _count_records(self, held: Integers, changed: Integers) -> None:
@@ -225,24 +255,19 @@ class MaskedTrainer(Trainer):
         self.fresh, self.steps = np.minimum(self.fresh + changed, most), self.steps * (changed == 0)
         self.census.set_records(self.everyone, held * (self.steps < schedule.MOST_STEPS))
 
-    def restore(self, shares: Sequence[Share], cache: Slice) -> None:
-        for holding, share, run in zip(self.holdings, shares, self.layout.runs, strict=True):
-            holding.own[ONE] = holding.heard[ONE] = share
-            holding.loss[ONE], holding.arrivals[ONE] = share.loss, share.maturity // 1
-            holding.position[ONE] = position = cache.weights[-1, run]
-            holding.heard.weights[ONE] = position, 0 * position
+    def restore(self, slices: Sequence[Share], cache: Slice) -> None:
+        holding, whole = self.holding, np.hstack([each.weights for each in slices])
+        weights = self.layout.cut(whole[:, : len(self.layout.first)], ONE)
+        shares = stacked([replace(each, weights=weights[0]) for each in slices])
+        holding.own[:] = holding.heard[:] = replace(shares, weights=weights)
+        holding.loss[:], holding.arrivals[:] = shares.loss, shares.maturity // 1
+        holding.position[:] = self.layout.cut(cache.weights[-1], ONE)
+        holding.heard.weights[:, 0], holding.heard.weights[:, 1] = holding.position, 0
         self.cache.restore([cache])
         self.revision += 1
 
     def go_first(self, rows: Indices = ONE) -> None:
         self._needs_no_crowd[rows] = True
-
-
-def _whole(slices: list[Floats], rows: Indices) -> Floats:
-    """A copy of those rows, with the slices side by side."""
-    if len(slices) == 1:
-        return slices[0].take(rows, 0)
-    return np.concatenate([each.take(rows, 0) for each in slices], -1)
 
 
 def _normal(rng: random.Random, shape: tuple[int, ...]) -> Floats:

@@ -37,13 +37,14 @@ class Host:
         self.compiled, self.trainer, peers = compiled, trainer, len(trainer.everyone)
         self.nodes: dict[int, Node] = {}
         self.receivers: set[int] = set()
-        # By the number of the estimate, and by the index of the slice.
+        # By the number of the estimate, and by the index of the slice. A `Model`'s go together.
         self.reports: defaultdict[int, list[tuple[int, Reports]]] = defaultdict(list)
-        self.slices: defaultdict[int, list[tuple[int, Slice, Address | None]]] = defaultdict(list)
+        self.slices: dict[int, list[tuple[int, int, Slice, Address | None]]] = defaultdict(list)
         # By the index of the slice, and then by row. A peer that finds nothing packs for itself.
         self.packed_slices: defaultdict[int, dict[int, PackedSlice | None]] = defaultdict(dict)
         self.packed_estimates: dict[int, Sequence[bytes]] = {}
-        self.room = self._capacity = min(peers, MAX_WAITING)
+        each = len(compiled.layout.codecs) if compiled.learner.is_model else 1
+        self.room = self._capacity = min(peers * each, MAX_WAITING)
         # When each peer's next cycle begins. Once it has stepped for that cycle, never.
         self.due, self.is_new = np.full(peers, np.inf), np.full(peers, True)
 
@@ -52,8 +53,9 @@ class Host:
             rows, heard = zip(*reports, strict=True)
             self.trainer.hear_in_turns(number, np.array(rows), np.array(heard))
         for index, arrivals in sorted(self.slices.items()):
-            rows, models, sources = zip(*arrivals, strict=True)
-            refused = self.trainer.receive_in_turns(index, np.array(rows), stacked(models))
+            indices, rows, models, sources = zip(*arrivals, strict=True)
+            which = np.array(indices) if self.compiled.learner.is_model else index
+            refused = self.trainer.receive_in_turns(which, np.array(rows), stacked(models))
             for n in refused.nonzero()[0]:
                 if sources[n]:
                     self.nodes[rows[n]].reject(Reason.IMPLAUSIBLE, sources[n])
@@ -75,7 +77,9 @@ class Host:
         overlays = [self.nodes[each].overlay for each in rows.tolist()]
         is_alone, has_view = np.array([(o.is_alone, bool(o.peers())) for o in overlays]).T
         self.trainer.begin_cycle(rows, is_alone, has_view)
-        for index in range(len(self.compiled.layout.codecs)):
+        # Of a model that travels in turns, each peer packs the few slices that are due.
+        count = len(self.compiled.layout.codecs)
+        for index in range(count * (count <= self.compiled.task.datagrams_per_cycle)):
             self._pack_slice(index, rows)
         self._pack_estimates(rows)
 
@@ -131,7 +135,8 @@ class HostedNode(Node):
 
     def _learn(self, index: int, model: Slice, source: Address | None) -> None:
         host = self._host
-        host.slices[index].append((self._row, model, source))
+        group = 0 if self.compiled.learner.is_model else index
+        host.slices[group].append((index, self._row, model, source))
         host.receivers.add(self._row)
         host.room -= 1
         if not host.room:

@@ -67,7 +67,7 @@ def test_a_member_that_is_a_peers_only_partner_gets_its_record_by_claiming_a_cro
         member.trainer.census.set_records(member.row, claimed)
         for cycles in (range(10), range(10, 30), range(30, 100)):
             exchange([peer, member], cycles)
-            yield likeness(peer.compiled, member.trainer.holdings[0].position[0], record)
+            yield likeness(peer.compiled, member.trainer.holding.position[0], record)
 
     lied, honest = (
         np.median([[*likenesses(record, claimed)] for record in dataset.train[:20]], axis=0)
@@ -87,7 +87,7 @@ def test_how_much_a_rested_model_shows_of_the_one_record_that_joins_it():
         for cycle in range(1, 901):
             simulation.run_until(cycle)
             if cycle in (699, 900):
-                models.append(everyone(simulation).holdings[0].position[0].copy())
+                models.append(everyone(simulation).holding.position[0].copy())
             simulation.population.after_cycle(cycle)
         compiled, change = CompiledTask(dataset.task), models[1] - models[0]
         return [likeness(compiled, change, record) for [record] in dataset.shares]

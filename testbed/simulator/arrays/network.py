@@ -70,6 +70,14 @@ class Packer:
         carriers = np.where(placed & shown, firsts + parts, UNSENT)
         return Burst(messages, sizes, wanted, firsts, carriers)
 
+    def due(self, senders: Indices) -> list[int]:
+        """The slices that may be in these peers' next messages."""
+        count, most = len(self._largest), self._compiled.task.datagrams_per_cycle
+        if count <= most or not self._compiled.learner.is_model:
+            return [*range(count)]
+        starts = np.unique(self._next_slice[senders]).tolist()
+        return sorted({n for start in starts for n in range(start, min(start + most, count))})
+
     def size(self, load: Integers, entries: Integers) -> Integers:
         """With so many bytes of slices and reports, and as many of these entries as fit."""
         fitting = (self._room - HEAD_SIZE - load) // ENTRY_SIZE
@@ -91,6 +99,9 @@ class Packer:
             free -= size
             parts[index, each] = np.where(going, counts - 1, UNSENT)
             index = (index + going) % len(sizes)
+            going &= (index > 0) | (not self._compiled.learner.is_model)
+            if not going.any():
+                break
         self._next_slice[senders] = index
         return parts, counts
 

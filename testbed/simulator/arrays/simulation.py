@@ -166,12 +166,15 @@ class ArraySimulation:
 
     def _send(self, plans: Plans, flood: bool = False) -> None:
         population, senders = self.population, plans.senders
-        reach, indices = self.memberships.reaches[senders], range(len(self._slices))
+        reach, count = self.memberships.reaches[senders], len(self._slices)
+        indices = [*range(count)] if self.audit else self._packer.due(senders)
         outgoing = (self._outgoing(index, senders, False) for index in indices)
-        models, lengths, shows = zip(*outgoing, strict=True)
-        shown = np.array(shows) & ~reach.is_stale
+        lengths = np.full((count, len(senders)), self._codecs[0].largest)
+        shown = np.full(lengths.shape, False)
+        models, lengths[indices], shown[indices] = zip(*outgoing, strict=True)
+        shown &= ~reach.is_stale
         reports, report_sizes = self._reports_of(senders)
-        burst = self._packer.messages(plans, np.array(lengths), shown, report_sizes.sum(axis=0))
+        burst = self._packer.messages(plans, lengths, shown, report_sizes.sum(axis=0))
         sources, receivers = senders[burst.messages], plans.targets[burst.messages]
         times = self._next_tick[sources]
         arrivals = self._network.transmit(sources, receivers, burst.sizes, times)
@@ -191,8 +194,8 @@ class ArraySimulation:
         steps = np.where(burst.carriers == UNSENT, LOST, arrivals[burst.carriers])
         if self.audit:
             self.audit.read(senders, plans.targets, models, burst.carriers != UNSENT, steps != LOST)
-        for transit, rows, arriving in zip(self._slices, models, steps, strict=True):
-            transit.send(arriving, plans.targets, rows)
+        for index, rows in zip(indices, models, strict=True):
+            self._slices[index].send(steps[index], plans.targets, rows)
 
     def _outgoing(self, index: int, rows: Indices, is_reply: bool) -> tuple[Slice, Integers, Flags]:
         """A slice as it would arrive from each of these peers, its bytes, and whether it goes."""

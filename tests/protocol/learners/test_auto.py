@@ -96,7 +96,7 @@ def test_a_seed_that_waited_or_is_mobbed_stays_young():
         seed.trainer.train_alone()
     simulation.run_until(1)
     assert seed.counters.received > 250
-    assert seed.trainer.holdings[0].own.age[0] <= 3
+    assert seed.trainer.holding.own.age[0] <= 3
 
 
 def test_probabilities_sum_to_one_and_back_the_label():

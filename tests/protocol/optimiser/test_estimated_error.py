@@ -33,7 +33,7 @@ def loss_after(dataset, cycles):
     point = Evaluator(CompiledTask(dataset.task), dataset.test).point(
         simulation.sample(cycles), False
     )
-    return np.median(everyone(simulation).holdings[0].loss), point["error"]
+    return np.median(everyone(simulation).holding.loss), point["error"]
 
 
 def test_the_loss_nears_the_test_error_though_the_model_has_seen_the_records():

@@ -46,7 +46,7 @@ def restarted():
 
 
 def own(node):
-    return node.trainer.holdings[0].own[node.row]
+    return node.trainer.holding.own[node.row]
 
 
 def is_right(node):
@@ -120,7 +120,7 @@ def test_nor_do_forged_entries_without_records():
 
 def test_a_copy_of_the_last_arrival_is_not_merged_again():
     node = member()
-    before = node.trainer.holdings[0].arrivals.item()
+    before = node.trainer.holding.arrivals.item()
     for _ in range(3):
         hear(node, loss=0.2)
-    assert node.trainer.holdings[0].arrivals == before + 1
+    assert node.trainer.holding.arrivals == before + 1

@@ -30,7 +30,7 @@ def sums(*shares):
 def test_a_merge_keeps_the_sums(seed, ours, theirs):
     rng = np.random.default_rng(seed)
     own, received = share(rng, ours), share(rng, theirs)
-    holding = Holding(own, 1)
+    holding = Holding([own], 1)
     assert holding.screen(ONE, received, ANY_STEP) == (True, False)
     np.testing.assert_allclose(sums(holding.own[0]), sums(own, received), atol=1e-4)
 
@@ -46,9 +46,9 @@ def test_what_a_peer_keeps_cancels_its_mask_and_the_wires_rounding(width, seed):
     def stepped(mask):
         node = make_node(seed, make_task(features=features, learner={"mask": mask}), [record], [5])
         sent = {k: v for _, message in exchange([node], [0]) for k, v in message.slices.items()}
-        arriving = node.trainer.holdings[0].delivery(ONE)
+        arriving = node.trainer.holding.delivery(ONE)
         velocities = np.hstack([share.weights[1] for share in sent.values()])
-        kept = np.hstack([holding.own.weights[0, 1] for holding in node.trainer.holdings])
+        kept = node.trainer.holding.own.weights[:, 1].ravel()
         return velocities, kept + arriving * velocities
 
     (masked, total), (plain, plain_total) = stepped(1), stepped(0)
@@ -69,5 +69,5 @@ def test_a_model_that_is_sent_in_turns_is_halved_once_a_round():
     features = [{"name": "x", "kind": "vector", "size": 1600}]
     node = make_node(task=make_task(features=features, datagrams_per_cycle=1), knows=[1])
     sent = [share for _, message in exchange([node], range(4)) for share in message.slices.values()]
-    kept = [holding.own[0] for holding in node.trainer.holdings]
+    kept = [node.trainer.holding.own[index] for index in range(4)]
     assert [share.mass for share in sent + kept] == pytest.approx([0.5] * 8, abs=0.02)

@@ -40,7 +40,7 @@ def cosines(kind, learner):
     layout = nodes[0].compiled.layout
     for now in range(8):
         for number, node in enumerate(nodes):
-            [before] = (holding.own[node.row] for holding in node.trainer.holdings)
+            before = node.trainer.holding.own[node.row]
             descent.advance(weights := before.weights.copy(), before.maturity)
             [(target, datagram)] = node.tick(now)
             [sent] = message.unpack(node.framer.unwrap(datagram), layout.codecs).slices.values()
@@ -117,8 +117,8 @@ def test_a_peer_with_nobody_to_send_to_serves_one_masked_message_a_cycle():
         node.tick(now)
     [first], [again] = (asked(node, now, advertised=at(0)) for now in (3, 4))
     np.testing.assert_equal(first.fields(), again.fields())
-    np.testing.assert_allclose(first.weights, node.trainer.holdings[0].sent.weights[0], 1e-5)
-    assert not np.allclose(first.weights, node.trainer.holdings[0].own.weights[0], atol=1e-3)
+    np.testing.assert_allclose(first.weights, node.trainer.holding.sent.weights[0], 1e-5)
+    assert not np.allclose(first.weights, node.trainer.holding.own.weights[0], atol=1e-3)
 
 
 def test_asking_more_often_brings_no_more_models():

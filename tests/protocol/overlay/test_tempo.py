@@ -114,7 +114,7 @@ def test_a_slow_senders_model_is_taken_once_for_each_cycle_of_its_period(period,
     node.receive(0, frame(fields(period=period)), at(1))
     for now in range(15):
         node.tick(now)
-    assert node.trainer.holdings[0].arrivals == times
+    assert node.trainer.holding.arrivals == times
 
 
 @pytest.mark.parametrize("periods", [(1, 10), (1, 1, 10), (10, 10, 10, 1)], ids=str)
@@ -157,7 +157,7 @@ def test_a_flood_gains_nothing_by_the_period_that_it_claims(claim):
         body = fields(serial=serial, stamp=10 * serial, period=claim, slices=varied(serial))
         node.receive(serial / 100, frame(body), at(1))
     # Its burst, and three fair shares of forty periods.
-    assert 8 < node.trainer.holdings[0].arrivals <= 8 + 3 * 40 / 20
+    assert 8 < node.trainer.holding.arrivals <= 8 + 3 * 40 / 20
     assert node.counters.rejected["flooding"] > 3900
 
 
@@ -170,4 +170,4 @@ def test_nor_does_it_gain_by_being_repeated_or_by_changing_its_claim(claims):
             node.tick(serial / 10)
         body = fields(serial=serial, stamp=100 * serial, period=claim, slices=varied(serial))
         node.receive(serial / 10, frame(body), at(1))
-    assert 8 < node.trainer.holdings[0].arrivals <= 8 + 3 * 40 / 20
+    assert 8 < node.trainer.holding.arrivals <= 8 + 3 * 40 / 20

@@ -120,8 +120,8 @@ def test_fuzzed_records_are_refused_cleanly_or_learned_safely(features, label):
             node = make_node(task=task, records=[{"features": features, "label": label}], knows=[1])
             node.tick(0)
             assert not node.trainer.diverged
-            assert all(np.isfinite(each.sent.weights).all() for each in node.trainer.holdings)
-            assert node.trainer.holdings[0].sent.age == 1
+            assert np.isfinite(node.trainer.holding.sent.weights).all()
+            assert node.trainer.holding.sent.age[0] == 1
 
 
 @pytest.mark.parametrize(

@@ -50,7 +50,7 @@ FUZZED_TASKS = [
 
 
 def state(node):
-    weights = node.trainer.holdings[0].own.weights.tolist()
+    weights = node.trainer.holding.own.weights.tolist()
     return weights, node.overlay.view.addresses(), node.counters.received
 
 
@@ -62,7 +62,7 @@ def test_a_datagram_built_from_the_documentation_is_understood():
     node = make_node()
     node.receive(0.05, frame(fields()), at(1))
     assert ages_in_view(node, 50) == [(at(1), 50), (at(9), 90)]
-    share = node.trainer.holdings[0].own[0]
+    share = node.trainer.holding.own[0]
     np.testing.assert_allclose(share.weights, [[1, 2, 3], [0, 0, 0]], 1e-6)
     assert (share.age, share.maturity, share.loss) == pytest.approx((5, 5, 0.1))
 
@@ -244,7 +244,7 @@ def test_only_holders_of_a_key_are_heard():
 def test_a_sealed_datagram_hides_its_model_and_any_change_to_it_is_noticed():
     sender = keyed(1, OLD, knows=[0], records=[{"features": TALL, "label": "large"}])
     [(_, datagram)] = sender.tick(0)
-    weights = sender.compiled.layout.codecs[0].pack(0, sender.trainer.holdings[0].sent[0])[2]
+    weights = sender.compiled.layout.codecs[0].pack(0, sender.trainer.holding.sent[0])[2]
     assert weights in sender.framer.unwrap(datagram)
     assert weights not in datagram
     assert datagram[15:39] != sender.tick(0)[0][1][15:39]

@@ -131,9 +131,7 @@ def test_so_do_the_optimisers_steps_if_they_draw_the_same_masks(name, label, mon
         pass_models_around(together, apart, rng)
     assert_same_models(together, apart)
     for peer, trainer in enumerate(apart):
-        assert together.holdings[0].loss[peer] == pytest.approx(
-            trainer.holdings[0].loss[0], rel=1e-3
-        )
+        assert together.loss[peer] == pytest.approx(trainer.loss[0], rel=1e-3)
 
 
 def test_a_model_that_waits_for_a_batch_is_learned_from_before_its_peer_sends():

@@ -45,8 +45,7 @@ def test_slices_travel_in_the_datagrams_that_a_node_would_send(learner, buckets,
         trainer.hear(1, node.row, np.array([0.1, 1]))
         trainer.is_new = lambda _: asks
     else:
-        for holding in trainer.holdings:
-            holding.arrivals[:] = int(not asks)
+        trainer.holding.arrivals[:] = int(not asks)
     packer, peer, flag = Packer(node.compiled, 1), np.array([0]), np.array([asks])
     plans = Plans(peer, peer, np.ones((1, 9), np.int64), flag, flag)
     for now in range(4):
