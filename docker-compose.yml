@@ -45,6 +45,7 @@ services:
       args:
         BASE_IMAGE: ${GOSSIP_BASE_IMAGE:-python:3.12-slim}
         PIP_OPTIONS: ${GOSSIP_PIP_OPTIONS:-}
+        PACKAGES: ${GOSSIP_PACKAGES:-}
     command: ["python3", "/opt/deploy/roles.py", "setup"]
     init: true
     network_mode: none

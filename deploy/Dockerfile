@@ -3,6 +3,8 @@ ARG BASE_IMAGE=python:3.12-slim
 
 FROM ${BASE_IMAGE} AS build-peer
 ARG PIP_OPTIONS=""
+# Further packages, for a plug-in to import.
+ARG PACKAGES=""
 ENV PIP_FIND_LINKS=/build/deploy/wheels PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
 ENV PIP_CONSTRAINT=/build/constraints.txt
 WORKDIR /build
@@ -11,7 +13,7 @@ COPY . .
 # Compiling is slow, so it waits until the libraries' tests are gone, and uses every core.
 # The bytecode is checked by content, since a file's time can shift when its layer is stored.
 RUN python3 -m venv --without-pip /opt/gossip \
-    && python3 -m pip --python /opt/gossip/bin/python install --no-compile ${PIP_OPTIONS} . \
+    && python3 -m pip --python /opt/gossip/bin/python install --no-compile ${PIP_OPTIONS} . ${PACKAGES} \
     && find /opt/gossip -type d -name tests -prune -exec rm -r {} + \
     && python3 -m compileall -q -j0 --invalidation-mode checked-hash /opt/gossip/lib
 

@@ -8,13 +8,23 @@ from gossip_learning.protocol.errors import InputError, NotReadyError, StorageEr
 if TYPE_CHECKING:
     from gossip_learning.peer.learner_check import check_learner
     from gossip_learning.peer.peer import Peer
+    from gossip_learning.protocol.learners.interface import Model
     from gossip_learning.protocol.learners.linear import Learner
 
-__all__ = ["InputError", "Learner", "NotReadyError", "Peer", "StorageError", "check_learner"]
+__all__ = [
+    "InputError",
+    "Learner",
+    "Model",
+    "NotReadyError",
+    "Peer",
+    "StorageError",
+    "check_learner",
+]
 
 # On demand, so that the client commands start without numpy and aiohttp.
 _MODULES = {
     "Learner": "protocol.learners.linear",
+    "Model": "protocol.learners.interface",
     "Peer": "peer.peer",
     "check_learner": "peer.learner_check",
 }

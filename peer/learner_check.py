@@ -1,13 +1,16 @@
 """The checks that every learner must pass, on made-up records. Users run them on their own."""
 
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from difflib import get_close_matches
 
 import numpy as np
 
+from gossip_learning.peer.model_check import check_without_a_task, differ
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.learners import learner_class, register
+from gossip_learning.protocol.learners.interface import BaseLearner
 from gossip_learning.protocol.learners.linear import Learner, LinearRule
 from gossip_learning.protocol.learning.layout import Layout
 from gossip_learning.protocol.learning.predictor import mean_error
@@ -22,7 +25,18 @@ from gossip_learning.protocol.wire import address
 PEERS, RECORDS_EACH, COLUMNS, CYCLES = 8, 4, 3, 25
 # A learner must have at most this share of the error of always giving the same answer.
 MAX_ERROR_SHARE = 0.6
-_MEMBERS = ("defaults", "initial", "merge", "probabilistic", "regresses", "update_batch")
+_MEMBERS = (
+    "defaults",
+    "batched",
+    "penalty",
+    "initial",
+    "merge",
+    "probabilistic",
+    "regresses",
+    "update_batch",
+)
+_PREDICTING = ("predict", "predict_proba", "decision_function", "forward", "score", "scores")
+XOR_STEPS = 5000
 _DENSE = {"name": "x", "kind": "vector", "size": COLUMNS, "typical": [-0.5, 1]}
 # A record's entries are this far apart in it, and so not all in one slice.
 _STRIDE, _SPARSE = 40, {"name": "x", "kind": "sparse", "buckets": 150}
@@ -34,7 +48,7 @@ _KINDS = {
 }
 
 
-def check_learner(learner: type[Learner] | str) -> None:
+def check_learner(learner: type[BaseLearner] | str) -> None:
     """Takes the class or its name. Raises an InputError that says what is wrong with it."""
     name = learner if isinstance(learner, str) else register(learner)
     checked = learner_class(name)
@@ -43,6 +57,14 @@ def check_learner(learner: type[Learner] | str) -> None:
         close = get_close_matches(member, _MEMBERS, n=1, cutoff=0.85)
         if close and close[0] not in vars(checked):
             raise InputError(f"the learner {name!r} has {member}; did you mean {close[0]}?")
+    if checked.is_model and checked.code_digest:
+        check_without_a_task(name)
+        return
+    if issubclass(checked, Learner) and (sign := _own_way_of_predicting(checked(name))):
+        raise InputError(
+            f"the learner {name!r} {sign}, which would be ignored: a Learner always predicts by "
+            "w @ x. For any other model, subclass gossip_learning.peer.Model"
+        )
     for kind, (classes, feature) in _KINDS.items():
         if classes or checked.regresses:
             label = {"classes": classes} if classes else {"kind": "number", "typical": [-1.5, 1.5]}
@@ -52,6 +74,37 @@ def check_learner(learner: type[Learner] | str) -> None:
             problem = _inconsistency(compiled.layout, examples) or _in_a_swarm(compiled, examples)
             if cause := compiled.learner.failure or (problem and f"the learner {name!r} {problem}"):
                 raise InputError(f"with {kind}, {cause}")
+
+
+def _own_way_of_predicting(learner: Learner) -> str | None:
+    """A network in `update` shows by learning XOR: in the end, only a wrong label moves it much.
+
+    Whatever fails here is left to the other checks, which say more.
+    """
+    rng = np.random.default_rng(0)
+    x = np.column_stack([rng.normal(size=(XOR_STEPS, COLUMNS - 1)), np.ones(XOR_STEPS)])
+    cases = [*zip(x, np.sign(x[:, 0] * x[:, 1]).tolist(), strict=True)]
+    with suppress(Exception), np.errstate(all="ignore"):
+        w = np.array(learner.initial(COLUMNS), float)
+        for name in (name for name in _PREDICTING if callable(getattr(learner, name, None))):
+            if not _follows_weights(getattr(learner, name), rng.normal(size=w.shape), x[:50]):
+                return f"has its own `{name}`"
+        for t, (row, y) in enumerate(cases, 1):
+            w = learner.update(w, row.copy(), y, t)
+
+        def move(row: Floats, y: float) -> float:
+            return float(np.linalg.norm(learner.update(w.copy(), row.copy(), y, XOR_STEPS) - w))
+
+        if np.mean([move(row, y) < move(row, -y) for row, y in cases[:400]]) > 0.8:
+            return "has a model that is not linear"
+    return None
+
+
+def _follows_weights(predict: Callable[[Floats, Floats], float], w: Floats, x: Floats) -> bool:
+    with suppress(Exception):
+        answers = [float(predict(w, row)) for row in x[np.argsort(x @ np.atleast_2d(w)[0])]]
+        return answers == sorted(answers)
+    return False
 
 
 def _made_up(compiled: CompiledTask, count: int) -> list[Example]:
@@ -70,7 +123,7 @@ def _inconsistency(layout: Layout, examples: Sequence[Example]) -> str | None:
     if not isinstance(layout, ColumnLayout):
         return None
     rule, learner = layout.rules[0], layout.learner
-    if _differ(LinearRule(learner, rule.span).initial.weights, rule.initial.weights):
+    if differ(LinearRule(learner, rule.span).initial.weights, rule.initial.weights):
         return "gives another `initial` model each time; seed its random numbers"
     models = repeated(rule.initial, PEERS)
     for step in range(3):
@@ -79,13 +132,13 @@ def _inconsistency(layout: Layout, examples: Sequence[Example]) -> str | None:
         together = rule.update(models, block)
         if learner.failure or not np.isfinite(together.weights).all():
             return "gives NaN or infinity"
-        if _differ(ones[0].weights, ones[1].weights):
+        if differ(ones[0].weights, ones[1].weights):
             return "gives different results for one model and record; keep all state in the model"
-        if _differ(together.weights, ones[0].weights):
+        if differ(together.weights, ones[0].weights):
             return "mixes up the models of a batch; count axes from the end, as in w[..., 0, :]"
         if type(learner).update is not Learner.update:
             simple = Learner.update_batch(learner, models.weights, block, step + 1)
-            if _differ(together.weights, simple):
+            if differ(together.weights, simple):
                 return "gives other results in `update_batch` than in `update`"
         models = together
     return None
@@ -115,7 +168,3 @@ def _in_a_swarm(compiled: CompiledTask, examples: Sequence[Example]) -> str | No
             f"{MAX_ERROR_SHARE * trivial:.2f} would pass; its default step may be too small"
         )
     return None
-
-
-def _differ(a: Floats, b: Floats) -> bool:
-    return not np.allclose(a, b, atol=1e-4 * abs(b).max())

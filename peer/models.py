@@ -44,6 +44,11 @@ class Manner(NamedTuple):
 
     def check(self, compiled: CompiledTask) -> None:
         require_threshold(self.threshold, compiled.layout)
+        if self.explain and not compiled.learner.has_formula:
+            raise InputError(
+                f"explain needs a weight for each feature, and the model {compiled.learner.name!r} "
+                "has only its own parameters"
+            )
         if self.voted and (self.personal or self.explain):
             other = "personal" if self.personal else "explain"
             advice = "leave out voted and voters"

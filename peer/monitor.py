@@ -34,10 +34,11 @@ LONELY_CYCLES = 10
 _ADVICE = {
     Reason.WRONG_KEY: "the sender uses a key that this peer lacks, or only one of them has a key",
     Reason.WRONG_TASK: "the sender runs another task; give every peer the same task file",
+    Reason.WRONG_MODEL: "the sender's model differs in code or size; give all the same plug-in",
     Reason.OLDER_VERSION: "the sender runs an older wire format; all peers upgrade together",
     Reason.NEWER_VERSION: "the sender runs a newer wire format; upgrade this peer",
     Reason.JUNK: "it is not gossip, or it came through a fault proxy that --via does not name",
-    Reason.MALFORMED: "the sender is faulty, or has other code for the same plug-in learner",
+    Reason.MALFORMED: "the sender is faulty",
     Reason.STALE: "it is a replay or very late, or the sender's clock is behind and will catch up",
     Reason.FLOODING: "the sender is faulty, has stalled, or has under a tenth of this --period",
     Reason.NOT_A_NEIGHBOUR: "with --neighbours-only, two peers must each --join the other",
@@ -103,6 +104,8 @@ class Monitor(Warnings):
             sender = address.show(source) if source else "nowhere"
             line = f"{what} from {sender} ({reason}, {self._node.counters.rejected[reason]} so far)"
             log.warning("%s", f"{line}: {advice}" if advice else line)
+            if reason is Reason.WRONG_MODEL:
+                self._failure = f"{what} from {sender}: {advice}", time.monotonic()
 
     def check(self, misfit: str | None) -> None:
         if misfit and misfit != self._misfit and self._is_due("misfit"):
@@ -195,7 +198,8 @@ def _of_the_network(node: Node, is_local: Callable[[Address], bool]) -> Diagnosi
         seeds = "--join or --discover"
         if isinstance(node.overlay, Neighbours):
             seeds = "--join, both here and at each neighbour"
-        causes = f"{seeds}, the key, the task, and that no firewall blocks inbound UDP"
+        task = "the task, the plug-in's code" if node.compiled.code else "the task"
+        causes = f"{seeds}, the key, {task}, and that no firewall blocks inbound UDP"
         return Diagnosis(None, f"no peer has answered yet; check {causes}")
     if reach.hears_nothing:
         return Diagnosis(

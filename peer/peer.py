@@ -24,7 +24,7 @@ from gossip_learning.peer.models import Manner, Models
 from gossip_learning.peer.monitor import Monitor, diagnose, log
 from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.hosts import keep_resolving
-from gossip_learning.peer.network.udp import Endpoint, SharingEndpoint, now
+from gossip_learning.peer.network.udp import Endpoint, PatientEndpoint, SharingEndpoint, now
 from gossip_learning.peer.plugins import load_plugin
 from gossip_learning.peer.settings import MAX_CAPACITY, Settings
 from gossip_learning.peer.state.persistence import Persistence
@@ -167,6 +167,7 @@ class Peer:
             "version": RELEASE,
             "swarm": self._compiled.task.name,
             "fingerprint": self._compiled.fingerprint.hex(),
+            "code": self._compiled.code,
             "host": socket.gethostname(),
             "address": self.address,
             "seen_as": address.show(seen_as) if seen_as else None,
@@ -242,11 +243,14 @@ class Peer:
             self._node.expect_company()
         self.reload_secrets()
         kind = SharingEndpoint if len(self._compiled.layout.codecs) > 1 else Endpoint
+        kind = PatientEndpoint if self._compiled.has_users_model else kind
         self._endpoint = kind(self._node, sock, via=b"" if settings.via else None)
         self._monitor = Monitor(self._endpoint)
         self._node.on_reject = self._monitor.on_reject
         opened = Persistence.opened(self._node, settings)
         self._persistence = await stack.enter_async_context(opened)
+        if isinstance(self._endpoint, PatientEndpoint):
+            self._endpoint.train = self._persistence.train
         self._models = Models(self._node, self._persistence)
         stack.push_async_callback(self._save)
         await self._endpoint.open()
@@ -303,7 +307,7 @@ class Peer:
             pause = min(max((saved - started) / 10, FIRST_SAVE_PAUSE), self._settings.save_interval)
             await asyncio.sleep(min(pause, CHECK_INTERVAL))
             self._monitor.check(self._persistence.health[1])
-            self._persistence.end_lingering()
+            await self._persistence.end_lingering()
             if time.monotonic() - saved >= pause * 0.9:
                 saved = time.monotonic()
                 await asyncio.shield(self._save())

@@ -8,8 +8,8 @@ from types import ModuleType
 from typing import NamedTuple
 
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.protocol.learners import register_all
-from gossip_learning.protocol.learners.linear import described
+from gossip_learning.protocol.learners import WHAT_A_LEARNER_IS, register_all
+from gossip_learning.protocol.learners.failures import described
 
 
 class Plugin(NamedTuple):
@@ -34,13 +34,10 @@ def load_plugin(plugin: Path | Plugin) -> list[str]:
     module.__file__, sys.modules[module.__name__] = place, module
     try:
         exec(compile(source, path, "exec", dont_inherit=True), vars(module))
-        names = register_all(module)
+        names = register_all(module, source)
     except (Exception, SystemExit) as error:
         cause = error if isinstance(error, InputError) else described(error, module.__name__)
         raise InputError(f"plug-in {path}: {cause}") from None
     if not names:
-        raise InputError(
-            f"plug-in {path} defines no learner: a subclass of `gossip_learning.peer.Learner` "
-            "with an `update` or an `update_batch`"
-        )
+        raise InputError(f"plug-in {path} defines no learner: {WHAT_A_LEARNER_IS}")
     return names

@@ -32,6 +32,7 @@ class Status(TypedDict):
     version: Annotated[str, Field(description="The release")]
     swarm: Annotated[str, Field(description="The task's name")]
     fingerprint: Annotated[str, Field(description="The task's hash")]
+    code: Annotated[str | None, Field(description="A hash of a plug-in's code and model size")]
     host: Annotated[str, Field(description="The machine's name")]
     address: Annotated[str, Field(description="Where the peer listens for gossip")]
     seen_as: Annotated[str | None, Field(description="The address by which others know it")]

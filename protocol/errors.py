@@ -33,6 +33,10 @@ class NoLibraryError(InputError):
     """An optional library is not installed."""
 
 
+class LearnerError(InputError):
+    """A user's learner has failed."""
+
+
 class NotReadyError(RuntimeError):
     """The peer has no trained model yet."""
 
@@ -54,6 +58,7 @@ class Reason(StrEnum):
     OLDER_VERSION = "older_version"
     NEWER_VERSION = "newer_version"
     WRONG_TASK = "wrong_task"
+    WRONG_MODEL = "wrong_model"
     WRONG_KEY = "wrong_key"
     CORRUPT = "corrupt"
     MALFORMED = "malformed"

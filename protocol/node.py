@@ -6,7 +6,9 @@ a model is up to the trainer: `optimiser.trainer` by default, or `paper.trainer`
 """
 
 import random
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from itertools import compress
 from typing import TypeVar
 
@@ -15,6 +17,7 @@ import numpy as np
 from gossip_learning.protocol.errors import DatagramError, Reason
 from gossip_learning.protocol.estimates import Reports
 from gossip_learning.protocol.inbox import Inbox
+from gossip_learning.protocol.learning.layout import MAX_SLICES
 from gossip_learning.protocol.learning.trainer import Trainer
 from gossip_learning.protocol.model.slice import Slice
 from gossip_learning.protocol.outbox import Outbox, Outgoing
@@ -76,7 +79,7 @@ class Node:
             self.trainer.set_examples(())
         given = rng, period, advertise, compiled.learner.is_model
         self.overlay = Neighbours(*given) if neighbours_only else NewsCast(*given, families)
-        self.framer = Framer(compiled.fingerprint, compiled.task.max_datagram, keyring)
+        self.framer = Framer(compiled.swarm_id, compiled.task.max_datagram, keyring)
         self.on_reject: Callable[[Reason, Address], None] | None = None
         self.next_tick = now + rng.random() * period
         own_id = rng.getrandbits(63)
@@ -86,6 +89,7 @@ class Node:
         # A `Model`'s slices matter only at the next tick, and are far cheaper to merge together.
         self._merges_later = compiled.learner.is_model and len(compiled.layout.codecs) > 1
         self._arrivals: list[tuple[int, Slice, Address | None]] = []
+        self._is_stepping = self._has_stepped = False
 
     def expect_company(self) -> None:
         """The peer has been told of a swarm to join."""
@@ -140,6 +144,16 @@ class Node:
         wait = self.period * wait_in_periods(self._rng.gauss(0.0, JITTER))
         self.next_tick = (self.next_tick if now - self.next_tick < wait else now) + wait
 
+    @contextmanager
+    def stepping(self) -> Iterator[Callable[[], None]]:
+        """Gives the next tick's training, which may run on another thread while datagrams come."""
+        self.merge_arrivals()
+        self._is_stepping = True
+        try:
+            yield self._cycle()
+        finally:
+            self._is_stepping, self._has_stepped = False, True
+
     def merge_arrivals(self) -> None:
         if self._arrivals:
             (indices, models, sources), self._arrivals = zip(*self._arrivals, strict=True), []
@@ -160,17 +174,24 @@ class Node:
         return bool(self.trainer.is_new(self.row))
 
     def _begin_cycle(self) -> None:
+        if not self._has_stepped:
+            self._cycle()()
+        self._has_stepped = False
+
+    def _cycle(self) -> Callable[[], None]:
         known = len(self.overlay.peers())
         if type(self.overlay) is Neighbours:
             self.trainer.neighbours[self.row] = known
         flags = np.array([self.overlay.is_alone, known > 0])
-        self.trainer.begin_cycle(self.row, flags[0], flags[1])
+        return partial(self.trainer.begin_cycle, self.row, flags[0], flags[1])
 
     def _open(self, now: float, datagram: bytes, source: Address) -> tuple[Message, int] | None:
         return self._inbox.open(now, datagram, source)
 
     def _learn(self, index: int, model: Slice, source: Address | None) -> None:
-        if self._merges_later:
+        if self._is_stepping:
+            self._arrivals += [(index, model, source)] * (len(self._arrivals) < MAX_SLICES)
+        elif self._merges_later:
             self._arrivals.append((index, model, source))
             if len(self._arrivals) >= MERGED_AT_ONCE:
                 self.merge_arrivals()

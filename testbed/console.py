@@ -264,6 +264,8 @@ def _in_words(result: Result) -> Iterator[str]:
         )
     if "boosting_error" in known:
         yield f"central gradient boosting reaches {shown('boosting_error')}"
+    if "central_error" in known:
+        yield f"the same model, trained centrally, reaches {shown('central_error')}"
     if "recall" in known:
         yield (
             f"for the rarer class, {quoted(result['rare_class'])}: precision {shown('precision')} "

@@ -11,6 +11,7 @@ import numpy as np
 
 from gossip_learning.peer.cli.cases import flaws, show_notes
 from gossip_learning.peer.config import read_task
+from gossip_learning.peer.model_check import check_model
 from gossip_learning.protocol.errors import InputError, counted, printable, within
 from gossip_learning.protocol.model.slice import Example
 from gossip_learning.protocol.task.columns import MAX_DENSE_CATEGORIES
@@ -51,6 +52,8 @@ def check_task(path: Path, sample: Path | None, hints: Hints, as_json: bool) -> 
         raise InputError(found["problem"])
     with within(f"task file {path}"):
         compiled.checked()
+    if compiled.has_users_model:
+        check_model(compiled)
     if not as_json:
         remark = ", but see the suggestion above" if found.get("lines") else ""
         print(f"{printable(path)}: ok{remark}")

@@ -11,6 +11,11 @@ from gossip_learning.protocol.task.schema import Number, Task, Vector
 def as_onnx(table: dict[str, Any], threshold: float) -> bytes:
     """`table` is what `/v1/model` shows. Its learner need not be installed."""
     task = Task.from_dict(table["task"] | {"learner": {}})
+    if "parameters" in table:
+        raise InputError(
+            f"ONNX cannot run the code of the model {quoted(table['task']['learner']['name'])}; "
+            "GET /v1/model gives its parameters for use elsewhere"
+        )
     others = [each for each in task.features if not isinstance(each, Number | Vector)]
     if hashed := [quoted(each.name) for each in others if not getattr(each, "values", None)]:
         raise InputError(

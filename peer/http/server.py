@@ -22,6 +22,7 @@ from gossip_learning.protocol.errors import InputError, quoted
 _STATUS = {
     errors.NotHeldError: 404,
     errors.NoLibraryError: 501,
+    errors.LearnerError: 500,
     errors.InputError: 400,
     errors.NotReadyError: 503,
     errors.StorageError: 507,

@@ -102,7 +102,10 @@ class Hidden(TypedDict):
 
 
 class Formula(TypedDict):
-    weights: list[list[float]]
+    # A plug-in's `Model` has the next two in place of weights.
+    weights: NotRequired[list[list[float]]]
+    parameters: NotRequired[list[float]]
+    gain: NotRequired[float]
     bias: list[float]
     center: list[float]
     scale: list[float]

@@ -5,6 +5,7 @@ import socket
 import sys
 import time
 from collections import deque
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import Any
 
@@ -237,3 +238,26 @@ class SharingEndpoint(Endpoint):
         finally:
             if self._waiting:
                 self._loop.call_soon(self._take_turn)
+
+
+class PatientEndpoint(SharingEndpoint):
+    """For a user's model, whose step may take long. `train` runs it while the loop goes on."""
+
+    train: Callable[[Callable[[], None]], Awaitable[None]]
+    _step: asyncio.Task[None] | None = None
+
+    def on_timer(self) -> None:
+        self._step = asyncio.create_task(self._step_and_send())
+
+    def close(self) -> None:
+        if self._step:
+            self._step.cancel()
+        super().close()
+
+    async def _step_and_send(self) -> None:
+        try:
+            with self.node.stepping() as step:
+                await self.train(step)
+        except Exception as error:
+            self._loop.call_exception_handler({"message": "a step failed", "exception": error})
+        super().on_timer()

@@ -13,7 +13,6 @@ import numpy as np
 from gossip_learning.peer.state.earlier_model import earlier_voters
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.learning.cache import CACHE_SIZE
-from gossip_learning.protocol.model.formula import Formula
 from gossip_learning.protocol.model.slice import Slice
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.optimiser.alone import DeviceTrainer, OwnModel, Past
@@ -51,7 +50,9 @@ class Checkpoint(ABC):
         shared = (shares, cache[0]) if cache[0].age[-1] else None
         is_ready, fresh, steps = bool(trainer.is_ready), trainer.fresh.item(), trainer.steps.item()
         past = trainer.past if trainer.past.records else None
-        return ModelCheckpoint(*common, own, shared, is_ready, fresh, steps, past)
+        return ModelCheckpoint(
+            *common, own, shared, is_ready, fresh, steps, past, node.compiled.code
+        )
 
     @staticmethod
     def blank(compiled: CompiledTask, peers: list[Address]) -> "Checkpoint":
@@ -90,6 +91,7 @@ class ModelCheckpoint(Checkpoint):
     fresh: float = np.inf
     steps: float = 0.0
     past: Past | None = None
+    code: str | None = None
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any], compiled: CompiledTask) -> Self:
@@ -100,10 +102,12 @@ class ModelCheckpoint(Checkpoint):
             known = max(records, FEWEST_RECORDS) * fields["has_merged"]
             return cls(peers, 0, OwnModel(voters, age, known) if age else None)
         own, shared, past = fields["own"], fields["shared"], fields.get("past")
-        own = own and OwnModel([*map(Formula.from_dict, own[0])], *own[1:])
+        if (own or shared or past) and fields.get("code") != compiled.code:
+            raise _changed(compiled, "has other code, or another size, than the stored model")
+        own = own and OwnModel([*map(compiled.layout.from_table, own[0])], *own[1:])
         shared = shared and ([Share(*each) for each in shared[0]], Slice(*shared[1]))
         state = fields["is_ready"], fields["fresh"], fields["steps"]
-        return cls(peers, records, own, shared, *state, past and Past(*past))
+        return cls(peers, records, own, shared, *state, past and Past(*past), compiled.code)
 
     def restore(self, node: Node, now: float) -> None:
         super().restore(node, now)
@@ -131,11 +135,7 @@ class PaperCheckpoint(Checkpoint):
         """Format 1 has no "records" or "withheld"."""
         shapes = [tuple(shape) for _, shape, *_ in fields["freshest"]]
         if shapes != [model.weights.shape for model in compiled.layout.initial]:
-            raise InputError(
-                f"the learner {compiled.learner.name!r} now makes models of another shape than the "
-                "stored one; use its earlier code",
-                "or keep only the records, with `gossip-peer migrate --drop`",
-            )
+            raise _changed(compiled, "now makes models of another shape than the stored one")
         freshest, has_merged = [*map(_unpacked, fields["freshest"])], fields["has_merged"]
         cache = [stacked([*map(_unpacked, kept)]) for kept in fields["cache"]]
         withheld = fields.get("withheld", [not has_merged] * len(freshest))
@@ -158,6 +158,13 @@ class PaperCheckpoint(Checkpoint):
         freshest, cache = compiled.layout.without(solitary, self.freshest, self.cache)
         records = self.records * self.has_merged
         return replace(self, records=records, freshest=freshest, cache=cache, withheld=solitary)
+
+
+def _changed(compiled: CompiledTask, how: str) -> InputError:
+    return InputError(
+        f"the learner {compiled.learner.name!r} {how}; use its earlier code",
+        "or keep only the records, with `gossip-peer migrate --drop`",
+    )
 
 
 def _packed(model: Slice) -> list[Any]:

@@ -47,6 +47,8 @@ class Persistence:
         self._node, self._compiled, self._settings = node, node.compiled, settings
         self._store = store
         self._off_loop = partial(asyncio.get_running_loop().run_in_executor, thread)
+        # It starts only once it is used.
+        self._training = ThreadPoolExecutor(1, "training")
         self._changing = asyncio.Lock()
         self._identity = identity(node.compiled.task, settings.epsilon)
         # The store's entries, but for the checkpoint.
@@ -65,11 +67,20 @@ class Persistence:
         run = asyncio.get_running_loop().run_in_executor
         with ThreadPoolExecutor(1, "store") as thread:
             store = await run(thread, Store, settings.state)
+            persistence = cls(node, settings, store, thread)
             try:
-                await (persistence := cls(node, settings, store, thread))._restore()
+                await persistence._restore()
                 yield persistence
             finally:
+                await run(thread, persistence._training.shutdown)
                 await run(thread, store.close)
+
+    async def train(self, work: Callable[[], None]) -> None:
+        """Runs work on the trainer. With a user's model, one thread runs all of it, in order."""
+        if self._compiled.has_users_model:
+            await asyncio.wrap_future(self._training.submit(work))
+        else:
+            work()
 
     def new_lesson(self) -> Lesson:
         return Lesson(self._compiled, self._settings, self._secret)
@@ -109,12 +120,12 @@ class Persistence:
                 await self._commit(self._store.write, {UNSAVED: b"0"}, Checkpoint.of(self._node))
                 self._saved = state
 
-    def end_lingering(self) -> None:
+    async def end_lingering(self) -> None:
         count, last = len(self._lingering), self._node.counters.cycle - LINGERING_CYCLES
         while self._lingering and self._lingering[0][0] < last:
             self._lingering.popleft()
         if len(self._lingering) < count:
-            self._train_on_all(changed=0)
+            await self._train_on_all(changed=0)
 
     @property
     def pushed_out(self) -> int:
@@ -151,7 +162,7 @@ class Persistence:
             Checkpoint.unpack(checkpoint, compiled).restore(self._node, now())
         else:
             entries[UNSAVED] = b"%d" % count
-        self._use(self._count(UNSAVED), added=self.examples)
+        await self._use(self._count(UNSAVED), added=self.examples)
         if lesson.entries:
             await self._keep(lesson)
         if is_new and settings.state:
@@ -189,10 +200,10 @@ class Persistence:
         write = partial(self._store.write, records=lesson.packed(), without=places, oldest=excess)
         await self._off_loop(self._store.require_room, lesson.size)
         await self._commit(write, entries, checkpoint)
-        self._let_go(pushed)
+        await self._let_go(pushed)
         self.examples = left[excess:] + added
         self.ids = _without(places, self.ids)[excess:] + [each.id for each in kept]
-        self._use(changed, added, replaced + pushed, forgets)
+        await self._use(changed, added, replaced + pushed, forgets)
         return excess, len(self.examples if forgets else added)
 
     async def _erase(self, name: str | None) -> None:
@@ -205,10 +216,10 @@ class Persistence:
             await self._commit(erase, {UNSAVED: b"%d" % len(places)}, self._unlearned(not name))
             if not name:
                 self._lingering.clear()
-                self._node.trainer.forget_past()
+                await self.train(self._node.trainer.forget_past)
             gone = [self.examples[at] for at in places]
             self.examples, self.ids = _without(places, self.examples), _without(places, self.ids)
-            self._use(len(places), gone=gone, forgets=True)
+            await self._use(len(places), gone=gone, forgets=True)
 
     def _unlearned(self, wholly: bool) -> Checkpoint:
         """This must work with little disk and memory, so the rest waits for the next save."""
@@ -233,14 +244,14 @@ class Persistence:
         )
         self._entries |= new
 
-    def _let_go(self, pushed: Sequence[Example]) -> None:
+    async def _let_go(self, pushed: Sequence[Example]) -> None:
         node = self._node
         if pushed:
-            node.trainer.let_go(pushed)
+            await self.train(partial(node.trainer.let_go, pushed))
         if node.trainer.sharing != "waiting" and not node.overlay.is_alone:
             self._lingering.extend((node.counters.cycle, each) for each in pushed)
 
-    def _use(
+    async def _use(
         self,
         changed: int,
         added: Sequence[Example] = (),
@@ -251,15 +262,16 @@ class Persistence:
         self._health = None
         self._tally += self._compiled.fit.of_records(added) - self._compiled.fit.of_records(gone)
         self.revision += 1
-        self._train_on_all(changed)
+        await self._train_on_all(changed)
         if forgets:
-            self._node.trainer.unlearn()
+            await self.train(self._node.trainer.unlearn)
         if self._node.overlay.is_alone:
-            self._node.trainer.train_alone()
+            await self.train(self._node.trainer.train_alone)
 
-    def _train_on_all(self, changed: int) -> None:
+    async def _train_on_all(self, changed: int) -> None:
         lingering = [example for _, example in self._lingering]
-        self._node.trainer.set_examples(lingering + self.examples, changed)
+        examples = lingering + self.examples
+        await self.train(partial(self._node.trainer.set_examples, examples, changed))
 
     async def _catch_up(self, records: int) -> None:
         """`_use` has taken the first step."""
@@ -268,7 +280,7 @@ class Persistence:
             await asyncio.sleep(0)
             if not self._node.overlay.is_alone or time.monotonic() > deadline:
                 break
-            self._node.trainer.train_alone()
+            await self.train(self._node.trainer.train_alone)
 
 
 def _changes(

@@ -1,18 +1,28 @@
 """The learners by name: the built-in ones, those of plug-in files, and those of packages."""
 
+import ast
+import hashlib
+import inspect
 import math
+import sys
+from contextlib import suppress
 from importlib.metadata import entry_points
 from types import ModuleType
 from typing import Any
 
 from gossip_learning.protocol.errors import InputError, quoted, suggestion
 from gossip_learning.protocol.learners.auto import Auto
-from gossip_learning.protocol.learners.interface import BaseLearner
-from gossip_learning.protocol.learners.linear import Learner, described
+from gossip_learning.protocol.learners.failures import described
+from gossip_learning.protocol.learners.interface import BaseLearner, Model
+from gossip_learning.protocol.learners.linear import Learner
 from gossip_learning.protocol.learners.mlp import Mlp
 from gossip_learning.protocol.learners.paper import Adaline, Pegasos
 
 ENTRY_POINTS = "gossip_learning.learners"
+WHAT_A_LEARNER_IS = (
+    "a subclass of `gossip_learning.peer.Model` with `initial`, `scores` and `gradient`, "
+    "of `TorchModel` with `module`, or of `Learner` with an `update` or an `update_batch`"
+)
 
 _known: dict[str, type[BaseLearner]] = {
     "adaline": Adaline,
@@ -48,16 +58,17 @@ def learner_class(name: str) -> type[BaseLearner]:
     return _known[name]
 
 
-def register_all(module: ModuleType) -> list[str]:
+def register_all(module: ModuleType, source: bytes | None = None) -> list[str]:
     """Register the learners that a module defines, and return their names."""
     classes = [each for each in vars(module).values() if _is_learner(each)]
-    return [register(each) for each in dict.fromkeys(classes) if each.__module__ == module.__name__]
+    own = (each for each in dict.fromkeys(classes) if each.__module__ == module.__name__)
+    return [register(each, source=source) for each in own]
 
 
-def register(learner: Any, name: str | None = None) -> str:
+def register(learner: Any, name: str | None = None, source: bytes | None = None) -> str:
     """The default name is the class's attribute `name`, or else the class name in lower case."""
     if not _is_learner(learner):
-        raise InputError(f"{quoted(name or learner)} is no `Learner` with an `update` of its own")
+        raise InputError(f"{quoted(name or learner)} is not {WHAT_A_LEARNER_IS}")
     name = str(name or vars(learner).get("name", learner.__name__.lower()))
     other = _known.get(name, learner)
     if (other.__module__, other.__qualname__) != (learner.__module__, learner.__qualname__):
@@ -76,11 +87,36 @@ def register(learner: Any, name: str | None = None) -> str:
             f"the learner {quoted(name)} cannot be made ({described(error, learner.__module__)}); "
             "it needs no __init__, as its settings go into `defaults`"
         ) from None
+    if name not in BUILT_IN and "code_digest" not in vars(learner):
+        learner.code_digest = _digest(source or _source_of(learner))
     _known[name] = learner
     return name
 
 
+def _source_of(learner: type) -> str:
+    with suppress(KeyError, OSError, TypeError):  # a notebook's class has none
+        return inspect.getsource(sys.modules[learner.__module__])
+    return ""
+
+
+def _digest(source: str | bytes) -> str:
+    """Blind to comments, docstrings and layout. Unlike `ast.dump`, it is the same in any Python."""
+
+    def outline(node: Any) -> Any:
+        if isinstance(node, list):
+            kept = (n for n in node if not (type(n) is ast.Expr and type(n.value) is ast.Constant))
+            return [*map(outline, kept)]
+        if not isinstance(node, ast.AST):
+            return node
+        fields = (value for _, value in ast.iter_fields(node) if value not in (None, []))
+        return type(node).__name__, *map(outline, fields)
+
+    return hashlib.sha256(ascii(outline(ast.parse(source))).encode()).hexdigest()[:16]
+
+
 def _is_learner(found: Any) -> bool:
+    if isinstance(found, type) and issubclass(found, Model):
+        return not inspect.isabstract(found)
     if not (isinstance(found, type) and issubclass(found, Learner)):
         return False
     return (found.update, found.update_batch) != (Learner.update, Learner.update_batch)

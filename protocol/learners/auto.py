@@ -12,6 +12,8 @@ from gossip_learning.protocol.per_peer import Floats
 class Auto(Model):
     """The parameters are the weights, by (output, column), and then a bias for each output."""
 
+    batched = True
+
     def initial(self, rng: np.random.Generator) -> Floats:
         return np.zeros(self._linear_size)
 
@@ -25,6 +27,9 @@ class Auto(Model):
         weights, bias = self._linear(gradient)
         weights[:], bias[:] = summed_products(residuals, x), np.add.reduce(residuals, -2)
         return gradient
+
+    def squared_slope(self, squared_length: float) -> float:
+        return squared_length
 
     def formula(self, parameters: Floats) -> Formula:
         return Formula(*self._linear(parameters), NO_COLUMNS, NO_COLUMNS)

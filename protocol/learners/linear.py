@@ -3,13 +3,13 @@
 `Learner` is public. Pegasos and Adaline are written with it, and so are users' own learners.
 """
 
-import traceback
-from collections.abc import Callable
+import inspect
 from typing import Any
 
 import numpy as np
 
-from gossip_learning.protocol.errors import InputError, printable
+from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.learners.failures import BadResultError, finite, guarded, shaped
 from gossip_learning.protocol.learners.interface import BaseLearner
 from gossip_learning.protocol.model.block import Block
 from gossip_learning.protocol.model.slice import MAX_SQUARED_NORM, Slice, Span, next_age
@@ -39,7 +39,10 @@ class Learner(BaseLearner):
         raise NotImplementedError
 
     def merge(self, w1: Floats, w2: Floats) -> Floats:
-        """Combine a received model with the one that was received before it."""
+        """Combine a received model with the one that was received before it.
+
+        A subclass may take two more arguments, which are then the models' ages.
+        """
         return (w1 + w2) / 2
 
     def update_batch(self, w: Floats, records: Block, t: Floats | int) -> Floats:
@@ -64,7 +67,7 @@ class Learner(BaseLearner):
                 model[inside] = w[place]
                 np.atleast_2d(model)[0, -1] = rest[at] / (others[row] or np.inf)
             new = self.update(model, given, float(records.targets[at]), int(steps[at]))
-            updated[place] += shares[row] * _checked(new, model.shape, "update")[inside]
+            updated[place] += shares[row] * finite(new, model.shape, "update")[inside]
         return updated
 
 
@@ -73,10 +76,11 @@ class LinearRule:
 
     def __init__(self, learner: Learner, span: Span) -> None:
         self.span, self._learner = span, learner
-        first = self._guarded(self._first_model)
+        first = guarded(self._learner, self._first_model)
         if first is None:
             raise InputError(str(learner.failure))
         self._is_matrix = first.ndim == 2
+        self._takes_ages = len(inspect.signature(learner.merge).parameters) >= 4
         self.initial = Slice(np.array(0), np.array([first] * learner.outputs, np.float32))
         # The rows of a matrix may differ too much in size to share the step of an integer type.
         is_exact = self._is_matrix or span.total_width * learner.outputs <= MAX_EXACT_WEIGHTS
@@ -90,25 +94,29 @@ class LinearRule:
             given = Block(*records.fields())
             given.targets = records.targets.copy()
             w = self._learner.update_batch(model.weights.copy(), given, t)
-            w = _shaped(w, model.weights.shape, "update_batch")
+            w = shaped(w, model.weights.shape, "update_batch")
             return w.astype(model.weights.dtype, copy=False)
 
-        weights = self._guarded(step)
+        weights = guarded(self._learner, step)
         return Slice(next_age(model.age), model.weights * np.nan if weights is None else weights)
 
     def merge(self, received: Slice, last: Slice) -> Slice:
         def one_by_one() -> Floats:
             shape = self.initial.weights.shape[1:]
-            pairs = (m.weights.reshape(-1, *shape).astype(float) for m in (received, last))
-            merged = [_checked(w, shape, "merge") for w in map(self._learner.merge, *pairs)]
+            pairs: list[Any] = [
+                m.weights.reshape(-1, *shape).astype(float) for m in (received, last)
+            ]
+            for model in (received, last) if self._takes_ages else ():
+                pairs.append(np.repeat(model.age, self._learner.outputs).tolist())
+            merged = [finite(w, shape, "merge") for w in map(self._learner.merge, *pairs)]
             if not np.square(merged).sum() < MAX_SQUARED_NORM * len(merged) / self._learner.outputs:
-                raise _BadResultError("merge returned weights that are too large")
+                raise BadResultError("merge returned weights that are too large")
             return np.array(merged, np.float32).reshape(last.weights.shape)
 
         if type(self._learner).merge is Learner.merge:
             weights: Floats | None = self._learner.merge(received.weights, last.weights)
         else:
-            weights = self._guarded(one_by_one)
+            weights = guarded(self._learner, one_by_one)
         return received if weights is None else Slice(np.maximum(received.age, last.age), weights)
 
     def score(self, model: Slice, records: Block) -> Floats:
@@ -121,43 +129,4 @@ class LinearRule:
     def _first_model(self) -> Floats:
         first = np.asarray(self._learner.initial(self.span.width), float)
         shape = (*first.shape[:-1][:1], self.span.width)
-        return _checked(first, shape, f"initial({self.span.width})")
-
-    def _guarded(self, work: Callable[[], Floats]) -> Floats | None:
-        try:
-            return work()
-        except _BadResultError as error:
-            cause = str(error)
-        except Exception as error:
-            cause = described(error, type(self._learner).__module__)
-        self._learner.failure = f"the learner {self._learner.name!r} failed: {cause}"
-        return None
-
-
-class _BadResultError(Exception):
-    pass
-
-
-def _shaped(result: Any, shape: tuple[int, ...], method: str) -> Floats:
-    if np.shape(result) != shape:
-        found = "None" if result is None else f"the shape {np.shape(result)}"
-        raise _BadResultError(f"{method} returned {found}, not an array of the shape {shape}")
-    return np.asarray(result)
-
-
-def _checked(result: Any, shape: tuple[int, ...], method: str) -> Floats:
-    weights = _shaped(result, shape, method)
-    if not np.isfinite(weights).all():
-        raise _BadResultError(f"{method} returned NaN or infinity")
-    return weights
-
-
-def described(error: BaseException, module: str) -> str:
-    """An error in a user's code, with the last line of that module that it passed."""
-    frames = traceback.walk_tb(error.__traceback__)
-    lines = [
-        f" ({frame.f_code.co_filename}, line {line})"
-        for frame, line in frames
-        if frame.f_globals.get("__name__") == module
-    ]
-    return printable(f"{type(error).__name__}: {str(error)[:200]}{''.join(lines[-1:])}")
+        return finite(first, shape, f"initial({self.span.width})")

@@ -35,7 +35,7 @@ FEW_COLUMNS = 12
 class Mlp(Auto):
     """After `auto`'s parameters comes a row for each unit: its weights, bias and output weights."""
 
-    defaults: ClassVar[Mapping[str, float]] = {"hidden": 32, **Auto.defaults}
+    defaults: ClassVar[Mapping[str, float]] = {"hidden": 32}
 
     @property
     def hidden_units(self) -> int:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -24,7 +25,7 @@ def require_few_slices(count: int) -> None:
     if count > MAX_SLICES:
         raise NoRoomError(
             f"the model needs {count} slices and the limit is {MAX_SLICES}: "
-            "use fewer buckets or hidden units, or a larger max_datagram"
+            "use fewer buckets or a smaller model, or a larger max_datagram"
         )
 
 
@@ -54,6 +55,10 @@ class Layout(ABC):
     @abstractmethod
     def formulas(self, snapshots: Iterable[Slice]) -> list[Formula]:
         """The model in each row of a cache, in the form that predicts."""
+
+    def from_table(self, table: dict[str, Any]) -> Formula:
+        """The reverse of `Formula.table`."""
+        return Formula.from_dict(table)
 
     @abstractmethod
     def by_column(self, weights: Sequence[Floats]) -> Floats:

@@ -103,6 +103,12 @@ class SparseRows:
 
     def __init__(self, dense: Floats, sparse: Block) -> None:
         self._dense, self._sparse, self._start = dense, sparse, sparse.span.start
+        self.shape = *dense.shape[:-1], self._start + sparse.span.width
+
+    def filled(self, peer: tuple[int, ...]) -> Floats:
+        """One peer's, as an ordinary matrix."""
+        sparse = self._sparse[peer[0]] if peer else self._sparse
+        return np.hstack([self._dense[peer], sparse.dense(sparse.span.width)], dtype=np.float32)
 
     def __getitem__(self, dense_columns: Any) -> Any:
         return self._dense[dense_columns]

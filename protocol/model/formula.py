@@ -1,6 +1,6 @@
 """A model in the form that predicts: the same for every learner, and what `/v1/model` shows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -110,6 +110,29 @@ class Formula:
         if correction := table.get("correction"):
             model = replace(model, correction=cls.from_dict(correction))
         return model
+
+
+@dataclass(frozen=True, kw_only=True)
+class Opaque(Formula):
+    """A model that only its own code can work out: score = bias + gain * scores(parameters, z).
+
+    Its `weights` are all zero.
+    """
+
+    parameters: Floats
+    gain: float
+    run: Callable[[Floats, Rows], Floats]
+
+    def scores(self, rows: Rows) -> Floats:
+        z = rows._replace(dense=self.standardised(rows.dense))
+        scores = self.bias + self.gain * self.run(self.parameters, z)
+        return scores + self.correction.scores(rows) if self.correction else scores
+
+    def times(self, factor: float) -> Self:
+        return replace(self, bias=self.bias * factor, gain=self.gain * factor)
+
+    def table(self) -> dict[str, Any]:
+        return {k: v for k, v in super().table().items() if k not in ("weights", "run")}
 
 
 def listed(table: dict[str, Any]) -> dict[str, Any]:

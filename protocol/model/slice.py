@@ -46,6 +46,11 @@ class Rows(NamedTuple):
     # Whether it is known that no dense value is missing.
     complete: bool = False
 
+    def part(self, start: int, end: int) -> "Rows":
+        inside = (start <= self.owners) & (self.owners < end)
+        sparse = self.owners[inside] - start, self.columns[inside], self.values[inside]
+        return Rows(self.dense[start:end], *sparse, self.complete)
+
 
 @dataclass(frozen=True, slots=True)
 class Example:

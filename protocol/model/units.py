@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gossip_learning.protocol.model.formula import Formula
+from gossip_learning.protocol.model.slice import Rows
 from gossip_learning.protocol.per_peer import Floats
 
 # A text, or another sparse feature, has this length. It shares its weights with few other records,
@@ -33,6 +34,14 @@ class Units:
 
     def values(self, dense: Floats) -> Floats:
         return _learnable((dense - self.center) / self.scale, 0.0).clip(-self.clip, self.clip)
+
+    @staticmethod
+    def filled(rows: Rows, columns: int) -> Floats:
+        """As one matrix, of rows whose dense values are in these units already."""
+        x = np.zeros((len(rows.dense), columns), np.float32)
+        x[:, : rows.dense.shape[1]] = rows.dense
+        np.add.at(x, (rows.owners, rows.columns), rows.values * SPARSE_LENGTH)
+        return x
 
     def labels(self, numbers: Floats) -> Floats:
         return _learnable((numbers - self.label_center) / self.label_scale, np.nan)

@@ -25,6 +25,8 @@ from gossip_learning.protocol.per_peer import ONE, Flags, Floats, Indices
 
 # After each change of the records, it takes this many steps at a time, until it would rest.
 STEPS_AT_ONCE = 20
+# A network takes fewer, with at most so many parameters times records in all.
+WORK_AT_ONCE = 1 << 26
 
 
 class Past(NamedTuple):
@@ -39,8 +41,9 @@ class Past(NamedTuple):
         """Online learning by proximal steps: these records are fitted, near to what came before."""
         weights = np.array([self.parameters, 0 * self.parameters])
         records = Records(layout, rng, [examples])
-        for start in range(0, STEPS_AT_ONCE * min(len(examples), 5), STEPS_AT_ONCE):
-            _descend(layout, weights, records, self, start, 1.0)
+        steps = range(STEPS_AT_ONCE * min(len(examples), 5))
+        for start in steps[::STEPS_AT_ONCE]:
+            _descend(layout, weights, records, self, steps[start : start + STEPS_AT_ONCE], 1.0)
         labels = {each.label for each in examples} | ({self.label} if self.records else set())
         label = examples[0].label if len(labels) == 1 else None
         return Past(weights[0], self.records + len(examples), label)
@@ -48,7 +51,7 @@ class Past(NamedTuple):
 
 @np.errstate(over="ignore", invalid="ignore")
 def _descend(
-    layout: FlatLayout, weights: Floats, records: Records, past: Past, start: int, loss: float
+    layout: FlatLayout, weights: Floats, records: Records, past: Past, steps: range, loss: float
 ) -> float:
     """Takes some steps, in place, and returns the loss.
 
@@ -58,7 +61,7 @@ def _descend(
     each = 4 * layout.squared_slope if layout.learner.regression else 1
     firmness, loss = math.sqrt(1 + each * past.records), 1.0 if past.records else loss
     held, blocks = records.held.item(), records.blocks(ONE)
-    for step in range(start, start + STEPS_AT_ONCE):
+    for step in steps:
         if step % 4 == 0 and records.redraw(ONE):
             blocks = records.blocks(ONE)
         crowd = Crowd(*np.array([held / firmness, held, step, loss]))
@@ -96,9 +99,11 @@ class OwnModel:
             if self.records > held + past.records:
                 self.inherited = Past(start, self.records - held)
         past = self.inherited or past
-        self._loss = _descend(layout, self._weights, records, past, self.steps, self._loss)
+        work = 1 if layout.has_known_slope else layout.weights * min(held, layout.batch_size)
+        steps = range(self.steps, self.steps + min(-(-WORK_AT_ONCE // work), STEPS_AT_ONCE))
+        self._loss = _descend(layout, self._weights, records, past, steps, self._loss)
         self.voters = [layout.formula(self._weights[0])]
-        self.age, self.steps = self.age + STEPS_AT_ONCE, self.steps + STEPS_AT_ONCE
+        self.age, self.steps = self.age + len(steps), steps.stop
         self.records = held + past.records
 
 
@@ -123,8 +128,8 @@ class DeviceTrainer(MaskedTrainer):
         self._has_two_labels = False
 
     def predictor(self, early: bool = False) -> Predictor:
-        if self.own:
-            return FormulaPredictor(self.layout, self.own.voters, self.own.age)
+        if own := self.own:
+            return FormulaPredictor(self.layout, own.voters, own.age)
         if self.is_ready or early:
             return super().predictor()
         return Predictor(self.layout, self.layout.initial_snapshots)

@@ -11,10 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gossip_learning.protocol.learners.interface import Model
 from gossip_learning.protocol.learning.predictor import losses
 from gossip_learning.protocol.model.block import Block, SparseRows
 from gossip_learning.protocol.model.formula import softmax
 from gossip_learning.protocol.optimiser.layout import FlatLayout
+from gossip_learning.protocol.optimiser.rule import Peer
 from gossip_learning.protocol.per_peer import Floats, only
 
 # The momentum is (maturity + 1) / (maturity + 3), up to this.
@@ -74,13 +76,27 @@ def usual_rate(layout: FlatLayout, records_per_peer: Floats, maturity: Floats) -
     rate = min(CLASS_STEP * math.sqrt(max(model.outputs / 2, 1) / length), 1 / length)
     rate = NUMBER_STEP / length if model.regression else rate
     calm = np.minimum(records_per_peer, layout.batch_size) ** 0.5
-    return rate * calm / (1 + maturity / COOLING)
+    return layout.step * rate * calm / (1 + maturity / COOLING)
 
 
-def wrong_step(layout: FlatLayout, rate: Floats) -> Floats:
+def wrong_step(layout: FlatLayout, rate: Floats, squared_slope: float) -> Floats:
     """The length of the step of a usual record that is wholly wrong."""
     residual = FAR if layout.learner.regression else math.sqrt(min(layout.learner.outputs, 2))
-    return rate * math.sqrt(layout.squared_slope) * residual
+    return rate * math.sqrt(squared_slope) * residual
+
+
+def mean_gradient(
+    layout: FlatLayout, point: Floats, blocks: Sequence[Block]
+) -> tuple[Floats, Floats, Floats]:
+    """Of the records' loss, without the penalty; and their scores and residuals."""
+    records, is_number = blocks[0], layout.learner.regression
+    scores, wrong = np.zeros((2, *records.targets.shape), point.dtype)
+
+    def residuals(found: Floats, peer: Peer) -> Any:
+        scores[peer], wrong[peer] = found, _residuals(found, records.targets[peer], is_number)
+        return wrong[peer] * records.shares[peer]
+
+    return layout.rule.gradient(point, _inputs(blocks)[0], residuals), scores, wrong
 
 
 def step(
@@ -90,13 +106,11 @@ def step(
 
     The gradient is taken at the `point`, and the penalty pulls towards the `anchor`.
     """
-    model, records, is_number = layout.learner, blocks[0], layout.learner.regression
+    model, records, is_number = layout.rule, blocks[0], layout.learner.regression
     x, squared_lengths = _inputs(blocks)
-    scores = model.scores(point, x)
-    wrong = _residuals(scores, records.targets, is_number)
-    gradient = model.gradient(point, x, wrong * records.shares)
+    gradient, scores, wrong = mean_gradient(layout, point, blocks)
     rate = usual_rate(layout, crowd.records_per_peer, crowd.maturity)
-    longest = FAR * wrong_step(layout, rate)
+    longest = FAR * wrong_step(layout, rate, layout.first_slope)
     usual: Floats | float = layout.units.squared_length
     if only(records.noisy, rate):
         # --epsilon leaves few of a record's values, so each must count for more.
@@ -105,8 +119,8 @@ def step(
         if layout.units.is_centered:
             # It shrinks the weights but not the bias, so pull the middle towards no opinion.
             middle = _inputs([replace(block, values=0 * block.values) for block in blocks])[0]
-            lean = model.scores(point, middle) * records.shares * records.noisy[..., None, None]
-            gradient += model.gradient(point, middle, lean / 2)
+            lean = records.shares * records.noisy[..., None, None] / 2
+            gradient += model.gradient(point, middle, lambda found, peer: found * lean[peer])
     length = np.vecdot(gradient, gradient) ** 0.5 + 1e-20
 
     # Every record has the same say, whoever holds it.
@@ -116,8 +130,12 @@ def step(
     if is_number:
         # Least squares overshoots on records that lie far out. A short probe along the gradient
         # shows how far these do, and their scores may move twice as fast as a usual record's.
+        if type(layout.learner).forward is not Model.forward:  # it may have dropout
+            scores = model.scores(point, x)
         moved = (model.scores(point + scaled(gradient, 0.1 / length), x) - scores) / 0.1
-        rate = np.minimum(rate, 2 * NUMBER_STEP / (records.mean(np.vecdot(moved, moved)) + 1e-20))
+        rate = np.minimum(
+            rate, 2 * layout.step * NUMBER_STEP / (records.mean(np.vecdot(moved, moved)) + 1e-20)
+        )
         # The noisier a number is, the less its records count against the penalty. With --epsilon
         # they may be all noise, and the model then stays near the middle of the typical labels.
         noise = np.maximum(crowd.loss, LEAST_LOSS)
@@ -128,10 +146,14 @@ def step(
     push = (anchor - point) * (pull / (1 + AHEAD * pull))
     push -= scaled(gradient, rate)
 
-    steepness = layout.squared_slope / layout.units.squared_length
+    steepness = layout.first_slope / layout.units.squared_length
     parts = np.maximum(np.vecdot(wrong, wrong) * steepness, least)
     parts *= np.maximum(squared_lengths, usual)
     largest = np.maximum(np.maximum.reduce(parts, -1) ** 0.5, length)
+    if not (layout.has_known_slope or records.is_single):
+        # A network's slope changes as it learns, so the record that is likely to show is measured.
+        worst = (parts * (records.shares[..., 0] > 0)).argmax(-1)
+        largest = np.maximum(largest, model.part(point, x, wrong, worst))
     return push, rate * largest / np.minimum(records.held, layout.batch_size)
 
 
@@ -146,7 +168,7 @@ def unseen_loss(
     """
     records, is_number = blocks[0], layout.learner.regression
     x, squared_lengths = _inputs(blocks)
-    scores = layout.learner.scores(parameters, x)
+    scores = layout.rule.scores(parameters, x)
     wrong, w, hessian = _residuals(scores, records.targets, is_number), 1.0, crowd.records
     if not is_number:
         chances = (records.targets + 1) / 2 + wrong

@@ -12,9 +12,10 @@ from gossip_learning.protocol.errors import DatagramError, Reason
 from gossip_learning.protocol.learners.interface import Model
 from gossip_learning.protocol.learning.layout import Layout, require_few_slices
 from gossip_learning.protocol.model.block import Block
-from gossip_learning.protocol.model.formula import Formula
-from gossip_learning.protocol.model.slice import Slice, Span
+from gossip_learning.protocol.model.formula import Formula, Opaque
+from gossip_learning.protocol.model.slice import Rows, Slice, Span
 from gossip_learning.protocol.model.units import SPARSE_LENGTH, Units
+from gossip_learning.protocol.optimiser.rule import ModelRule
 from gossip_learning.protocol.per_peer import ONE, Floats, Indices, stacked
 from gossip_learning.protocol.wire.message import SliceCodec
 
@@ -67,15 +68,18 @@ class FlatLayout(Layout):
     ) -> None:
         """A slice has `room` bytes, and a cycle's message has up to so many `datagrams`."""
         super().__init__(learner, classes)
-        self.units, self.mask = units, learner.settings["mask"]
+        self.units, self.mask, self.step = units, learner.settings["mask"], learner.settings["step"]
         dense, sparse = learner.dense_columns, learner.columns - learner.dense_columns
         spans = [Span(0, dense, False, dense), Span(dense, sparse, True, sparse)]
         self.spans = spans if sparse else spans[:1]
         hidden = (dense + learner.outputs) * learner.hidden_units if dense else 0
         require_few_slices(2 * hidden // room)
-        self.first = learner.initial(np.random.default_rng(0)).astype(np.float32)
+        self.rule = ModelRule(learner)
+        self.first = self.rule.first
         self.penalty = np.asarray(learner.penalty(), np.float32)
-        self.squared_slope = learner.squared_slope(units.squared_length)
+        stated = learner.squared_slope(units.squared_length)
+        slopes = (stated, stated) if stated else self.rule.squared_slopes(units.squared_length)
+        self.has_known_slope, (self.first_slope, self.squared_slope) = bool(stated), slopes
         wire_type = "<i2" if len(self.first) <= MAX_FINE_PARAMETERS else "i1"
         room -= ShareCodec(0, wire_type).largest
         self.slices = -(-len(self.first) // (room // (2 * np.dtype(wire_type).itemsize)))
@@ -116,9 +120,22 @@ class FlatLayout(Layout):
         return numbers if self.slices == 1 else np.repeat(numbers, self.slices)
 
     def formula(self, parameters: Floats) -> Formula:
-        return self.units.raw(self.learner.formula(parameters.astype(float)))
+        learner, units = self.learner, self.units
+        if learner.has_formula:
+            return units.raw(learner.formula(parameters.astype(float)))
+        weights = np.broadcast_to(0.0, (learner.outputs, learner.columns))
+        known = weights, np.full(learner.outputs, units.label_center), units.center, units.scale
+        own = parameters.astype(np.float32)
+        return Opaque(*known, units.clip, parameters=own, gain=units.label_scale, run=self._scores)
+
+    def from_table(self, table: dict[str, Any]) -> Formula:
+        if "parameters" in table:
+            return self.formula(np.asarray(table["parameters"]))
+        return super().from_table(table)
 
     def parameters(self, model: Formula) -> Floats:
+        if isinstance(model, Opaque):
+            return model.parameters
         parameters = self.first.copy()
         self.learner.adopt(self.units.scaled(model), parameters)
         return parameters
@@ -127,7 +144,16 @@ class FlatLayout(Layout):
         return [self.formula(row) for rows in snapshots for row in rows.weights]
 
     def by_column(self, weights: Sequence[Floats]) -> Floats:
-        return self.learner.by_column(np.concatenate(weights, axis=-1)[..., : len(self.first)])
+        """Without a formula, each parameter counts as a column."""
+        whole = np.concatenate(weights, axis=-1)[..., : len(self.first)]
+        return self.learner.by_column(whole) if self.learner.has_formula else whole[..., None, :]
+
+    def _scores(self, parameters: Floats, rows: Rows) -> Floats:
+        """A batch at a time, since a model may need much memory for each row."""
+        starts = range(0, len(rows.dense), self.batch_size)
+        parts = (rows.part(start, start + self.batch_size) for start in starts)
+        found = [self.rule.scores(parameters, Units.filled(x, self.learner.columns)) for x in parts]
+        return self.rule.required(np.vstack([np.empty((0, self.learner.outputs)), *found]))
 
     def _prepare(self, blocks: list[Block]) -> None:
         blocks[0].values = self.units.values(blocks[0].values)

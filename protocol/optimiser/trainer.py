@@ -75,7 +75,8 @@ class MaskedTrainer(Trainer):
         assert isinstance(received, Share)
         layout, held = self.layout, self._records_per_peer[rows]
         maturity = np.minimum(received.maturity, self.maturity[rows])
-        step = descent.wrong_step(layout, descent.usual_rate(layout, held, maturity))
+        rate = descent.usual_rate(layout, held, maturity)
+        step = descent.wrong_step(layout, rate, layout.squared_slope)
         mask = self._mask_size(maturity) * step / np.minimum(held, layout.batch_size)
         # The steps of a peer with many records are longer, and add up in its own position.
         step *= np.maximum(self.census.most_held[rows] / held, 1.0) ** 1.5
@@ -236,7 +237,8 @@ class MaskedTrainer(Trainer):
         arrivals = self.holding.arrivals
         if self.layout.slices == 1:
             return arrivals[rows] < 1
-        return np.logical_or.reduce(arrivals.reshape(-1, self.layout.slices)[rows] < 1, -1)
+        least: Floats = arrivals.reshape(-1, self.layout.slices)[rows].min(axis=-1)
+        return least < 1
 
     @property
     def sharing(self) -> Sharing:

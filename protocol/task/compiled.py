@@ -1,5 +1,6 @@
 """What follows from a task, worked out once and shared by every node in a process."""
 
+import hashlib
 import random
 import sys
 from functools import cached_property
@@ -33,6 +34,7 @@ class CompiledTask:
         self.classes = task.label.classes or ()
         choice = task.learner
         self.learner = learner_class(choice.name)(choice.name, choice.settings, len(self.classes))
+        self.has_users_model = self.learner.is_model and bool(self.learner.code_digest)
         self.encoder = Encoder(task, self.learner.is_model)
         self.slice_room = task.max_datagram - RESERVED_BYTES if sliced else sys.maxsize
 
@@ -47,6 +49,18 @@ class CompiledTask:
         assert isinstance(learner, Learner)
         widths = encoder.dense_width, encoder.width - encoder.dense_width
         return ColumnLayout(learner, self.classes, task.learner.variant, widths, self.slice_room)
+
+    @cached_property
+    def code(self) -> str | None:
+        """Of a user's learner: a digest of its code and its model's size."""
+        if not (digest := self.learner.code_digest):
+            return None
+        return hashlib.sha256(f"{digest} {self.layout.weights}".encode()).hexdigest()[:8]
+
+    @cached_property
+    def swarm_id(self) -> bytes:
+        """Heads each datagram: the fingerprint, whose second half gives way to a `code`."""
+        return self.fingerprint[:4] + bytes.fromhex(self.code) if self.code else self.fingerprint
 
     @cached_property
     def fit(self) -> Fit:

@@ -255,9 +255,10 @@ class Task(_Table):
         table = self.to_dict()
         for key in ("format", "period", "datagrams_per_cycle", "ignored"):
             del table[key]
-        # State folders from before there were masks still belong to their tasks.
-        if learner_class(self.learner.name).is_model and table["learner"]["mask"] == 1:
-            del table["learner"]["mask"]
+        # State folders from before these settings still belong to their tasks.
+        for key in ("mask", "step") if learner_class(self.learner.name).is_model else ():
+            if table["learner"][key] == 1:
+                del table["learner"][key]
         return hashlib.sha256(msgpack.packb(_canonical(table))).digest()[:8]
 
 

@@ -1,4 +1,4 @@
-"""The outside of a datagram: magic, version, the task's fingerprint, a key id, then the body.
+"""The outside of a datagram: magic, version, the swarm's id, a key id, then the body.
 
 With a key the body is sealed. Without one it is followed by a CRC-32, since UDP's checksum is weak
 and optional, and one flipped exponent would spread to every model.
@@ -18,8 +18,8 @@ MIN_SIZE = HEADER_SIZE + CHECKSUM_SIZE
 
 
 class Framer:
-    def __init__(self, fingerprint: bytes, max_datagram: int, keyring: Keyring | None) -> None:
-        self._prefix = MAGIC + bytes([VERSION]) + fingerprint
+    def __init__(self, swarm_id: bytes, max_datagram: int, keyring: Keyring | None) -> None:
+        self._prefix = MAGIC + bytes([VERSION]) + swarm_id
         self._max_datagram = max_datagram
         self.use_keys(keyring)
 
@@ -73,7 +73,8 @@ class Framer:
         if (version := datagram[len(MAGIC)]) != VERSION:
             raise DatagramError(Reason.NEWER_VERSION if version > VERSION else Reason.OLDER_VERSION)
         if not datagram.startswith(self._prefix):
-            raise DatagramError(Reason.WRONG_TASK)
+            has_task = datagram.startswith(self._prefix[:-4])
+            raise DatagramError(Reason.WRONG_MODEL if has_task else Reason.WRONG_TASK)
         if len(datagram) > self._max_datagram:
             raise DatagramError(Reason.OVERSIZED)
         if not self.keyring:

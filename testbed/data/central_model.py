@@ -1,6 +1,7 @@
 """What a server that collected every record would achieve, and the measures of good answers."""
 
 from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 from warnings import catch_warnings
 
@@ -8,7 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from gossip_learning.protocol.learning.predictor import mean_error
+from gossip_learning.protocol.learning.predictor import decide, mean_error
+from gossip_learning.protocol.optimiser.descent import mean_gradient
+from gossip_learning.protocol.optimiser.layout import FlatLayout
 from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
@@ -23,6 +26,8 @@ SPARSE_GAIN = 10**0.5
 BOOSTED_SPARSE_COLUMNS = 500
 # No answer is charged for more certainty than this, so that one cannot make the loss infinite.
 MIN_CHANCE = 1e-15
+# For a user's model. The number of steps stays within `STEPS`.
+ADAM_STEP, BATCH, EPOCHS, STEPS = 0.005, 64, 30, (1500, 10_000)
 
 
 class Baseline(NamedTuple):
@@ -42,6 +47,8 @@ class Baseline(NamedTuple):
     baseline_recall: float | None = None
     # Only where test rows belong to peers: each answers its own, with a model of its own rows.
     alone_error: float | None = None
+    # Only beside a user's `Model`: of that same model.
+    central_error: float | None = None
 
 
 def as_central(task: Task) -> CompiledTask:
@@ -94,6 +101,27 @@ def alone_error(task: Task, peers: Iterable[tuple[Sequence[Record], Sequence[Rec
         answers.append(_linear(x, labels_of(compiled, train), x_test, len(compiled.classes))[0])
         labels.append(labels_of(compiled, test))
     return mean_error(np.concatenate(answers), np.concatenate(labels), not compiled.classes)
+
+
+def central_error(task: Task, train: Sequence[Record], test: Sequence[Record]) -> float | None:
+    """Adam on batches of all records, with the swarm's loss and penalty, and a falling step."""
+    compiled, rng = CompiledTask(task), np.random.default_rng(0)
+    if not (compiled.has_users_model and isinstance(layout := compiled.layout, FlatLayout)):
+        return None
+    steps = int(np.clip(EPOCHS * len(train) // BATCH, *STEPS))
+    example = cache(lambda row: compiled.encoder.example(train[row]))
+    point, noise, (mean, square) = layout.first.copy(), 1.0, np.zeros((2, layout.weights), "f")
+    for t in range(1, steps + 1):
+        batch = [*map(example, rng.integers(len(train), size=BATCH).tolist())]
+        gradient, _, wrong = mean_gradient(layout, point, [b[0] for b in layout.blocks([batch])])
+        noise += 0.05 * (float(np.mean(wrong**2)) - noise) * layout.learner.regression
+        pull = layout.penalty * (min(noise, 1.0) / len(train))
+        gradient = layout.rule.required(gradient) + pull * (point - layout.first)
+        mean += (gradient - mean) * max(0.1, 1 / t)
+        square += (gradient**2 - square) * max(0.001, 1 / t)
+        point -= ADAM_STEP * (1 - t / steps) * mean / (np.sqrt(square) + 1e-8)
+    answers = decide(layout.formula(point).scores(rows_of(compiled, test)), not compiled.classes)
+    return mean_error(answers.labels, labels_of(compiled, test), not compiled.classes)
 
 
 def _linear(x: Any, y: Floats, x_test: Any, classes: int) -> tuple[Any, Floats | None]:

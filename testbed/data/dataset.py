@@ -15,7 +15,12 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import require_public_ranges
 from gossip_learning.protocol.task.schema import Task
-from gossip_learning.testbed.data.central_model import Baseline, alone_error, fit_baseline
+from gossip_learning.testbed.data.central_model import (
+    Baseline,
+    alone_error,
+    central_error,
+    fit_baseline,
+)
 from gossip_learning.testbed.data.deals import Shares, deal, deal_by_site, split
 from gossip_learning.testbed.data.memo import Memo
 from gossip_learning.testbed.data.options import DataOptions
@@ -65,6 +70,7 @@ class Dataset:
     def baseline(self) -> Baseline:
         with collector_paused():
             baseline = fit_baseline(self.task, self.train, self.test, self.rare_class)
+        baseline = baseline._replace(central_error=central_error(self.task, self.train, self.test))
         own = self.own_test_rows.items()
         peers = ((self.shares[peer], [self.test[row] for row in rows]) for peer, rows in own)
         return baseline._replace(alone_error=alone_error(self.task, peers) if own else None)

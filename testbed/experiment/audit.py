@@ -3,8 +3,12 @@
 A step of a linear model is its record times a number. So the audit takes each row of weights in a
 message for a guess at the sender's record, and matches it with every record of the swarm. It tries
 the position and the velocity, as they are and less the swarm's mean, and reports the best.
+
+A user's model may have no such rows. There a message's whole vector is matched with the gradient
+that each record would give, at the swarm's model.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -12,16 +16,20 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from gossip_learning.protocol.model.slice import Slice
+from gossip_learning.protocol.learning.trainer import Trainer
+from gossip_learning.protocol.model.slice import Example, Slice
 from gossip_learning.protocol.model.units import SPARSE_LENGTH
 from gossip_learning.protocol.optimiser import schedule
+from gossip_learning.protocol.optimiser.descent import mean_gradient
 from gossip_learning.protocol.optimiser.layout import FlatLayout, Share
+from gossip_learning.protocol.optimiser.trainer import MaskedTrainer
 from gossip_learning.protocol.per_peer import Flags, Floats, Indices
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.data.matrix import rows_of
 from gossip_learning.testbed.experiment.documents import Findings
 from gossip_learning.testbed.experiment.settings import Experiment
+from gossip_learning.testbed.limits import require_memory
 
 EXPOSING_COSINE = 0.9
 # In a larger swarm, so many peers' messages are read. All records are still candidates.
@@ -29,6 +37,8 @@ MAX_SENDERS = 500
 MAX_LISTENERS = 20
 # The most numbers that the listeners keep, and that are worked on at once.
 KEPT, AT_ONCE = 1 << 25, 1 << 22
+# The records' gradients are worked out again each time the run is so many times as long.
+RENEWAL = 1.4
 
 
 class Rate:
@@ -49,7 +59,17 @@ class Rate:
 class Audit:
     def __init__(self, compiled: CompiledTask, dataset: Dataset, experiment: Experiment) -> None:
         self._layout, peers = compiled.layout, len(dataset.shares)
-        self._candidates = _directions(compiled, dataset)
+        self._examples: list[Example] = []
+        if isinstance(layout := self._layout, FlatLayout) and not layout.learner.has_formula:
+            self._examples = [
+                compiled.encoder.example(r) for share in dataset.shares for r in share
+            ]
+            shape = len(self._examples), layout.weights
+            require_memory(12 * math.prod(shape), "the audit's gradients", "audit fewer records")
+            self._candidates, self._next_renewal = np.zeros(shape, np.float32), 1.0
+            self._renew(layout, layout.first)
+        else:
+            self._candidates = _directions(compiled, dataset)
         self._holders = np.arange(peers).repeat([len(share) for share in dataset.shares])
         honest = np.flatnonzero(~experiment.faulty_peers(peers))
         honest = experiment.generator("audit").permutation(honest)
@@ -86,7 +106,13 @@ class Audit:
                 vectors = self._vectors([model[at] for model in parts], heard[:, some[at]])
                 np.add.at(self._sums, places, self._both(vectors))
 
-    def end_cycle(self) -> None:
+    def end_cycle(self, cycle: int, trainer: Trainer) -> None:
+        if self._examples and isinstance(trainer, MaskedTrainer) and cycle >= self._next_renewal:
+            positions = trainer.layout.whole(
+                trainer.holding.position, trainer.everyone[:MAX_LISTENERS]
+            )
+            self._renew(trainer.layout, positions.mean(axis=0))
+            self._next_renewal = cycle * RENEWAL
         if self._cycle_count:
             self._mean = self._cycle_sum / self._cycle_count
         self._cycle_sum, self._cycle_count = np.zeros_like(self._mean), 0
@@ -105,6 +131,14 @@ class Audit:
             "picked_by_listener": by_listener.share,
             "chance": 1 / len(self._senders),
         }
+
+    def _renew(self, layout: FlatLayout, point: Floats) -> None:
+        step = max(AT_ONCE // layout.weights, 1)
+        for start in range(0, len(self._examples), step):
+            some = [[each] for each in self._examples[start : start + step]]
+            found = mean_gradient(layout, np.tile(point, (len(some), 1)), layout.blocks(some))[0]
+            lengths = np.linalg.norm(found, axis=1, keepdims=True)
+            self._candidates[start : start + step] = found / (lengths + 1e-30)
 
     def _match(
         self, senders: Indices, slices: Sequence[Slice], sent: Flags, are_replies: bool

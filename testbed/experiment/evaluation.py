@@ -16,8 +16,7 @@ from gossip_learning.protocol.learning.predictor import (
     probabilities,
     vote,
 )
-from gossip_learning.protocol.model.formula import Formula
-from gossip_learning.protocol.model.slice import Rows
+from gossip_learning.protocol.model.formula import Formula, Opaque
 from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
@@ -116,7 +115,8 @@ class Evaluator:
     def _teams(self, peers: Sequence[Sequence[Formula]]) -> Iterator[tuple[Floats, Floats]]:
         """For each team and all test rows: the freshest models' scores, and the voted answers."""
         size = min(math.ceil(len(self._labels) / MAX_ROWS_EACH), len(peers))
-        parts = _split(self.rows, size)
+        edges = pairwise(len(self._labels) * n // size for n in range(size + 1))
+        parts = [self.rows.part(start, end) for start, end in edges]
         for first in range(0, len(peers) - size + 1, size):
             freshest, voted = [], []
             for voters, rows in zip(peers[first : first + size], parts, strict=True):
@@ -143,20 +143,12 @@ def median_estimates(rows: Sequence[Sequence[float | None]]) -> Point:
     }
 
 
-def _split(rows: Rows, count: int) -> list[Rows]:
-    parts = []
-    for start, end in pairwise(len(rows.dense) * n // count for n in range(count + 1)):
-        inside = (start <= rows.owners) & (rows.owners < end)
-        sparse = rows.owners[inside] - start, rows.columns[inside], rows.values[inside]
-        parts.append(Rows(rows.dense[start:end], *sparse, rows.complete))
-    return parts
-
-
 def similarity(models: Sequence[Formula]) -> float:
     """The mean cosine between the weights of all pairs of models. A zero model resembles none."""
     if len(models) < 2:
         return 1.0
-    vectors = np.array([model.weights.ravel() for model in models], np.float64)
+    weights = (each.parameters if isinstance(each, Opaque) else each.weights for each in models)
+    vectors = np.array([*map(np.ravel, weights)], np.float64)
     units = vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
     total = units.sum(axis=0)
     return float((total @ total - np.vdot(units, units)) / (len(units) * (len(units) - 1)))

@@ -211,10 +211,10 @@ class Population:
     def _cache_of(self, peer: int, cycle: int, last: int = CACHE_SIZE) -> list[Slice]:
         """A peer that no swarm has given a model answers from its own records, as a daemon does."""
         cache, layout = self.trainers.cache.snapshots(last, peer), self.compiled.layout
-        has_waited = cycle > SILENT_CYCLES or self._total == 1
-        if has_waited and isinstance(layout, FlatLayout) and not cache[0].age[-1]:
-            return [fitted_alone(layout, self._examples[peer], self._rng)]
-        return cache
+        if not isinstance(layout, FlatLayout) or cache[0].age[-1]:
+            return cache
+        has_waited = cycle > SILENT_CYCLES * layout.cycles_per_round or self._total == 1
+        return [fitted_alone(layout, self._examples[peer], self._rng)] if has_waited else cache
 
     @collector_paused()
     def _change(self, peers: Flags, changed: Callable[..., list[Example]]) -> None:

@@ -135,12 +135,20 @@ class Recorder:
             f"{learner.name} takes features as they are, and these reach {largest:.5g}; "
             "scale them to about 1, or use the auto learner"
         )
-        return cause if largest > LARGE_FEATURE else None
+        if largest > LARGE_FEATURE:
+            return cause
+        levels = numbers(self._dataset.baseline._asdict())
+        if learner.code_digest and levels["baseline_error"] > levels["trivial_error"] - _clear(
+            levels, "error"
+        ):
+            return "no linear model does much better, and a Learner is always linear; write a Model"
+        return None
 
 
 def judge(curve: Sequence[Numbers], baseline: Baseline, cause: str | None = None) -> str | None:
     """A known `cause` takes the place of advice that is drawn from the curve."""
     last, levels = curve[-1], numbers(baseline._asdict())
+    levels["baseline_error"] = min(baseline.baseline_error, levels.get("central_error", math.inf))
     for key in ("error", "log_loss"):
         if points := [p for p in curve if p["cycle"] >= FIRST_JUDGED_CYCLE and key in p]:
             best, central = min(points, key=lambda point: point[key]), levels[f"baseline_{key}"]

@@ -35,7 +35,7 @@ def simulate(
             recorder.record(simulation.sample(cycle))
         simulation.population.after_cycle(cycle)
         if simulation.audit:
-            simulation.audit.end_cycle()
+            simulation.audit.end_cycle(cycle, simulation.population.trainers)
     more: Result = {"engine": engine, "period": simulation.period}
     if experiment.has_faults:
         more["faults"] = asdict(simulation.tally)
@@ -60,10 +60,9 @@ def check_simulation(
         for option in ("topology", "faulty", "flip_labels_at", "epsilon"):
             if getattr(experiment, option):
                 raise InputError(f"--baseline fedavg takes no --{option.replace('_', '-')}")
-        return [
-            "fedavg learns a linear model, whatever the --learner. It gets centrally scaled "
-            "columns, and the best of a grid of steps by its loss on the training rows"
-        ]
+        is_own = CompiledTask(dataset.task).has_users_model
+        what = "the same model" if is_own else "a linear model, on centrally scaled columns"
+        return [f"fedavg learns {what}, with the best of a grid of steps by its training loss"]
     if experiment != Experiment(experiment.cycles, experiment.period, seed=experiment.seed):
         raise InputError(f"--baseline {baseline} has no network, so no faults, events or topology")
     if CompiledTask(dataset.task).learner.is_model:

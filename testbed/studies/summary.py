@@ -21,11 +21,19 @@ ABOUT_LEVELS = (
     f"{NEAR_FOR_NUMBERS:.0%} of the trivial RMSE. Bytes are for each peer."
 )
 # The figures of a run, and those of its last point, that the table has.
-LEVELS = ("baseline_error", "trivial_error", "alone_error", "baseline_precision", "baseline_recall")
+LEVELS = (
+    "baseline_error",
+    "central_error",
+    "trivial_error",
+    "alone_error",
+    "baseline_precision",
+    "baseline_recall",
+)
 FINALS = ("error", "own_error", "worst_tenth_error", "personal_error", "precision", "recall")
 HEADINGS = {
     "error": "Final error",
     "baseline_error": "Central",
+    "central_error": "Same model, central",
     "trivial_error": "Trivial",
     "own_error": "Own error",
     "worst_tenth_error": "Worst tenth",
@@ -74,7 +82,8 @@ def summarise(case: Case, results: Sequence[Result]) -> Summary:
 
 def near_from(result: Result) -> Numbers:
     """The first point from which the run stays near the central model, or an empty one."""
-    central, trivial = result["baseline_error"], result["trivial_error"]
+    central = numbers(result).get("central_error", result["baseline_error"])
+    trivial = result["trivial_error"]
     margin = NEAR_FOR_NUMBERS * trivial if result["metric"] == "rmse" else NEAR_FOR_CLASSES
     # With a rare class, the margin alone would let in a run that has learned nothing.
     limit, first = min(central + margin, max(central, trivial)), {}

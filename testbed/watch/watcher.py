@@ -14,7 +14,6 @@ import numpy as np
 from pydantic import TypeAdapter, ValidationError
 
 from gossip_learning.peer.status import Status
-from gossip_learning.protocol.model.formula import Formula
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import Task
@@ -36,6 +35,8 @@ FORGET_SECONDS = 600
 # Past this many points the older half of the curve is thinned, except for its very beginning.
 MAX_POINTS = 4000
 FIRST_POINTS = 100
+# A larger model is fetched without its voters. A sample has so many weights in all, at most.
+MAX_VOTING, MAX_FETCHED = 1 << 16, 1 << 22
 ESTIMATES = ("estimated_peers", "estimated_records", "estimated_error")
 # The keys of every point, in the CSV file's order.
 COLUMNS = (
@@ -161,6 +162,8 @@ class Watcher:
         except ValidationError:
             return "not a gossip-learning peer of this release"
         is_ours = status["fingerprint"] == compiled.fingerprint.hex()
+        if is_ours and status["code"] != compiled.code:
+            return "its model differs in code or size from that of this --plugin"
         return reading if is_ours else "runs another task"
 
     def _adopt(self, task: dict[str, Any]) -> CompiledTask:
@@ -176,24 +179,33 @@ class Watcher:
 
     async def _some_models(self, up: Mapping[str, Reading]) -> dict[str, dict[str, Any]]:
         ready = [url for url, reading in up.items() if reading.may_have_model]
-        query, models = f"voters={str(self.has_test).lower()}&early=true", {}
+        weights = self.compiled.layout.weights if self.compiled else 1
+        query, models = (
+            f"voters={str(self.has_test and weights <= MAX_VOTING).lower()}&early=true",
+            {},
+        )
+        count = min(len(ready), SAMPLED_PEERS, max(MAX_FETCHED // weights, 2))
 
         async def fetch(url: str) -> None:
             with suppress(UnreachableError):
                 models[url] = await self.caller.get(f"{url}/v1/model?{query}")
 
-        await asyncio.gather(*map(fetch, random.sample(ready, min(len(ready), SAMPLED_PEERS))))
+        await asyncio.gather(*map(fetch, random.sample(ready, count)))
         return models
 
     def _judge(self, models: dict[str, dict[str, Any]]) -> tuple[Point, dict[str, float]]:
         """The measures for the curve, and the error of each of these peers."""
-        voters = {u: [*map(Formula.from_dict, m.get("voters", [m]))] for u, m in models.items()}
-        if not (voters and self._evaluators):
-            freshest = [each[0] for each in voters.values()]
-            return {"similarity": evaluation.similarity(freshest) if freshest else None}, {}
+        if not (models and self.compiled):
+            return {}, {}
+        read = self.compiled.layout.from_table
+        voters = {u: [*map(read, m.get("voters", [m]))] for u, m in models.items()}
+        if not self._evaluators:
+            return {"similarity": evaluation.similarity([each[0] for each in voters.values()])}, {}
         of_all, of_one = self._evaluators
         errors = {url: of_one.error_of(each[0]) for url, each in voters.items()}
         band: Point = {"error_low": min(errors.values()), "error_high": max(errors.values())}
+        if self.compiled.layout.weights > MAX_VOTING:
+            band["voted_error"] = None
         return of_all.judge([*voters.values()]) | band, errors
 
     def _cycle(self, up: dict[str, Reading], seconds: float) -> int | None:

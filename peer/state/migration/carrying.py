@@ -14,6 +14,7 @@ import numpy as np
 
 from gossip_learning.peer.state.checkpoint import Checkpoint, ModelCheckpoint, PaperCheckpoint
 from gossip_learning.protocol.errors import InputError, counted, listing, quoted
+from gossip_learning.protocol.learners.interface import Model
 from gossip_learning.protocol.learning.predictor import Predictor
 from gossip_learning.protocol.model.formula import Formula
 from gossip_learning.protocol.optimiser.alone import OwnModel
@@ -112,9 +113,20 @@ def obstacle(old: CompiledTask, new: CompiledTask) -> str | None:
     before, after = _outputs(old).keys, _outputs(new).keys
     if old.learner.is_model != new.learner.is_model:
         return f"{old.task.learner.name}'s weights mean nothing to {new.task.learner.name}"
+    if not (old.learner.has_formula and new.learner.has_formula) and _sense(old) != _sense(new):
+        return (
+            "the parameters of a plug-in's model suit only the same code, settings, features and "
+            "label, so the model is learned again from the records"
+        )
     if len(set(before) & set(after)) < min(len(after), 2):
         return "the weights were for another label"
     return None if lasting(old, new) else "the weights were for other features"
+
+
+def _sense(compiled: CompiledTask) -> tuple[object, ...]:
+    task, of_the_optimiser = compiled.task, Model.defaults
+    settings = task.learner.settings | dict(of_the_optimiser)
+    return task.learner.name, compiled.learner.code_digest, settings, task.features, task.label
 
 
 def answering_model(stored: Checkpoint, compiled: CompiledTask) -> OwnModel | None:
@@ -152,10 +164,12 @@ def carry_checkpoint(
     # It answers until the swarm has learned the new task. A lone peer's goes on learning.
     own = OwnModel([model], answering.age, answering.records)
     own = replace(own, steps=0) if own.records <= held else own
-    return ModelCheckpoint(stored.peers, 0, own, past=past)
+    return ModelCheckpoint(stored.peers, 0, own, past=past, code=new.code)
 
 
 def _carry_model(model: Formula, old: CompiledTask, new: CompiledTask) -> Formula:
+    if not new.learner.has_formula:
+        return model
     then, now = _outputs(old), _outputs(new)
     # Softmax goes by the difference of two scores, and one class against the rest by each alone.
     half = 0.5 if old.learner.probabilistic else 1.0

@@ -1,7 +1,7 @@
 """Federated averaging with server momentum, as a fair rival. Times are in periods.
 
-It learns the central model: logistic or least-squares regression. It gets two things that gossip
-must do without: columns that are scaled centrally, and the best of a grid of settings.
+It learns a user's `Model`, or else the central model: logistic or least-squares regression, on
+columns that are scaled centrally. Unlike gossip, it gets the best of a grid of settings.
 
 A round lasts a whole number of cycles. The server sends its model to every peer that is online,
 and each takes some gradient steps on all its records. Nothing is sent twice. The server averages
@@ -12,7 +12,7 @@ import itertools
 import math
 from collections import Counter
 from dataclasses import asdict
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from scipy import sparse, special
 
 from gossip_learning.protocol.model.formula import NO_COLUMNS, Formula, softmax
 from gossip_learning.protocol.per_peer import Flags, Floats, Indices, Integers
+from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.spellings import MAX_VALUE
 from gossip_learning.protocol.wire.frame import MIN_SIZE
 from gossip_learning.testbed.data.central_model import SPARSE_GAIN, as_central, central_matrices
@@ -30,6 +31,7 @@ from gossip_learning.testbed.experiment.faults import Tally
 from gossip_learning.testbed.experiment.population import Sample
 from gossip_learning.testbed.experiment.results import Recorder
 from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Experiment
+from gossip_learning.testbed.simulator.baselines.own_problem import OwnProblem
 
 # A step of 1 is the inverse of the loss's greatest curvature. That of the logistic loss falls as
 # the model improves, so it bears longer steps. These are reached by doubling in each round.
@@ -38,6 +40,8 @@ STEPS_FOR_CLASSES = (1 / 4, 1, 4, 16)
 MOMENTA = (0.6, 0.9)
 LOCAL_STEPS = (1, 5)
 POWER_ITERATIONS = 20
+# A user's model is costly, so each setting is tried for only so many rounds.
+TRIAL_ROUNDS = 20
 # Bytes. In a change that leaves columns out, a column's number takes as many.
 WEIGHT_SIZE = 4
 # For a partition, the server is on the side of this peer.
@@ -70,6 +74,7 @@ class Problem:
         if self.classes > 2:
             self.targets = (self.targets == np.arange(self.classes)).astype(float)
         self.shape = self.x.shape[1], self.targets.shape[1]
+        self.first = np.zeros(self.shape)
 
     @cached_property
     def curvature(self) -> float:
@@ -116,32 +121,35 @@ class Problem:
         gains = np.where(np.arange(len(weights) - 1) < len(center), 1, SPARSE_GAIN)
         return Formula(weights[:-1].T * gains, weights[-1] + self._offset, center, scale, MAX_VALUE)
 
+    def change(self, weights: Floats, answered: Flags, step: float, local_steps: int) -> Floats:
+        """The mean of these peers' changes, by their records."""
+        counts, scores = answered[self.holders][:, None], self.x @ weights
+        # A peer's change is a sum of its records, so their factors are all that needs keeping.
+        factors = -step * self.slopes(scores)
+        for _ in range(local_steps - 1):
+            own, sizes = self.by_peer[0], self.sizes[self.holders][:, None]
+            factors -= step * self.slopes(scores + own @ (own.T @ (factors / sizes)))
+        change: Floats = self.x.T @ (factors * counts) / counts.sum()
+        # The central model's penalty, in a form that no step can overshoot.
+        penalty = step * local_steps / len(counts)
+        change[:-1] -= weights[:-1] * penalty / (1 + penalty)
+        return change
+
 
 class Server:
-    def __init__(self, problem: Problem, choice: Choice) -> None:
-        self.weights: Floats = np.zeros(problem.shape)
+    def __init__(self, problem: Problem | OwnProblem, choice: Choice) -> None:
+        self.weights: Floats = problem.first
         self._problem, self._choice = problem, choice
-        self._velocity = np.zeros(problem.shape)
-        self._step = 1.0
+        self._velocity, self._step = 0 * problem.first, 1.0
 
     def aggregate(self, answered: Flags) -> None:
         """End a round, in which these peers' changes arrived."""
         problem, choice = self._problem, self._choice
-        counts = answered[problem.holders][:, None]
-        if not counts.any():
+        if not problem.sizes[answered].any():
             return
         self._step = min(2 * self._step, choice.step)
         step = self._step / problem.curvature
-        scores = problem.x @ self.weights
-        # A peer's change is a sum of its records, so their factors are all that needs keeping.
-        factors = -step * problem.slopes(scores)
-        for _ in range(choice.local_steps - 1):
-            own, sizes = problem.by_peer[0], problem.sizes[problem.holders][:, None]
-            factors -= step * problem.slopes(scores + own @ (own.T @ (factors / sizes)))
-        change = problem.x.T @ (factors * counts) / counts.sum()
-        # The central model's penalty, in a form that no step can overshoot.
-        penalty = step * choice.local_steps / len(counts)
-        change[:-1] -= self.weights[:-1] * penalty / (1 + penalty)
+        change = problem.change(self.weights, answered, step, choice.local_steps)
         self._velocity = choice.momentum * self._velocity + change
         self.weights = self.weights + choice.momentum * self._velocity + change
 
@@ -150,7 +158,11 @@ class Federation:
     """One run with one choice of settings. Every choice meets the same faults."""
 
     def __init__(
-        self, dataset: Dataset, experiment: Experiment, problem: Problem, choice: Choice
+        self,
+        dataset: Dataset,
+        experiment: Experiment,
+        problem: Problem | OwnProblem,
+        choice: Choice,
     ) -> None:
         self._dataset, self._experiment, self._problem = dataset, experiment, problem
         self._choice, self._server = choice, Server(problem, choice)
@@ -160,8 +172,8 @@ class Federation:
         count, self._panel = len(problem.sizes), experiment.generator("panel")
         self._online = experiment.attendance(range(count))
         # For each peer, the bytes of the model that it gets, and of the change that it sends.
-        self._down = self._up = np.full(count, WEIGHT_SIZE * math.prod(problem.shape))
-        if problem.compiled.encoder.sparse_features:
+        self._down = self._up = np.full(count, WEIGHT_SIZE * problem.first.size)
+        if isinstance(problem, Problem) and problem.compiled.encoder.sparse_features:
             used = np.bincount(problem.by_peer[1], minlength=count)
             self._up = np.minimum(self._down, WEIGHT_SIZE * used * (problem.shape[1] + 1))
         # The round of the model that each peer holds, or 0, and those models.
@@ -176,10 +188,10 @@ class Federation:
         if cycle % self._choice.cycles_per_round == 0:
             self._next_round(cycle, online)
 
-    def score(self) -> float:
-        """Runs it all. The lower the training loss at the later checkpoints, the less this is."""
+    def score(self, cycles: int) -> float:
+        """The lower the training loss at the later checkpoints, the less this is."""
         losses = []
-        for cycle in range(1, (self._experiment.cycles or 0) + 1):
+        for cycle in range(1, cycles + 1):
             self.run_cycle(cycle)
             if self._experiment.is_checkpoint(cycle):
                 losses.append(self._problem.loss(self._server.weights))
@@ -241,16 +253,20 @@ class Federation:
 
 def federate(dataset: Dataset, experiment: Experiment, on_point: OnPoint | None) -> Result:
     """The best run is the one with the least training loss, so the test rows choose nothing."""
-    problem, (low, high) = Problem(dataset), experiment.delay
-    steps = STEPS_FOR_CLASSES if problem.classes else STEPS_FOR_NUMBERS
+    compiled, (low, high) = CompiledTask(dataset.task), experiment.delay
+    is_own, cycles = compiled.has_users_model, experiment.cycles or 0
+    problem = OwnProblem(compiled, dataset, experiment) if is_own else Problem(dataset)
+    steps = STEPS_FOR_CLASSES if compiled.classes or is_own else STEPS_FOR_NUMBERS
     local_steps = LOCAL_STEPS if problem.sizes.max() > 1 else (1,)
     # Long enough for half of the answers, or for all of them.
     waits = sorted({max(math.ceil(time), 1) for time in (low + high, 2 * high)})
     grid = [Choice(*each) for each in itertools.product(steps, MOMENTA, local_steps, waits)]
+    cycles = min(cycles, TRIAL_ROUNDS * waits[-1]) if is_own else cycles
+    trial = partial(Federation, dataset, experiment, problem)
     with np.errstate(all="ignore"):  # some steps are too long
-        choice = min(grid, key=lambda each: Federation(dataset, experiment, problem, each).score())
+        choice = min(grid, key=lambda each: trial(each).score(cycles))
     recorder = Recorder(dataset, experiment, on_point, problem.compiled)
-    best = Federation(dataset, experiment, problem, choice)
+    best = trial(choice)
     for cycle in filter(experiment.is_checkpoint, recorder.timed(best.run_cycle)):
         recorder.record(best.sample(cycle))
     more: Result = {"engine": "arrays", "fedavg": choice._asdict() | {"tried": len(grid)}}

@@ -100,11 +100,15 @@ def waits_beside_text(seconds: float, period: float) -> Figure:
         return {"features": [words], "label": n % TEXT_CLASSES}
 
     shares = [[record(n) for n in range(TEXT_RECORDS)] for _ in range(2)]
-    body = json.dumps({"instances": [record(0)["features"]]}).encode()
-    with _swarm(task, shares, period, warm_up=8 * period) as daemons:
+    return waits("wide", Dataset(task, shares, [record(0)]), seconds, period)
+
+
+def waits(name: str, dataset: Dataset, seconds: float, period: float, *flags: str) -> Figure:
+    body = json.dumps({"instances": [dataset.test[0]["features"]]}).encode()
+    with _swarm(dataset.task, dataset.shares, period, 8 * period, flags) as daemons:
         found = run_loop(http_load.waits(daemons[1].http, body, seconds))
     remark = f"the median is {1e3 * np.median(found):.1f} ms"
-    return Figure("wide_prediction_p99_ms", 1e3 * float(np.quantile(found, 0.99)), remark)
+    return Figure(f"{name}_prediction_p99_ms", 1e3 * float(np.quantile(found, 0.99)), remark)
 
 
 def idle(dataset: Dataset, seconds: float) -> Iterator[Figure]:
@@ -122,7 +126,11 @@ def idle(dataset: Dataset, seconds: float) -> Iterator[Figure]:
 
 @contextmanager
 def _swarm(
-    task: Task, shares: Sequence[Sequence[Record]], period: float = 1, warm_up: float = 0
+    task: Task,
+    shares: Sequence[Sequence[Record]],
+    period: float = 1,
+    warm_up: float = 0,
+    flags: Sequence[str] = (),
 ) -> Iterator[list[Daemon]]:
     """A daemon for each share, under one key. The first is the others' seed."""
     with TemporaryDirectory() as folder, ExitStack() as stack:
@@ -133,7 +141,7 @@ def _swarm(
             Path(folder, f"records{n}").write_text("\n".join(map(json.dumps, records)))
             words = [sys.executable, "-m", "gossip_learning.peer", "run", "--task=task.toml"]
             words += [f"--state=state{n}", f"--records=records{n}", f"--capacity={len(records)}"]
-            words += ["--listen=127.0.0.1:0", "--http=127.0.0.1:0", "--key-file=key"]
+            words += ["--listen=127.0.0.1:0", "--http=127.0.0.1:0", "--key-file=key", *flags]
             words += [f"--period={period}", *(f"--join={seed.gossip}" for seed in daemons[:1])]
             started = time.monotonic()
             process = subprocess.Popen(words, cwd=folder, stderr=subprocess.PIPE, text=True)

@@ -4,19 +4,22 @@ import asyncio
 import random
 import statistics
 import time
+import timeit
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from itertools import cycle, islice
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
+import numpy as np
 import psutil
 
 from gossip_learning.peer.cli.lifecycle import run_loop
 from gossip_learning.peer.network.hosts import ANY_PORT
 from gossip_learning.protocol.node import Node
+from gossip_learning.protocol.optimiser.layout import FlatLayout
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import LearnerChoice
 from gossip_learning.protocol.wire import address
@@ -60,7 +63,7 @@ def gossip_costs(auto: Dataset, scale: bool, million: bool, cycles: int) -> Iter
         if mode == "udp":
             memory = result["peer_memory_bytes"] / result["peers"] / 1024
             yield Figure(f"kib_per_peer_{name}", memory)
-    alone = _us_in_a_daemon(auto, 10 * cycles)
+    alone = 1e6 * _in_daemons(auto, 10 * cycles)[1]
     yield Figure("daemon_us_per_datagram_auto", alone, "without the socket")
     if million:
         growth = costs["simulated", "auto_million"] / max(costs["simulated", "auto"], 1e-9)
@@ -108,20 +111,40 @@ def _runs(auto: Dataset, scale: bool, million: bool) -> Iterator[tuple[str, str,
         yield "simulated", "auto_million", replace(auto, shares=crowd)
 
 
-def _us_in_a_daemon(dataset: Dataset, cycles: int) -> float:
-    """Two nodes that send to each other, and have nobody to share a batch with."""
+def cost_of_a_network(dataset: Dataset, rounds: int) -> Iterator[Figure]:
+    """The gradient is timed before and after, on as many records as a peer holds."""
+    layout = cast(FlatLayout, CompiledTask(dataset.task).layout)
+    model, held, turns = layout.learner, len(dataset.shares[0]), layout.cycles_per_round
+    x, residuals = (np.ones((held, n), np.float32) for n in (model.columns, model.outputs))
+    gradient = timeit.Timer(
+        partial(model.gradient, layout.first, x, residuals), timer=time.thread_time
+    )
+    alone, cycle = gradient.timeit(rounds), _in_daemons(dataset, rounds * turns)[0]
+    alone = (alone + gradient.timeit(rounds)) / (2 * rounds)
+    yield Figure(
+        "network_gradient_ms", 1e3 * alone, f"{layout.weights:,} parameters, {held} records"
+    )
+    for name, seconds in (("cycle", cycle), ("round", turns * cycle)):
+        yield Figure(f"network_{name}_ms", 1e3 * seconds, f"{seconds / alone:.2f} x the gradient")
+
+
+def _in_daemons(dataset: Dataset, cycles: int) -> tuple[float, float]:
+    """A cycle's and a datagram's CPU seconds, for two nodes that share no batch and no socket."""
     compiled = CompiledTask(dataset.task)
     places = [address.pack("127.0.0.1", port) for port in (1, 2)]
-    nodes = [Node(compiled, random.Random(seed), 0.0) for seed in (0, 1)]
-    for node, record in zip(nodes, cycle(dataset.train)):
-        node.trainer.set_examples([compiled.encoder.example(record)])
+    # These trainers make no model of their own, which a daemon does only for a while.
+    rngs, asked = [*map(random.Random, (0, 1))], np.array([True])
+    nodes = [Node(compiled, rng, 0.0, trainer=compiled.new_trainer(rng, asked)) for rng in rngs]
+    for node, share in zip(nodes, cycle(dataset.shares)):
+        node.trainer.set_examples([*map(compiled.encoder.example, share)])
         node.trainer.go_first()
     started = time.thread_time()
     for turn in range(2 * cycles):
         sender, receiver, now = turn % 2, 1 - turn % 2, turn * dataset.task.period / 2
         for _, datagram in nodes[sender].tick(now, places[receiver]):
             nodes[receiver].receive(now, datagram, places[sender])
-    return 1e6 * (time.thread_time() - started) / sum(node.counters.received for node in nodes)
+    spent = time.thread_time() - started
+    return spent / (2 * cycles), spent / sum(node.counters.received for node in nodes)
 
 
 async def _over_udp(dataset: Dataset, experiment: Experiment) -> Result:

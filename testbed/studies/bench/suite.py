@@ -2,11 +2,15 @@
 
 import sys
 from collections.abc import Iterator
+from pathlib import Path
 
+from gossip_learning.peer.plugins import load_plugin
 from gossip_learning.testbed.data.dataset import load
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.experiment.options import cluster
 from gossip_learning.testbed.studies.bench import Figure, daemons, gossip
+
+NETWORK = Path(__file__).with_name("network.py")
 
 
 def measure_all(options: DataOptions, scale: bool, million: bool, quick: bool) -> Iterator[Figure]:
@@ -18,4 +22,10 @@ def measure_all(options: DataOptions, scale: bool, million: bool, quick: bool) -
     # Any longer, and their swarm would come to rest.
     yield daemons.busy(dataset, seconds=0.5 if quick else 8.0)
     yield daemons.waits_beside_text(*((0.5, 0.2) if quick else (30.0, 1.0)))
+    [name] = load_plugin(NETWORK)
+    digits = load(DataOptions("digits", peers=2, records_per_peer=512), {"learner": {"name": name}})
+    yield from gossip.cost_of_a_network(digits, rounds=2 if quick else 50)
+    yield daemons.waits(
+        "network", digits, *((0.5, 0.2) if quick else (30.0, 1.0)), f"--plugin={NETWORK}"
+    )
     yield from daemons.idle(dataset, seconds=1.0 if quick else 20.0)

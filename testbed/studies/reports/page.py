@@ -39,6 +39,7 @@ HEADINGS |= {"auc": "AUC", "worst_tenth_error": "Worst tenth"}
 TILES = {
     "baseline_error": "Central baseline",
     "boosting_error": "Central boosting",
+    "central_error": "Same model, central",
     "trivial_error": "Trivial answer",
     "own_error": "On own test rows",
     "personal_error": "With personal predictions",

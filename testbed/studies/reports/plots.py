@@ -22,6 +22,7 @@ STYLES = ("-", "--", "-.", ":")
 LEVELS = (
     ("error", "baseline_error", "central", ":"),
     ("error", "boosting_error", "central boosting", "-."),
+    ("error", "central_error", "same model, central", "-."),
     ("error", "trivial_error", "trivial", "--"),
     ("own_error", "alone_error", "alone", ":"),
     ("personal_error", "alone_error", "alone", ":"),
