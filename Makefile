@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The tests start hundreds of processes, and each would compile the project again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-system test-accuracy lint format
+.PHONY: install demo test test-system test-accuracy test-torch lint format
 
 install: .venv/installed
 
@@ -29,10 +29,21 @@ test: install
 	$(PYTEST) $(ARGS)
 
 # ONLY narrows a group by pyproject.toml's markers, as in ONLY='docker and not slow'.
-test-system: GROUP := system and not accuracy
+test-system: GROUP := system and not (accuracy or torch)
 test-accuracy: GROUP := accuracy
 test-system test-accuracy: install
 	$(PYTEST) -m '$(GROUP)$(if $(ONLY), and ($(ONLY)))' $(ARGS)
+
+# PyTorch's CPU build comes from conda-forge, and so has an environment of its own.
+build/torch/installed: pyproject.toml constraints.txt
+	micromamba create --yes --quiet --prefix $(abspath $(@D)) --override-channels --channel conda-forge \
+		python=3.11 pip pytorch-cpu
+	$(@D)/bin/pip install --quiet --no-compile --root-user-action ignore --constraint constraints.txt \
+		--editable '.[testbed]' hypothesis pytest pytest-asyncio pytest-timeout pytest-xdist
+	@touch $@
+
+test-torch: build/torch/installed
+	build/torch/bin/pytest --numprocesses=2 --dist=load tests/pytorch -m 'torch$(if $(ONLY), and ($(ONLY)))' $(ARGS)
 
 # The linters read no code to find a package, so they need one folder with its name.
 build/lint/gossip_learning:

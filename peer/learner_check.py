@@ -25,16 +25,7 @@ from gossip_learning.protocol.wire import address
 PEERS, RECORDS_EACH, COLUMNS, CYCLES = 8, 4, 3, 25
 # A learner must have at most this share of the error of always giving the same answer.
 MAX_ERROR_SHARE = 0.6
-_MEMBERS = (
-    "defaults",
-    "batched",
-    "penalty",
-    "initial",
-    "merge",
-    "probabilistic",
-    "regresses",
-    "update_batch",
-)
+_MEMBERS = ("defaults", "initial", "merge", "probabilistic", "regresses", "update_batch")
 _PREDICTING = ("predict", "predict_proba", "decision_function", "forward", "score", "scores")
 XOR_STEPS = 5000
 _DENSE = {"name": "x", "kind": "vector", "size": COLUMNS, "typical": [-0.5, 1]}

@@ -123,7 +123,7 @@ class LocalModel:
         table = {"model_age": self.age, "task": compiled.task.to_dict()}
         table |= {"fingerprint": compiled.fingerprint.hex()} | self.formula.table()
         if voters:
-            table["voters"] = map(Formula.table, chain.from_iterable(groups))
+            table["voters"] = (each.table() for each in chain.from_iterable(groups))
         return table
 
     def exporter(self, threshold: float) -> Callable[[], bytes]:

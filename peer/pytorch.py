@@ -4,21 +4,16 @@ import copy
 import threading
 import zlib
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import torch
 
-from gossip_learning.protocol.errors import NoLibraryError
 from gossip_learning.protocol.learners.failures import BadResultError
-from gossip_learning.protocol.learners.interface import Model
+from gossip_learning.protocol.learners.interface import Backward, Model
 from gossip_learning.protocol.per_peer import Floats
-
-try:
-    import torch
-except ModuleNotFoundError:
-    raise NoLibraryError("it needs PyTorch: pip install 'gossip-learning[torch]'") from None
 
 
 class TorchModel(Model):
@@ -55,15 +50,13 @@ class TorchModel(Model):
     def gradient(self, parameters: Floats, x: Floats, residuals: Floats) -> Floats:
         return self._run(parameters, x, training=False)[1](residuals)
 
-    def forward(self, parameters: Floats, x: Floats) -> tuple[Floats, Callable[[Floats], Floats]]:
+    def training_pass(self, parameters: Floats, x: Floats) -> tuple[Floats, Backward]:
         """Dropout is drawn from the parameters, so it differs in each step and a run repeats."""
         with _seeded(zlib.crc32(parameters[:256].tobytes() + parameters[-256:].tobytes())):
             scores, backward = self._run(parameters, x, training=True)
         return scores.detach().numpy(), backward
 
-    def _run(
-        self, parameters: Floats, x: Floats, training: bool
-    ) -> tuple[Any, Callable[[Floats], Floats]]:
+    def _run(self, parameters: Floats, x: Floats, training: bool) -> tuple[Any, Backward]:
         if not hasattr(own := self._copies, "module"):
             own.module = copy.deepcopy(self._made)
             own.trained, own.flat = _trained(own.module), torch.zeros(len(parameters))

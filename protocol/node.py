@@ -189,11 +189,10 @@ class Node:
         return self._inbox.open(now, datagram, source)
 
     def _learn(self, index: int, model: Slice, source: Address | None) -> None:
-        if self._is_stepping:
-            self._arrivals += [(index, model, source)] * (len(self._arrivals) < MAX_SLICES)
-        elif self._merges_later:
-            self._arrivals.append((index, model, source))
-            if len(self._arrivals) >= MERGED_AT_ONCE:
+        if self._merges_later or self._is_stepping:
+            if len(self._arrivals) < MAX_SLICES:
+                self._arrivals.append((index, model, source))
+            if len(self._arrivals) >= MERGED_AT_ONCE and not self._is_stepping:
                 self.merge_arrivals()
         elif self.trainer.receive(index, self.row, model) and source:
             self.reject(Reason.IMPLAUSIBLE, source)

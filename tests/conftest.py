@@ -18,7 +18,7 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
-NEEDS = ("docker", "lan", "install", "limits")
+NEEDS = ("docker", "lan", "install", "limits", "torch")
 WITHOUT_SOCKETS = [
     *(ROOT / "tests" / folder for folder in ("protocol", "readers")),
     *(ROOT / "tests/testbed" / name for name in ("cli", "data", "experiment", "simulator")),

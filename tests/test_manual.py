@@ -1,7 +1,7 @@
 """The manual's commands and Python examples, run as they are written.
 
-Those with Docker or SSH are run in tests/deploy. The others that need more than this machine
-are checked for their flags.
+Those with Docker or SSH are run in tests/deploy, and those with PyTorch in tests/pytorch. The
+others that need more than this machine are checked for their flags.
 """
 
 import re
@@ -11,15 +11,13 @@ import pytest
 
 from gossip_learning.peer.cli.app import app as app_of_peer
 from gossip_learning.testbed.cli.app import app as app_of_testbed
-from support.manual import PAGES, Block, blocks, follow
+from support.manual import APART, PAGES, Block, blocks, follow
 from support.processes import ROOT, succeeds
 
 # The last is examples/study.py, which tests/testbed/test_api.py runs.
 NEEDS_MORE = re.compile(r"docker |--hosts |^make |spambase|reuters|load_wine", re.MULTILINE)
-ELSEWHERE = {"README.md", "deployment.md", "lan.md", "devices.md"}
+ELSEWHERE = {"README.md", "deployment.md", "lan.md", "devices.md", "models.md"}
 LONG = {"experiments.md", "studies.md", "dashboard.md"}
-# The page's ports are then free, and whatever it leaves running ends with it.
-APART = ["unshare", "--map-root-user", "--net", "--pid", "--fork", "--kill-child", "--mount-proc"]
 # Those of other programs.
 FOREIGN_FLAGS = {"--build", "--scale", "--volumes"}
 COMMANDS = {
@@ -83,6 +81,8 @@ def test_every_command_and_flag_that_a_page_names_exists(page):
         ("tasks.md", "orchard.toml"),
         ("querying.md", "pumps.toml"),
         ("plugins.md", "perceptron.py"),
+        ("models.md", "convnet.py"),
+        ("models.md", "network.py"),
         ("studies.md", "study.py"),
     ],
 )

@@ -3,6 +3,7 @@
 Nothing in a checkpoint changes, so another thread may pack it.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -41,12 +42,9 @@ class Checkpoint(ABC):
             merged, withheld = withholding.has_merged.item(), withholding.withheld[0].tolist()
             return PaperCheckpoint(*common, freshest, cache, merged, withheld)
         assert isinstance(trainer, DeviceTrainer)
-        own = trainer.own and replace(trainer.own)
+        own, held = copy.copy(trainer.own), trainer.holding
         # A share's loss has the opposite of the last mask in it, and a reply would show that.
-        shares = [
-            replace(trainer.holding.own[n], loss=loss)
-            for n, loss in enumerate(trainer.holding.loss)
-        ]
+        shares = [replace(held.own[n], loss=held.loss[n]) for n in ONE + np.arange(len(held.loss))]
         shared = (shares, cache[0]) if cache[0].age[-1] else None
         is_ready, fresh, steps = bool(trainer.is_ready), trainer.fresh.item(), trainer.steps.item()
         past = trainer.past if trainer.past.records else None

@@ -6,14 +6,15 @@ only scores records and gives gradients, and the optimiser trains it behind mask
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any, ClassVar
+from functools import cached_property, partial
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
 from gossip_learning.protocol.model.formula import Formula
 from gossip_learning.protocol.per_peer import Floats
 
+Backward: TypeAlias = Callable[[Floats], Floats]
 _OF_A_FORMULA = ("formula", "adopt", "by_column")
 
 
@@ -37,7 +38,7 @@ class BaseLearner:
         # What last went wrong in a user's code, if anything has.
         self.failure: str | None = None
 
-    @property
+    @cached_property
     def hidden_units(self) -> int:
         return 0
 
@@ -80,7 +81,7 @@ class Model(BaseLearner, ABC):
     def gradient(self, parameters: Floats, x: Any, residuals: Floats) -> Floats:
         """The gradient of the sum of `residuals * scores`, flat like the parameters."""
 
-    def forward(self, parameters: Floats, x: Any) -> tuple[Floats, Callable[[Floats], Floats]]:
+    def training_pass(self, parameters: Floats, x: Any) -> tuple[Floats, Backward]:
         """The scores for a step of training, and what turns their residuals into the gradient.
 
         A model may give its own, to share work between the two, or for dropout.

@@ -9,6 +9,7 @@ and merge all the time, so a unit means the same everywhere and can be averaged.
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -37,7 +38,7 @@ class Mlp(Auto):
 
     defaults: ClassVar[Mapping[str, float]] = {"hidden": 32}
 
-    @property
+    @cached_property
     def hidden_units(self) -> int:
         return int(self.settings["hidden"])
 

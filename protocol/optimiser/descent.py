@@ -130,7 +130,7 @@ def step(
     if is_number:
         # Least squares overshoots on records that lie far out. A short probe along the gradient
         # shows how far these do, and their scores may move twice as fast as a usual record's.
-        if type(layout.learner).forward is not Model.forward:  # it may have dropout
+        if type(layout.learner).training_pass is not Model.training_pass:  # it may have dropout
             scores = model.scores(point, x)
         moved = (model.scores(point + scaled(gradient, 0.1 / length), x) - scores) / 0.1
         rate = np.minimum(

@@ -75,8 +75,7 @@ class FlatLayout(Layout):
         hidden = (dense + learner.outputs) * learner.hidden_units if dense else 0
         require_few_slices(2 * hidden // room)
         self.rule = ModelRule(learner)
-        self.first = self.rule.first
-        self.penalty = np.asarray(learner.penalty(), np.float32)
+        self.first, self.penalty = self.rule.first, self.rule.penalty
         stated = learner.squared_slope(units.squared_length)
         slopes = (stated, stated) if stated else self.rule.squared_slopes(units.squared_length)
         self.has_known_slope, (self.first_slope, self.squared_slope) = bool(stated), slopes
@@ -111,9 +110,8 @@ class FlatLayout(Layout):
             return whole
         parts = np.zeros((*whole.shape[:-1], self.slices, self.width), whole.dtype)
         parts.reshape(*whole.shape[:-1], -1)[..., : len(self.first)] = whole
-        return np.moveaxis(parts, -2, rows.ndim).reshape(
-            -1, *whole.shape[rows.ndim : -1], self.width
-        )
+        shape = -1, *whole.shape[rows.ndim : -1], self.width
+        return np.moveaxis(parts, -2, rows.ndim).reshape(shape)
 
     def each(self, numbers: Floats) -> Floats:
         """Each peer's number, once for each of its slices."""

@@ -24,6 +24,7 @@ class ModelRule:
     def __init__(self, model: Model) -> None:
         self._model = model
         self.first = self.required(guarded(model, self._first))
+        self.penalty = self.required(guarded(model, self._penalty))
 
     def scores(self, parameters: Floats, x: Any) -> Floats:
         def one(_: Peer, parameters: Floats, x: Any) -> Floats:
@@ -37,7 +38,7 @@ class ModelRule:
         """For a step of training. `residuals` makes them from the scores."""
 
         def one(peer: Peer, parameters: Floats, x: Any) -> Floats:
-            scores, backward = self._model.forward(parameters, x)
+            scores, backward = self._model.training_pass(parameters, x)
             gradient = backward(residuals(self._as_scores(scores, x), peer))
             return shaped(gradient, parameters.shape, "gradient")
 
@@ -46,11 +47,9 @@ class ModelRule:
     def part(self, parameters: Floats, x: Any, residuals: Floats, chosen: Indices) -> Floats:
         """The length of each peer's gradient on one `chosen` record."""
 
-        def one(peer: Peer, parameters: Floats, x: Any) -> Floats:
-            record = [chosen[peer]]
-            return np.array(
-                np.linalg.norm(self._model.gradient(parameters, x[record], residuals[peer][record]))
-            )
+        def one(peer: Peer, parameters: Floats, x: Any) -> Any:
+            row = [chosen[peer]]
+            return np.linalg.norm(self._model.gradient(parameters, x[row], residuals[peer][row]))
 
         return self._each(one, parameters, x, chosen.shape, apart=True)
 
@@ -75,10 +74,7 @@ class ModelRule:
         usual = np.median(abs(first[first != 0])) if first.any() else 0.1
         point = np.where(first, first, rng.normal(0, usual, len(first))).astype(np.float32)
         for _ in range(GROWTHS):
-            if (
-                not self.scores(point, x[:, 0]).std(axis=0).mean()
-                < TRAINED_SPREAD[model.regression]
-            ):
+            if self.scores(point, x[:, 0]).std(axis=0).mean() >= TRAINED_SPREAD[model.regression]:
                 break
             point *= GROWTH
         most = float(np.fmax(np.nan_to_num(slope(point), posinf=0), least))
@@ -89,9 +85,7 @@ class ModelRule:
         if result is None or not np.isfinite(result).all():
             model = self._model
             cause = model.failure or f"the learner {model.name!r} gave NaN or infinity"
-            raise LearnerError(
-                f"{cause}; self.columns is {model.columns}, and self.outputs {model.outputs}"
-            )
+            raise LearnerError(cause, f"here columns = {model.columns}, outputs = {model.outputs}")
         return result
 
     def _first(self) -> Floats:
@@ -101,16 +95,15 @@ class ModelRule:
             raise BadResultError("it starts differently each time; draw only from the given `rng`")
         return first.astype(np.float32)
 
+    def _penalty(self) -> Floats:
+        penalty = np.asarray(self._model.penalty(), np.float32)
+        return shaped(penalty, self.first.shape[: penalty.ndim], "penalty")
+
     def _as_scores(self, scores: Floats, x: Any) -> Floats:
         return shaped(scores, (*x.shape[:-1], self._model.outputs), "scores")
 
     def _each(
-        self,
-        work: Callable[..., Floats],
-        parameters: Floats,
-        x: Any,
-        shape: tuple[int, ...],
-        apart: bool = False,
+        self, work: Any, parameters: Floats, x: Any, shape: Any, apart: bool = False
     ) -> Floats:
         if self._model.batched and not apart:
             found = guarded(self._model, work, (), parameters, x)

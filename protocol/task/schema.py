@@ -244,7 +244,9 @@ class Task(_Table):
 
     def to_dict(self) -> dict[str, Any]:
         table = self.model_dump(mode="json", exclude_none=True)
-        table["learner"].update(self.learner.settings)
+        table["learner"] = (
+            self.learner.model_dump(include={"name", "variant"}) | self.learner.settings
+        )
         return table
 
     def to_toml(self) -> str:

@@ -309,7 +309,9 @@ def test_the_manual_shows_how_to_use_ones_own_data_and_to_start_afresh(compose, 
 
 
 @pytest.mark.parametrize(
-    ("compose", "learner"), [("v1", "auto"), ("v2", "perceptron")], indirect=["compose"]
+    ("compose", "learner"),
+    [("v1", "auto"), ("v2", "perceptron"), ("v2", "network")],
+    indirect=["compose"],
 )
 @pytest.mark.slow
 def test_variables_choose_the_data_the_learner_and_the_faults(compose, image, learner):

@@ -171,10 +171,11 @@ def test_a_host_that_dies_is_an_event_and_the_run_goes_on(lan, processes, tmp_pa
 @pytest.mark.slow
 def test_a_study_loses_a_host_and_gives_the_numbers_of_one_machine(lan, processes, tmp_path):
     (private := tmp_path / "private").mkdir()
-    (plugin := private / "mine.py").write_text((ROOT / "examples/perceptron.py").read_text())
+    code = [(ROOT / "examples" / name).read_text() for name in ("perceptron.py", "network.py")]
+    (plugin := private / "mine.py").write_text("".join(code))
     for number in range(3):
         lan.boot(number, hidden=[private])
-    study = ["study", "iris", "--plugin", plugin, "--vary=learner=auto,perceptron", "--seeds=8"]
+    study = ["study", "iris", "--plugin", plugin, "--vary=learner=network,perceptron", "--seeds=8"]
     study += ["--cycles=20"]
     there = [HOSTS, "--jobs=3", "--out", tmp_path / "there", "--json"]
     command = processes.start("gossip-testbed", *study, *there, prefix=lan.user)

@@ -11,6 +11,8 @@ from support.processes import BIN, ROOT
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 # What a command in the background logs once it is ready.
 READY = "API on |control on |--join "
+# The page's ports are then free, and whatever it leaves running ends with it.
+APART = ["unshare", "--map-root-user", "--net", "--pid", "--fork", "--kill-child", "--mount-proc"]
 _FENCED = re.compile(r"^```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 _NUMBER = r"(-?\d[\d.]*(e-?\d+)?|(?<!\S)-(?!\S))"
 

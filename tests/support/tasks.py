@@ -63,6 +63,15 @@ def ring(count, seed=0):
     ]
 
 
+def xor(count, seed=0):
+    """Large are those whose two numbers lie on the same side of the middle."""
+    points = np.random.default_rng(seed).uniform(-1, 1, (count, 2))
+    return [
+        {"features": [170 + 30 * a, 70 + 30 * b], "label": ("small", "large")[a * b > 0]}
+        for a, b in points.tolist()
+    ]
+
+
 def dataset_of(task, records, held_out=100):
     return measured(Dataset(task, [[record] for record in records[held_out:]], records[:held_out]))
 

@@ -14,7 +14,7 @@ from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.engines import simulate
 from support.processes import ROOT
-from support.tasks import errors, exchange, make_node, make_task, people
+from support.tasks import dataset_of, errors, exchange, make_node, make_task, people, xor
 
 pytestmark = pytest.mark.usefixtures("own_registry")
 
@@ -204,6 +204,50 @@ def test_a_mistake_is_named_and_spoils_no_model(cause):
 def test_the_check_says_what_is_wrong(members, cause):
     with pytest.raises(InputError, match=cause):
         check_learner(variant(**members))
+
+
+class Hidden(Learner):
+    """A network, whose first row also learns enough to pass for a linear model."""
+
+    def initial(self, columns):
+        return np.vstack([np.zeros(columns), np.random.default_rng(0).normal(size=(8, columns))])
+
+    def update(self, w, x, y, t):
+        signs, levels = np.resize([1, -1], 8), w[1:] @ x
+        blame = 0.1 * y / (1 + np.exp(y * (w[0] @ x + signs @ np.maximum(levels, 0))))
+        return w + blame * np.outer([1, *signs * (levels > 0)], x)
+
+
+def test_a_way_of_predicting_that_would_be_ignored_is_refused():
+    with pytest.raises(InputError, match=r"is not linear, which would be ignored.*peer\.Model"):
+        check_learner(Hidden)
+    with pytest.raises(InputError, match="has its own `predict`, which would be ignored"):
+        check_learner(variant(predict=lambda self, w, x: w @ x**2))
+    assert check_learner(variant(predict=lambda self, w, x: np.sign(w @ x))) is None
+
+
+def test_a_run_says_that_a_learner_is_linear_where_that_is_the_cause():
+    result = simulate(dataset_of(task_of(Hidden), xor_about_zero(300)), Experiment(5))
+    assert "a Learner is always linear; write a Model" in result["warnings"][-1]
+
+
+def xor_about_zero(count):
+    return [
+        each | {"features": (np.subtract(each["features"], [170, 70]) / 30).tolist()}
+        for each in xor(count, 1)
+    ]
+
+
+@pytest.mark.parametrize("peers", [(), (2,)], ids=["one peer", "a batch"])
+def test_a_merge_may_take_the_two_ages(peers):
+    def merge(self, w1, w2, t1, t2):
+        return (t1 * w1 + t2 * w2) / (t1 + t2)
+
+    task = task_of(variant(merge=merge), label={"classes": [0, 1, 2]})
+    [rule], ones = CompiledTask(task).layout.rules, np.ones((*peers, 3, 2), np.float32)
+    ages = np.arange(1, 1 + np.prod(peers, dtype=int)).reshape(peers)
+    merged = rule.merge(Slice(ages, 0 * ones), Slice(0 * ages + 3, ones))
+    np.testing.assert_allclose(merged.weights.T, ones.T * 3 / (ages + 3))
 
 
 def test_a_learner_can_be_made_and_called_in_a_users_own_test():

@@ -39,6 +39,7 @@ def test_the_benchmark_measures_everything_beside_its_floor():
     others = "daemon_us_per_datagram_auto daemon_cpu_percent"
     others += " kib_per_peer_auto kib_per_peer_pegasos daemon_resident_mib"
     others += " running_us_per_datagram wide_prediction_p99_ms"
+    others += " network_gradient_ms network_cycle_ms network_round_ms network_prediction_p99_ms"
     others += " cluster_us_per_datagram cluster_added_cpu_percent cluster_added_start_seconds"
     assert figures.keys() == {*FLOORS, *FLOORS.values(), *others.split()}
     for key, floor in FLOORS.items():
@@ -73,7 +74,7 @@ def test_a_daemons_cost_is_what_one_datagram_takes(monkeypatch):
 
     monkeypatch.setattr(Node, "receive", costly)
     monkeypatch.setattr(time, "thread_time", lambda: spent[0])
-    assert gossip._us_in_a_daemon(crowd(2), cycles=10) == pytest.approx(2000)
+    assert gossip._in_daemons(crowd(2), cycles=10) == pytest.approx((0.002, 0.002))
 
 
 @pytest.mark.parametrize("is_chunked", [False, True], ids=["with a length", "in chunks"])
