@@ -74,8 +74,11 @@ def _wrong_stretches(model: Model, suspects: Indices, seed: int) -> Any:
 
     whole, gradient = scores(point), model.gradient(point.copy(), x.copy(), residuals.copy())
     floor = float(np.mean(finite(gradient, point.shape, "gradient") ** 2)) ** 0.5
-    if differ(scores(point, slice(1)), whole[:1], abs(whole).max()):
+    if differ(np.vstack([scores(point, slice(n, n + 1)) for n in range(RECORDS)]), whole):
         raise BadResultError("a record's scores depend on chance, or on the other records")
+    trained, backward = model.training_pass(point.copy(), x.copy())
+    if not differ(trained, whole) and differ(backward(residuals.copy()), gradient):
+        raise BadResultError("training_pass gives the same scores, but another gradient")
     many: list[Any] = [np.array([each, -each]) for each in (point, x, residuals)]
     if model.batched and differ(model.gradient(*many)[0], gradient):
         raise BadResultError("it is `batched`, but mixes peers up; count axes from the end")
@@ -91,5 +94,5 @@ def _wrong_stretches(model: Model, suspects: Indices, seed: int) -> Any:
     return [each for each in suspects if is_wrong(stretches[each])]
 
 
-def differ(a: Floats, b: Floats, size: float = 0.0) -> bool:
-    return not np.allclose(a, b, atol=1e-4 * (size or abs(b).max()))
+def differ(a: Floats, b: Floats) -> bool:
+    return not np.allclose(a, b, atol=1e-4 * abs(b).max())

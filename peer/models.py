@@ -62,7 +62,7 @@ class LocalModel:
         self.age = predictor.age
         self._compiled, self._predictor = compiled, predictor
         encoder, self._named = compiled.encoder, max(len(compiled.classes), 2)
-        dense = max(encoder.dense_width, self._named, compiled.learner.hidden_units)
+        dense = max(encoder.dense_width, self._named, compiled.learner.formula_units)
         self._batch = min(DENSE_AT_ONCE // dense, SPARSE_AT_ONCE // encoder.width) or 1
 
     @property

@@ -43,8 +43,9 @@ class Checkpoint(ABC):
             return PaperCheckpoint(*common, freshest, cache, merged, withheld)
         assert isinstance(trainer, DeviceTrainer)
         own, held = copy.copy(trainer.own), trainer.holding
+        places: Any = np.arange(len(held.loss))  # a Python number would give a view
         # A share's loss has the opposite of the last mask in it, and a reply would show that.
-        shares = [replace(held.own[n], loss=held.loss[n]) for n in ONE + np.arange(len(held.loss))]
+        shares = [replace(held.own[n], loss=held.loss[n]) for n in places]
         shared = (shares, cache[0]) if cache[0].age[-1] else None
         is_ready, fresh, steps = bool(trainer.is_ready), trainer.fresh.item(), trainer.steps.item()
         past = trainer.past if trainer.past.records else None

@@ -48,7 +48,7 @@ class Persistence:
         self._store = store
         self._off_loop = partial(asyncio.get_running_loop().run_in_executor, thread)
         # It starts only once it is used.
-        self._training = ThreadPoolExecutor(1, "training")
+        self._training, self._is_open = ThreadPoolExecutor(1, "training"), True
         self._changing = asyncio.Lock()
         self._identity = identity(node.compiled.task, settings.epsilon)
         # The store's entries, but for the checkpoint.
@@ -72,15 +72,16 @@ class Persistence:
                 await persistence._restore()
                 yield persistence
             finally:
+                persistence._is_open = False
                 await run(thread, persistence._training.shutdown)
                 await run(thread, store.close)
 
     async def train(self, work: Callable[[], None]) -> None:
         """Runs work on the trainer. With a user's model, one thread runs all of it, in order."""
-        if self._compiled.has_users_model:
-            await asyncio.wrap_future(self._training.submit(work))
-        else:
+        if not self._compiled.has_users_model:
             work()
+        elif self._is_open:
+            await asyncio.wrap_future(self._training.submit(work))
 
     def new_lesson(self) -> Lesson:
         return Lesson(self._compiled, self._settings, self._secret)
@@ -261,12 +262,12 @@ class Persistence:
         """Tells the node that the `examples` have changed."""
         self._health = None
         self._tally += self._compiled.fit.of_records(added) - self._compiled.fit.of_records(gone)
-        self.revision += 1
         await self._train_on_all(changed)
         if forgets:
             await self.train(self._node.trainer.unlearn)
         if self._node.overlay.is_alone:
             await self.train(self._node.trainer.train_alone)
+        self.revision += 1
 
     async def _train_on_all(self, changed: int) -> None:
         lingering = [example for _, example in self._lingering]

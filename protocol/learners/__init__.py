@@ -10,7 +10,7 @@ from importlib.metadata import entry_points
 from types import ModuleType
 from typing import Any
 
-from gossip_learning.protocol.errors import InputError, quoted, suggestion
+from gossip_learning.protocol.errors import InputError, listing, quoted, suggestion
 from gossip_learning.protocol.learners.auto import Auto
 from gossip_learning.protocol.learners.failures import described
 from gossip_learning.protocol.learners.interface import BaseLearner, Model
@@ -60,9 +60,14 @@ def learner_class(name: str) -> type[BaseLearner]:
 
 def register_all(module: ModuleType, source: bytes | None = None) -> list[str]:
     """Register the learners that a module defines, and return their names."""
-    classes = [each for each in vars(module).values() if _is_learner(each)]
-    own = (each for each in dict.fromkeys(classes) if each.__module__ == module.__name__)
-    return [register(each, source=source) for each in own]
+    classes = dict.fromkeys(each for each in vars(module).values() if isinstance(each, type))
+    own = [each for each in classes if each.__module__ == module.__name__]
+    names = [register(each, source=source) for each in own if _is_learner(each)]
+    for each in () if names else filter(inspect.isabstract, own):
+        raise InputError(
+            f"{each.__name__} lacks {listing(sorted(vars(each)['__abstractmethods__']))}"
+        )
+    return names
 
 
 def register(learner: Any, name: str | None = None, source: bytes | None = None) -> str:
@@ -108,8 +113,8 @@ def _digest(source: str | bytes) -> str:
             return [*map(outline, kept)]
         if not isinstance(node, ast.AST):
             return node
-        fields = (value for _, value in ast.iter_fields(node) if value not in (None, []))
-        return type(node).__name__, *map(outline, fields)
+        fields = ast.iter_fields(node)
+        return type(node).__name__, {k: outline(v) for k, v in fields if v not in (None, [])}
 
     return hashlib.sha256(ascii(outline(ast.parse(source))).encode()).hexdigest()[:16]
 

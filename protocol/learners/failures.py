@@ -15,7 +15,7 @@ class BadResultError(Exception):
     pass
 
 
-def guarded(learner: BaseLearner, work: Callable[..., Floats], *arguments: Any) -> Floats | None:
+def guarded(learner: BaseLearner, work: Callable[..., Any], *arguments: Any) -> Any:
     try:
         return work(*arguments)
     except BadResultError as error:

@@ -39,7 +39,8 @@ class BaseLearner:
         self.failure: str | None = None
 
     @cached_property
-    def hidden_units(self) -> int:
+    def formula_units(self) -> int:
+        """The hidden units of its formula."""
         return 0
 
     @property

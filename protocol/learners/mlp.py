@@ -39,7 +39,7 @@ class Mlp(Auto):
     defaults: ClassVar[Mapping[str, float]] = {"hidden": 32}
 
     @cached_property
-    def hidden_units(self) -> int:
+    def formula_units(self) -> int:
         return int(self.settings["hidden"])
 
     def initial(self, rng: np.random.Generator) -> Floats:
@@ -96,12 +96,12 @@ class Mlp(Auto):
 
     @property
     def _gain(self) -> float:
-        return OUTPUT_GAIN / math.sqrt(self.hidden_units)
+        return OUTPUT_GAIN / math.sqrt(self.formula_units)
 
     @property
     def _shape(self) -> tuple[int, int]:
         """Of the units' rows. With no dense column to read, there are none."""
-        return self.hidden_units * bool(self.dense_columns), self.dense_columns + 1 + self.outputs
+        return self.formula_units * bool(self.dense_columns), self.dense_columns + 1 + self.outputs
 
     def _units(self, parameters: Floats) -> tuple[Floats, Floats, Floats]:
         """Views of the weights, the biases and the output weights."""

@@ -41,12 +41,17 @@ class Past(NamedTuple):
         """Online learning by proximal steps: these records are fitted, near to what came before."""
         weights = np.array([self.parameters, 0 * self.parameters])
         records = Records(layout, rng, [examples])
-        steps = range(STEPS_AT_ONCE * min(len(examples), 5))
+        steps = range(_at_once(layout, len(examples)) * min(len(examples), 5))
         for start in steps[::STEPS_AT_ONCE]:
             _descend(layout, weights, records, self, steps[start : start + STEPS_AT_ONCE], 1.0)
         labels = {each.label for each in examples} | ({self.label} if self.records else set())
         label = examples[0].label if len(labels) == 1 else None
         return Past(weights[0], self.records + len(examples), label)
+
+
+def _at_once(layout: FlatLayout, records: int) -> int:
+    work = 1 if layout.has_known_slope else layout.weights * min(records, layout.batch_size)
+    return min(-(-WORK_AT_ONCE // work), STEPS_AT_ONCE)
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -64,7 +69,7 @@ def _descend(
     for step in steps:
         if step % 4 == 0 and records.redraw(ONE):
             blocks = records.blocks(ONE)
-        crowd = Crowd(*np.array([held / firmness, held, step, loss]))
+        crowd = Crowd._make([*np.array([held / firmness, held, step, loss]), False])
         point = descent.advance(weights, crowd.maturity)
         push, _ = descent.step(layout, point, past.parameters, blocks, crowd)
         weights[1] += np.where(np.isfinite(push), push, 0)
@@ -99,8 +104,7 @@ class OwnModel:
             if self.records > held + past.records:
                 self.inherited = Past(start, self.records - held)
         past = self.inherited or past
-        work = 1 if layout.has_known_slope else layout.weights * min(held, layout.batch_size)
-        steps = range(self.steps, self.steps + min(-(-WORK_AT_ONCE // work), STEPS_AT_ONCE))
+        steps = range(self.steps, self.steps + _at_once(layout, held))
         self._loss = _descend(layout, self._weights, records, past, steps, self._loss)
         self.voters = [layout.formula(self._weights[0])]
         self.age, self.steps = self.age + len(steps), steps.stop

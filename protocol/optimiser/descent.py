@@ -45,6 +45,8 @@ class Crowd(NamedTuple):
     records_per_peer: Floats
     maturity: Floats
     loss: Floats
+    # Not for a model that stays with its peer, which needs no mask.
+    is_listening: bool = True
 
 
 def scaled(arrays: Floats, factors: Floats) -> Floats:
@@ -150,7 +152,7 @@ def step(
     parts = np.maximum(np.vecdot(wrong, wrong) * steepness, least)
     parts *= np.maximum(squared_lengths, usual)
     largest = np.maximum(np.maximum.reduce(parts, -1) ** 0.5, length)
-    if not (layout.has_known_slope or records.is_single):
+    if crowd.is_listening and not (layout.has_known_slope or records.is_single):
         # A network's slope changes as it learns, so the record that is likely to show is measured.
         worst = (parts * (records.shares[..., 0] > 0)).argmax(-1)
         largest = np.maximum(largest, model.part(point, x, wrong, worst))

@@ -72,11 +72,11 @@ class FlatLayout(Layout):
         dense, sparse = learner.dense_columns, learner.columns - learner.dense_columns
         spans = [Span(0, dense, False, dense), Span(dense, sparse, True, sparse)]
         self.spans = spans if sparse else spans[:1]
-        hidden = (dense + learner.outputs) * learner.hidden_units if dense else 0
+        hidden = (dense + learner.outputs) * learner.formula_units if dense else 0
         require_few_slices(2 * hidden // room)
         self.rule = ModelRule(learner)
         self.first, self.penalty = self.rule.first, self.rule.penalty
-        stated = learner.squared_slope(units.squared_length)
+        stated = self.rule.stated_slope(units.squared_length)
         slopes = (stated, stated) if stated else self.rule.squared_slopes(units.squared_length)
         self.has_known_slope, (self.first_slope, self.squared_slope) = bool(stated), slopes
         wire_type = "<i2" if len(self.first) <= MAX_FINE_PARAMETERS else "i1"

@@ -53,6 +53,10 @@ class ModelRule:
 
         return self._each(one, parameters, x, chosen.shape, apart=True)
 
+    def stated_slope(self, squared_length: float) -> float:
+        found = guarded(self._model, lambda: float(self._model.squared_slope(squared_length) or 0))
+        return float(self.required(found))
+
     @np.errstate(all="ignore")
     def squared_slopes(self, squared_length: float) -> tuple[float, float]:
         """Of a score's gradient: at first, and midway through training.
@@ -77,8 +81,27 @@ class ModelRule:
             if self.scores(point, x[:, 0]).std(axis=0).mean() >= TRAINED_SPREAD[model.regression]:
                 break
             point *= GROWTH
+        else:
+            wild = rng.normal(0, 3, (PROBES, len(first))).astype(np.float32)
+            if (abs(self.scores(wild, x)) <= 1).all():
+                problem = f"the scores of {model.name!r} never leave -1 to 1"
+                raise LearnerError(problem, "take the softmax, sigmoid or tanh off its end")
         most = float(np.fmax(np.nan_to_num(slope(point), posinf=0), least))
         return float(least), float(least * most) ** 0.5
+
+    @np.errstate(all="ignore")
+    def signature(self) -> str:
+        """Tells models apart whose code is alike, but whose first or frozen weights are not.
+
+        It is so rough that machines which round differently agree on it.
+        """
+        rng, failure = np.random.default_rng(0), self._model.failure
+        point, x = (
+            rng.random(n, np.float32) - 0.5 for n in (len(self.first), (4, self._model.columns))
+        )
+        size = np.square(self.scores(self.first + point / 10, 4 * x), dtype=float).sum()
+        self._model.failure = failure  # a model need not work at these parameters
+        return f"{size:.2e}"
 
     def required(self, result: Floats | None) -> Floats:
         """For a call that cannot be skipped."""

@@ -52,10 +52,13 @@ class CompiledTask:
 
     @cached_property
     def code(self) -> str | None:
-        """Of a user's learner: a digest of its code and its model's size."""
+        """Of a user's learner: a digest of its code, and of its model's size and behaviour."""
         if not (digest := self.learner.code_digest):
             return None
-        return hashlib.sha256(f"{digest} {self.layout.weights}".encode()).hexdigest()[:8]
+        signature = self.layout.rule.signature() if isinstance(self.layout, FlatLayout) else ""
+        return hashlib.sha256(f"{digest} {self.layout.weights} {signature}".encode()).hexdigest()[
+            :8
+        ]
 
     @cached_property
     def swarm_id(self) -> bytes:

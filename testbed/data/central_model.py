@@ -73,7 +73,7 @@ def fit_baseline(
     x, x_test = central_matrices(compiled, train, test)
     y, y_test = labels_of(compiled, train), labels_of(compiled, test)
     boosting, regression = None, not compiled.classes
-    if CompiledTask(task).learner.hidden_units:
+    if CompiledTask(task).learner.formula_units:
         answers = _boosted(x, y, x_test, compiled.encoder.dense_width, regression)
         boosting = mean_error(answers, y_test, regression)
     answers, chances = _linear(x, y, x_test, len(compiled.classes))

@@ -79,7 +79,7 @@ class Host:
         self.trainer.begin_cycle(rows, is_alone, has_view)
         # Of a model that travels in turns, each peer packs the few slices that are due.
         count = len(self.compiled.layout.codecs)
-        for index in range(count * (count <= self.compiled.task.datagrams_per_cycle)):
+        for index in range(count) if count <= self.compiled.task.datagrams_per_cycle else ():
             self._pack_slice(index, rows)
         self._pack_estimates(rows)
 

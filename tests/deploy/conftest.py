@@ -22,7 +22,7 @@ def checkout(tmp_path_factory):
     folder = tmp_path_factory.mktemp("docker") / "gossip"
     # Other suites may be writing to the caches meanwhile.
     caches = (".*_cache", ".hypothesis", "__pycache__", "pytest-cache-files-*")
-    shutil.copytree(ROOT, folder, ignore=shutil.ignore_patterns(".git", ".venv", *caches))
+    shutil.copytree(ROOT, folder, ignore=shutil.ignore_patterns(".git", ".venv", "build", *caches))
     environment = os.environ | {"GOSSIP_IMAGE": IMAGE}
     if "GOSSIP_BASE_IMAGE" not in environment:
         wheels = ["--python-version=3.11", "--only-binary=:all:", "--dest=deploy/wheels"]

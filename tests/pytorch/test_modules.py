@@ -80,8 +80,24 @@ def test_a_seeded_run_with_dropout_repeats(torch):
 @pytest.mark.parametrize("keeps_statistics", [True, False])
 def test_batch_normalisation_is_refused_with_what_to_use(torch, keeps_statistics):
     task = around(torch, lambda: torch.nn.BatchNorm1d(8, track_running_stats=keeps_statistics))
-    with pytest.raises(InputError, match=r"its layer '1' takes statistics.*GroupNorm or LayerNorm"):
+    with pytest.raises(InputError, match=r"'1.*' changes in training.*GroupNorm or LayerNorm"):
         CompiledTask(task).checked()
+
+
+def test_a_layer_that_was_put_in_evaluation_mode_stays_there(torch):
+    compiled = CompiledTask(around(torch, lambda: torch.nn.BatchNorm1d(8).eval()))
+    model, first = compiled.learner, compiled.layout.first
+    np.testing.assert_equal(model.training_pass(first, X)[0], model.scores(first, X))
+
+
+def test_modules_whose_frozen_layers_differ_have_other_codes(torch):
+    def code(seed):
+        frozen = torch.nn.Linear(8, 8).requires_grad_(False)
+        frozen.weight.normal_(generator=torch.Generator().manual_seed(seed))
+        frozen.bias.zero_()
+        return CompiledTask(around(torch, lambda: frozen)).code
+
+    assert code(1) == code(1) != code(2)
 
 
 def test_constant_buffers_frozen_and_unused_layers_and_two_logits_work(torch):

@@ -131,7 +131,7 @@ def _carry_weights(
         outcome.notes.append(reason)
         return None
     outcome.weights_of, layer = [*carrying.lasting(earlier, new)], model.voters[0].hidden
-    if layer and (lost := len(layer.bias) - new.learner.hidden_units) > 0:
+    if layer and (lost := len(layer.bias) - new.learner.formula_units) > 0:
         outcome.notes.append(
             f"the new task has no place for {counted(lost, 'hidden unit')}, "
             "so the model that it learns may predict worse"

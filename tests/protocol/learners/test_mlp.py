@@ -32,7 +32,7 @@ def test_the_number_of_units_is_whole_however_it_is_written():
             task_of(2, wrong)
     with pytest.raises(InputError, match="hidden cannot be true or false"):
         task_of(2, True)
-    with pytest.raises(InputError, match="fewer buckets or hidden units"):
+    with pytest.raises(InputError, match="fewer buckets or a smaller model"):
         CompiledTask(task_of(100, 100_000)).checked()
 
 

@@ -152,12 +152,17 @@ def test_peers_merge_only_if_their_models_agree(change, is_same):
     assert nodes[1].trainer.holding.arrivals.any() == is_same
 
 
+def test_the_digest_tells_the_ends_of_a_slice_apart():
+    tasks = (task_of(f"{NETWORK}\nPART = [0][{part}]") for part in ("1:", ":1"))
+    assert len({CompiledTask(task).code for task in tasks}) == 2
+
+
 def test_the_digest_of_code_stays_what_state_folders_hold():
     code = "from gossip_learning.peer import Learner\nclass A(Learner):\n"
     code += (
         "    def update(self, w, x, y, t=0):\n        return w + 0.5 * len(f\"{x['é']!r:>3}\")\n"
     )
-    assert learners.learner_class(task_of(code).learner.name).code_digest == "c6ca2a07e071658d"
+    assert learners.learner_class(task_of(code).learner.name).code_digest == "80dd68dc7594fee7"
 
 
 def test_a_million_parameters_travel_once_a_round_and_any_part_is_merged():
@@ -201,6 +206,7 @@ def test_slices_join_up_to_the_model_that_was_cut(width, rows):
         ({"gradient": lambda self, p, x, r: None}, "gradient returned None"),
         ({"gradient": lambda self, p, x, r: p * np.nan}, "gave NaN"),
         ({"gradient": lambda self, p, x, r: 1 / 0}, r"ZeroDivision.*test_own_models.py, line"),
+        ({"squared_slope": lambda self, length: 1 / 0}, "ZeroDivisionError"),
         ({"penalty": lambda self: np.ones(1000)}, "penalty returned the shape"),
     ],
 )
@@ -228,12 +234,23 @@ def test_a_later_failure_skips_the_step_and_ends_an_experiment():
         ({"gradient": lambda s, p, x, r: -Linear.gradient(s, p, x, r)}, "finite differences"),
         ({"gradient": lambda s, p, x, r: np.append(x.T @ r, r.sum(axis=0))}, "finite differences"),
         ({"scores": lambda s, p, x: Linear.scores(s, p, x - x.mean(axis=0))}, "other records"),
+        ({"scores": lambda s, p, x: Linear.scores(s, p, x.cumsum(axis=0))}, "other records"),
+        (
+            {"scores": lambda s, p, x: 0.5 + np.tanh(Linear.scores(s, p, x)) / 2},
+            "take the softmax.* off",
+        ),
+        ({"training_pass": lambda s, p, x: (s.scores(p, x), lambda r: p)}, "another gradient"),
         ({"scores": lambda s, p, x: x.reshape(-1, 777)}, r"ValueError.*check TASK\.toml"),
     ],
 )
 def test_the_check_says_what_is_wrong(members, cause):
     with pytest.raises(InputError, match=cause):
         check_learner(variant(**members))
+
+
+def test_a_model_without_a_method_is_told_which():
+    with pytest.raises(InputError, match="Network lacks gradient"):
+        task_of(NETWORK.replace("def gradient", "def grad"))
 
 
 def test_sound_models_pass_the_check_though_one_takes_only_pictures():
