@@ -69,7 +69,7 @@ def _descend(
     for step in steps:
         if step % 4 == 0 and records.redraw(ONE):
             blocks = records.blocks(ONE)
-        crowd = Crowd._make([*np.array([held / firmness, held, step, loss]), False])
+        crowd = Crowd(*np.array([held / firmness, held, step, loss]))
         point = descent.advance(weights, crowd.maturity)
         push, _ = descent.step(layout, point, past.parameters, blocks, crowd)
         weights[1] += np.where(np.isfinite(push), push, 0)

@@ -36,6 +36,8 @@ FAR = 3.0
 LEAST_RESIDUAL = 0.5
 # Below this loss, neither the penalty nor the masks shrink any further.
 LEAST_LOSS = 0.02
+# Where a network's squared slope is over this many times what was planned for, its step shrinks.
+STEEPER = 2.0
 
 
 class Crowd(NamedTuple):
@@ -45,8 +47,6 @@ class Crowd(NamedTuple):
     records_per_peer: Floats
     maturity: Floats
     loss: Floats
-    # Not for a model that stays with its peer, which needs no mask.
-    is_listening: bool = True
 
 
 def scaled(arrays: Floats, factors: Floats) -> Floats:
@@ -125,6 +125,14 @@ def step(
             gradient += model.gradient(point, middle, lambda found, peer: found * lean[peer])
     length = np.vecdot(gradient, gradient) ** 0.5 + 1e-20
 
+    part = length
+    if not layout.has_known_slope:
+        # A network's slope changes as it learns, so it is measured, on the record that shows most.
+        squares = np.vecdot(wrong, wrong) * (records.shares[..., 0] > 0)
+        part = length if records.is_single else model.part(point, x, wrong, squares.argmax(-1))
+        planned = (STEEPER * layout.squared_slope * squares.max(axis=-1)) ** 0.5
+        rate = rate * np.minimum((planned + 1e-20) / (part + 1e-20), 1.0)
+
     # Every record has the same say, whoever holds it.
     rate = np.minimum(rate * (records.held / crowd.records_per_peer), longest / length)
     penalised = rate
@@ -151,11 +159,7 @@ def step(
     steepness = layout.first_slope / layout.units.squared_length
     parts = np.maximum(np.vecdot(wrong, wrong) * steepness, least)
     parts *= np.maximum(squared_lengths, usual)
-    largest = np.maximum(np.maximum.reduce(parts, -1) ** 0.5, length)
-    if crowd.is_listening and not (layout.has_known_slope or records.is_single):
-        # A network's slope changes as it learns, so the record that is likely to show is measured.
-        worst = (parts * (records.shares[..., 0] > 0)).argmax(-1)
-        largest = np.maximum(largest, model.part(point, x, wrong, worst))
+    largest = np.maximum(np.maximum.reduce(parts, -1) ** 0.5, np.maximum(length, part))
     return push, rate * largest / np.minimum(records.held, layout.batch_size)
 
 
