@@ -25,6 +25,8 @@ MOMENTUM = 0.97
 AHEAD = 1.5
 # A step is the gradient times this, over a usual record's length.
 CLASS_STEP = 0.11
+# A network must first get off the plateau on which it starts.
+NETWORK_STEP = 0.22
 # For a number it is this, over the square of that length.
 NUMBER_STEP = 0.2
 # By this maturity the step has fallen to a half.
@@ -75,7 +77,8 @@ def usual_rate(layout: FlatLayout, records_per_peer: Floats, maturity: Floats) -
     But a step, and so its mask, must not move a usual record's scores by more than 1.
     """
     model, length = layout.learner, layout.squared_slope
-    rate = min(CLASS_STEP * math.sqrt(max(model.outputs / 2, 1) / length), 1 / length)
+    factor = CLASS_STEP if layout.has_known_slope else NETWORK_STEP
+    rate = min(factor * math.sqrt(max(model.outputs / 2, 1) / length), 1 / length)
     rate = NUMBER_STEP / length if model.regression else rate
     calm = np.minimum(records_per_peer, layout.batch_size) ** 0.5
     return layout.step * rate * calm / (1 + maturity / COOLING)
