@@ -12,10 +12,11 @@ WORKDIR /build
 COPY . .
 # Compiling is slow, so it waits until the libraries' tests are gone, and uses every core.
 # The bytecode is checked by content, since a file's time can shift when its layer is stored.
+# As with pip, a file that does not compile is no error. PyTorch has one for a later Python.
 RUN python3 -m venv --without-pip /opt/gossip \
     && python3 -m pip --python /opt/gossip/bin/python install --no-compile ${PIP_OPTIONS} . ${PACKAGES} \
     && find /opt/gossip -type d -name tests -prune -exec rm -r {} + \
-    && python3 -m compileall -q -j0 --invalidation-mode checked-hash /opt/gossip/lib
+    && (python3 -m compileall -qq -j0 --invalidation-mode checked-hash /opt/gossip/lib || true)
 
 FROM ${BASE_IMAGE} AS runtime
 RUN useradd --uid 10001 --no-create-home gossip && install -d -o gossip -m 700 /state /swarm
@@ -38,7 +39,7 @@ FROM build-peer AS build-testbed
 ARG PIP_OPTIONS=""
 RUN python3 -m pip --python /opt/gossip/bin/python install --no-compile ${PIP_OPTIONS} '.[testbed]' \
     && find /opt/gossip -type d -name tests -prune -exec rm -r {} + \
-    && python3 -m compileall -q -j0 --invalidation-mode checked-hash /opt/gossip/lib \
+    && (python3 -m compileall -qq -j0 --invalidation-mode checked-hash /opt/gossip/lib || true) \
     && PATH=/opt/gossip/bin:$PATH python3 deploy/roles.py bundle
 
 FROM runtime AS testbed
