@@ -18,7 +18,8 @@ ABOUT_LEVELS = (
     "The central model is linear and has every record. The trivial one always answers the "
     "commonest class, or the mean. A run is near the central model once its error stays at most "
     f"{NEAR_FOR_CLASSES} above it, and not above the trivial one. For an RMSE, that margin is "
-    f"{NEAR_FOR_NUMBERS:.0%} of the trivial RMSE. Bytes are for each peer."
+    f"{NEAR_FOR_NUMBERS:.0%} of the trivial RMSE. Bytes are for each peer. With your own "
+    "model, near is judged by that same model, trained centrally."
 )
 # The figures of a run, and those of its last point, that the table has.
 LEVELS = (

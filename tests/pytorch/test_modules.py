@@ -146,3 +146,13 @@ def test_the_convnet_comes_near_itself_trained_centrally(torch, command, options
     result = testbed_json(command, *DIGITS, *CONVNET, *options.split())
     print(command, options, result["curve"][-1]["error"], result["central_error"])
     assert result["curve"][-1]["error"] <= result["central_error"] + margin < 0.08
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("peers", [4, 20])
+@pytest.mark.parametrize("name", ["deep", "normalised", "recurrent", "transformer"])
+def test_the_default_step_suits_ordinary_networks(torch, name, peers):
+    options = [f"--plugin={ROOT / 'tests/pytorch/networks.py'}", f"--learner={name}", "--deal=even"]
+    result = testbed_json("simulate", "digits", f"--peers={peers}", "--cycles=300", *options)
+    print(name, peers, result["curve"][-1]["error"], result["central_error"])
+    assert result["curve"][-1]["error"] <= result["central_error"] + 0.05 < 0.15
