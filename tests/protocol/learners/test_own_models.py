@@ -163,6 +163,7 @@ def test_the_digest_of_code_stays_what_state_folders_hold():
         "    def update(self, w, x, y, t=0):\n        return w + 0.5 * len(f\"{x['é']!r:>3}\")\n"
     )
     assert learners.learner_class(task_of(code).learner.name).code_digest == "80dd68dc7594fee7"
+    assert CompiledTask(task_of()).code == "951f3fb9"
 
 
 def test_a_million_parameters_travel_once_a_round_and_any_part_is_merged():
