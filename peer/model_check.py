@@ -6,7 +6,7 @@ import numpy as np
 
 from gossip_learning.protocol.errors import InputError, LearnerError
 from gossip_learning.protocol.learners.failures import BadResultError, finite, guarded
-from gossip_learning.protocol.learners.interface import Model
+from gossip_learning.protocol.optimiser.layout import FlatLayout
 from gossip_learning.protocol.per_peer import Floats, Indices
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Task
@@ -45,26 +45,23 @@ def check_without_a_task(name: str) -> None:
 
 
 def check_model(compiled: CompiledTask) -> None:
-    model = compiled.checked().learner
+    layout = compiled.layout
+    model, stretches = layout.learner, np.array_split(np.arange(layout.weights), STRETCHES)
     # A kink in the way spoils a difference by chance, so a stretch must be wrong three times.
-    wrong: Any = np.arange(min(STRETCHES, compiled.layout.weights))
+    wrong = [each for each in stretches if len(each)]
     for seed in range(3):
-        if (wrong := guarded(model, _wrong_stretches, model, wrong, seed)) is None:
+        if (wrong := guarded(model, _wrong_stretches, layout, wrong, seed)) is None:
             raise InputError(str(model.failure))
-    if len(wrong):
-        first, last = _stretches(compiled.layout.weights)[wrong[0]][[0, -1]]
+    if wrong:
+        first, last = wrong[0][[0, -1]]
         raise InputError(
             f"the gradient of {model.name!r} disagrees with finite differences of its scores, "
             f"first in parameters[{first}:{last + 1}]; it is that of the sum of residuals * scores"
         )
 
 
-def _stretches(size: int) -> list[Any]:
-    return np.array_split(np.arange(size), min(STRETCHES, size))
-
-
-def _wrong_stretches(model: Model, suspects: Indices, seed: int) -> Any:
-    rng, first = np.random.default_rng(1 + seed), model.initial(np.random.default_rng(0))
+def _wrong_stretches(layout: FlatLayout, suspects: list[Indices], seed: int) -> list[Indices]:
+    model, first, rng = layout.learner, layout.first, np.random.default_rng(1 + seed)
     # Away from the start, where zeros would hide mistakes.
     point = first + rng.normal(0, np.std(first) / 2 or 0.1, len(first))
     x, residuals = (rng.normal(size=(RECORDS, n)) for n in (model.columns, model.outputs))
@@ -90,8 +87,7 @@ def _wrong_stretches(model: Model, suspects: Indices, seed: int) -> Any:
         misses = (abs(np.vdot(change, residuals) - gradient @ way) for change in changes)
         return all(miss > TOLERANCE * (abs(gradient @ way) + floor) for miss in misses)
 
-    stretches = _stretches(len(point))
-    return [each for each in suspects if is_wrong(stretches[each])]
+    return [*filter(is_wrong, suspects)]
 
 
 def differ(a: Floats, b: Floats) -> bool:

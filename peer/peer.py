@@ -242,15 +242,14 @@ class Peer:
         if settings.join or settings.discover:
             self._node.expect_company()
         self.reload_secrets()
-        kind = SharingEndpoint if len(self._compiled.layout.codecs) > 1 else Endpoint
-        kind = PatientEndpoint if self._compiled.has_users_model else kind
-        self._endpoint = kind(self._node, sock, via=b"" if settings.via else None)
-        self._monitor = Monitor(self._endpoint)
-        self._node.on_reject = self._monitor.on_reject
         opened = Persistence.opened(self._node, settings)
         self._persistence = await stack.enter_async_context(opened)
-        if isinstance(self._endpoint, PatientEndpoint):
-            self._endpoint.train = self._persistence.train
+        kind = SharingEndpoint if len(self._compiled.layout.codecs) > 1 else Endpoint
+        patient = partial(PatientEndpoint, train=self._persistence.train)
+        make = patient if self._compiled.has_users_model else kind
+        self._endpoint = make(self._node, sock, via=b"" if settings.via else None)
+        self._monitor = Monitor(self._endpoint)
+        self._node.on_reject = self._monitor.on_reject
         self._models = Models(self._node, self._persistence)
         stack.push_async_callback(self._save)
         await self._endpoint.open()

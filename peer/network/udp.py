@@ -7,7 +7,7 @@ import time
 from collections import deque
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeAlias
 
 from gossip_learning.protocol.errors import DatagramError, Reason
 from gossip_learning.protocol.node import Node
@@ -28,6 +28,8 @@ LATE, LATENESS_RATE, FIRST_STALL, LONGEST_STALL = 0.5, 1 / 16, 4, 64
 # Seconds. After so much work on a burst of datagrams, the loop may answer requests.
 TURN = 0.004
 MAX_WAITING = 256
+
+Train: TypeAlias = Callable[[Callable[[], None]], Awaitable[None]]
 
 _epoch = time.time() - time.monotonic()
 
@@ -243,8 +245,10 @@ class SharingEndpoint(Endpoint):
 class PatientEndpoint(SharingEndpoint):
     """For a user's model, whose step may take long. `train` runs it while the loop goes on."""
 
-    train: Callable[[Callable[[], None]], Awaitable[None]]
-    _step: asyncio.Task[None] | None = None
+    def __init__(self, node: Node, sock: socket.socket, via: Address | None, train: Train) -> None:
+        super().__init__(node, sock, via)
+        self._train = train
+        self._step: asyncio.Task[None] | None = None
 
     def on_timer(self) -> None:
         self._step = asyncio.create_task(self._step_and_send())
@@ -257,7 +261,7 @@ class PatientEndpoint(SharingEndpoint):
     async def _step_and_send(self) -> None:
         try:
             with self.node.stepping() as step:
-                await self.train(step)
+                await self._train(step)
         except Exception as error:
             self._loop.call_exception_handler({"message": "a step failed", "exception": error})
         super().on_timer()

@@ -63,10 +63,9 @@ def register_all(module: ModuleType, source: bytes | None = None) -> list[str]:
     classes = dict.fromkeys(each for each in vars(module).values() if isinstance(each, type))
     own = [each for each in classes if each.__module__ == module.__name__]
     names = [register(each, source=source) for each in own if _is_learner(each)]
-    for each in () if names else filter(inspect.isabstract, own):
-        raise InputError(
-            f"{each.__name__} lacks {listing(sorted(vars(each)['__abstractmethods__']))}"
-        )
+    if not names and (unfinished := next(filter(inspect.isabstract, own), None)):
+        lacking = sorted(vars(unfinished)["__abstractmethods__"])
+        raise InputError(f"{unfinished.__name__} lacks {listing(lacking)}")
     return names
 
 

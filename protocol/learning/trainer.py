@@ -89,9 +89,11 @@ class Trainer(ABC):
             self.hear(number, rows[turn], reports[turn])
 
     def receive_in_turns(self, index: Any, rows: Indices, received: Slice) -> Flags:
+        """With a `Model`, whose slices are all alike, each arrival may have its own `index`."""
         refused = np.zeros(len(rows), bool)
-        for turn in turns(rows):
-            refused[turn] = self.receive(index, rows[turn], received[turn])
+        for turn in turns(rows * len(self.layout.codecs) + index):
+            which = index[turn] if np.ndim(index) else index
+            refused[turn] = self.receive(which, rows[turn], received[turn])
         return refused
 
     @abstractmethod

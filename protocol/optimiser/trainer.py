@@ -22,16 +22,7 @@ from gossip_learning.protocol.optimiser.descent import Crowd, scaled, towards
 from gossip_learning.protocol.optimiser.gate import Honest
 from gossip_learning.protocol.optimiser.holding import RATE, Holding
 from gossip_learning.protocol.optimiser.layout import FlatLayout, Share
-from gossip_learning.protocol.per_peer import (
-    ONE,
-    Flags,
-    Floats,
-    Indices,
-    Integers,
-    only,
-    stacked,
-    turns,
-)
+from gossip_learning.protocol.per_peer import ONE, Flags, Floats, Indices, Integers, only, stacked
 
 # A mask's deviation in each parameter, over the length of one record's part of the step.
 MASK = 0.7
@@ -85,13 +76,6 @@ class MaskedTrainer(Trainer):
         if taken := only(is_taken, rows):
             self._unanswered[taken[0]], self._has_news[taken[0]] = 0, True
         return is_refused
-
-    def receive_in_turns(self, index: int | Indices, rows: Indices, received: Slice) -> Flags:
-        """Each arrival may have an `index` of its own."""
-        refused, indices = np.zeros(len(rows), bool), index + 0 * rows
-        for turn in turns(rows * self.layout.slices + index):
-            refused[turn] = self.receive(indices[turn], rows[turn], received[turn])
-        return refused
 
     def begin_cycle(self, rows: Indices, is_alone: Flags, has_view: Flags) -> None:
         if alone := only(is_alone, rows):

@@ -4,6 +4,7 @@ from typing import cast
 
 import numpy as np
 
+from gossip_learning.protocol.errors import LearnerError
 from gossip_learning.protocol.learning.predictor import probabilities
 from gossip_learning.protocol.learning.records import Records
 from gossip_learning.protocol.model.formula import Formula
@@ -34,7 +35,7 @@ class OwnProblem:
     def loss(self, weights: Floats) -> float:
         try:
             scores = self.formula(weights).scores(self._rows)
-        except ValueError:  # it has diverged
+        except LearnerError:  # it has diverged
             return np.inf
         if self.compiled.classes:
             return log_loss(probabilities(scores), self._labels)
