@@ -35,7 +35,7 @@ FORGET_SECONDS = 600
 # Past this many points the older half of the curve is thinned, except for its very beginning.
 MAX_POINTS = 4000
 FIRST_POINTS = 100
-# A larger model is fetched without its voters. A sample has so many weights in all, at most.
+# A user's model with more parameters is fetched without its voters. A sample has at most so many.
 MAX_VOTING, MAX_FETCHED = 1 << 16, 1 << 22
 ESTIMATES = ("estimated_peers", "estimated_records", "estimated_error")
 # The keys of every point, in the CSV file's order.
@@ -177,14 +177,16 @@ class Watcher:
                 self._evaluators = [Evaluator(self.compiled, test) for test in tests]
         return self.compiled
 
+    @property
+    def _users_parameters(self) -> int:
+        compiled = self.compiled
+        return compiled.layout.weights if compiled and compiled.has_users_model else 0
+
     async def _some_models(self, up: Mapping[str, Reading]) -> dict[str, dict[str, Any]]:
         ready = [url for url, reading in up.items() if reading.may_have_model]
-        weights = self.compiled.layout.weights if self.compiled else 1
-        query, models = (
-            f"voters={str(self.has_test and weights <= MAX_VOTING).lower()}&early=true",
-            {},
-        )
-        count = min(len(ready), SAMPLED_PEERS, max(MAX_FETCHED // weights, 2))
+        weights, models = self._users_parameters, {}
+        query = f"voters={str(self.has_test and weights <= MAX_VOTING).lower()}&early=true"
+        count = min(len(ready), SAMPLED_PEERS, max(MAX_FETCHED // max(weights, 1), 2))
 
         async def fetch(url: str) -> None:
             with suppress(UnreachableError):
@@ -204,7 +206,7 @@ class Watcher:
         of_all, of_one = self._evaluators
         errors = {url: of_one.error_of(each[0]) for url, each in voters.items()}
         band: Point = {"error_low": min(errors.values()), "error_high": max(errors.values())}
-        if self.compiled.layout.weights > MAX_VOTING:
+        if self._users_parameters > MAX_VOTING:
             band["voted_error"] = None
         return of_all.judge([*voters.values()]) | band, errors
 

@@ -116,3 +116,15 @@ def test_one_swarm_is_chosen_and_followed_through_a_change_of_keys(announce, cap
     assert [*Lan(TOKEN, b"key3".hex()).current()] == ["http://127.0.0.4:1"]
     assert Lan(TOKEN, "nothing").current() == {}
     assert "--swarm is none of those" in capsys.readouterr().err
+
+
+async def test_a_wide_built_in_model_is_watched_with_its_voters():
+    features = [{"name": "note", "kind": "text", "buckets": 70_000}]
+    record = {"features": ["crisp"], "label": "large"}
+    async with (
+        Peer(make_task(features=features), listen="127.0.0.1:0", http="127.0.0.1:0") as peer,
+        aclosing(Caller(None)) as caller,
+    ):
+        await peer.teach(**record)
+        point = await Watcher(Sources([peer.url]), caller, lambda _: ([record], None)).sample()
+    assert (point["error"], point["voted_error"]) == (0, 0)
