@@ -16,7 +16,7 @@ COPY . .
 RUN python3 -m venv --without-pip /opt/gossip \
     && python3 -m pip --python /opt/gossip/bin/python install --no-compile ${PIP_OPTIONS} . ${PACKAGES} \
     && find /opt/gossip -type d -name tests -prune -exec rm -r {} + \
-    && (python3 -m compileall -qq -j0 --invalidation-mode checked-hash /opt/gossip/lib || true)
+    && (python3 -m compileall -q -j0 --invalidation-mode checked-hash /opt/gossip/lib || true)
 
 FROM ${BASE_IMAGE} AS runtime
 RUN useradd --uid 10001 --no-create-home gossip && install -d -o gossip -m 700 /state /swarm
@@ -39,7 +39,7 @@ FROM build-peer AS build-testbed
 ARG PIP_OPTIONS=""
 RUN python3 -m pip --python /opt/gossip/bin/python install --no-compile ${PIP_OPTIONS} '.[testbed]' \
     && find /opt/gossip -type d -name tests -prune -exec rm -r {} + \
-    && (python3 -m compileall -qq -j0 --invalidation-mode checked-hash /opt/gossip/lib || true) \
+    && (python3 -m compileall -q -j0 --invalidation-mode checked-hash /opt/gossip/lib || true) \
     && PATH=/opt/gossip/bin:$PATH python3 deploy/roles.py bundle
 
 FROM runtime AS testbed

@@ -119,7 +119,7 @@ def cost_of_a_network(dataset: Dataset, rounds: int) -> Iterator[Figure]:
     gradient = timeit.Timer(
         partial(model.gradient, layout.first, x, residuals), timer=time.thread_time
     )
-    alone, cycle = gradient.timeit(rounds), _in_daemons(dataset, rounds * turns)[0]
+    alone, cycle = gradient.timeit(rounds), _in_daemons(dataset, rounds * turns, whole=True)[0]
     alone = (alone + gradient.timeit(rounds)) / (2 * rounds)
     yield Figure(
         "network_gradient_ms", 1e3 * alone, f"{layout.weights:,} parameters, {held} records"
@@ -128,14 +128,17 @@ def cost_of_a_network(dataset: Dataset, rounds: int) -> Iterator[Figure]:
         yield Figure(f"network_{name}_ms", 1e3 * seconds, f"{seconds / alone:.2f} x the gradient")
 
 
-def _in_daemons(dataset: Dataset, cycles: int) -> tuple[float, float]:
-    """A cycle's and a datagram's CPU seconds, for two nodes that share no batch and no socket."""
+def _in_daemons(dataset: Dataset, cycles: int, whole: bool = False) -> tuple[float, float]:
+    """A cycle's and a datagram's CPU seconds, for two nodes that share no batch and no socket.
+
+    Each holds one record, or its `whole` share. From that a daemon would make a model of its own
+    for a while, which is left out.
+    """
     compiled = CompiledTask(dataset.task)
     places = [address.pack("127.0.0.1", port) for port in (1, 2)]
-    # These trainers make no model of their own, which a daemon does only for a while.
-    rngs, asked = [*map(random.Random, (0, 1))], np.array([True])
+    rngs, asked = [*map(random.Random, (0, 1))], np.array([True]) if whole else None
     nodes = [Node(compiled, rng, 0.0, trainer=compiled.new_trainer(rng, asked)) for rng in rngs]
-    for node, share in zip(nodes, cycle(dataset.shares)):
+    for node, share in zip(nodes, cycle(dataset.shares if whole else zip(dataset.train))):
         node.trainer.set_examples([*map(compiled.encoder.example, share)])
         node.trainer.go_first()
     started = time.thread_time()
