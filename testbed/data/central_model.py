@@ -104,19 +104,20 @@ def alone_error(task: Task, peers: Iterable[tuple[Sequence[Record], Sequence[Rec
 
 
 def central_error(task: Task, train: Sequence[Record], test: Sequence[Record]) -> float | None:
-    """Adam on batches of all records, with the swarm's loss and penalty, and a falling step."""
+    """Adam on batches of all records, with a falling step.
+
+    It has no penalty, or a model that the swarm's penalty holds back would seem to lack data.
+    """
     compiled, rng = CompiledTask(task), np.random.default_rng(0)
     if not (compiled.has_users_model and isinstance(layout := compiled.layout, FlatLayout)):
         return None
     steps = int(np.clip(EPOCHS * len(train) // BATCH, *STEPS))
     example = cache(lambda row: compiled.encoder.example(train[row]))
-    point, noise, (mean, square) = layout.first.copy(), 1.0, np.zeros((2, layout.weights), "f")
+    point, (mean, square) = layout.first.copy(), np.zeros((2, layout.weights), "f")
     for t in range(1, steps + 1):
         batch = [*map(example, rng.integers(len(train), size=BATCH).tolist())]
-        gradient, _, wrong = mean_gradient(layout, point, [b[0] for b in layout.blocks([batch])])
-        noise += 0.05 * (float(np.mean(wrong**2)) - noise) * layout.learner.regression
-        pull = layout.penalty * (min(noise, 1.0) / len(train))
-        gradient = layout.rule.required(gradient) + pull * (point - layout.first)
+        blocks = [each[0] for each in layout.blocks([batch])]
+        gradient = layout.rule.required(mean_gradient(layout, point, blocks)[0])
         mean += (gradient - mean) * max(0.1, 1 / t)
         square += (gradient**2 - square) * max(0.001, 1 / t)
         point -= ADAM_STEP * (1 - t / steps) * mean / (np.sqrt(square) + 1e-8)
