@@ -62,7 +62,12 @@ class _Grid:
         # The latest rows, which may yet turn out to be a footer.
         last: deque[Row] = deque()
         for row in rows:
-            if row.line <= layout.top:
+            cells, is_due = row.cells, len(last) == MAX_FOOTER_ROWS
+            is_whole = len(cells) == layout.width and cells[-1] not in self._name_set
+            if is_due and is_whole and str(cells[0])[:1] not in "#-:=":  # as nearly all rows are
+                last.append(row)
+                yield last.popleft()
+            elif row.line <= layout.top:
                 if not row.is_blank() and not (layout.header and row.line == layout.header.line):
                     note(_MARGINS, row.line)
             elif not row.is_blank():

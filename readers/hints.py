@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, Literal
 
 from annotated_types import Interval
 
@@ -11,6 +11,7 @@ from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.spellings import loosely
 from gossip_learning.readers.cells import Style
 
+Order = Literal["dmy", "mdy", "ymd"]
 SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "bar": "|"}
 
 
@@ -32,6 +33,10 @@ class Hints:
     """Lines above the table."""
     sheet: str | None = None
     """A workbook's sheet: its name, or position from 1."""
+    date_order: Order | None = None
+    """Of day, month and year, where 03/04/2024 could be either."""
+    keep_totals: bool = False
+    """Keep the rows that are sums of other rows."""
 
     def __post_init__(self) -> None:
         if (text := self.separator) is None:

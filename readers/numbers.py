@@ -2,57 +2,74 @@
 
 import math
 import re
-from array import array
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import cache, cached_property
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 
 from gossip_learning.protocol.errors import counted, quoted
 from gossip_learning.protocol.per_peer import Floats
-from gossip_learning.protocol.task.spellings import MAX_VALUE, as_number, is_missing
-from gossip_learning.readers.cells import OPEN_END, Style, any_quantity, is_marker, quantity
-from gossip_learning.readers.packed import Column, NumberValues
+from gossip_learning.protocol.task.spellings import MAX_VALUE, Scalar, as_number, is_missing
+from gossip_learning.readers.cells import (
+    OPEN_END,
+    Quantity,
+    Style,
+    any_quantity,
+    is_marker,
+    quantity,
+)
+from gossip_learning.readers.packed import Column, NumberValues, compact
+from gossip_learning.readers.quantities import ends, multiplies, quantities_in, ratio, usual_unit
 from gossip_learning.readers.table import Table
 
 STYLES: tuple[Style, ...] = ("point", "comma")
 # Up to this share of a column, cells that are no numbers are few.
 FEW = 0.05
+# With fewer numbers than this share of its values, a column is plainly one of words.
+MIN_NUMERIC = 0.2
 # With more different numbers than this, a column is a quantity and not a set of categories.
 MAX_LEVELS = 10
+# With more different ranges than this, they are no bands of a questionnaire.
+MAX_BANDS = 64
 MAX_WORDS = 1000
 STYLE_VOTES = 20
-_BARE = re.compile(r"[0-9.eE+-]*")
+_AS_NAN = dict.fromkeys(("", "?", "NA", "NaN"), "nan")
 # An open end of a scale, as in "<1", ">= 20" and "65+".
 _BOUND = re.compile(r"[<>\u2264\u2265]=? ?(.+)|(.*\d)\+")
 _EITHER = re.compile(r"[^\d.,]*[1-9]\d{0,2}[.,]\d{3}[^\d.,]*")
-# Without a second thought, "5k" and "1O" would be 5 and 1.
-_DOUBTFUL_UNITS = frozenset({"k", "m", "b", "bn", "mn", "o", "l", "i"})
+UNSETTLED = "nothing in the column tells whether m is minutes, millions or metres"
 
 
 class Numbers:
     """The numbers in a column, and a count of its other cells."""
 
-    def __init__(self, column: Column, style: Style, sentinels: Iterable[str]) -> None:
-        self._style = style
+    def __init__(
+        self, column: Column, style: Style, sentinels: Iterable[str], unit: str | None = None
+    ) -> None:
+        self._style, self._sample = style, column.sample
         self._marks = {float(found.plain) for found in map(any_quantity, sentinels) if found}
-        # NaN where a row has none.
-        self.values = array("d")
-        # None until a cell has one.
-        self.unit: str | None = None
+        # None until a cell has one, unless the task states it.
+        self.unit, self.is_converted = unit, False
         # Cells that are no numbers, with their counts: those taken as missing, and the others.
         self.odd: Counter[str] = Counter()
         self.strays: Counter[str] = Counter()
-        # Cells such as "<1", which count as the number at their bound.
+        # Cells such as "<1", which count as their bound, and "5 - 8", which count as their middle.
         self.bounds: Counter[str] = Counter()
+        self.ranges: Counter[str] = Counter()
         self._first_rows: dict[str, int] = {}
-        are_floats = _are_floats(column)
+        values, row, are_floats = np.empty(column.length), 0, _are_floats(column)
         for batch in column.batches():
             plain = batch if are_floats else _bare_numbers(batch, style)
-            self.values.extend(plain or self._one_by_one(batch, column))
+            values[row : row + len(batch)] = (
+                [*self._one_by_one(batch, row)] if plain is None else plain
+            )
+            row += len(batch)
+        # NaN where a row has none.
+        self.values = compact(values)
         if self.strays:
             self._sort_out()
 
@@ -66,44 +83,52 @@ class Numbers:
     @cached_property
     def levels(self) -> Floats:
         """The different numbers in it."""
-        levels: Floats = np.unique(self.values)
+        levels: Floats = np.unique(self.values).astype(float)
         return levels[~np.isnan(levels)]
 
     def is_varied(self) -> bool:
-        return len(self.levels) - len(self.bounds) > MAX_LEVELS
+        exact = len(self.levels) - len(self.bounds) - len(self.ranges)
+        return exact > MAX_LEVELS or len(self.levels) > MAX_BANDS
+
+    def has_unsettled_m(self) -> bool:
+        return not self.unit and any(q.unit == "m" for c in self.strays for q in quantities_in(c))
 
     def are_few(self, cells: int) -> bool:
         return cells <= FEW * (self.count + cells) or (cells == 1 and self.count >= 5)
 
-    def _one_by_one(self, batch: list[Any], column: Column) -> Iterator[float]:
-        texts = dict.fromkeys(cell for cell in batch if type(cell) is str)
-        bounds = {text: end[1] or end[2] for text in texts if (end := _BOUND.fullmatch(text))}
-        known = {text: self._number(bounds.get(text, text), column) for text in texts}
-        for row, cell in enumerate(batch, len(self.values)):
-            number = known[cell] if type(cell) is str else as_number(cell)
-            is_stray = number is None and not is_missing(cell)
-            if is_stray or (type(cell) is str and cell in bounds):
-                tally = self.strays if is_stray else self.bounds
+    def _one_by_one(self, batch: list[Any], first: int) -> Iterator[float]:
+        known = {text: self._number(text) for text in {c: 0 for c in batch if type(c) is str}}
+        for row, cell in enumerate(batch, first):
+            number, tally = known[cell] if type(cell) is str else (as_number(cell), None)
+            tally = self.strays if number is None and not is_missing(cell) else tally
+            if tally is not None:
                 word = str(cell) if len(tally) < MAX_WORDS else next(iter(tally))
                 tally[word] += 1
                 self._first_rows.setdefault(word, row)
             yield math.nan if number is None or number in self._marks else number
 
-    def _number(self, cell: str, column: Column) -> float | None:
+    def _number(self, cell: str) -> tuple[float | None, Counter[str] | None]:
+        """And where to count the cell, if it only stands for that number."""
         plain = as_number(cell)
         if plain is not None and (self._style == "point" or "." not in cell):
-            return plain
-        found = quantity(cell, self._style)
-        if found is None:
-            return plain
-        if not found.unit:
-            return float(found.plain)
-        # The column's unit is a word that nearly all its numbers have, or else a currency.
-        if self.unit is None:
-            self.unit = _usual_unit(column.sample)
-        if not self.unit and not found.is_worded and found.unit != "%":
-            self.unit = found.unit
-        return float(found.plain) if unit_key(found.unit) == unit_key(self.unit) else None
+            return plain, None
+        bound = _BOUND.fullmatch(cell)
+        found = ends(bound[1] or bound[2] if bound else cell, self._style)
+        sums = [sum(float(term.plain) * self._size(term) for term in end) for end in found]
+        if not sums or not (sums[0] <= sums[-1] and max(map(abs, sums)) <= MAX_VALUE):
+            return plain, None
+        middle = float(f"{sum(sums) / len(sums):.15g}") if found[0][0].unit or sums[1:] else sums[0]
+        return middle, self.ranges if sums[1:] else self.bounds if bound else None
+
+    def _size(self, term: Quantity) -> float:
+        """Of its unit in the column's, which is that of the sample, or else a currency."""
+        if term.unit and self.unit is None:
+            self.unit = usual_unit(self._sample)
+        if term.unit and not self.unit and (multiplies(term.unit) or not term.is_worded):
+            self.unit = "1" if term.is_worded else "" if term.unit == "%" else term.unit
+        size = ratio(term.unit, self.unit or "") if term.unit else 1.0
+        self.is_converted |= size not in (None, 1)
+        return size or math.nan
 
     def _sort_out(self) -> None:
         """Marks like "-" are missing, and so are a few other words, or cells in another unit."""
@@ -137,10 +162,18 @@ class NumberReader:
             self._peeked[name] = Numbers(column, style, self._table.hints.missing)
         return self._peeked[name]
 
-    def read(self, name: str) -> NumberValues:
+    def if_any(self, name: str) -> Numbers | None:
+        """None for a column that is plainly one of words."""
+        cells = [cell for cell in self._table.columns[name].sample if isinstance(cell, Scalar)]
+        numeric = (cell for cell in cells if quantities_in(cell))
+        least = int(MIN_NUMERIC * len(cells))
+        is_numeric = name in self._peeked or [*islice(numeric, least, least + 1)]
+        return self.peek(name) if is_numeric else None
+
+    def read(self, name: str, unit: str | None = None) -> NumberValues:
         table, column = self._table, self._table.columns[name]
         if name not in self._peeked and _are_floats(column):
-            return NumberValues(array("d", column))
+            return NumberValues(compact(np.fromiter(column, float)))
         numbers, votes = self.peek(name), self._votes_in(name)
         del self._peeked[name]
         if (style := self.style(name)) is None:
@@ -148,13 +181,21 @@ class NumberReader:
             problem = f"the number in column {quoted(name)} reads differently with a decimal point"
             advice = "give --decimal point or --decimal comma"
             raise table.error(row, f"{problem} and a decimal comma", advice)
+        if unit and numbers.unit not in (None, unit):
+            numbers = Numbers(column, style, table.hints.missing, unit)
         if numbers.strays:
             problem = f"expected a number between -{MAX_VALUE:g} and {MAX_VALUE:g}"
+            problem += f"; {UNSETTLED}" if numbers.has_unsettled_m() else ""
             advice = "correct it, or give its spelling with --missing"
             row = numbers.first_row(numbers.strays)
             raise table.error(row, f"column {quoted(name)}: {problem}", advice)
-        if numbers.unit:
-            table.note(name, f"read as numbers without their unit{table.examples([numbers.unit])}")
+        if numbers.is_converted:
+            into = {"1": "plain numbers", "s": "seconds"}.get(numbers.unit or "", numbers.unit)
+            table.note(name, f"quantities are converted to {into}")
+        elif numbers.unit:
+            doubt = f"; {UNSETTLED}" if numbers.unit == "m" and not unit else ""
+            which = table.examples([numbers.unit])
+            table.note(name, f"read as numbers without their unit{which}{doubt}")
         grouped = votes["."] if style == "comma" else votes[","] + votes["price"]
         if grouped and votes["point"] == votes["comma"] and not table.hints.decimal:
             one = "1.234" if style == "comma" else "1,234"
@@ -162,6 +203,7 @@ class NumberReader:
         for cells, remark in (
             (numbers.odd, "no number in {}, read as missing"),
             (numbers.bounds, "an open end in {}, read as the number at its bound"),
+            (numbers.ranges, "a range in {}, read as its middle"),
         ):
             if cells:
                 which = remark.format(counted(cells.total(), "cell") + table.examples(cells))
@@ -190,7 +232,8 @@ def _style_votes(column: Column) -> Counter[str]:
     """For each style, the cells that only it can read; and those that both read differently."""
     votes: Counter[str] = Counter()
     words = 0
-    for cell in (c.lstrip(OPEN_END) for c in column if type(c) is str and ("." in c or "," in c)):
+    texts = chain.from_iterable(column.batches(holding=b".,"))
+    for cell in (c.lstrip(OPEN_END) for c in texts if type(c) is str and ("." in c or "," in c)):
         if _EITHER.fullmatch(cell) and (len(cell) < 8 or any_quantity(cell)):
             # No price has three decimals after a comma, where commas separate.
             found = any_quantity(cell) if "," in cell else None
@@ -209,27 +252,13 @@ def _are_floats(column: Column) -> bool:
     return all(type(cell) is float and abs(cell) <= MAX_VALUE for cell in column)
 
 
-def _bare_numbers(batch: list[Any], style: Style) -> list[float] | None:
-    """All cells at once, where each is a plain number. That is many times quicker."""
+def _bare_numbers(batch: list[Any], style: Style) -> Floats | None:
+    """All cells at once, where each is a plain number or plainly none. That is far quicker."""
     with suppress(TypeError, ValueError):
-        if style == "point" and _BARE.fullmatch("".join(batch)):
-            numbers = list(map(float, batch))
-            return numbers if -MAX_VALUE <= min(numbers) <= max(numbers) <= MAX_VALUE else None
+        cells: Any = (
+            batch if _AS_NAN.keys().isdisjoint(batch) else [*map(_AS_NAN.get, batch, batch)]
+        )
+        if style == "point" and not "".join(cells).encode().translate(None, b"0123456789.eE+-na"):
+            numbers = np.fromiter(map(float, cells), np.float64, len(cells))
+            return None if (abs(numbers) > MAX_VALUE).any() else numbers
     return None
-
-
-def unit_key(unit: str) -> str:
-    """Equal for "year" and "Years", but not for "mW" and "MW"."""
-    unit = unit.removesuffix(".")
-    if len(unit) > 2:
-        return unit.casefold().removesuffix("s")
-    return unit if unit[:1] in "mM" else unit.casefold()
-
-
-def _usual_unit(sample: list[Any]) -> str:
-    found = [q for q in map(any_quantity, sample) if q and (q.unit or as_number(q.plain))]
-    for key, count in Counter(unit_key(q.unit) for q in found).most_common(1):
-        is_doubtful = key.casefold() in _DOUBTFUL_UNITS
-        if count >= (max(len(found), 3) if is_doubtful else 0.9 * len(found)):
-            return next(q.unit for q in found if unit_key(q.unit) == key)
-    return ""

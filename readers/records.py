@@ -2,10 +2,11 @@
 
 import difflib
 import re
-from array import array
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from gossip_learning.protocol.errors import InputError, listing, quoted, suggestion, within
 from gossip_learning.protocol.task.compiled import CompiledTask
@@ -46,8 +47,9 @@ def read_records(
         cases=not labelled,
     )
     table = read_table(path, hints, expected)
+    reader = ValueReader(table, takes_slips)
     ids = () if id_column is None else _take_ids(table, id_column, task)
-    records = to_records(ValueReader(table, takes_slips), compiled, labelled=labelled)
+    records = to_records(reader, compiled, labelled=labelled)
     return replace(records, ids=ids), table.notes
 
 
@@ -85,15 +87,11 @@ def to_records(
             compiled.encoder.rows([dict.fromkeys(features, 0)], "its columns")
     labels = reader.label(task.label, columns[task.label.name]) if labelled else None
     table.columns = dict.fromkeys(table.columns, Column())  # their memory is free for the records
-    rows = array("I")
-    for row, line in enumerate(table.lines):
-        if labels and labels[row] is None:
-            table.note_row("rows without a label are left out", line)
-            continue
-        rows.append(row)
-        if not labels and all(values[row] in (None, "") for values in features.values()):
-            table.note_row("rows without any value are answered all the same", line)
-    if not rows:
+    is_blank = np.all([each.is_blank() for each in ([labels] if labels else features.values())], 0)
+    what = "a label are left out" if labels else "any value are answered all the same"
+    table.note_rows(f"rows without {what}", is_blank)
+    rows = np.flatnonzero(~is_blank | (not labels))
+    if not len(rows):
         raise InputError(f"{table.source}: no row has a label in column {quoted(task.label.name)}")
     return PackedRecords(features, labels, rows, are_entries=not present)
 

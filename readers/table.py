@@ -4,13 +4,15 @@ import re
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import compress, islice
 from typing import Any, TypeVar
 
 from gossip_learning.protocol.errors import InputError, listing, quoted, suggestion
+from gossip_learning.protocol.per_peer import Flags
 from gossip_learning.protocol.task.spellings import as_number, is_missing, loosely
 from gossip_learning.readers.hints import Expected, Hints
 from gossip_learning.readers.limits import Limit
-from gossip_learning.readers.packed import Column
+from gossip_learning.readers.packed import Column, OtherValues
 
 T = TypeVar("T", bound=Sequence[Any] | Mapping[str, Any])
 
@@ -39,6 +41,7 @@ class Table:
     label: str | None = None
     # Whether 1.234 is a fraction if nothing else in the file decides.
     points_are_usual: bool = True
+    may_have_totals: bool = True
     notes: list[str] = field(default_factory=list)
     limit: Limit = field(default_factory=Limit)
     _topics: set[tuple[str, str]] = field(default_factory=set, init=False)
@@ -70,6 +73,13 @@ class Table:
                 column.extend([None] * min(len(self.lines) - column.length, BATCH_ROWS))
             column.extend(_without(self.hints.missing, batch) if self.hints.missing else batch)
         self.lines.extend(lines)
+
+    def keep(self, is_kept: Sequence[bool]) -> None:
+        for name, column in self.columns.items():
+            self.columns[name], flags = Column(), iter(is_kept)
+            for batch in column.batches():
+                self.columns[name].extend([*compress(batch, flags)])
+        self.lines = array("I", compress(self.lines, is_kept))
 
     def flatten(self, is_wanted: Callable[[str, Column], bool]) -> None:
         """A column of objects that `is_wanted` becomes `column.key` for each of their keys."""
@@ -107,6 +117,12 @@ class Table:
     def error(self, row: int, problem: str, advice: str = "") -> InputError:
         return InputError(f"{self.source}: {self.at(row)}: {problem}", advice)
 
+    def mapped(self, name: str, read: Callable[[Any], Any]) -> OtherValues:
+        """What `read` makes of each cell. Its errors get their place."""
+        return self.columns[name].values.mapped(
+            read, lambda row: f"{self.source}: {self.at(row)}: column {quoted(name)}"
+        )
+
     def note(self, name: str, remark: str, topic: str = "") -> None:
         """Of the remarks on one topic, a column gets only the first."""
         if (name, topic or remark) not in self._topics:
@@ -121,6 +137,10 @@ class Table:
         more = f" and {count + 1 - len(lines)} more" if count >= len(lines) else ""
         self.notes[place : place + 1] = [f"{remark}: {self.place} {', '.join(lines)}{more}"]
 
+    def note_rows(self, remark: str, is_meant: Flags) -> None:
+        for row in is_meant.nonzero()[0].tolist():
+            self.note_row(remark, self.lines[row])
+
     def examples(self, cells: Iterable[Any]) -> str:
         """For a note, where it may show them."""
         return f" ({listing(map(quoted, cells), 4)})" if self.expected.quoting else ""
@@ -130,16 +150,11 @@ def positions(count: int) -> list[str]:
     return [str(position) for position in range(1, count + 1)]
 
 
-def _in_batches(rows: Iterable[tuple[int, T]]) -> Iterator[tuple[list[int], list[T]]]:
-    lines: list[int] = []
-    batch: list[T] = []
-    for line, row in rows:
-        lines.append(line)
-        batch.append(row)
-        if len(batch) == BATCH_ROWS or (len(batch) * len(row) > BATCH_CELLS and len(batch) > 15):
-            yield lines, batch
-            lines, batch = [], []
-    if batch:
+def _in_batches(rows: Iterable[tuple[int, T]]) -> Iterator[tuple[Sequence[int], Sequence[T]]]:
+    rest = iter(rows)
+    for first in rest:
+        more = min(BATCH_ROWS, max(BATCH_CELLS // (len(first[1]) + 1), 16)) - 1
+        lines, batch = zip(first, *islice(rest, more), strict=True)
         yield lines, batch
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from gossip_learning.protocol.errors import InputError, NoLibraryError, listing, quoted
 from gossip_learning.protocol.model.formula import Formula
-from gossip_learning.protocol.task.schema import Number, Task, Vector
+from gossip_learning.protocol.task.schema import Number, Task, Time, Vector
 
 
 def as_onnx(table: dict[str, Any], threshold: float) -> bytes:
@@ -15,6 +15,11 @@ def as_onnx(table: dict[str, Any], threshold: float) -> bytes:
         raise InputError(
             f"ONNX cannot run the code of the model {quoted(table['task']['learner']['name'])}; "
             "GET /v1/model gives its parameters for use elsewhere"
+        )
+    if times := [quoted(each.name) for each in task.features if isinstance(each, Time)]:
+        raise InputError(
+            f"ONNX cannot read a feature of the kind time, and this task has {listing(times)}; "
+            "GET /v1/model gives the weights for use elsewhere"
         )
     others = [each for each in task.features if not isinstance(each, Number | Vector)]
     if hashed := [quoted(each.name) for each in others if not getattr(each, "values", None)]:

@@ -9,14 +9,22 @@ import re
 import unicodedata
 import zlib
 from array import array
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from itertools import compress
 from typing import NamedTuple, TypeAlias
 
 from gossip_learning.protocol.errors import InputError, quoted
-from gossip_learning.protocol.task.schema import Category, Feature, Number, Sparse, Text, Vector
+from gossip_learning.protocol.task.schema import (
+    Category,
+    Feature,
+    Number,
+    Sparse,
+    Text,
+    Time,
+    Vector,
+)
 from gossip_learning.protocol.task.spellings import (
     LONGEST,
     MAX_VALUE,
@@ -26,6 +34,7 @@ from gossip_learning.protocol.task.spellings import (
     is_missing,
     spelling,
 )
+from gossip_learning.protocol.task.times import WIDTHS, time_columns
 
 DEFAULT_CATEGORY_BUCKETS = 64
 # A category with more columns than this is sparse.
@@ -35,7 +44,7 @@ MAX_DENSE_CATEGORIES = 64
 _UNSPACED = "\u0e00-\u0e7f\u3040-\u30ff\u3400-\u9fff"
 # Combining marks and Indic vowel signs are parts of a word, though `\w` does not match them.
 _MARKS = "\u0300-\u036f\u0900-\u0963\u0966-\u0dff"
-_WORD = re.compile(f"[{_UNSPACED}]|(?:[^\\W{_UNSPACED}]|[{_MARKS}])+")
+_WORD = re.compile(f"[{_UNSPACED}]|(?:[^\\W{_UNSPACED}]+|[{_MARKS}])++")
 # It ends between two words, unless they are longer than any language has them.
 _PASSAGE = re.compile(rf".{{1,{LONGEST}}}\S{{0,1000}}", re.DOTALL)
 _INDEX = re.compile(r"\d{1,19}", re.ASCII)
@@ -63,6 +72,9 @@ def columns_for(feature: Feature, unit_length: bool) -> DenseColumns | SparseCol
             return _category(feature)
         case Text(buckets=buckets):
             return SparseColumns(buckets, lambda value: _text(value, buckets))
+        case Time(parts=parts):
+            width = sum(WIDTHS[part] for part in parts)
+            return DenseColumns(width, lambda value: time_columns(value, parts))
         case Vector():
             return vector_columns(feature)
         case Sparse(buckets=buckets):
@@ -128,10 +140,13 @@ def _text(value: object, buckets: int) -> Entries:
     passages = (match[0] for match in _PASSAGE.finditer(text)) if len(text) > LONGEST else [text]
     for passage in passages:
         words = _WORD.findall(unicodedata.normalize("NFKC", passage).casefold())
-        for word, count in Counter(words).items():
-            sums[bucket(word, buckets)] += count
-    columns, counts = _filled(sums)
-    return columns, _to_unit_length(array("d", (1 + math.log(count) for count in counts)))
+        columns = [zlib.crc32(word.encode()) % buckets for word in words]
+        if passage is text and len(set(columns)) == len(columns):  # as in most short texts
+            return columns, [1 / math.sqrt(len(columns) or 1)] * len(columns)
+        for column in columns:
+            sums[column] += 1
+    filled, counts = _filled(sums)
+    return filled, _to_unit_length(array("d", (1 + math.log(count) for count in counts)))
 
 
 def vector_columns(feature: Vector) -> DenseColumns:

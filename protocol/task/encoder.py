@@ -5,15 +5,15 @@ The columns are those of the dense features in the task's order, then those of t
 
 import struct
 from array import array
-from collections.abc import Sequence
-from itertools import repeat
+from collections.abc import Mapping, Sequence
+from itertools import chain, repeat
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from gossip_learning.protocol.errors import InputError, quoted, suggestion
 from gossip_learning.protocol.model.slice import Example, Rows
-from gossip_learning.protocol.per_peer import Floats
+from gossip_learning.protocol.per_peer import Floats, Indices
 from gossip_learning.protocol.task.columns import DenseColumns, columns_for
 from gossip_learning.protocol.task.schema import MAX_COLUMNS, Number, Task, Vector
 from gossip_learning.protocol.task.spellings import MAX_VALUE, Finder, Scalar, as_number, spelling
@@ -93,13 +93,32 @@ class Encoder:
                 problem = f"{quoted(name)}: {error}" if name else error
                 raise InputError(f"{place.format(first + row)}: {problem}") from None
         dense = np.array(numbers, np.float64).reshape(len(instances), self.dense_width)
-        dense = dense if noisy else self._sides(dense)
-        if not self.for_model:
-            dense[np.isnan(dense)] = 0.0
+        dense = self._filled(dense if noisy else self._sides(dense))
         if not values:
             return Rows(dense)
         indices = np.asarray(owners, np.intp), np.asarray(places, np.intp)
         return Rows(dense, *indices, np.asarray(values))
+
+    def by_column(
+        self, count: int, given: Mapping[str, Floats | tuple[list[Any], Indices]]
+    ) -> Rows:
+        """As `rows`, from numbers, or from valid values and each row's place among them."""
+        dense, rest = np.full((count, self.dense_width), np.nan), [Rows(np.empty(0))[1:4]]
+        for name in (name for name in self._names if name in given):
+            at, columns, values = self.places[name], self.columns[name], given[name]
+            if isinstance(values, np.ndarray):
+                dense[:, at] = values[:, None]
+            elif isinstance(columns, DenseColumns):
+                dense[:, at] = np.array([*map(columns.read, values[0])], float)[values[1]]
+            else:
+                read = [*map(columns.read, values[0])].__getitem__
+                filled, amounts = zip(*map(read, values[1].tolist()), strict=True)
+                owners = np.arange(count).repeat([*map(len, filled)])
+                places = np.fromiter(chain.from_iterable(filled), np.intp) + at.start
+                rest.append((owners, places, np.fromiter(chain.from_iterable(amounts), float)))
+        owners, places, sizes = map(np.concatenate, zip(*rest, strict=True))
+        order = owners.argsort(kind="stable")
+        return Rows(self._filled(self._sides(dense)), owners[order], places[order], sizes[order])
 
     def example(self, record: Record, noisy: bool = False) -> Example:
         row = self.rows([record["features"]], "features", noisy)
@@ -152,6 +171,9 @@ class Encoder:
             return None
         dense: Floats = np.ndarray((len(instances), self.dense_width), np.float64, packed)
         return dense if np.vdot(dense, dense) < MAX_VALUE**2 else None
+
+    def _filled(self, dense: Floats) -> Floats:
+        return dense if self.for_model else np.where(np.isnan(dense), 0.0, dense)
 
     def _sides(self, dense: Floats) -> Floats:
         if self._cuts.size:

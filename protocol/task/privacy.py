@@ -16,7 +16,7 @@ from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.protocol.task.columns import read_number, vector_columns
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
-from gossip_learning.protocol.task.schema import Category, Number, Sparse, Task, Text, Vector
+from gossip_learning.protocol.task.schema import Category, Number, Sparse, Task, Text, Time, Vector
 from gossip_learning.protocol.task.spellings import Finder
 from gossip_learning.protocol.task.typical import Numeric
 
@@ -36,7 +36,7 @@ def require_public_ranges(task: Task) -> None:
                 raise InputError(f"--epsilon needs a public range or cut for {name} in the task")
             case Category(values=None):
                 raise InputError(f"--epsilon needs the public values of {name} in the task")
-            case Text() | Sparse():
+            case Text() | Sparse() | Time():
                 raise InputError(f"--epsilon cannot randomise the {feature.kind} {name}")
     if task.label.kind == "number" and task.label.range is None:
         raise InputError(f"--epsilon needs a public range for the label {quoted(task.label.name)}")

@@ -63,6 +63,7 @@ EachTypical = Annotated[
 # The model sees only whether a value is above it, which is what --epsilon can report best.
 Cut = Annotated[float, Field(ge=-MAX_VALUE, le=MAX_VALUE)]
 Choices = Annotated[tuple[Scalar, ...], Field(min_length=1), AfterValidator(_distinct)]
+Part = Literal["hour", "weekday", "month", "day", "week", "year"]
 Width = Annotated[int, Field(ge=1, le=MAX_COLUMNS)]
 Period = Annotated[float, Field(ge=MIN_PERIOD, le=MAX_PERIOD)]
 
@@ -75,6 +76,8 @@ class _Table(Checked):
 class Number(_Table):
     name: Name
     kind: Literal["number"] = "number"
+    # Into which a file's "2h 50m" or "19M" is converted.
+    unit: Name | None = None
     typical: Typical | None = None
     range: Range | None = None
     cut: Cut | None = None
@@ -99,6 +102,18 @@ class Text(_Table):
     name: Name
     kind: Literal["text"] = "text"
     buckets: Width = 8192
+
+
+class Time(_Table):
+    """A date, a time of day or both, of which the model sees these `parts`."""
+
+    name: Name
+    kind: Literal["time"] = "time"
+    parts: Annotated[tuple[Part, ...], Field(min_length=1), AfterValidator(_distinct)] = (
+        "hour",
+        "weekday",
+        "month",
+    )
 
 
 class Vector(_Table):
@@ -136,7 +151,7 @@ class Sparse(_Table):
     buckets: Width = 8192
 
 
-Feature = Number | Category | Text | Vector | Sparse
+Feature = Number | Category | Text | Time | Vector | Sparse
 
 
 def _number_by_default(table: Any) -> Any:
@@ -152,6 +167,7 @@ class Label(_Table):
     name: Name = "label"
     kind: Literal["class", "number"] = "class"
     classes: Choices | None = None
+    unit: Name | None = None
     typical: Typical | None = None
     range: Range | None = None
 
@@ -257,6 +273,8 @@ class Task(_Table):
         table = self.to_dict()
         for key in ("format", "period", "datagrams_per_cycle", "ignored"):
             del table[key]
+        for each in (table["label"], *table["features"]):
+            each.pop("unit", None)
         # State folders from before these settings still belong to their tasks.
         for key in ("mask", "step") if learner_class(self.learner.name).is_model else ():
             if table["learner"][key] == 1:

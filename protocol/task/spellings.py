@@ -29,9 +29,11 @@ _NUMBER = re.compile(
 
 
 def as_plain(value: object) -> Any:
-    """What JSON would make of it, so that tuples, decimals and numpy's values are welcome."""
+    """What JSON would make of it, so that tuples, decimals, dates and numpy's values do."""
 
     def unboxed(item: Any) -> Any:
+        if hasattr(item, "isoformat"):
+            return item.isoformat() if item == item else None
         return item.tolist() if hasattr(item, "tolist") else float(item)
 
     try:

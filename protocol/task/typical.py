@@ -11,7 +11,7 @@ from gossip_learning.protocol.errors import InputError, listing, quoted
 from gossip_learning.protocol.model.units import CLASS_CLIP, REACH, SPARSE_LENGTH, Units
 from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.encoder import Encoder
-from gossip_learning.protocol.task.schema import Category, Label, Number, Task, Vector
+from gossip_learning.protocol.task.schema import Category, Label, Number, Task, Time, Vector
 from gossip_learning.protocol.task.spellings import MAX_VALUE
 
 # Nine in ten values of a normal distribution lie within so many deviations of its mean.
@@ -73,6 +73,8 @@ def units_of(task: Task, encoder: Encoder) -> Units:
             squared_length += SPARSE_LENGTH**2
         elif isinstance(feature, Category) and at.stop - at.start > 1:
             scale[at], squared_length = 1 / CHOSEN, squared_length + CHOSEN**2
+        elif isinstance(feature, Time):
+            scale[at], squared_length = 1 / CHOSEN, squared_length + len(feature.parts) * CHOSEN**2
         else:
             squared_length += at.stop - at.start
     label, clip = (center.item(-1), scale.item(-1)), CLASS_CLIP if task.label.classes else REACH

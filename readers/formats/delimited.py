@@ -63,6 +63,20 @@ class Dialect(NamedTuple):
         return line.replace(self.separator, NONE) if len(self.separator) > 1 else line
 
     def rows(self, lines: Iterable[str]) -> Iterator[Row]:
+        """Until a quote comes, lines are simply split, which is far quicker."""
+        rest, start, mark = iter(lines), 1, self.separator
+        while (batch := [*islice(rest, 256)]) and len(mark) == 1 and mark != SPACES:
+            text = mark.join(["", *batch, ""])
+            others = text.replace(mark, "")
+            if self.ending or "" in batch or not others.isprintable():
+                break
+            if any(sign in text for sign in ('"', "'", "\\", f" {mark}", f"{mark} ")):
+                break
+            yield from map(Row._make, enumerate((line.split(mark) for line in batch), start))
+            start += len(batch)
+        yield from self._quoted_rows(chain(batch, rest), start)
+
+    def _quoted_rows(self, lines: Iterable[str], start: int) -> Iterator[Row]:
         csv.field_size_limit(MAX_LINE)
         delimiter = self.separator if len(self.separator) == 1 else NONE
         marks: Any = {"delimiter": delimiter, "quotechar": self.quote, "escapechar": self.escape}
@@ -76,7 +90,6 @@ class Dialect(NamedTuple):
                 held.append(self._delimited(line))
                 yield held[-1] + "\n"
 
-        start = 1
         try:
             for cells in split(fed()):
                 if len(held) > 1:  # a stray quote would swallow the rows after it into one cell

@@ -150,7 +150,7 @@ def _flat(item: Any, place: str, table: Table) -> dict[str, Any]:
     rest: dict[str, Any] = {}
     if isinstance(item, dict) and isinstance(item.get("features"), dict | list):
         rest = {name: value for name, value in item.items() if name != "features"}
-        item = item["features"]
+        item, table.may_have_totals = item["features"], False
         if isinstance(item, dict) and rest.keys() & item.keys():
             name = quoted(min(rest.keys() & item.keys()))
             raise InputError(f"{place}: {name} is both inside and outside the features")

@@ -4,6 +4,7 @@ from decimal import Decimal
 from itertools import islice
 from typing import Any
 
+import pyarrow.compute
 import pyarrow.parquet
 
 from gossip_learning.readers import header
@@ -47,8 +48,8 @@ def _cells(column: Any) -> list[Any]:
     if pyarrow.types.is_duration(kind):
         ticks = column.view("int64").to_pylist()
         return [count and count / _PER_SECOND[kind.unit] for count in ticks]
-    if pyarrow.types.is_timestamp(kind):  # without its zone, which needs a database of them
-        column = column.cast(f"timestamp[{kind.unit}]")
+    if pyarrow.types.is_timestamp(kind):
+        column = pyarrow.compute.local_timestamp(column)
     if pyarrow.types.is_temporal(kind):
         column = column.cast("string")
     elif pyarrow.types.is_float32(kind):  # by way of its digits, so that 0.1 stays 0.1

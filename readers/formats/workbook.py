@@ -38,7 +38,8 @@ def read(table: Table, data: bytes) -> None:
         merges = _open_merges(zipfile.ZipFile(io.BytesIO(data)).read("content.xml"), sheet.name)
     else:
         merges = {first: end for first, (end, _) in sheet.merged_cell_ranges or ()}
-    table.format, table.place = f"workbook, sheet {quoted(sheet.name)}", "row"
+    kind = "OpenDocument workbook" if is_open else "workbook"
+    table.format, table.place = f"{kind}, sheet {quoted(sheet.name)}", "row"
     read_grid(table, islice(_rows(table, sheet, merges, is_open), table.hints.skip_lines, None))
 
 

@@ -1,7 +1,7 @@
 """What a server that collected every record would achieve, and the measures of good answers."""
 
 from collections.abc import Iterable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 from warnings import catch_warnings
 
@@ -10,18 +10,17 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from gossip_learning.protocol.learning.predictor import decide, mean_error
+from gossip_learning.protocol.model.formula import softmax
 from gossip_learning.protocol.optimiser.descent import mean_gradient
 from gossip_learning.protocol.optimiser.layout import FlatLayout
 from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import LearnerChoice, Task
-from gossip_learning.testbed.data.matrix import as_matrices, labels_of, rows_of
+from gossip_learning.testbed.data.matrix import Scaling, in_blocks, labels_of, rows_of, sample_of
+from gossip_learning.testbed.data.regression import best_penalty, fit
 from gossip_learning.testbed.limits import require_memory
 
-# Unit-length sparse rows are so short that the default penalty would underfit them, and make the
-# baseline too easy to beat. This lengthening equals C = 10.
-SPARSE_GAIN = 10**0.5
 # Boosting takes no sparse matrix, so of the sparse columns it gets this many, the most used ones.
 BOOSTED_SPARSE_COLUMNS = 500
 # No answer is charged for more certainty than this, so that one cannot make the loss infinite.
@@ -56,27 +55,16 @@ def as_central(task: Task) -> CompiledTask:
     return CompiledTask(task.model_copy(update={"learner": LearnerChoice()}), sliced=False)
 
 
-def central_matrices(
-    compiled: CompiledTask, *parts: Sequence[Record], scaler: Any = None
-) -> list[Any]:
-    encoded = [rows_of(compiled, records) for records in parts]
-    for rows in encoded:
-        rows.values[:] *= SPARSE_GAIN
-    return as_matrices(compiled.encoder.width, *encoded, scaler=scaler)
-
-
 def fit_baseline(
     task: Task, train: Sequence[Record], test: Sequence[Record], rare_class: int | None = None
 ) -> Baseline:
-    """Logistic or ridge regression, and gradient boosting, at their defaults."""
+    """Logistic or ridge regression, and gradient boosting at its defaults."""
     compiled = as_central(task)
-    x, x_test = central_matrices(compiled, train, test)
     y, y_test = labels_of(compiled, train), labels_of(compiled, test)
     boosting, regression = None, not compiled.classes
     if CompiledTask(task).learner.formula_units:
-        answers = _boosted(x, y, x_test, compiled.encoder.dense_width, regression)
-        boosting = mean_error(answers, y_test, regression)
-    answers, chances = _linear(x, y, x_test, len(compiled.classes))
+        boosting = mean_error(_boosted(compiled, train, y, test), y_test, regression)
+    answers, chances = _linear(compiled, train, test)
     error = mean_error(answers, y_test, regression)
     if chances is None:
         return Baseline(error, None, mean_error(float(y.mean()), y_test, regression), boosting)
@@ -97,8 +85,7 @@ def alone_error(task: Task, peers: Iterable[tuple[Sequence[Record], Sequence[Rec
     """`peers` gives each one's training rows and test rows."""
     compiled, answers, labels = as_central(task), [], []
     for train, test in peers:
-        x, x_test = central_matrices(compiled, train, test)
-        answers.append(_linear(x, labels_of(compiled, train), x_test, len(compiled.classes))[0])
+        answers.append(_linear(compiled, train, test, least=1.0)[0])
         labels.append(labels_of(compiled, test))
     return mean_error(np.concatenate(answers), np.concatenate(labels), not compiled.classes)
 
@@ -125,31 +112,43 @@ def central_error(task: Task, train: Sequence[Record], test: Sequence[Record]) -
     return mean_error(answers.labels, labels_of(compiled, test), not compiled.classes)
 
 
-def _linear(x: Any, y: Floats, x_test: Any, classes: int) -> tuple[Any, Floats | None]:
-    """The answers, and for classes their probabilities."""
-    # Late, since it is slow to load, and a study's own process fits nothing.
-    from sklearn.linear_model import LogisticRegression, Ridge
-
+def _linear(
+    compiled: CompiledTask, train: Sequence[Record], test: Sequence[Record], least: float = 0
+) -> tuple[Any, Floats | None]:
+    """The answers, and for classes their probabilities. The penalty is at `least` that."""
+    classes, sample = len(compiled.classes), sample_of(compiled, train)
+    rows, labels = rows_of(compiled, sample), labels_of(compiled, train)
+    center, scale = (0.0, 1.0) if classes else (labels.mean(), labels.std() or 1.0)
+    matrix = partial(Scaling.of(rows.dense).matrix, width=compiled.encoder.width, is_lean=True)
+    known = (labels_of(compiled, sample) - center) / scale
+    penalty, start = best_penalty(matrix(rows).astype(float), known, classes)
+    x = [*map(matrix, in_blocks(compiled, train))]
+    y = np.split(
+        (labels - center) / scale, np.cumsum([each.shape[0] for each in x[:-1]], dtype=int)
+    )
+    weights = fit([*zip(x, y, strict=True)], classes, max(penalty, least), start)
+    scores = np.vstack([matrix(each) @ weights for each in in_blocks(compiled, test)])
     if not classes:
-        return Ridge(copy_X=False).fit(x, y).predict(x_test), None
-    seen, chances = np.unique(y.astype(np.intp)), np.zeros((x_test.shape[0], classes))
-    with catch_warnings(action="ignore", category=UserWarning):  # of many classes, or a slow fit
-        model = LogisticRegression(max_iter=2000)
-        chances[:, seen] = model.fit(x, y).predict_proba(x_test) if len(seen) > 1 else 1.0
+        return scores[:, 0] * scale + center, None
+    chances = softmax(scores if classes > 2 else scores * [0, 1])
     return chances.argmax(axis=1), chances
 
 
-def _boosted(x: Any, y: Floats, x_test: Any, dense: int, regression: bool) -> Floats:
+def _boosted(
+    compiled: CompiledTask, train: Sequence[Record], y: Floats, test: Sequence[Record]
+) -> Floats:
     # Late, since most commands never boost.
     from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
+    parts, dense = [rows_of(compiled, train), rows_of(compiled, test)], compiled.encoder.dense_width
+    x, x_test = map(partial(Scaling.of(parts[0].dense).matrix, width=compiled.encoder.width), parts)
     if sparse.issparse(x):
         uses = np.bincount(x.indices, minlength=x.shape[1])
         uses[:dense] = len(y) + 1
         kept = np.argsort(-uses, kind="stable")[: dense + BOOSTED_SPARSE_COLUMNS]
         require_memory(8 * len(y) * len(kept), "the rows for boosting", "take fewer --peers")
         x, x_test = (matrix[:, kept].toarray() for matrix in (x, x_test))
-    kind = HistGradientBoostingRegressor if regression else HistGradientBoostingClassifier
+    kind = HistGradientBoostingClassifier if compiled.classes else HistGradientBoostingRegressor
     # Early stopping would hold out rows of each class, and fail where one has a single row.
     model = kind(early_stopping=False, random_state=0)
     with catch_warnings(action="ignore", category=UserWarning):

@@ -27,6 +27,7 @@ from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.data.selection import keep_top
 from gossip_learning.testbed.data.sites import NOBODY
 from gossip_learning.testbed.data.source import describe, read_source
+from gossip_learning.testbed.data.time_parts import with_telling_parts
 from gossip_learning.testbed.data.units import RANGES_NOTE, with_ranges, with_units
 from gossip_learning.testbed.limits import collector_paused
 
@@ -96,6 +97,7 @@ def load(
     notes = list(source.notes)
     task = Task.from_dict(source.task.to_dict() | dict(settings or {}))
     train, test = split(source, options)
+    task = with_telling_parts(task, train)
     if options.top_features:
         whole, task = task, keep_top(task, train, options.top_features)
         notes.append(

@@ -48,13 +48,13 @@ def split(source: Source, options: DataOptions) -> tuple[PackedRecords, PackedRe
     """The training rows, in random order, and the test rows."""
     order = array("I", range(len(source.records)))
     random.Random(f"rows {options.seed}").shuffle(order)
-    rows = source.records.in_order(order)
+    rows = source.records.in_order(np.asarray(order))
     if source.test:
         return rows, source.test
     held_out, most = max(round(len(rows) * HELD_OUT_SHARE), 1), len(rows) - 1
     if source.sites:
         # Every site gives one row before any gives two, then all in proportion. Each keeps one.
-        sites = source.sites.of_rows[np.asarray(rows.rows)]
+        sites = source.sites.of_rows[rows.rows]
         sizes, by_site = np.bincount(sites), sites.argsort(kind="stable")
         ranks = np.empty_like(sites)
         ranks[by_site] = np.arange(len(sites)) - (sizes.cumsum() - sizes)[sites[by_site]]
@@ -106,13 +106,13 @@ def deal_by_site(
     sites: Sites, train: PackedRecords, test: PackedRecords, options: DataOptions, notes: list[str]
 ) -> tuple[Sequence[Sequence[Record]], Indices | None, list[str]]:
     """With the peers' names, too. A site that has no training row with a label is no peer."""
-    present, holders = np.unique(sites.of_rows[np.asarray(train.rows)], return_inverse=True)
+    present, holders = np.unique(sites.of_rows[train.rows], return_inverse=True)
     # The last entry is for `NOBODY`.
     peers = np.full(len(sites.names) + 1, NOBODY)
     peers[present] = np.arange(len(present))
     shares = _held_by(train, holders, f"dealt by {quoted(options.peer_by)}", notes)
     names = [sites.names[site] for site in present.tolist()]
-    return shares, peers[sites.of_test_rows[np.asarray(test.rows)]], names
+    return shares, peers[sites.of_test_rows[test.rows]], names
 
 
 def _held_by(train: PackedRecords, holders: Indices, how: str, notes: list[str]) -> Shares:

@@ -5,8 +5,9 @@ Where peers differ, peers.json has their names, and the peer that each test row 
 
 import json
 import random
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from itertools import chain, islice
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -19,8 +20,10 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.typical import lacking_units
 from gossip_learning.protocol.validation import Checked, validated
+from gossip_learning.readers.packed import PackedRecords
 from gossip_learning.readers.records import read_records
 from gossip_learning.testbed.data.dataset import Dataset, with_settings
+from gossip_learning.testbed.data.deals import Shares
 from gossip_learning.testbed.data.matrix import rarer_class
 from gossip_learning.testbed.data.sites import NOBODY
 from gossip_learning.testbed.data.units import with_units
@@ -40,9 +43,12 @@ def write_folder(dataset: Dataset, folder: Path) -> None:
             f"{folder} already exists and is not an empty folder; choose another --out"
         )
     (folder / "records").mkdir(parents=True)
-    for number, records in enumerate(dataset.shares):
-        _write_records(folder / "records" / f"{number}.jsonl", records)
-    _write_records(folder / "test.jsonl", dataset.test)
+    # One stream for all peers, since columns are spelt far faster than single records.
+    shares = dataset.shares
+    lines = _lines(shares.records if isinstance(shares, Shares) else chain.from_iterable(shares))
+    for number, records in enumerate(shares):
+        _write(folder / "records" / f"{number}.jsonl", islice(lines, len(records)))
+    _write(folder / "test.jsonl", _lines(dataset.test))
     (folder / BASELINE).write_text(json.dumps(dataset.baseline._asdict()) + "\n")
     if dataset.owners is not None:
         peers = _Peers(names=dataset.names, test_owners=dataset.owners.tolist())
@@ -119,6 +125,12 @@ def _record_files(folder: Path) -> list[Path]:
     return [folder / "records" / f"{number}.jsonl" for number in range(count)]
 
 
-def _write_records(path: Path, records: Iterable[Record]) -> None:
+def _lines(records: Iterable[Record]) -> Iterator[str]:
+    if isinstance(records, PackedRecords) and not records.are_entries:
+        return records.as_lines()
+    return (json.dumps(record) + "\n" for record in records)
+
+
+def _write(path: Path, lines: Iterable[str]) -> None:
     with path.open("w", encoding="utf-8") as file:
-        file.writelines(json.dumps(record) + "\n" for record in records)
+        file.writelines(lines)

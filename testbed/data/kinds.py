@@ -16,15 +16,19 @@ from gossip_learning.protocol.task.schema import (
     Number,
     Sparse,
     Text,
+    Time,
     Vector,
 )
 from gossip_learning.protocol.task.spellings import Scalar, is_missing, spelling
+from gossip_learning.protocol.task.times import read_time
 from gossip_learning.readers.cells import any_quantity, is_marker
 from gossip_learning.readers.formats import svmlight
-from gossip_learning.readers.numbers import MAX_LEVELS, Numbers, unit_key
+from gossip_learning.readers.numbers import MAX_LEVELS, UNSETTLED, Numbers
 from gossip_learning.readers.packed import Column
+from gossip_learning.readers.quantities import FAMILIES, unit_key
 from gossip_learning.readers.values import are_numbers, is_tags
 from gossip_learning.testbed.data.survey import (
+    DATES,
     MAX_COUNTED,
     Categories,
     Survey,
@@ -32,8 +36,9 @@ from gossip_learning.testbed.data.survey import (
     sorted_values,
     why_unusable,
 )
+from gossip_learning.testbed.data.time_parts import spanned
 
-KINDS = ("number", "category", "text")
+KINDS = ("number", "category", "text", "time")
 CATEGORY_BUCKETS = 1024
 # Whole-numbered labels with more values than this are taken for a quantity.
 MAX_NUMBERED_CLASSES = 30
@@ -58,13 +63,16 @@ def infer_feature(survey: Survey, in_test: Iterable[Any], default_buckets: int) 
         values = sorted_values(survey.listed)
         is_listed = len(values) <= MAX_DENSE_CATEGORIES
         return Category(name=name, values=tuple(values)) if is_listed else _hashed(name)
-    if stated is None and (reason := why_unusable(survey)):
+    reason = None if stated else why_unusable(survey)
+    if stated == "time" or reason == DATES:
+        return _time(survey)
+    if reason:
         return reason
     if stated is None and are_serials(survey):
         return "long whole numbers that never repeat; to keep them, give --kind"
     kind = stated or _kind(survey)
     if kind == "number":
-        return Number(name=name)
+        return Number(name=name, unit=_unit(survey))
     if kind == "text":
         return Text(name=name, buckets=survey.options.buckets or default_buckets)
     return _category(survey, in_test)
@@ -76,11 +84,11 @@ def infer_label(survey: Survey) -> Label:
     if any(isinstance(cell, dict | list) for cell in survey.sample):
         raise InputError(f"{place} holds lists or objects; choose another with --label")
     guessing = stated is None and not survey.listed
-    if guessing and (reason := why_unusable(survey)):
+    if reason := why_unusable(survey) if guessing else stated == "time" and DATES:
         raise InputError(f"{place} holds {reason}; choose another with --label, or give --kind")
     is_numeric = guessing and _kind(survey) == "number"
     if stated == "number" or (is_numeric and _is_quantity(survey)):
-        return Label(name=name, kind="number")
+        return Label(name=name, kind="number", unit=_unit(survey))
     counts = survey.tally()
     if is_numeric:
         counts = Counter({cell: count for cell, count in counts.items() if not is_marker(cell)})
@@ -103,6 +111,21 @@ def infer_label(survey: Survey) -> Label:
         )
     classes = _checked(survey, classes, counts) if guessing else classes
     return Label(name=name, classes=tuple(classes))
+
+
+def _time(survey: Survey) -> Time | str:
+    if survey.options.ranges and not survey.stated:
+        return "dates, which --epsilon cannot randomise"
+    values, rows = survey.reader.times(survey.name), survey.column.length
+    if parts := spanned([read_time(values[row]) for row in range(0, rows, rows // 5000 + 1)]):
+        return Time(name=survey.name, parts=parts)
+    return Time(name=survey.name) if survey.stated else "dates that span no day, week or year"
+
+
+def _unit(survey: Survey) -> str | None:
+    """Only one that others convert into, since a peer's file may have just those others."""
+    unit = survey.numbers.unit if survey.numbers else None
+    return unit if any(unit_key(unit or "") in family for family in FAMILIES.values()) else None
 
 
 def _is_quantity(survey: Survey) -> bool:
@@ -153,6 +176,8 @@ def _kind(survey: Survey) -> str:
 def _explain_mixture(survey: Survey, numbers: Numbers) -> None:
     """Doors 2, 4 and "5more" are categories, and so are codes; a typo among measurements is not."""
     strays, name = numbers.strays, survey.name
+    if numbers.has_unsettled_m():
+        survey.note(f"{UNSETTLED}; write it out as min or M")
     lettered = [cell for cell in strays if any(map(str.isalpha, cell))]
     codes = sum(bool(_CODE.fullmatch(cell)) for cell in strays)
     are_codes = codes >= 3 or (survey.is_whole and codes == len(strays))
@@ -167,7 +192,7 @@ def _explain_mixture(survey: Survey, numbers: Numbers) -> None:
     if len(units) > 1 and all(map(any_quantity, strays)) and survey.variety[0] > 10:
         names = listing(map(quoted, units.values()), 4)
         survey.note(f"it mixes the units {names}, so it is a category")
-    elif numbers.count:
+    elif numbers.count > numbers.ranges.total():
         survey.note(f"not only numbers{survey.table.examples(strays)}, so it is a category")
 
 

@@ -1,8 +1,7 @@
 """Encoded rows as the matrices that central methods take, made a block at a time."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,31 +13,46 @@ from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.readers.packed import PackedRecords
 from gossip_learning.testbed.limits import require_memory
 
-BLOCK_ROWS = 1000
-BLOCK_CELLS = 1 << 20
+BLOCK_ROWS, BLOCK_CELLS = 8192, 1 << 19
+SAMPLE_ROWS, SAMPLE_CELLS = 5000, 1 << 23
+# Unit-length sparse rows are so short that a penalty which suits the dense columns underfits them.
+SPARSE_GAIN = 10**0.5
+
+
+def in_blocks(compiled: CompiledTask, records: Sequence[Record]) -> Iterator[Rows]:
+    encoder = compiled.encoder
+    step = min(BLOCK_ROWS, BLOCK_CELLS // (encoder.dense_width + 1) + 1)
+    for block in (records[start : start + step] for start in range(0, len(records), step)):
+        if isinstance(block, PackedRecords) and not block.are_entries and len(block) > 9:
+            rows = block.rows
+            yield encoder.by_column(len(rows), {n: v.take(rows) for n, v in block.features.items()})
+        else:
+            yield encoder.rows([record["features"] for record in block])
 
 
 def rows_of(compiled: CompiledTask, records: Sequence[Record]) -> Rows:
     shape = len(records), compiled.encoder.dense_width
     require_memory(8 * shape[0] * shape[1], f"{shape[0]:,} encoded rows", "take fewer --peers")
-    dense = np.empty(shape)
+    dense, start, complete = np.empty(shape), 0, True
     # These grow in place, where a concatenation would hold everything twice.
     owners, columns, values = bytearray(), bytearray(), bytearray()
-    for block in _blocks(dense, BLOCK_ROWS):
-        rows = compiled.encoder.rows([record["features"] for record in records[block]])
-        dense[block] = rows.dense
-        owners += (rows.owners + block.start).tobytes()
+    for rows in in_blocks(compiled, records):
+        dense[start : start + len(rows.dense)] = rows.dense
+        owners += (rows.owners + start).tobytes()
         columns += rows.columns.tobytes()
         values += rows.values.tobytes()
-    complete = not any(np.isnan(dense[block]).any() for block in _blocks(dense, BLOCK_CELLS))
+        start, complete = start + len(rows.dense), complete and not np.isnan(rows.dense).any()
     places = np.frombuffer(owners, np.intp), np.frombuffer(columns, np.intp)
     return Rows(dense, *places, np.frombuffer(values), complete)
 
 
 def labels_of(compiled: CompiledTask, records: Sequence[Record]) -> Floats:
-    if isinstance(records, PackedRecords):
-        records = replace(records, features={})
-    return np.fromiter((compiled.encoder.label(record["label"]) for record in records), np.float64)
+    if not (isinstance(records, PackedRecords) and records.labels):
+        return np.fromiter((compiled.encoder.label(each["label"]) for each in records), float)
+    found = records.labels.take(records.rows)
+    if isinstance(found, np.ndarray):
+        return found
+    return np.fromiter(map(compiled.encoder.label, found[0]), float)[found[1]]
 
 
 def rarer_class(compiled: CompiledTask, *parts: Sequence[Record]) -> int | None:
@@ -48,38 +62,41 @@ def rarer_class(compiled: CompiledTask, *parts: Sequence[Record]) -> int | None:
     return int(np.concatenate([labels_of(compiled, part) for part in parts]).mean() <= 0.5)
 
 
-def new_scaler() -> Any:
-    from sklearn.preprocessing import StandardScaler  # late, since it is slow to load
-
-    return StandardScaler()
-
-
-def as_matrices(width: int, *parts: Rows, scaler: Any = None) -> list[Any]:
-    """Dense columns are standardised in place as in the first, with the mean for missing values.
-
-    A caller that needs the centers and scales passes a `new_scaler`.
-    """
-    scaler = scaler or new_scaler()
-    with np.errstate(all="ignore"):  # a column may have no values at all
-        for rows in parts if parts[0].dense.shape[1] else ():
-            blocks = [rows.dense[block] for block in _blocks(rows.dense, BLOCK_CELLS)]
-            for block in blocks if rows is parts[0] else ():
-                scaler.partial_fit(block)
-            for block in blocks:
-                block[:] = np.nan_to_num(scaler.transform(block))
-    return [_with_sparse_columns(rows, width) for rows in parts]
+def sample_of(compiled: CompiledTask, records: Sequence[Record]) -> Sequence[Record]:
+    """Enough of them for rough figures, from all over."""
+    most = min(SAMPLE_ROWS, SAMPLE_CELLS // (compiled.encoder.dense_width + 1))
+    return records[:: (len(records) - 1) // most + 1]
 
 
-def _with_sparse_columns(rows: Rows, width: int) -> Any:
-    dense = rows.dense
-    if dense.shape[1] == width:
-        return dense
-    starts = np.searchsorted(rows.owners, np.arange(len(dense) + 1)).astype(np.int32)
-    entries = rows.values, np.subtract(rows.columns, dense.shape[1], dtype=np.int32), starts
-    rest = sparse.csr_array(entries, shape=(len(dense), width - dense.shape[1]))
-    return sparse.hstack([sparse.csr_array(dense), rest], format="csr") if dense.size else rest
+class Scaling(NamedTuple):
+    """Standardises the dense columns, with the mean for a missing value."""
 
+    center: Floats
+    scale: Floats
+    # For the columns that are mostly zero, what brings their zeros back.
+    lift: Floats
 
-def _blocks(dense: Floats, most_rows: int) -> Iterator[slice]:
-    step = max(min(most_rows, BLOCK_CELLS // max(dense.shape[1], 1)), 1)
-    return (slice(start, start + step) for start in range(0, max(len(dense), 1), step))
+    @classmethod
+    def of(cls, dense: Floats) -> "Scaling":
+        known = np.ma.masked_invalid(dense)
+        center, spread = known.mean(axis=0).filled(0), known.std(axis=0).filled(0)
+        scale = np.where(spread > 1e-12 * abs(center), spread, 1.0)
+        return cls(center, scale, ((dense == 0).mean(axis=0) > 0.5) * (center / scale))
+
+    def matrix(self, rows: Rows, width: int, is_lean: bool = False) -> Any:
+        """It `is_lean` if it starts with a column of ones, and holds no more than it must."""
+        dense = (rows.dense - self.center) / self.scale
+        np.copyto(dense, 0.0, where=np.isnan(dense))
+        if is_lean:
+            dense = np.hstack([np.ones((len(dense), 1)), dense + self.lift], dtype=np.float32)
+        if not (more := width - len(self.center)):
+            return (
+                sparse.csr_array(dense)
+                if is_lean and 2 * (dense == 0).sum() > dense.size
+                else dense
+            )
+        places = rows.owners.astype(np.int32), (rows.columns - len(self.center)).astype(np.int32)
+        rest = sparse.csr_array(
+            (rows.values * SPARSE_GAIN, places), (len(dense), more), dense.dtype
+        )
+        return sparse.hstack([sparse.csr_array(dense), rest], format="csr")

@@ -78,7 +78,7 @@ class DataOptions:
     label: Annotated[str | None, flag("Name, or position from 1; default last.", "COLUMN")] = None
     ignore: Annotated[tuple[str, ...], flag("A column to leave out.", "COLUMN")] = ()
     kinds: Annotated[
-        Pairs, flag("number, category or text.", "COLUMN=KIND", name="--kind", n_tokens=-1)
+        Pairs, flag("number, category, text or time.", "COLUMN=KIND", name="--kind", n_tokens=-1)
     ] = field(default_factory=dict)
     not_missing: Annotated[
         tuple[str, ...], flag("A category that looks missing, such as NA.", "TEXT")
@@ -99,4 +99,4 @@ class DataOptions:
     def for_reading(self) -> Self:
         """Without the choices that apply only after the file is read."""
         dealt = replace(self, test_rows=None, peers=None, records_per_peer=1, deal=None, seed=0)
-        return replace(dealt, top_features=None, ranges=False)
+        return replace(dealt, top_features=None)

@@ -14,7 +14,7 @@ from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import Sparse, Task, Vector
-from gossip_learning.testbed.data.matrix import as_matrices, labels_of
+from gossip_learning.testbed.data.matrix import Scaling, labels_of
 
 # Room for any index, so that queries may hold ones that the training file did not.
 ANY_INDEX = 1 << 60
@@ -32,7 +32,8 @@ def keep_top(task: Task, packed: Sequence[Record], count: int) -> Task:
         alone = CompiledTask(task.model_copy(update={"features": (feature,)}))
         cells = ({feature.name: record["features"].get(feature.name)} for record in records)
         rows = alone.encoder.rows(list(cells))
-        strengths.append(_correlations(as_matrices(alone.encoder.width, rows)[0], targets).max())
+        x = Scaling.of(rows.dense).matrix(rows, alone.encoder.width)
+        strengths.append(_correlations(x, targets).max())
     best = set(np.argsort(-np.array(strengths), kind="stable")[:count].tolist())
     kept = tuple(feature for i, feature in enumerate(task.features) if i in best)
     dropped = tuple(feature.name for i, feature in enumerate(task.features) if i not in best)

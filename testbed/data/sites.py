@@ -2,7 +2,6 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -26,7 +25,7 @@ class Sites:
     of_test_rows: Indices
 
 
-def read_sites(survey: Survey, test: Table | None) -> Sites:
+def read_sites(survey: Survey, test: ValueReader | None) -> Sites:
     table, column, cells = survey.table, survey.name, _cells(survey)
     found = Categories(Counter(cells))
     is_merged = found.can_merge() and survey.stated is None
@@ -47,12 +46,12 @@ def read_sites(survey: Survey, test: Table | None) -> Sites:
 
     of_rows = of_test = located(cells)
     if test:
-        twin = Survey(ValueReader(test), _twin(test, table, column), survey.options)
+        twin = Survey(test, _twin(test.table, table, column), survey.options)
         of_test = located(_cells(twin))
         if (of_test == NOBODY).all():
             raise InputError(
-                f"no value of {quoted(column)} in {test.source} is in {table.source} too, so no "
-                "peer would have test rows of its own"
+                f"no value of {quoted(column)} in {test.table.source} is in {table.source} too, "
+                "so no peer would have test rows of its own"
             )
     return Sites([*map(spelling, names)], of_rows, of_test)
 
@@ -60,11 +59,11 @@ def read_sites(survey: Survey, test: Table | None) -> Sites:
 def _cells(survey: Survey) -> list[str]:
     plain = survey.reader.plain(survey.name)
 
-    @lru_cache(None, typed=True)
     def spelt(cell: Any) -> str:
         return "" if is_missing(cell) and cell not in survey.kept else spelling(plain(cell))
 
-    cells = [*map(spelt, survey.reader.scalars(survey.name))]
+    values = survey.reader.scalars(survey.name)
+    cells = [*map([*map(spelt, values.different())].__getitem__, values.codes.tolist())]
     if count := cells.count(""):
         raise survey.table.error(
             cells.index(""),

@@ -8,8 +8,8 @@ from gossip_learning.protocol.errors import InputError, listing, printable, quot
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Feature, Task
 from gossip_learning.readers.hints import Expected
-from gossip_learning.readers.numbers import unit_key
 from gossip_learning.readers.packed import PackedRecords
+from gossip_learning.readers.quantities import unit_key
 from gossip_learning.readers.reading import read_table
 from gossip_learning.readers.records import to_records
 from gossip_learning.readers.table import Table
@@ -42,19 +42,20 @@ class Source:
 def read_source(options: DataOptions) -> Source:
     named = [options.label] if options.label and not options.label.isdecimal() else []
     table = _read(options.data, options, Expected(named, quoting=True))
-    reader, test_table = ValueReader(table), None
+    reader, test_reader = ValueReader(table), None
     if options.test:
         expected = Expected(set(table.columns), widths=[len(table.columns)], quoting=True)
-        test_table = _read(options.test, options, expected)
+        test_reader = ValueReader(_read(options.test, options, expected))
+    test_table = test_reader.table if test_reader else None
     table.flatten(lambda name, column: name not in options.ignore and holds_fields(column))
     options = replace(options, kinds={table.find(c): kind for c, kind in options.kinds.items()})
     site = table.find(options.peer_by) if options.peer_by else None
     task, left_out = _infer_task(reader, test_table, options, site)
-    sites = None if site is None else read_sites(Survey(reader, site, options), test_table)
+    sites = None if site is None else read_sites(Survey(reader, site, options), test_reader)
     compiled = CompiledTask(task, sliced=False)
     records, test = to_records(reader, compiled), None
-    if test_table:
-        test = to_records(test_reader := ValueReader(test_table), compiled, order=table.names)
+    if test_reader:
+        test = to_records(test_reader, compiled, order=table.names)
         _require_same_units(reader, test_reader)
     notes = [f"{table.source}: {table.format}, {len(table.lines)} rows", *table.notes]
     if not table.has_header:
@@ -135,7 +136,8 @@ def describe(task: Task, left_out: dict[str, str]) -> list[str]:
     for feature in task.features:
         width = getattr(feature, "buckets", None) or len(getattr(feature, "keep", None) or ())
         width = width or getattr(feature, "size", None)
-        name = quoted(feature.name) + (f" ({width} columns)" if width else "")
+        detail = f"{width} columns" if width else ", ".join(getattr(feature, "parts", ()))
+        name = quoted(feature.name) + (f" ({detail})" if detail else "")
         by_kind.setdefault(feature.kind, []).append(name)
     notes = [f"{kind} features: {listing(names)}" for kind, names in by_kind.items()]
     if left_out:

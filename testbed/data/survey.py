@@ -5,23 +5,18 @@ from collections import Counter
 from collections.abc import Iterable
 from copy import copy
 from functools import cached_property
-from itertools import islice
-from typing import Any
 
 import numpy as np
-from dateutil import parser
 
 from gossip_learning.protocol.errors import listing, quoted
 from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.spellings import Scalar, as_number, is_missing, loosely, spelling
-from gossip_learning.readers.cells import any_quantity
 from gossip_learning.readers.numbers import Numbers
-from gossip_learning.readers.table import BATCH_ROWS, ROW_NAMES
+from gossip_learning.readers.table import ROW_NAMES
+from gossip_learning.readers.times import ORDERS, moment
 from gossip_learning.readers.values import ValueReader
 from gossip_learning.testbed.data.options import DataOptions
 
-# With fewer numbers than this share of its values, a column is plainly one of words.
-MIN_NUMERIC = 0.2
 MAX_COUNTED = 20_000
 # These say "no value" even among categories, so they need no note.
 PLAINLY_MISSING = (None, "", "?")
@@ -29,6 +24,7 @@ PLAINLY_MISSING = (None, "", "?")
 MOSTLY = 0.9
 # Values that never repeat prove nothing in fewer rows.
 MIN_ROWS = 10
+DATES = "dates"
 # Whole numbers are long if all have the same number of digits, and so many; or most have more.
 SERIAL_DIGITS = 10
 MORE_DIGITS = 15
@@ -40,14 +36,6 @@ _ID_NAME = re.compile(
 )
 _FRACTION = re.compile(r"\W*\d+[.,]\d+\D{0,8}")
 _SAVED_INDEX = re.compile(r"Unnamed: 0(\.\d+)*|level_0|__index_level_\d+__")
-# The parser alone would take "10-14" and "1.2.3" for dates as well.
-_DATE_LIKE = re.compile(
-    r"(?<![\d.-])(\d{4}([-/.]) ?\d\d?\2 ?\d\d?|\d\d?([-/.]) ?\d\d?\3 ?(\d{4}|\d\d))(?![\d-]|\.\d)"
-    r"|^(19|20)\d\d([-/]\d\d|[01]\d[0-3]\d(T?\d{6})?)$|\d:\d\d"
-    r"|\d.*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
-    r"|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*\d",
-    re.IGNORECASE,
-)
 
 
 class Survey:
@@ -69,12 +57,9 @@ class Survey:
 
     @cached_property
     def numbers(self) -> Numbers | None:
-        numeric = sum(bool(any_quantity(cell)) for cell in self.sample if type(cell) is not bool)
-        if not numeric or numeric < MIN_NUMERIC * len(self.sample):
-            return None
-        numbers = copy(self.reader.numbers.peek(self.name))
-        if not numbers.is_varied():  # among a few levels, "5+" is a category like the others
-            numbers.strays = numbers.strays + numbers.bounds
+        numbers = copy(self.reader.numbers.if_any(self.name))
+        if numbers and not numbers.is_varied():  # among a few levels, "5+" and "2-4" are categories
+            numbers.strays = numbers.strays + numbers.bounds + numbers.ranges
         return numbers
 
     @property
@@ -94,19 +79,18 @@ class Survey:
     @cached_property
     def variety(self) -> tuple[int, int]:
         """How many different values it has, in how many rows."""
-        cells = (cell for cell in self.reader.scalars(self.name) if not is_missing(cell))
-        hashes = np.fromiter(map(hash, map(str, cells)), np.int64)
-        hashes.sort()
-        return int(np.count_nonzero(hashes[1:] != hashes[:-1])) + bool(len(hashes)), len(hashes)
+        values = self.reader.scalars(self.name)
+        hashes = (0 if is_missing(cell) else hash(str(cell)) | 1 for cell in values.different())
+        known = np.fromiter(hashes, np.int64)
+        return len(np.unique(np.append(known, 0))) - 1, int((known != 0)[values.codes].sum())
 
     def tally(self) -> Counter[Scalar]:
         """How often each value occurs, as far as there are not too many different ones."""
-        plain, cells, dropped = self.reader.plain(self.name), self.reader.scalars(self.name), []
-        written: Counter[Any] = Counter()
-        while len(written) <= MAX_COUNTED and (batch := list(islice(cells, BATCH_ROWS))):
-            written.update(batch)
+        plain, values, dropped = self.reader.plain(self.name), self.reader.scalars(self.name), []
         counts: Counter[Scalar] = Counter()
-        for cell, count in written.items():
+        for cell, count in zip(values.different(), np.bincount(values.codes).tolist(), strict=True):
+            if len(counts) > MAX_COUNTED:
+                break
             if cell in self.kept or not is_missing(cell):
                 counts[plain(cell)] += count
             elif cell not in PLAINLY_MISSING and isinstance(cell, str):
@@ -183,8 +167,8 @@ def why_unusable(survey: Survey) -> str | None:
         return "row names"
     if _SAVED_INDEX.fullmatch(survey.name):
         return "an index that pandas saved"
-    if survey.declared == "date" or _are_dates(survey.sample[:: len(survey.sample) // 100 + 1]):
-        return "dates"
+    if survey.declared == "date" or _are_dates(survey):
+        return DATES
     numbers, is_named = survey.numbers, bool(_ID_NAME.fullmatch(survey.name))
     if numbers and survey.is_numeric:
         if not survey.is_whole or numbers.unit:
@@ -215,17 +199,9 @@ def are_serials(survey: Survey) -> bool:
     return is_long and bool((levels % 1000 == 0).mean() < 0.5)
 
 
-def _are_dates(cells: list[Any]) -> bool:
+def _are_dates(survey: Survey) -> bool:
     """A few words among them, such as "never", do not count against them."""
-    with_digits = [text for text in map(str, cells) if any(map(str.isdigit, text))]
-    dates = sum(map(_is_date, with_digits))
+    cells = survey.sample[:: len(survey.sample) // 100 + 1]
+    with_digits = [text for text in map(str, cells) if re.search("[1-9:]", text)]
+    dates = sum(any(moment(text, order) for order in ORDERS) for text in with_digits)
     return 2 * dates > len(cells) and dates >= min(MOSTLY * len(with_digits), len(with_digits) - 1)
-
-
-def _is_date(text: str) -> bool:
-    if len(text) > 60 or not _DATE_LIKE.search(text):
-        return False
-    try:
-        return parser.parse(text, ignoretz=True).year >= 1500
-    except (ValueError, OverflowError):
-        return False

@@ -8,11 +8,10 @@ import numpy as np
 
 from gossip_learning.protocol.errors import InputError, listing, quoted
 from gossip_learning.protocol.per_peer import Flags, Floats, Indices
-from gossip_learning.protocol.task.schema import Number
 from gossip_learning.readers.hints import Expected
+from gossip_learning.readers.numbers import NumberReader
 from gossip_learning.readers.reading import read_table
 from gossip_learning.readers.table import Table, resolve
-from gossip_learning.readers.values import ValueReader
 
 MIN_ONLINE = 0.001
 TRACE_COLUMNS = ("peer", "from", "to")
@@ -108,10 +107,9 @@ class Replay:
 
 def read_trace(path: Path, peers: int) -> Trace:
     table = read_table(path, expected=Expected(TRACE_COLUMNS, widths=[3], quoting=True))
-    reader, columns = ValueReader(table), []
+    reader, columns = NumberReader(table), []
     for name in _columns(table):
-        values = reader.feature(Number(name="cell"), name)
-        columns.append(np.array([values[row] for row in range(len(table.lines))], float))
+        columns.append(reader.read(name).take(np.arange(len(table.lines))))
         if unit := reader.units[name]:
             raise InputError(f"{path}: column {quoted(name)} is in {quoted(unit)}, not in cycles")
     who, starts, ends = columns

@@ -26,6 +26,8 @@ FIRST_JUDGED_CYCLE = 10
 # A change counts if it is this share of the trivial figure. For classes it must also be this large.
 CLEAR_SHARE = 0.1
 CLEAR_FOR_CLASSES = 0.02
+# An answer that gains less than this share on the trivial one is no better.
+LEAST_GAIN = 0.01
 # A model with a higher AUC ranks the cases, whatever its error.
 USEFUL_AUC = 0.6
 
@@ -158,13 +160,21 @@ def judge(curve: Sequence[Numbers], baseline: Baseline, cause: str | None = None
                     f"cycle {best['cycle']} to {last[key]:.4g}, where a central model has "
                     f"{central:.4g}"
                 )
-    trivial, trivial_loss = baseline.trivial_error, levels.get("trivial_log_loss", 0)
-    if last["error"] < trivial or last.get("log_loss", math.inf) < trivial_loss:
+    if has_learned(last, levels):
         return None
+    trivial = baseline.trivial_error
     answer = "the commonest class" if "baseline_log_loss" in levels else "the mean"
     return (
         f"the final error, {last['error']:.4g}, is no better than the trivial {trivial:.4g} of "
         f"always answering {answer}; {cause or _advice(curve, levels)}"
+    )
+
+
+def has_learned(point: Numbers, levels: Numbers) -> bool:
+    """Whether it beats the trivial answer. With a rare class, only the log loss can show that."""
+    return any(
+        point.get(key, math.inf) < (1 - LEAST_GAIN) * levels.get(f"trivial_{key}", 0)
+        for key in ("error", "log_loss")
     )
 
 
@@ -183,7 +193,7 @@ def judge_joining(last: Numbers, baseline: Baseline) -> str | None:
 
 def _advice(curve: Sequence[Numbers], levels: Numbers) -> str:
     last = curve[-1]
-    if levels["baseline_error"] < levels["trivial_error"]:
+    if has_learned({"error": levels["baseline_error"]}, levels):
         central = f"a central model reaches {levels['baseline_error']:.4g}"
         earlier = [point for point in curve if 2 * point["cycle"] <= last["cycle"]]
         if last["cycle"] >= FIRST_JUDGED_CYCLE and earlier:
@@ -193,7 +203,7 @@ def _advice(curve: Sequence[Numbers], levels: Numbers) -> str:
         return f"{central}, so try more --cycles"
     if levels.get("baseline_auc", 0) > USEFUL_AUC:
         key, name = "auc", "AUC"
-    elif levels.get("baseline_log_loss", math.inf) < levels.get("trivial_log_loss", 0):
+    elif has_learned({"log_loss": levels.get("baseline_log_loss", math.inf)}, levels):
         key, name = "log_loss", "log loss"
     else:
         return "nor is a central model, so check the label and the features"

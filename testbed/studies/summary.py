@@ -9,6 +9,7 @@ from gossip_learning.protocol.errors import counted
 from gossip_learning.testbed.console import Table, tabulate
 from gossip_learning.testbed.experiment.documents import Numbers, Result, numbers
 from gossip_learning.testbed.experiment.options.variation import Case
+from gossip_learning.testbed.experiment.results import has_learned
 
 # A run is near the central model if its error is higher by at most this much. For a number to
 # predict, the second is a share of the trivial RMSE.
@@ -17,7 +18,7 @@ NEAR_FOR_NUMBERS = 0.03
 ABOUT_LEVELS = (
     "The central model is linear and has every record. The trivial one always answers the "
     "commonest class, or the mean. A run is near the central model once its error stays at most "
-    f"{NEAR_FOR_CLASSES} above it, and not above the trivial one. For an RMSE, that margin is "
+    f"{NEAR_FOR_CLASSES} above it, and it beats the trivial one. For an RMSE, that margin is "
     f"{NEAR_FOR_NUMBERS:.0%} of the trivial RMSE. Bytes are for each peer. With your own "
     "model, near is judged by that same model, trained centrally."
 )
@@ -89,7 +90,7 @@ def near_from(result: Result) -> Numbers:
     # With a rare class, the margin alone would let in a run that has learned nothing.
     limit, first = min(central + margin, max(central, trivial)), {}
     for point in map(numbers, reversed(result["curve"])):
-        if point.get("error", math.inf) > limit:
+        if point.get("error", math.inf) > limit or not has_learned(point, numbers(result)):
             break
         first = point
     return first

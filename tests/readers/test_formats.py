@@ -264,7 +264,7 @@ def test_parquet_is_read_alike_at_any_depth(tmp_path):
     fields = {"at": pyarrow.timestamp("ns", "Europe/Helsinki"), "took": pyarrow.duration("ms")}
     kind = pyarrow.struct(fields)
     given = {"at": 1_614_834_000_000_000_001, "took": 1500}
-    read = {"at": "2021-03-04 05:00:00.000000001", "took": 1.5}
+    read = {"at": "2021-03-04 07:00:00.000000001", "took": 1.5}
     columns = {
         "struct": pyarrow.array([given, None, {}], kind),
         "list": pyarrow.array([None, [given, None], []], pyarrow.list_(kind)),
@@ -403,7 +403,7 @@ DOUBTFUL = {
     "line 4: .*'größe': expected a number": CLEAN.replace("0.25", "SECRET"),
     "line 2: .*'größe': expected a number": "größe,town,y\n18O,Oulu,1\n",
     "line 5 repeats the header in another order": CLEAN + "town,größe,y\nOulu,1,1\n",
-    "line 3: unknown label": CLEAN.replace("-1", "7"),
+    "line 3: column 'y': unknown label": CLEAN.replace("-1", "7"),
     "unknown column 'twon'; did you mean 'town'": CLEAN.replace("town", "twon"),
     "line 1: 2 columns are named 'y'": CLEAN.replace("town", "y"),
     "line 2: .*--decimal": "größe;town;y\n1,234;Oulu;1\n",

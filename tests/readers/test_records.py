@@ -176,7 +176,7 @@ def test_numbers_are_read_as_people_write_them(read, cells, numbers):
     assert values(read(text, missing=("-200",))[0], "mass") == numbers
 
 
-@pytest.mark.parametrize("cells", [["$5", "€6"], ["5 kg", "6 lb"], ["5k", "6k", "7k", "950"]])
+@pytest.mark.parametrize("cells", [["$5", "€6"], ["5 kg", "6 lb"], ["5m", "6m", "7m", "950"]])
 def test_a_column_has_one_unit(read, cells):
     with pytest.raises(InputError, match="column 'mass': expected a number"):
         read("\n".join(["mass", *cells]))

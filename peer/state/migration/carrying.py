@@ -23,8 +23,9 @@ from gossip_learning.protocol.paper.layout import ColumnLayout
 from gossip_learning.protocol.per_peer import Floats, stacked
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
-from gossip_learning.protocol.task.schema import Category, Feature, Task, Vector
+from gossip_learning.protocol.task.schema import Category, Feature, Task, Time, Vector
 from gossip_learning.protocol.task.spellings import is_missing, spelling
+from gossip_learning.protocol.task.times import WIDTHS
 
 
 def carry_records(
@@ -240,7 +241,9 @@ def _outputs(compiled: CompiledTask) -> _Place:
 def _place(feature: Feature, compiled: CompiledTask) -> _Place:
     """Columns that are no indices and no listed values are told apart only by their position."""
     at, listed = compiled.encoder.places[feature.name], getattr(feature, "values", None) or ()
-    keys = feature.indices if isinstance(feature, Vector) else [*map(spelling, listed)]
+    keys: Sequence[Hashable] = getattr(feature, "indices", [*map(spelling, listed)])
+    if isinstance(feature, Time):
+        keys = [(part, column) for part in feature.parts for column in range(WIDTHS[part])]
     width, is_dense = at.stop - at.start, at.start < compiled.encoder.dense_width
     kind = _meaning(feature), is_dense, None if keys else width
     return _Place(keys or range(width), at, kind, isinstance(feature, Category))

@@ -16,16 +16,17 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
-from gossip_learning.protocol.model.formula import NO_COLUMNS, Formula, softmax
+from gossip_learning.protocol.model.formula import Formula
 from gossip_learning.protocol.per_peer import Flags, Floats, Indices, Integers
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.spellings import MAX_VALUE
 from gossip_learning.protocol.wire.frame import MIN_SIZE
-from gossip_learning.testbed.data.central_model import SPARSE_GAIN, as_central, central_matrices
+from gossip_learning.testbed.data.central_model import as_central
 from gossip_learning.testbed.data.dataset import Dataset
-from gossip_learning.testbed.data.matrix import labels_of, new_scaler
+from gossip_learning.testbed.data.matrix import SPARSE_GAIN, Scaling, labels_of, rows_of
+from gossip_learning.testbed.data.regression import loss_and_slopes
 from gossip_learning.testbed.experiment.documents import OnPoint, Result
 from gossip_learning.testbed.experiment.faults import Tally
 from gossip_learning.testbed.experiment.population import Sample
@@ -63,17 +64,15 @@ class Problem:
         records = [record for share in dataset.shares for record in share]
         self.sizes = np.array([len(share) for share in dataset.shares])
         self.holders = np.repeat(np.arange(len(self.sizes)), self.sizes)
-        self._scaler = new_scaler()
-        [x] = central_matrices(compiled, records, scaler=self._scaler)
-        ones, labels = np.ones((len(records), 1)), labels_of(compiled, records)
+        rows, labels = rows_of(compiled, records), labels_of(compiled, records)
+        self._scaling, ones = Scaling.of(rows.dense), np.ones((len(records), 1))
+        x = self._scaling.matrix(rows, compiled.encoder.width)
         self.x = sparse.hstack([x, ones], "csr") if sparse.issparse(x) else np.hstack([x, ones])
         self.classes = len(compiled.classes)
         # A number to predict is centered, like the columns.
         self._offset = 0.0 if self.classes else labels.mean()
-        self.targets: Floats = (labels - self._offset)[:, None]
-        if self.classes > 2:
-            self.targets = (self.targets == np.arange(self.classes)).astype(float)
-        self.shape = self.x.shape[1], self.targets.shape[1]
+        self.labels: Floats = labels - self._offset
+        self.shape = self.x.shape[1], self.classes if self.classes > 2 else 1
         self.first = np.zeros(self.shape)
 
     @cached_property
@@ -94,30 +93,21 @@ class Problem:
 
     def slopes(self, scores: Floats, rows: slice = slice(None)) -> Floats:
         """The loss's derivative by each record's scores."""
-        link = softmax if self.classes > 2 else special.expit if self.classes else np.asarray
-        slopes: Floats = link(scores) - self.targets[rows]
-        return slopes
+        return loss_and_slopes(scores, self.labels[rows], self.classes)[1]
 
     def loss(self, weights: Floats) -> float:
-        """The central model's objective, for one record."""
-        scores = self.x @ weights
-        if self.classes > 2:
-            total = special.logsumexp(scores, axis=1).sum() - np.vdot(scores, self.targets)
-        elif self.classes:
-            total = np.logaddexp(0, scores).sum() - np.vdot(scores, self.targets)
-        else:
-            total = np.square(scores - self.targets).sum() / 2
-        return float(total + np.square(weights[:-1]).sum() / 2) / len(scores)
+        """With the swarm's penalty, for one record."""
+        total = loss_and_slopes(self.x @ weights, self.labels, self.classes)[0]
+        return float(total + np.square(weights[:-1]).sum() / 2) / len(self.labels)
 
     def own_model(self, peer: int) -> Formula:
         """One step on its own records, which is also what a gossip peer starts with."""
         rows = slice(*self.holders.searchsorted([peer, peer + 1]))
-        slopes = self.slopes(np.zeros_like(self.targets[rows]), rows) / self.sizes[peer]
+        slopes = self.slopes(np.zeros((self.sizes[peer], self.shape[1])), rows) / self.sizes[peer]
         return self.formula(-(self.x[rows].T @ slopes) / self.curvature)
 
     def formula(self, weights: Floats) -> Formula:
-        center = np.nan_to_num(getattr(self._scaler, "mean_", NO_COLUMNS))
-        scale = np.nan_to_num(getattr(self._scaler, "scale_", NO_COLUMNS))
+        center, scale, _ = self._scaling
         gains = np.where(np.arange(len(weights) - 1) < len(center), 1, SPARSE_GAIN)
         return Formula(weights[:-1].T * gains, weights[-1] + self._offset, center, scale, MAX_VALUE)
 
@@ -130,7 +120,7 @@ class Problem:
             own, sizes = self.by_peer[0], self.sizes[self.holders][:, None]
             factors -= step * self.slopes(scores + own @ (own.T @ (factors / sizes)))
         change: Floats = self.x.T @ (factors * counts) / counts.sum()
-        # The central model's penalty, in a form that no step can overshoot.
+        # The penalty, in a form that no step can overshoot.
         penalty = step * local_steps / len(counts)
         change[:-1] -= weights[:-1] * penalty / (1 + penalty)
         return change

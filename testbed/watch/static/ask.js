@@ -9,7 +9,7 @@ const isVector = (feature) => feature.kind === "vector" || feature.kind === "spa
 const featureInputs = () => [...$("features").querySelectorAll("input, select, textarea")];
 
 function featureField(feature) {
-  let input = element("input", { placeholder: "missing", inputMode: feature.kind === "number" ? "decimal" : "text" });
+  let input = element("input", { placeholder: feature.kind === "time" ? "2024-03-31T17:45" : "missing", inputMode: feature.kind === "number" ? "decimal" : "text" });
   if (feature.values) {
     input = element("select", {}, new Option("missing", ""), ...feature.values.map((value) => new Option(value)));
   } else if (feature.kind === "text" || isVector(feature)) {

@@ -45,17 +45,17 @@ def loaded(tmp_path):
 def test_columns_are_understood_and_the_user_is_told(loaded):
     dataset = loaded()
     kinds = {feature.name: feature.kind for feature in dataset.task.features}
-    assert kinds == {"spend": "number", "doors": "category", "remark": "text"}
-    assert dataset.task.ignored == ("customer_id", "n", "day", "code")
+    assert kinds == {"day": "time", "spend": "number", "doors": "category", "remark": "text"}
+    assert dataset.task.ignored == ("customer_id", "n", "code")
     assert dataset.task.label.classes == ("no", "yes")
     assert (len(dataset.shares), len(dataset.test)) == (54, 6)
-    assert "'day' (dates)" in "\n".join(dataset.notes)
+    assert "time features: 'day' (week" in "\n".join(dataset.notes)
 
 
 def test_options_overrule_what_would_be_inferred(loaded):
     task = loaded(label="5", ignore=("remark",), kinds={"n": "number"}).task
     assert (task.label.name, task.label.kind) == ("spend", "number")
-    assert [feature.name for feature in task.features] == ["n", "doors", "kept"]
+    assert [feature.name for feature in task.features] == ["n", "day", "doors", "kept"]
 
 
 def test_the_seed_decides_the_split_and_peers_may_be_fewer_or_more_than_rows(loaded):

@@ -17,8 +17,8 @@ COMPILED = CompiledTask(make_task(label={"classes": [*range(11)]}))
 
 def dealing(kind, rows, peers, compiled=COMPILED, **options):
     """The test rows are the training rows again."""
-    labels = OtherValues(n * 7 % 11 for n in range(rows))
-    train = PackedRecords({0: OtherValues(range(rows))}, labels, range(rows))
+    labels = OtherValues.of([[n * 7 % 11 for n in range(rows)]])
+    train = PackedRecords({0: OtherValues.of([range(rows)])}, labels, np.arange(rows))
     return deal(train, train, DataOptions("", peers=peers, deal=kind, **options), compiled, [])
 
 
