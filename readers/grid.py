@@ -7,7 +7,8 @@ is kept, so that the answers stay in step with the file.
 import re
 from collections import deque
 from collections.abc import Iterable, Iterator
-from itertools import chain, zip_longest
+from itertools import chain, islice, zip_longest
+from operator import itemgetter
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.readers.cells import is_marker, looks_numeric
@@ -54,20 +55,35 @@ class _Grid:
         if layout.header:
             first = self._names[0].removeprefix("#").strip() or self._names[0]
             names = column_names([first, *self._names[1:]], layout.at(layout.header))
-        table.add_rows(names, map(self._shaped, self._body(rows)))
+        table.add_rows(names, chain.from_iterable(self._batches(iter(rows))))
         self._drop_empty_edges()
 
-    def _body(self, rows: Iterable[Row]) -> Iterator[Row]:
-        layout, note = self._layout, self._table.note_row
+    def _batches(self, rows: Iterator[Row]) -> Iterator[Iterable[Row]]:
+        """Nearly all are plain, and need no look at each row."""
         # The latest rows, which may yet turn out to be a footer.
         last: deque[Row] = deque()
+        while batch := [*islice(rows, 10 * MAX_FOOTER_ROWS)]:
+            if self._are_plain(batch):
+                yield chain(map(self._shaped, last), batch[:-MAX_FOOTER_ROWS])
+                last = deque(batch[-MAX_FOOTER_ROWS:])
+            else:
+                yield map(self._shaped, self._body(batch, last))
+        yield map(self._shaped, self._without_margins(last, above_header=False))
+
+    def _are_plain(self, batch: list[Row]) -> bool:
+        lines, cells = zip(*batch, strict=True)
+        is_inside = len(lines) >= MAX_FOOTER_ROWS and lines[0] > self._layout.top
+        if not is_inside or {*map(len, cells)} != {self._layout.width}:
+            return False
+        firsts = {*map(itemgetter(0), cells)}
+        if "" in firsts or re.search(r"\0(#|---|:--|===)", "\0".join(["", *map(str, firsts)])):
+            return False
+        return self._name_set.isdisjoint(map(itemgetter(-1), cells))
+
+    def _body(self, rows: Iterable[Row], last: deque[Row]) -> Iterator[Row]:
+        layout, note = self._layout, self._table.note_row
         for row in rows:
-            cells, is_due = row.cells, len(last) == MAX_FOOTER_ROWS
-            is_whole = len(cells) == layout.width and cells[-1] not in self._name_set
-            if is_due and is_whole and str(cells[0])[:1] not in "#-:=":  # as nearly all rows are
-                last.append(row)
-                yield last.popleft()
-            elif row.line <= layout.top:
+            if row.line <= layout.top:
                 if not row.is_blank() and not (layout.header and row.line == layout.header.line):
                     note(_MARGINS, row.line)
             elif not row.is_blank():
@@ -85,7 +101,6 @@ class _Grid:
                 last.append(Row(row.line, row.cells if len(row.cells) == 1 else []))
             elif row.cells:
                 note(_BLANK, row.line)
-        yield from self._without_margins(last, above_header=False)
 
     def _repeats_header(self, row: Row) -> bool:
         """Names that are numbers, or a lone word above words, can be values just as well."""

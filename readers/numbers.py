@@ -254,11 +254,10 @@ def _are_floats(column: Column) -> bool:
 
 def _bare_numbers(batch: list[Any], style: Style) -> Floats | None:
     """All cells at once, where each is a plain number or plainly none. That is far quicker."""
-    with suppress(TypeError, ValueError):
-        cells: Any = (
-            batch if _AS_NAN.keys().isdisjoint(batch) else [*map(_AS_NAN.get, batch, batch)]
-        )
-        if style == "point" and not "".join(cells).encode().translate(None, b"0123456789.eE+-na"):
-            numbers = np.fromiter(map(float, cells), np.float64, len(cells))
-            return None if (abs(numbers) > MAX_VALUE).any() else numbers
+    cells: Any
+    for cells in (batch, map(_AS_NAN.get, batch, batch)) if style == "point" else ():
+        with suppress(TypeError, ValueError):
+            if not "".join(cells := [*cells]).encode().translate(None, b"0123456789.eE+-na"):
+                numbers = np.fromiter(map(float, cells), np.float64, len(cells))
+                return None if (abs(numbers) > MAX_VALUE).any() else numbers
     return None

@@ -73,6 +73,11 @@ class Column:
         return rng.sample(cells, min(len(cells), SAMPLE))
 
 
+def _unpacked(packed: list[bytes]) -> Iterator[Any]:
+    for part in (packed[start : start + SAMPLE] for start in range(0, len(packed), SAMPLE)):
+        yield from _unpack(_packer().pack_array_header(len(part)) + b"".join(part))
+
+
 def compact(numbers: Floats) -> Floats:
     """In single precision where that loses nothing."""
     single: Any = numbers.astype(np.float32)
@@ -119,15 +124,15 @@ class OtherValues:
 
     def different(self) -> Iterator[Any]:
         """Where there are very many, some come again."""
-        return map(_unpack, self._packed)
+        return _unpacked(self._packed)
 
     def mapped(self, read: Callable[[Any], Any], at: Callable[[int], str]) -> Self:
         """An error is told `at` the value's first row."""
         packed, pack = [], _packer().pack
         try:
-            for data in self._packed:
+            for data, value in zip(self._packed, self.different(), strict=True):
                 # Most stay as they are, and need not be held twice.
-                packed.append(data if (new := pack(read(_unpack(data)))) == data else new)
+                packed.append(data if (new := pack(read(value))) == data else new)
         except InputError as error:
             place = at(int((self.codes == len(packed)).argmax()))
             raise InputError(f"{place}: {error.problem}", error.advice) from None
@@ -145,9 +150,7 @@ class OtherValues:
     def take(self, rows: Indices) -> tuple[list[Any], Indices]:
         """The different values, and each row's place among them."""
         codes, places = np.unique(self.codes[rows], return_inverse=True)
-        stream = msgpack.Unpacker(max_buffer_size=0, unicode_errors="surrogatepass")
-        stream.feed(b"".join(map(self._packed.__getitem__, codes.tolist())))
-        return [*stream], places
+        return [*_unpacked([*map(self._packed.__getitem__, codes.tolist())])], places
 
 
 Values = NumberValues | OtherValues
@@ -201,9 +204,11 @@ class PackedRecords(Sequence[Record]):
         return record | {"id": self.ids[row]} if self.ids else record
 
 
-def _as_json(values: Values, rows: Indices) -> Iterable[str]:
-    if isinstance(values, NumberValues):  # this spells numbers five times as fast as `json` does
-        return to_json(values.take(rows).tolist(), inf_nan_mode="null")[1:-1].decode().split(",")
-    different, places = values.take(rows)
-    texts = [encode_basestring_ascii(v) if type(v) is str else json.dumps(v) for v in different]
-    return map(texts.__getitem__, places.tolist())
+def _as_json(values: Values, rows: Indices) -> list[str]:
+    if isinstance(values, NumberValues):  # pydantic spells them five times as fast as `json` does
+        numbers, places = np.unique(values.take(rows), return_inverse=True)
+        texts = to_json(numbers.tolist(), inf_nan_mode="null")[1:-1].decode().split(",")
+    else:
+        others, places = values.take(rows)
+        texts = [encode_basestring_ascii(v) if type(v) is str else json.dumps(v) for v in others]
+    return list(np.array(texts, object)[places].tolist())

@@ -26,7 +26,7 @@ _CLOCK = re.compile(
 )
 # The parser would take nearly any digits for a date, such as "10-14" and "1.2.3".
 _DATED = re.compile(
-    r"(?<![\d.-])(\d{4}([-/.]) ?\d\d?\2 ?\d\d?(?![\d-]|\.\d)|(19|20)\d\d[01]\d[0-3]\d(T?\d{6})?$)"
+    r"(?<![\d.-])(\d{4}([-/.]) ?\d\d?\2 ?\d\d?(?![\d-]|\.\d)|(19|20)\d\d[01]\d[0-3]\d(T?\d{6})?\b)"
     r"|^((19|20)\d\d[-/]\d\d|\d\d/(19|20)\d\d)$|(?i:[a-z]{3}).*\d|\d.*(?i:[a-z]{3})"
 )
 # A spreadsheet counts days from the first, and Unix time counts seconds from the second.
@@ -41,15 +41,15 @@ def moment(cell: Any, order: Order) -> Moment | None:
         return _dated(text, order)
     hour, minute, second = (int(part or 0) for part in found.groups()[:3])
     hour = hour % 12 + 12 * (found[4] in "pP") if found[4] and hour <= 12 else hour
-    before, after = text[: found.start()], text[found.end() :]
+    before, after = re.sub(r"(?<=\d)[T:]$", "", text[: found.start()]), text[found.end() :]
     if hour > 24 or minute > 59 or second > 60 or (hour == 24 and minute + second):
         return None
     clock = time(hour % 24, minute, min(second, 59))
     if not before and re.fullmatch(r"\s?(Z|[A-Z]{2,3}[TC])?([+-]\d\d:?\d\d|\+\d\d)?", after):
         return None, clock
     # Without its clock a cell recurs, and so is parsed once.
-    day, _ = _dated(f"{before}00:00:00 {after}", order) or (None, None)
-    return (day + timedelta(hour // 24), clock) if day else None
+    day, _ = _dated(f"{before} 00:00:00 {after}", order) or (None, None)
+    return (day + timedelta(hour == 24 and day < date.max), clock) if day else None
 
 
 @lru_cache(1 << 14)

@@ -66,11 +66,11 @@ def perform(
     data, scenario, plugins = request.data, request.scenario, request.plugins
     require_writable(page, data.data, data.test, scenario.topology, scenario.churn_trace, *plugins)
 
-    from gossip_learning.testbed.trial import plan, warn_of_unused_plugins
+    from gossip_learning.testbed.trial import plan
 
     trial = plan(options, values)
     display.note(trial.notes)
-    warn_of_unused_plugins(trial.plugins, [trial.dataset.task.learner.name], display)
+    display.warn_of_unused(trial.plugins, [trial.dataset.task.learner.name])
     for doubt in trial.experiment.doubts(len(trial.dataset.shares)):
         display.warn(doubt)
     result = trial.perform(display)

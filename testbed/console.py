@@ -21,6 +21,7 @@ from typing import TypeAlias
 import pydantic_core
 
 from gossip_learning.protocol.errors import InputError, printable, quoted
+from gossip_learning.protocol.learners import BUILT_IN
 from gossip_learning.protocol.task.spellings import as_number
 from gossip_learning.testbed.experiment.documents import Findings, Point, Result, numbers
 
@@ -189,6 +190,13 @@ class Display:
 
     def warn(self, message: str) -> None:
         self._log.warning("%s", printable(message))
+
+    def warn_of_unused(self, plugins: Collection[object], learners: Collection[str]) -> None:
+        if plugins and set(learners) <= set(BUILT_IN):
+            names = " or ".join(sorted(learners))
+            self.warn(
+                f"the learner is {names}; to use one of the plug-in's, name it with --learner"
+            )
 
     def curve(self, baseline: float) -> Callable[[Point], None] | None:
         """What takes each point as it comes."""

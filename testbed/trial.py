@@ -1,6 +1,6 @@
 """One run: its inputs are read and checked first, and then it is performed, here or elsewhere."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -8,7 +8,7 @@ from pathlib import Path
 from gossip_learning.peer.cli.lifecycle import run_in_own_loop
 from gossip_learning.peer.plugins import Plugin, load_plugin
 from gossip_learning.protocol.errors import InputError, counted
-from gossip_learning.protocol.learners import BUILT_IN, learner_class
+from gossip_learning.protocol.learners import learner_class
 from gossip_learning.protocol.task.privacy import require_public_ranges
 from gossip_learning.testbed.console import Display
 from gossip_learning.testbed.data.dataset import Dataset, load
@@ -113,14 +113,6 @@ async def host(
         if on_start:
             on_start(running)
         return await running.measure(show, display.warn)
-
-
-def warn_of_unused_plugins(
-    plugins: Collection[object], learners: Collection[str], display: Display
-) -> None:
-    if plugins and set(learners) <= set(BUILT_IN):
-        names = " or ".join(sorted(learners))
-        display.warn(f"the learner is {names}; to use one of the plug-in's, name it with --learner")
 
 
 def _dataset(request: Request, memo: Memo) -> Dataset:

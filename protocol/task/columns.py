@@ -45,6 +45,7 @@ _UNSPACED = "\u0e00-\u0e7f\u3040-\u30ff\u3400-\u9fff"
 # Combining marks and Indic vowel signs are parts of a word, though `\w` does not match them.
 _MARKS = "\u0300-\u036f\u0900-\u0963\u0966-\u0dff"
 _WORD = re.compile(f"[{_UNSPACED}]|(?:[^\\W{_UNSPACED}]+|[{_MARKS}])++")
+_ASCII_WORDS = bytes(c if _WORD.match(chr(c)) else 32 for c in range(256)).lower()
 # It ends between two words, unless they are longer than any language has them.
 _PASSAGE = re.compile(rf".{{1,{LONGEST}}}\S{{0,1000}}", re.DOTALL)
 _INDEX = re.compile(r"\d{1,19}", re.ASCII)
@@ -139,14 +140,19 @@ def _text(value: object, buckets: int) -> Entries:
     sums = _no_sums(len(text), buckets)
     passages = (match[0] for match in _PASSAGE.finditer(text)) if len(text) > LONGEST else [text]
     for passage in passages:
-        words = _WORD.findall(unicodedata.normalize("NFKC", passage).casefold())
-        columns = [zlib.crc32(word.encode()) % buckets for word in words]
+        columns = [zlib.crc32(word) % buckets for word in _words(passage)]
         if passage is text and len(set(columns)) == len(columns):  # as in most short texts
             return columns, [1 / math.sqrt(len(columns) or 1)] * len(columns)
         for column in columns:
             sums[column] += 1
     filled, counts = _filled(sums)
     return filled, _to_unit_length(array("d", (1 + math.log(count) for count in counts)))
+
+
+def _words(text: str) -> Iterable[bytes]:
+    if text.isascii():  # the same, several times as fast
+        return text.encode().translate(_ASCII_WORDS).split()
+    return map(str.encode, _WORD.findall(unicodedata.normalize("NFKC", text).casefold()))
 
 
 def vector_columns(feature: Vector) -> DenseColumns:

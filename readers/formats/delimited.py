@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Iterable, Iterator
 from functools import partial
-from itertools import chain, islice
+from itertools import chain, islice, repeat
 from statistics import fmean, mode
 from typing import Any, NamedTuple
 
@@ -45,6 +45,7 @@ MIN_ROWS = 20
 _PIECES = re.compile(r"""[\d%][;|,](?! )|[;|,]-?\d|["\t]|\d +-?\d|  |^'""")
 _PHRASE = re.compile(r"[;|,](?! )|\d | -?\d")
 _SAID_BY_EXCEL = re.compile(r' *"?sep=(.)"?[ ,;]*', re.IGNORECASE)
+_as_row = partial(tuple.__new__, Row)
 
 
 class Dialect(NamedTuple):
@@ -72,7 +73,7 @@ class Dialect(NamedTuple):
                 break
             if any(sign in text for sign in ('"', "'", "\\", f" {mark}", f"{mark} ")):
                 break
-            yield from map(Row._make, enumerate((line.split(mark) for line in batch), start))
+            yield from map(_as_row, enumerate(map(str.split, batch, repeat(mark)), start))
             start += len(batch)
         yield from self._quoted_rows(chain(batch, rest), start)
 

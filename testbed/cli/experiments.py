@@ -51,12 +51,11 @@ def prepare(
     """Write a task file, a test set, and a file of records for each peer."""
     from gossip_learning.testbed.data.dataset import load
     from gossip_learning.testbed.data.folder import write_folder
-    from gossip_learning.testbed.trial import warn_of_unused_plugins
 
     task = learner.task | ({"period": period} if period else {})
     dataset = load(replace(options, data=data, ranges=ranges), task)
     console.note(dataset.notes)
-    warn_of_unused_plugins(plugin, [dataset.task.learner.name], console.Terminal(as_json))
+    console.Terminal(as_json).warn_of_unused(plugin, [dataset.task.learner.name])
     write_folder(dataset, out)
     peers = len(dataset.shares)
     if as_json:

@@ -46,6 +46,8 @@ class Baseline(NamedTuple):
     baseline_recall: float | None = None
     # Only where test rows belong to peers: each answers its own, with a model of its own rows.
     alone_error: float | None = None
+    # The central model's, as a factor on half the sum of its squared weights.
+    baseline_penalty: float = 1.0
     # Only beside a user's `Model`: of that same model.
     central_error: float | None = None
 
@@ -64,10 +66,11 @@ def fit_baseline(
     boosting, regression = None, not compiled.classes
     if CompiledTask(task).learner.formula_units:
         boosting = mean_error(_boosted(compiled, train, y, test), y_test, regression)
-    answers, chances = _linear(compiled, train, test)
+    answers, chances, penalty = _linear(compiled, train, test)
     error = mean_error(answers, y_test, regression)
     if chances is None:
-        return Baseline(error, None, mean_error(float(y.mean()), y_test, regression), boosting)
+        trivial = mean_error(float(y.mean()), y_test, regression)
+        return Baseline(error, None, trivial, boosting, baseline_penalty=penalty)
     shares = np.bincount(y.astype(np.intp), minlength=chances.shape[1]) / len(y)
     rare = {} if rare_class is None else precision_and_recall(answers, y_test, rare_class)
     return Baseline(
@@ -78,7 +81,7 @@ def fit_baseline(
         log_loss(np.broadcast_to(shares, chances.shape), y_test),
         auc(chances[:, 1], y_test) if len(shares) == 2 else None,
         *rare.values(),
-    )
+    )._replace(baseline_penalty=penalty)
 
 
 def alone_error(task: Task, peers: Iterable[tuple[Sequence[Record], Sequence[Record]]]) -> float:
@@ -114,24 +117,22 @@ def central_error(task: Task, train: Sequence[Record], test: Sequence[Record]) -
 
 def _linear(
     compiled: CompiledTask, train: Sequence[Record], test: Sequence[Record], least: float = 0
-) -> tuple[Any, Floats | None]:
-    """The answers, and for classes their probabilities. The penalty is at `least` that."""
+) -> tuple[Any, Floats | None, float]:
+    """The answers, any probabilities, and the best penalty. The fit's is at `least` that."""
     classes, sample = len(compiled.classes), sample_of(compiled, train)
     rows, labels = rows_of(compiled, sample), labels_of(compiled, train)
     center, scale = (0.0, 1.0) if classes else (labels.mean(), labels.std() or 1.0)
     matrix = partial(Scaling.of(rows.dense).matrix, width=compiled.encoder.width, is_lean=True)
     known = (labels_of(compiled, sample) - center) / scale
-    penalty, start = best_penalty(matrix(rows).astype(float), known, classes)
+    penalty, start = best_penalty(matrix(rows), known, classes)
     x = [*map(matrix, in_blocks(compiled, train))]
-    y = np.split(
-        (labels - center) / scale, np.cumsum([each.shape[0] for each in x[:-1]], dtype=int)
-    )
+    y = np.split((labels - center) / scale, np.cumsum([each.shape[0] for each in x])[:-1])
     weights = fit([*zip(x, y, strict=True)], classes, max(penalty, least), start)
     scores = np.vstack([matrix(each) @ weights for each in in_blocks(compiled, test)])
     if not classes:
-        return scores[:, 0] * scale + center, None
+        return scores[:, 0] * scale + center, None, penalty
     chances = softmax(scores if classes > 2 else scores * [0, 1])
-    return chances.argmax(axis=1), chances
+    return chances.argmax(axis=1), chances, penalty
 
 
 def _boosted(

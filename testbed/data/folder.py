@@ -47,8 +47,8 @@ def write_folder(dataset: Dataset, folder: Path) -> None:
     shares = dataset.shares
     lines = _lines(shares.records if isinstance(shares, Shares) else chain.from_iterable(shares))
     for number, records in enumerate(shares):
-        _write(folder / "records" / f"{number}.jsonl", islice(lines, len(records)))
-    _write(folder / "test.jsonl", _lines(dataset.test))
+        _write(f"{folder}/records/{number}.jsonl", islice(lines, len(records)))
+    _write(f"{folder}/test.jsonl", _lines(dataset.test))
     (folder / BASELINE).write_text(json.dumps(dataset.baseline._asdict()) + "\n")
     if dataset.owners is not None:
         peers = _Peers(names=dataset.names, test_owners=dataset.owners.tolist())
@@ -131,6 +131,7 @@ def _lines(records: Iterable[Record]) -> Iterator[str]:
     return (json.dumps(record) + "\n" for record in records)
 
 
-def _write(path: Path, lines: Iterable[str]) -> None:
-    with path.open("w", encoding="utf-8") as file:
-        file.writelines(lines)
+def _write(path: str, lines: Iterable[str]) -> None:
+    """A `Path` and a text file would each cost more than a short file's writing does."""
+    with open(path, "wb", 1 << 16) as file:
+        file.writelines(map(str.encode, lines))

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from gossip_learning.protocol.model.slice import Rows
+from gossip_learning.protocol.model.units import REACH
 from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
@@ -88,7 +89,8 @@ class Scaling(NamedTuple):
         dense = (rows.dense - self.center) / self.scale
         np.copyto(dense, 0.0, where=np.isnan(dense))
         if is_lean:
-            dense = np.hstack([np.ones((len(dense), 1)), dense + self.lift], dtype=np.float32)
+            dense = dense.clip(-REACH, REACH, out=dense) + self.lift
+            dense = np.hstack([np.ones((len(dense), 1)), dense], dtype=np.float32)
         if not (more := width - len(self.center)):
             return (
                 sparse.csr_array(dense)

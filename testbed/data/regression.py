@@ -20,19 +20,20 @@ MAX_WHITENED = 400
 
 
 def targets_of(labels: Floats, classes: int) -> Floats:
-    return (labels == np.arange(classes)[:, None]).T * 1.0 if classes > 2 else labels[:, None]
+    return (labels == np.arange(classes)[:, None]).T if classes > 2 else labels[:, None]
 
 
 def loss_and_slopes(scores: Floats, labels: Floats, classes: int) -> tuple[float, Floats]:
     """The sum of the rows' losses, and its derivative by each score."""
     # By column, numpy sums a few classes many times as fast.
-    scores, targets = np.asfortranarray(scores), targets_of(labels, classes)
+    scores, targets = np.asfortranarray(scores), targets_of(labels, classes).astype(scores.dtype)
     if not classes:
-        return float(np.square(scores - targets).sum()) / 2, scores - targets
-    top = scores.max(axis=1, keepdims=True) if classes > 2 else np.maximum(scores, 0)
-    odds = np.exp(scores - top)
+        return float(np.square(scores - targets).sum(dtype=float)) / 2, scores - targets
+    scores = scores - (top := scores.max(1, keepdims=True, initial=-np.inf if classes > 2 else 0))
+    odds = np.exp(scores)
     total = odds.sum(axis=1, keepdims=True) + (0 if classes > 2 else np.exp(-top))
-    return float((np.log(total) + top).sum() - np.vdot(scores.T, targets.T)), odds / total - targets
+    right = scores * targets if classes > 2 else np.where(targets, scores, -top)
+    return float(np.log(total).sum(dtype=float) - right.sum(dtype=float)), odds / total - targets
 
 
 def fit(blocks: Sequence[Block], classes: int, penalty: float, start: Floats | float = 0) -> Floats:
@@ -54,7 +55,7 @@ def fit(blocks: Sequence[Block], classes: int, penalty: float, start: Floats | f
         gradient = penalties * weights
         total = float(np.vdot(gradient, weights)) / 2
         for x, y in blocks:
-            loss, slopes = loss_and_slopes(x @ weights, y, classes)
+            loss, slopes = loss_and_slopes(x @ weights.astype(x.dtype), y, classes)
             total, gradient = total + loss, gradient + x.T @ slopes
         return total, turned(root.T, gradient).ravel()
 

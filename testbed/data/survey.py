@@ -82,7 +82,9 @@ class Survey:
         values = self.reader.scalars(self.name)
         hashes = (0 if is_missing(cell) else hash(str(cell)) | 1 for cell in values.different())
         known = np.fromiter(hashes, np.int64)
-        return len(np.unique(np.append(known, 0))) - 1, int((known != 0)[values.codes].sum())
+        return int(np.diff(np.sort(np.append(known, 0))).astype(bool).sum()), int(
+            (known != 0)[values.codes].sum()
+        )
 
     def tally(self) -> Counter[Scalar]:
         """How often each value occurs, as far as there are not too many different ones."""

@@ -89,6 +89,7 @@ class Result(TypedDict, total=False):
     baseline_precision: float | None
     baseline_recall: float | None
     alone_error: float | None
+    baseline_penalty: float
     central_error: float | None
     # The simulator's.
     engine: str

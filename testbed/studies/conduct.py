@@ -25,7 +25,7 @@ from gossip_learning.testbed.studies.atomic_write import write_atomically
 from gossip_learning.testbed.studies.summary import Summary, summarise
 from gossip_learning.testbed.studies.workers import Job, perform_all, unchanged
 from gossip_learning.testbed.swarm import imports
-from gossip_learning.testbed.trial import plan, warn_of_unused_plugins
+from gossip_learning.testbed.trial import plan
 
 PAGE, TABLE, RUNS, PLOTS = "index.html", "results.csv", "runs", "plots"
 KEY_LENGTH = 16
@@ -102,7 +102,7 @@ class Study:
             self.notes |= dict.fromkeys(trial.notes)
             plugins.update(trial.plugins)
         self._display.note(self.notes)
-        warn_of_unused_plugins(plugins, learners, self._display)
+        self._display.warn_of_unused(plugins, learners)
         return inputs
 
     def _key(self, place: int, seed: int) -> str:

@@ -68,7 +68,7 @@ class Problem:
         self._scaling, ones = Scaling.of(rows.dense), np.ones((len(records), 1))
         x = self._scaling.matrix(rows, compiled.encoder.width)
         self.x = sparse.hstack([x, ones], "csr") if sparse.issparse(x) else np.hstack([x, ones])
-        self.classes = len(compiled.classes)
+        self.classes, self._penalty = len(compiled.classes), dataset.baseline.baseline_penalty
         # A number to predict is centered, like the columns.
         self._offset = 0.0 if self.classes else labels.mean()
         self.labels: Floats = labels - self._offset
@@ -96,9 +96,9 @@ class Problem:
         return loss_and_slopes(scores, self.labels[rows], self.classes)[1]
 
     def loss(self, weights: Floats) -> float:
-        """With the swarm's penalty, for one record."""
+        """The central model's objective, for one record."""
         total = loss_and_slopes(self.x @ weights, self.labels, self.classes)[0]
-        return float(total + np.square(weights[:-1]).sum() / 2) / len(self.labels)
+        return float(total + self._penalty * np.square(weights[:-1]).sum() / 2) / len(self.labels)
 
     def own_model(self, peer: int) -> Formula:
         """One step on its own records, which is also what a gossip peer starts with."""
@@ -120,8 +120,8 @@ class Problem:
             own, sizes = self.by_peer[0], self.sizes[self.holders][:, None]
             factors -= step * self.slopes(scores + own @ (own.T @ (factors / sizes)))
         change: Floats = self.x.T @ (factors * counts) / counts.sum()
-        # The penalty, in a form that no step can overshoot.
-        penalty = step * local_steps / len(counts)
+        # The central model's penalty, in a form that no step can overshoot.
+        penalty = self._penalty * step * local_steps / len(counts)
         change[:-1] -= weights[:-1] * penalty / (1 + penalty)
         return change
 

@@ -71,6 +71,12 @@ COLUMNS = {
     "dates as digits": ([day.replace("-", "") for day in DAYS], "time", ""),
     "codes like dates": (["125-60-8455", "12-34-56", "202-80-4619"], "category", ""),
     "ranges and versions": (["10-14", "1.2.3", "5-9"], "category", ""),
+    "bands": ([f"{n}-{n + 4}" for n in range(10, 90, 5)], "category", ""),
+    "ranges": ([f"{3 * n}-{4 * n}" for n in range(ROWS)], "number", "a range in 100 cells"),
+    "a few ranges": (["5 - 8", *SIZES], "number", "('5 - 8'), read as its middle"),
+    "durations": ([f"{n % 7}h {n % 60}m" for n in range(ROWS)], "number", "to seconds"),
+    "multiples": ([f"{s}{u}" for s in SIZES for u in "kM"], "number", "to plain numbers"),
+    "m alone": ([f"{s}{u}" for s in SIZES for u in ("m", "")], "category", "minutes, millions"),
     "NA": (["NA", "EU", "APAC"], "category", "give --not-missing 'NA'"),
     "single letters": (["a", "A", "b"], "category", "but are kept apart"),
 }
@@ -88,6 +94,20 @@ def test_a_column_is_typed_by_its_values(loaded, name):
 def test_a_few_typos_among_measurements_are_refused_rather_than_made_categories(loaded, unit):
     with pytest.raises(InputError, match="line 2: column 'c' holds numbers"):
         loaded(["5O.1", "l2.5", "3.5 or so-so", *(size + unit for size in SIZES)])
+
+
+def test_the_task_keeps_the_unit_into_which_a_peers_file_is_converted(loaded):
+    feature, _, dataset = loaded(["2h 5m", "45m"], labels=[f"{size}k" for size in SIZES])
+    assert (feature.unit, dataset.task.label.unit) == ("s", "1")
+    bare = dataset.task.label.model_copy(update={"unit": None})
+    assert (
+        dataset.task.model_copy(update={"label": bare}).fingerprint() == dataset.task.fingerprint()
+    )
+
+
+def test_an_impossible_date_is_refused(loaded):
+    with pytest.raises(InputError, match=r"line 2: column 'c': expected a date .*'2021-02-31'"):
+        loaded(["2021-02-31", *DAYS])
 
 
 def test_a_name_alone_decides_nothing(loaded):

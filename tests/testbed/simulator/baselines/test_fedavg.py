@@ -47,7 +47,7 @@ def test_a_round_is_the_mean_of_the_answering_peers_own_steps():
     server.aggregate(answered)
     models = []
     for peer in np.flatnonzero(answered):
-        x, y = problem.x[problem.holders == peer], problem.targets[problem.holders == peer]
+        x, y = problem.x[problem.holders == peer], problem.labels[problem.holders == peer, None]
         w = np.zeros(problem.shape)
         for _ in range(5):
             w -= x.T @ (1 / (1 + np.exp(-(x @ w))) - y) / len(y) / problem.curvature
