@@ -14,7 +14,12 @@ from typing import Any, NamedTuple, TypeAlias
 
 from gossip_learning.peer.state.persistence import Persistence
 from gossip_learning.protocol.errors import InputError, NotReadyError
-from gossip_learning.protocol.learning.predictor import EVEN, Predictor, require_threshold
+from gossip_learning.protocol.learning.predictor import (
+    EVEN,
+    FormulaPredictor,
+    Predictor,
+    require_threshold,
+)
 from gossip_learning.protocol.model.formula import Formula
 from gossip_learning.protocol.model.slice import Rows
 from gossip_learning.protocol.node import Node
@@ -69,9 +74,6 @@ class LocalModel:
     def formula(self) -> Formula:
         self.require_training()
         return self._predictor.freshest
-
-    def with_formula(self, formula: Formula) -> "LocalModel":
-        return LocalModel(self._compiled, self._predictor.with_freshest(formula))
 
     def few(self, manner: Manner) -> int:
         """Up to this many instances are answered in one piece."""
@@ -242,7 +244,8 @@ class Models:
             found = formula and personalise(formula, examples, self.compiled.learner)
             if not found:
                 return _Fit(records, shared)
-            model = shared.with_formula(found.model)
+            predictor = FormulaPredictor(self.compiled.layout, [found.model], shared.age)
+            model = LocalModel(self.compiled, predictor)
             return _Fit(records, shared, model, found.verdict, time.monotonic() - started)
 
         return fit

@@ -1,12 +1,11 @@
 """Local prediction: the paper's Algorithm 4, for any number of classes and for numbers."""
 
-import copy
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -133,12 +132,6 @@ class Predictor:
     @cached_property
     def freshest(self) -> Formula:
         return self._models(range(1))[0]
-
-    def with_freshest(self, model: Formula) -> Self:
-        """One that answers with another model, and takes no votes."""
-        other = copy.copy(self)
-        other.freshest = model
-        return other
 
     @cached_property
     def voters(self) -> list[Formula]:
