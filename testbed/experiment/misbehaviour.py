@@ -1,36 +1,28 @@
 """What faulty members send. They receive and learn as honest ones do."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from gossip_learning.protocol.estimates import Reports
 from gossip_learning.protocol.estimates.census import LARGEST, SETTLED
 from gossip_learning.protocol.learning.trainer import Trainer
-from gossip_learning.protocol.model.slice import MAX_AGE, Example, Slice
+from gossip_learning.protocol.model.slice import MAX_AGE, Slice
 from gossip_learning.protocol.optimiser.layout import Share
 from gossip_learning.protocol.outbox import Outgoing
 from gossip_learning.protocol.overlay.interface import Plan
 from gossip_learning.protocol.per_peer import Flags, Floats, Indices
-from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire.address import Address
 from gossip_learning.protocol.wire.message import VIEW, Message, PackedSlice
 from gossip_learning.testbed.experiment.hosted import HostedNode
 from gossip_learning.testbed.experiment.settings import Kind
 
-WITH_WRONG_LABELS = ("labels", "boasting")
 NOISE = 100.0
 FACTORS = {"negated": -1.0, "boosted": -10.0}
-SCALING_FACTOR = 1e6
 FLOOD_RATE = 100
 COLLUDING_SHIFT = 1.5
 # Values stay within what a datagram may hold, or they would be dropped before the learner saw them.
 LARGEST_WEIGHT = 1e12
-
-
-def in_wrong_units(compiled: CompiledTask, examples: Sequence[Example]) -> list[Example]:
-    return [replace(e, row=e.row._replace(dense=e.row.dense * SCALING_FACTOR)) for e in examples]
 
 
 class Misbehaviour:

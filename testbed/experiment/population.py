@@ -23,16 +23,13 @@ from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import randomise
 from gossip_learning.testbed.data.deals import Shares
 from gossip_learning.testbed.experiment.hosted import Host, HostedNode
-from gossip_learning.testbed.experiment.misbehaviour import (
-    WITH_WRONG_LABELS,
-    Member,
-    Misbehaviour,
-    in_wrong_units,
-)
+from gossip_learning.testbed.experiment.misbehaviour import Member, Misbehaviour
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.limits import collector_paused
 
 BATCH = 1024
+WITH_WRONG_LABELS = ("labels", "boasting")
+SCALING_FACTOR = 1e6
 
 
 @dataclass
@@ -84,6 +81,10 @@ def flipped(compiled: CompiledTask, label: Any) -> Any:
 
 def with_flipped_labels(compiled: CompiledTask, examples: Sequence[Example]) -> list[Example]:
     return [replace(each, label=flipped(compiled, each.label)) for each in examples]
+
+
+def in_wrong_units(compiled: CompiledTask, examples: Sequence[Example]) -> list[Example]:
+    return [replace(e, row=e.row._replace(dense=e.row.dense * SCALING_FACTOR)) for e in examples]
 
 
 def as_learned(
