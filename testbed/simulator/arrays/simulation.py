@@ -71,17 +71,12 @@ class ArraySimulation:
     def __init__(self, dataset: Dataset, experiment: Experiment, matching: bool = False) -> None:
         compiled, count = CompiledTask(dataset.task), len(dataset.shares)
         self.period = experiment.period or dataset.task.period
-        _require_room(compiled.layout, experiment, count, len(dataset.own_test_rows))
+        panel, owners = experiment.panel_size, dataset.own_test_rows
+        _require_room(compiled.layout, experiment, count, len(owners))
         self._experiment = experiment
         self._generator = experiment.generator("schedule")
         self.population = Population(
-            compiled,
-            experiment,
-            range(count),
-            dataset.shares,
-            count,
-            experiment.panel_size,
-            dataset.own_test_rows,
+            compiled, experiment, range(count), dataset.shares, count, panel, owners
         )
         kind = Neighbourhoods if experiment.topology else Memberships
         self.memberships = kind(count, experiment, compiled.learner.is_model)

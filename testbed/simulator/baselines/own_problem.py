@@ -25,10 +25,8 @@ class OwnProblem:
         layout = cast(FlatLayout, compiled.layout)
         shares = [[*map(compiled.encoder.example, share)] for share in dataset.shares]
         self._layout, self._records = layout, Records(layout, experiment.rng("batches"), shares)
-        self._rows, self._labels = (
-            rows_of(compiled, dataset.train),
-            labels_of(compiled, dataset.train),
-        )
+        self._rows = rows_of(compiled, dataset.train)
+        self._labels = labels_of(compiled, dataset.train)
         self.compiled, self.sizes, self.formula = compiled, self._records.held, layout.formula
         self.first, self.curvature = layout.first, layout.squared_slope / 4
 
