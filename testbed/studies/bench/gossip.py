@@ -33,12 +33,13 @@ from gossip_learning.testbed.simulator.engines import simulate
 from gossip_learning.testbed.studies.bench import Figure
 from gossip_learning.testbed.swarm.coordinator import Swarm
 from gossip_learning.testbed.swarm.worker import Hosting
+from gossip_learning.testbed.trial import host
 
 MILLION = 1_000_000
 FLOOR_SOCKETS, FLOOR_DATAGRAM = 500, bytes(450)
 HOSTS = ("first", "second")
 MODES: dict[str, Callable[[Dataset, Experiment], Result]] = {
-    "udp": lambda dataset, experiment: run_loop(_over_udp(dataset, experiment)),
+    "udp": lambda dataset, experiment: run_loop(host(dataset, experiment, Hosting(), Display())),
     "simulated": partial(simulate, engine="arrays"),
     "nodes": partial(simulate, engine="nodes"),
 }
@@ -148,11 +149,6 @@ def _in_daemons(dataset: Dataset, cycles: int, whole: bool = False) -> tuple[flo
             nodes[receiver].receive(now, datagram, places[sender])
     spent = time.thread_time() - started
     return spent / (2 * cycles), spent / sum(node.counters.received for node in nodes)
-
-
-async def _over_udp(dataset: Dataset, experiment: Experiment) -> Result:
-    async with Swarm(dataset, experiment, Hosting()) as swarm:
-        return await swarm.measure()
 
 
 class Cost(NamedTuple):

@@ -21,11 +21,10 @@ def measure_all(options: DataOptions, scale: bool, million: bool, quick: bool) -
     yield from daemons.prediction_rates(dataset, seconds=0.3 if quick else 5.0)
     # Any longer, and their swarm would come to rest.
     yield daemons.busy(dataset, seconds=0.5 if quick else 8.0)
-    yield daemons.waits_beside_text(*((0.5, 0.2) if quick else (30.0, 1.0)))
+    seconds, period = (0.5, 0.2) if quick else (30.0, 1.0)
+    yield daemons.waits_beside_text(seconds, period)
     [name] = load_plugin(NETWORK)
     digits = load(DataOptions("digits", peers=2, records_per_peer=512), {"learner": {"name": name}})
     yield from gossip.cost_of_a_network(digits, rounds=2 if quick else 50)
-    yield daemons.waits(
-        "network", digits, *((0.5, 0.2) if quick else (30.0, 1.0)), f"--plugin={NETWORK}"
-    )
+    yield daemons.waits("network", digits, seconds, period, f"--plugin={NETWORK}")
     yield from daemons.idle(dataset, seconds=1.0 if quick else 20.0)
