@@ -20,7 +20,7 @@ from contextlib import suppress
 from subprocess import PIPE, Popen
 from typing import IO, Any, TypeVar, cast
 
-from gossip_learning.peer.cli.lifecycle import ONE_THREAD, run_loop
+from gossip_learning.peer.cli.lifecycle import limit_threads, run_loop
 from gossip_learning.protocol.errors import InputError
 
 T = TypeVar("T")
@@ -107,7 +107,7 @@ def _read(pipe: IO[bytes]) -> bytes:
 
 def serve() -> None:
     """The process's own side."""
-    os.environ.update(ONE_THREAD | dict(os.environ))
+    limit_threads()
     # What a plug-in prints goes to standard error, and so stays out of the answers.
     calls, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
