@@ -40,8 +40,8 @@ _TO_PLAIN = {
 }
 # The minus sign, and full-width forms.
 _TO_ASCII = {0x2212: ord("-")} | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
-# After a price, as in $1.5M.
-_SCALES = {"k": "e3", "m": "e6", "mn": "e6", "b": "e9", "bn": "e9"}
+# The powers of ten that may follow a number. After a price, as in $1.5M, they mean nothing else.
+SCALES = {"k": 3, "m": 6, "M": 6, "mn": 6, "million": 6, "b": 9, "bn": 9, "billion": 9}
 MAX_LENGTH = 80
 # Before the open end of a scale, as in "<1" and ">= 20".
 OPEN_END = "<>\u2264\u2265= "
@@ -60,7 +60,7 @@ def quantity(cell: str, style: Style) -> Quantity | None:
     parts = len(cell) <= MAX_LENGTH and _PARTS.fullmatch(cell.translate(_TO_ASCII))
     if not parts:
         return None
-    scale = _SCALES.get((parts["word"] or "").lower(), "") if parts["before"] else ""
+    scale = SCALES.get((parts["word"] or "").lower()) if parts["before"] else None
     if parts["before"] and (parts["after"] or parts["word"]) and not scale:
         return None
     text = parts["open"] + parts["digits"] + parts["close"]
@@ -68,7 +68,7 @@ def quantity(cell: str, style: Style) -> Quantity | None:
         text = "-" + text[1:-1]
     if text.endswith("-"):
         text = "-" + text[:-1]
-    plain = text.translate(_TO_PLAIN[style]) + scale
+    plain = text.translate(_TO_PLAIN[style]) + (f"e{scale}" if scale else "")
     if not _PATTERNS[style].fullmatch(text) or as_number(plain) is None:
         return None
     unit = parts["before"] or parts["after"] or parts["word"] or ""

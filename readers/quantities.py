@@ -5,12 +5,12 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
-from gossip_learning.readers.cells import MAX_LENGTH, OPEN_END, Quantity, Style, quantity
+from gossip_learning.readers.cells import MAX_LENGTH, OPEN_END, SCALES, Quantity, Style, quantity
 
 # The units that convert into each other, by `unit_key`, under the one that a mixture is read in.
 # Only the company of others tells what "m" is.
 _SIZES: dict[str, dict[str, float]] = {
-    "1": {"1": 1, "k": 1e3, "m M mn million": 1e6, "b bn billion": 1e9},
+    "1": {"1": 1} | {unit: 10**power for unit, power in SCALES.items()},
     "s": {"ms": 1e-3, "s sec second": 1, "m M min minute": 60, "h hr hour": 3600}
     | {"d day": 86_400, "w wk week": 604_800},
     "months": {"m M mo month": 1, "y yr year": 12},

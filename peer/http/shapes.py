@@ -11,15 +11,7 @@ from gossip_learning.peer.http import MAX_BATCH
 from gossip_learning.peer.http.server import Route
 from gossip_learning.peer.status import Prediction
 from gossip_learning.protocol.learning.predictor import EVEN
-from gossip_learning.protocol.task.schema import (
-    Category,
-    Feature,
-    Number,
-    Sparse,
-    Task,
-    Time,
-    Vector,
-)
+from gossip_learning.protocol.task.schema import Category, Feature, Number, Sparse, Task, Vector
 from gossip_learning.protocol.task.spellings import LONGEST_ID, MAX_VALUE
 
 # These depend on the task. Its encoder checks them, and the description fills them in.
@@ -200,7 +192,7 @@ def _feature(feature: Feature) -> Schema:
         if isinstance(feature, Sparse):
             return schema
         return schema | _exactly(feature.size) | {"propertyNames": {"pattern": "^[0-9]+$"}}
-    if isinstance(feature, Time):
+    if feature.kind == "time":
         return {"type": ["string", "null"], "examples": ["2024-03-31T17:45:00"]}
     examples = feature.values if isinstance(feature, Category) else None
     return {"type": ["string", "number", "boolean", "null"], "examples": examples or []}

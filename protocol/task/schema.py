@@ -64,6 +64,7 @@ EachTypical = Annotated[
 Cut = Annotated[float, Field(ge=-MAX_VALUE, le=MAX_VALUE)]
 Choices = Annotated[tuple[Scalar, ...], Field(min_length=1), AfterValidator(_distinct)]
 Part = Literal["hour", "weekday", "month", "day", "week", "year"]
+Parts = Annotated[tuple[Part, ...], Field(min_length=1), AfterValidator(_distinct)]
 Width = Annotated[int, Field(ge=1, le=MAX_COLUMNS)]
 Period = Annotated[float, Field(ge=MIN_PERIOD, le=MAX_PERIOD)]
 
@@ -109,11 +110,7 @@ class Time(_Table):
 
     name: Name
     kind: Literal["time"] = "time"
-    parts: Annotated[tuple[Part, ...], Field(min_length=1), AfterValidator(_distinct)] = (
-        "hour",
-        "weekday",
-        "month",
-    )
+    parts: Parts = ("hour", "weekday", "month")
 
 
 class Vector(_Table):
