@@ -41,7 +41,7 @@ _TO_PLAIN = {
 # The minus sign, and full-width forms.
 _TO_ASCII = {0x2212: ord("-")} | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
 # The powers of ten that may follow a number. After a price, as in $1.5M, they mean nothing else.
-SCALES = {"k": 3, "m": 6, "M": 6, "mn": 6, "million": 6, "b": 9, "bn": 9, "billion": 9}
+SCALES = {"k": 3, "m": 6, "M": 6, "mn": 6, "million": 6, "b": 9, "bn": 9, "billion": 9, "t": 12}
 MAX_LENGTH = 80
 # Before the open end of a scale, as in "<1" and ">= 20".
 OPEN_END = "<>\u2264\u2265= "

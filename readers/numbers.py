@@ -23,7 +23,14 @@ from gossip_learning.readers.cells import (
     quantity,
 )
 from gossip_learning.readers.packed import Column, NumberValues, compact
-from gossip_learning.readers.quantities import ends, multiplies, quantities_in, ratio, usual_unit
+from gossip_learning.readers.quantities import (
+    converts,
+    ends,
+    multiplies,
+    quantities_in,
+    ratio,
+    usual_unit,
+)
 from gossip_learning.readers.table import Table
 
 STYLES: tuple[Style, ...] = ("point", "comma")
@@ -41,7 +48,7 @@ _AS_NAN = dict.fromkeys(("", "?", "NA", "NaN"), "nan")
 # An open end of a scale, as in "<1", ">= 20" and "65+".
 _BOUND = re.compile(r"[<>\u2264\u2265]=? ?(.+)|(.*\d)\+")
 _EITHER = re.compile(r"[^\d.,]*[1-9]\d{0,2}[.,]\d{3}[^\d.,]*")
-UNSETTLED = "nothing in the column tells whether m is minutes, millions or metres"
+UNSETTLED = "nothing in the column tells whether m is minutes, months, millions or metres"
 
 
 class Numbers:
@@ -50,7 +57,7 @@ class Numbers:
     def __init__(
         self, column: Column, style: Style, sentinels: Iterable[str], unit: str | None = None
     ) -> None:
-        self._style, self._sample = style, column.sample
+        self._style, self._sample, self._tried = style, column.sample, set[str]()
         self._marks = {float(found.plain) for found in map(any_quantity, sentinels) if found}
         # None until a cell has one, unless the task states it.
         self.unit, self.is_converted = unit, False
@@ -87,11 +94,14 @@ class Numbers:
         return levels[~np.isnan(levels)]
 
     def is_varied(self) -> bool:
-        exact = len(self.levels) - len(self.bounds) - len(self.ranges)
-        return exact > MAX_LEVELS or len(self.levels) > MAX_BANDS
+        exact = min(len(self.levels) - len(self.bounds), self.count - self.ranges.total())
+        # Without plain numbers beside them, cells like 555-3201 are more likely codes.
+        spelt = [cell for cell in self.ranges if not cell.replace("-", "").isdecimal()]
+        return exact > MAX_LEVELS or len(spelt) > MAX_BANDS
 
     def has_unsettled_m(self) -> bool:
-        return not self.unit and any(q.unit == "m" for c in self.strays for q in quantities_in(c))
+        units = {each.unit for cell in self.strays for each in quantities_in(cell)}
+        return not self.unit and "m" in map(str.lower, units) and all(map(converts, units))
 
     def are_few(self, cells: int) -> bool:
         return cells <= FEW * (self.count + cells) or (cells == 1 and self.count >= 5)
@@ -124,8 +134,11 @@ class Numbers:
         """Of its unit in the column's, which is that of the sample, or else a currency."""
         if term.unit and self.unit is None:
             self.unit = usual_unit(self._sample)
-        if term.unit and not self.unit and (multiplies(term.unit) or not term.is_worded):
-            self.unit = "1" if term.is_worded else "" if term.unit == "%" else term.unit
+        if not self.unit and term.unit not in self._tried and multiplies(term.unit):
+            self._tried.add(term.unit)  # it may be too rare for the sample
+            self.unit = usual_unit([*self._sample, term.plain + term.unit])
+        if not self.unit and term.unit not in ("", "%") and not term.is_worded:
+            self.unit = term.unit
         size = ratio(term.unit, self.unit or "") if term.unit else 1.0
         self.is_converted |= size not in (None, 1)
         return size or math.nan
@@ -185,6 +198,7 @@ class NumberReader:
             numbers = Numbers(column, style, table.hints.missing, unit)
         if numbers.strays:
             problem = f"expected a number between -{MAX_VALUE:g} and {MAX_VALUE:g}"
+            problem += f", in the unit {quoted(unit)}" if unit else ""
             problem += f"; {UNSETTLED}" if numbers.has_unsettled_m() else ""
             advice = "correct it, or give its spelling with --missing"
             row = numbers.first_row(numbers.strays)
@@ -193,7 +207,7 @@ class NumberReader:
             into = {"1": "plain numbers", "s": "seconds"}.get(numbers.unit or "", numbers.unit)
             table.note(name, f"quantities are converted to {into}")
         elif numbers.unit:
-            doubt = f"; {UNSETTLED}" if numbers.unit == "m" and not unit else ""
+            doubt = f"; {UNSETTLED}" if numbers.unit == "m" else ""
             which = table.examples([numbers.unit])
             table.note(name, f"read as numbers without their unit{which}{doubt}")
         grouped = votes["."] if style == "comma" else votes[","] + votes["price"]

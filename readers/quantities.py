@@ -21,7 +21,8 @@ FAMILIES = {
 }
 # Without a second thought, "12B" and "1O" would be 12 and 1.
 _DOUBTFUL = frozenset("mbolik")
-_RANGE = re.compile(r"(.*?\d\D*?) ?(?:[-\u2010-\u2015~]| to ) ?(?!0\d)(\W?\d.*)")
+_DAYS = {"d", "day", "w", "wk", "week"}
+_RANGE = re.compile(r"(?!0\d)(.*?\d\D*?) ?(?:[-\u2010-\u2015~]| to ) ?(?!0\d)(\W?\d.*)")
 _TERM = re.compile(r"\d[\d.,]* ?[^\W\d]+")
 _ELAPSED = re.compile(r"(\d+):(\d\d):(\d\d(?:[.,]\d+)?)$")
 
@@ -31,8 +32,11 @@ def terms(cell: str, style: Style) -> list[Quantity]:
     if (whole := quantity(cell, style)) or len(cell) > MAX_LENGTH:
         return [whole] if whole else []
     text = _ELAPSED.sub(r"\1h \2min \3s", cell)
+    if text.startswith("P"):  # in ISO 8601, M is months before the T and minutes after it
+        days, _, rest = text[1:].partition("T")
+        text = days.replace("M", "mo") + rest.replace("M", "min")
     found = [q for part in _TERM.findall(text) if (q := quantity(part, style))]
-    is_whole = re.fullmatch(r"(P|T|and|[ ,.])*", _TERM.sub("", text))
+    is_whole = re.fullmatch(r"(and|[ ,.])*", _TERM.sub("", text))
     keys = {unit_key(each.unit) for each in found}
     return found if is_whole and any(keys <= FAMILIES[b].keys() for b in ("s", "months")) else []
 
@@ -76,15 +80,24 @@ def usual_unit(sample: Iterable[Any]) -> str:
     for key, count in counts.most_common(1):
         unit = next(q.unit for q in found if unit_key(q.unit) == key)
         is_usual = count >= (max(len(found), 3) if key in _DOUBTFUL else 0.9 * len(found))
-        if is_usual and not multiplies(unit):
+        if is_usual and (unit == "K" or not multiplies(unit)):
             return unit
-    for base, family in FAMILIES.items() if counts.keys() - {"", "m", "b"} else ():
+    # Beside days, "6m" may be months, and beside "10k", "1500m" may be metres.
+    is_long = any(q.unit == "m" and float(q.plain) >= 1000 for q in found)
+    telling = counts.keys() - {"", "m", "b", "t", "k" * is_long}
+    if counts.keys() & {"m", "M"} and telling & _DAYS and telling <= _DAYS | {"M"}:
+        return ""
+    for base, family in FAMILIES.items() if telling else ():
         fitting = sum(n for key, n in counts.items() if (key or "1") in family)
         if fitting >= 0.9 * len(found) and family.keys() & counts.keys():
             return base
     return ""
 
 
+def converts(unit: str) -> bool:
+    return any(unit_key(unit) in family for family in FAMILIES.values())
+
+
 def multiplies(unit: str) -> bool:
-    """Whatever its company. The others may be kelvins, metres or bytes."""
-    return unit not in ("K", "m", "b", "B") and unit_key(unit) in FAMILIES["1"]
+    """Whatever its company. The others may be metres, bytes or tonnes."""
+    return unit not in ("m", "b", "B", "t", "T") and unit_key(unit) in FAMILIES["1"]

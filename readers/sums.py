@@ -56,7 +56,7 @@ class Summand:
         # A multiple of its last part is hit more easily, and so is a value that recurs.
         pair = np.array([total, values[counts.searchsorted(counts[ends]) - 1]]) / digit
         step = digit * np.gcd(*pair.clip(-1e18, 1e18).round().astype(np.int64)).clip(1) + 4 * miss
-        again = known.searchsorted(total, "right") - known.searchsorted(total) - 2
+        again = known.searchsorted(total, "right") - known.searchsorted(total) - 2  # it, and a copy
         chance = step / (np.minimum(total, 3 * np.sqrt(parts) * spread) + digit)
         bits = -np.log2(np.maximum(chance, again / len(known))) - CHEAP
         has_say = adds_up & (parts > 1) & (bits > 0)

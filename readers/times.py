@@ -26,7 +26,8 @@ _CLOCK = re.compile(
 )
 # The parser would take nearly any digits for a date, such as "10-14" and "1.2.3".
 _DATED = re.compile(
-    r"(?<![\d.-])(\d{4}([-/.]) ?\d\d?\2 ?\d\d?(?![\d-]|\.\d)|(19|20)\d\d[01]\d[0-3]\d(T?\d{6})?\b)"
+    r"(?<![\d.-])(\d{4}([-/.]) ?\d\d?\2 ?\d\d?(?![\d-]|\.\d)"
+    r"|(19|20)\d\d[01]\d[0-3]\d(T?\d{4}(\d\d)?)?\b)"
     r"|^((19|20)\d\d[-/]\d\d|\d\d/(19|20)\d\d)$|(?i:[a-z]{3}).*\d|\d.*(?i:[a-z]{3})"
 )
 # A spreadsheet counts days from the first, and Unix time counts seconds from the second.
@@ -34,9 +35,9 @@ _SHEET_ZERO, _UNIX_ZERO = datetime(1899, 12, 30), datetime(1970, 1, 1)
 
 
 def moment(cell: Any, order: Order) -> Moment | None:
-    text = str(cell)
-    if len(text) > MAX_LENGTH:
+    if len(str(cell)) > MAX_LENGTH:
         return None
+    text = re.sub(r"[ \[][A-Z][a-z]+/[\w/]+\]?$", "", str(cell))  # a zone such as Europe/Oslo
     if not (found := _CLOCK.search(text)):
         return _dated(text, order)
     hour, minute, second = (int(part or 0) for part in found.groups()[:3])
@@ -122,14 +123,16 @@ def _counted(table: Table, name: str, cell: str) -> Moment | None:
 
 def _order(table: Table, name: str) -> Order:
     """The one that reads the most cells. A wrong one also scatters years of two digits."""
+    if table.hints.date_order:
+        return table.hints.date_order
     texts = ("\n".join(map(str, batch)) for batch in table.columns[name].batches())
     cells = sorted({found[0] for text in texts for found in _UNORDERED.finditer(text)})
     days = {o: [found[0] for cell in cells if (found := _dated(cell, o))] for o in ORDERS}
     best = [order for order in ORDERS if len(days[order]) == max(map(len, days.values()))]
     years = [len({day.year for day in days[order] if day}) for order in best]
     best = [o for o, count in zip(best, years, strict=True) if o != "ymd" or count == min(years)]
-    if table.hints.date_order in best or all(days[order] == days[best[0]] for order in best):
-        return table.hints.date_order if table.hints.date_order in best else best[0]
+    if all(days[order] == days[best[0]] for order in best):
+        return best[0]
     row, cell = next((n, c) for n, c in enumerate(table.columns[name]) if _UNORDERED.search(str(c)))
     problem = f"the date{table.examples([cell])} in column {quoted(name)} reads in several ways"
     raise table.error(row, problem, "give " + " or ".join(f"--date-order {o}" for o in best))

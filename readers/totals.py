@@ -23,7 +23,7 @@ from gossip_learning.readers.table import Table
 ENOUGH = 16
 # Where totals sum only a few of the rows, one must be so many times a usual value.
 LARGE = 3
-MAX_COLUMNS, MAX_GROUPINGS = 16, 4
+FIRST_COLUMNS, LAST_COLUMNS, MAX_GROUPINGS = 12, 6, 4
 # With more rows, a sum must start at the top or after another, and groups are not tried.
 LONG = 50_000
 # A table has no total unless there is one among so many of its first, last or largest rows.
@@ -34,8 +34,8 @@ def leave_out_totals(table: Table, reader: NumberReader) -> bool:
     """Whether there were any. Among cases they must end the table, so that answers stay in step."""
     if table.hints.totals == "keep" or not table.may_have_totals or len(table.lines) < 3:
         return False
-    names = [*dict.fromkeys(table.names[:20] + table.names[-8:])]
-    columns = [each.values for each in map(reader.if_any, names) if each][-MAX_COLUMNS:]
+    names = [*dict.fromkeys(table.names[:FIRST_COLUMNS] + table.names[-LAST_COLUMNS:])]
+    columns = [each.values for each in map(reader.if_any, names) if each]
     groupings = [*islice(_groupings(table, names), MAX_GROUPINGS)]
     is_kept = np.ones(len(table.lines), bool)
     while columns and len(found := _totals(columns, np.flatnonzero(is_kept), groupings)):
@@ -89,9 +89,11 @@ def _search(
     # Some columns may hold means or years, and chance could choose which.
     choices = [*map(math.comb, filled.astype(int).tolist(), agreed.astype(int).tolist())]
     bits, misses = bits + np.log2(size) - np.log2(choices), filled - agreed
-    # It could choose a link's length too, unless that reaches the end, and sorting helps it.
+    # It could choose a link's length too, unless that ends the table, but for a grand total.
+    # And sorting puts the likeliest of a group's rows last.
     net = bits - np.log2(ends - starts + 1) * (2 * (ends < count - 2) + is_sorted)
-    likely = np.flatnonzero((bits > 0) | (misses == 0))
+    # A link without evidence may continue a chain, as the subtotal of a single row does.
+    likely = np.flatnonzero(net > 0 if is_sorted else (bits > 0) | (misses == 0))
     spare, chosen = _chains(starts[likely], ends[likely], net[likely], count)
     # The same columns add up in every total, so a weak link that misses more is a chance one.
     usual = misses[max(likely[chosen], key=net.__getitem__)] if chosen else 0
@@ -113,7 +115,7 @@ def _chains(starts: Indices, ends: Indices, bits: Floats, count: int) -> tuple[f
             if before := going.get(start - gap):
                 ways.append((before[0] + own - 2 * gap, link, before))
         going[end + 1] = max(*ways, going.get(end + 1, ways[0]), key=itemgetter(0))
-        best.append(max(best[-1], going[end + 1], key=itemgetter(0)))
+        best.append(max(going[end + 1], best[-1], key=itemgetter(0)))
     way, chosen = best[-1], []
     while way[2]:
         chosen.append(way[1])

@@ -34,7 +34,8 @@ class ValueReader:
     def __init__(self, table: Table, takes_slips: bool = False) -> None:
         self.table, self._takes_slips = table, takes_slips
         self.numbers = NumberReader(table)
-        if leave_out_totals(table, self.numbers):
+        self.had_totals = leave_out_totals(table, self.numbers)
+        if self.had_totals:
             self.numbers = NumberReader(table)
         self.times = cache(partial(read_times, table))
         self.units = self.numbers.units

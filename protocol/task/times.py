@@ -8,20 +8,19 @@ from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task.schema import Part
 from gossip_learning.protocol.task.spellings import is_missing
 
-# The first three have a column for each of their values. The others are a wave that goes round
-# once in that time, as its sine and cosine. So each part has a length of 1.
-WIDTHS: dict[Part, int] = {"hour": 24, "weekday": 7, "month": 12, "day": 2, "week": 2, "year": 2}
-_HALVES = re.compile(r"(\d{4}[-W\d]{3,6})(?:[Tt ](.+))?|T?(\d\d:.+)")
+# A wave goes round once in that time, and its columns are its sine and cosine. The other parts have
+# a column for each of their values. So each part has a length of 1.
+WAVES: tuple[Part, ...] = ("day", "week", "year")
+WIDTHS: dict[Part, int] = {"hour": 24, "weekday": 7, "month": 12, **dict.fromkeys(WAVES, 2)}
+_HALVES = re.compile(r"(\d{4}-?(?:\d\d-?\d\d|W\d\d-?\d))(?:[Tt ](.+))?|T?(\d\d:.+)")
 
 
 def read_time(value: object) -> tuple[date | None, time | None]:
     """From ISO 8601. Either may be missing."""
     try:
         if isinstance(value, str) and (found := _HALVES.fullmatch(value.strip())):
-            day, clock = found[1], found[2] or found[3]
-            return date.fromisoformat(day) if day else None, (
-                time.fromisoformat(clock) if clock else None
-            )
+            day, clock = date.fromisoformat(found[1]) if found[1] else None, found[2] or found[3]
+            return day, time.fromisoformat(clock) if clock else None
     except ValueError:
         pass
     if is_missing(value):
@@ -44,7 +43,7 @@ def time_columns(value: object, parts: tuple[Part, ...]) -> list[float]:
         place, width = places.get(part), WIDTHS[part]
         if place is None:
             columns += [math.nan] * width
-        elif width == 2:
+        elif part in WAVES:
             columns += math.sin(math.tau * place), math.cos(math.tau * place)
         else:
             columns += [0.0] * width

@@ -13,6 +13,7 @@ from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.encoder import Encoder
 from gossip_learning.protocol.task.schema import Category, Label, Number, Task, Time, Vector
 from gossip_learning.protocol.task.spellings import MAX_VALUE
+from gossip_learning.protocol.task.times import WAVES, WIDTHS
 
 # Nine in ten values of a normal distribution lie within so many deviations of its mean.
 DEVIATIONS = 1.645
@@ -74,7 +75,9 @@ def units_of(task: Task, encoder: Encoder) -> Units:
         elif isinstance(feature, Category) and at.stop - at.start > 1:
             scale[at], squared_length = 1 / CHOSEN, squared_length + CHOSEN**2
         elif isinstance(feature, Time):
-            scale[at], squared_length = 1 / CHOSEN, squared_length + len(feature.parts) * CHOSEN**2
+            lengths = [1.0 if part in WAVES else CHOSEN for part in feature.parts]
+            scale[at] /= np.repeat(lengths, [WIDTHS[part] for part in feature.parts])
+            squared_length += math.hypot(*lengths) ** 2
         else:
             squared_length += at.stop - at.start
     label, clip = (center.item(-1), scale.item(-1)), CLASS_CLIP if task.label.classes else REACH

@@ -49,7 +49,10 @@ def _cells(column: Any) -> list[Any]:
         ticks = column.view("int64").to_pylist()
         return [count and count / _PER_SECOND[kind.unit] for count in ticks]
     if pyarrow.types.is_timestamp(kind):
-        column = pyarrow.compute.local_timestamp(column)
+        try:
+            column = pyarrow.compute.local_timestamp(column)
+        except pyarrow.ArrowInvalid:  # the other columns can still be read
+            return [f"a time in the unknown zone {kind.tz}"] * len(column)
     if pyarrow.types.is_temporal(kind):
         column = column.cast("string")
     elif pyarrow.types.is_float32(kind):  # by way of its digits, so that 0.1 stays 0.1

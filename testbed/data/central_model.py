@@ -17,6 +17,7 @@ from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import LearnerChoice, Task
+from gossip_learning.readers.packed import PackedRecords
 from gossip_learning.testbed.data.matrix import Scaling, in_blocks, labels_of, rows_of, sample_of
 from gossip_learning.testbed.data.regression import best_penalty, fit
 from gossip_learning.testbed.limits import require_memory
@@ -25,6 +26,7 @@ from gossip_learning.testbed.limits import require_memory
 BOOSTED_SPARSE_COLUMNS = 500
 # No answer is charged for more certainty than this, so that one cannot make the loss infinite.
 MIN_CHANCE = 1e-15
+GOLDEN = (5**0.5 - 1) / 2
 # For a user's model. The number of steps stays within `STEPS`.
 ADAM_STEP, BATCH, EPOCHS, STEPS = 0.005, 64, 30, (1500, 10_000)
 
@@ -48,6 +50,7 @@ class Baseline(NamedTuple):
     alone_error: float | None = None
     # The central model's, as a factor on half the sum of its squared weights.
     baseline_penalty: float = 1.0
+    test_rows: int = 0
     # Only beside a user's `Model`: of that same model.
     central_error: float | None = None
 
@@ -70,7 +73,9 @@ def fit_baseline(
     error = mean_error(answers, y_test, regression)
     if chances is None:
         trivial = mean_error(float(y.mean()), y_test, regression)
-        return Baseline(error, None, trivial, boosting, baseline_penalty=penalty)
+        return Baseline(
+            error, None, trivial, boosting, baseline_penalty=penalty, test_rows=len(test)
+        )
     shares = np.bincount(y.astype(np.intp), minlength=chances.shape[1]) / len(y)
     rare = {} if rare_class is None else precision_and_recall(answers, y_test, rare_class)
     return Baseline(
@@ -81,14 +86,14 @@ def fit_baseline(
         log_loss(np.broadcast_to(shares, chances.shape), y_test),
         auc(chances[:, 1], y_test) if len(shares) == 2 else None,
         *rare.values(),
-    )._replace(baseline_penalty=penalty)
+    )._replace(baseline_penalty=penalty, test_rows=len(test))
 
 
 def alone_error(task: Task, peers: Iterable[tuple[Sequence[Record], Sequence[Record]]]) -> float:
     """`peers` gives each one's training rows and test rows."""
     compiled, answers, labels = as_central(task), [], []
     for train, test in peers:
-        answers.append(_linear(compiled, train, test, least=1.0)[0])
+        answers.append(_linear(compiled, train, test)[0])
         labels.append(labels_of(compiled, test))
     return mean_error(np.concatenate(answers), np.concatenate(labels), not compiled.classes)
 
@@ -116,9 +121,11 @@ def central_error(task: Task, train: Sequence[Record], test: Sequence[Record]) -
 
 
 def _linear(
-    compiled: CompiledTask, train: Sequence[Record], test: Sequence[Record], least: float = 0
+    compiled: CompiledTask, train: Sequence[Record], test: Sequence[Record]
 ) -> tuple[Any, Floats | None, float]:
-    """The answers, any probabilities, and the best penalty. The fit's is at `least` that."""
+    """The answers, any probabilities, and the best penalty."""
+    if isinstance(train, PackedRecords):  # in a mixed order that does not depend on the deal
+        train = train.in_order(np.argsort(train.rows * GOLDEN % 1))
     classes, sample = len(compiled.classes), sample_of(compiled, train)
     rows, labels = rows_of(compiled, sample), labels_of(compiled, train)
     center, scale = (0.0, 1.0) if classes else (labels.mean(), labels.std() or 1.0)
@@ -127,7 +134,7 @@ def _linear(
     penalty, start = best_penalty(matrix(rows), known, classes)
     x = [*map(matrix, in_blocks(compiled, train))]
     y = np.split((labels - center) / scale, np.cumsum([each.shape[0] for each in x])[:-1])
-    weights = fit([*zip(x, y, strict=True)], classes, max(penalty, least), start)
+    weights = fit([*zip(x, y, strict=True)], classes, penalty, start)
     scores = np.vstack([matrix(each) @ weights for each in in_blocks(compiled, test)])
     if not classes:
         return scores[:, 0] * scale + center, None, penalty

@@ -60,6 +60,7 @@ def _columns(part: Any, name: str | None = None) -> list[tuple[str, Any]]:
     if array.ndim not in (1, 2):
         raise InputError(f"an array needs a row for each record, but its shape is {array.shape}")
     array = np.asarray(array) if isinstance(array, np.matrix) else array
+    array = array.astype("datetime64[s]") if array.dtype.kind == "M" else array
     columns = array.T if array.ndim == 2 else [array]
     return [(name or str(position), column) for position, column in enumerate(columns, 1)]
 

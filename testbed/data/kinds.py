@@ -25,7 +25,7 @@ from gossip_learning.readers.cells import any_quantity, is_marker
 from gossip_learning.readers.formats import svmlight
 from gossip_learning.readers.numbers import MAX_LEVELS, UNSETTLED, Numbers
 from gossip_learning.readers.packed import Column
-from gossip_learning.readers.quantities import FAMILIES, unit_key
+from gossip_learning.readers.quantities import converts, unit_key
 from gossip_learning.readers.values import are_numbers, is_tags
 from gossip_learning.testbed.data.survey import (
     DATES,
@@ -103,7 +103,8 @@ def infer_label(survey: Survey) -> Label:
             f"marks, give --kind {quoted(name + '=number')}"
         )
     if len(classes) < 2:
-        raise InputError(f"{place} has fewer than two values; choose another with --label")
+        advice = "choose another with --label" + ", or see --totals" * survey.reader.had_totals
+        raise InputError(f"{place} has fewer than two values; {advice}")
     if len(classes) > MAX_CLASSES or (not stated and 10 < len(classes) > counts.total() / 2):
         raise InputError(
             f"{place} has {survey.variety[0]} different values in {survey.variety[1]} rows, "
@@ -116,7 +117,10 @@ def infer_label(survey: Survey) -> Label:
 def _time(survey: Survey) -> Time | str:
     if survey.options.ranges and not survey.stated:
         return "dates, which --epsilon cannot randomise"
-    values, rows = survey.reader.times(survey.name), survey.column.length
+    try:
+        values, rows = survey.reader.times(survey.name), survey.column.length
+    except InputError as error:
+        raise InputError(error.problem, f"{error.advice}, or see --ignore and --kind") from None
     if parts := spanned([read_time(values[row]) for row in range(0, rows, rows // 5000 + 1)]):
         return Time(name=survey.name, parts=parts)
     return Time(name=survey.name) if survey.stated else "dates that span no day, week or year"
@@ -125,7 +129,7 @@ def _time(survey: Survey) -> Time | str:
 def _unit(survey: Survey) -> str | None:
     """Only one that others convert into, since a peer's file may have just those others."""
     unit = survey.numbers.unit if survey.numbers else None
-    return unit if any(unit_key(unit or "") in family for family in FAMILIES.values()) else None
+    return unit if converts(unit or "") else None
 
 
 def _is_quantity(survey: Survey) -> bool:
@@ -177,7 +181,7 @@ def _explain_mixture(survey: Survey, numbers: Numbers) -> None:
     """Doors 2, 4 and "5more" are categories, and so are codes; a typo among measurements is not."""
     strays, name = numbers.strays, survey.name
     if numbers.has_unsettled_m():
-        survey.note(f"{UNSETTLED}; write it out as min or M")
+        survey.note(f"{UNSETTLED}; write the unit out")
     lettered = [cell for cell in strays if any(map(str.isalpha, cell))]
     codes = sum(bool(_CODE.fullmatch(cell)) for cell in strays)
     are_codes = codes >= 3 or (survey.is_whole and codes == len(strays))

@@ -1,7 +1,6 @@
 """Logistic and ridge regression on blocks of rows, so that no step holds more than one expanded."""
 
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,9 @@ Block = tuple[Any, Floats]
 
 FOLDS = 5
 # The penalties that are tried are these powers of `FACTOR`.
-FACTOR, POWERS = 4.0, range(-6, 11)
+FACTOR, STRONGER, WEAKER = 4.0, range(11), range(-1, -7, -1)
+# An error that is higher by this share is as good.
+AS_GOOD = 0.005
 # Up to so many columns are decorrelated for the solver, and any further ones only scaled.
 MAX_WHITENED = 400
 
@@ -66,24 +67,24 @@ def fit(blocks: Sequence[Block], classes: int, penalty: float, start: Floats | f
 
 
 def best_penalty(x: Any, y: Floats, classes: int) -> tuple[float, Floats | float]:
-    """By cross-validation. From a penalty of 1 it goes up or down for as long as that pays.
+    """By cross-validation: the nearest to 1 that is as good as any. With nearly right weights."""
+    folds, errors = np.arange(len(y)) % FOLDS, dict[int, float]()
+    weights: dict[tuple[int, int], Floats] = {}
 
-    It comes with weights that are nearly right.
-    """
-    folds = np.arange(len(y)) % FOLDS
-    starts: list[Floats | float] = [0.0] * FOLDS
+    def error(power: int, fold: int) -> float:
+        """The squared one, since one far-out row can swamp a log loss."""
+        out, start = folds == fold, weights.get((power - np.sign(power), fold), 0)
+        weights[power, fold] = fit([(x[~out], y[~out])], classes, FACTOR**power, start)
+        slopes = loss_and_slopes(x[out] @ weights[power, fold], y[out], classes)[1]
+        return float(np.square(slopes).sum())
 
-    @cache
-    def loss(power: int) -> float:
-        total = 0.0
-        for fold in range(FOLDS):
-            out = folds == fold
-            starts[fold] = fit([(x[~out], y[~out])], classes, FACTOR**power, starts[fold])
-            total += loss_and_slopes(x[out] @ starts[fold], y[out], classes)[0]
-        return total
-
-    power = 0
-    for step in (1, -1) if len(y) >= 2 * FOLDS else ():
-        while power + step in POWERS and 0.999 * loss(power) > loss(power + step):
-            power += step
-    return FACTOR**power, starts[0]
+    # Upwards there may be a long plateau. Downwards, fits are slow and must pay.
+    for powers, leeway in ((STRONGER, AS_GOOD), (WEAKER, -AS_GOOD / 5)):
+        for power in powers if len(y) >= 2 * FOLDS else ():
+            best = min(errors.values(), default=np.inf)
+            errors[power] = sum(error(power, fold) for fold in range(FOLDS))
+            if errors[power] > best * (1 + leeway):
+                break
+    good = [power for power in errors if errors[power] <= (1 + AS_GOOD) * min(errors.values())]
+    power = min(good, key=abs, default=0)
+    return FACTOR**power, weights.get((power, 0), 0)

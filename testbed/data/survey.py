@@ -35,6 +35,8 @@ _ID_NAME = re.compile(
     r"(?i:(.*[ _.-])?(id|uuid|guid)|index|row ?(names?|number)?|#|no\.)|.*[a-z]I[dD]"
 )
 _FRACTION = re.compile(r"\W*\d+[.,]\d+\D{0,8}")
+# Versions, and durations of a few hours.
+_LIKE_DATES = re.compile(r"[1-9]\.\d+\.\d\d?|0?[0-5]:\d\d:[\d.]+")
 _SAVED_INDEX = re.compile(r"Unnamed: 0(\.\d+)*|level_0|__index_level_\d+__")
 
 
@@ -204,6 +206,8 @@ def are_serials(survey: Survey) -> bool:
 def _are_dates(survey: Survey) -> bool:
     """A few words among them, such as "never", do not count against them."""
     cells = survey.sample[:: len(survey.sample) // 100 + 1]
+    if all(_LIKE_DATES.fullmatch(str(cell)) for cell in cells):
+        return False
     with_digits = [text for text in map(str, cells) if re.search("[1-9:]", text)]
     dates = sum(any(moment(text, order) for order in ORDERS) for text in with_digits)
     return 2 * dates > len(cells) and dates >= min(MOSTLY * len(with_digits), len(with_digits) - 1)

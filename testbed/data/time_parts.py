@@ -25,7 +25,7 @@ def spanned(moments: Sequence[Moment]) -> tuple[Part, ...]:
     span = (days[-1] - days[0]).days if days else 0
     if len({clock.hour for _, clock in moments if clock}) > 1:
         parts += "day", "hour"
-    if span >= WEEK and len({day.weekday() for day in days}) > 1:
+    if span >= WEEK and len({day.weekday() for day in days if day.day > 1}) > 1:  # 1: a month alone
         parts += "week", "weekday"
     if span >= NEARLY_A_YEAR and len({day.month for day in days}) > 1:
         parts += "year", "month"

@@ -90,6 +90,7 @@ class Result(TypedDict, total=False):
     baseline_recall: float | None
     alone_error: float | None
     baseline_penalty: float
+    test_rows: int
     central_error: float | None
     # The simulator's.
     engine: str

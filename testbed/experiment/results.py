@@ -26,8 +26,9 @@ FIRST_JUDGED_CYCLE = 10
 # A change counts if it is this share of the trivial figure. For classes it must also be this large.
 CLEAR_SHARE = 0.1
 CLEAR_FOR_CLASSES = 0.02
-# An answer that gains less than this share on the trivial one is no better.
-LEAST_GAIN = 0.01
+# An answer that gains less than this share on the trivial one is no better. Nor is one whose gain
+# is within luck, which is that share over the root of the number of test rows.
+LEAST_GAIN, LUCK = 0.01, 0.7
 # A model with a higher AUC ranks the cases, whatever its error.
 USEFUL_AUC = 0.6
 
@@ -164,6 +165,7 @@ def judge(curve: Sequence[Numbers], baseline: Baseline, cause: str | None = None
         return None
     trivial = baseline.trivial_error
     answer = "the commonest class" if "baseline_log_loss" in levels else "the mean"
+    answer += f", as far as {baseline.test_rows} test rows can tell" * (last["error"] < trivial)
     return (
         f"the final error, {last['error']:.4g}, is no better than the trivial {trivial:.4g} of "
         f"always answering {answer}; {cause or _advice(curve, levels)}"
@@ -172,8 +174,9 @@ def judge(curve: Sequence[Numbers], baseline: Baseline, cause: str | None = None
 
 def has_learned(point: Numbers, levels: Numbers) -> bool:
     """Whether it beats the trivial answer. With a rare class, only the log loss can show that."""
+    gain = max(LEAST_GAIN, LUCK / math.sqrt(levels.get("test_rows") or math.inf))
     return any(
-        point.get(key, math.inf) < (1 - LEAST_GAIN) * levels.get(f"trivial_{key}", 0)
+        point.get(key, math.inf) < (1 - gain) * levels.get(f"trivial_{key}", 0)
         for key in ("error", "log_loss")
     )
 

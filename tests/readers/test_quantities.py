@@ -29,9 +29,13 @@ def read(tmp_path):
         (["2h 50m", "45m", "3H"], [10_200, 2700, 10_800], "converted to seconds"),
         (["14 min 27 s", "1 hour and 5 mins.", "1h30m"], [867, 3900, 5400], "to seconds"),
         (["PT2H50M", "1 days 02:03:04", "30:00:01"], [10_200, 93_784, 108_001], "to seconds"),
+        (["PT13M", "PT2H"], [780, 7200], "to seconds"),
+        (["P3M", "P1Y"], [3, 12], "to months"),
+        (["1.8T", "138B", "5M"], [1.8e12, 138e9, 5e6], "plain numbers"),
         (["1,5 h", "20 min"], [5400, 1200], "to seconds"),
         (["2 years 3 months", "1y 1m", "5m"], [27, 13, 5], "converted to months"),
         (["19M", "201k", "950", "1.1m", "2B"], [19e6, 201e3, 950, 1.1e6, 2e9], "plain numbers"),
+        (["7"] * 5000 + ["8.2K"], [7] * 5000 + [8200], "plain numbers"),
         (["1.2K", "950"], [1200, 950], "plain numbers"),
         (["8.2 million"], [8.2e6], "plain numbers"),
         (["2100 - 2850", "900", "-5 to -3"], [2475, 900, -4], "a range in 2 cells"),
@@ -40,9 +44,9 @@ def read(tmp_path):
         (["50-70k", "900-1.1k", "2M"], [60e3, 1000, 2e6], "its middle"),
         (["300 K", "280 K", "290 K"], [300, 280, 290], "without their unit"),
         (["5 min"] * 20 + ["2 h"], [5] * 20 + [120], "converted to min"),
-        (["5m", "6m", "7m"], [5, 6, 7], "whether m is minutes, millions or metres"),
+        (["5m", "6m", "7m"], [5, 6, 7], "whether m is minutes, months, millions or metres"),
     ],
-    ids=str,
+    ids=lambda value: str(value)[:30],
 )
 def test_they_are_read_with_a_note(read, cells, numbers, note):
     found, notes = read(cells)
@@ -64,15 +68,18 @@ def test_a_tasks_unit_makes_a_cell_mean_the_same_in_any_company(read, unit, cell
     assert read(cells, unit=unit)[0] == numbers
 
 
-@pytest.mark.parametrize("cell", ["9 - 3", "12B", "2h 5kg", "2024-03-05", "555-0123", "1-2-3"])
+@pytest.mark.parametrize(
+    "cell", ["9 - 3", "12B", "2h 5kg", "2024-03-05", "555-0123", "01275-7662", "1-2-3"]
+)
 def test_what_only_looks_like_one_is_refused(read, cell):
     with pytest.raises(InputError, match="line 3: column 'x': expected a number"):
         read(["7", cell])
 
 
-def test_an_m_that_nothing_settles_is_named_as_the_cause(read):
-    with pytest.raises(InputError, match="whether m is minutes, millions or metres"):
-        read(["45m", "12", "3m"])
+@pytest.mark.parametrize("cells", [["45m", "12", "3m"], ["1D", "1W", "6M"], ["10k", "1500m"]])
+def test_an_m_that_nothing_settles_is_named_as_the_cause(read, cells):
+    with pytest.raises(InputError, match="whether m is minutes, months, millions or metres"):
+        read(cells)
 
 
 @given(st.lists(st.text("019.,- :hmskMe$", max_size=9), max_size=4))

@@ -2,6 +2,7 @@
 
 from datetime import UTC, datetime, timedelta, timezone
 
+import pyarrow
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -65,6 +66,9 @@ def test_a_time_of_day_alone(read, pattern):
         ("45356", "2024-03-05"),
         ("45356.75", "2024-03-05T18:00:00"),
         ("1709627400", "2024-03-05T08:30:00"),
+        ("1709121400", "2024-02-28T11:56:40"),
+        ("202403050830", "2024-03-05T08:30:00"),
+        ("2024-03-05T08:30+01:00[Europe/Oslo]", "2024-03-05T08:30:00"),
         ("1709627400000", "2024-03-05T08:30:00"),
     ],
 )
@@ -79,6 +83,8 @@ def test_the_order_is_settled_by_the_column_or_else_by_the_option(read):
     with pytest.raises(InputError, match=r"line 2: .*'at'.* --date-order dmy or --date-order mdy$"):
         read(["03/04/2024", "05/06/2024"])
     assert read(["03/04/2024"], date_order="mdy") == ["2024-03-04"]
+    with pytest.raises(InputError, match="line 3: column 'at': expected a date"):
+        read(["03/04/2024", "04/13/2024"], date_order="dmy")
     with pytest.raises(InputError, match="--date-order ymd"):
         read(spelt("%y-%m-%d", MOMENTS[:3]))
     assert read(spelt("%y-%m-%d"), date_order="ymd") == spelt("%Y-%m-%d")
@@ -104,6 +110,13 @@ def test_typed_cells_and_zones_count_as_the_time_that_they_show(read):
     expected = spelt("%Y-%m-%dT%H:%M:%S")
     assert read(parquet({"at": east, "n": [1] * len(east)})) == expected
     assert read(workbook({"s": [["at", "n"], *([str(each), 1] for each in east)]})) == expected
+
+
+def test_an_unknown_zone_spoils_only_its_own_column(read):
+    column = pyarrow.array([0], pyarrow.timestamp("s", "Mars/Tharsis"))
+    assert read(parquet({"at": ["10:00"], "other": column})) == ["10:00:00"]
+    with pytest.raises(InputError, match="holds no dates"):
+        read(parquet({"at": column}))
 
 
 @given(st.lists(st.text("0129:/-. TZapm+", max_size=19) | st.floats().map(str), max_size=3))

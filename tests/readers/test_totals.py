@@ -92,7 +92,7 @@ def test_totals_are_found_by_their_sums(kept, layout, shape):
 
 def test_small_groups_pool_their_evidence_even_with_a_single_column_and_a_lone_row(kept):
     groups = [[[row[0], row[3]] for row in group] for group in shops(900, 2)]
-    del groups[7][1]
+    del groups[7][1], groups[-1][1]
     assert kept(LAYOUTS["below each group"](groups)) == texts(flat(groups))
 
 

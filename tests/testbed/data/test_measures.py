@@ -36,13 +36,8 @@ def test_the_trivial_answer_comes_from_the_training_rows():
     assert baseline[:3] == pytest.approx((0.75, log_loss, 0.75), 1e-2)
     assert baseline.trivial_log_loss == pytest.approx(log_loss)
     task = make_task(label={"kind": "number"})
-    assert fit_baseline(task, labelled(0, 2), labelled(4, -2))[1:] == (
-        None,
-        3,
-        *[None] * 6,
-        1,
-        None,
-    )
+    baseline = fit_baseline(task, labelled(0, 2), labelled(4, -2))
+    assert baseline[1:10] == (None, 3, *[None] * 6, 1)
 
 
 def test_a_swarm_that_ends_no_better_than_the_trivial_answer_is_warned_of():

@@ -21,6 +21,8 @@ def result(*errors, metric="0-1 error", central=0.1):
         (result(0.5, 0.11, 0.13, 0.115, 0.05), 4),
         (result(0.1, 0.13), None),
         (result(0.11, 0.102) | {"trivial_error": 0.105}, 2),
+        (result(1.9, metric="rmse", central=1.9) | {"test_rows": 30}, None),
+        (result(1.9, metric="rmse", central=1.9) | {"test_rows": 3000}, 1),
         (result(0.1, 0.1) | {"trivial_error": 0.1}, None),
         (result(2.1, 1.999, metric="rmse", central=2.3), None),
         (result(0.17, 0.15, metric="rmse"), 2),
