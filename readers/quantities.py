@@ -80,7 +80,7 @@ def usual_unit(sample: Iterable[Any]) -> str:
     for key, count in counts.most_common(1):
         unit = next(q.unit for q in found if unit_key(q.unit) == key)
         is_usual = count >= (max(len(found), 3) if key in _DOUBTFUL else 0.9 * len(found))
-        if is_usual and (unit == "K" or not multiplies(unit)):
+        if key and is_usual and (unit == "K" or not multiplies(unit)):
             return unit
     # Beside days, "6m" may be months, and beside "10k", "1500m" may be metres.
     is_long = any(q.unit == "m" and float(q.plain) >= 1000 for q in found)
