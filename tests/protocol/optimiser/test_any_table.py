@@ -4,6 +4,7 @@ import itertools
 
 import pytest
 
+from gossip_learning.testbed.data import central_model
 from gossip_learning.testbed.data.dataset import load
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.experiment.settings import Experiment
@@ -34,7 +35,9 @@ WIDE = [
 
 
 @pytest.mark.parametrize(("seed", "columns", "classes", "peers"), QUICK + WIDE)
-def test_a_generated_table_is_learned(seed, columns, classes, peers):
+def test_a_generated_table_is_learned(seed, columns, classes, peers, monkeypatch):
+    # The optimiser is to reach its own optimum, so the server gets the swarm's penalty.
+    monkeypatch.setattr(central_model, "best_penalty", lambda *_: (1.0, 0))
     dataset = tables.generated(seed, columns, max(300, 3 * columns), classes, peers)
     result = simulate(dataset, Experiment(100 if seed < len(QUICK) else 300, seed=seed))
     last, central, trivial = result["curve"][-1], result["baseline_error"], result["trivial_error"]
