@@ -23,7 +23,7 @@ from gossip_learning.readers.cells import is_marker
 
 SAMPLE = 400
 MAX_SHARED = 10_000
-CELLS_AT_ONCE = 1 << 16
+CELLS_AT_ONCE = 1 << 18
 
 
 # What JSON has no form for, such as a date, becomes its text.

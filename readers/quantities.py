@@ -35,8 +35,9 @@ def terms(cell: str, style: Style) -> list[Quantity]:
     if text.startswith("P"):  # in ISO 8601, M is months before the T and minutes after it
         days, _, rest = text[1:].partition("T")
         text = days.replace("M", "mo") + rest.replace("M", "min")
-    found = [q for part in _TERM.findall(text) if (q := quantity(part, style))]
-    is_whole = re.fullmatch(r"(and|[ ,.])*", _TERM.sub("", text))
+    parts = _TERM.findall(text)
+    found = [q for part in parts if (q := quantity(part, style))]
+    is_whole = len(found) == len(parts) and re.fullmatch(r"(and|[ ,.])*", _TERM.sub("", text))
     keys = {unit_key(each.unit) for each in found}
     return found if is_whole and any(keys <= FAMILIES[b].keys() for b in ("s", "months")) else []
 
@@ -47,9 +48,11 @@ def ends(cell: str, style: Style) -> list[list[Quantity]]:
         return [whole] if whole else []
     found = _RANGE.fullmatch(cell)
     low, high = (terms(end, style) for end in found.groups()) if found else ([], [])
-    if low and high and not low[0].unit and float(low[0].plain) <= float(high[0].plain):
+    if not (low and high) or 1000 < 1000 * float(low[0].plain) <= float(high[0].plain):
+        return []  # "$50-$70k" does not start at $50
+    if not low[0].unit and float(low[0].plain) <= float(high[0].plain):
         low = [low[0]._replace(unit=high[0].unit)]
-    return [low, high] if low and high else []
+    return [low, high]
 
 
 def quantities_in(cell: Any) -> list[Quantity]:

@@ -26,12 +26,12 @@ class Summand:
     def __init__(self, column: Floats, rows: Indices) -> None:
         self._column = column
         self.sample = sample = self.values(rows[:: len(rows) // SAMPLE + 1])
-        self.usual = np.median(abs(sample[sample != 0])) if sample.any() else math.inf
         # The size of the last digit that the values were written with.
         least = max(abs(sample).max() * 1e-12, 1e-100)
         sizes = (10.0**power for power in range(6, -9, -1))
         fitting = (s for s in sizes if abs(sample - (sample / s).round() * s).max() <= least)
         self._digit = max(next(fitting, 0), 10 * least)
+        self.usual = np.median(abs(sample[sample != 0])) + least if sample.any() else math.inf
 
     def values(self, order: Indices) -> Floats:
         return np.where(np.isnan(values := self._column[order].astype(float)), 0, values)

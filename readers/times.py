@@ -57,22 +57,23 @@ def moment(cell: Any, order: Order) -> Moment | None:
 def _dated(text: str, order: Order) -> Moment | None:
     def ordered(found: re.Match[str]) -> str:
         parts = dict(zip(order, found.group(1, 3, 4), strict=True))
-        century = "" if len(parts["y"]) == 4 else "19" if parts["y"] > "68" else "20"
-        return f"{century}{parts['y']}-{parts['m']}-{parts['d']}"
+        return f"{_in_full(int(parts['y']))}-{parts['m']}-{parts['d']}"
 
-    text = _UNORDERED.sub(
-        ordered, re.sub(r"(\d+)[年년] ?(\d+)[月월] ?(\d+)[日일]", r"\1-\2-\3 ", text)
-    )
-    text = re.sub(r"^([A-Za-z]{3})-(\d\d)$", r"1-\1-\2", text.strip())  # a spreadsheet's month
-    if _DATED.search(text):
+    text = re.sub(r"(\d+)[年년] ?(\d+)[月월] ?(\d+)[日일]", r"\1-\2-\3 ", text).strip()
+    text = re.sub(r"^([A-Za-z]{3})-(\d\d)$", r"1-\1-\2", text)  # a spreadsheet's month
+    if _DATED.search(text := _UNORDERED.sub(ordered, text)):
         from dateutil import parser  # late, since most files have no dates
 
         with suppress(ValueError, OverflowError):
             at = parser.parse(text, default=datetime(4, 1, 1), ignoretz=True)
-            return (
-                (at.date(), at.time() if at.time() != time() else None) if at.year > 999 else None
-            )
+            year = at.year if str(at.year) in text else _in_full(at.year % 100)
+            clock = at.time() if at.time() != time() else None
+            return (at.date().replace(year), clock) if at.year > 999 else None
     return None
+
+
+def _in_full(year: int) -> int:
+    return year if year > 99 else year + (1900 if year > 68 else 2000)
 
 
 def read_times(table: Table, name: str) -> OtherValues:
@@ -98,9 +99,7 @@ def read_times(table: Table, name: str) -> OtherValues:
     if words:
         is_word = column.values.where(lambda cell: str(cell) in words)
         if values.is_blank().all() and not all(map(is_marker, words)):
-            raise table.error(
-                int(is_word.argmax()), f"column {quoted(name)} holds no dates", _ADVICE
-            )
+            raise table.error(int(is_word.argmax()), f"column {quoted(name)} holds no dates")
         table.note_rows(f"column {quoted(name)}: no date, so read as missing", is_word)
     return values
 

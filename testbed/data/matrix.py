@@ -15,7 +15,7 @@ from gossip_learning.readers.packed import PackedRecords
 from gossip_learning.testbed.limits import require_memory
 
 BLOCK_ROWS, BLOCK_CELLS = 8192, 1 << 19
-SAMPLE_ROWS, SAMPLE_CELLS = 5000, 1 << 23
+SAMPLE_ROWS, SAMPLE_CELLS = (1000, 5000), 1 << 21
 # Unit-length sparse rows are so short that a penalty which suits the dense columns underfits them.
 SPARSE_GAIN = 10**0.5
 
@@ -65,7 +65,7 @@ def rarer_class(compiled: CompiledTask, *parts: Sequence[Record]) -> int | None:
 
 def sample_of(compiled: CompiledTask, records: Sequence[Record]) -> Sequence[Record]:
     """Enough of them for rough figures, from all over."""
-    most = min(SAMPLE_ROWS, SAMPLE_CELLS // (compiled.encoder.dense_width + 1))
+    most = int(np.clip(SAMPLE_CELLS // (compiled.encoder.dense_width + 1), *SAMPLE_ROWS))
     return records[:: (len(records) - 1) // most + 1]
 
 

@@ -12,6 +12,8 @@ from gossip_learning.protocol.per_peer import Floats
 Block = tuple[Any, Floats]
 
 FOLDS = 5
+# With more values times classes than this, fewer of the folds are tried.
+MAX_WORK = 4_000_000
 # The penalties that are tried are these powers of `FACTOR`.
 FACTOR, STRONGER, WEAKER = 4.0, range(11), range(-1, -7, -1)
 # An error that is higher by this share is as good.
@@ -39,12 +41,13 @@ def loss_and_slopes(scores: Floats, labels: Floats, classes: int) -> tuple[float
 
 def fit(blocks: Sequence[Block], classes: int, penalty: float, start: Floats | float = 0) -> Floats:
     """The weights, by (column, output), that minimise the loss plus penalty * |weights|² / 2."""
-    first, rows = blocks[0][0].astype(float), sum(len(y) for _, y in blocks)
+    first, rows = blocks[0][0], sum(len(y) for _, y in blocks)
     penalties = np.full((first.shape[1], 1), penalty)
     penalties[0] = 1e-6  # the bias is all but free
     # The solver works in units in which the first block's curvature is the same in all directions.
     gain, head = rows / first.shape[0] / max(2 * classes, 1), first[:, :MAX_WHITENED]
-    gram = sparse.csr_array(head.T @ head).toarray() * gain
+    head = (head.toarray() if sparse.issparse(head) else head).astype(float)
+    gram = head.T @ head * gain
     root = np.linalg.inv(np.linalg.cholesky(gram + np.eye(len(gram)) * (penalty + 1e-9 * rows))).T
     scales = (np.reshape((first * first).sum(axis=0), (-1, 1)) * gain + penalties) ** -0.5
 
@@ -68,7 +71,9 @@ def fit(blocks: Sequence[Block], classes: int, penalty: float, start: Floats | f
 
 def best_penalty(x: Any, y: Floats, classes: int) -> tuple[float, Floats | float]:
     """By cross-validation: the nearest to 1 that is as good as any. With nearly right weights."""
+    x = x.toarray() if sparse.issparse(x) and 10 * x.size > np.prod(x.shape) else x  # for speed
     folds, errors = np.arange(len(y)) % FOLDS, dict[int, float]()
+    tried = range(min(FOLDS, 1 + MAX_WORK // (x.size * max(classes, 1))))
     weights: dict[tuple[int, int], Floats] = {}
 
     def error(power: int, fold: int) -> float:
@@ -82,7 +87,7 @@ def best_penalty(x: Any, y: Floats, classes: int) -> tuple[float, Floats | float
     for powers, leeway in ((STRONGER, AS_GOOD), (WEAKER, -AS_GOOD / 5)):
         for power in powers if len(y) >= 2 * FOLDS else ():
             best = min(errors.values(), default=np.inf)
-            errors[power] = sum(error(power, fold) for fold in range(FOLDS))
+            errors[power] = sum(error(power, fold) for fold in tried)
             if errors[power] > best * (1 + leeway):
                 break
     good = [power for power in errors if errors[power] <= (1 + AS_GOOD) * min(errors.values())]

@@ -1,10 +1,10 @@
 """Which parts of a time a table's task gets: those that its rows span, and that tell the label."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from gossip_learning.protocol.per_peer import Flags
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import Part, Task, Time
 from gossip_learning.protocol.task.times import WIDTHS
@@ -44,18 +44,14 @@ def with_telling_parts(task: Task, records: Sequence[Record]) -> Task:
     x, labels = rows_of(compiled, records).dense, labels_of(compiled, records)
     both = np.ma.masked_invalid(np.hstack([x, targets_of(labels, len(compiled.classes))]))
     both = ((both - both.mean(axis=0)) / both.std(axis=0)).filled(0)
-    is_used, is_target = (
-        np.arange(both.shape[1]) < MAX_OTHERS,
-        np.arange(both.shape[1]) >= x.shape[1],
-    )
+    x, y, is_used = both[:, : x.shape[1]], both[:, x.shape[1] :], np.arange(x.shape[1]) < MAX_OTHERS
     for feature in times:
         is_used[places[feature.name]] = True
 
-    def unexplained(columns: Any) -> float:
-        a, y = both[:, columns & ~is_target], both[:, is_target]
-        return float(
-            np.vdot(y, y - a @ np.linalg.solve(a.T @ a + np.eye(a.shape[1]) / 10, a.T @ y))
-        )
+    def unexplained(columns: Flags) -> float:
+        a = x[:, columns]
+        weights = np.linalg.solve(a.T @ a + np.eye(a.shape[1]) / 10, a.T @ y)
+        return float(np.vdot(y, y - a @ weights))
 
     features, left = {each.name: each for each in task.features}, unexplained(is_used)
     for feature in reversed(times):

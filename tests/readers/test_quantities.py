@@ -69,7 +69,18 @@ def test_a_tasks_unit_makes_a_cell_mean_the_same_in_any_company(read, unit, cell
 
 
 @pytest.mark.parametrize(
-    "cell", ["9 - 3", "12B", "2h 5kg", "2024-03-05", "555-0123", "01275-7662", "1-2-3"]
+    "cell",
+    [
+        "9 - 3",
+        "12B",
+        "2h 5kg",
+        "1.2.3h 5min",
+        "$50-$70k",
+        "2024-03-05",
+        "555-0123",
+        "01275-7662",
+        "1-2-3",
+    ],
 )
 def test_what_only_looks_like_one_is_refused(read, cell):
     with pytest.raises(InputError, match="line 3: column 'x': expected a number"):
