@@ -57,6 +57,14 @@ def own_registry(monkeypatch):
 
 
 @pytest.fixture
+def swarms_penalty(monkeypatch):
+    """The central model is then the optimum of what a swarm minimises."""
+    monkeypatch.setattr(
+        "gossip_learning.testbed.data.central_model.best_penalty", lambda *_: (1, 0)
+    )
+
+
+@pytest.fixture
 def task_file(tmp_path):
     path = tmp_path / "task.toml"
     path.write_text(make_task(period=0.05).to_toml())

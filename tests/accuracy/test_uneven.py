@@ -24,7 +24,7 @@ def assert_believable(curve, baseline, cycle=CYCLES):
 
 @pytest.mark.parametrize("deal", DEALS)
 @pytest.mark.parametrize("name", ["spambase", "phishing", "pendigits", "diabetes"])
-def test_sixteen_peers(name, deal):
+def test_sixteen_peers(name, deal, swarms_penalty):
     cycles = CYCLES if (name, deal) in SLOWER else 100
     options = ["--peers", 16, "--deal", deal, "--cycles", cycles]
     curve, baseline = means("simulate", *data(*SETS[name]), *options)

@@ -4,7 +4,6 @@ import itertools
 
 import pytest
 
-from gossip_learning.testbed.data import central_model
 from gossip_learning.testbed.data.dataset import load
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.experiment.settings import Experiment
@@ -35,9 +34,7 @@ WIDE = [
 
 
 @pytest.mark.parametrize(("seed", "columns", "classes", "peers"), QUICK + WIDE)
-def test_a_generated_table_is_learned(seed, columns, classes, peers, monkeypatch):
-    # The optimiser is to reach its own optimum, so the server gets the swarm's penalty.
-    monkeypatch.setattr(central_model, "best_penalty", lambda *_: (1.0, 0))
+def test_a_generated_table_is_learned(seed, columns, classes, peers, swarms_penalty):
     dataset = tables.generated(seed, columns, max(300, 3 * columns), classes, peers)
     result = simulate(dataset, Experiment(100 if seed < len(QUICK) else 300, seed=seed))
     last, central, trivial = result["curve"][-1], result["baseline_error"], result["trivial_error"]
@@ -51,7 +48,7 @@ def test_a_generated_table_is_learned(seed, columns, classes, peers, monkeypatch
 
 
 @pytest.mark.accuracy
-def test_columns_that_are_nearly_copies_are_told_apart():
+def test_columns_that_are_nearly_copies_are_told_apart(swarms_penalty):
     result = simulate(tables.awkward("difference", 300), Experiment(500))
     assert errors(result)[500] <= result["baseline_error"] + 0.05 * result["trivial_error"]
 
