@@ -23,7 +23,7 @@ from gossip_learning.readers.cells import is_marker
 
 SAMPLE = 400
 MAX_SHARED = 10_000
-CELLS_AT_ONCE = 1 << 18
+ROWS_AT_ONCE, CELLS_AT_ONCE = 4096, 1 << 18
 
 
 # What JSON has no form for, such as a date, becomes its text.
@@ -189,7 +189,7 @@ class PackedRecords(Sequence[Record]):
         assert self.labels
         fields = ", ".join(json.dumps(name).replace("%", "%%") + ": %s" for name in self.features)
         line = '{"features": {' + fields + '}, "label": %s}\n'
-        step = CELLS_AT_ONCE // len(self.features) + 16
+        step = min(ROWS_AT_ONCE, CELLS_AT_ONCE // len(self.features) + 16)
         for rows in np.split(self.rows, range(step, len(self), step)):
             columns = (_as_json(values, rows) for values in (*self.features.values(), self.labels))
             yield from map(line.__mod__, zip(*columns, strict=True))

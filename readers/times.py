@@ -124,8 +124,8 @@ def _order(table: Table, name: str) -> Order:
     """The one that reads the most cells. A wrong one also scatters years of two digits."""
     if table.hints.date_order:
         return table.hints.date_order
-    texts = ("\n".join(map(str, batch)) for batch in table.columns[name].batches())
-    cells = sorted({found[0] for text in texts for found in _UNORDERED.finditer(text)})
+    searched = map(_UNORDERED.search, map(str, table.columns[name].values.different()))
+    cells = sorted({found[0] for found in searched if found})
     days = {o: [found[0] for cell in cells if (found := _dated(cell, o))] for o in ORDERS}
     best = [order for order in ORDERS if len(days[order]) == max(map(len, days.values()))]
     years = [len({day.year for day in days[order] if day}) for order in best]

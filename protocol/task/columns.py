@@ -7,13 +7,13 @@ only its non-zero columns. Hashing uses CRC-32, so every process and language ag
 import math
 import re
 import unicodedata
-import zlib
 from array import array
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from itertools import compress
 from typing import NamedTuple, TypeAlias
+from zlib import crc32
 
 from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.protocol.task.schema import (
@@ -94,7 +94,7 @@ def read_number(value: object) -> float:
 
 
 def bucket(token: str, buckets: int) -> int:
-    return zlib.crc32(token.encode(errors="replace")) % buckets
+    return crc32(token.encode(errors="replace")) % buckets
 
 
 def _category(feature: Category) -> DenseColumns | SparseColumns:
@@ -136,15 +136,14 @@ def _text(value: object, buckets: int) -> Entries:
         return (), ()
     if not isinstance(value, Scalar):
         raise InputError("expected text")
-    text = str(value)
+    if len(text := str(value)) <= LONGEST:
+        columns = [crc32(word) % buckets for word in _words(text)]
+        if columns and len(set(columns)) == len(columns):  # as in most short texts
+            return columns, [1 / math.sqrt(len(columns))] * len(columns)
     sums = _no_sums(len(text), buckets)
-    passages = (match[0] for match in _PASSAGE.finditer(text)) if len(text) > LONGEST else [text]
-    for passage in passages:
-        columns = [zlib.crc32(word) % buckets for word in _words(passage)]
-        if passage is text and len(set(columns)) == len(columns):  # as in most short texts
-            return columns, [1 / math.sqrt(len(columns) or 1)] * len(columns)
-        for column in columns:
-            sums[column] += 1
+    for passage in _PASSAGE.finditer(text):
+        for word in _words(passage[0]):
+            sums[crc32(word) % buckets] += 1
     filled, counts = _filled(sums)
     return filled, _to_unit_length(array("d", (1 + math.log(count) for count in counts)))
 

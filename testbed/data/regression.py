@@ -19,7 +19,7 @@ FACTOR, STRONGER, WEAKER = 4.0, range(11), range(-1, -7, -1)
 # An error that is higher by this share is as good.
 AS_GOOD = 0.005
 # Up to so many columns are decorrelated for the solver, and any further ones only scaled.
-MAX_WHITENED = 400
+MAX_WHITENED = 128
 
 
 def targets_of(labels: Floats, classes: int) -> Floats:
