@@ -62,7 +62,8 @@ class _Grid:
         """Nearly all are plain, and need no look at each row."""
         # The latest rows, which may yet turn out to be a footer.
         last: deque[Row] = deque()
-        while batch := [*islice(rows, 10 * MAX_FOOTER_ROWS)]:
+        count = MAX_FOOTER_ROWS + min(SAMPLE_CELLS // self._layout.width, 200)
+        while batch := [*islice(rows, count)]:
             if self._are_plain(batch):
                 yield chain(map(self._shaped, last), batch[:-MAX_FOOTER_ROWS])
                 last = deque(batch[-MAX_FOOTER_ROWS:])

@@ -71,11 +71,10 @@ def fit_baseline(
         boosting = mean_error(_boosted(compiled, train, y, test), y_test, regression)
     answers, chances, penalty = _linear(compiled, train, test)
     error = mean_error(answers, y_test, regression)
+    facts: dict[str, Any] = {"baseline_penalty": penalty, "test_rows": len(test)}
     if chances is None:
         trivial = mean_error(float(y.mean()), y_test, regression)
-        return Baseline(
-            error, None, trivial, boosting, baseline_penalty=penalty, test_rows=len(test)
-        )
+        return Baseline(error, None, trivial, boosting)._replace(**facts)
     shares = np.bincount(y.astype(np.intp), minlength=chances.shape[1]) / len(y)
     rare = {} if rare_class is None else precision_and_recall(answers, y_test, rare_class)
     return Baseline(
@@ -86,7 +85,7 @@ def fit_baseline(
         log_loss(np.broadcast_to(shares, chances.shape), y_test),
         auc(chances[:, 1], y_test) if len(shares) == 2 else None,
         *rare.values(),
-    )._replace(baseline_penalty=penalty, test_rows=len(test))
+    )._replace(**facts)
 
 
 def alone_error(task: Task, peers: Iterable[tuple[Sequence[Record], Sequence[Record]]]) -> float:

@@ -25,8 +25,8 @@ def in_blocks(compiled: CompiledTask, records: Sequence[Record]) -> Iterator[Row
     step = min(BLOCK_ROWS, BLOCK_CELLS // (encoder.dense_width + 1) + 1)
     for block in (records[start : start + step] for start in range(0, len(records), step)):
         if isinstance(block, PackedRecords) and not block.are_entries and len(block) > 9:
-            rows = block.rows
-            yield encoder.by_column(len(rows), {n: v.take(rows) for n, v in block.features.items()})
+            columns = {name: values.take(block.rows) for name, values in block.features.items()}
+            yield encoder.by_column(len(block), columns)
         else:
             yield encoder.rows([record["features"] for record in block])
 
@@ -70,7 +70,7 @@ def sample_of(compiled: CompiledTask, records: Sequence[Record]) -> Sequence[Rec
 
 
 class Scaling(NamedTuple):
-    """Standardises the dense columns, with the mean for a missing value."""
+    """Standardises the dense columns, and makes a missing value zero."""
 
     center: Floats
     scale: Floats
@@ -82,23 +82,17 @@ class Scaling(NamedTuple):
         known = np.ma.masked_invalid(dense)
         center, spread = known.mean(axis=0).filled(0), known.std(axis=0).filled(0)
         scale = np.where(spread > 1e-12 * abs(center), spread, 1.0)
-        return cls(center, scale, ((dense == 0).mean(axis=0) > 0.5) * (center / scale))
+        return cls(center, scale, ((known == 0).mean(axis=0).filled(0) > 0.5) * (center / scale))
 
     def matrix(self, rows: Rows, width: int, is_lean: bool = False) -> Any:
-        """It `is_lean` if it starts with a column of ones, and holds no more than it must."""
-        dense = (rows.dense - self.center) / self.scale
-        np.copyto(dense, 0.0, where=np.isnan(dense))
+        """It `is_lean` if it starts with a column of ones, and mostly zero columns stay so."""
+        x = (rows.dense - self.center) / self.scale
         if is_lean:
-            dense = dense.clip(-REACH, REACH, out=dense) + self.lift
-            dense = np.hstack([np.ones((len(dense), 1)), dense], dtype=np.float32)
+            x = x.clip(-REACH, REACH, out=x) + self.lift
+            x = np.hstack([np.ones((len(x), 1)), x], dtype=np.float32)
+        np.copyto(x, 0.0, where=np.isnan(x))
         if not (more := width - len(self.center)):
-            return (
-                sparse.csr_array(dense)
-                if is_lean and 2 * (dense == 0).sum() > dense.size
-                else dense
-            )
+            return sparse.csr_array(x) if is_lean and 2 * (x == 0).sum() > x.size else x
         places = rows.owners.astype(np.int32), (rows.columns - len(self.center)).astype(np.int32)
-        rest = sparse.csr_array(
-            (rows.values * SPARSE_GAIN, places), (len(dense), more), dense.dtype
-        )
-        return sparse.hstack([sparse.csr_array(dense), rest], format="csr")
+        rest = sparse.csr_array((rows.values * SPARSE_GAIN, places), (len(x), more), x.dtype)
+        return sparse.hstack([sparse.csr_array(x), rest], format="csr")

@@ -7,9 +7,10 @@ import pandas as pd
 import pytest
 from sklearn.linear_model import LogisticRegression, Ridge
 
+from gossip_learning.protocol.model.slice import Rows
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.testbed.data.dataset import load
-from gossip_learning.testbed.data.matrix import labels_of, rows_of
+from gossip_learning.testbed.data.matrix import Scaling, labels_of, rows_of
 from gossip_learning.testbed.data.options import DataOptions, InMemory
 from gossip_learning.testbed.data.regression import fit
 
@@ -38,6 +39,12 @@ def test_a_large_category_of_noise_leaves_it_no_worse_than_the_mean(seed):
     frame["y"] = rng.normal(size=900)
     baseline = load(DataOptions(InMemory(frame), test_rows=300)).baseline
     assert baseline.baseline_error < 1.01 * baseline.trivial_error
+
+
+def test_a_category_with_gaps_takes_room_only_where_it_has_a_value():
+    dense = np.eye(30)[np.arange(900) % 30]
+    dense[:400] = np.nan
+    assert Scaling.of(dense).matrix(Rows(dense), 30, is_lean=True).nnz == 900 + 500
 
 
 def test_a_label_without_noise_is_held_back_by_no_penalty():
