@@ -8,7 +8,8 @@ Reordering the rows puts any other total after its parts.
 import math
 from collections import Counter
 from collections.abc import Iterator
-from itertools import chain, islice, repeat
+from functools import partial
+from itertools import islice
 from operator import itemgetter
 from typing import Any
 
@@ -36,7 +37,7 @@ def leave_out_totals(table: Table, reader: NumberReader) -> bool:
         return False
     names = [*dict.fromkeys(table.names[:FIRST_COLUMNS] + table.names[-LAST_COLUMNS:])]
     columns = [each.values for each in map(reader.if_any, names) if each]
-    groupings = [*islice(_groupings(table, names), MAX_GROUPINGS)]
+    groupings = [*islice(_groupings(table, names), MAX_GROUPINGS)] if columns else []
     is_kept = np.ones(len(table.lines), bool)
     while columns and len(found := _totals(columns, np.flatnonzero(is_kept), groupings)):
         is_kept[found] = False
@@ -60,29 +61,31 @@ def _groupings(table: Table, names: list[str]) -> Iterator[Indices]:
 def _totals(columns: list[Floats], rows: Indices, groupings: list[Indices]) -> Indices:
     """Those of the order that has the most evidence."""
     summands = [Summand(column, rows) for column in columns]
+    sample = np.column_stack([each.sample for each in summands])
+    spreads = abs(np.diagonal(np.linalg.qr(sample, "r"))) / math.sqrt(len(sample))
+    search = partial(_search, summands, np.pad(spreads, (0, len(summands) - len(spreads))))
     rising = rows[np.argsort(sum(abs(each.values(rows)) / each.usual for each in summands))]
     scouts = np.concatenate([rows[:SCOUTS], rows[-SCOUTS:], rising[-SCOUTS:]])
     grouped = (rising[each[rising].argsort(kind="stable")] for each in groupings)
     best = 0.0, rows[:0]
     for n, order in enumerate((rows, rows[::-1], rising, *grouped)):
-        found = _search(summands, order, np.flatnonzero(np.isin(order, scouts)), n > 1)
+        found = search(order, np.flatnonzero(np.isin(order, scouts)), n > 1)
         if found[0] and len(rows) > 2 * SCOUTS:
-            found = _search(summands, order, np.arange(len(rows)), n > 1)
+            found = search(order, np.arange(len(rows)), n > 1)
         best = found if found[0] > best[0] else best
     return best[1]
 
 
 def _search(
-    summands: list[Summand], order: Indices, places: Indices, is_sorted: bool
+    summands: list[Summand], spreads: Floats, order: Indices, places: Indices, is_sorted: bool
 ) -> tuple[float, Indices]:
     """The bits to spare, and the totals, among the rows at these `places`."""
-    count, sample = len(order), np.column_stack([each.sample for each in summands])
+    count = len(order)
     firsts = np.union1d(places + 1, [0, 1]) if count > LONG else np.arange(count)
     links = np.hstack([each.links(order, firsts, places) for each in summands])
     ends, starts = np.divmod(np.unique(links[1] * count + links[0]), count)
-    spreads = abs(np.diagonal(np.linalg.qr(sample, "r"))) / math.sqrt(len(sample))
     filled, agreed, bits, size = np.zeros((4, len(ends)))
-    for summand, spread in zip(summands, chain(spreads, repeat(0.0)), strict=False):
+    for summand, spread in zip(summands, spreads, strict=True):
         own = summand.weigh(order, starts, ends, spread)
         filled, agreed = filled + own.is_filled, agreed + own.adds_up
         bits, size = bits + own.bits, np.maximum(size, own.size)

@@ -11,7 +11,7 @@ from array import array
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
-from itertools import compress
+from itertools import chain, compress
 from typing import NamedTuple, TypeAlias
 from zlib import crc32
 
@@ -136,22 +136,26 @@ def _text(value: object, buckets: int) -> Entries:
         return (), ()
     if not isinstance(value, Scalar):
         raise InputError("expected text")
-    if len(text := str(value)) <= LONGEST:
-        columns = [crc32(word) % buckets for word in _words(text)]
+    columns: Iterable[int]
+    if len(text := str(value)) > LONGEST:
+        passages = _PASSAGE.finditer(text)
+        columns = chain.from_iterable(_hashed_words(each[0], buckets) for each in passages)
+    else:
+        columns = _hashed_words(text, buckets)
         if columns and len(set(columns)) == len(columns):  # as in most short texts
             return columns, [1 / math.sqrt(len(columns))] * len(columns)
     sums = _no_sums(len(text), buckets)
-    for passage in _PASSAGE.finditer(text):
-        for word in _words(passage[0]):
-            sums[crc32(word) % buckets] += 1
+    for column in columns:
+        sums[column] += 1
     filled, counts = _filled(sums)
     return filled, _to_unit_length(array("d", (1 + math.log(count) for count in counts)))
 
 
-def _words(text: str) -> Iterable[bytes]:
+def _hashed_words(text: str, buckets: int) -> list[int]:
     if text.isascii():  # the same, several times as fast
-        return text.encode().translate(_ASCII_WORDS).split()
-    return map(str.encode, _WORD.findall(unicodedata.normalize("NFKC", text).casefold()))
+        return [crc32(word) % buckets for word in text.encode().translate(_ASCII_WORDS).split()]
+    words = _WORD.findall(unicodedata.normalize("NFKC", text).casefold())
+    return [bucket(word, buckets) for word in words]
 
 
 def vector_columns(feature: Vector) -> DenseColumns:

@@ -84,13 +84,13 @@ def summarise(case: Case, results: Sequence[Result]) -> Summary:
 
 def near_from(result: Result) -> Numbers:
     """The first point from which the run stays near the central model, or an empty one."""
-    central = numbers(result).get("central_error", result["baseline_error"])
-    trivial = result["trivial_error"]
+    levels, trivial = numbers(result), result["trivial_error"]
+    central = levels.get("central_error", result["baseline_error"])
     margin = NEAR_FOR_NUMBERS * trivial if result["metric"] == "rmse" else NEAR_FOR_CLASSES
     # With a rare class, the margin alone would let in a run that has learned nothing.
     limit, first = min(central + margin, max(central, trivial)), {}
     for point in map(numbers, reversed(result["curve"])):
-        if point.get("error", math.inf) > limit or not has_learned(point, numbers(result)):
+        if point.get("error", math.inf) > limit or not has_learned(point, levels):
             break
         first = point
     return first
