@@ -70,10 +70,10 @@ class Numbers:
         self._first_rows: dict[str, int] = {}
         values, row, are_floats = np.empty(column.length), 0, _are_floats(column)
         for batch in column.batches():
-            plain = batch if are_floats else _bare_numbers(batch, style)
-            values[row : row + len(batch)] = (
-                [*self._one_by_one(batch, row)] if plain is None else plain
-            )
+            found = batch if are_floats else _bare_numbers(batch, style)
+            if found is None:
+                found = [*self._one_by_one(batch, row)]
+            values[row : row + len(batch)] = found
             row += len(batch)
         # NaN where a row has none.
         self.values = compact(values)

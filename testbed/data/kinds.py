@@ -84,7 +84,8 @@ def infer_label(survey: Survey) -> Label:
     if any(isinstance(cell, dict | list) for cell in survey.sample):
         raise InputError(f"{place} holds lists or objects; choose another with --label")
     guessing = stated is None and not survey.listed
-    if reason := why_unusable(survey) if guessing else stated == "time" and DATES:
+    reason = why_unusable(survey) if guessing else DATES if stated == "time" else None
+    if reason:
         raise InputError(f"{place} holds {reason}; choose another with --label, or give --kind")
     is_numeric = guessing and _kind(survey) == "number"
     if stated == "number" or (is_numeric and _is_quantity(survey)):

@@ -15,6 +15,7 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import Sparse, Task, Vector
 from gossip_learning.testbed.data.matrix import Scaling, labels_of
+from gossip_learning.testbed.data.regression import targets_of
 
 # Room for any index, so that queries may hold ones that the training file did not.
 ANY_INDEX = 1 << 60
@@ -23,8 +24,7 @@ ANY_INDEX = 1 << 60
 def keep_top(task: Task, packed: Sequence[Record], count: int) -> Task:
     records = list(packed)
     compiled = CompiledTask(task)
-    labels = labels_of(compiled, records)[:, None]
-    targets = (labels == np.arange(len(compiled.classes))) * 1.0 if compiled.classes else labels
+    targets = targets_of(labels_of(compiled, records), len(compiled.classes))
     if only := task.sole_vector:
         return task.model_copy(update={"features": (_top_entries(only, records, targets, count),)})
     strengths = []

@@ -63,7 +63,8 @@ def _cells(survey: Survey) -> list[str]:
         return "" if is_missing(cell) and cell not in survey.kept else spelling(plain(cell))
 
     values = survey.reader.scalars(survey.name)
-    cells = [*map([*map(spelt, values.different())].__getitem__, values.codes.tolist())]
+    names = [*map(spelt, values.different())]
+    cells = [names[code] for code in values.codes.tolist()]
     if count := cells.count(""):
         raise survey.table.error(
             cells.index(""),

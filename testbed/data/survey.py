@@ -82,11 +82,12 @@ class Survey:
     def variety(self) -> tuple[int, int]:
         """How many different values it has, in how many rows."""
         values = self.reader.scalars(self.name)
-        hashes = (0 if is_missing(cell) else hash(str(cell)) | 1 for cell in values.different())
-        known = np.fromiter(hashes, np.int64)
-        return int(np.diff(np.sort(np.append(known, 0))).astype(bool).sum()), int(
-            (known != 0)[values.codes].sum()
-        )
+        each = (0 if is_missing(cell) else hash(str(cell)) | 1 for cell in values.different())
+        hashes = np.fromiter(each, np.int64)
+        rows = np.count_nonzero(hashes[values.codes])
+        # Sorted, each different one makes a step, but for the zeros of missing values.
+        steps = np.count_nonzero(np.diff(np.sort(np.append(hashes, 0))))
+        return int(steps), int(rows)
 
     def tally(self) -> Counter[Scalar]:
         """How often each value occurs, as far as there are not too many different ones."""

@@ -1,16 +1,18 @@
 """Which parts of a time a table's task gets: those that its rows span, and that tell the label."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from gossip_learning.protocol.per_peer import Flags
+from gossip_learning.protocol.model.slice import Rows
+from gossip_learning.protocol.per_peer import Flags, Floats
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import Part, Task, Time
 from gossip_learning.protocol.task.times import WIDTHS
 from gossip_learning.readers.times import Moment
 from gossip_learning.testbed.data.central_model import as_central
-from gossip_learning.testbed.data.matrix import labels_of, rows_of, sample_of
+from gossip_learning.testbed.data.matrix import Scaling, labels_of, rows_of, sample_of
 from gossip_learning.testbed.data.regression import targets_of
 
 # In days.
@@ -41,10 +43,9 @@ def with_telling_parts(task: Task, records: Sequence[Record]) -> Task:
         return task
     compiled = as_central(task)
     records, places = sample_of(compiled, records), compiled.encoder.places
-    x, labels = rows_of(compiled, records).dense, labels_of(compiled, records)
-    both = np.ma.masked_invalid(np.hstack([x, targets_of(labels, len(compiled.classes))]))
-    both = ((both - both.mean(axis=0)) / both.std(axis=0)).filled(0)
-    x, y, is_used = both[:, : x.shape[1]], both[:, x.shape[1] :], np.arange(x.shape[1]) < MAX_OTHERS
+    x = _standardised(rows_of(compiled, records).dense)
+    y = _standardised(targets_of(labels_of(compiled, records), len(compiled.classes)))
+    is_used = np.arange(x.shape[1]) < MAX_OTHERS
     for feature in times:
         is_used[places[feature.name]] = True
 
@@ -66,3 +67,7 @@ def with_telling_parts(task: Task, records: Sequence[Record]) -> Task:
                 is_used, left = without, worse
         features[feature.name] = Time(name=feature.name, parts=tuple(kept) or feature.parts[:1])
     return task.model_copy(update={"features": tuple(features.values())})
+
+
+def _standardised(values: Floats) -> Any:
+    return Scaling.of(values).matrix(Rows(values), values.shape[1])
