@@ -35,8 +35,8 @@ class Hints:
     """A workbook's sheet: its name, or position from 1."""
     date_order: Order | None = None
     """Of day, month and year, where 03/04/2024 could be either."""
-    totals: Literal["drop", "keep"] = "drop"
-    """What to do with rows that are sums of other rows."""
+    totals: Literal["drop", "keep"] | None = None
+    """What to do with rows that are sums of other rows; as a rule they are dropped."""
 
     def __post_init__(self) -> None:
         if (text := self.separator) is None:

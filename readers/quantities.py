@@ -29,8 +29,11 @@ _ELAPSED = re.compile(r"(\d+):(\d\d):(\d\d(?:[.,]\d+)?)$")
 
 def terms(cell: str, style: Style) -> list[Quantity]:
     """What the cell adds up, if it is a quantity."""
-    if (whole := quantity(cell, style)) or len(cell) > MAX_LENGTH:
-        return [whole] if whole else []
+    if whole := quantity(cell, style):
+        is_kelvin = whole.unit == "K" and cell[-2].isspace()  # "300 K", but "300K" is 300,000
+        return [whole._replace(unit="kelvin") if is_kelvin else whole]
+    if len(cell) > MAX_LENGTH:
+        return []
     text = _ELAPSED.sub(r"\1h \2min \3s", cell)
     if text.startswith("P"):  # in ISO 8601, M is months before the T and minutes after it
         days, _, rest = text[1:].partition("T")

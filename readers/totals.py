@@ -11,11 +11,12 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import islice
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gossip_learning.protocol.per_peer import Floats, Indices
+from gossip_learning.readers.cells import is_marker
 from gossip_learning.readers.numbers import NumberReader
 from gossip_learning.readers.sums import Summand
 from gossip_learning.readers.table import Table
@@ -31,21 +32,51 @@ LONG = 50_000
 SCOUTS = 500
 
 
+class _Totals(NamedTuple):
+    # What their evidence has to spare. Zero if there are none.
+    bits: float
+    rows: Indices
+    # How many columns add up in most of them.
+    columns: float = 0
+
+
 def leave_out_totals(table: Table, reader: NumberReader) -> bool:
     """Whether there were any. Among cases they must end the table, so that answers stay in step."""
     if table.hints.totals == "keep" or not table.may_have_totals or len(table.lines) < 3:
         return False
     names = [*dict.fromkeys(table.names[:FIRST_COLUMNS] + table.names[-LAST_COLUMNS:])]
-    columns = [each.values for each in map(reader.if_any, names) if each]
+    numbers = {name: found.values for name in names if (found := reader.if_any(name))}
+    columns, words = [*numbers.values()], [name for name in names if name not in numbers]
     groupings = [*islice(_groupings(table, names), MAX_GROUPINGS)] if columns else []
     is_kept = np.ones(len(table.lines), bool)
-    while columns and len(found := _totals(columns, np.flatnonzero(is_kept), groupings)):
-        is_kept[found] = False
+    while columns and (totals := _totals(columns, np.flatnonzero(is_kept), groupings)).bits:
+        if is_kept.all() and not table.hints.totals and _may_be_records(table, words, totals):
+            if table.expected.cases:
+                return False
+            problem = "this row and others are sums of other rows, but may be records all the same"
+            raise table.error(totals.rows.min(), problem, "give --totals drop or --totals keep")
+        is_kept[totals.rows] = False
     is_kept[: np.flatnonzero(is_kept)[-1]] |= table.expected.cases
     table.note_rows("left out as sums of other rows (see --totals)", ~is_kept)
     if has_any := not is_kept.all():
         table.keep(is_kept.tolist())
     return has_any
+
+
+def _may_be_records(table: Table, words: list[str], totals: _Totals) -> bool:
+    """As payments are: one column adds up, and they have words of their own besides a name."""
+
+    def are_own(name: str) -> bool:
+        """Not blank, nor the group's, which the row above or the row below would share."""
+        values, last = table.columns[name].values, len(table.lines) - 1
+        filled = [row for row in totals.rows.tolist() if not is_marker(values[row])]
+        others = (
+            sum(values[row] != values[min(max(row + step, 0), last)] for row in filled)
+            for step in (-1, 1)
+        )
+        return 3 * min(others) > len(totals.rows)
+
+    return totals.columns == 1 and len(totals.rows) > 1 and sum(map(are_own, words)) > 1
 
 
 def _groupings(table: Table, names: list[str]) -> Iterator[Indices]:
@@ -58,7 +89,7 @@ def _groupings(table: Table, names: list[str]) -> Iterator[Indices]:
             yield np.array([next((groups[f] for f in each if f in groups), -1) for each in forms])
 
 
-def _totals(columns: list[Floats], rows: Indices, groupings: list[Indices]) -> Indices:
+def _totals(columns: list[Floats], rows: Indices, groupings: list[Indices]) -> _Totals:
     """Those of the order that has the most evidence."""
     summands = [Summand(column, rows) for column in columns]
     sample = np.column_stack([each.sample for each in summands])
@@ -67,19 +98,19 @@ def _totals(columns: list[Floats], rows: Indices, groupings: list[Indices]) -> I
     rising = rows[np.argsort(sum(abs(each.values(rows)) / each.usual for each in summands))]
     scouts = np.concatenate([rows[:SCOUTS], rows[-SCOUTS:], rising[-SCOUTS:]])
     grouped = (rising[each[rising].argsort(kind="stable")] for each in groupings)
-    best = 0.0, rows[:0]
+    best = _Totals(0.0, rows[:0])
     for n, order in enumerate((rows, rows[::-1], rising, *grouped)):
         found = search(order, np.flatnonzero(np.isin(order, scouts)), n > 1)
-        if found[0] and len(rows) > 2 * SCOUTS:
+        if found.bits and len(rows) > 2 * SCOUTS:
             found = search(order, np.arange(len(rows)), n > 1)
-        best = found if found[0] > best[0] else best
-    return best[1]
+        best = found if found.bits > best.bits else best
+    return best
 
 
 def _search(
     summands: list[Summand], spreads: Floats, order: Indices, places: Indices, is_sorted: bool
-) -> tuple[float, Indices]:
-    """The bits to spare, and the totals, among the rows at these `places`."""
+) -> _Totals:
+    """Among the rows at these `places`."""
     count = len(order)
     firsts = np.union1d(places + 1, [0, 1]) if count > LONG else np.arange(count)
     links = np.hstack([each.links(order, firsts, places) for each in summands])
@@ -97,12 +128,17 @@ def _search(
     net = bits - np.log2(ends - starts + 1) * (2 * (ends < count - 2) + is_sorted)
     # A link without evidence may continue a chain, as the subtotal of a single row does.
     likely = np.flatnonzero(net > 0 if is_sorted else (bits > 0) | (misses == 0))
+    # A row that the next one sums along with its parts is only another part.
+    is_part = np.isin((ends + 1) * count + starts, (ends * count + starts)[misses == 0])
+    likely = likely[~is_part[likely]]
     spare, chosen = _chains(starts[likely], ends[likely], net[likely], count)
     # The same columns add up in every total, so a weak link that misses more is a chance one.
     usual = misses[max(likely[chosen], key=net.__getitem__)] if chosen else 0
     taken = [link for link in likely[chosen] if misses[link] <= usual or net[link] > ENOUGH]
     is_wide = 2 * (ends - starts + 1)[taken].sum() >= min(count, SCOUTS)
-    return spare if is_wide or (size[taken] >= LARGE).any() else 0.0, order[ends[taken]]
+    if not (taken and (is_wide or (size[taken] >= LARGE).any())):
+        return _Totals(0.0, order[:0])
+    return _Totals(spare, order[ends[taken]], float(np.median(agreed[taken])))
 
 
 def _chains(starts: Indices, ends: Indices, bits: Floats, count: int) -> tuple[float, list[int]]:

@@ -121,7 +121,8 @@ def _time(survey: Survey) -> Time | str:
     try:
         values, rows = survey.reader.times(survey.name), survey.column.length
     except InputError as error:
-        raise InputError(error.problem, f"{error.advice}, or see --ignore and --kind") from None
+        advice = ", or ".join(filter(None, [error.advice, "see --ignore and --kind"]))
+        raise InputError(error.problem, advice) from None
     if parts := spanned([read_time(values[row]) for row in range(0, rows, rows // 5000 + 1)]):
         return Time(name=survey.name, parts=parts)
     return Time(name=survey.name) if survey.stated else "dates that span no day, week or year"

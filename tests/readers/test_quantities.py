@@ -93,6 +93,11 @@ def test_an_m_that_nothing_settles_is_named_as_the_cause(read, cells):
         read(cells)
 
 
+def test_kelvins_among_plain_numbers_are_no_thousands(read):
+    with pytest.raises(InputError, match="line 2: column 'x': expected a number"):
+        read(["300 K", "290", "310 K", "280"])
+
+
 @given(st.lists(st.text("019.,- :hmskMe$", max_size=9), max_size=4))
 def test_any_cells_give_numbers_within_the_limit_or_a_clear_error(read, cells):
     try:

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gossip_learning.protocol.errors import InputError
 from gossip_learning.readers.hints import Expected, Hints
 from gossip_learning.readers.reading import read_table
 from gossip_learning.readers.values import ValueReader
@@ -133,6 +134,24 @@ def test_they_are_kept_on_request_and_where_each_is_written_as_a_record(kept):
 def test_among_cases_only_those_at_the_end_go_so_that_answers_stay_in_step(kept):
     rows = two_levels(shops(4))
     assert kept(rows, cases=True) == texts(rows[:-3])
+
+
+def test_sums_that_may_be_records_are_lost_only_on_request(kept):
+    rng, rows = np.random.default_rng(0), []
+    for month in range(1, 13):
+        amounts = rng.integers(100, 9999, 5).tolist()
+        rows += [["purchase", f"{day} of {month}", amount] for day, amount in enumerate(amounts)]
+        rows.append(["payment", f"9 of {month}", sum(amounts)])
+    with pytest.raises(InputError, match=r"line 7: .* give --totals drop or --totals keep"):
+        kept(rows)
+    assert kept(rows, totals="keep") == kept(rows, cases=True) == texts(rows)
+    assert kept(rows, totals="drop") == texts(row for row in rows if row[0] == "purchase")
+
+
+def test_a_part_that_happens_to_sum_the_other_parts_stays(kept):
+    groups = [[[row[0], row[3]] for row in group] for group in shops(20, 3)]
+    groups[4][2][1] = groups[4][0][1] + groups[4][1][1]
+    assert kept(LAYOUTS["below each group"](groups)) == texts(flat(groups))
 
 
 HONEST = [
