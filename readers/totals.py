@@ -132,11 +132,14 @@ def _search(
     is_part = np.isin((ends + 1) * count + starts, (ends * count + starts)[misses == 0])
     likely = likely[~is_part[likely]]
     spare, chosen = _chains(starts[likely], ends[likely], net[likely], count)
+    if not chosen:
+        return _Totals(0.0, order[:0])
     # The same columns add up in every total, so a weak link that misses more is a chance one.
-    usual = misses[max(likely[chosen], key=net.__getitem__)] if chosen else 0
-    taken = [link for link in likely[chosen] if misses[link] <= usual or net[link] > ENOUGH]
+    chain = likely[chosen]
+    usual = np.bincount(misses[chain].astype(int), net[chain].clip(0)).argmax()
+    taken = chain[(misses[chain] <= usual) | (net[chain] > ENOUGH)]
     is_wide = 2 * (ends - starts + 1)[taken].sum() >= min(count, SCOUTS)
-    if not (taken and (is_wide or (size[taken] >= LARGE).any())):
+    if not (is_wide or (size[taken] >= LARGE).any()):
         return _Totals(0.0, order[:0])
     return _Totals(spare, order[ends[taken]], float(np.median(agreed[taken])))
 

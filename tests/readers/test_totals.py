@@ -97,6 +97,13 @@ def test_small_groups_pool_their_evidence_even_with_a_single_column_and_a_lone_r
     assert kept(LAYOUTS["below each group"](groups)) == texts(flat(groups))
 
 
+def test_a_group_numbered_zero_hides_no_other_groups_total(kept):
+    groups = [[[n, row[3]] for row in group] for n, group in enumerate(shops(40, 2))]
+    groups[0] = [[0, 90_417], [0, 70_122]]  # the one total in which both columns add up
+    rows = flat([*group, total(group, group[0][0])] for group in groups)
+    assert kept(rows) == texts(flat(groups))
+
+
 def test_rounding_gaps_signs_and_units_hide_no_total(kept):
     rng = np.random.default_rng(0)
     rows = [[f"g{n % 3}", *rng.normal([0, 50, 9000], [40, 9, 900]).tolist()] for n in range(40)]
