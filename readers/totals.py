@@ -37,7 +37,10 @@ class _Totals(NamedTuple):
     bits: float
     rows: Indices
     # How many columns add up in most of them.
-    columns: float = 0
+    columns: float
+
+
+_NONE = _Totals(0.0, np.empty(0, np.intp), 0)
 
 
 def leave_out_totals(table: Table, reader: NumberReader) -> bool:
@@ -98,7 +101,7 @@ def _totals(columns: list[Floats], rows: Indices, groupings: list[Indices]) -> _
     rising = rows[np.argsort(sum(abs(each.values(rows)) / each.usual for each in summands))]
     scouts = np.concatenate([rows[:SCOUTS], rows[-SCOUTS:], rising[-SCOUTS:]])
     grouped = (rising[each[rising].argsort(kind="stable")] for each in groupings)
-    best = _Totals(0.0, rows[:0])
+    best = _NONE
     for n, order in enumerate((rows, rows[::-1], rising, *grouped)):
         found = search(order, np.flatnonzero(np.isin(order, scouts)), n > 1)
         if found.bits and len(rows) > 2 * SCOUTS:
@@ -133,14 +136,14 @@ def _search(
     likely = likely[~is_part[likely]]
     spare, chosen = _chains(starts[likely], ends[likely], net[likely], count)
     if not chosen:
-        return _Totals(0.0, order[:0])
+        return _NONE
     # The same columns add up in every total, so a weak link that misses more is a chance one.
     chain = likely[chosen]
     usual = np.bincount(misses[chain].astype(int), net[chain].clip(0)).argmax()
     taken = chain[(misses[chain] <= usual) | (net[chain] > ENOUGH)]
     is_wide = 2 * (ends - starts + 1)[taken].sum() >= min(count, SCOUTS)
     if not (is_wide or (size[taken] >= LARGE).any()):
-        return _Totals(0.0, order[:0])
+        return _NONE
     return _Totals(spare, order[ends[taken]], float(np.median(agreed[taken])))
 
 

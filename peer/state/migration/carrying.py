@@ -241,7 +241,8 @@ def _outputs(compiled: CompiledTask) -> _Place:
 def _place(feature: Feature, compiled: CompiledTask) -> _Place:
     """Columns that are no indices and no listed values are told apart only by their position."""
     at, listed = compiled.encoder.places[feature.name], getattr(feature, "values", None) or ()
-    keys: Sequence[Hashable] = getattr(feature, "indices", [*map(spelling, listed)])
+    keys: Sequence[Hashable]
+    keys = feature.indices if isinstance(feature, Vector) else [*map(spelling, listed)]
     if isinstance(feature, Time):
         keys = [(part, column) for part in feature.parts for column in range(WIDTHS[part])]
     width, is_dense = at.stop - at.start, at.start < compiled.encoder.dense_width
