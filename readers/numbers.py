@@ -24,6 +24,7 @@ from gossip_learning.readers.cells import (
 )
 from gossip_learning.readers.packed import Column, NumberValues, compact
 from gossip_learning.readers.quantities import (
+    COLON,
     converts,
     ends,
     multiplies,
@@ -206,6 +207,8 @@ class NumberReader:
         if numbers.is_converted:
             into = {"1": "plain numbers", "s": "seconds"}.get(numbers.unit or "", numbers.unit)
             table.note(name, f"quantities are converted to {into}")
+        elif numbers.unit == COLON:
+            table.note(name, "durations are read in the unit after the colon, so 2:30 is 150")
         elif numbers.unit:
             doubt = f"; {UNSETTLED}" if numbers.unit == "m" else ""
             which = table.examples([numbers.unit])

@@ -7,6 +7,8 @@ from typing import Any
 
 from gossip_learning.readers.cells import MAX_LENGTH, OPEN_END, SCALES, Quantity, Style, quantity
 
+# The unit of "35:49", which is 2149 seconds or minutes. So it converts to no other unit.
+COLON = ":"
 # The units that convert into each other, by `unit_key`, under the one that a mixture is read in.
 # Only the company of others tells what "m" is.
 _SIZES: dict[str, dict[str, float]] = {
@@ -14,6 +16,7 @@ _SIZES: dict[str, dict[str, float]] = {
     "s": {"ms": 1e-3, "s sec second": 1, "m M min minute": 60, "h hr hour": 3600}
     | {"d day": 86_400, "w wk week": 604_800},
     "months": {"m M mo month": 1, "y yr year": 12},
+    COLON: {COLON: 1},
 }
 FAMILIES = {
     base: {unit: size for units, size in sizes.items() for unit in units.split()}
@@ -24,6 +27,7 @@ _DOUBTFUL = frozenset("mbolik")
 _DAYS = {"d", "day", "w", "wk", "week"}
 _RANGE = re.compile(r"(?!0\d)(.*?\d\D*?) ?(?:[-\u2010-\u2015~]| to ) ?(?!0\d)(\W?\d.*)")
 _TERM = re.compile(r"\d[\d.,]* ?[^\W\d]+")
+_PAIR = re.compile(r"(\d{1,4}):([0-5]\d)")
 _ELAPSED = re.compile(r"(\d+):(\d\d):(\d\d(?:[.,]\d+)?)$")
 
 
@@ -47,6 +51,8 @@ def terms(cell: str, style: Style) -> list[Quantity]:
 
 def ends(cell: str, style: Style) -> list[list[Quantity]]:
     """The terms of a quantity, or of each end of a range. In "5-10 kg" the unit is of both."""
+    if pair := _PAIR.fullmatch(cell):
+        return [[Quantity(str(60 * int(pair[1]) + int(pair[2])), COLON, is_worded=True)]]
     if (whole := terms(cell, style)) or len(cell) > MAX_LENGTH:
         return [whole] if whole else []
     found = _RANGE.fullmatch(cell)

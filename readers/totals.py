@@ -18,6 +18,7 @@ import numpy as np
 from gossip_learning.protocol.per_peer import Floats, Indices
 from gossip_learning.readers.cells import is_marker
 from gossip_learning.readers.numbers import NumberReader
+from gossip_learning.readers.quantities import COLON
 from gossip_learning.readers.sums import Summand
 from gossip_learning.readers.table import Table
 
@@ -48,8 +49,9 @@ def leave_out_totals(table: Table, reader: NumberReader) -> bool:
     if table.hints.totals == "keep" or not table.may_have_totals or len(table.lines) < 3:
         return False
     names = [*dict.fromkeys(table.names[:FIRST_COLUMNS] + table.names[-LAST_COLUMNS:])]
-    numbers = {name: found.values for name in names if (found := reader.if_any(name))}
-    columns, words = [*numbers.values()], [name for name in names if name not in numbers]
+    numbers = {name: found for name in names if (found := reader.if_any(name))}
+    columns = [found.values for found in numbers.values()]
+    words = [name for name in names if name not in numbers or numbers[name].unit == COLON]
     groupings = [*islice(_groupings(table, names), MAX_GROUPINGS)] if columns else []
     is_kept = np.ones(len(table.lines), bool)
     while columns and (totals := _totals(columns, np.flatnonzero(is_kept), groupings)).bits:

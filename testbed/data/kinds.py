@@ -25,7 +25,7 @@ from gossip_learning.readers.cells import any_quantity, is_marker
 from gossip_learning.readers.formats import svmlight
 from gossip_learning.readers.numbers import MAX_LEVELS, UNSETTLED, Numbers
 from gossip_learning.readers.packed import Column
-from gossip_learning.readers.quantities import converts, unit_key
+from gossip_learning.readers.quantities import COLON, converts, quantities_in, unit_key
 from gossip_learning.readers.values import are_numbers, is_tags
 from gossip_learning.testbed.data.survey import (
     DATES,
@@ -44,7 +44,7 @@ CATEGORY_BUCKETS = 1024
 MAX_NUMBERED_CLASSES = 30
 # Where the classes have this many rows on average, one with a single row may be a stray line.
 ROWS_PER_CLASS = 10
-_CODE = re.compile(r"[A-Za-z]+[ ./-]*\d{2,}|\d{3,}[A-Za-z]+|\d+(-\d+)+")
+_CODE = re.compile(r"[A-Za-z]+[ ./-]*\d{2,}|\d{3,}[A-Za-z]+|\d+(-\d+)+|\d+:\d+")
 # A vector is dense, and so scaled, if it is narrow, or well filled and not very wide.
 NARROW_VECTOR = 128
 MAX_DENSE_VECTOR = 2048
@@ -184,6 +184,15 @@ def _explain_mixture(survey: Survey, numbers: Numbers) -> None:
     strays, name = numbers.strays, survey.name
     if numbers.has_unsettled_m():
         survey.note(f"{UNSETTLED}; write the unit out")
+    spelt = {
+        term.unit for cell in {*map(str, survey.sample), *strays} for term in quantities_in(cell)
+    }
+    if {COLON, "h"} <= spelt and survey.variety[0] > MAX_LEVELS:
+        raise survey.table.error(
+            numbers.first_row(strays),
+            f"in column {quoted(name)}, a duration like 35:49 may be in minutes or in hours",
+            "write them all like 0:35:49",
+        )
     lettered = [cell for cell in strays if any(map(str.isalpha, cell))]
     codes = sum(bool(_CODE.fullmatch(cell)) for cell in strays)
     are_codes = codes >= 3 or (survey.is_whole and codes == len(strays))

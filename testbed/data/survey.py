@@ -37,6 +37,9 @@ _ID_NAME = re.compile(
 _FRACTION = re.compile(r"\W*\d+[.,]\d+\D{0,8}")
 # Versions, and durations of a few hours.
 _LIKE_DATES = re.compile(r"[1-9]\.\d+\.\d\d?|0?[0-5]:\d\d:[\d.]+")
+# A clock never shows 24:31, and no year has a month 2012-13.
+_PAST_MIDNIGHT = re.compile(r"(?!24:00)(2[4-9]|[3-9]\d|\d{3,}):[0-5]\d")
+_SEASONS = {f"{year}{mark}{(year + 1) % 100:02}" for year in range(1999, 2099) for mark in "-/"}
 _SAVED_INDEX = re.compile(r"Unnamed: 0(\.\d+)*|level_0|__index_level_\d+__")
 
 
@@ -207,7 +210,9 @@ def are_serials(survey: Survey) -> bool:
 def _are_dates(survey: Survey) -> bool:
     """A few words among them, such as "never", do not count against them."""
     cells = survey.sample[:: len(survey.sample) // 100 + 1]
-    if all(_LIKE_DATES.fullmatch(str(cell)) for cell in cells):
+    if all(_LIKE_DATES.fullmatch(str(cell)) or str(cell) in _SEASONS for cell in cells):
+        return False
+    if any(_PAST_MIDNIGHT.fullmatch(str(cell)) for cell in survey.sample) and survey.numbers:
         return False
     with_digits = [text for text in map(str, cells) if re.search("[1-9:]", text)]
     dates = sum(any(moment(text, order) for order in ORDERS) for text in with_digits)

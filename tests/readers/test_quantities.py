@@ -30,6 +30,7 @@ def read(tmp_path):
         (["14 min 27 s", "1 hour and 5 mins.", "1h30m"], [867, 3900, 5400], "to seconds"),
         (["PT2H50M", "1 days 02:03:04", "30:00:01"], [10_200, 93_784, 108_001], "to seconds"),
         (["PT13M", "PT2H"], [780, 7200], "to seconds"),
+        (["35:49", "0:07", "120:00"], [2149, 7, 7200], "in the unit after the colon"),
         (["P3M", "P1Y"], [3, 12], "to months"),
         (["1.8T", "138B", "5M"], [1.8e12, 138e9, 5e6], "plain numbers"),
         (["1,5 h", "20 min"], [5400, 1200], "to seconds"),
@@ -61,6 +62,7 @@ def test_they_are_read_with_a_note(read, cells, numbers, note):
         ("s", ["3 h", "2 h", "60"], [10_800, 7200, 60]),
         ("min", ["1h 5m"], [65]),
         ("1", ["45m", "3K"], [45e6, 3000]),
+        (":", ["2:30"], [150]),
         ("k", ["5k", "1M"], [5, 1000]),
     ],
 )
@@ -91,6 +93,12 @@ def test_what_only_looks_like_one_is_refused(read, cell):
 def test_an_m_that_nothing_settles_is_named_as_the_cause(read, cells):
     with pytest.raises(InputError, match="whether m is minutes, months, millions or metres"):
         read(cells)
+
+
+@pytest.mark.parametrize(("unit", "cell"), [("s", "2:30"), (":", "2:30:00"), (":", "2 h")])
+def test_a_duration_that_may_be_in_minutes_or_in_hours_is_never_converted(read, unit, cell):
+    with pytest.raises(InputError, match=f"expected a number .* in the unit '{unit}'"):
+        read([cell], unit=unit)
 
 
 def test_kelvins_among_plain_numbers_are_no_thousands(read):

@@ -104,6 +104,12 @@ def test_a_group_numbered_zero_hides_no_other_groups_total(kept):
     assert kept(rows) == texts(flat(groups))
 
 
+def test_a_timesheets_total_is_found(kept):
+    rows = [[row[0], row[3]] for row in shops(1, 20)[0]]
+    shown = [[name, f"{n // 60}:{n % 60:02}"] for name, n in [*rows, total(rows)]]
+    assert kept(shown) == shown[:-1]
+
+
 def test_rounding_gaps_signs_and_units_hide_no_total(kept):
     rng = np.random.default_rng(0)
     rows = [[f"g{n % 3}", *rng.normal([0, 50, 9000], [40, 9, 900]).tolist()] for n in range(40)]

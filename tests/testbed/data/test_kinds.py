@@ -81,6 +81,10 @@ COLUMNS = {
     "phones": ([f"555-{1000 + n % 90 * 77}" for n in range(ROWS)], "category", ""),
     "versions": (["3.8.10", "3.9.18", "2.7.18"], "category", ""),
     "race times": ([f"{2 + n % 3}:{n % 60:02}:07" for n in range(ROWS)], "number", "to seconds"),
+    "lap times": ([f"{15 + n % 10}:{n % 60:02}" for n in range(ROWS)], "number", "2:30 is 150"),
+    "a day's times": (["24:00", *(f"{n}:15" for n in range(24))], "time", ""),
+    "scores": ([f"{50 + n}:{40 + n}" for n in range(25)], "category", "not only numbers"),
+    "seasons": ([f"{2000 + n}-{n + 1:02}" for n in range(13)], "category", ""),
     "NA": (["NA", "EU", "APAC"], "category", "give --not-missing 'NA'"),
     "single letters": (["a", "A", "b"], "category", "but are kept apart"),
 }
@@ -107,6 +111,13 @@ def test_the_task_keeps_the_unit_into_which_a_peers_file_is_converted(loaded):
     assert (
         dataset.task.model_copy(update={"label": bare}).fingerprint() == dataset.task.fingerprint()
     )
+
+
+@pytest.mark.parametrize("long", [1, 50, 99])
+def test_durations_with_and_without_hours_are_refused_with_the_cause(loaded, long):
+    cells = [f"1:{n % 60:02}:07" if n < long else f"{30 + n % 29}:07" for n in range(ROWS)]
+    with pytest.raises(InputError, match="35:49 may be in minutes or in hours; write them all"):
+        loaded(cells)
 
 
 def test_an_impossible_date_is_refused(loaded):
