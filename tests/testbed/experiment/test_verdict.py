@@ -71,5 +71,5 @@ def test_a_swarm_that_is_taken_over_got_worse_and_one_whose_labels_changed_did_n
     experiment = Experiment(60, faulty=Faulty(0.9, "labels"), faulty_from=20)
     [warning] = simulate(crowd(40), experiment)["warnings"]
     assert "got worse" in warning
-    [warning] = simulate(crowd(40), Experiment(32, flip_labels_at=30))["warnings"]
+    [warning] = simulate(crowd(40), Experiment(40, flip_labels_at=30))["warnings"]
     assert "try more --cycles" in warning
