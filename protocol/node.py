@@ -24,7 +24,7 @@ from gossip_learning.protocol.outbox import Outbox, Outgoing
 from gossip_learning.protocol.overlay.interface import Plan
 from gossip_learning.protocol.overlay.neighbours import Neighbours
 from gossip_learning.protocol.overlay.newscast import NewsCast
-from gossip_learning.protocol.overlay.reach import FIRST_ARRIVALS
+from gossip_learning.protocol.overlay.reach import FIRST_ARRIVALS, QUIET_PACE
 from gossip_learning.protocol.per_peer import Floats, Indices, stacked
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.wire.address import BOTH_FAMILIES, Address
@@ -102,10 +102,13 @@ class Node:
         clock = int(now * 1000)
         self.schedule_next_tick(now)
         self.merge_arrivals()
-        plan = self.overlay.begin_cycle(clock, self._is_new)
+        is_new = self._is_new
         self._begin_cycle()
         for index, model in self._inbox.repeats(now):
             self._learn(index, model, None)
+        if (quiet := self.trainer.quiet.item(self.row)) and self.counters.cycle % QUIET_PACE:
+            return ()
+        plan = self.overlay.begin_cycle(clock, is_new, quiet)
         if target:
             plan = plan._replace(target=target)
         outgoing = self._send(plan, clock) if plan.target else ()
@@ -135,6 +138,8 @@ class Node:
                 self._hear(number, report)
         for index, model in message.slices.items():
             self._learn(index, model, source)
+        if message.quiet:
+            self.trainer.hear_age(self.row, message.quiet)
         return reply
 
     def schedule_next_tick(self, now: float) -> None:
@@ -210,11 +215,15 @@ class Node:
         if request.kind == VIEW or not (wants_view or request.wanted):
             return ()
         entries = self.overlay.entries(clock) if wants_view else []
-        estimates = self._packed_estimates() if wants_view and request.wanted else NO_ESTIMATES
+        age = int(self.trainer.age(self.row)) if request.quiet else 0
+        is_told = wants_view and (request.wanted or request.quiet)
+        estimates = self._packed_estimates() if is_told else NO_ESTIMATES
         packed = (self._packed_slice(n % count, is_reply=True) for n in request.wanted)
         slices = filter(None, packed)
         stamp = self._inbox.freshness.stamp(clock)
-        return self._outbox.reply(source, size, request.part, stamp, entries, slices, estimates)
+        return self._outbox.reply(
+            source, size, request.part, stamp, entries, slices, estimates, age
+        )
 
     def _packed_slice(self, index: int, is_reply: bool = False) -> PackedSlice | None:
         model, is_shown = self.trainer.outgoing(index, self.row, is_reply)

@@ -28,9 +28,11 @@ Model: TypeAlias = Callable[[int], PackedSlice | None]
 # The most that msgpack adds around a further slice in a datagram.
 SLICE_OVERHEAD = 22
 # The largest size of a reply without its slices, view entries and estimates.
-MAX_HEAD_SIZE = 80
+MAX_HEAD_SIZE = 88
 # A request for a view is padded so that the reply, which may be no larger, can hold a whole one.
 JOIN_PADDING = 80
+# The most that a quiet peer's message holds, whatever its view.
+QUIET_ROOM = 240
 
 
 def padded_request_size(address_size: int) -> int:
@@ -63,21 +65,21 @@ class Outbox:
         assert target is not None
         self._serial = (self._serial + 1) & 0xFFFFFFFF
         room = self._max_size - self._framer.overhead
+        room = min(room, QUIET_ROOM) if plan.quiet else room
         kind = MODEL_AND_JOIN if plan.wants_view else MODEL
         padded = padded_request_size(len(target)) if plan.wants_view else 0
         # A hidden peer gives the target's address as its own, which no peer adds to its view.
         advertised = target if plan.is_hidden else self._advertised
         outgoing: list[tuple[Address, bytes]] = []
-        period = self._period
-        for part in self._in_parts(model, plan.wants_model):
+        period, quiet = self._period, plan.quiet
+        for part in [_Part(0)] if quiet else self._in_parts(model, plan.wants_model):
             wanted = NONE_WANTED
             if plan.wants_model:
                 wanted = range(part.first, part.first + part.count)
                 padded += part.size + RESERVED_BYTES
             head = (kind, self._sender, self._serial, len(outgoing), stamp, target, advertised)
-            body = message.pack(
-                head, entries, part.slices, room, min(padded, room), census, wanted, error, period
-            )
+            tail = census, wanted, error, period, quiet
+            body = message.pack(head, entries, part.slices, room, min(padded, room), *tail)
             outgoing.append((target, self._datagram(body)))
             kind, entries, census, error, period, padded = MODEL, [], b"", b"", 0, 0
         return outgoing
@@ -91,6 +93,7 @@ class Outbox:
         entries: Sequence[PackedEntry],
         slices: Iterable[PackedSlice] = (),
         estimates: Sequence[bytes] = NO_ESTIMATES,
+        age: int = 0,
     ) -> Outgoing:
         """A reply is never larger than its request, so it amplifies nothing."""
         self._serial = (self._serial + 1) & 0xFFFFFFFF
@@ -105,7 +108,9 @@ class Outbox:
                 break
             fitting.append(packed)
         period, (census, error, *_) = 0 if part else self._period, (*estimates, b"")
-        body = message.pack(head, entries, fitting, room, 0, census, NONE_WANTED, error, period)
+        body = message.pack(
+            head, entries, fitting, room, 0, census, NONE_WANTED, error, period, age
+        )
         return [(target, self._datagram(body))] if len(body) <= room else ()
 
     def _in_parts(self, model: Model, at_largest: bool) -> list[_Part]:

@@ -33,6 +33,10 @@ class Doubt:
         """The error may have jumped, as when most of the peer's records are new."""
         self._drift[rows] = 1.0
 
+    def settle(self, rows: Indices) -> None:
+        """No more news will come, so the mean is where it will stay."""
+        self._drift[rows] = 0.0
+
     def is_small(
         self, rows: Indices, error: Floats, records: Floats, parameters: float, regression: bool
     ) -> Flags:

@@ -43,6 +43,8 @@ class Trainer(ABC):
         self.expects_company = False
         # How many peers each may gossip with.
         self.neighbours = np.full(len(asked), math.inf)
+        # The `age` of a model that is not sent in this cycle, since all have it. Otherwise zero.
+        self.quiet = np.zeros(len(asked), int)
         self._doubt = Doubt(len(asked))
         self._has_noisy_records = np.full(len(asked), False)
 
@@ -111,6 +113,16 @@ class Trainer(ABC):
     @abstractmethod
     def go_first(self, rows: Indices = ONE) -> None:
         """For experiments: these peers send a model from now on, and wait for nobody."""
+
+    def age(self, rows: Indices) -> Integers:
+        """Quiet peers whose models have the same age have the same model."""
+        return self.quiet[rows]
+
+    def hear_age(self, rows: Indices, ages: Integers | int) -> None:  # noqa: B027
+        """Another peer has told its `age` in place of its model."""
+
+    def rouse(self, rows: Indices) -> None:  # noqa: B027
+        """These peers are not to be quiet for a while."""
 
     def train_alone(self, rows: Indices = ONE) -> None:  # noqa: B027
         """One cycle of peers that have nobody to gossip with."""

@@ -58,23 +58,27 @@ def _at_once(layout: FlatLayout, records: int) -> int:
 def _descend(
     layout: FlatLayout, weights: Floats, records: Records, past: Past, steps: range, loss: float
 ) -> float:
-    """Takes some steps, in place, and returns the loss.
+    """Takes some steps, in place, and returns the loss before them. `loss` is the last such.
 
     The pull of the past grows with the root of its records, so that a stream is followed for ever.
     A number's residuals never fade as a class's do, so there it must be firmer.
     """
     each = 4 * layout.squared_slope if layout.learner.regression else 1
-    firmness, loss = math.sqrt(1 + each * past.records), 1.0 if past.records else loss
     held, blocks = records.held.item(), records.blocks(ONE)
+    if past.records:
+        loss, firmness = 1.0, math.sqrt(1 + each * past.records)
+    else:
+        crowd = Crowd(*np.array([held, held, steps.start, loss, 1, 1]))
+        loss = descent.unseen_loss(layout, weights[0], blocks, crowd).item()
+        firmness = float(descent.firmness(layout, np.array(loss)))
     for step in steps:
         if step % 4 == 0 and records.redraw(ONE):
             blocks = records.blocks(ONE)
-        crowd = Crowd(*np.array([held / firmness, held, step, loss]))
-        point = descent.advance(weights, crowd.maturity)
+        crowd = Crowd(*np.array([held, held, step, loss, 1, firmness]))
+        point = descent.advance(weights, descent.momentum(crowd))
         push, _ = descent.step(layout, point, past.parameters, blocks, crowd)
         weights[1] += np.where(np.isfinite(push), push, 0)
-    crowd = crowd._replace(records=crowd.records_per_peer + past.records)
-    return descent.unseen_loss(layout, weights[0], blocks, crowd).item()
+    return loss
 
 
 @dataclass

@@ -1,7 +1,7 @@
 """One step of gradient descent with Nesterov's momentum, for any model.
 
-It minimises what a server would: the mean loss of all the swarm's records, plus a penalty of
-|parameters - first parameters|^2 / 2 over their number.
+It minimises what a server would: the mean loss of all the swarm's records, plus a penalty on
+|parameters - first parameters|^2 / 2 over their number. The closer the fit, the weaker it is.
 """
 
 import math
@@ -15,14 +15,17 @@ from gossip_learning.protocol.learners.interface import Model
 from gossip_learning.protocol.learning.predictor import losses
 from gossip_learning.protocol.model.block import Block, SparseRows
 from gossip_learning.protocol.model.formula import softmax
+from gossip_learning.protocol.optimiser import schedule
 from gossip_learning.protocol.optimiser.layout import FlatLayout
 from gossip_learning.protocol.optimiser.rule import Peer
 from gossip_learning.protocol.per_peer import Floats, only
 
-# The momentum is (maturity + 1) / (maturity + 3), up to this.
-MOMENTUM = 0.97
+# The momentum is (maturity + 1.25) / (maturity + 2.5), up to this. Bolder steps allow more.
+MOMENTUM = 0.98
 # The gradient is taken this many steps ahead, since it takes a while to reach the other peers.
-AHEAD = 1.5
+AHEAD = 1.25
+# Looking ahead adds a velocity's masks to the point, and looking this far back takes most out.
+BEHIND = 2.0
 # A step is the gradient times this, over a usual record's length.
 CLASS_STEP = 0.11
 # A network must first get off the plateau on which it starts.
@@ -30,7 +33,9 @@ NETWORK_STEP = 0.22
 # For a number it is this, over the square of that length.
 NUMBER_STEP = 0.2
 # By this maturity the step has fallen to a half.
-COOLING = 200.0
+COOLING = 150.0
+# With so many records, steps are one over the root of the error times as long, up to this factor.
+LARGE_SWARM, BOLDEST = 3500, 5.0
 # A number that is so many units off is wholly wrong. No step exceeds so many wholly wrong records'.
 FAR = 3.0
 # A record is hidden as if its residual were at least this, so that a mask tells little of it.
@@ -49,6 +54,9 @@ class Crowd(NamedTuple):
     records_per_peer: Floats
     maturity: Floats
     loss: Floats
+    boldness: Floats
+    # How many times as strong the penalty is.
+    firmness: Floats | float
 
 
 def scaled(arrays: Floats, factors: Floats) -> Floats:
@@ -63,25 +71,61 @@ def towards(start: Floats, end: Floats, share: Floats) -> Floats:
     return moved
 
 
-def advance(weights: Floats, maturity: Floats) -> Floats:
+def momentum(crowd: Crowd) -> Floats:
+    """It is lower while the steps fade, for they could no longer stop the position."""
+    is_fading = crowd.maturity > schedule.REST - schedule.FADE
+    friction = (1 - MOMENTUM) * (1 / crowd.boldness + is_fading)
+    return 1 - np.maximum(1.25 / (crowd.maturity + 2.5), friction)
+
+
+def advance(weights: Floats, momentum: Floats, ahead: Floats | float = AHEAD) -> Floats:
     """Moves the position by its velocity, in place. Returns where to take the gradient."""
     position, velocity = weights[..., 0, :].T, weights[..., 1, :].T
-    velocity *= np.float32(np.minimum((maturity + 1) / (maturity + 3), MOMENTUM))
+    velocity *= np.float32(momentum)
     position += velocity
-    return (position + AHEAD * velocity).T
+    return (position + np.float32(ahead) * velocity).T
 
 
-def usual_rate(layout: FlatLayout, records_per_peer: Floats, maturity: Floats) -> Floats:
+def confusion(layout: FlatLayout, loss: Floats) -> Floats:
+    """The error between two classes. The loss bends about as sharply as this is high."""
+    return np.minimum(np.maximum(loss, 0.0) * min(2 / layout.learner.outputs, 1), 0.5)
+
+
+def foresight(layout: FlatLayout, crowd: Crowd) -> Floats | float:
+    """How far to look ahead. Where the loss hardly bends, nothing swings, and masks matter more."""
+    if layout.learner.regression:
+        return AHEAD
+    return np.minimum(12 * crowd.records_per_peer * confusion(layout, crowd.loss) - BEHIND, AHEAD)
+
+
+def firmness(layout: FlatLayout, loss: Floats) -> Floats | float:
+    """A factor on the penalty for classes. Scores that err so often vary by about 0.55 / error."""
+    if layout.learner.regression:
+        return 1.0
+    return np.maximum(3 * layout.units.squared_length * confusion(layout, loss) ** 2, 0.1)
+
+
+def boldness(layout: FlatLayout, records: Floats, records_per_peer: Floats, loss: Floats) -> Floats:
+    """How many times as long steps are, once a large swarm gets most classes right.
+
+    Few records then have a gradient, so the mean is short. Peers with many step boldly anyway.
+    """
+    size = np.minimum(records / LARGE_SWARM, 2.0) * (not layout.learner.regression)
+    square = np.minimum(size / np.maximum(loss, LEAST_LOSS), BOLDEST**2)
+    return np.maximum(square / records_per_peer, 1.0) ** 0.5
+
+
+def usual_rate(layout: FlatLayout, crowd: Crowd) -> Floats:
     """Softmax spreads a gradient over its classes, and many records calm it. Both allow more.
 
-    But a step, and so its mask, must not move a usual record's scores by more than 1.
+    But at first a step, and so its mask, must not move a usual record's scores by more than 1.
     """
     model, length = layout.learner, layout.squared_slope
     factor = CLASS_STEP if layout.has_known_slope else NETWORK_STEP
     rate = min(factor * math.sqrt(max(model.outputs / 2, 1) / length), 1 / length)
     rate = NUMBER_STEP / length if model.regression else rate
-    calm = np.minimum(records_per_peer, layout.batch_size) ** 0.5
-    return layout.step * rate * calm / (1 + maturity / COOLING)
+    calm = np.minimum(crowd.records_per_peer, layout.batch_size) ** 0.5
+    return layout.step * rate * calm * crowd.boldness / (1 + crowd.maturity / COOLING)
 
 
 def wrong_step(layout: FlatLayout, rate: Floats, squared_slope: float) -> Floats:
@@ -114,7 +158,7 @@ def step(
     model, records, is_number = layout.rule, blocks[0], layout.learner.regression
     x, squared_lengths = _inputs(blocks)
     gradient, scores, wrong = mean_gradient(layout, point, blocks)
-    rate = usual_rate(layout, crowd.records_per_peer, crowd.maturity)
+    rate = usual_rate(layout, crowd)
     longest = FAR * wrong_step(layout, rate, layout.first_slope)
     usual: Floats | float = layout.units.squared_length
     if only(records.noisy, rate):
@@ -138,8 +182,8 @@ def step(
 
     # Every record has the same say, whoever holds it.
     rate = np.minimum(rate * (records.held / crowd.records_per_peer), longest / length)
-    penalised = rate
-    least: Floats | float = LEAST_RESIDUAL**2
+    # Bolder steps leave the least mask as large as it was.
+    penalised, least = rate * crowd.firmness, LEAST_RESIDUAL / crowd.boldness
     if is_number:
         # Least squares overshoots on records that lie far out. A short probe along the gradient
         # shows how far these do, and their scores may move twice as fast as a usual record's.
@@ -152,15 +196,15 @@ def step(
         # The noisier a number is, the less its records count against the penalty. With --epsilon
         # they may be all noise, and the model then stays near the middle of the typical labels.
         noise = np.maximum(crowd.loss, LEAST_LOSS)
-        penalised = rate * np.where(records.noisy, (2 * noise) ** 2, np.minimum(noise, 1.0))
-        residual = LEAST_RESIDUAL * np.minimum(FAR * noise**0.5, 1.0)
-        least = (residual**2).astype(np.float32)[..., None]
+        weight = np.where(records.noisy, (2 * noise) ** 2, np.minimum(noise, 1.0))
+        penalised = rate * weight * crowd.firmness
+        least = LEAST_RESIDUAL * np.minimum(FAR * noise**0.5, 1.0)
     pull = layout.penalty * (penalised / crowd.records).astype(np.float32)[..., None]
     push = (anchor - point) * (pull / (1 + AHEAD * pull))
     push -= scaled(gradient, rate)
 
     steepness = layout.first_slope / layout.units.squared_length
-    parts = np.maximum(np.vecdot(wrong, wrong) * steepness, least)
+    parts = np.maximum(np.vecdot(wrong, wrong) * steepness, np.float32(least**2)[..., None])
     parts *= np.maximum(squared_lengths, usual)
     largest = np.maximum(np.maximum.reduce(parts, -1) ** 0.5, np.maximum(length, part))
     return push, rate * largest / np.minimum(records.held, layout.batch_size)
@@ -183,7 +227,7 @@ def unseen_loss(
         chances = (records.targets + 1) / 2 + wrong
         w = np.vecdot(chances, 1 - chances) / wrong.shape[-1]
         hessian = hessian * (0.7 * np.maximum(crowd.loss, LEAST_LOSS) * min(2 / wrong.shape[-1], 1))
-    met = np.minimum(crowd.maturity / (COOLING / 2), ~records.noisy)
+    met = np.minimum(crowd.maturity / 100, ~records.noisy)
     h = scaled(squared_lengths, met / (hessian + 1))
     bent = h * w  # it counts as a half at most
     moves = wrong * (h / np.maximum(1 - bent, bent))[..., None]

@@ -68,6 +68,11 @@ class Gate:
         self._history = np.zeros((peers, HISTORY, measures), np.float32)
         self._next = np.zeros(peers, np.intp)
 
+    def note_agreement(self, rows: Indices) -> None:
+        """It counts as a near arrival. Or in a quiet swarm, a liar's would be the only ones."""
+        places = self._next[rows]
+        self._history[rows, places], self._next[rows] = 0, (places + 1) % HISTORY
+
     def admits(self, rows: Indices, measures: list[Floats]) -> Flags:
         is_near: Flags = reduce(operator.and_, [each <= 1 for each in measures])
         latest, places = np.array(measures).T, self._next[rows]

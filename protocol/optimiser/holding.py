@@ -5,6 +5,7 @@ Here a row is one slice of one peer; see `FlatLayout.places`.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,15 +22,22 @@ LEAST_DELIVERY = 0.4
 # A peer with ten times the others' period sends this mass. No claim counts for more.
 MAX_MASS = 5.0
 # Predictions use a mean of the arrivals, over this share of the steps so far.
-AVERAGED = 0.25
+AVERAGED = 0.125
 # A newcomer takes over a model at once only if its parameters have moved about this far at most.
 WIDEST = 10.0
+
+
+class Verdict(NamedTuple):
+    is_taken: Flags
+    is_refused: Flags
+    # Whether it shows that the two peers do not have the same model.
+    differs: Flags
 
 
 class Holding:
     def __init__(self, slices: Sequence[Share], peers: int) -> None:
         first, count = stacked(slices), peers * len(slices)
-        self._first, self._gate = first.weights[:, 0], Gate(count, measures=6)
+        self._first, self.gate = first.weights[:, 0], Gate(count, measures=6)
         each = np.arange(count) % len(slices)
         # The peer's own share, and this round's message.
         self.own, self.sent = first[each], first[each]
@@ -46,8 +54,8 @@ class Holding:
         return np.minimum(np.maximum(self._delivery[rows], LEAST_DELIVERY), 1.0)
 
     @np.errstate(over="ignore", invalid="ignore")
-    def screen(self, rows: Indices, received: Share, honest: Honest) -> tuple[Flags, Flags]:
-        """Merges it unless it is implausible or stale. Returns: was it taken, was it refused?"""
+    def screen(self, rows: Indices, received: Share, honest: Honest) -> Verdict:
+        """Merges it unless it is implausible or stale."""
         age, apart = self.own.age[rows], received.weights - self.heard.weights.take(rows, 0)
         # A newcomer has nothing to judge by, and allows for the steps that it has missed.
         takes_over = is_young = age < schedule.YOUNG
@@ -61,17 +69,17 @@ class Holding:
         found = distances(apart, learned, self._latest[rows], honest)
         found.append(flatness(received.weights[..., 1, :], honest))
         staleness = _staleness(received.age, age)
-        is_taken = self._gate.admits(rows, [*found, staleness])
+        is_admitted = self.gate.admits(rows, [*found, staleness])
         # A copy of the last arrival would count its step and its mask twice.
         mark = received.mass + received.maturity + received.loss
-        is_taken &= (self._mark[rows] != mark) & (received.age > 0)
+        is_taken = is_admitted & (self._mark[rows] != mark) & (received.age > 0)
         self._mark[rows] = mark
         if taken := only(is_taken, rows, apart, received, found[0], takes_over):
             self._merge(*taken)
         # A stale model's sender has been away, and a near miss may be chance. Neither is blamed.
         if only(is_refused := ~is_taken, rows):
             is_refused &= (np.max(found, axis=0) > 2) & (staleness < 0.5)
-        return is_taken, is_refused
+        return Verdict(is_taken, is_refused, ~is_admitted | (received.age != age))
 
     def give(self, rows: Indices, weights: Floats, sent: Floats, mask: Floats) -> None:
         """Sends half of the own share, which has now these `weights`, and keeps the other half.
@@ -104,7 +112,7 @@ class Holding:
         # The means shorten as the steps fade. A young swarm's first arrivals are mostly mask.
         window = AVERAGED * np.minimum(maturity * schedule.activity(maturity), 2 * arrivals)
         least = np.minimum(arrivals, 2)
-        least += (AVERAGED * schedule.YOUNG - least) * (maturity < schedule.YOUNG)
+        least += (schedule.YOUNG / 4 - least) * (maturity < schedule.YOUNG)
         self._latest[rows] = latest = 1 / np.maximum(window, least)
         position = self.position.take(rows, 0)
         self.position[rows] = towards(position, received.weights[..., 0, :], latest)

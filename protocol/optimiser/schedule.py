@@ -23,6 +23,12 @@ FAINTEST = 0.02
 # Others' new records, or their lies, keep a peer awake. It takes this many steps at most, until its
 # own records change.
 MOST_STEPS = 6000
+# After the last step that it has heard of, a peer sends its model for so many rounds. Then all have
+# it, and the peer is *quiet*: it tells only the model's age.
+LINGER = 20
+# Swarms that rested apart may have the same age by chance. So a quiet peer still sends its model,
+# but only one datagram in so many cycles, on average.
+RECHECK = 64
 
 
 def activity(maturity: Floats) -> Floats:

@@ -50,7 +50,8 @@ class MaskedTrainer(Trainer):
         self._needs_no_crowd = np.full(peers, layout.mask <= 0)
         self._has_crowd = np.full(peers, False)
         self._mean_held, self._records_per_peer = np.ones((2, peers))
-        self._cycles, self._unanswered = np.zeros((2, peers), int)
+        # The cycles so far, the steps since an arrival, and the rounds since there was news.
+        self._cycles, self._unanswered, self._idle = np.zeros((3, peers), int)
 
     # A peer goes by the numbers of its first slice.
 
@@ -66,16 +67,34 @@ class MaskedTrainer(Trainer):
         assert isinstance(received, Share)
         layout, held = self.layout, self._records_per_peer[rows]
         maturity = np.minimum(received.maturity, self.maturity[rows])
-        rate = descent.usual_rate(layout, held, maturity)
+        rate = descent.usual_rate(layout, self._crowd(rows, maturity))
         step = descent.wrong_step(layout, rate, layout.squared_slope)
         mask = self._mask_size(maturity) * step / np.minimum(held, layout.batch_size)
         # The steps of a peer with many records are longer, and add up in its own position.
         step *= np.maximum(self.census.most_held[rows] / held, 1.0) ** 1.5
         places = rows * layout.slices + index
-        is_taken, is_refused = self.holding.screen(places, received, Honest(step, mask))
+        is_taken, is_refused, differs = self.holding.screen(places, received, Honest(step, mask))
         if taken := only(is_taken, rows):
             self._unanswered[taken[0]], self._has_news[taken[0]] = 0, True
+        if disputed := only(differs, rows):
+            self.rouse(*disputed)
         return is_refused
+
+    def age(self, rows: Indices) -> Integers:
+        ages: Integers = self.holding.own.age.reshape(-1, self.layout.slices)[rows].sum(axis=-1)
+        return ages
+
+    def hear_age(self, rows: Indices, ages: Integers | int) -> None:
+        is_same = self.age(rows) == ages
+        if agreeing := only(is_same, rows):
+            self.holding.gate.note_agreement(self.layout.places(*agreeing))
+        # One of the two has missed some steps. This one asks for the model, and shows its own.
+        if apart := only(~is_same & (self.quiet[rows] > 0), rows):
+            self.holding.arrivals[self.layout.places(*apart)] = 0
+            self.rouse(*apart)
+
+    def rouse(self, rows: Indices) -> None:
+        self._idle[rows] = 0
 
     def begin_cycle(self, rows: Indices, is_alone: Flags, has_view: Flags) -> None:
         if alone := only(is_alone, rows):
@@ -98,7 +117,7 @@ class MaskedTrainer(Trainer):
             self.holding.heard[places] = self.holding.sent[places]
 
     def _begin_round(self, rows: Indices) -> None:
-        """Makes this round's message, with a step or without."""
+        """Makes this round's message, with a step or without, unless the peer is quiet."""
         maturity, has_crowd = self.maturity[rows], self._has_crowd[rows]
         if only((fresh := self.fresh[rows]) > 0, rows):
             held = self._records_per_peer[rows]
@@ -109,8 +128,23 @@ class MaskedTrainer(Trainer):
         if stepping := only(steps, rows, maturity, activity):
             for group in self.records.by_group(*stepping):
                 self._step(*group)
-        if others := only(~steps, rows, maturity, activity):
+        self._idle[rows], self.quiet[rows] = (self._idle[rows] + 1) * (activity == 0), 0
+        if resting := only(activity == 0, rows):
+            self._rest(*resting)
+        if others := only(~steps & (self.quiet[rows] == 0), rows, maturity, activity):
             self._pass_on(*others)
+
+    def _rest(self, rows: Indices) -> None:
+        layout, is_over = self.layout, (self._idle[rows] > schedule.LINGER) & ~self.is_new(rows)
+        # If the others are quiet already, no arrivals will bring the whole cache up to date.
+        self._has_news[rows] |= ~is_over
+        if over := only(is_over, rows):
+            [rows] = over
+            rounds = self._cycles[rows] // layout.cycles_per_round + rows
+            self.quiet[rows] = self.age(rows) * (rounds % (schedule.RECHECK * layout.slices) > 0)
+            # The last to send have given their mass away, and their next records would not count.
+            self.holding.own.mass[layout.places(rows)] = 1.0
+            self._doubt.settle(rows)
 
     @np.errstate(over="ignore", invalid="ignore")
     def _step(self, rows: Indices, maturity: Floats, activity: Floats) -> None:
@@ -118,16 +152,17 @@ class MaskedTrainer(Trainer):
         layout, holding = self.layout, self.holding
         weights = layout.whole(holding.own.weights, rows)
         others = layout.whole(holding.heard.weights, rows)
-        ours, theirs = descent.advance(weights, maturity), descent.advance(others, maturity)
+        crowd = self._crowd(rows, maturity)
+        pace = descent.momentum(crowd), descent.foresight(layout, crowd)
+        ours, theirs = descent.advance(weights, *pace), descent.advance(others, *pace)
         sent, loss, loss_mask = weights, holding.own.loss[rows * layout.slices], 0 * maturity
         self.records.redraw(rows)
         if blocks := self.records.blocks(rows):
-            records = np.maximum(self.census.records[rows], 1.0)
-            usual = self._records_per_peer[rows]
-            crowd = Crowd(records, usual, maturity, self.loss[rows])
             # A peer's latest steps flatter its own records. So it takes its gradient where the
             # others are, and only as one of two peers where it is itself.
-            own_part = np.minimum(2 * np.minimum(blocks[0].held, usual) / records, 1.0)
+            own_part = np.minimum(
+                2 * np.minimum(blocks[0].held, crowd.records_per_peer) / crowd.records, 1.0
+            )
             point = towards(theirs, ours, own_part)
             push, sensitivity = descent.step(layout, point, layout.first, blocks, crowd)
             # A step that has overflowed is not taken.
@@ -157,6 +192,12 @@ class MaskedTrainer(Trainer):
         own.maturity[places], own.loss[places] = layout.each(maturity + activity), layout.each(loss)
         sent = layout.codecs[0].rounded(layout.cut(sent, rows))
         holding.give(places, layout.cut(weights, rows), sent, layout.each(loss_mask))
+
+    def _crowd(self, rows: Indices, maturity: Floats) -> Crowd:
+        layout, loss = self.layout, self.loss[rows]
+        size = np.maximum(self.census.records[rows], 1.0), self._records_per_peer[rows]
+        factors = descent.boldness(layout, *size, loss), descent.firmness(layout, loss)
+        return Crowd(*size, maturity, loss, *factors)
 
     def _mask_size(self, maturity: Floats) -> Floats:
         """Larger for a number, whose residuals stay, and at first, with no others' masks around."""

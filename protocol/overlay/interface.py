@@ -20,6 +20,8 @@ class Plan(NamedTuple):
     wants_view: bool
     wants_model: bool
     is_hidden: bool
+    # As in the message.
+    quiet: int
     further_targets: Sequence[Address] = ()
 
 
@@ -49,7 +51,7 @@ class Overlay(ABC):
         """The addresses of --join."""
 
     @abstractmethod
-    def begin_cycle(self, now: int, is_new: bool) -> Plan:
+    def begin_cycle(self, now: int, is_new: bool, quiet: int = 0) -> Plan:
         """Choose where this cycle's message goes, what rides along and what it asks for."""
 
     @property
@@ -65,10 +67,10 @@ class Overlay(ABC):
         return True
 
     def on_message(self, message: Message, source: Address, sent_at: int) -> None:
-        # Only the reply to a request for a model has estimates.
+        # Only the reply to a request for a model, or to a quiet peer, has estimates.
         is_reply, is_first = message.kind == VIEW, message.part == 0
         tells_model = bool(message.slices or (is_reply and message.estimates[0]))
-        self.reach.on_datagrams(is_reply, int(is_first), int(tells_model))
+        self.reach.on_datagrams(is_reply, int(is_first), int(tells_model), message.quiet)
         if is_reply and is_first:
             self.seen_as = message.destination
 

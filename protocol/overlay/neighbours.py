@@ -35,15 +35,15 @@ class Neighbours(Overlay):
             self._own.add(address)
             self.set_seeds(self._neighbours)
 
-    def begin_cycle(self, now: int, is_new: bool) -> Plan:
+    def begin_cycle(self, now: int, is_new: bool, quiet: int = 0) -> Plan:
         self.tempo.begin_cycle(now)
-        self.reach.begin_cycle(self.tempo.patience)
+        self.reach.begin_cycle(self.tempo.patience, quiet > 0)
         skipped = self._last_target if self._is_wary else None
         choices = [each for each in self._neighbours if each != skipped] or self._neighbours
         self._last_target = target = self._rng.choice(choices) if choices else None
         # The request is also one for a view, because that brings the estimates along.
         asks = is_new or bool(self.reach.asks_neighbour)
-        return Plan(target, [], asks, asks, is_hidden=False)
+        return Plan(target, [], asks, asks and not quiet, is_hidden=False, quiet=quiet)
 
     def accepts(self, message: Message, source: Address) -> bool:
         return source in self._neighbours or message.advertised in self._neighbours

@@ -107,13 +107,13 @@ class NewsCast(Overlay):
         self._acquainted = bool(usable)
         self.reach.expect_company(len(usable))
 
-    def begin_cycle(self, now: int, is_new: bool) -> Plan:
+    def begin_cycle(self, now: int, is_new: bool, quiet: int = 0) -> Plan:
         view, reach = self.view, self.reach
         self.tempo.begin_cycle(now)
         view.lifetime = round(LIFETIME_IN_PERIODS * self._period * self.tempo.patience)
         if expired := view.expire(now):
             self.contacts.remember(expired)
-        reach.begin_cycle(self.tempo.patience)
+        reach.begin_cycle(self.tempo.patience, quiet > 0)
         self.spread = known = len(view)
         short = known < VIEW_SIZE
         target, others = self._select_peer(now, short)
@@ -121,11 +121,11 @@ class NewsCast(Overlay):
         is_hidden = self.is_hidden
         if is_hidden and reach.is_on_trial and (own := self.advertised or self.seen_as):
             entries = [own + int(short * TRIAL_AGE * self._period).to_bytes(4), *entries[:-1]]
-        wants_model = is_new or bool(reach.wants_model)
-        wants_view = bool(self._requests.begin_cycle(known, len(expired))) or wants_model
+        asks = is_new or bool(reach.wants_model)
+        wants_view = bool(self._requests.begin_cycle(known, len(expired))) or asks
         is_searching = self._requests.search_left > 0
         further = self.contacts.some(FURTHER_CALLS, target) if is_searching else ()
-        return Plan(target, entries, wants_view, wants_model, is_hidden, further)
+        return Plan(target, entries, wants_view, asks and not quiet, is_hidden, quiet, further)
 
     def on_message(self, message: Message, source: Address, sent_at: int) -> None:
         super().on_message(message, source, sent_at)

@@ -6,7 +6,7 @@ address. A few messages prove nothing: a NAT lets in the peers that were lately 
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, TypeAlias, cast
 
 import numpy as np
 
@@ -24,6 +24,10 @@ MAX_DOUBT = 16
 MAX_TRIAL_PAUSE = 512
 # A device that joins asks until so many models have come, since replies show if it is behind a NAT.
 FIRST_ARRIVALS = 16
+# A quiet peer sends in one of so many cycles, and counts only those.
+QUIET_PACE = 2
+
+Counts: TypeAlias = Integers | int
 
 
 @dataclass(slots=True)
@@ -33,6 +37,8 @@ class Reachability(Batch):
     # How much of a cycle has passed uncounted, and whether the present one counts.
     uncounted: Floats
     is_counted: Flags
+    # Whether the latest message came from a quiet peer.
+    hears_quiet: Flags
     # Cycles since anything came, since a message that was no reply, and since a model.
     since_any: Integers
     since_message: Integers
@@ -45,7 +51,7 @@ class Reachability(Batch):
     @classmethod
     def of(cls, peers: int) -> Self:
         since_any, counts = np.full(peers, SILENT_CYCLES + 1), np.zeros((5, peers), int)
-        return cls(np.zeros(peers), np.full(peers, True), since_any, *counts)
+        return cls(np.zeros(peers), np.full(peers, True), np.full(peers, False), since_any, *counts)
 
     @property
     def hears_nothing(self) -> Flags:
@@ -84,22 +90,24 @@ class Reachability(Batch):
         """A peer that starts with others in view has not been cut off."""
         self.since_any *= known == 0
 
-    def begin_cycle(self, patience: float = 1.0) -> None:
+    def begin_cycle(self, patience: float = 1.0, is_quiet: Flags | bool = False) -> None:
         """Among slower peers, only one in `patience` cycles counts, and only its reply."""
-        whole, self.uncounted = divmod(self.uncounted + 1 / patience, 1)
+        pace = QUIET_PACE ** (self.hears_quiet > is_quiet)
+        whole, self.uncounted = divmod(self.uncounted + 1 / (patience * pace), 1)
         self.is_counted = counts = whole > 0
         self.since_any += counts
         self.since_message += counts
-        self.since_model += counts
+        self.since_model = (self.since_model + counts) * (is_quiet == 0)
         replies_only = (self.since_message > SILENT_CYCLES) & (self.since_any <= SILENT_CYCLES)
         self.doubt += replies_only & counts & (self.doubt < MAX_DOUBT)
 
     def on_datagrams(
-        self, are_replies: bool, firsts: Integers | int, models: Integers | int
+        self, are_replies: bool, firsts: Counts, models: Counts, quiet: Counts
     ) -> None:
         """Count datagrams that have arrived. So many are the `firsts` of a message or a reply.
 
-        So many have `models`, or answer a request for one with none to give.
+        So many have `models`, or answer a request for one with none to give. `quiet` is zero unless
+        one comes from a quiet peer.
         """
         if are_replies:
             # An outage is no sign of a firewall.
@@ -108,6 +116,7 @@ class Reachability(Batch):
             self.doubt -= (self.doubt - MAX_DOUBT) * (self.doubt > MAX_DOUBT)
         else:
             self.since_message *= 0
+            self.hears_quiet = cast(Flags, quiet > 0)
             self.doubt -= MESSAGE_WORTH * firsts
             self.doubt *= self.doubt > 0
         self.since_any *= 0

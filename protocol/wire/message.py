@@ -163,6 +163,8 @@ class Message:
     wanted: range
     # The sender's period in milliseconds. It is zero in all but a message's first part.
     period: int
+    # The age of the sender's model, where that is not sent because the swarm is quiet. Else zero.
+    quiet: int
 
 
 def pack(
@@ -175,13 +177,14 @@ def pack(
     wanted: range = NONE_WANTED,
     error_report: bytes = b"",
     period: int = 0,
+    quiet: int = 0,
 ) -> bytes:
     """Entries that do not fit into `room` bytes are left out, the last ones first.
 
     If the census leaves room for hardly any entries, the messages take turns. Those with an odd
     serial drop the census. The even ones keep it, and drop the error report if it does not fit.
     """
-    last = [census, (wanted.start, len(wanted)) if wanted else (), error_report, period]
+    last = [census, (wanted.start, len(wanted)) if wanted else (), error_report, period, quiet]
     is_odd = head[_SERIAL] % 2
     fewest = min(FEW_ENTRIES * is_odd, len(entries)) if census else 0
     for count in range(len(entries), fewest - 1, -1):
@@ -189,11 +192,13 @@ def pack(
         if len(body := _pack((*fields, b"", *last))) <= room:
             break
     else:
-        if census and (is_odd or not error_report):
-            return pack(head, entries, slices, room, pad_to, b"", wanted, error_report, period)
-        if error_report:
-            return pack(head, entries, slices, room, pad_to, census, wanted, b"", period)
-        return body
+        if not (census or error_report):
+            return body
+        keeps_census = error_report and not (census and is_odd)
+        census, error_report = (census, b"") if keeps_census else (b"", error_report)
+        return pack(
+            head, entries, slices, room, pad_to, census, wanted, error_report, period, quiet
+        )
     if len(body) < pad_to - _LENGTH_GROWTH:
         return _pack((*fields, bytes(pad_to - _LENGTH_GROWTH - len(body)), *last))
     return body
@@ -212,18 +217,19 @@ def unpack(body: bytes, codecs: Sequence[SliceCodec]) -> Message:
         fields = msgpack.unpackb(body, use_list=False)
         head: Head = fields[:7]
         kind, sender, serial, part, stamp, destination, advertised = head
-        v4, v6, slices, _, census, wanted, report, period = fields[7:]
+        v4, v6, slices, _, census, wanted, report, period, quiet = fields[7:]
         v4_entries = _V4_ENTRY.iter_unpack(v4)
         v6_entries = _V6_ENTRY.iter_unpack(v6) if v6 != b"" else ()
     except Exception:  # msgpack documents that it may raise anything on bad input
         raise DatagramError(Reason.MALFORMED) from None
     if not (
-        {*map(type, (kind, sender, serial, part, stamp, period))} == {int}
+        {*map(type, (kind, sender, serial, part, stamp, period, quiet))} == {int}
         and type(destination) is type(advertised) is type(census) is type(report) is bytes
         and type(slices) is tuple
         and MODEL <= kind <= VIEW
         and 0 <= part < MAX_PARTS
         and 0 <= stamp <= MAX_STAMP
+        and 0 <= quiet <= MAX_STAMP
         and period >= 0
     ):
         raise DatagramError(Reason.MALFORMED)
@@ -235,7 +241,7 @@ def unpack(body: bytes, codecs: Sequence[SliceCodec]) -> Message:
     ):
         raise DatagramError(Reason.BAD_ADDRESS)
     models, wanted = _unpack_slices(slices, codecs), _unpack_wanted(wanted, len(codecs))
-    return Message(*head, v4_entries, v6_entries, models, (census, report), wanted, period)
+    return Message(*head, v4_entries, v6_entries, models, (census, report), wanted, period, quiet)
 
 
 def _unpack_wanted(field: Any, slices: int) -> range:

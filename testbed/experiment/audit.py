@@ -106,6 +106,11 @@ class Audit:
                 vectors = self._vectors([model[at] for model in parts], heard[:, some[at]])
                 np.add.at(self._sums, places, self._both(vectors))
 
+    def count_quiet(self, senders: Indices) -> None:
+        """Messages that tell only a model's age, and so expose nothing."""
+        for name in ("exposed", "by chance"):
+            self._rates[name].tries += int((self._senders[senders] >= 0).sum())
+
     def end_cycle(self, cycle: int, trainer: Trainer) -> None:
         if self._examples and isinstance(trainer, MaskedTrainer) and cycle >= self._next_renewal:
             positions = trainer.layout.whole(

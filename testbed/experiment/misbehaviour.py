@@ -42,6 +42,7 @@ class Misbehaviour:
 
     def begin_cycle(self) -> None:
         self._plots.clear()
+        self._trainer.rouse(np.flatnonzero(self._faulty))
 
     def outgoing(self, index: int, peers: Indices, is_reply: bool) -> tuple[Slice, Flags]:
         """One slice as each of `peers`, honest or not, would send it, and whether each does."""

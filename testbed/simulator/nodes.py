@@ -99,6 +99,7 @@ class NodeSimulation:
                 for index, model in part.slices.items():
                     slices[index], flags[:, index, 0] = model, (True, is_carried)
             ends = np.array([[sender], [self._places[part.destination]]])
+            audit.count_quiet(ends[0, : bool(part.quiet) and part.kind != VIEW])
             rows = [stacked([model]) for model in slices]
             audit.read(ends[0], ends[1], rows, flags[0], flags[1], part.kind == VIEW)
 

@@ -25,7 +25,7 @@ def fields(**changes):
     usual = {"kind": 0, "sender": 7 << 40, "serial": 1, "part": 0, "stamp": 0, "to": at(0)}
     usual |= {"advertised": b"", "v4": at(9) + struct.pack(">I", 40), "v6": b""}
     usual |= {"slices": [slice_of()], "padding": b"", "census": b"", "wanted": [], "error": b""}
-    return list((usual | {"period": 0} | changes).values())
+    return list((usual | {"period": 0, "quiet": 0} | changes).values())
 
 
 def frame(body, task=None, version=2, key_id=bytes(4)):
@@ -50,6 +50,8 @@ def bad_datagrams():
         ("malformed", frame(fields(wanted=[0, 2]))),
         ("malformed", frame(fields(period=-1))),
         ("malformed", frame(fields(period="fast"))),
+        ("malformed", frame(fields(quiet=-1))),
+        ("malformed", frame(fields(quiet=1 << 63))),
         ("wrong_task", frame(fields(), make_task(name="other"))),
         ("wrong_key", frame(fields(), key_id=b"\x80abc")),
         ("malformed", frame(b"\xc1")),

@@ -74,6 +74,7 @@ class Plans(Batch):
     entries: Integers
     wants_view: Flags
     wants_model: Flags
+    quiet: Integers
 
 
 class Memberships:
@@ -92,12 +93,12 @@ class Memberships:
         alive_at = -np.arange(known) / TICKS_PER_PERIOD
         self.views.rows[:count, :known] = self.views.entries(self._bootstrap.views, alive_at)
 
-    def begin_cycle(self, senders: Indices, now: float, are_new: Flags) -> Plans:
+    def begin_cycle(self, senders: Indices, now: float, are_new: Flags, quiet: Integers) -> Plans:
         rows, expired = self._live_rows(senders, now)
         known = np.count_nonzero(rows, axis=1)
         empty, short = known == 0, known < VIEW_SIZE
         reach, requests = self.reaches[senders], self._requests[senders]
-        reach.begin_cycle()
+        reach.begin_cycle(is_quiet=quiet > 0)
         wants_model = are_new | reach.wants_model
         wants_view = requests.begin_cycle(known, expired) | wants_model
         self.reaches[senders], self._requests[senders] = reach, requests
@@ -123,7 +124,7 @@ class Memberships:
         trying = np.flatnonzero(reach.is_on_trial)
         alive_at = np.maximum(now - TRIAL_AGE * short[trying], 0)
         entries[trying, -1] = self.views.entries(senders[trying], alive_at)
-        return Plans(senders, targets, entries, wants_view, wants_model)
+        return Plans(senders, targets, entries, wants_view, wants_model & (quiet == 0), quiet)
 
     def further_calls(self, plans: Plans) -> Plans:
         """A row for each further target of the senders that are searching."""
@@ -204,9 +205,9 @@ class Neighbourhoods(Memberships):
         self._degrees = np.diff(self._starts)
         self.reaches.expect_company(self._degrees)
 
-    def begin_cycle(self, senders: Indices, now: float, are_new: Flags) -> Plans:
+    def begin_cycle(self, senders: Indices, now: float, are_new: Flags, quiet: Integers) -> Plans:
         reach, targets = self.reaches[senders], np.full(len(senders), NOBODY)
-        reach.begin_cycle()
+        reach.begin_cycle(is_quiet=quiet > 0)
         rows = np.flatnonzero(self._degrees[senders])
         peers = senders[rows]
         starts, degrees = self._starts[peers], self._degrees[peers]
@@ -216,7 +217,8 @@ class Neighbourhoods(Memberships):
             places = np.where(again, place_instead(places, degrees), places)
         targets[rows] = self._last_targets[peers] = self._neighbours[starts + places]
         self.reaches[senders], asks = reach, are_new | reach.asks_neighbour
-        return Plans(senders, targets, np.zeros((len(senders), 0), np.int64), asks, asks)
+        entries = np.zeros((len(senders), 0), np.int64)
+        return Plans(senders, targets, entries, asks, asks & (quiet == 0), quiet)
 
     def known_peers(self) -> Indices:
         return self._neighbours

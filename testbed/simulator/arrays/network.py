@@ -5,12 +5,13 @@ A datagram's length is a formula. Msgpack's numbers vary in length, so it may be
 
 from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gossip_learning.protocol.counters import Counters
-from gossip_learning.protocol.outbox import SLICE_OVERHEAD, padded_request_size
+from gossip_learning.protocol.outbox import QUIET_ROOM, SLICE_OVERHEAD, padded_request_size
 from gossip_learning.protocol.per_peer import Batch, Flags, Floats, Indices, Integers, only, stacked
 from gossip_learning.protocol.task.compiled import RESERVED_BYTES, CompiledTask
 from gossip_learning.protocol.wire import envelope
@@ -26,7 +27,7 @@ MIN_DELAY = 0.5 / STEPS_PER_CYCLE
 # In place of a step of arrival.
 LOST, AT_ONCE = -2, -1
 # The usual bytes of an empty datagram, around a slice's own bytes, and of a view's entry.
-HEAD_SIZE, SLICE_SIZE, ENTRY_SIZE = MIN_SIZE + 40, 10, V4_SIZE + 4
+HEAD_SIZE, SLICE_SIZE, ENTRY_SIZE = MIN_SIZE + 43, 10, V4_SIZE + 4
 UNSENT = -1
 
 
@@ -55,16 +56,18 @@ class Packer:
         """`lengths` and `shown` are by (slice, message). `reports` are their bytes in each."""
         rooms = np.where(plans.wants_model, self._largest, lengths) + SLICE_OVERHEAD
         starts = self._next_slice[plans.senders]
-        parts, counts = self._in_parts(plans.senders, rooms)
+        parts, counts = self._in_parts(plans.senders, rooms, plans.quiet > 0)
         firsts, placed = counts.cumsum() - counts, parts != UNSENT
         messages, places = np.arange(len(counts)).repeat(counts), (firsts + parts)[placed]
-        loads = np.bincount(places, ((SLICE_SIZE + lengths) * shown)[placed]).astype(np.intp)
+        summed = partial(np.bincount, places, minlength=len(messages))
+        loads = summed(((SLICE_SIZE + lengths) * shown)[placed]).astype(np.intp)
         sizes = HEAD_SIZE + loads
         sizes[firsts] = self.size(loads[firsts] + reports, plans.entries)
-        asking, runs = plans.wants_model[messages], np.bincount(places)
-        padded = asking * (np.bincount(places, rooms[placed]).astype(np.intp) + RESERVED_BYTES)
+        asking, runs = plans.wants_model[messages], summed()
+        padded = asking * (summed(rooms[placed]).astype(np.intp) + RESERVED_BYTES)
         padded[firsts] += plans.wants_view * padded_request_size(V4_SIZE)
-        sizes = np.maximum(sizes, np.minimum(padded + MIN_SIZE, self._room))
+        room = np.where(plans.quiet[messages], QUIET_ROOM + MIN_SIZE, self._room)
+        sizes = np.maximum(sizes, np.minimum(padded + MIN_SIZE, room))
         before = runs.cumsum() - runs
         wanted = np.array([starts[messages] + before - before[firsts][messages], runs * asking]).T
         carriers = np.where(placed & shown, firsts + parts, UNSENT)
@@ -84,12 +87,14 @@ class Packer:
         count: Integers = np.minimum(np.count_nonzero(entries, axis=1), fitting)
         return HEAD_SIZE + load + ENTRY_SIZE * count
 
-    def _in_parts(self, senders: Indices, sizes: Integers) -> tuple[Indices, Indices]:
+    def _in_parts(
+        self, senders: Indices, sizes: Integers, are_quiet: Flags
+    ) -> tuple[Indices, Indices]:
         """Each slice's part of its message, by (slice, sender), and each message's count."""
         room = self._compiled.slice_room + SLICE_OVERHEAD
         parts, each = np.full(sizes.shape, UNSENT), np.arange(len(senders))
-        counts, free = np.zeros_like(each), np.zeros_like(each)
-        index, going = self._next_slice[senders], np.full(len(senders), True)
+        counts, free = are_quiet.astype(np.intp), np.zeros_like(each)
+        index, going = self._next_slice[senders], ~are_quiet
         for _ in sizes:
             size = sizes[index, each]
             opens = size > free

@@ -13,8 +13,11 @@ from gossip_learning.protocol.learning.cache import CACHE_SIZE
 from gossip_learning.protocol.learning.layout import Layout
 from gossip_learning.protocol.model.slice import Slice
 from gossip_learning.protocol.node import JITTER, wait_in_periods
+from gossip_learning.protocol.outbox import QUIET_ROOM
+from gossip_learning.protocol.overlay.reach import QUIET_PACE
 from gossip_learning.protocol.per_peer import Flags, Indices, Integers, only
 from gossip_learning.protocol.task.compiled import CompiledTask
+from gossip_learning.protocol.wire.frame import MIN_SIZE
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.audit import Audit
 from gossip_learning.testbed.experiment.bootstrap import Matchings
@@ -46,7 +49,7 @@ MAX_WAVE = 2048
 # About what a peer takes beside its models: its view, timer, census and one small record.
 BYTES_PER_PEER = 1500
 # The columns of a datagram's news. The last are entries, the sender's first.
-_IS_FIRST, _TELLS_MODEL, _SOURCE, _WANTS_VIEW, _FIRST_WANTED, _WANTED, _ENTRIES = range(7)
+_IS_FIRST, _TELLS_MODEL, _SOURCE, _WANTS_VIEW, _QUIET, _FIRST_WANTED, _WANTED, _ENTRIES = range(8)
 
 
 def wave_size(layout: Layout) -> int:
@@ -133,14 +136,18 @@ class ArraySimulation:
 
     def _tick(self, peers: Indices) -> None:
         trainers, memberships = self._trainer, self.memberships
-        plans = memberships.begin_cycle(peers, self._now, trainers.is_new(peers))
+        are_new = trainers.is_new(peers)
         trainers.begin_cycle(peers, memberships.are_alone(peers), memberships.have_view(peers))
+        is_due = (trainers.quiet[peers] == 0) | (self._cycles[peers] % QUIET_PACE == 0)
+        peers, are_new = peers[is_due], are_new[is_due]
+        plans = memberships.begin_cycle(peers, self._now, are_new, trainers.quiet[peers])
         if self._matchings:
             plans.targets = self._matchings.targets(peers, self._cycles[peers])
         # A peer passes on what reached it before its tick, so it must send after that has come.
         # The optimiser's messages are made already.
-        later = _hears_first(peers, plans.targets) & (self._experiment.delay[0] <= MIN_DELAY)
-        later &= not self.population.compiled.learner.is_model
+        later = np.full(len(peers), False)
+        if self._experiment.delay[0] <= MIN_DELAY and not trainers.layout.learner.is_model:
+            later = _hears_first(peers, plans.targets)
         for turn in (~later, later):
             if len(sending := np.flatnonzero(turn & (plans.targets != NOBODY))):
                 self._send(plans[sending])
@@ -182,13 +189,14 @@ class ArraySimulation:
         news[:, _SOURCE], news[:, _FIRST_WANTED:_ENTRIES] = sources, burst.wanted
         news[:, _ENTRIES] = self.memberships.views.entries(sources, times)
         news[reach.is_hidden[burst.messages], _ENTRIES] = 0
-        news[burst.firsts, _WANTS_VIEW] = plans.wants_view
+        news[burst.firsts, _WANTS_VIEW], news[burst.firsts, _QUIET] = plans.wants_view, plans.quiet
         news[burst.firsts, _ENTRIES + 1 :] = plans.entries
         self._news.send(arrivals, receivers, news)
         self._send_reports(arrivals[burst.firsts], plans.targets, reports, report_sizes)
         steps = np.where(burst.carriers == UNSENT, LOST, arrivals[burst.carriers])
         if self.audit:
             self.audit.read(senders, plans.targets, models, burst.carriers != UNSENT, steps != LOST)
+            self.audit.count_quiet(senders[plans.quiet > 0])
         for index, rows in zip(indices, models, strict=True):
             self._slices[index].send(steps[index], plans.targets, rows)
 
@@ -248,10 +256,13 @@ class ArraySimulation:
                 if going := only(shown, rows, models):
                     carried.append((index, *going))
         times, (reports, report_sizes) = np.full(len(senders), self._now), self._reports_of(senders)
-        counted = requests[:, _WANTS_VIEW] * requests[:, _WANTED] > 0
+        is_quiet = requests[:, _QUIET] > 0
+        counted = (requests[:, _WANTS_VIEW] * requests[:, _WANTED] > 0) | is_quiet
         news = np.column_stack([requests[:, :_ENTRIES], views.entries(senders, times), entries])
         news[:, _TELLS_MODEL] = (sizes > 0) | counted
+        news[:, _QUIET] = self._trainer.age(senders) * is_quiet
         sizes = self._packer.size(sizes + counted * report_sizes.sum(axis=0), entries)
+        sizes[is_quiet] = np.minimum(sizes[is_quiet], QUIET_ROOM + MIN_SIZE)
         arrivals = self._network.transmit(senders, askers, sizes, times)
         self._replies.send(arrivals, askers, news)
         self._send_reports(np.where(counted, arrivals, LOST), askers, reports, report_sizes)
@@ -273,10 +284,12 @@ class ArraySimulation:
     def _count(self, receivers: Indices, news: Integers, is_reply: bool) -> None:
         self._network.counters.received += len(receivers)
         peers, places = np.unique(receivers, return_inverse=True)
-        firsts, models = (np.bincount(places, news[:, n]) for n in (_IS_FIRST, _TELLS_MODEL))
+        counts = (np.bincount(places, news[:, n] > 0) for n in (_IS_FIRST, _TELLS_MODEL, _QUIET))
         reach = self.memberships.reaches[peers]
-        reach.on_datagrams(is_reply, firsts.astype(int), models.astype(int))
+        reach.on_datagrams(is_reply, *(each.astype(int) for each in counts))
         self.memberships.reaches[peers] = reach
+        if told := only(news[:, _QUIET] > 0, receivers, news[:, _QUIET]):
+            self._trainer.hear_age(*told)
 
 
 def _hears_first(senders: Indices, targets: Indices) -> Flags:

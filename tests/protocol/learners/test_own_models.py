@@ -121,7 +121,7 @@ def test_its_settings_come_beside_the_optimisers_and_the_step_is_one_of_those():
 
 def test_a_mask_grows_with_the_slope_that_the_model_has_come_to():
     compiled = CompiledTask(task_of())
-    layout, crowd = compiled.layout, descent.Crowd(*np.array([1000.0, 40, 100, 0.1]))
+    layout, crowd = compiled.layout, descent.Crowd(*np.array([1000.0, 40, 100, 0.1, 1, 1]))
     blocks = [each[0] for each in layout.blocks([[*map(compiled.encoder.example, xor(40))]])]
     steep = np.append(layout.first[:-16] / 100, layout.first[-16:] * 100)
     gradients = [

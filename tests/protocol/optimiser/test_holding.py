@@ -31,7 +31,7 @@ def test_a_merge_keeps_the_sums(seed, ours, theirs):
     rng = np.random.default_rng(seed)
     own, received = share(rng, ours), share(rng, theirs)
     holding = Holding([own], 1)
-    assert holding.screen(ONE, received, ANY_STEP) == (True, False)
+    assert holding.screen(ONE, received, ANY_STEP).is_taken
     np.testing.assert_allclose(sums(holding.own[0]), sums(own, received), atol=1e-4)
 
 

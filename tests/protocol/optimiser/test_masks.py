@@ -41,7 +41,8 @@ def cosines(kind, learner):
     for now in range(8):
         for number, node in enumerate(nodes):
             before = node.trainer.holding.own[node.row]
-            descent.advance(weights := before.weights.copy(), before.maturity)
+            momentum = descent.momentum(descent.Crowd(10, 1, before.maturity, 0.5, 1, 1))
+            descent.advance(weights := before.weights.copy(), momentum)
             [(target, datagram)] = node.tick(now)
             [sent] = message.unpack(node.framer.unwrap(datagram), layout.codecs).slices.values()
             if sent.age > before.age:

@@ -57,7 +57,9 @@ def test_a_settled_swarm_rests_and_its_messages_hold_nothing_new(nodes):
     before = steps(nodes)
     assert {node.trainer.sharing for node in nodes} == {"resting"}
     assert REST / 2 < before.min() <= before.max() <= REST
-    sent = [message.slices[0] for _, message in exchange(nodes, range(ASLEEP, ASLEEP + 30))]
+    for node in nodes:
+        node.trainer.rouse(node.row)
+    sent = [message.slices[0] for _, message in exchange(nodes, range(ASLEEP, ASLEEP + 15))]
     np.testing.assert_array_equal(steps(nodes), before)
     assert not any(share.weights[1].any() for share in sent)
     np.testing.assert_allclose(sent[-1].weights, sent[-2].weights, atol=1e-3)

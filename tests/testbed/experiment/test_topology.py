@@ -81,6 +81,8 @@ def test_a_partition_leaves_two_connected_halves_of_a_ring(engine):
 def test_on_arrays_too_masked_steps_never_go_to_one_neighbour_twice_in_a_row(is_wary):
     experiment, peers = Experiment(topology=make_topology("grid", 9, 0)), np.arange(9)
     swarm = Neighbourhoods(9, experiment, is_wary)
-    targets = np.array([swarm.begin_cycle(peers, now, peers < 0).targets for now in range(40)])
+    targets = np.array(
+        [swarm.begin_cycle(peers, now, peers < 0, 0 * peers).targets for now in range(40)]
+    )
     assert [set(each) for each in targets.T] == [set(experiment.topology.of(n)) for n in peers]
     assert (targets[1:] != targets[:-1]).all() == is_wary

@@ -47,7 +47,7 @@ def test_slices_travel_in_the_datagrams_that_a_node_would_send(learner, buckets,
     else:
         trainer.holding.arrivals[:] = int(not asks)
     packer, peer, flag = Packer(node.compiled, 1), np.array([0]), np.array([asks])
-    plans = Plans(peer, peer, np.ones((1, 9), np.int64), flag, flag)
+    plans = Plans(peer, peer, np.ones((1, 9), np.int64), flag, flag, 0 * peer)
     for now in range(4):
         datagrams = [datagram for _, datagram in node.tick(now)]
         models, shown = zip(*(trainer.outgoing(n, peer, False) for n in range(slices)), strict=True)
