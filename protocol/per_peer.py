@@ -69,6 +69,20 @@ def only(chosen: Flags, *columns: *Columns) -> tuple[*Columns] | None:
     return columns if len(rows) == len(chosen) else tuple(_taken(each, rows) for each in columns)
 
 
+def lesser(a: Any, b: Any) -> Floats:
+    """`np.minimum` of fractions, but three times as quick on a daemon's single numbers."""
+    many = type(a) is np.ndarray or type(b) is np.ndarray
+    found: Any = np.minimum(a, b) if many else np.float64(b if b < a or b != b else a)
+    return found  # type: ignore[no-any-return]
+
+
+def greater(a: Any, b: Any) -> Floats:
+    """Likewise `np.maximum`."""
+    many = type(a) is np.ndarray or type(b) is np.ndarray
+    found: Any = np.maximum(a, b) if many else np.float64(b if b > a or b != b else a)
+    return found  # type: ignore[no-any-return]
+
+
 def _taken(column: Any, rows: Selection | int) -> Any:
     if type(column) is not np.ndarray:
         return column[rows] if isinstance(column, Batch) else column

@@ -14,7 +14,7 @@ import random
 
 import numpy as np
 
-from gossip_learning.protocol.per_peer import Floats, Indices, Integers, only
+from gossip_learning.protocol.per_peer import Floats, Indices, Integers, greater, only
 
 SAMPLE_SIZE = 20
 HOPS_PER_EPOCH = 64
@@ -89,7 +89,7 @@ class Census:
         steady, records = self._shown[rows, 0].T, self.records[rows]
         kept = records - records * (1 - RECORDS_KEPT) * (self._heard[rows] > HEARD_BEFORE_FALL)
         # Forged entries can push out all that hold records, but not without counting as peers.
-        self.records[rows] = np.maximum(np.maximum(steady[0], steady[1]), kept)
+        self.records[rows] = greater(greater(steady[0], steady[1]), kept)
 
     def forget(self, rows: Indices, settled: Integers | int = 0) -> None:
         """These peers count anew: they have been cut off, or an epoch has `settled` on that."""

@@ -6,7 +6,7 @@ and nothing is sent. Errors are shares of wrong classes, or RMSEs over the label
 
 import numpy as np
 
-from gossip_learning.protocol.per_peer import Flags, Floats, Indices
+from gossip_learning.protocol.per_peer import Flags, Floats, Indices, greater, lesser
 
 TOLERANCE = 0.05
 # Whenever there is news, a copy of the mean follows it by this share. So the copy trails the
@@ -25,9 +25,9 @@ class Doubt:
     def follow(self, rows: Indices, error: Floats, unit: Floats | float) -> None:
         """News has brought the mean to `error`. A drift of `unit` counts as 1."""
         trailing, drift = self._trailing[rows], self._drift[rows]
-        trailing = trailing + np.maximum(drift, FOLLOWING) * (error - trailing)
+        trailing = trailing + greater(drift, FOLLOWING) * (error - trailing)
         self._trailing[rows] = trailing
-        self._drift[rows] = np.maximum(np.minimum(abs(error - trailing) / unit, 1.0), KEPT * drift)
+        self._drift[rows] = greater(lesser(abs(error - trailing) / unit, 1.0), KEPT * drift)
 
     def start_again(self, rows: Indices) -> None:
         """The error may have jumped, as when most of the peer's records are new."""
@@ -43,7 +43,7 @@ class Doubt:
         """Three doubts add up as independent errors do: chance, overfitting and drift."""
         # Judged at the edge of the tolerance, or an error of zero would seem certain.
         edge = error + TOLERANCE
-        variance = edge**2 if regression else 0.25 - np.maximum(0.5 - edge, 0.0) ** 2
+        variance = edge**2 if regression else 0.25 - greater(0.5 - edge, 0.0) ** 2
         # Chance is two standard errors. A model flatters its records by parameters over records.
         of_records = variance * (4 / records + (parameters / records) ** 2)
         return of_records + self._drift[rows] ** 2 <= TOLERANCE**2

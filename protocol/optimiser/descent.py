@@ -18,7 +18,7 @@ from gossip_learning.protocol.model.formula import softmax
 from gossip_learning.protocol.optimiser import schedule
 from gossip_learning.protocol.optimiser.layout import FlatLayout
 from gossip_learning.protocol.optimiser.rule import Peer
-from gossip_learning.protocol.per_peer import Floats, only
+from gossip_learning.protocol.per_peer import Floats, greater, lesser, only
 
 # The momentum is (maturity + 1.25) / (maturity + 2.5), up to this. Bolder steps allow more.
 MOMENTUM = 0.98
@@ -59,14 +59,15 @@ class Crowd(NamedTuple):
     firmness: Floats | float
 
 
-def scaled(arrays: Floats, factors: Floats) -> Floats:
+def scaled(arrays: Floats, factors: Floats | float) -> Floats:
     """Each peer's array times its own number. Transposed, an array has the peers last."""
-    return (arrays.T * np.float32(factors)).T
+    if type(factors) is not np.ndarray:
+        return arrays * float(factors)
+    return (arrays.T * factors.astype(np.float32)).T
 
 
 def towards(start: Floats, end: Floats, share: Floats) -> Floats:
-    moved = end - start
-    np.multiply(moved.T, np.float32(share), out=moved.T)
+    moved = scaled(end - start, share)
     moved += start
     return moved
 
@@ -75,34 +76,34 @@ def momentum(crowd: Crowd) -> Floats:
     """It is lower while the steps fade, for they could no longer stop the position."""
     is_fading = crowd.maturity > schedule.REST - schedule.FADE
     friction = (1 - MOMENTUM) * (1 / crowd.boldness + is_fading)
-    return 1 - np.maximum(1.25 / (crowd.maturity + 2.5), friction)
+    return 1 - greater(1.25 / (crowd.maturity + 2.5), friction)
 
 
 def advance(weights: Floats, momentum: Floats, ahead: Floats | float = AHEAD) -> Floats:
     """Moves the position by its velocity, in place. Returns where to take the gradient."""
-    position, velocity = weights[..., 0, :].T, weights[..., 1, :].T
-    velocity *= np.float32(momentum)
+    weights[..., 1, :] = velocity = scaled(weights[..., 1, :], momentum)
+    position = weights[..., 0, :]
     position += velocity
-    return (position + np.float32(ahead) * velocity).T
+    return position + scaled(velocity, ahead)
 
 
 def confusion(layout: FlatLayout, loss: Floats) -> Floats:
     """The error between two classes. The loss bends about as sharply as this is high."""
-    return np.minimum(np.maximum(loss, 0.0) * min(2 / layout.learner.outputs, 1), 0.5)
+    return lesser(greater(loss, 0.0) * min(2 / layout.learner.outputs, 1), 0.5)
 
 
 def foresight(layout: FlatLayout, crowd: Crowd) -> Floats | float:
     """How far to look ahead. Where the loss hardly bends, nothing swings, and masks matter more."""
     if layout.learner.regression:
         return AHEAD
-    return np.minimum(12 * crowd.records_per_peer * confusion(layout, crowd.loss) - BEHIND, AHEAD)
+    return lesser(12 * crowd.records_per_peer * confusion(layout, crowd.loss) - BEHIND, AHEAD)
 
 
 def firmness(layout: FlatLayout, loss: Floats) -> Floats | float:
     """A factor on the penalty for classes. Scores that err so often vary by about 0.55 / error."""
     if layout.learner.regression:
         return 1.0
-    return np.maximum(3 * layout.units.squared_length * confusion(layout, loss) ** 2, 0.1)
+    return greater(3 * layout.units.squared_length * confusion(layout, loss) ** 2, 0.1)
 
 
 def boldness(layout: FlatLayout, records: Floats, records_per_peer: Floats, loss: Floats) -> Floats:
@@ -110,12 +111,12 @@ def boldness(layout: FlatLayout, records: Floats, records_per_peer: Floats, loss
 
     Few records then have a gradient, so the mean is short. Peers with many step boldly anyway.
     """
-    size = np.minimum(records / LARGE_SWARM, 2.0) * (not layout.learner.regression)
-    square = np.minimum(size / np.maximum(loss, LEAST_LOSS), BOLDEST**2)
-    return np.maximum(square / records_per_peer, 1.0) ** 0.5
+    size = lesser(records / LARGE_SWARM, 2.0) * (not layout.learner.regression)
+    square = lesser(size / greater(loss, LEAST_LOSS), BOLDEST**2)
+    return greater(square / records_per_peer, 1.0) ** 0.5
 
 
-def usual_rate(layout: FlatLayout, crowd: Crowd) -> Floats:
+def usual_rate(layout: FlatLayout, held: Floats, maturity: Floats, boldness: Floats) -> Floats:
     """Softmax spreads a gradient over its classes, and many records calm it. Both allow more.
 
     But at first a step, and so its mask, must not move a usual record's scores by more than 1.
@@ -124,8 +125,8 @@ def usual_rate(layout: FlatLayout, crowd: Crowd) -> Floats:
     factor = CLASS_STEP if layout.has_known_slope else NETWORK_STEP
     rate = min(factor * math.sqrt(max(model.outputs / 2, 1) / length), 1 / length)
     rate = NUMBER_STEP / length if model.regression else rate
-    calm = np.minimum(crowd.records_per_peer, layout.batch_size) ** 0.5
-    return layout.step * rate * calm * crowd.boldness / (1 + crowd.maturity / COOLING)
+    calm = lesser(held, layout.batch_size) ** 0.5
+    return layout.step * rate * calm * boldness / (1 + maturity / COOLING)
 
 
 def wrong_step(layout: FlatLayout, rate: Floats, squared_slope: float) -> Floats:
@@ -158,13 +159,13 @@ def step(
     model, records, is_number = layout.rule, blocks[0], layout.learner.regression
     x, squared_lengths = _inputs(blocks)
     gradient, scores, wrong = mean_gradient(layout, point, blocks)
-    rate = usual_rate(layout, crowd)
+    rate = usual_rate(layout, crowd.records_per_peer, crowd.maturity, crowd.boldness)
     longest = FAR * wrong_step(layout, rate, layout.first_slope)
     usual: Floats | float = layout.units.squared_length
     if only(records.noisy, rate):
         # --epsilon leaves few of a record's values, so each must count for more.
         usual = np.where(records.noisy, records.mean(squared_lengths), usual)[..., None]
-        rate *= np.maximum(layout.units.squared_length / usual[..., 0], 1.0)
+        rate *= greater(layout.units.squared_length / usual[..., 0], 1.0)
         if layout.units.is_centered:
             # It shrinks the weights but not the bias, so pull the middle towards no opinion.
             middle = _inputs([replace(block, values=0 * block.values) for block in blocks])[0]
@@ -178,10 +179,10 @@ def step(
         squares = np.vecdot(wrong, wrong) * (records.shares[..., 0] > 0)
         part = length if records.is_single else model.part(point, x, wrong, squares.argmax(-1))
         planned = (STEEPER * layout.squared_slope * squares.max(axis=-1)) ** 0.5
-        rate = rate * np.minimum((planned + 1e-20) / (part + 1e-20), 1.0)
+        rate = rate * lesser((planned + 1e-20) / (part + 1e-20), 1.0)
 
     # Every record has the same say, whoever holds it.
-    rate = np.minimum(rate * (records.held / crowd.records_per_peer), longest / length)
+    rate = lesser(rate * (records.held / crowd.records_per_peer), longest / length)
     # Bolder steps leave the least mask as large as it was.
     penalised, least = rate * crowd.firmness, LEAST_RESIDUAL / crowd.boldness
     if is_number:
@@ -190,24 +191,24 @@ def step(
         if type(layout.learner).training_pass is not Model.training_pass:  # it may have dropout
             scores = model.scores(point, x)
         moved = (model.scores(point + scaled(gradient, 0.1 / length), x) - scores) / 0.1
-        rate = np.minimum(
+        rate = lesser(
             rate, 2 * layout.step * NUMBER_STEP / (records.mean(np.vecdot(moved, moved)) + 1e-20)
         )
         # The noisier a number is, the less its records count against the penalty. With --epsilon
         # they may be all noise, and the model then stays near the middle of the typical labels.
-        noise = np.maximum(crowd.loss, LEAST_LOSS)
-        weight = np.where(records.noisy, (2 * noise) ** 2, np.minimum(noise, 1.0))
+        noise = greater(crowd.loss, LEAST_LOSS)
+        weight = np.where(records.noisy, (2 * noise) ** 2, lesser(noise, 1.0))
         penalised = rate * weight * crowd.firmness
-        least = LEAST_RESIDUAL * np.minimum(FAR * noise**0.5, 1.0)
+        least = LEAST_RESIDUAL * lesser(FAR * noise**0.5, 1.0)
     pull = layout.penalty * (penalised / crowd.records).astype(np.float32)[..., None]
     push = (anchor - point) * (pull / (1 + AHEAD * pull))
     push -= scaled(gradient, rate)
 
     steepness = layout.first_slope / layout.units.squared_length
-    parts = np.maximum(np.vecdot(wrong, wrong) * steepness, np.float32(least**2)[..., None])
-    parts *= np.maximum(squared_lengths, usual)
-    largest = np.maximum(np.maximum.reduce(parts, -1) ** 0.5, np.maximum(length, part))
-    return push, rate * largest / np.minimum(records.held, layout.batch_size)
+    parts = greater(np.vecdot(wrong, wrong) * steepness, (least**2).astype(np.float32)[..., None])
+    parts *= greater(squared_lengths, usual)
+    largest = greater(np.maximum.reduce(parts, -1) ** 0.5, greater(length, part))
+    return push, rate * largest / lesser(records.held, layout.batch_size)
 
 
 def unseen_loss(
@@ -226,11 +227,11 @@ def unseen_loss(
     if not is_number:
         chances = (records.targets + 1) / 2 + wrong
         w = np.vecdot(chances, 1 - chances) / wrong.shape[-1]
-        hessian = hessian * (0.7 * np.maximum(crowd.loss, LEAST_LOSS) * min(2 / wrong.shape[-1], 1))
-    met = np.minimum(crowd.maturity / 100, ~records.noisy)
+        hessian = hessian * (0.7 * greater(crowd.loss, LEAST_LOSS) * min(2 / wrong.shape[-1], 1))
+    met = lesser(crowd.maturity / 100, ~records.noisy)
     h = scaled(squared_lengths, met / (hessian + 1))
     bent = h * w  # it counts as a half at most
-    moves = wrong * (h / np.maximum(1 - bent, bent))[..., None]
+    moves = wrong * (h / greater(1 - bent, bent))[..., None]
     found = losses(scores + moves, records.targets, is_number)
     return records.mean(np.where(np.isfinite(found), found, 0.0) if is_number else found)
 

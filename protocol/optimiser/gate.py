@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gossip_learning.protocol.per_peer import Flags, Floats, Indices, only
+from gossip_learning.protocol.per_peer import Flags, Floats, Indices, greater, lesser, only
 
 # So many arrivals' distances are remembered.
 HISTORY = 16
@@ -44,9 +44,9 @@ def distances(apart: Floats, learned: Floats, latest: Floats, honest: Honest) ->
     for part, strays in enumerate([2, 1]):
         step, mask = strays * honest.step, strays * root * honest.mask
         length, shift = squares[part] ** 0.5, abs(products[part]) / size
-        across = np.maximum(squares[part] - shift**2, mask**2) ** 0.5
+        across = greater(squares[part] - shift**2, mask**2) ** 0.5
         found.append(length / (SLACK * (step + mask)))
-        found.append(shift / (step + by_chance * np.minimum(length, across)))
+        found.append(shift / (step + by_chance * lesser(length, across)))
     return found
 
 

@@ -13,7 +13,16 @@ from gossip_learning.protocol.optimiser import schedule
 from gossip_learning.protocol.optimiser.descent import scaled, towards
 from gossip_learning.protocol.optimiser.gate import Gate, Honest, distances, flatness
 from gossip_learning.protocol.optimiser.layout import Share
-from gossip_learning.protocol.per_peer import Flags, Floats, Indices, Integers, only, stacked
+from gossip_learning.protocol.per_peer import (
+    Flags,
+    Floats,
+    Indices,
+    Integers,
+    greater,
+    lesser,
+    only,
+    stacked,
+)
 
 # A running mean moves this share of the way in each round.
 RATE = 0.04
@@ -51,7 +60,7 @@ class Holding:
 
     def delivery(self, rows: Indices) -> Floats:
         """The share of messages that get through, judged by how many arrive here."""
-        return np.minimum(np.maximum(self._delivery[rows], LEAST_DELIVERY), 1.0)
+        return lesser(greater(self._delivery[rows], LEAST_DELIVERY), 1.0)
 
     @np.errstate(over="ignore", invalid="ignore")
     def screen(self, rows: Indices, received: Share, honest: Honest) -> Verdict:
@@ -62,7 +71,7 @@ class Holding:
         if only(is_young, rows):
             flat = apart.reshape(*rows.shape, -1)
             is_near = np.vecdot(flat, flat) < WIDEST**2 * apart.shape[-1]
-            missed = 1 + (is_young & is_near) * np.maximum(received.age - age, 0)
+            missed = 1 + (is_young & is_near) * greater(received.age - age, 0)
             honest = Honest(honest.step * missed, honest.mask * missed)
             takes_over = is_young & ((age == 0) | (_staleness(age, received.age) > 1))
         learned = self.position.take(rows, 0) - self._first[rows % len(self._first)]
@@ -99,9 +108,9 @@ class Holding:
         self, rows: Indices, apart: Floats, received: Share, distance: Floats, takes_over: Flags
     ) -> None:
         own, heard, goes_on = self.own, self.heard, ~takes_over
-        mass = own.mass[rows] + np.minimum(received.mass, MAX_MASS)
+        mass = own.mass[rows] + lesser(received.mass, MAX_MASS)
         share, arrivals = 1 - own.mass[rows] / mass * goes_on, self.arrivals[rows] * goes_on + 1
-        ours, theirs = own.maturity[rows], np.minimum(received.maturity, schedule.REST)
+        ours, theirs = own.maturity[rows], lesser(received.maturity, schedule.REST)
         maturity = ours + share * (schedule.disturbed(theirs, ours, distance * goes_on) - ours)
         own.age[rows] = heard.age[rows] = np.maximum(own.age[rows], received.age)
         own.maturity[rows] = heard.maturity[rows] = maturity
@@ -110,13 +119,13 @@ class Holding:
         heard.weights[rows] += scaled(apart, share)
         self._delivery[rows], self.arrivals[rows] = self._delivery[rows] + RATE, arrivals
         # The means shorten as the steps fade. A young swarm's first arrivals are mostly mask.
-        window = AVERAGED * np.minimum(maturity * schedule.activity(maturity), 2 * arrivals)
-        least = np.minimum(arrivals, 2)
+        window = AVERAGED * lesser(maturity * schedule.activity(maturity), 2 * arrivals)
+        least = lesser(arrivals, 2)
         least += (schedule.YOUNG / 4 - least) * (maturity < schedule.YOUNG)
-        self._latest[rows] = latest = 1 / np.maximum(window, least)
+        self._latest[rows] = latest = 1 / greater(window, least)
         position = self.position.take(rows, 0)
         self.position[rows] = towards(position, received.weights[..., 0, :], latest)
-        loss = np.maximum(np.minimum(received.loss, 1e6), -1e6)
+        loss = greater(lesser(received.loss, 1e6), -1e6)
         for means, rate in (own.loss, share), (heard.loss, share), (self.loss, latest):
             means[rows] += rate * (loss - means[rows])
 

@@ -5,9 +5,7 @@ record pays for REST steps and no more. A model's *maturity* is the number that 
 on average. Merges average it, steps raise it, and new records lower it again.
 """
 
-import numpy as np
-
-from gossip_learning.protocol.per_peer import Floats, only
+from gossip_learning.protocol.per_peer import Floats, greater, lesser, only
 
 # A swarm with fewer records takes no step, since its model would show them.
 FEWEST_RECORDS = 10
@@ -33,13 +31,13 @@ RECHECK = 64
 
 def activity(maturity: Floats) -> Floats:
     """The share of a whole step that is taken."""
-    share = np.minimum((REST - maturity) / FADE, 1.0)
+    share = lesser((REST - maturity) / FADE, 1.0)
     return share * (share >= FAINTEST)
 
 
 def renewed(maturity: Floats, share: Floats) -> Floats:
     """After that share of the records has been replaced by new ones."""
-    lost: Floats = share * np.maximum(maturity - YOUNG, 0.0)
+    lost: Floats = share * greater(maturity - YOUNG, 0.0)
     return maturity - lost
 
 
@@ -50,5 +48,5 @@ def disturbed(theirs: Floats, ours: Floats, distance: Floats) -> Floats:
     """
     if not only(is_fading := ours > REST - FADE, ours):
         return theirs
-    unexplained = np.maximum(distance - activity(np.minimum(theirs, ours)) - 2 * FAINTEST, 0.0)
-    return renewed(theirs, np.minimum(unexplained * FADE / REST, 1.0) * is_fading)
+    unexplained = greater(distance - activity(lesser(theirs, ours)) - 2 * FAINTEST, 0.0)
+    return renewed(theirs, lesser(unexplained * FADE / REST, 1.0) * is_fading)

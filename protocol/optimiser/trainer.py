@@ -11,6 +11,8 @@ import math
 import random
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
+from statistics import NormalDist
 
 import numpy as np
 
@@ -22,7 +24,17 @@ from gossip_learning.protocol.optimiser.descent import Crowd, scaled, towards
 from gossip_learning.protocol.optimiser.gate import Honest
 from gossip_learning.protocol.optimiser.holding import RATE, Holding
 from gossip_learning.protocol.optimiser.layout import FlatLayout, Share
-from gossip_learning.protocol.per_peer import ONE, Flags, Floats, Indices, Integers, only, stacked
+from gossip_learning.protocol.per_peer import (
+    ONE,
+    Flags,
+    Floats,
+    Indices,
+    Integers,
+    greater,
+    lesser,
+    only,
+    stacked,
+)
 
 # A mask's deviation in each parameter, over the length of one record's part of the step.
 MASK = 0.7
@@ -32,7 +44,6 @@ MOST_UNANSWERED = 4
 MOST_SAY = 4
 # A model with a lower loss is worth asking as soon as it is no longer young.
 GOOD_LOSS = 0.3
-_COSINE_AND_SINE = np.array([[0], [math.pi / 2]], np.float32)
 
 
 class MaskedTrainer(Trainer):
@@ -49,7 +60,7 @@ class MaskedTrainer(Trainer):
         # Whether it may step without a swarm to hide in, and whether it may step now.
         self._needs_no_crowd = np.full(peers, layout.mask <= 0)
         self._has_crowd = np.full(peers, False)
-        self._mean_held, self._records_per_peer = np.ones((2, peers))
+        self._mean_held, self._records_per_peer, self._boldness = np.ones((3, peers))
         # The cycles so far, the steps since an arrival, and the rounds since there was news.
         self._cycles, self._unanswered, self._idle = np.zeros((3, peers), int)
 
@@ -66,12 +77,12 @@ class MaskedTrainer(Trainer):
     def receive(self, index: int | Indices, rows: Indices, received: Slice) -> Flags:
         assert isinstance(received, Share)
         layout, held = self.layout, self._records_per_peer[rows]
-        maturity = np.minimum(received.maturity, self.maturity[rows])
-        rate = descent.usual_rate(layout, self._crowd(rows, maturity))
+        maturity = lesser(received.maturity, self.maturity[rows])
+        rate = descent.usual_rate(layout, held, maturity, self._boldness[rows])
         step = descent.wrong_step(layout, rate, layout.squared_slope)
-        mask = self._mask_size(maturity) * step / np.minimum(held, layout.batch_size)
+        mask = self._mask_size(maturity) * step / lesser(held, layout.batch_size)
         # The steps of a peer with many records are longer, and add up in its own position.
-        step *= np.maximum(self.census.most_held[rows] / held, 1.0) ** 1.5
+        step *= greater(self.census.most_held[rows] / held, 1.0) ** 1.5
         places = rows * layout.slices + index
         is_taken, is_refused, differs = self.holding.screen(places, received, Honest(step, mask))
         if taken := only(is_taken, rows):
@@ -100,8 +111,10 @@ class MaskedTrainer(Trainer):
         if alone := only(is_alone, rows):
             self.census.forget(*alone)
         peers, records = self.census.shown(rows)
-        self._mean_held[rows] = mean = np.maximum(records, 1.0) / np.maximum(peers, 1.0)
-        self._records_per_peer[rows] = np.maximum(mean, self.census.most_held[rows] / MOST_SAY)
+        self._mean_held[rows] = mean = greater(records, 1.0) / greater(peers, 1.0)
+        self._records_per_peer[rows] = held = greater(mean, self.census.most_held[rows] / MOST_SAY)
+        counted = self.census.records[rows]
+        self._boldness[rows] = descent.boldness(self.layout, counted, held, self.loss[rows])
         is_crowd = (peers > 1.5) & (records > schedule.FEWEST_RECORDS - 0.5)
         self._has_crowd[rows] = (is_crowd | self._needs_no_crowd[rows]) & ~is_alone
         # A model that is sent in turns takes one step for each round of them.
@@ -121,7 +134,7 @@ class MaskedTrainer(Trainer):
         maturity, has_crowd = self.maturity[rows], self._has_crowd[rows]
         if only((fresh := self.fresh[rows]) > 0, rows):
             held = self._records_per_peer[rows]
-            waking = np.minimum(fresh, held) * (has_crowd & (maturity >= schedule.YOUNG))
+            waking = lesser(fresh, held) * (has_crowd & (maturity >= schedule.YOUNG))
             self.fresh[rows], maturity = fresh - waking, schedule.renewed(maturity, waking / held)
         activity = schedule.activity(maturity)
         steps = has_crowd & (self._unanswered[rows] < MOST_UNANSWERED) & (activity > 0)
@@ -160,10 +173,8 @@ class MaskedTrainer(Trainer):
         if blocks := self.records.blocks(rows):
             # A peer's latest steps flatter its own records. So it takes its gradient where the
             # others are, and only as one of two peers where it is itself.
-            own_part = np.minimum(
-                2 * np.minimum(blocks[0].held, crowd.records_per_peer) / crowd.records, 1.0
-            )
-            point = towards(theirs, ours, own_part)
+            own_part = lesser(blocks[0].held, crowd.records_per_peer) / crowd.records
+            point = towards(theirs, ours, lesser(2 * own_part, 1.0))
             push, sensitivity = descent.step(layout, point, layout.first, blocks, crowd)
             # A step that has overflowed is not taken.
             is_sound = np.vecdot(push, push) + sensitivity < MAX_SQUARED_NORM
@@ -194,10 +205,9 @@ class MaskedTrainer(Trainer):
         holding.give(places, layout.cut(weights, rows), sent, layout.each(loss_mask))
 
     def _crowd(self, rows: Indices, maturity: Floats) -> Crowd:
-        layout, loss = self.layout, self.loss[rows]
-        size = np.maximum(self.census.records[rows], 1.0), self._records_per_peer[rows]
-        factors = descent.boldness(layout, *size, loss), descent.firmness(layout, loss)
-        return Crowd(*size, maturity, loss, *factors)
+        size = greater(self.census.records[rows], 1.0), self._records_per_peer[rows]
+        firmness = descent.firmness(self.layout, loss := self.loss[rows])
+        return Crowd(*size, maturity, loss, self._boldness[rows], firmness)
 
     def _mask_size(self, maturity: Floats) -> Floats:
         """Larger for a number, whose residuals stay, and at first, with no others' masks around."""
@@ -218,13 +228,13 @@ class MaskedTrainer(Trainer):
         """What the peer's records add to the swarm's running mean, and the most that one may."""
         own = descent.unseen_loss(self.layout, self._position(rows), blocks, crowd)
         # While the model is young its loss falls fast, and the mean must follow.
-        rate = np.maximum(RATE * schedule.GROWN / (crowd.maturity + schedule.YOUNG), RATE)
+        rate = greater(RATE * schedule.GROWN / (crowd.maturity + schedule.YOUNG), RATE)
         # A peer with few records counts for more than its share, or one rich peer would be all.
         mean, held = self._mean_held[rows], blocks[0].held
-        largest = rate = np.minimum(rate / (mean * np.minimum(mean, held)) ** 0.5, 1 / held)
+        largest = rate = lesser(rate / (mean * lesser(mean, held)) ** 0.5, 1 / held)
         if self.layout.learner.regression:
-            own = np.minimum(own, descent.FAR**4 * np.maximum(crowd.loss, 1.0))
-            largest = rate * np.maximum(own, 2 * crowd.loss)
+            own = lesser(own, descent.FAR**4 * greater(crowd.loss, 1.0))
+            largest = rate * greater(own, 2 * crowd.loss)
         return rate * held * (own - loss), largest
 
     def _pass_on(self, rows: Indices, maturity: Floats, activity: Floats) -> None:
@@ -255,8 +265,8 @@ class MaskedTrainer(Trainer):
         return self.layout.whole(self.holding.position, rows)
 
     def _running_error(self, rows: Indices) -> tuple[Floats, float]:
-        loss, unit = np.maximum(self.loss[rows], 0.0), self.layout.units.label_scale
-        return loss**0.5 * unit if self.layout.learner.regression else np.minimum(loss, 1.0), unit
+        loss, unit = greater(self.loss[rows], 0.0), self.layout.units.label_scale
+        return loss**0.5 * unit if self.layout.learner.regression else lesser(loss, 1.0), unit
 
     def is_new(self, rows: Indices) -> Flags:
         arrivals = self.holding.arrivals
@@ -298,10 +308,11 @@ class MaskedTrainer(Trainer):
 
 
 def _normal(rng: random.Random, shape: tuple[int, ...]) -> Floats:
-    """Box and Muller's method, on bytes that may come straight from the operating system."""
-    count = math.prod(shape)
-    drawn = np.frombuffer(rng.randbytes(4 * (count // 2 + 1)), "<u2").reshape(2, -1)
-    uniform = (drawn + np.float32(0.5)) / np.float32(1 << 16)
-    radius, angle = np.sqrt(-2 * np.log(uniform[0])), uniform[1] * (2 * math.pi)
-    pairs: Floats = radius * np.cos(angle - _COSINE_AND_SINE)
-    return pairs.ravel()[:count].reshape(shape)
+    """From bytes that may come straight from the operating system."""
+    return _quantiles().take(np.ndarray(shape, "<u2", rng.randbytes(2 * math.prod(shape))))
+
+
+@cache
+def _quantiles() -> Floats:
+    shares = (np.arange(1 << 16) + 0.5) / (1 << 16)
+    return np.array([*map(NormalDist().inv_cdf, shares.tolist())], np.float32)

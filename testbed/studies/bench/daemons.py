@@ -14,7 +14,7 @@ from functools import partial
 from itertools import cycle, islice
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
@@ -23,6 +23,7 @@ from gossip_learning.peer.cli.lifecycle import run_loop
 from gossip_learning.peer.http.client import Client
 from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.optimiser.schedule import LINGER
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.wire.keys import KEY_SIZE, spell_key
@@ -44,10 +45,13 @@ class Daemon(NamedTuple):
     http: HostPort
     start_seconds: float
 
-    def usage(self) -> tuple[float, int]:
-        """Its CPU seconds, and the datagrams that it has received."""
-        status = Client(f"http://{self.http}", None).call("GET", "/v1/status")
-        return sum(self.process.cpu_times()[:2]), status["received"]
+    def status(self) -> Any:
+        return Client(f"http://{self.http}", None).call("GET", "/v1/status")
+
+    def usage(self) -> list[float]:
+        """Its CPU seconds, cycles, received datagrams and sent bytes."""
+        counts = map(self.status().get, ("cycle", "received", "sent_bytes"))
+        return [sum(self.process.cpu_times()[:2]), *counts]
 
 
 def prediction_rates(dataset: Dataset, seconds: float) -> Iterator[Figure]:
@@ -77,16 +81,25 @@ def prediction_rates(dataset: Dataset, seconds: float) -> Iterator[Figure]:
     yield Figure("batched_predictions_per_second", batched, f"{batched / single:.1f} x single")
 
 
-def busy(dataset: Dataset, seconds: float) -> Figure:
-    """What a datagram costs a running daemon in all."""
+def busy(dataset: Dataset, seconds: float, until_quiet: bool) -> Iterator[Figure]:
+    """What a running daemon costs in all, while it learns and once its swarm has settled."""
     shares = [dataset.train[n::BUSY_DAEMONS][:BUSY_RECORDS] for n in range(BUSY_DAEMONS)]
     with _swarm(dataset.task, shares, BUSY_PERIOD, warm_up=seconds / 4) as daemons:
-        before = [each.usage() for each in daemons]
-        time.sleep(seconds)
-        after = [each.usage() for each in daemons]
-    spent, received = np.subtract(after, before).sum(axis=0)
-    remark = f"{BUSY_DAEMONS} daemons, period {BUSY_PERIOD} s"
-    return Figure("running_us_per_datagram", 1e6 * spent / max(received, 1), remark)
+        spent, _, received, _ = _used(daemons, seconds)
+        remark = f"{BUSY_DAEMONS} daemons, period {BUSY_PERIOD} s"
+        yield Figure("running_us_per_datagram", 1e6 * spent / max(received, 1), remark)
+        if until_quiet:
+            while daemons[0].status()["sharing"] == "learning":
+                time.sleep(1)
+            time.sleep(5 * LINGER * BUSY_PERIOD)
+            spent, cycles, _, sent = _used(daemons, seconds)
+            yield Figure("resting_us_per_cycle", 1e6 * spent / cycles, f"{sent / cycles:.0f} bytes")
+
+
+def _used(daemons: Sequence[Daemon], seconds: float) -> Any:
+    before = [each.usage() for each in daemons]
+    time.sleep(seconds)
+    return np.subtract([each.usage() for each in daemons], before).sum(axis=0)
 
 
 def waits_beside_text(seconds: float, period: float) -> Figure:

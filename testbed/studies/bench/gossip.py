@@ -58,6 +58,7 @@ def gossip_costs(auto: Dataset, scale: bool, million: bool, cycles: int) -> Iter
     costs = {key: 1e6 * result["cpu_seconds"] / result["sent"] for key, result in results.items()}
     for (mode, name), each in costs.items():
         result, remark = results[mode, name], f"{each / floor:.2f} x the floor"
+        remark += f", {each * result['sent'] / result['peers'] / cycles:.1f} for a peer's cycle"
         if mode == "nodes":
             remark += f", {each / max(costs['simulated', name], 1e-9):.1f} x the arrays"
         yield Figure(f"{mode}_us_per_datagram_{name}", each, remark)
@@ -106,7 +107,8 @@ def _runs(auto: Dataset, scale: bool, million: bool) -> Iterator[tuple[str, str,
         task = auto.task.model_copy(update={"learner": LearnerChoice(name="pegasos")})
         yield from ((mode, "pegasos", replace(auto, task=task)) for mode in MODES)
     if scale:
-        yield "udp", "auto_tenfold", replace(auto, shares=[*auto.shares[:]] * 10)
+        tenfold = replace(auto, shares=[*auto.shares[:]] * 10)
+        yield from ((mode, "auto_tenfold", tenfold) for mode in ("simulated", "udp"))
     if million:
         crowd = list(islice(cycle(auto.shares[:]), MILLION))
         yield "simulated", "auto_million", replace(auto, shares=crowd)

@@ -20,7 +20,7 @@ def measure_all(options: DataOptions, scale: bool, million: bool, quick: bool) -
         yield from gossip.cluster_costs(dataset, cycles=5 if quick else 50)
     yield from daemons.prediction_rates(dataset, seconds=0.3 if quick else 5.0)
     # Any longer, and their swarm would come to rest.
-    yield daemons.busy(dataset, seconds=0.5 if quick else 8.0)
+    yield from daemons.busy(dataset, seconds=0.5 if quick else 8.0, until_quiet=not quick)
     seconds, period = (0.5, 0.2) if quick else (30.0, 1.0)
     yield daemons.waits_beside_text(seconds, period)
     [name] = load_plugin(NETWORK)
