@@ -117,7 +117,9 @@ class Outbox:
         """As many slices as this cycle's datagrams hold, going on from where the last one ended.
 
         A request counts each slice `at_largest`, so that the reply has room for the same slices.
+        So does a `Model`, so that its rounds are equally long.
         """
+        at_largest |= self._compiled.learner.is_model
         codecs, room = self._compiled.layout.codecs, self._compiled.slice_room + SLICE_OVERHEAD
         parts: list[_Part] = []
         for _ in codecs:

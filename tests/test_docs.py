@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from gossip_learning.peer import Peer, check_learner
-from gossip_learning.protocol.optimiser.layout import Share
+from gossip_learning.protocol.optimiser.share import Share
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.wire import address, message

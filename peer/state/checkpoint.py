@@ -17,8 +17,8 @@ from gossip_learning.protocol.learning.cache import CACHE_SIZE
 from gossip_learning.protocol.model.slice import Slice
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.optimiser.alone import DeviceTrainer, OwnModel, Past
-from gossip_learning.protocol.optimiser.layout import Share
 from gossip_learning.protocol.optimiser.schedule import FEWEST_RECORDS
+from gossip_learning.protocol.optimiser.share import Share
 from gossip_learning.protocol.paper.layout import ColumnLayout
 from gossip_learning.protocol.paper.trainer import PaperTrainer
 from gossip_learning.protocol.per_peer import ONE, stacked

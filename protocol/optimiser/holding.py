@@ -12,7 +12,7 @@ import numpy as np
 from gossip_learning.protocol.optimiser import schedule
 from gossip_learning.protocol.optimiser.descent import scaled, towards
 from gossip_learning.protocol.optimiser.gate import Gate, Honest, distances, flatness
-from gossip_learning.protocol.optimiser.layout import Share
+from gossip_learning.protocol.optimiser.share import Share
 from gossip_learning.protocol.per_peer import (
     Flags,
     Floats,

@@ -1,14 +1,11 @@
 """A `Model`'s flat parameters, cut into slices that each fit a datagram, and its records."""
 
 import math
-import struct
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from gossip_learning.protocol.errors import DatagramError, Reason
 from gossip_learning.protocol.learners.interface import Model
 from gossip_learning.protocol.learning.layout import Layout, require_few_slices
 from gossip_learning.protocol.model.block import Block
@@ -16,43 +13,11 @@ from gossip_learning.protocol.model.formula import Formula, Opaque
 from gossip_learning.protocol.model.slice import Rows, Slice, Span
 from gossip_learning.protocol.model.units import SPARSE_LENGTH, Units
 from gossip_learning.protocol.optimiser.rule import ModelRule
+from gossip_learning.protocol.optimiser.share import CoarseCodec, Share, ShareCodec
 from gossip_learning.protocol.per_peer import ONE, Floats, Indices, stacked
-from gossip_learning.protocol.wire.message import SliceCodec
 
-# A model with more parameters than this travels in 8 bits each, and any other in 16.
+# A model with more parameters than this travels in at most 8 bits each, and any other in 16.
 MAX_FINE_PARAMETERS = 512
-_NUMBERS = struct.Struct("<3f")
-
-
-@dataclass(slots=True)
-class Share(Slice):
-    """A part of the swarm's model. Its `weights` are two rows: the position and the velocity."""
-
-    # How much it counts in a merge. A send halves it and a merge adds it up, as in push-sum.
-    mass: Floats
-    # How many steps the swarm's records have taken part in, on average.
-    maturity: Floats
-    # The swarm's running mean of the 0-1 loss or the squared error, in the task's units.
-    loss: Floats
-
-    def a_cycle_later(self) -> Self:
-        """A repeat counts as a usual message at most, and must not keep the swarm young."""
-        return replace(self, mass=np.minimum(self.mass, 1.0), maturity=self.maturity + 1)
-
-
-class ShareCodec(SliceCodec):
-    def __init__(self, parameters: int, wire_type: str) -> None:
-        super().__init__((2, parameters), wire_type, sparse=False)
-        self.largest += _NUMBERS.size
-
-    def unpack(self, age: Any, packed: Any, bitmap: Any, own: Any) -> Share:
-        weights = super().unpack(age, packed, bitmap, own).weights
-        if len(own) != _NUMBERS.size:
-            raise DatagramError(Reason.MALFORMED)
-        mass, maturity, loss = _NUMBERS.unpack(own)
-        if not (mass > 0 and maturity >= 0 and math.isfinite(mass + maturity + loss)):
-            raise DatagramError(Reason.BAD_WEIGHTS)
-        return Share(age, weights, mass, maturity, loss)
 
 
 class FlatLayout(Layout):
@@ -79,12 +44,13 @@ class FlatLayout(Layout):
         stated = self.rule.stated_slope(units.squared_length)
         slopes = (stated, stated) if stated else self.rule.squared_slopes(units.squared_length)
         self.has_known_slope, (self.first_slope, self.squared_slope) = bool(stated), slopes
-        wire_type = "<i2" if len(self.first) <= MAX_FINE_PARAMETERS else "i1"
+        is_small = len(self.first) <= MAX_FINE_PARAMETERS
+        codec, wire_type = (ShareCodec, "<i2") if is_small else (CoarseCodec, "i1")
         room -= ShareCodec(0, wire_type).largest
         self.slices = -(-len(self.first) // (room // (2 * np.dtype(wire_type).itemsize)))
         require_few_slices(self.slices)
         self.width = -(-len(self.first) // self.slices)
-        self.codecs = [ShareCodec(self.width, wire_type)] * self.slices
+        self.codecs = [codec(self.width, wire_type)] * self.slices
         self.cycles_per_round = -(-self.slices // datagrams)
         still, guess = np.array([self.first, 0 * self.first]), 1 - 1 / (len(classes) or math.inf)
         age, numbers = np.array(0), np.array([1.0, 0.0, guess])

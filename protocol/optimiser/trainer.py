@@ -23,7 +23,8 @@ from gossip_learning.protocol.optimiser import descent, schedule
 from gossip_learning.protocol.optimiser.descent import Crowd, scaled, towards
 from gossip_learning.protocol.optimiser.gate import Honest
 from gossip_learning.protocol.optimiser.holding import RATE, Holding
-from gossip_learning.protocol.optimiser.layout import FlatLayout, Share
+from gossip_learning.protocol.optimiser.layout import FlatLayout
+from gossip_learning.protocol.optimiser.share import Share
 from gossip_learning.protocol.per_peer import (
     ONE,
     Flags,

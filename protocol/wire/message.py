@@ -118,9 +118,12 @@ class SliceCodec:
         if not self._integer:
             return weights.clip(-self._limit, self._limit).astype(self._type), weights
         largest = np.maximum.reduce(abs(weights), self._within_a_row, keepdims=True, initial=1e-28)
-        steps = (largest / self._limit).astype("<f4", copy=False)
+        steps = (largest / self._highest_code(largest)).astype("<f4", copy=False)
         codes = weights / steps
         return np.rint(codes, out=codes), steps
+
+    def _highest_code(self, largest: Floats) -> Floats | float:
+        return self._limit
 
     def _is_worth_a_bitmap(self, used: Integers | np.intp) -> Flags | np.bool_:
         return (self._count - used) * self._type.itemsize > self._count // 8 + 2

@@ -21,7 +21,8 @@ from gossip_learning.protocol.model.slice import Example, Slice
 from gossip_learning.protocol.model.units import SPARSE_LENGTH
 from gossip_learning.protocol.optimiser import schedule
 from gossip_learning.protocol.optimiser.descent import mean_gradient
-from gossip_learning.protocol.optimiser.layout import FlatLayout, Share
+from gossip_learning.protocol.optimiser.layout import FlatLayout
+from gossip_learning.protocol.optimiser.share import Share
 from gossip_learning.protocol.optimiser.trainer import MaskedTrainer
 from gossip_learning.protocol.per_peer import Flags, Floats, Indices
 from gossip_learning.protocol.task.compiled import CompiledTask

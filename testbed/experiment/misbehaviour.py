@@ -8,7 +8,7 @@ from gossip_learning.protocol.estimates import Reports
 from gossip_learning.protocol.estimates.census import LARGEST, SETTLED
 from gossip_learning.protocol.learning.trainer import Trainer
 from gossip_learning.protocol.model.slice import MAX_AGE, Slice
-from gossip_learning.protocol.optimiser.layout import Share
+from gossip_learning.protocol.optimiser.share import Share
 from gossip_learning.protocol.outbox import Outgoing
 from gossip_learning.protocol.overlay.interface import Plan
 from gossip_learning.protocol.per_peer import Flags, Floats, Indices

@@ -54,7 +54,8 @@ class Packer:
 
     def messages(self, plans: Plans, lengths: Integers, shown: Flags, reports: Integers) -> Burst:
         """`lengths` and `shown` are by (slice, message). `reports` are their bytes in each."""
-        rooms = np.where(plans.wants_model, self._largest, lengths) + SLICE_OVERHEAD
+        at_largest = plans.wants_model | self._compiled.learner.is_model
+        rooms = np.where(at_largest, self._largest, lengths) + SLICE_OVERHEAD
         starts = self._next_slice[plans.senders]
         parts, counts = self._in_parts(plans.senders, rooms, plans.quiet > 0)
         firsts, placed = counts.cumsum() - counts, parts != UNSENT

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from gossip_learning.protocol.optimiser.gate import Honest
 from gossip_learning.protocol.optimiser.holding import MAX_MASS, Holding
-from gossip_learning.protocol.optimiser.layout import Share
+from gossip_learning.protocol.optimiser.share import CoarseCodec, Share
 from gossip_learning.protocol.per_peer import ONE
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.engines import simulate
@@ -71,3 +71,17 @@ def test_a_model_that_is_sent_in_turns_is_halved_once_a_round():
     sent = [share for _, message in exchange([node], range(4)) for share in message.slices.values()]
     kept = [node.trainer.holding.own[index] for index in range(4)]
     assert [share.mass for share in sent + kept] == pytest.approx([0.5] * 8, abs=0.02)
+
+
+@given(seed=st.integers(0, 1000), speed=st.sampled_from([0, 0.001, 0.05, 0.07, 1, 100]))
+def test_a_wide_model_arrives_as_its_sender_rounded_it_and_in_half_the_bytes_while_fast(
+    seed, speed
+):
+    codec = CoarseCodec(301, "i1")
+    weights = np.random.default_rng(seed).uniform(-1, 1, (2, 301)) * [[1], [speed]]
+    rounded = codec.rounded(weights.astype(np.float32))
+    _, *fields = codec.pack(0, Share(5, rounded, 1.0, 4.0, 0.25))
+    np.testing.assert_allclose(codec.unpack(*fields).weights, rounded, rtol=1e-5)
+    is_fast = speed > 0.06
+    assert sum(map(len, fields[1:])) == codec.sizes(rounded[None]) == 20 + 301 * (2 - is_fast)
+    assert abs(rounded - weights)[0].max() <= (1 / 14 if is_fast else 1 / 254) * 1.001
