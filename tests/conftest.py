@@ -58,7 +58,7 @@ def own_registry(monkeypatch):
 
 @pytest.fixture
 def swarms_penalty(monkeypatch):
-    """The central model is then the optimum of what a swarm minimises."""
+    """The central model's penalty is then 1, as a swarm's roughly is, and is not tuned."""
     monkeypatch.setattr(
         "gossip_learning.testbed.data.central_model.best_penalty", lambda *_: (1, 0)
     )

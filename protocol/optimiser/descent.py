@@ -20,7 +20,7 @@ from gossip_learning.protocol.optimiser.layout import FlatLayout
 from gossip_learning.protocol.optimiser.rule import Peer
 from gossip_learning.protocol.per_peer import Floats, greater, lesser, only
 
-# The momentum is (maturity + 1.25) / (maturity + 2.5), up to this. Bolder steps allow more.
+# The momentum rises to this. Bolder steps allow more.
 MOMENTUM = 0.98
 # The gradient is taken this many steps ahead, since it takes a while to reach the other peers.
 AHEAD = 1.25
@@ -34,7 +34,7 @@ NETWORK_STEP = 0.22
 NUMBER_STEP = 0.2
 # By this maturity the step has fallen to a half.
 COOLING = 150.0
-# With so many records, steps are one over the root of the error times as long, up to this factor.
+# With so many records, steps grow with the root of the odds of a right answer, up to this factor.
 LARGE_SWARM, BOLDEST = 3500, 5.0
 # A number that is so many units off is wholly wrong. No step exceeds so many wholly wrong records'.
 FAR = 3.0
@@ -73,10 +73,14 @@ def towards(start: Floats, end: Floats, share: Floats) -> Floats:
 
 
 def momentum(crowd: Crowd) -> Floats:
-    """It is lower while the steps fade, for they could no longer stop the position."""
+    """It rises sooner where peers have few records, and so take short steps.
+
+    It is lower while the steps fade, for they could no longer stop the position.
+    """
     is_fading = crowd.maturity > schedule.REST - schedule.FADE
     friction = (1 - MOMENTUM) * (1 / crowd.boldness + is_fading)
-    return 1 - greater(1.25 / (crowd.maturity + 2.5), friction)
+    at_first = 2 - 0.75 / crowd.records_per_peer
+    return 1 - greater(at_first / (crowd.maturity + 2.5), friction)
 
 
 def advance(weights: Floats, momentum: Floats, ahead: Floats | float = AHEAD) -> Floats:
@@ -103,7 +107,7 @@ def firmness(layout: FlatLayout, loss: Floats) -> Floats | float:
     """A factor on the penalty for classes. Scores that err so often vary by about 0.55 / error."""
     if layout.learner.regression:
         return 1.0
-    return greater(3 * layout.units.squared_length * confusion(layout, loss) ** 2, 0.1)
+    return greater(3 * layout.units.squared_length * confusion(layout, loss) ** 2, 0.25)
 
 
 def boldness(layout: FlatLayout, records: Floats, records_per_peer: Floats, loss: Floats) -> Floats:
@@ -112,7 +116,7 @@ def boldness(layout: FlatLayout, records: Floats, records_per_peer: Floats, loss
     Few records then have a gradient, so the mean is short. Peers with many step boldly anyway.
     """
     size = lesser(records / LARGE_SWARM, 2.0) * (not layout.learner.regression)
-    square = lesser(size / greater(loss, LEAST_LOSS), BOLDEST**2)
+    square = lesser(size * (1 / greater(loss, LEAST_LOSS) - 1), BOLDEST**2)
     return greater(square / records_per_peer, 1.0) ** 0.5
 
 

@@ -31,7 +31,7 @@ LEAST_DELIVERY = 0.4
 # A peer with ten times the others' period sends this mass. No claim counts for more.
 MAX_MASS = 5.0
 # Predictions use a mean of the arrivals, over this share of the steps so far.
-AVERAGED = 0.125
+AVERAGED = 0.12
 # A newcomer takes over a model at once only if its parameters have moved about this far at most.
 WIDEST = 10.0
 

@@ -5,7 +5,6 @@ import pytest
 from support.public_data import FEW_SEEDS, SETS, data, means
 
 pytestmark = pytest.mark.timeout(2400)
-NOT_YET = pytest.mark.xfail(reason="it has 0.051, and is still falling", strict=True)
 
 
 def final(name, *options, learner="mlp", command="simulate", cycles=600):
@@ -18,7 +17,7 @@ def final(name, *options, learner="mlp", command="simulate", cycles=600):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param("pendigits", marks=[pytest.mark.accuracy, NOT_YET]),
+        pytest.param("pendigits", marks=pytest.mark.accuracy),
         pytest.param("phishing", marks=pytest.mark.slow),
     ],
 )

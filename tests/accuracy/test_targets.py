@@ -5,7 +5,7 @@ import random
 import numpy as np
 import pytest
 
-from support.public_data import FEW_SEEDS, SEEDS, data, means
+from support.public_data import FEW_SEEDS, SEEDS, SETS, data, means
 
 pytestmark = [pytest.mark.accuracy, pytest.mark.timeout(1200)]
 
@@ -64,6 +64,16 @@ def test_spambase_raw_with_broken_sensors(tmp_path):
         x[random.Random(0).sample(range(len(x)), 5), 51] = 1e12
 
     assert altered_spambase(tmp_path, damage) <= raw_spambase()[0][100] + 0.01
+
+
+@pytest.mark.parametrize(
+    ("files", "faults"),
+    [(SETS["pendigits"], ()), (SPAMBASE, (*FAULTS, "--churn"))],
+    ids=["ten classes", "all failures"],
+)
+def test_hard_cases_are_near_the_central_model_by_cycle_200(files, faults):
+    curve, baseline = mean("simulate", *data(*files), *faults, "--cycles", 200)
+    assert curve[200] <= baseline + 0.02
 
 
 def test_breast_cancer():

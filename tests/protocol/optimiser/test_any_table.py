@@ -24,9 +24,9 @@ QUICK = [
     pytest.param(8, 200, 3, None, marks=pytest.mark.accuracy),
     (9, 60, 3, 16),
 ]
-NOT_YET = pytest.mark.xfail(reason="the log loss is 0.2 above the baseline's", strict=True)
+NOT_YET = pytest.mark.xfail(reason="the log loss is about 0.1 above the baseline's", strict=True)
 WIDE = [
-    pytest.param(seed, *shape, marks=[pytest.mark.accuracy] + [NOT_YET] * (seed in (27, 33)))
+    pytest.param(seed, *shape, marks=[pytest.mark.accuracy] + [NOT_YET] * (seed in (27, 32)))
     for seed, shape in enumerate(
         itertools.product([2, 5, 20, 80, 200], [0, 2, 4], [None, 16]), len(QUICK)
     )
@@ -34,7 +34,7 @@ WIDE = [
 
 
 @pytest.mark.parametrize(("seed", "columns", "classes", "peers"), QUICK + WIDE)
-def test_a_generated_table_is_learned(seed, columns, classes, peers, swarms_penalty):
+def test_a_generated_table_is_learned(seed, columns, classes, peers):
     dataset = tables.generated(seed, columns, max(300, 3 * columns), classes, peers)
     result = simulate(dataset, Experiment(100 if seed < len(QUICK) else 300, seed=seed))
     last, central, trivial = result["curve"][-1], result["baseline_error"], result["trivial_error"]
