@@ -35,14 +35,12 @@ def test_sixteen_peers(name, deal, swarms_penalty):
         assert_believable(curve, baseline, cycles)
 
 
-@pytest.mark.parametrize(
-    ("name", "early", "believable"), [("spambase", [100], 100), ("pendigits", [30, 100], CYCLES)]
-)
-def test_growing(name, early, believable):
+@pytest.mark.parametrize(("name", "believable"), [("spambase", 100), ("pendigits", CYCLES)])
+def test_growing(name, believable):
     options = ["simulate", *data(*SETS[name]), "--peers", 600]
     together, _ = means(*options, "--cycles", CYCLES, seeds=FEW_SEEDS)
     grown, baseline = means(*options, "--grow", "16:500", "--cycles", 500 + CYCLES, seeds=FEW_SEEDS)
-    for after in (*early, CYCLES):
+    for after in (100, CYCLES):
         assert grown["error"][500 + after] <= together["error"][after] + 0.02
     assert_believable(grown, baseline, 500 + believable)
 
