@@ -100,6 +100,7 @@ def test_a_view_of_long_addresses_is_cut_short(nodes):
     assert max(sizes) + HEADERS + 20 < 2 * 175
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("engine", [ArraySimulation, NodeSimulation])
 def test_peers_that_cannot_be_reached_stop_asking_for_the_model_until_it_changes(engine):
     dataset = crowd(30, learner={"name": "mlp"})
@@ -129,6 +130,7 @@ def test_a_newcomer_answers_within_three_cycles_and_never_takes_itself_for_hidde
     np.testing.assert_allclose(voters, positions(nodes[:1] * len(voters)), atol=0.01)
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("topology", [None, "ring"])
 def test_one_changed_record_reaches_every_peer_which_then_goes_quiet_again(topology):
     peers = 12 if topology else 200
@@ -168,6 +170,7 @@ def test_halves_that_differ_though_their_ages_agree_end_with_one_model(nodes):
     assert np.ptp(positions(nodes), axis=0).max() < apart / 10
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("kind", ["noise", "boosted"])
 def test_liars_capture_nobody_although_only_they_still_send_models(kind):
     dataset = dataset_of(make_task(), people(160))

@@ -61,7 +61,10 @@ def test_a_cost_is_the_runs_cpu_time_over_its_datagrams(monkeypatch):
     figures = {f.key: f for f in gossip.gossip_costs(crowd(2), False, False, cycles=1)}
     assert figures["floor_us_per_datagram"].value == pytest.approx(4)
     assert figures["udp_us_per_datagram_auto"].value == pytest.approx(60)
-    assert figures["udp_us_per_datagram_auto"].remark == "15.00 x the floor"
+    assert (
+        figures["udp_us_per_datagram_auto"].remark
+        == "15.00 x the floor, 46875.0 for a peer's cycle"
+    )
     assert figures["kib_per_peer_auto"].value == 16
 
 
