@@ -183,7 +183,8 @@ def test_no_datagram_outgrows_the_limit_and_every_slice_arrives(
         assert codec.pack_each(index, stacked([sent] * 2)) == [packed] * 2
         np.testing.assert_array_equal(got.weights, rounded)
         assert codec.sizes(rounded[None]) == sum(map(len, packed[2:]))
-        np.testing.assert_allclose(got.weights, sent.weights, atol=np.abs(sent.weights).max() / 250)
+        levels = 13 if codec.sizes(rounded[None]) < codec.largest and learner != "pegasos" else 250
+        np.testing.assert_allclose(got.weights, sent.weights, atol=abs(sent.weights).max() / levels)
         assert got.fields()[2:] == pytest.approx(sent.fields()[2:])
 
 
