@@ -65,7 +65,7 @@ class CoarseCodec(ShareCodec):
         return np.where(is_coarse, self.largest - self._shape[1], self.largest)
 
     def _highest_code(self, largest: Floats) -> Floats:
-        is_fast = largest[..., :1, :] < FAST * largest[..., 1:, :]
+        is_fast = largest[..., :1, :] <= FAST * largest[..., 1:, :]
         return np.where(is_fast, np.float32(7), np.float32(self._limit))
 
     def _joined(self, index: int, age: int, codes: Any, steps: Any, *own: Any) -> PackedSlice:
