@@ -20,10 +20,10 @@ from gossip_learning.protocol.optimiser.layout import FlatLayout
 from gossip_learning.protocol.optimiser.rule import Peer
 from gossip_learning.protocol.per_peer import Floats, greater, lesser, only
 
-# The momentum rises to this. Bolder steps allow more.
-MOMENTUM = 0.98
+# The momentum rises to this. Haste and bolder steps allow more.
+MOMENTUM = 0.97
 # The gradient is taken this many steps ahead, since it takes a while to reach the other peers.
-AHEAD = 1.25
+AHEAD = 1.5
 # Looking ahead adds a velocity's masks to the point, and looking this far back takes most out.
 BEHIND = 2.0
 # A step is the gradient times this, over a usual record's length.
@@ -33,7 +33,7 @@ NETWORK_STEP = 0.22
 # For a number it is this, over the square of that length.
 NUMBER_STEP = 0.2
 # By this maturity the step has fallen to a half.
-COOLING = 150.0
+COOLING = 200.0
 # With so many records, steps grow with the root of the odds of a right answer, up to this factor.
 LARGE_SWARM, BOLDEST = 3500, 5.0
 # A number that is so many units off is wholly wrong. No step exceeds so many wholly wrong records'.
@@ -72,15 +72,17 @@ def towards(start: Floats, end: Floats, share: Floats) -> Floats:
     return moved
 
 
-def momentum(crowd: Crowd) -> Floats:
-    """It rises sooner where peers have few records, and so take short steps.
+def haste(records: Floats, records_per_peer: Floats) -> Floats:
+    """From 0 to 1. Peers with few records take short steps, and a large swarm's mean is steady."""
+    return lesser(greater(records / 1000 - 0.5, 0.0), 1.0) / records_per_peer
 
-    It is lower while the steps fade, for they could no longer stop the position.
-    """
+
+def momentum(crowd: Crowd) -> Floats:
+    """It is lower while the steps fade, for they could no longer stop the position."""
+    hurry = haste(crowd.records, crowd.records_per_peer)
     is_fading = crowd.maturity > schedule.REST - schedule.FADE
-    friction = (1 - MOMENTUM) * (1 / crowd.boldness + is_fading)
-    at_first = 2 - 0.75 / crowd.records_per_peer
-    return 1 - greater(at_first / (crowd.maturity + 2.5), friction)
+    friction = (1 - MOMENTUM) * ((1 - hurry / 3) / crowd.boldness + is_fading / 2)
+    return 1 - greater((2 - 0.75 * hurry) / (crowd.maturity + 3 - hurry / 2), friction)
 
 
 def advance(weights: Floats, momentum: Floats, ahead: Floats | float = AHEAD) -> Floats:
@@ -232,7 +234,7 @@ def unseen_loss(
         chances = (records.targets + 1) / 2 + wrong
         w = np.vecdot(chances, 1 - chances) / wrong.shape[-1]
         hessian = hessian * (0.7 * greater(crowd.loss, LEAST_LOSS) * min(2 / wrong.shape[-1], 1))
-    met = lesser(crowd.maturity / 100, ~records.noisy)
+    met = lesser(crowd.maturity / (COOLING / 2), ~records.noisy)
     h = scaled(squared_lengths, met / (hessian + 1))
     bent = h * w  # it counts as a half at most
     moves = wrong * (h / greater(1 - bent, bent))[..., None]

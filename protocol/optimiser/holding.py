@@ -30,8 +30,8 @@ RATE = 0.04
 LEAST_DELIVERY = 0.4
 # A peer with ten times the others' period sends this mass. No claim counts for more.
 MAX_MASS = 5.0
-# Predictions use a mean of the arrivals, over this share of the steps so far.
-AVERAGED = 0.12
+# Predictions use a mean of the arrivals, over this share of the steps so far, or in haste half.
+AVERAGED = 0.25
 # A newcomer takes over a model at once only if its parameters have moved about this far at most.
 WIDEST = 10.0
 
@@ -56,7 +56,7 @@ class Holding:
         self.position, self.loss = self._first[each], first.loss[each]
         # The arrivals so far, the latest one's share of those means, and the arrivals in a round.
         self.arrivals, self._latest, self._delivery = np.zeros(count), *np.ones((2, count))
-        self._mark = np.zeros(count)
+        self._mark, self.haste = np.zeros((2, count))
 
     def delivery(self, rows: Indices) -> Floats:
         """The share of messages that get through, judged by how many arrive here."""
@@ -120,8 +120,9 @@ class Holding:
         self._delivery[rows], self.arrivals[rows] = self._delivery[rows] + RATE, arrivals
         # The means shorten as the steps fade. A young swarm's first arrivals are mostly mask.
         window = AVERAGED * lesser(maturity * schedule.activity(maturity), 2 * arrivals)
+        window = window / (1 + self.haste[rows])
         least = lesser(arrivals, 2)
-        least += (schedule.YOUNG / 4 - least) * (maturity < schedule.YOUNG)
+        least += (AVERAGED * schedule.YOUNG - least) * (maturity < schedule.YOUNG)
         self._latest[rows] = latest = 1 / greater(window, least)
         position = self.position.take(rows, 0)
         self.position[rows] = towards(position, received.weights[..., 0, :], latest)

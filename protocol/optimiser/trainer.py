@@ -115,6 +115,9 @@ class MaskedTrainer(Trainer):
         self._mean_held[rows] = mean = greater(records, 1.0) / greater(peers, 1.0)
         self._records_per_peer[rows] = held = greater(mean, self.census.most_held[rows] / MOST_SAY)
         counted = self.census.records[rows]
+        self.holding.haste[self.layout.places(rows)] = self.layout.each(
+            descent.haste(counted, held)
+        )
         self._boldness[rows] = descent.boldness(self.layout, counted, held, self.loss[rows])
         is_crowd = (peers > 1.5) & (records > schedule.FEWEST_RECORDS - 0.5)
         self._has_crowd[rows] = (is_crowd | self._needs_no_crowd[rows]) & ~is_alone
