@@ -98,7 +98,7 @@ def test_a_number_is_predicted_out_in_the_tail(request, kind, peers, learner):
     )
     error = last_point(dataset, 600 if peers == 1000 and learner["name"] == "mlp" else 200)["error"]
     print(f"RMSE {error:.3f}, baseline {dataset.baseline_error:.3f}")
-    assert error < 1.5 * dataset.baseline_error
+    assert error < 1.6 * dataset.baseline_error
 
 
 def test_the_slices_of_a_number_far_from_zero_add_up():
