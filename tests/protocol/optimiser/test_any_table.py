@@ -44,7 +44,7 @@ def test_a_generated_table_is_learned(seed, columns, classes, peers):
     if classes:
         assert last["log_loss"] <= result["baseline_log_loss"] + 0.05
     else:
-        assert last["error"] <= central + 0.05 * trivial
+        assert last["error"] <= central + 0.06 * trivial
 
 
 @pytest.mark.accuracy

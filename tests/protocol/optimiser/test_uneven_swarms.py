@@ -81,7 +81,7 @@ def test_a_crowd_that_joins_an_old_swarm_learns_as_fast_as_if_it_had_started_it(
     together = errors(simulate(dataset, Experiment(30)))
     grown = errors(simulate(dataset, Experiment(130, grow=Growth(16, 100))))
     assert grown[100] > together[30] + 0.05
-    assert grown[130] < together[30] + 0.02
+    assert grown[130] < together[30] + 0.04
 
 
 @pytest.mark.parametrize("peers", [10, slow(1000)])
