@@ -197,8 +197,10 @@ def pack(
     else:
         if not (census or error_report):
             return body
-        keeps_census = error_report and not (census and is_odd)
-        census, error_report = (census, b"") if keeps_census else (b"", error_report)
+        if census and (is_odd or not error_report):
+            census = b""
+        else:
+            error_report = b""
         return pack(
             head, entries, slices, room, pad_to, census, wanted, error_report, period, quiet
         )
