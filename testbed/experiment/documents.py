@@ -38,6 +38,7 @@ class Point(TypedDict, total=False):
     up: int
     down: int
     sampled: int
+    sharing: str | None
     error_low: float | None
     error_high: float | None
     sent_per_second: float | None

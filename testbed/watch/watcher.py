@@ -43,7 +43,7 @@ COLUMNS = (
     *("seconds", "cycle", "error", "voted_error", "similarity"),
     *("datagrams_per_peer", "bytes_per_peer", "up", "down", "sampled", "log_loss", "auc"),
     *(*ESTIMATES, "precision", "recall", "error_low", "error_high"),
-    *("sent_per_second", "received_per_second", "bytes_per_second", "events"),
+    *("sent_per_second", "received_per_second", "bytes_per_second", "events", "sharing"),
 )
 # What the result has of a peer's status.
 SHOWN = {"fingerprint", "version", "period", "cycle", "model_age", "records", "sharing", *ESTIMATES}
@@ -106,6 +106,8 @@ class Watcher:
         point |= evaluation.median_estimates([itemgetter(*ESTIMATES)(up[u].status) for u in up])
         point |= {"seconds": seconds, "cycle": self._cycle(up, seconds), "sampled": len(models)}
         point |= {"up": len(up), "down": len(readings) - len(up)}
+        if up:
+            point["sharing"] = statistics.mode(each.status["sharing"] for each in up.values())
         point["events"] = faults + self._membership.events(readings, names)
         extend(self.curve, point)
         self._up = up

@@ -8,6 +8,11 @@ import { showPeers } from "./peers.js";
 import { showViews } from "./views.js";
 
 const REFRESH_MS = 1000;
+const MEANINGS = {
+  waiting: "A peer shares nothing until it knows of ten records on at least two peers.",
+  learning: "The peers are improving the swarm's model with their records.",
+  resting: "The model has settled, so faults hardly change the error. A new record wakes the swarm.",
+};
 
 let state = null;
 
@@ -17,6 +22,8 @@ function showSummary() {
   for (const name of document.querySelectorAll(".metric")) name.textContent = state.metric === "rmse" ? "RMSE" : "error";
   for (const part of document.querySelectorAll(".tested")) part.hidden = !state.has_test;
   for (const part of document.querySelectorAll(".untested")) part.hidden = state.has_test;
+  say($("sharing"), last.sharing ?? "", last.sharing ?? "");
+  $("meaning").textContent = MEANINGS[last.sharing] ?? "";
   $("error").textContent = figure(last.error);
   $("baseline").textContent = figure(state.baseline_error);
   $("baseline-key").hidden = state.baseline_error === null;

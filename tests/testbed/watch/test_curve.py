@@ -121,4 +121,4 @@ def test_the_csv_keeps_its_first_columns_and_starts_no_formula():
         "seconds,cycle,error,voted_error,similarity,datagrams_per_peer,bytes_per_peer,up,down,"
         "sampled,log_loss,auc,estimated_peers,estimated_records,estimated_error,precision,recall,"
     )
-    assert row.endswith(r",'=1+1; two\nlines")
+    assert row.endswith(r",'=1+1; two\nlines,")

@@ -65,8 +65,8 @@ def swarm(processes, tmp_path):
 
 
 def check_the_charts(page):
-    expect(page.locator("#chart path.band")).to_have_attribute("d", re.compile("L.*Z"))
-    expect(page.locator("#rates path.received")).to_have_attribute("d", re.compile("L"))
+    expect(page.locator("#chart path.band").last).to_have_attribute("d", re.compile("L.*Z"))
+    expect(page.locator("#rates path.received").last).to_have_attribute("d", re.compile("L"))
     expect(page.locator("#chart line.event")).to_have_count(1)
     page.get_by_label("Horizontal axis").select_option("seconds")
     mark = page.evaluate("document.querySelector('#chart circle.mark').getBoundingClientRect()")
@@ -76,6 +76,32 @@ def check_the_charts(page):
     expect(page.locator("#values")).to_be_hidden()
     page.locator("#charts").press("Home")
     expect(page.locator("#values")).to_contain_text(" · 0 s · ")
+
+
+def check_that_a_late_fault_is_enlarged(page, url):
+    state = http(f"{url}/api/state")[1]
+    blank = dict.fromkeys(state["curve"][0])
+    state["curve"] = [
+        blank
+        | {"cycle": n, "seconds": n, "up": 3, "events": ["drop 0 to 0.5"] * (n == 760)}
+        | {"error": 0.7 if n < 20 else 0.03 if n < 760 else 0.05}
+        | {"sent_per_second": 90 if n < 8 else 1, "sharing": "learning" if n < 600 else "resting"}
+        for n in range(4, 804, 4)
+    ]
+    page.route("**/api/state", lambda route: route.fulfill(json=state))
+    page.get_by_label("Horizontal axis").select_option("log")
+    expect(page.locator("#sharing")).to_have_text("resting")
+    expect(page.locator("#phases text")).to_have_text(["learning", "resting"])
+    chart, event, error, rates, sent = page.evaluate(
+        """["#chart", "#chart .event", "#chart .error", "#rates", "#rates .sent"].map((part) =>
+            [...document.querySelectorAll(part)].at(part.endsWith("sent") ? 0 : -1)
+            .getBoundingClientRect())"""
+    )
+    assert error["right"] - event["x"] > chart["width"] / 4
+    assert error["height"] > chart["height"] / 4
+    assert sent["top"] > rates["top"]
+    expect(page.locator("#rates")).to_contain_text("cut off: up to 90")
+    page.unroute("**/api/state")
 
 
 def check_the_peers(page, daemons, control):
@@ -119,6 +145,7 @@ def test_the_dashboard_shows_steers_and_asks(swarm, processes, page):
     expect(page.locator("#up")).to_have_text("3 of 3")
     expect(page.locator("#error")).to_have_text("0.000")
     expect(page.locator("#chart path.error")).to_have_count(1)
+    expect(page.locator("#sharing")).to_have_text(re.compile("learning|resting"))
     expect(page.locator("#swarm")).to_have_text(HOSTILE)
     expect(page.locator("img")).to_have_count(0)
 
@@ -148,6 +175,7 @@ def test_the_dashboard_shows_steers_and_asks(swarm, processes, page):
     wait_for(lambda: http(f"{control}/v1/faults")[1]["faults"]["drop"] == 0.4)
     expect(page.locator("#events")).to_contain_text("drop 0 to 0.4")
     check_the_charts(page)
+    check_that_a_late_fault_is_enlarged(page, url)
     check_the_peers(page, daemons, control)
     check_that_what_peers_say_stays_text(page, url)
 
