@@ -1,4 +1,16 @@
 # A Docker Swarm stack. See docs/deployment.md for the two secrets that it needs.
+#
+# Container n holds record n of the image's folder /prepared, and `crowd` hosts the other records.
+# For your own data, make such a folder with `gossip-testbed prepare`, and build an image from:
+#
+#     FROM gossip-learning:local
+#     USER root
+#     RUN rm -r /prepared
+#     COPY your-folder /prepared
+#     USER 10001
+#
+# State is in a volume on each node. When a node is drained, its peers start again elsewhere and
+# learn the model from the rest. Records that were taught over HTTP stay in the old volumes.
 version: "3.8"
 
 x-settings: &settings
@@ -28,7 +40,8 @@ services:
       replicas: ${GOSSIP_REPLICAS:-16}
       # Peers address each other directly; a virtual address would hide who sent what.
       endpoint_mode: dnsrr
-      # More than this would overflow a stock neighbour table, silently. Swarm says so instead.
+      # About 32 would overflow a stock neighbour table, silently, so raise that limit first.
+      # Containers that find no room stay `New` in `docker stack ps`.
       placement: { max_replicas_per_node: "${GOSSIP_PEERS_PER_NODE:-24}" }
 
   crowd:
@@ -63,6 +76,8 @@ services:
 networks:
   gossip:
     driver: overlay
+    # It has 253 addresses, for containers and nodes. For more than 240 peers, add a larger range:
+    # ipam: { config: [{ subnet: 10.20.0.0/22 }] }
 
 volumes:
   state:
