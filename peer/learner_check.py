@@ -1,23 +1,28 @@
-"""The checks that every learner must pass, on made-up records. Users run them on their own."""
+"""The checks that every learner must pass, on made-up records. Users run them on their own.
+
+A `Learner` must learn easy data in a small swarm. A user's `Model` must have the right gradient.
+"""
 
 import random
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from difflib import get_close_matches
+from typing import Any
 
 import numpy as np
 
-from gossip_learning.peer.model_check import check_without_a_task, differ
-from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.errors import InputError, LearnerError
 from gossip_learning.protocol.learners import learner_class, register
+from gossip_learning.protocol.learners.failures import BadResultError, finite, guarded
 from gossip_learning.protocol.learners.interface import BaseLearner
 from gossip_learning.protocol.learners.linear import Learner, LinearRule
 from gossip_learning.protocol.learning.layout import Layout
 from gossip_learning.protocol.learning.predictor import mean_error
 from gossip_learning.protocol.model.slice import Example
 from gossip_learning.protocol.node import Node
+from gossip_learning.protocol.optimiser.layout import FlatLayout
 from gossip_learning.protocol.paper.layout import ColumnLayout
-from gossip_learning.protocol.per_peer import Floats, repeated, stacked
+from gossip_learning.protocol.per_peer import Floats, Indices, repeated, stacked
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.wire import address
@@ -38,6 +43,14 @@ _KINDS = {
     "a sparse model in slices": ([0, 1], _SPARSE),
 }
 
+# Without a task, the first of these widths that the model takes is used. Most are pictures.
+WIDTHS = (64, 784, 1024, 3072, *range(1, 33))
+_LABELS: list[object] = [{"classes": [*range(count)]} for count in (2, 3, 10)]
+_LABELS.append({"kind": "number", "typical": [-1, 1]})
+RECORDS, STRETCHES, TOLERANCE = 4, 200, 0.02
+# Long ones suit float32, and short ones step over no kink.
+NUDGES = (1e-3, 1e-6, 1e-2)
+
 
 def check_learner(learner: type[BaseLearner] | str) -> None:
     """Takes the class or its name. Raises an InputError that says what is wrong with it."""
@@ -49,7 +62,7 @@ def check_learner(learner: type[BaseLearner] | str) -> None:
         if close and close[0] not in vars(checked):
             raise InputError(f"the learner {name!r} has {member}; did you mean {close[0]}?")
     if checked.is_model and checked.code_digest:
-        check_without_a_task(name)
+        _check_without_a_task(name)
         return
     if issubclass(checked, Learner) and (sign := _own_way_of_predicting(checked(name))):
         raise InputError(
@@ -114,7 +127,7 @@ def _inconsistency(layout: Layout, examples: Sequence[Example]) -> str | None:
     if not isinstance(layout, ColumnLayout):
         return None
     rule, learner = layout.rules[0], layout.learner
-    if differ(LinearRule(learner, rule.span).initial.weights, rule.initial.weights):
+    if _differ(LinearRule(learner, rule.span).initial.weights, rule.initial.weights):
         return "gives another `initial` model each time; seed its random numbers"
     models = repeated(rule.initial, PEERS)
     for step in range(3):
@@ -123,13 +136,13 @@ def _inconsistency(layout: Layout, examples: Sequence[Example]) -> str | None:
         together = rule.update(models, block)
         if learner.failure or not np.isfinite(together.weights).all():
             return "gives NaN or infinity"
-        if differ(ones[0].weights, ones[1].weights):
+        if _differ(ones[0].weights, ones[1].weights):
             return "gives different results for one model and record; keep all state in the model"
-        if differ(together.weights, ones[0].weights):
+        if _differ(together.weights, ones[0].weights):
             return "mixes up the models of a batch; count axes from the end, as in w[..., 0, :]"
         if type(learner).update is not Learner.update:
             simple = Learner.update_batch(learner, models.weights, block, step + 1)
-            if differ(together.weights, simple):
+            if _differ(together.weights, simple):
                 return "gives other results in `update_batch` than in `update`"
         models = together
     return None
@@ -159,3 +172,74 @@ def _in_a_swarm(compiled: CompiledTask, examples: Sequence[Example]) -> str | No
             f"{MAX_ERROR_SHARE * trivial:.2f} would pass; its default step may be too small"
         )
     return None
+
+
+def _check_without_a_task(name: str) -> None:
+    """A model may be made for one kind of label, and is checked with each that it takes."""
+    problems: list[LearnerError] = []
+    for width in WIDTHS:
+        feature, fits = {"name": "x", "kind": "vector", "size": width, "typical": [-1, 1]}, False
+        for label in _LABELS:
+            table = {"name": "check", "label": label, "features": [feature]}
+            compiled = CompiledTask(Task.from_dict(table | {"learner": {"name": name}}), False)
+            try:
+                compiled.checked()
+            except LearnerError as error:
+                problems.append(error)
+            else:
+                check_model(compiled)
+                fits = True
+        if fits:
+            return
+    advice = "if it needs other sizes, check it with its task: check TASK.toml --plugin FILE.py"
+    raise InputError(str(problems[0]), advice)
+
+
+def check_model(compiled: CompiledTask) -> None:
+    layout = compiled.layout
+    model, stretches = layout.learner, np.array_split(np.arange(layout.weights), STRETCHES)
+    # A kink in the way spoils a difference by chance, so a stretch must be wrong three times.
+    wrong = [each for each in stretches if len(each)]
+    for seed in range(3):
+        if (wrong := guarded(model, _wrong_stretches, layout, wrong, seed)) is None:
+            raise InputError(str(model.failure))
+    if wrong:
+        first, last = wrong[0][[0, -1]]
+        raise InputError(
+            f"the gradient of {model.name!r} disagrees with finite differences of its scores, "
+            f"first in parameters[{first}:{last + 1}]; it is that of the sum of residuals * scores"
+        )
+
+
+def _wrong_stretches(layout: FlatLayout, suspects: list[Indices], seed: int) -> list[Indices]:
+    model, first, rng = layout.learner, layout.first, np.random.default_rng(1 + seed)
+    # Away from the start, where zeros would hide mistakes.
+    point = first + rng.normal(0, np.std(first) / 2 or 0.1, len(first))
+    x, residuals = (rng.normal(size=(RECORDS, n)) for n in (model.columns, model.outputs))
+
+    def scores(point: Floats, rows: slice = slice(None)) -> Floats:
+        return finite(model.scores(point.copy(), x[rows].copy()), residuals[rows].shape, "scores")
+
+    whole, gradient = scores(point), model.gradient(point.copy(), x.copy(), residuals.copy())
+    floor = float(np.mean(finite(gradient, point.shape, "gradient") ** 2)) ** 0.5
+    if _differ(np.vstack([scores(point, slice(n, n + 1)) for n in range(RECORDS)]), whole):
+        raise BadResultError("a record's scores depend on chance, or on the other records")
+    trained, backward = model.training_pass(point.copy(), x.copy())
+    if not _differ(trained, whole) and _differ(backward(residuals.copy()), gradient):
+        raise BadResultError("training_pass gives the same scores, but another gradient")
+    many: list[Any] = [np.array([each, -each]) for each in (point, x, residuals)]
+    if model.batched and _differ(model.gradient(*many)[0], gradient):
+        raise BadResultError("it is `batched`, but mixes peers up; count axes from the end")
+
+    def is_wrong(stretch: Indices) -> bool:
+        way = np.zeros(len(point))
+        way[stretch] = rng.choice([-1, 1], len(stretch)) / len(stretch) ** 0.5
+        changes = ((scores(point + h * way) - scores(point - h * way)) / (2 * h) for h in NUDGES)
+        misses = (abs(np.vdot(change, residuals) - gradient @ way) for change in changes)
+        return all(miss > TOLERANCE * (abs(gradient @ way) + floor) for miss in misses)
+
+    return [*filter(is_wrong, suspects)]
+
+
+def _differ(a: Floats, b: Floats) -> bool:
+    return not np.allclose(a, b, atol=1e-4 * abs(b).max())

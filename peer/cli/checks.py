@@ -11,7 +11,7 @@ import numpy as np
 
 from gossip_learning.peer.cli.cases import flaws, show_notes
 from gossip_learning.peer.config import read_task
-from gossip_learning.peer.model_check import check_model
+from gossip_learning.peer.learner_check import check_model
 from gossip_learning.protocol.errors import InputError, counted, printable, within
 from gossip_learning.protocol.model.slice import Example
 from gossip_learning.protocol.task.columns import MAX_DENSE_CATEGORIES
