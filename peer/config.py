@@ -15,8 +15,7 @@ MIN_TOKEN_LENGTH = 8
 def read_task(path: Path, to_learn: bool = True) -> CompiledTask:
     """One that is not there `to_learn` may lack its units."""
     with within(f"task file {path}"):
-        text = _unicode_text(path)
-        compiled = CompiledTask(Task.from_toml(text.replace("\r\n", "\n").replace("\r", "\n")))
+        compiled = CompiledTask(Task.from_toml(_unicode_text(path)))
         return compiled.checked() if to_learn else compiled
 
 
@@ -42,10 +41,7 @@ def read_token(path: Path) -> str:
 
 def _unicode_text(path: Path) -> str:
     """These files have no --encoding, and a guess could give peers different tasks."""
-    try:
-        text, guesses = read_text(path)
-    except InputError as error:
-        raise InputError(error.problem, error.advice and "save it as UTF-8") from None
+    text, guesses = read_text(path)
     if guesses:
         raise InputError("save it as UTF-8")
     return text
