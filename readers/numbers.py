@@ -14,6 +14,7 @@ import numpy as np
 from gossip_learning.protocol.errors import counted, quoted
 from gossip_learning.protocol.per_peer import Floats
 from gossip_learning.protocol.task.spellings import MAX_VALUE, Scalar, as_number, is_missing
+from gossip_learning.readers import quantities
 from gossip_learning.readers.cells import (
     OPEN_END,
     Quantity,
@@ -23,15 +24,7 @@ from gossip_learning.readers.cells import (
     quantity,
 )
 from gossip_learning.readers.packed import Column, NumberValues, compact
-from gossip_learning.readers.quantities import (
-    COLON,
-    converts,
-    ends,
-    multiplies,
-    quantities_in,
-    ratio,
-    usual_unit,
-)
+from gossip_learning.readers.quantities import COLON, converts, quantities_in, usual_unit
 from gossip_learning.readers.table import Table
 
 STYLES: tuple[Style, ...] = ("point", "comma")
@@ -124,7 +117,7 @@ class Numbers:
         if plain is not None and (self._style == "point" or "." not in cell):
             return plain, None
         bound = _BOUND.fullmatch(cell)
-        found = ends(bound[1] or bound[2] if bound else cell, self._style)
+        found = quantities.ends(bound[1] or bound[2] if bound else cell, self._style)
         sums = [sum(float(term.plain) * self._size(term) for term in end) for end in found]
         if not sums or not (sums[0] <= sums[-1] and max(map(abs, sums)) <= MAX_VALUE):
             return plain, None
@@ -135,12 +128,12 @@ class Numbers:
         """Of its unit in the column's, which is that of the sample, or else a currency."""
         if term.unit and self.unit is None:
             self.unit = usual_unit(self._sample)
-        if not self.unit and term.unit not in self._tried and multiplies(term.unit):
+        if not self.unit and term.unit not in self._tried and quantities.multiplies(term.unit):
             self._tried.add(term.unit)  # it may be too rare for the sample
             self.unit = usual_unit([*self._sample, term.plain + term.unit])
         if not self.unit and term.unit not in ("", "%") and not term.is_worded:
             self.unit = term.unit
-        size = ratio(term.unit, self.unit or "") if term.unit else 1.0
+        size = quantities.ratio(term.unit, self.unit or "") if term.unit else 1.0
         self.is_converted |= size not in (None, 1)
         return size or math.nan
 

@@ -5,16 +5,8 @@ from functools import cache, partial
 from typing import Any
 
 from gossip_learning.protocol.errors import InputError, counted, listing, quoted, suggestion
+from gossip_learning.protocol.task import schema
 from gossip_learning.protocol.task.columns import columns_for
-from gossip_learning.protocol.task.schema import (
-    Category,
-    Feature,
-    Label,
-    Number,
-    Sparse,
-    Text,
-    Time,
-)
 from gossip_learning.protocol.task.spellings import Finder, Scalar, as_number, is_missing, spelling
 from gossip_learning.readers.cells import any_quantity, is_marker, quantity
 from gossip_learning.readers.formats import svmlight
@@ -40,21 +32,23 @@ class ValueReader:
         self.times = cache(partial(read_times, table))
         self.units = self.numbers.units
 
-    def feature(self, feature: Feature, name: str) -> Values:
-        if isinstance(feature, Number):
+    def feature(self, feature: schema.Feature, name: str) -> Values:
+        if isinstance(feature, schema.Number):
             return self.numbers.read(name, feature.unit)
-        if isinstance(feature, Time):
+        if isinstance(feature, schema.Time):
             return self.times(name)
-        if isinstance(feature, Category):
+        if isinstance(feature, schema.Category):
             return self._categories(name, feature.values or ())
-        return self.scalars(name) if isinstance(feature, Text) else self._vectors(feature, name)
+        if isinstance(feature, schema.Text):
+            return self.scalars(name)
+        return self._vectors(feature, name)
 
     def entries(self, name: str) -> Values:
         """One entry of a vector. Plain numbers stay as they are written, as peers have them."""
         numbers, cells = self.numbers.read(name), enumerate(self.table.columns[name])
         return OtherValues.of([c if as_number(c) == numbers[n] else numbers[n]] for n, c in cells)
 
-    def label(self, label: Label, name: str) -> Values:
+    def label(self, label: schema.Label, name: str) -> Values:
         """None where a row has no label."""
         if not label.classes:
             return self.numbers.read(name, label.unit)
@@ -144,11 +138,12 @@ class ValueReader:
 
         return self._matched(name, classes, unlisted).mapped(listed, table.at)
 
-    def _vectors(self, feature: Feature, name: str) -> OtherValues:
+    def _vectors(self, feature: schema.Feature, name: str) -> OtherValues:
         check = columns_for(feature, unit_length=False).read
 
         def checked(cell: Any) -> Any:
-            cell = dict.fromkeys(cell, 1) if isinstance(feature, Sparse) and is_tags(cell) else cell
+            if isinstance(feature, schema.Sparse) and is_tags(cell):
+                cell = dict.fromkeys(cell, 1)
             check(cell)
             return cell
 

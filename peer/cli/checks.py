@@ -14,19 +14,13 @@ from gossip_learning.peer.config import read_task
 from gossip_learning.peer.learner_check import check_model
 from gossip_learning.protocol.errors import InputError, counted, printable, within
 from gossip_learning.protocol.model.slice import Example
+from gossip_learning.protocol.task import typical
 from gossip_learning.protocol.task.columns import MAX_DENSE_CATEGORIES
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.fit import Shares
 from gossip_learning.protocol.task.schema import Category
 from gossip_learning.protocol.task.spellings import Finder, is_missing, loosely, spelling
-from gossip_learning.protocol.task.typical import (
-    as_line,
-    bounds_of,
-    numbers_of,
-    place_of,
-    typical_of,
-)
 from gossip_learning.readers.hints import Hints
 from gossip_learning.readers.records import read_records
 
@@ -93,10 +87,10 @@ def _categories(compiled: CompiledTask, records: Sequence[Record]) -> Iterator[s
             new = [v for v, _ in seen.most_common() if not is_missing(v) and find(v) is None]
             spelt = {loosely(value): spelling(value) for value in reversed(new)}
             if len(spelt) > MAX_DENSE_CATEGORIES:  # without a list, they are hashed
-                yield as_line(feature.model_copy(update={"values": None}), buckets=1024)
+                yield typical.as_line(feature.model_copy(update={"values": None}), buckets=1024)
             elif spelt:
                 values = [*feature.values, *sorted(spelt.values())]
-                yield as_line(feature, values=json.dumps(values, ensure_ascii=False))
+                yield typical.as_line(feature, values=json.dumps(values, ensure_ascii=False))
 
 
 def _numbers(
@@ -104,13 +98,13 @@ def _numbers(
 ) -> Iterator[str]:
     dense = np.concatenate([example.row.dense for example in examples])
     values = np.column_stack([dense, [example.label for example in examples]])
-    for number in numbers_of(compiled.task) if compiled.learner.is_model else ():
-        columns = values[:, place_of(number, compiled.encoder)].T
-        pairs = [*map(typical_of, columns)]
+    for number in typical.numbers_of(compiled.task) if compiled.learner.is_model else ():
+        columns = values[:, typical.place_of(number, compiled.encoder)].T
+        pairs = [*map(typical.typical_of, columns)]
         varies = np.array([len(np.unique(each[~np.isnan(each)])) > 1 for each in columns])
-        ratios = np.ptp(bounds_of(number), axis=0) / np.ptp(pairs, axis=1)
+        ratios = np.ptp(typical.bounds_of(number), axis=0) / np.ptp(pairs, axis=1)
         is_off = (varies & ((ratios > FACTOR) | (ratios < 1 / FACTOR))).any()
         has_units = number.typical or number.range
         if not has_units or (is_off and len(examples) >= FEWEST) or number.name in outside:
-            typical = json.dumps(pairs if len(set(pairs)) > 1 else pairs[0])
-            yield as_line(number, typical=typical.replace(".0,", ",").replace(".0]", "]"))
+            spelt = json.dumps(pairs if len(set(pairs)) > 1 else pairs[0])
+            yield typical.as_line(number, typical=spelt.replace(".0,", ",").replace(".0]", "]"))
