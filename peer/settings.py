@@ -3,14 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    IPvAnyNetwork,
-    model_validator,
-)
+from pydantic import AfterValidator, BeforeValidator, Field, IPvAnyNetwork, model_validator
 
 from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.peer.options import KeyFile, PluginFiles, TokenFile, flags, number, setting
@@ -52,11 +45,10 @@ PublicTo = Annotated[
 
 
 @flags()
-class Gossip(Checked):
+class Gossip(Checked, extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True):
     """How peers reach others. A daemon and a hosted swarm have these in common."""
 
     switches = ("discover", "insecure", "neighbours_only", "public_predict")
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
     listen: Annotated[Local, setting("For gossip.", "HOST:PORT")] = HostPort("127.0.0.1", 7470)
     join: Annotated[

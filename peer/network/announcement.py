@@ -16,7 +16,7 @@ from typing import NamedTuple, TypeAlias
 from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.wire import address
-from gossip_learning.protocol.wire.address import V4_SIZE, V6_SIZE, Address
+from gossip_learning.protocol.wire.address import BOTH_FAMILIES, Address
 from gossip_learning.protocol.wire.keys import NO_KEY
 
 Ip: TypeAlias = IPv4Address | IPv6Address
@@ -96,9 +96,7 @@ class Announcement(NamedTuple):
 
 
 def nearest(
-    places: Iterable[Address],
-    own: Collection[Interface],
-    families: Collection[int] = (V4_SIZE, V6_SIZE),
+    places: Iterable[Address], own: Collection[Interface], families: Collection[int] = BOTH_FAMILIES
 ) -> Address | None:
     """The one of a peer's addresses that a host with `own` is likeliest to reach.
 

@@ -89,7 +89,7 @@ def families(sock: socket.socket) -> tuple[int, ...]:
     """The sizes of the addresses that a bound socket can send to."""
     if sock.family == socket.AF_INET:
         return (address.V4_SIZE,)
-    return (address.V4_SIZE, address.V6_SIZE) if bound_to(sock).host == "::" else (address.V6_SIZE,)
+    return address.BOTH_FAMILIES if bound_to(sock).host == "::" else (address.V6_SIZE,)
 
 
 async def resolve(where: HostPort) -> list[Address]:
