@@ -76,7 +76,9 @@ def add_changes(lesson: Lesson, entries: Mapping[str, bytes], held: Iterable[Rec
         advice = error.advice and f"{error.advice} to `gossip-peer teach --file`"
         raise InputError(error.problem, advice) from None
     rows = b"".join(_digests(lesson.as_stored(record)).whole for record in records)
-    now = now._replace(rows=rows, ids=b"".join(map(_digest, records.ids)))
+    # Only of the rows that are records: one without a label has an id too.
+    ids = [records.ids[row] for row in records.rows] if records.ids else []
+    now = now._replace(rows=rows, ids=b"".join(map(_digest, ids)))
     if stamp:  # a pipe's rows are not kept anywhere
         staying[place] = now
     lesson.entries = {VERSION: version, ROWS: msgpack.packb(staying)}

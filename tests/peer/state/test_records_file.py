@@ -68,6 +68,26 @@ async def test_a_forgotten_id_stays_so_though_its_row_is_edited(device, caplog):
     assert await device.after_a_start() == [172, 181]
 
 
+async def test_a_row_is_taught_once_it_gets_its_label(device):
+    device.write(151, 152, ids="ab")
+    device.file.write_text(device.file.read_text().replace("151,70,small", "151,70,"))
+    assert await device.after_a_start() == [152]
+    device.write(151, 152, ids="ab")
+    assert await device.after_a_start() == [151, 152]
+
+
+async def test_a_row_without_a_label_does_not_bring_a_forgotten_id_back(device):
+    def write(*heights):
+        device.write(151, *heights, ids="abc")
+        device.file.write_text(device.file.read_text().replace("151,70,small", "151,70,"))
+
+    write(152, 153)
+    async with device.running() as peer:
+        await peer.forget("c")
+    write(162, 163)
+    assert await device.after_a_start() == [162]
+
+
 @pytest.mark.parametrize("capacity", [None, 4])
 async def test_without_ids_a_mended_row_replaces_its_own_record(device, capacity):
     device.write(151, 152, 1530, 152)
