@@ -8,8 +8,10 @@ deletion. So rows are only appended, overwritten with zeros where they lie, or d
 """
 
 import json
+import os
 import shutil
 import sqlite3
+import tempfile
 import zlib
 from array import array
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -19,10 +21,12 @@ from typing import Any
 
 from pydantic_core import to_json
 
-from gossip_learning.peer.state.files import FILE_NAME, private_file, wipe_journal
 from gossip_learning.protocol.errors import DamagedError, InputError, StorageError
 from gossip_learning.protocol.task.encoder import Record
 
+FILE_NAME, JOURNAL = "peer.sqlite3", "peer.sqlite3-journal"
+# The journal keeps this many bytes of the disk, so that a small change needs no further room.
+RESERVE = 1 << 17
 APPLICATION_ID = 0x474C524E
 # Format 1 had no zeroed rows, and always a secret. Format 2 had no ids, and zeroed only the oldest
 # rows. Up to format 3, `auto` and `mlp` stored models of another kind; see `earlier_model.py`. Each
@@ -65,7 +69,7 @@ class Store:
         # A write that failed or was cut short may have left records in the free pages.
         self._are_free_pages_clean = False
         with self._explained():
-            path = private_file(folder, SCHEMA) if folder else ":memory:"
+            path = _private_file(folder) if folder else ":memory:"
             self._db = sqlite3.connect(path, timeout=0, isolation_level=None)
             try:
                 self._open()
@@ -265,8 +269,22 @@ class Store:
         return bool(pages < min(free, self._value("PRAGMA max_page_count")))
 
     def _wipe(self, resize: bool = True) -> None:
-        if self.folder:
-            wipe_journal(self.folder, resize)
+        """Overwrite the journal's copies of pages, before the disk can take its blocks back.
+
+        No transaction may be open. A failure is not reported, since the change has been made.
+        """
+        if not self.folder:
+            return
+        with suppress(OSError), (self.folder / JOURNAL).open("r+b", buffering=0) as file:
+            with suppress(OSError):
+                while chunk := file.read(RESERVE):
+                    if chunk != (zeros := bytes(len(chunk))):
+                        file.seek(-len(chunk), os.SEEK_CUR)
+                        file.write(zeros)
+            os.fsync(file.fileno())
+            if resize:
+                file.truncate(min(size := file.seek(0, os.SEEK_END), RESERVE))
+                file.write(bytes(max(RESERVE - size, 0)))
 
     def _pages(self) -> int:
         return int(self._value("PRAGMA page_count"))
@@ -338,6 +356,24 @@ class Store:
                 # SQLite reports a quota or a limit on a file's size as one of these.
                 raise _NoRoomError(f"cannot write to {self.folder}: {error}") from None
             raise self.damaged() from None
+
+
+def _private_file(folder: Path) -> Path:
+    """A new one gets its name only when it is whole. So an empty file is always a damaged one."""
+    if folder.is_file():
+        raise InputError(f"the state folder {folder} is a file")
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    if not (path := folder / FILE_NAME).exists():
+        with tempfile.TemporaryDirectory(dir=folder) as drafts:
+            with closing(sqlite3.connect(draft := Path(drafts, FILE_NAME))) as db:
+                db.executescript(";".join(["BEGIN", *SCHEMA, "COMMIT"]))
+            draft.chmod(0o600)
+            if not path.exists():
+                (folder / JOURNAL).unlink(missing_ok=True)  # it would be played into the new file
+                draft.rename(path)
+    if path.stat().st_mode & 0o077:
+        path.chmod(0o600)
+    return path
 
 
 def packed(record: Record) -> bytes:

@@ -13,8 +13,7 @@ from contextlib import closing
 import pytest
 
 from gossip_learning.peer import InputError, Peer, StorageError
-from gossip_learning.peer.state.files import RESERVE
-from gossip_learning.peer.state.store import FILE_NAME, Store
+from gossip_learning.peer.state.store import FILE_NAME, RESERVE, Store
 from gossip_learning.peer.state.teaching import RepeatableNoise
 from gossip_learning.protocol.task.compiled import CompiledTask
 from support.tasks import TALL, make_task, people
