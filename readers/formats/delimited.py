@@ -14,9 +14,8 @@ from clevercsv.dialect import SimpleDialect
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.readers.decoding import Text
-from gossip_learning.readers.grid import read_grid
+from gossip_learning.readers.grid import MAX_TITLE_ROWS, Row, read_grid
 from gossip_learning.readers.hints import Expected
-from gossip_learning.readers.layout import MAX_TITLE_ROWS, Row
 from gossip_learning.readers.limits import MAX_LINE, MIB
 from gossip_learning.readers.table import Table
 

@@ -14,8 +14,7 @@ from xml.etree.ElementTree import iterparse
 from python_calamine import CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from gossip_learning.protocol.errors import InputError, listing, quoted, suggestion
-from gossip_learning.readers.grid import read_grid
-from gossip_learning.readers.layout import Row
+from gossip_learning.readers.grid import Row, read_grid
 from gossip_learning.readers.table import Table, resolve
 
 # The library holds a sheet's whole rectangle, blank or not, at four times a CSV cell's allowance.
