@@ -36,7 +36,7 @@ from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.privacy import require_public_ranges
 from gossip_learning.protocol.task.schema import Task
-from gossip_learning.protocol.task.spellings import as_plain
+from gossip_learning.protocol.task.spellings import as_id, as_plain
 from gossip_learning.protocol.validation import validated
 from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.address import Address
@@ -105,10 +105,7 @@ class Peer:
 
     async def forget(self, id: str | int | EllipsisType = ...) -> None:
         """Erase the record with this id, or without one, all records."""
-        if id is ...:
-            await self._persistence.forget_all()
-        else:
-            await self._persistence.forget(as_plain(id))
+        await self._persistence.forget(None if id is ... else as_id(as_plain(id)))
         await self._models.follow_records()
 
     async def personalise(self) -> None:

@@ -22,6 +22,7 @@ from gossip_learning.peer.state.persistence import Persistence
 from gossip_learning.peer.state.teaching import Lesson
 from gossip_learning.peer.status import Status, Taught
 from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.task.spellings import as_id
 from gossip_learning.protocol.validation import validated
 
 IDS_PER_PAGE = 1000
@@ -134,13 +135,14 @@ class Api:
 
     async def forget_all(self, request: web.Request) -> web.Response:
         """Forget all records"""
-        await self._persistence.forget_all()
+        await self._persistence.forget(None)
         return reply(Held(records=len(self._persistence.examples)))
 
     async def forget(self, request: web.Request) -> web.Response:
         """Forget one record"""
         # aiohttp's `match_info` gives the same for %FF as for %25FF.
-        await self._persistence.forget(unquote(request.rel_url.raw_name, errors="surrogateescape"))
+        name = unquote(request.rel_url.raw_name, errors="surrogateescape")
+        await self._persistence.forget(as_id(name))
         return reply(Held(records=len(self._persistence.examples)))
 
     async def model(self, request: web.Request) -> web.StreamResponse:

@@ -23,7 +23,6 @@ from gossip_learning.protocol.errors import InputError, NotHeldError, counted
 from gossip_learning.protocol.model.slice import Example
 from gossip_learning.protocol.node import Node
 from gossip_learning.protocol.task.fit import LATEST, Shares
-from gossip_learning.protocol.task.spellings import as_id
 
 T = TypeVar("T")
 
@@ -106,11 +105,9 @@ class Persistence:
         await self._catch_up(to_learn)
         return answer | {"notes": notes} if (notes := lesson.notes) else answer
 
-    async def forget_all(self) -> None:
-        await asyncio.shield(self._erase(None))
-
-    async def forget(self, name: object) -> None:
-        await asyncio.shield(self._erase(as_id(name)))
+    async def forget(self, name: str | None) -> None:
+        """The record with that id, or else all."""
+        await asyncio.shield(self._erase(name))
         await self._catch_up(len(self.examples))
 
     async def save(self) -> None:
@@ -208,7 +205,7 @@ class Persistence:
         return excess, len(self.examples if forgets else added)
 
     async def _erase(self, name: str | None) -> None:
-        """One record, or all. A model that is made of them alone starts again."""
+        """A model that is made of the records alone starts again."""
         async with self._changing:
             if name and name not in self.ids:
                 raise NotHeldError("no record with that id is held")
