@@ -164,8 +164,8 @@ class NumberReader:
 
     def peek(self, name: str) -> Numbers:
         """Whatever numbers it has, without a note or a refusal. They are kept for `read`."""
-        column, style = self._table.columns[name], self.style(name) or "point"
         if name not in self._peeked:
+            column, style = self._table.columns[name], self.style(name) or "point"
             self._peeked[name] = Numbers(column, style, self._table.hints.missing)
         return self._peeked[name]
 

@@ -74,7 +74,7 @@ class ValueReader:
             if number is None or number.is_worded or number.unit not in units:
                 return cell
             if number.unit:
-                self.table.note(name, f"read as numbers without {number.unit}", topic="unit")
+                self.table.note(name, f"read as numbers without {number.unit}")
             return number.plain
 
         return respelt

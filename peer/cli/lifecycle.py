@@ -10,9 +10,6 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-# A model is far too small to gain from BLAS threads, and idle ones spin.
-ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-
 
 def run_loop(work: Coroutine[Any, Any, T]) -> T:
     if sys.platform == "win32":
@@ -50,8 +47,9 @@ async def until_stopped(work: Coroutine[Any, Any, T]) -> T | None:
 
 
 def limit_threads() -> None:
-    """Before numpy is imported."""
-    os.environ.update(ONE_THREAD | dict(os.environ))
+    """Before numpy is imported. A model is too small to gain from them, and idle ones spin."""
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
 
 
 def prepare_for_daemon() -> None:

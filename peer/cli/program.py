@@ -95,13 +95,11 @@ def _call(app: App, words: list[str], on_repeat: Advice) -> None:
         _fail(f"give a value for {error.argument and error.argument.name}", BAD_USAGE)
     except cyclopts.UnusedCliTokensError:  # these three name no value, as it may be a secret
         _fail(f"too many arguments; see `{app.name[0]} {words[0]} --help`", BAD_USAGE)
-    except cyclopts.UnknownOptionError as error:
-        error.token = error.token.evolve(value=error.token.value.partition("=")[0])
-        _fail(error, BAD_USAGE)
-    except cyclopts.UnknownCommandError as error:
-        error.unused_tokens = [words[0].partition("=")[0]]
-        _fail(error, BAD_USAGE)
     except cyclopts.CycloptsError as error:
+        if isinstance(error, cyclopts.UnknownOptionError):
+            error.token = error.token.evolve(value=error.token.value.partition("=")[0])
+        elif isinstance(error, cyclopts.UnknownCommandError):
+            error.unused_tokens = [words[0].partition("=")[0]]
         _fail(error, BAD_USAGE)
     if not words:  # it has shown the help
         sys.exit(BAD_USAGE)

@@ -4,7 +4,7 @@ import http.client
 import json
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -21,13 +21,11 @@ class NoAnswerError(InputError):
 
 def base_url(text: str) -> str:
     url = (text if "://" in text else f"http://{text}").rstrip("/")
-    try:
+    with suppress(ValueError):
         parts = urlsplit(url)
         is_host = re.fullmatch(r"[\w.:%-]+", parts.hostname or "")
         if parts.scheme in ("http", "https") and is_host and parts.port != 0:
             return url
-    except ValueError:
-        pass
     raise InputError(f"{quoted(text)} is not a URL like http://127.0.0.1:7471")
 
 

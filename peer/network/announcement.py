@@ -14,7 +14,6 @@ from ipaddress import IPv4Address, IPv4Interface, IPv6Address, IPv6Interface, ip
 from typing import NamedTuple, TypeAlias
 
 from gossip_learning.peer.network.hosts import HostPort
-from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.wire import address
 from gossip_learning.protocol.wire.address import BOTH_FAMILIES, Address
 from gossip_learning.protocol.wire.keys import NO_KEY
@@ -73,7 +72,7 @@ class Announcement(NamedTuple):
                 for name in (b"task", b"keys", b"api", b"proof")
             )
             places = tuple(address.pack(*HostPort.parse(place)) for place in api.split())
-        except (ValueError, InputError):
+        except ValueError:
             return None
         if not _SWARM.fullmatch(f"{task} {keys}"):
             return None
