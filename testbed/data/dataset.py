@@ -23,12 +23,15 @@ from gossip_learning.testbed.data.central_model import (
 )
 from gossip_learning.testbed.data.deals import Shares, deal, deal_by_site, split
 from gossip_learning.testbed.data.memo import Memo
+from gossip_learning.testbed.data.offline import (
+    keep_top,
+    with_ranges,
+    with_telling_parts,
+    with_units,
+)
 from gossip_learning.testbed.data.options import DataOptions
-from gossip_learning.testbed.data.selection import keep_top
 from gossip_learning.testbed.data.sites import NOBODY
 from gossip_learning.testbed.data.source import describe, read_source
-from gossip_learning.testbed.data.time_parts import with_telling_parts
-from gossip_learning.testbed.data.units import RANGES_NOTE, with_ranges, with_units
 from gossip_learning.testbed.limits import collector_paused
 
 FEW_TEST_ROWS = 10
@@ -110,7 +113,10 @@ def load(
     if options.ranges:
         task = with_ranges(task, train)
         require_public_ranges(task)
-        notes.append(RANGES_NOTE)
+        notes.append(
+            "ranges, cuts and categories for --epsilon were taken from the data; "
+            "a real swarm needs public ones"
+        )
     notes += describe(task, source.left_out)
     if source.sites:
         shares, owners, names = deal_by_site(source.sites, train, test, options, notes)

@@ -25,8 +25,8 @@ from gossip_learning.readers.records import read_records
 from gossip_learning.testbed.data.dataset import Dataset, with_settings
 from gossip_learning.testbed.data.deals import Shares
 from gossip_learning.testbed.data.matrix import rarer_class
+from gossip_learning.testbed.data.offline import with_units
 from gossip_learning.testbed.data.sites import NOBODY
-from gossip_learning.testbed.data.units import with_units
 
 PEERS = "peers.json"
 BASELINE = "baseline.json"

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import chain, islice
 from typing import Any
 
@@ -14,6 +14,7 @@ from gossip_learning.protocol.task.schema import (
     Feature,
     Label,
     Number,
+    Part,
     Sparse,
     Text,
     Time,
@@ -26,6 +27,7 @@ from gossip_learning.readers.formats import svmlight
 from gossip_learning.readers.numbers import MAX_LEVELS, UNSETTLED, Numbers
 from gossip_learning.readers.packed import Column
 from gossip_learning.readers.quantities import COLON, converts, quantities_in, unit_key
+from gossip_learning.readers.times import Moment
 from gossip_learning.readers.values import are_numbers, is_tags
 from gossip_learning.testbed.data.survey import (
     DATES,
@@ -36,7 +38,6 @@ from gossip_learning.testbed.data.survey import (
     sorted_values,
     why_unusable,
 )
-from gossip_learning.testbed.data.time_parts import spanned
 
 KINDS = ("number", "category", "text", "time")
 CATEGORY_BUCKETS = 1024
@@ -51,6 +52,8 @@ MAX_DENSE_VECTOR = 2048
 MIN_DENSE_FILL = 0.1
 # A sparse vector up to this wide keeps a column for each index.
 MAX_UNHASHED = 16_384
+# In days.
+WEEK, NEARLY_A_YEAR = 6, 330
 
 
 def infer_feature(survey: Survey, in_test: Iterable[Any], default_buckets: int) -> Feature | str:
@@ -123,9 +126,21 @@ def _time(survey: Survey) -> Time | str:
     except InputError as error:
         advice = ", or ".join(filter(None, [error.advice, "see --ignore and --kind"]))
         raise InputError(error.problem, advice) from None
-    if parts := spanned([read_time(values[row]) for row in range(0, rows, rows // 5000 + 1)]):
+    if parts := _spanned([read_time(values[row]) for row in range(0, rows, rows // 5000 + 1)]):
         return Time(name=survey.name, parts=parts)
     return Time(name=survey.name) if survey.stated else "dates that span no day, week or year"
+
+
+def _spanned(moments: Sequence[Moment]) -> tuple[Part, ...]:
+    days, parts = sorted(day for day, _ in moments if day), list[Part]()
+    span = (days[-1] - days[0]).days if days else 0
+    if len({clock.hour for _, clock in moments if clock}) > 1:
+        parts += "day", "hour"
+    if span >= WEEK and len({day.weekday() for day in days if day.day > 1}) > 1:  # 1: a month alone
+        parts += "week", "weekday"
+    if span >= NEARLY_A_YEAR and len({day.month for day in days}) > 1:
+        parts += "year", "month"
+    return tuple(parts)
 
 
 def _unit(survey: Survey) -> str | None:

@@ -12,7 +12,7 @@ from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.task.typical import lacking_units, with_typical, without_typical
 from gossip_learning.protocol.wire import address, message
 from gossip_learning.testbed.data.dataset import Dataset
-from gossip_learning.testbed.data.units import with_units
+from gossip_learning.testbed.data.offline import with_units
 
 TALL = {"height": 195, "weight": 95}
 SHORT = {"height": 150, "weight": 50}

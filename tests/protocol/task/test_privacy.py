@@ -8,7 +8,7 @@ import pytest
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.protocol.task import privacy
 from gossip_learning.protocol.task.compiled import CompiledTask
-from gossip_learning.testbed.data.units import with_ranges
+from gossip_learning.testbed.data.offline import with_ranges
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.simulator.engines import simulate
 from support.tasks import crowd, dataset_of, errors, make_task, people

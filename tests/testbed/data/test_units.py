@@ -10,8 +10,8 @@ from gossip_learning.peer.config import read_task
 from gossip_learning.protocol.task.typical import without_typical
 from gossip_learning.testbed.data.dataset import load
 from gossip_learning.testbed.data.folder import read_folder, write_folder
+from gossip_learning.testbed.data.offline import with_units
 from gossip_learning.testbed.data.options import DataOptions
-from gossip_learning.testbed.data.units import with_units
 from support.processes import testbed_json
 from support.tasks import make_task
 
