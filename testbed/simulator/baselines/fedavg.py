@@ -13,17 +13,22 @@ import math
 from collections import Counter
 from dataclasses import asdict
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
 
+from gossip_learning.protocol.errors import LearnerError
+from gossip_learning.protocol.learning.predictor import probabilities
+from gossip_learning.protocol.learning.records import Records
 from gossip_learning.protocol.model.formula import Formula
+from gossip_learning.protocol.optimiser.descent import mean_gradient
+from gossip_learning.protocol.optimiser.layout import FlatLayout
 from gossip_learning.protocol.per_peer import Flags, Floats, Indices, Integers
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.spellings import MAX_VALUE
 from gossip_learning.protocol.wire.frame import MIN_SIZE
-from gossip_learning.testbed.data.central_model import as_central
+from gossip_learning.testbed.data.central_model import as_central, log_loss
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.data.matrix import SPARSE_GAIN, Scaling, labels_of, rows_of
 from gossip_learning.testbed.data.regression import loss_and_slopes
@@ -32,7 +37,6 @@ from gossip_learning.testbed.experiment.faults import Tally
 from gossip_learning.testbed.experiment.population import Sample
 from gossip_learning.testbed.experiment.results import Recorder
 from gossip_learning.testbed.experiment.settings import SAMPLED_PEERS, Experiment
-from gossip_learning.testbed.simulator.baselines.own_problem import OwnProblem
 
 # A step of 1 is the inverse of the loss's greatest curvature. That of the logistic loss falls as
 # the model improves, so it bears longer steps. These are reached by doubling in each round.
@@ -43,6 +47,7 @@ LOCAL_STEPS = (1, 5)
 POWER_ITERATIONS = 20
 # A user's model is costly, so each setting is tried for only so many rounds.
 TRIAL_ROUNDS = 20
+WEIGHTS_AT_ONCE = 1 << 22
 # Bytes. In a change that leaves columns out, a column's number takes as many.
 WEIGHT_SIZE = 4
 # For a partition, the server is on the side of this peer.
@@ -123,6 +128,45 @@ class Problem:
         # The central model's penalty, in a form that no step can overshoot.
         penalty = self._penalty * step * local_steps / len(counts)
         change[:-1] -= weights[:-1] * penalty / (1 + penalty)
+        return change
+
+
+class OwnProblem:
+    """What a server needs of a user's `Model`, as `Problem` is of a linear one."""
+
+    def __init__(self, compiled: CompiledTask, dataset: Dataset, experiment: Experiment) -> None:
+        layout = cast(FlatLayout, compiled.layout)
+        shares = [[*map(compiled.encoder.example, share)] for share in dataset.shares]
+        self._layout, self._records = layout, Records(layout, experiment.rng("batches"), shares)
+        self._rows = rows_of(compiled, dataset.train)
+        self._labels = labels_of(compiled, dataset.train)
+        self.compiled, self.sizes, self.formula = compiled, self._records.held, layout.formula
+        self.first, self.curvature = layout.first, layout.squared_slope / 4
+
+    def loss(self, weights: Floats) -> float:
+        try:
+            scores = self.formula(weights).scores(self._rows)
+        except LearnerError:  # it has diverged
+            return np.inf
+        if self.compiled.classes:
+            return log_loss(probabilities(scores), self._labels)
+        return float(np.mean((scores[:, 0] - self._labels) ** 2))
+
+    def own_model(self, peer: int) -> Formula:
+        return self.formula(self.first)
+
+    def change(self, weights: Floats, answered: Flags, step: float, local_steps: int) -> Floats:
+        layout, records, peers = self._layout, self._records, np.flatnonzero(answered * self.sizes)
+        change, shares = 0 * weights, (self.sizes / self.sizes[peers].sum()).astype(np.float32)
+        for some in np.array_split(peers, 1 + len(peers) * len(weights) // WEIGHTS_AT_ONCE):
+            for (rows,) in records.by_group(some):
+                points = np.tile(weights, (len(rows), 1))
+                for _ in range(local_steps):
+                    records.redraw(rows)
+                    points -= step * mean_gradient(layout, points, records.blocks(rows))[0]
+                change += shares[rows] @ (points - weights)
+        pull = layout.penalty * (step * local_steps / int(self.sizes.sum()))
+        change += (self.first - weights) * (pull / (1 + pull))
         return change
 
 
