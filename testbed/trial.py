@@ -18,8 +18,7 @@ from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.data.source import bundled_name
 from gossip_learning.testbed.experiment.churn import read_trace
 from gossip_learning.testbed.experiment.documents import Result
-from gossip_learning.testbed.experiment.options.cluster import ClusterChoice
-from gossip_learning.testbed.experiment.options.commands import RUN, Request
+from gossip_learning.testbed.experiment.options.commands import RUN, ClusterChoice, Request
 from gossip_learning.testbed.experiment.options.values import Options, Values
 from gossip_learning.testbed.experiment.settings import Engine, Experiment
 from gossip_learning.testbed.experiment.topology import make_topology

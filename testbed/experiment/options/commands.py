@@ -4,17 +4,19 @@ A field is checked by itself as it is read. Fields are checked against each othe
 `Request.settled`, because a study may vary some of them.
 """
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from cyclopts import Parameter
 
 from gossip_learning.peer.options import PluginFiles, flag, flags, number, switch
-from gossip_learning.protocol.errors import InputError
+from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.testbed.data.options import DataOptions, Pairs
 from gossip_learning.testbed.experiment.churn import MIN_ONLINE, Churn
-from gossip_learning.testbed.experiment.options.cluster import ClusterChoice
 from gossip_learning.testbed.experiment.options.values import Options
 from gossip_learning.testbed.experiment.settings import Engine, Experiment
 from gossip_learning.testbed.limits import MAX_WORKERS
@@ -22,6 +24,14 @@ from gossip_learning.testbed.limits import MAX_WORKERS
 MAX_SEEDS = MAX_JOBS = 10_000
 # A panel of --help.
 STUDYING = Parameter(group="Study")
+# The flags of a `ClusterChoice`.
+CLUSTER_OPTIONS = ("hosts", "cluster", "remote_python")
+# No shell gives these characters a meaning, which matters as ssh puts a name into a ProxyCommand.
+_HOST = re.compile(
+    r"(?:\w[\w.-]*@)?(?:(?:\w[\w.-]*|\[[\da-fA-F:.]+\])(?::(?P<port>\d{1,5}))?"
+    r"|[\da-fA-F]*:[\da-fA-F]*:[\da-fA-F:.]+)",
+    re.ASCII,
+)
 
 Workers = Annotated[
     int | None, *number("Processes on a machine; default its cores.", 1, MAX_WORKERS)
@@ -81,6 +91,37 @@ class Scenario:
         if is_asked and self.churn_trace:
             raise InputError("--churn-trace says who is online, so it takes no other --churn")
         return spells if is_asked else None
+
+
+@flags("Several machines")
+@dataclass(frozen=True)
+class ClusterChoice:
+    """Either `hosts` to start a cluster on, or the `address` of one that is running."""
+
+    hosts: Annotated[
+        tuple[str, ...], flag("Work on these, over SSH. Each is [USER@]HOST[:PORT].", "A,B")
+    ] = ()
+    address: Annotated[
+        str | None, flag("Work on a running Dask scheduler's workers.", "ADDRESS", name="--cluster")
+    ] = None
+    python: Annotated[
+        str | None, flag("The hosts' Python, if it is not found.", "PATH", name="--remote-python")
+    ] = None
+
+    def checked(self) -> Self | None:
+        """None means this machine alone."""
+        if self.python is not None and not self.hosts:
+            raise InputError("--remote-python goes with --hosts")
+        if self.hosts and self.address is not None:
+            raise InputError("--hosts starts a cluster, and --cluster names one; give one of them")
+        if not self.hosts and self.address is None:
+            return None
+        names = host_names(self.hosts)
+        if not has_cluster_extra():
+            raise InputError(
+                "several machines need an extra: pip install 'gossip-learning[cluster]'"
+            )
+        return replace(self, hosts=names)
 
 
 @flags()
@@ -157,3 +198,19 @@ STUDY = Options("study", Study, Study())
 
 def _given(keys: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in keys.items() if value is not None}
+
+
+def has_cluster_extra() -> bool:
+    return bool(find_spec("distributed") and find_spec("cryptography"))
+
+
+def host_names(lists: Iterable[str]) -> tuple[str, ...]:
+    names = [name.strip() for text in lists for name in text.split(",")]
+    for name in names:
+        if not (parts := _HOST.fullmatch(name)) or not 0 < int(parts["port"] or 1) < 1 << 16:
+            raise InputError(
+                f"--hosts takes names such as pi1, me@10.0.0.7 or pi1:2222, not {quoted(name)}"
+            )
+        if names.count(name) > 1:
+            raise InputError(f"--hosts names {name} twice; for more processes, raise --workers")
+    return tuple(names)

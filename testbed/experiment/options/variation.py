@@ -10,15 +10,8 @@ from typing import Any
 
 from gossip_learning.peer.options import spelt
 from gossip_learning.protocol.errors import InputError, quoted
-from gossip_learning.testbed.experiment.options import cluster
-from gossip_learning.testbed.experiment.options.cluster import ClusterChoice
-from gossip_learning.testbed.experiment.options.commands import (
-    EITHER,
-    RUN,
-    SIMULATE,
-    STUDY,
-    Request,
-)
+from gossip_learning.testbed.experiment.options import commands
+from gossip_learning.testbed.experiment.options.commands import EITHER, RUN, SIMULATE, Request
 from gossip_learning.testbed.experiment.options.values import TABLES, Options, Values, flag
 from gossip_learning.testbed.limits import MAX_WORKERS
 
@@ -49,7 +42,7 @@ class Design:
     jobs: int | None
     # The --vary flags that give these cases.
     flags: Sequence[str] = ()
-    cluster: ClusterChoice | None = None
+    cluster: commands.ClusterChoice | None = None
 
     @property
     def is_real(self) -> bool:
@@ -59,18 +52,18 @@ class Design:
 def design(
     values: Values, vary: Mapping[str, Any] | Iterable[str], warn: Callable[[str], None]
 ) -> Design:
-    request = STUDY.build(values)
+    request = commands.STUDY.build(values)
     if request.real and (request.jobs or 1) > 1:
         raise InputError("--real runs one swarm at a time, on all cores, so it takes no --jobs")
     options, jobs = (RUN, 1) if request.real else (SIMULATE, request.jobs)
     varied = _varied(vary)
     flags = [f"--vary={name}={','.join(choices)}" for name, choices in varied.items()]
-    for name in varied.keys() & cluster.NAMES:
+    for name in varied.keys() & commands.CLUSTER_OPTIONS:
         raise InputError(f"{flag(name)} holds for a whole study, and cannot be varied")
     machines = request.machines.checked()
     common = {name: value for name, value in values.items() if name in EITHER.parameters}
     if not request.real:  # a simulation is the same anywhere, so its saved runs count anywhere
-        common = {name: value for name, value in common.items() if name not in cluster.NAMES}
+        common = {name: common[name] for name in common if name not in commands.CLUSTER_OPTIONS}
     if not machines and (request.jobs or 0) > MAX_WORKERS:
         raise InputError(f"--jobs must be at most {MAX_WORKERS} on one machine, not {request.jobs}")
     for name in varied.keys() & common.keys():

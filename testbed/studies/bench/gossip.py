@@ -26,7 +26,7 @@ from gossip_learning.protocol.wire import address
 from gossip_learning.testbed.console import Display
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.experiment.documents import Result, numbers
-from gossip_learning.testbed.experiment.options.cluster import ClusterChoice
+from gossip_learning.testbed.experiment.options.commands import ClusterChoice
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.limits import GIB, peak_memory, raise_open_file_limit
 from gossip_learning.testbed.simulator.engines import simulate

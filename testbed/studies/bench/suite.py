@@ -7,7 +7,7 @@ from pathlib import Path
 from gossip_learning.peer.plugins import load_plugin
 from gossip_learning.testbed.data.dataset import load
 from gossip_learning.testbed.data.options import DataOptions
-from gossip_learning.testbed.experiment.options import cluster
+from gossip_learning.testbed.experiment.options.commands import has_cluster_extra
 from gossip_learning.testbed.studies.bench import Figure, daemons, gossip
 
 NETWORK = Path(__file__).with_name("network.py")
@@ -16,7 +16,7 @@ NETWORK = Path(__file__).with_name("network.py")
 def measure_all(options: DataOptions, scale: bool, million: bool, quick: bool) -> Iterator[Figure]:
     dataset = load(options)
     yield from gossip.gossip_costs(dataset, scale, million, cycles=5 if quick else 20)
-    if cluster.is_installed() and sys.platform != "win32":
+    if has_cluster_extra() and sys.platform != "win32":
         yield from gossip.cluster_costs(dataset, cycles=5 if quick else 50)
     yield from daemons.prediction_rates(dataset, seconds=0.3 if quick else 5.0)
     # Any longer, and their swarm would come to rest.

@@ -16,7 +16,7 @@ from distributed.versions import VersionMismatchWarning
 from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.protocol.errors import InputError, counted, quoted
 from gossip_learning.testbed.console import Display
-from gossip_learning.testbed.experiment.options.cluster import ClusterChoice
+from gossip_learning.testbed.experiment.options.commands import ClusterChoice
 from gossip_learning.testbed.swarm.cluster import checks, remote, ssh
 from gossip_learning.testbed.swarm.cluster.checks import on_each
 from gossip_learning.testbed.swarm.cluster.remote import RemoteMachine

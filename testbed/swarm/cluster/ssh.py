@@ -19,7 +19,7 @@ from typing import TypeAlias, TypeVar
 
 from gossip_learning.protocol.errors import InputError, quoted
 from gossip_learning.testbed.console import Display
-from gossip_learning.testbed.experiment.options.cluster import ClusterChoice
+from gossip_learning.testbed.experiment.options.commands import ClusterChoice
 from gossip_learning.testbed.limits import raise_open_file_limit
 from gossip_learning.testbed.swarm.cluster import checks, member
 from gossip_learning.testbed.swarm.cluster.member import SILENCE, Credentials

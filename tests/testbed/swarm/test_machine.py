@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.testbed.experiment.options.cluster import host_names
+from gossip_learning.testbed.experiment.options.commands import host_names
 from gossip_learning.testbed.swarm.machine import Machine
 from gossip_learning.testbed.swarm.process import EndedError, FailedError, Process, packed, unpacked
 from support.processes import eventually, is_gone

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gossip_learning import testbed
-from gossip_learning.testbed.experiment.options import cluster
-from gossip_learning.testbed.experiment.options.cluster import host_names
+from gossip_learning.testbed.experiment.options import commands
+from gossip_learning.testbed.experiment.options.commands import host_names
 from gossip_learning.testbed.swarm.cluster.ssh import over_ssh
 
 
@@ -63,6 +63,6 @@ def test_what_cannot_go_with_hosts(monkeypatch):
         testbed.simulate("no such file", hosts="a")
     with pytest.raises(testbed.InputError, match="cannot be varied"):
         testbed.study("no such file", vary=["hosts=a,b"])
-    monkeypatch.setattr(cluster, "find_spec", lambda _: None)
+    monkeypatch.setattr(commands, "find_spec", lambda _: None)
     with pytest.raises(testbed.InputError, match=r"gossip-learning\[cluster\]"):
         testbed.run("no such file", hosts="a")

@@ -6,7 +6,7 @@ import pytest
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.testbed.console import Display
-from gossip_learning.testbed.experiment.options.cluster import ClusterChoice
+from gossip_learning.testbed.experiment.options.commands import ClusterChoice
 from gossip_learning.testbed.swarm.cluster import ssh
 
 
