@@ -1,7 +1,7 @@
 """The list of commands."""
 
 from gossip_learning.peer.cli.program import add_commands, execute, new_app
-from gossip_learning.testbed.cli import experiments, proxy, ready_made, watch
+from gossip_learning.testbed.cli import experiments, proxy, watch
 from gossip_learning.testbed.experiment.options.commands import EITHER
 
 app = new_app(
@@ -9,7 +9,7 @@ app = new_app(
 )
 add_commands(
     app,
-    ready_made.demo,
+    experiments.demo,
     experiments.prepare,
     experiments.run,
     experiments.simulate,
@@ -18,8 +18,8 @@ add_commands(
     proxy.proxy,
     proxy.faults,
     watch.watch,
-    ready_made.paper,
-    ready_made.bench,
+    experiments.paper,
+    experiments.bench,
 )
 
 
