@@ -46,11 +46,12 @@ def compare(display: Display, /, vary: Any = None, **given: Any) -> StudyResult:
     values = STUDY.changed(given)
     planned = design(values, vary or {}, display.warn)
 
-    from gossip_learning.testbed.studies.conduct import conduct
+    from gossip_learning.testbed.studies.conduct import Study
     from gossip_learning.testbed.studies.page import write_study
     from gossip_learning.testbed.studies.summary import table_of
 
-    outcome = conduct(planned, display)
+    outcome = Study(planned, display)
+    outcome.perform()
     write_study(outcome, STUDY.command_line(values, *planned.flags))
     display.table(table_of(outcome.summaries))
     return outcome.to_json()

@@ -94,13 +94,11 @@ class LineTally:
 class Line:
     """A bad network in real time. The proxy and each worker send datagrams through one."""
 
-    def __init__(
-        self, faults: Faults, rng: random.Random, max_queue_bytes: int = MAX_QUEUE_BYTES
-    ) -> None:
+    def __init__(self, faults: Faults, rng: random.Random) -> None:
         self.channel = Channel(faults, rng)
         self.tally = LineTally()
         self._queue: list[tuple[float, int, float, Deliver, bytes, Any]] = []
-        self._room = max_queue_bytes
+        self._room = MAX_QUEUE_BYTES
         self._order = itertools.count()
         self._timer: asyncio.TimerHandle | None = None
         self._delays = {"min": float("inf"), "mean": 0.0, "max": 0.0}

@@ -35,8 +35,8 @@ MAX_NAME = 100
 class Study:
     """Making one checks it. A case is known by its place in the design."""
 
-    def __init__(self, design: Design, display: Display, memo: Memo) -> None:
-        self.design, self._display, self._memo = design, display, memo
+    def __init__(self, design: Design, display: Display, memo: Memo | None = None) -> None:
+        self.design, self._display, self._memo = design, display, memo or Memo()
         self.notes: dict[str, None] = {}
         self.failed: list[dict[str, str | int]] = []
         # For each case that has a result.
@@ -134,12 +134,6 @@ class Study:
                 advice = "install yours there"
                 self._display.warn(f"{code.host} ran its own version of {names}; {advice}")
         return self._ours[key]
-
-
-def conduct(design: Design, display: Display, memo: Memo | None = None) -> Study:
-    study = Study(design, display, memo or Memo())
-    study.perform()
-    return study
 
 
 class Folder:

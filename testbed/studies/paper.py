@@ -12,7 +12,7 @@ from gossip_learning.testbed.experiment.documents import Result, numbers
 from gossip_learning.testbed.experiment.options.commands import SIMULATE
 from gossip_learning.testbed.experiment.options.values import Values
 from gossip_learning.testbed.experiment.options.variation import Case, Design
-from gossip_learning.testbed.studies.conduct import conduct
+from gossip_learning.testbed.studies.conduct import Study
 from gossip_learning.testbed.studies.page import write_study
 from gossip_learning.testbed.studies.reports import plots
 from gossip_learning.testbed.studies.reports.page import Section
@@ -88,7 +88,8 @@ def repeat_paper(
         values |= {"peers": min(len(dataset.train), most_peers or MAX_PEERS)}
         for run, (*_, own) in RUNS.items():
             cases.append(Case({"data": name, "run": run}, SIMULATE.changed(values | own)))
-    study = conduct(Design(SIMULATE, cases, [common["seed"]], out, jobs), display, memo)
+    study = Study(Design(SIMULATE, cases, [common["seed"]], out, jobs), display, memo)
+    study.perform()
     if study.failed:
         raise InputError(f"{len(study.failed)} of the runs failed, so nothing was drawn")
     results: dict[str, dict[str, Result]] = {name: {} for name in sizes}

@@ -1,7 +1,6 @@
 """The fault proxy, between real sockets."""
 
 import asyncio
-import functools
 import json
 import socket
 import time
@@ -11,7 +10,6 @@ import pytest
 
 from gossip_learning.peer.network import hosts
 from gossip_learning.protocol.wire import address, envelope
-from gossip_learning.testbed.experiment.faults import Line
 from gossip_learning.testbed.proxy.relay import LOOPBACK, ProxyFaults, Relay
 from gossip_learning.testbed.proxy.service import ANY_PORT
 from support.processes import (
@@ -109,8 +107,7 @@ async def test_a_partition_holds_until_it_is_lifted(network):
 
 
 async def test_the_queue_is_bounded(network, monkeypatch):
-    small = functools.partial(Line, max_queue_bytes=10_000)
-    monkeypatch.setattr("gossip_learning.testbed.proxy.relay.Line", small)
+    monkeypatch.setattr("gossip_learning.testbed.experiment.faults.MAX_QUEUE_BYTES", 10_000)
     relay, _, _, send = await network({"delay": (60, 60)})
     for _ in range(50):
         await send(bytes(1000))
