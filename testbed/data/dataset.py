@@ -15,6 +15,7 @@ from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.protocol.task.privacy import require_public_ranges
 from gossip_learning.protocol.task.schema import Task
+from gossip_learning.testbed.data import offline
 from gossip_learning.testbed.data.central_model import (
     Baseline,
     alone_error,
@@ -23,12 +24,6 @@ from gossip_learning.testbed.data.central_model import (
 )
 from gossip_learning.testbed.data.deals import Shares, deal, deal_by_site, split
 from gossip_learning.testbed.data.memo import Memo
-from gossip_learning.testbed.data.offline import (
-    keep_top,
-    with_ranges,
-    with_telling_parts,
-    with_units,
-)
 from gossip_learning.testbed.data.options import DataOptions
 from gossip_learning.testbed.data.sites import NOBODY
 from gossip_learning.testbed.data.source import describe, read_source
@@ -100,18 +95,18 @@ def load(
     notes = list(source.notes)
     task = Task.from_dict(source.task.to_dict() | dict(settings or {}))
     train, test = split(source, options)
-    task = with_telling_parts(task, train)
+    task = offline.with_telling_parts(task, train)
     if options.top_features:
-        whole, task = task, keep_top(task, train, options.top_features)
+        whole, task = task, offline.keep_top(task, train, options.top_features)
         notes.append(
             f"kept the top {options.top_features} features by correlation, chosen offline"
             if task != whole
             else "--top-features leaves every feature in; a text counts as one, so see --buckets"
         )
-    compiled = with_settings(with_units(task, train), settings or {}, notes)
+    compiled = with_settings(offline.with_units(task, train), settings or {}, notes)
     task = compiled.task
     if options.ranges:
-        task = with_ranges(task, train)
+        task = offline.with_ranges(task, train)
         require_public_ranges(task)
         notes.append(
             "ranges, cuts and categories for --epsilon were taken from the data; "

@@ -7,15 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gossip_learning.protocol.overlay.newscast import (
-    FURTHER_CALLS,
-    LIVELY_PERIODS,
-    PIGGYBACKED_ENTRIES,
-    RECENT_ENTRIES,
-    TRIAL_AGE,
-    ViewRequests,
-    place_instead,
-)
+from gossip_learning.protocol.overlay import newscast
 from gossip_learning.protocol.overlay.reach import Reachability
 from gossip_learning.protocol.overlay.view import (
     LIFETIME_IN_PERIODS,
@@ -83,7 +75,7 @@ class Memberships:
         self.views, self._last_targets = Views(peers), np.full(peers, NOBODY)
         self._generator = experiment.generator("membership")
         self._rng = experiment.rng("contacts")
-        self._requests = ViewRequests.of(peers)
+        self._requests = newscast.ViewRequests.of(peers)
         self._contacts: dict[int, Contacts[int]] = {}
         self._bootstrap = Bootstrap(experiment, peers, self._generator)
         count, known = self._bootstrap.views.shape
@@ -103,13 +95,13 @@ class Memberships:
         wants_view = requests.begin_cycle(known, expired) | wants_model
         self.reaches[senders], self._requests[senders] = reach, requests
         choice, retry = self._generator.random((2, len(senders)))
-        lively = rows[:, -1] >= self.views.oldest_entry(now, LIVELY_PERIODS)
-        first = RECENT_ENTRIES * (lively & self._is_wary)
+        lively = rows[:, -1] >= self.views.oldest_entry(now, newscast.LIVELY_PERIODS)
+        first = newscast.RECENT_ENTRIES * (lively & self._is_wary)
         places = first + (choice * (known - first)).astype(np.intp)
         each = np.arange(len(rows))
         if self._is_wary:
             again = self.views.peers_in(rows[each, places]) == self._last_targets[senders]
-            places = np.where(again, place_instead(places, np.maximum(known, 1)), places)
+            places = np.where(again, newscast.place_instead(places, np.maximum(known, 1)), places)
         self._last_targets[senders] = targets = self.views.peers_in(rows[each, places])
         retries = retry < np.where(short, RETRY_SHARE_IF_SHORT, RETRY_SHARE_IF_FULL)
         for row in np.flatnonzero(empty | retries).tolist():
@@ -118,11 +110,11 @@ class Memberships:
             if contact is not None or empty[row]:
                 targets[row], places[row] = NOBODY if contact is None else contact, VIEW_SIZE
         # The freshest entries, without the target's own.
-        before = np.arange(PIGGYBACKED_ENTRIES) < places[:, None]
-        freshest = rows[:, : PIGGYBACKED_ENTRIES + 1]
+        before = np.arange(newscast.PIGGYBACKED_ENTRIES) < places[:, None]
+        freshest = rows[:, : newscast.PIGGYBACKED_ENTRIES + 1]
         entries = np.where(before, freshest[:, :-1], freshest[:, 1:])
         trying = np.flatnonzero(reach.is_on_trial)
-        alive_at = np.maximum(now - TRIAL_AGE * short[trying], 0)
+        alive_at = np.maximum(now - newscast.TRIAL_AGE * short[trying], 0)
         entries[trying, -1] = self.views.entries(senders[trying], alive_at)
         return Plans(senders, targets, entries, wants_view, wants_model & (quiet == 0), quiet)
 
@@ -132,7 +124,7 @@ class Memberships:
             (row, target)
             for row in np.flatnonzero(self._requests.search_left[plans.senders] > 0).tolist()
             for target in self._contacts_of(int(plans.senders[row])).some(
-                FURTHER_CALLS, int(plans.targets[row])
+                newscast.FURTHER_CALLS, int(plans.targets[row])
             )
         ]
         rows, targets = np.array(calls, np.intp).reshape(-1, 2).T
@@ -214,7 +206,7 @@ class Neighbourhoods(Memberships):
         places = self._generator.integers(degrees)
         if self._is_wary:
             again = self._neighbours[starts + places] == self._last_targets[peers]
-            places = np.where(again, place_instead(places, degrees), places)
+            places = np.where(again, newscast.place_instead(places, degrees), places)
         targets[rows] = self._last_targets[peers] = self._neighbours[starts + places]
         self.reaches[senders], asks = reach, are_new | reach.asks_neighbour
         entries = np.zeros((len(senders), 0), np.int64)
