@@ -32,7 +32,7 @@ from gossip_learning.testbed.watch.peers import Caller, Sources
 from gossip_learning.testbed.watch.watcher import Watcher, keep_sampling
 
 CYCLES = 50
-# More than the usual tenth, and a typical split: on seed 0's, the baseline makes no mistake at all.
+# More than the usual tenth, and a typical split: on seed 0's, the central model makes no mistake.
 DATA = DataOptions("breast-cancer", test_rows=150, seed=6)
 # These also serve HTTP, for the dashboard and for questions. The rest live in a worker process.
 WHOLE_PEERS = 12
@@ -47,7 +47,8 @@ async def run_demo(stay: bool) -> None:
     print(
         f"{len(dataset.shares)} peers each hold one patient's raw measurements (Wisconsin breast "
         f"cancer data) and gossip\nover encrypted UDP. Error is measured on {len(dataset.test)} "
-        "other patients. The baseline is logistic\nregression on a server that has every record.\n"
+        "other patients. The central model is\nlogistic regression on a server that has every "
+        "record.\n"
     )
     # On a busy machine the whole peers outpace the hosted ones, and would blame a firewall for it.
     # The swarm itself warns when it falls behind.

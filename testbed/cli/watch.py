@@ -65,7 +65,7 @@ def watch(
         tuple[str, ...], flag("Also watch the peers in their views, within this only.", "NETWORK")
     ] = (),
     test: Annotated[Path | None, flag("Labelled rows to measure the error on.", "FILE")] = None,
-    train: Annotated[Path | None, flag("Rows for the central baseline.", "FILE")] = None,
+    train: Annotated[Path | None, flag("Rows for the central model.", "FILE")] = None,
     interval: Annotated[float, *number("Seconds between samples; less at first.", 0.05)] = 1.0,
     duration: Annotated[
         float | None, *number("Seconds; default endless, or 10 with --json.", 0)
@@ -92,7 +92,7 @@ def watch(
     from gossip_learning.testbed.watch.watcher import Watcher, keep_sampling
 
     if train and not test:
-        raise InputError("the baseline of --train is measured on --test; give that too")
+        raise InputError("the central model of --train is measured on --test; give that too")
     load_test = _test_loader(test, train, hints) if test else None
     listed = [*map(base_url, urls), *(peers.urls_in(urls_file) if urls_file else ())]
     names = [*map(peers.Sources.parse_name, dns)]

@@ -37,7 +37,7 @@ COLUMNS = (
 HEADINGS = {key: key.replace("_", " ").capitalize() for key in COLUMNS}
 HEADINGS |= {"auc": "AUC", "worst_tenth_error": "Worst tenth"}
 TILES = {
-    "baseline_error": "Central baseline",
+    "baseline_error": "Central model",
     "boosting_error": "Central boosting",
     "central_error": "Same model, central",
     "trivial_error": "Trivial answer",
