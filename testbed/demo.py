@@ -25,7 +25,7 @@ from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.proxy import service
 from gossip_learning.testbed.proxy.relay import ProxyFaults
 from gossip_learning.testbed.swarm.coordinator import Swarm
-from gossip_learning.testbed.swarm.process import Process
+from gossip_learning.testbed.swarm.machine import Process
 from gossip_learning.testbed.swarm.worker import Hosting
 from gossip_learning.testbed.watch.dashboard import dashboard
 from gossip_learning.testbed.watch.peers import Caller, Sources

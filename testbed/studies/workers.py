@@ -18,8 +18,7 @@ from gossip_learning.testbed.experiment.documents import Result
 from gossip_learning.testbed.experiment.options.variation import Design
 from gossip_learning.testbed.limits import cores
 from gossip_learning.testbed.swarm import imports
-from gossip_learning.testbed.swarm.machine import Machine
-from gossip_learning.testbed.swarm.process import EndedError, packed, unpacked
+from gossip_learning.testbed.swarm.machine import EndedError, Machine, packed, unpacked
 from gossip_learning.testbed.trial import Trial
 
 if TYPE_CHECKING:

@@ -20,8 +20,7 @@ from gossip_learning.testbed.experiment.population import Sample
 from gossip_learning.testbed.experiment.results import Recorder
 from gossip_learning.testbed.experiment.settings import Experiment
 from gossip_learning.testbed.swarm.host import MAX_PEERS_PER_ADDRESS, Host, choose_period, place
-from gossip_learning.testbed.swarm.machine import Machine
-from gossip_learning.testbed.swarm.process import EndedError
+from gossip_learning.testbed.swarm.machine import EndedError, Machine
 from gossip_learning.testbed.swarm.worker import Hosting, Worker
 
 T = TypeVar("T")

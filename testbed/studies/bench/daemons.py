@@ -29,7 +29,7 @@ from gossip_learning.protocol.task.schema import Task
 from gossip_learning.protocol.wire.keys import KEY_SIZE, spell_key
 from gossip_learning.testbed.data.dataset import Dataset
 from gossip_learning.testbed.studies.bench import Figure, http_load
-from gossip_learning.testbed.swarm.process import Process
+from gossip_learning.testbed.swarm.machine import Process
 
 BATCH, ROUNDS = 1000, 7
 # Together they have enough records to take steps.

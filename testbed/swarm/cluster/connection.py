@@ -20,7 +20,7 @@ from gossip_learning.testbed.experiment.options.commands import ClusterChoice
 from gossip_learning.testbed.swarm.cluster import checks, remote, ssh
 from gossip_learning.testbed.swarm.cluster.checks import on_each
 from gossip_learning.testbed.swarm.cluster.remote import RemoteMachine
-from gossip_learning.testbed.swarm.process import EndedError
+from gossip_learning.testbed.swarm.machine import EndedError
 
 # Seconds.
 CONNECT_TIMEOUT, FIRST_WORKER_TIMEOUT, EXIT_TIMEOUT = 10, 60, 3

@@ -16,8 +16,7 @@ from distributed import Client, get_worker
 from gossip_learning.peer.network import hosts
 from gossip_learning.peer.network.hosts import HostPort
 from gossip_learning.protocol.errors import InputError
-from gossip_learning.testbed.swarm.machine import Capacity, Machine
-from gossip_learning.testbed.swarm.process import EndedError, packed, unpacked
+from gossip_learning.testbed.swarm.machine import Capacity, EndedError, Machine, packed, unpacked
 
 T = TypeVar("T")
 

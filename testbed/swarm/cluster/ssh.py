@@ -23,7 +23,7 @@ from gossip_learning.testbed.experiment.options.commands import ClusterChoice
 from gossip_learning.testbed.limits import raise_open_file_limit
 from gossip_learning.testbed.swarm.cluster import checks, member
 from gossip_learning.testbed.swarm.cluster.member import SILENCE, Credentials
-from gossip_learning.testbed.swarm.process import PROGRAM, EndedError, FailedError, Process
+from gossip_learning.testbed.swarm.machine import PROGRAM, EndedError, FailedError, Process
 
 T = TypeVar("T")
 

@@ -11,8 +11,14 @@ import pytest
 
 from gossip_learning.protocol.errors import InputError
 from gossip_learning.testbed.experiment.options.commands import host_names
-from gossip_learning.testbed.swarm.machine import Machine
-from gossip_learning.testbed.swarm.process import EndedError, FailedError, Process, packed, unpacked
+from gossip_learning.testbed.swarm.machine import (
+    EndedError,
+    FailedError,
+    Machine,
+    Process,
+    packed,
+    unpacked,
+)
 from support.processes import eventually, is_gone
 
 # It starts an answer of 100 bytes on the pipe that was standard output, and dies.
