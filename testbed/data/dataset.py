@@ -25,8 +25,7 @@ from gossip_learning.testbed.data.central_model import (
 from gossip_learning.testbed.data.deals import Shares, deal, deal_by_site, split
 from gossip_learning.testbed.data.memo import Memo
 from gossip_learning.testbed.data.options import DataOptions
-from gossip_learning.testbed.data.sites import NOBODY
-from gossip_learning.testbed.data.source import describe, read_source
+from gossip_learning.testbed.data.source import NOBODY, describe, read_source
 from gossip_learning.testbed.limits import collector_paused
 
 FEW_TEST_ROWS = 10

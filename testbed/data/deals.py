@@ -15,8 +15,7 @@ from gossip_learning.protocol.task.encoder import Record
 from gossip_learning.readers.packed import PackedRecords
 from gossip_learning.testbed.data.matrix import labels_of
 from gossip_learning.testbed.data.options import DataOptions, Dirichlet, PlainDeal
-from gossip_learning.testbed.data.sites import NOBODY, Sites
-from gossip_learning.testbed.data.source import Source
+from gossip_learning.testbed.data.source import NOBODY, Sites, Source
 
 HELD_OUT_SHARE = 0.1
 # For a Dirichlet deal, a number to predict is cut into this many equally common classes.

@@ -26,7 +26,7 @@ from gossip_learning.testbed.data.dataset import Dataset, with_settings
 from gossip_learning.testbed.data.deals import Shares
 from gossip_learning.testbed.data.matrix import rarer_class
 from gossip_learning.testbed.data.offline import with_units
-from gossip_learning.testbed.data.sites import NOBODY
+from gossip_learning.testbed.data.source import NOBODY
 
 PEERS = "peers.json"
 BASELINE = "baseline.json"

@@ -1,12 +1,18 @@
 """A table as a task and its records, before any of them is held out or dealt to a peer."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
-from gossip_learning.protocol.errors import InputError, listing, printable, quoted
+import numpy as np
+
+from gossip_learning.protocol.errors import InputError, counted, listing, printable, quoted
+from gossip_learning.protocol.per_peer import Indices
 from gossip_learning.protocol.task.compiled import CompiledTask
 from gossip_learning.protocol.task.schema import Feature, Task
+from gossip_learning.protocol.task.spellings import is_missing, loosely, spelling
 from gossip_learning.readers.hints import Expected
 from gossip_learning.readers.packed import PackedRecords
 from gossip_learning.readers.quantities import unit_key
@@ -18,13 +24,24 @@ from gossip_learning.testbed.data.frames import BUNDLED, bundled_table, table_of
 from gossip_learning.testbed.data.kinds import KINDS, holds_fields, infer_feature, infer_label
 from gossip_learning.testbed.data.matrix import rarer_class
 from gossip_learning.testbed.data.options import DataOptions, InMemory
-from gossip_learning.testbed.data.sites import Sites, read_sites
-from gossip_learning.testbed.data.survey import Survey, why_blank
+from gossip_learning.testbed.data.survey import Categories, Survey, why_blank
 
 LABEL_NAMES = ("label", "class", "target")
 # Every class has weights of its own, so more classes get fewer buckets.
 BINARY_BUCKETS = 8192
 MULTICLASS_BUCKETS = 4096
+# In place of a peer's number, for a test row that no peer owns.
+NOBODY = -1
+
+
+@dataclass(frozen=True)
+class Sites:
+    """From --peer-by: which site, such as a hospital or a phone, each row comes from."""
+
+    names: list[str]
+    # For each row of the data, and of the test file or else the data again, its site's place.
+    of_rows: Indices
+    of_test_rows: Indices
 
 
 @dataclass(frozen=True)
@@ -51,7 +68,7 @@ def read_source(options: DataOptions) -> Source:
     options = replace(options, kinds={table.find(c): kind for c, kind in options.kinds.items()})
     site = table.find(options.peer_by) if options.peer_by else None
     task, left_out = _infer_task(reader, test_table, options, site)
-    sites = None if site is None else read_sites(Survey(reader, site, options), test_reader)
+    sites = None if site is None else _read_sites(Survey(reader, site, options), test_reader)
     compiled = CompiledTask(task, sliced=False)
     records, test = to_records(reader, compiled), None
     if test_reader:
@@ -152,3 +169,63 @@ def describe(task: Task, left_out: dict[str, str]) -> list[str]:
 
 def _with_reasons(left_out: dict[str, str]) -> str:
     return listing((f"{quoted(column)} ({why})" for column, why in left_out.items()), 50)
+
+
+def _read_sites(survey: Survey, test: ValueReader | None) -> Sites:
+    table, column, cells = survey.table, survey.name, _site_cells(survey)
+    found = Categories(Counter(cells))
+    is_merged = found.can_merge() and survey.stated is None
+    names = found.merged(survey) if is_merged else found.values
+    same = loosely if is_merged else spelling
+    if not 1 < len(names) <= len(cells) / 2:
+        raise InputError(
+            f"--peer-by {quoted(column)} has {counted(len(names), 'different value')} in "
+            f"{len(cells)} rows; it takes a column that puts the rows into two or more groups, "
+            "so that a peer has some to learn from and some to be tested on. Without "
+            "--peer-by, each row is a peer"
+        )
+    places = {same(name): place for place, name in enumerate(names)}
+
+    def located(values: list[str]) -> Indices:
+        known = {value: places.get(same(value), NOBODY) for value in set(values)}
+        return np.array([known[value] for value in values], np.intp)
+
+    of_rows = of_test = located(cells)
+    if test:
+        twin = Survey(test, _twin(test.table, table, column), survey.options)
+        of_test = located(_site_cells(twin))
+        if (of_test == NOBODY).all():
+            raise InputError(
+                f"no value of {quoted(column)} in {test.table.source} is in {table.source} too, "
+                "so no peer would have test rows of its own"
+            )
+    return Sites([*map(spelling, names)], of_rows, of_test)
+
+
+def _site_cells(survey: Survey) -> list[str]:
+    plain = survey.reader.plain(survey.name)
+
+    def spelt(cell: Any) -> str:
+        return "" if is_missing(cell) and cell not in survey.kept else spelling(plain(cell))
+
+    values = survey.reader.scalars(survey.name)
+    names = [*map(spelt, values.different())]
+    cells = [names[code] for code in values.codes.tolist()]
+    if count := cells.count(""):
+        raise survey.table.error(
+            cells.index(""),
+            f"--peer-by {quoted(survey.name)} has a missing value, so the row belongs to no peer "
+            f"({counted(count, 'such row')} in all)",
+            "fill it in or remove the row, or give a name such as NA to --not-missing",
+        )
+    return cells
+
+
+def _twin(test: Table, table: Table, column: str) -> str:
+    """The test file's name for that column."""
+    if not test.has_header and len(test.columns) == len(table.columns):
+        return test.names[table.names.index(column)]
+    for name in sorted(test.names, key=column.__ne__):
+        if loosely(name) == loosely(column):
+            return name
+    raise InputError(f"{test.source} needs the column {quoted(column)} too, for --peer-by")
