@@ -43,9 +43,8 @@ class Trial:
 
     def perform(self, display: Display) -> Result:
         if self.hosting:
-            return run_in_own_loop(
-                self._on_cluster(display) if self.cluster else self.gossip(display)
-            )
+            gossip = self._on_cluster if self.cluster else self.gossip
+            return run_in_own_loop(gossip(display))
         show = display.curve(self.dataset.baseline_error)
         result = simulate(self.dataset, self.experiment, show, self.baseline, self.engine)
         return self._described(result, self.settings)

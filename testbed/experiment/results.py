@@ -134,16 +134,13 @@ class Recorder:
         if learner.is_model:
             return None
         largest = max(abs(rows.dense).max(initial=0), abs(rows.values).max(initial=0))
-        cause = (
-            f"{learner.name} takes features as they are, and these reach {largest:.5g}; "
-            "scale them to about 1, or use the auto learner"
-        )
         if largest > LARGE_FEATURE:
-            return cause
-        levels = numbers(self._dataset.baseline._asdict())
-        if learner.code_digest and levels["baseline_error"] > levels["trivial_error"] - _clear(
-            levels, "error"
-        ):
+            return (
+                f"{learner.name} takes features as they are, and these reach {largest:.5g}; "
+                "scale them to about 1, or use the auto learner"
+            )
+        central = self._dataset.baseline
+        if learner.code_digest and central.baseline_error > central.trivial_error - _clear(central):
             return "no linear model does much better, and a Learner is always linear; write a Model"
         return None
 
@@ -155,7 +152,7 @@ def judge(curve: Sequence[Numbers], baseline: Baseline, cause: str | None = None
     for key in ("error", "log_loss"):
         if points := [p for p in curve if p["cycle"] >= FIRST_JUDGED_CYCLE and key in p]:
             best, central = min(points, key=lambda point: point[key]), levels[f"baseline_{key}"]
-            if last[key] > max(best[key], central) + _clear(levels, key):
+            if last[key] > max(best[key], central) + _clear(baseline, key):
                 return (
                     f"the run got worse: its {key.replace('_', ' ')} rose from {best[key]:.4g} at "
                     f"cycle {best['cycle']} to {last[key]:.4g}, where a central model has "
@@ -185,7 +182,7 @@ def judge_joining(last: Numbers, baseline: Baseline) -> str | None:
     own, alone = last.get("own_error"), baseline.alone_error
     if own is None or alone is None or own <= alone:
         return None
-    personal, clear = last.get("personal_error"), _clear(numbers(baseline._asdict()), "error")
+    personal, clear = last.get("personal_error"), _clear(baseline)
     doubt = "; so small a gap may be chance" if own - alone < clear else ""
     cure = "" if personal is None else f"; personal predictions give {personal:.4g}"
     return (
@@ -217,6 +214,6 @@ def _advice(curve: Sequence[Numbers], levels: Numbers) -> str:
     )
 
 
-def _clear(levels: Numbers, key: str) -> float:
-    has_classes = "baseline_log_loss" in levels
+def _clear(baseline: Baseline, key: str = "error") -> float:
+    levels, has_classes = numbers(baseline._asdict()), baseline.baseline_log_loss is not None
     return max(CLEAR_SHARE * levels[f"trivial_{key}"], CLEAR_FOR_CLASSES * has_classes)

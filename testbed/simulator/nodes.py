@@ -51,10 +51,8 @@ class NodeSimulation:
         """In the last cycle, run on until every peer has sent as often as the others."""
         ticks, in_flight, last = self._ticks, self._in_flight, self._experiment.cycles
         end = float("inf") if cycle == last else cycle * self.period
-        while ticks:
+        while ticks and ticks[0][0] < end:
             now, place = ticks[0]
-            if now >= end:
-                break
             while in_flight and in_flight[0][0] <= now:
                 arrival, _, receiver, source, datagram = heapq.heappop(in_flight)
                 self._deliver(arrival, receiver, source, datagram)

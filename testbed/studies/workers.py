@@ -15,6 +15,7 @@ from gossip_learning.protocol.errors import InputError, counted
 from gossip_learning.protocol.learners import BUILT_IN
 from gossip_learning.testbed.console import Display
 from gossip_learning.testbed.experiment.documents import Result
+from gossip_learning.testbed.experiment.options.commands import RUN
 from gossip_learning.testbed.experiment.options.variation import Design
 from gossip_learning.testbed.limits import cores
 from gossip_learning.testbed.swarm import imports
@@ -45,7 +46,7 @@ async def perform_all(jobs: Iterator[Job], design: Design, display: Display) -> 
     from gossip_learning.testbed.swarm.cluster.connection import connected
 
     async with connected(design.cluster, display) as cluster:
-        if design.is_real:
+        if design.options is RUN:
             await cluster.require_udp()
         else:
             cluster.warn_of_another_numpy()

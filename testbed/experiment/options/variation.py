@@ -44,10 +44,6 @@ class Design:
     flags: Sequence[str] = ()
     cluster: commands.ClusterChoice | None = None
 
-    @property
-    def is_real(self) -> bool:
-        return self.options is RUN
-
 
 def design(
     values: Values, vary: Mapping[str, Any] | Iterable[str], warn: Callable[[str], None]

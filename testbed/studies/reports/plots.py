@@ -15,7 +15,7 @@ from gossip_learning.testbed.experiment.documents import Numbers
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLORS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9")
-BLUE, ORANGE, GREEN, RED, PINK, SKY = COLORS
+BLUE, ORANGE, GREEN, RED, PINK = COLORS[:5]
 GREY = "#555555"
 STYLES = ("-", "--", "-.", ":")
 # A measure's horizontal lines: their keys among a run's figures, their labels and their styles.
