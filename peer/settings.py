@@ -54,7 +54,7 @@ class Gossip(Checked, extra="forbid", frozen=True, allow_inf_nan=False, defer_bu
     join: Annotated[
         tuple[Remote, ...],
         BeforeValidator(_as_list),
-        setting("A seed; may be repeated.", "HOST:PORT"),
+        setting("Any running peer; may be repeated.", "HOST:PORT"),
     ] = ()
     via: Annotated[Remote | None, setting("Send through this fault proxy.", "HOST:PORT")] = None
     key_file: KeyFile = None

@@ -199,8 +199,8 @@ def test_the_swarm_learns_through_faults_and_crashes(compose):
     assert answer["predictions"][0]["label"] == example["label"]
     assert http(f"{compose.peer}/v1/model")[0] == 401
     assert_only_this_machine_needs_no_token(compose)
-    compose.follow("README.md", "curl ")
-    answer, inside = compose.follow("deployment.md", "curl ", "gossip-peer status")
+    [answer] = compose.follow("README.md", "curl ")
+    [inside] = compose.follow("deployment.md", "gossip-peer status")
     assert '"label":"malignant"' in answer
     assert "estimated_peers" in inside
     assert "worst area" in inside
@@ -274,22 +274,33 @@ def assert_the_crowd_takes_back_what_containers_leave(compose):
     compose.wait_until_converged(17)
 
 
+def mebibytes(containers):
+    usage = run("docker", "stats", "--no-stream", "--format", "{{.MemUsage}}", *containers)
+    used = re.findall(r"(?m)^([\d.]+)(\w+)", usage)
+    return sum(float(number) * {"GiB": 1024, "MiB": 1}.get(unit, 0) for number, unit in used)
+
+
+@pytest.mark.slow
+def test_the_swarm_for_a_small_machine_learns_in_little_memory(compose, image):
+    compose.follow("deployment.md", "peer=3")
+    assert compose.wait_until_converged(4)["period"] == 1
+    assert "100 peers; 150 test rows" in compose("logs", "setup")
+    memory = mebibytes(compose.containers("seed", "peer", "crowd", "proxy", "dashboard"))
+    print(f"\n{memory:.0f} MiB")
+    assert 100 < memory < 800
+
+
 @pytest.mark.slow
 def test_fifty_replicas_hold_fifty_records_and_converge(compose, image):
     started = time.monotonic()
-    compose.follow("deployment.md", "--scale")
+    compose.follow("deployment.md", "peer=50")
     created = time.monotonic() - started
     compose.wait_until_converged(51)
     learned = time.monotonic() - started
     assert len({record for [record] in compose.records().values()}) == 51
     assert compose.wait_until_the_crowd_has_the_rest() == [*range(51)]
     running = compose.containers("seed", "peer", "crowd", "proxy", "dashboard")
-    neighbours, memory = neighbour_entries(running), 0
-    for usage in run(
-        "docker", "stats", "--no-stream", "--format", "{{.MemUsage}}", *running
-    ).splitlines():
-        number, unit = re.match(r"([\d.]+)(\w+)", usage).groups()
-        memory += float(number) * {"GiB": 1024, "MiB": 1}.get(unit, 0)
+    neighbours, memory = neighbour_entries(running), mebibytes(running)
     assert neighbours < 6 * len(running)
     print(
         f"\nup in {created:.0f} s, converged in {learned:.0f} s, "
