@@ -25,7 +25,7 @@ COMMANDS = {
         flag
         for each in app[name].assemble_argument_collection()
         if each.parse
-        for flag in each.names
+        for flag in [*each.names, "--help"]
     }
     for app in (app_of_peer, app_of_testbed)
     for name in app

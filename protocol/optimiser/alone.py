@@ -142,6 +142,13 @@ class DeviceTrainer(MaskedTrainer):
             return super().predictor()
         return Predictor(self.layout, self.layout.initial_snapshots)
 
+    def swarm(self, rows: Indices) -> Floats:
+        """The swarm's error says nothing of the answers that an own model gives."""
+        estimates = super().swarm(rows)
+        if self.own:
+            estimates[..., 2] = math.nan
+        return estimates
+
     def set_examples(self, examples: Sequence[Example], changed: int | None = None) -> None:
         super().set_examples(examples, changed)
         self._held = len(examples)

@@ -1,9 +1,13 @@
 """Which model answers a device's questions: the swarm's, its own, or none yet."""
 
+import math
+
 import pytest
 
 from gossip_learning.protocol.optimiser import schedule
+from gossip_learning.protocol.optimiser.trainer import MaskedTrainer
 from gossip_learning.protocol.overlay.reach import SILENT_CYCLES
+from gossip_learning.protocol.per_peer import ONE
 from support.tasks import SHORT, TALL, answers, exchange, joiners, make_node, make_task, people
 
 RIGHT = ["small", "large"]
@@ -17,7 +21,7 @@ def test_a_lone_peer_predicts_at_once(learner):
     assert node.trainer.sharing == "waiting"
 
 
-def test_a_peer_whose_seed_never_answers_waits_a_while_first():
+def test_a_peer_whose_contact_never_answers_waits_a_while_first():
     [node] = joiners(people(2), first=1, each=2)
     node.expect_company()
     exchange([node], range(SILENT_CYCLES), lambda *_: True)
@@ -70,3 +74,15 @@ def test_an_erased_record_leaves_no_trace_in_the_own_model():
     erased.trainer.set_examples([*map(erased.compiled.encoder.example, records[:3])], changed=1)
     erased.trainer.unlearn()
     assert model(erased).tolist() == model(never).tolist()
+
+
+def test_a_peer_shows_the_swarms_error_only_once_it_answers_from_that_model():
+    nodes = joiners(people(900), each=300)
+    trainer, hidden = nodes[0].trainer, 0
+    for now in range(schedule.GROWN + 10):
+        exchange(nodes, [now])
+        error = trainer.swarm(ONE)[2]
+        assert math.isnan(error) or not trainer.own
+        hidden += math.isnan(error) and not math.isnan(MaskedTrainer.swarm(trainer, ONE)[2])
+    assert hidden
+    assert error < 0.1
