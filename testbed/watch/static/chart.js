@@ -78,9 +78,10 @@ function panesOf(axis, width) {
   const border = width * (1 - ENLARGED_SHARE);
   if (cut < 2 || whole.x(points[cut]) < border + MARGIN.left) return [whole];
   const linear = axis === "log" ? "cycle" : axis;
+  const title = `${linear}, enlarged${width > 500 ? " around the latest events" : ""}`;
   return [
     paneOf(points.slice(0, cut), axis, MARGIN.left, border),
-    paneOf(points.slice(cut), linear, border + MARGIN.left, right, `${linear}, enlarged around the latest events`),
+    paneOf(points.slice(cut), linear, border + MARGIN.left, right, title),
   ];
 }
 
