@@ -47,10 +47,14 @@ class Units:
         return _learnable((numbers - self.label_center) / self.label_scale, np.nan)
 
     def raw(self, model: Formula) -> Formula:
-        """A formula in these units, as one from the user's values to the user's label."""
-        weights = model.weights * self._gains(model)
+        """A formula in these units, as one from the user's values to the user's label.
+
+        It takes over the model's weights, since with many classes each copy is large.
+        """
+        weights = np.multiply(model.weights, self._gains(model), out=model.weights)
         scaled = Formula(weights, model.bias, self.center, self.scale, self.clip, model.hidden)
-        scaled = scaled.times(self.label_scale)
+        if self.label_scale != 1:
+            scaled = scaled.times(self.label_scale)
         return replace(scaled, bias=scaled.bias + self.label_center)
 
     def scaled(self, model: Formula) -> Formula:
