@@ -111,11 +111,8 @@ def peer() -> NoReturn:
     arguments = ["--task", str(PREPARED / "task.toml")]
     if SLOTS.exists():
         arguments += ["--state", str(SLOTS / str(slot) / "state")]
-    held = int(os.environ.get("GOSSIP_CAPACITY", 1))
     if records.exists():
-        held = max(len(records.read_bytes().splitlines()), held)
         arguments += ["--records", str(records)]
-    arguments += ["--capacity", str(held)]
     print(f"slot {slot}: " + (str(records) if records.exists() else "no record is left; relaying"))
     if slot > MAX_QUIET_SLOT:
         print("warning: this many containers need a larger neighbour table; see docs/deployment.md")

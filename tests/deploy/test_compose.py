@@ -240,6 +240,10 @@ def test_the_swarm_learns_through_faults_and_crashes(compose):
         assert before == after
         assert int(re.findall(r"records: 1; model age: (\d+)", log)[1]) > 0
 
+    teach = ["gossip-peer", "teach", "worst area=1900", "--label", "malignant", "--json"]
+    taught = json.loads(compose("exec", "-T", "seed", *teach))
+    assert (taught["records"], taught["pushed_out"]) == (2, 0)
+
     running = compose.containers("seed", "peer", "crowd", "proxy", "dashboard")
     assert neighbour_entries(running) < 6 * len(running)
     compose("stop")
