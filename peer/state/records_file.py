@@ -75,10 +75,9 @@ def add_changes(lesson: Lesson, entries: Mapping[str, bytes], held: Iterable[Rec
             return []
         advice = error.advice and f"{error.advice} to `gossip-peer teach --file`"
         raise InputError(error.problem, advice) from None
-    rows = b"".join(_digests(lesson.as_stored(record)).whole for record in records)
-    # Only of the rows that are records: one without a label has an id too.
-    ids = [records.ids[row] for row in records.rows] if records.ids else []
-    now = now._replace(rows=rows, ids=b"".join(map(_digest, ids)))
+    digests = [_digests(lesson.as_stored(record)) for record in records]
+    rows = b"".join(each.whole for each in digests)
+    now = now._replace(rows=rows, ids=b"".join(each.id for each in digests))
     if stamp:  # a pipe's rows are not kept anywhere
         staying[place] = now
     lesson.entries = {VERSION: version, ROWS: msgpack.packb(staying)}
