@@ -80,6 +80,8 @@ class Formula:
 
     def times(self, factor: float) -> Self:
         """The model whose scores are this one's, times `factor`."""
+        if factor == 1:
+            return self
         hidden = self.hidden and self.hidden._replace(output=self.hidden.output * factor)
         return replace(self, weights=self.weights * factor, bias=self.bias * factor, hidden=hidden)
 

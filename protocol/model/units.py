@@ -53,8 +53,7 @@ class Units:
         """
         weights = np.multiply(model.weights, self._gains(model), out=model.weights)
         scaled = Formula(weights, model.bias, self.center, self.scale, self.clip, model.hidden)
-        if self.label_scale != 1:
-            scaled = scaled.times(self.label_scale)
+        scaled = scaled.times(self.label_scale)
         return replace(scaled, bias=scaled.bias + self.label_center)
 
     def scaled(self, model: Formula) -> Formula:
